@@ -1,0 +1,72 @@
+// Where a gradient ends: added to that of the batch's earlier chunks and, on the last, given to Adam.
+#pragma once
+
+#include "vector.h"
+
+namespace df {
+
+class Adam {
+ public:
+  explicit Adam(const Update& op)
+      : scale_(float(op.scale)),
+        step_size_(op.clock.rate[0]),
+        correction_(op.clock.rate[1]),
+        accumulate_(op.accumulate),
+        apply_(op.apply) {}
+
+  // Takes the gradient of `count` values, `stride` apart from value_index on. Their state is
+  // contiguous from state_index on. Lanes past `count` are ignored.
+  DF_INLINE void take(const Learned& learned, Vec gradient, Index state_index, Index value_index,
+                      Index stride, Index count) const {
+    const Index plane = learned.state.count / 3;
+    float* state = learned.state.data + state_index;
+    if (count >= kLanes) return take_whole(gradient, state, plane, &learned.value[value_index], stride);
+    if (count <= 0) return;
+    float part[4 * kLanes] = {};  // a whole vector's worth of state, then of values
+    const auto each = [&](const auto& move) {
+      for (Index lane = 0; lane < count; ++lane) {
+        for (int i = 0; i < 3; ++i) move(part[i * kLanes + lane], state[i * plane + lane]);
+        move(part[3 * kLanes + lane], learned.value[value_index + lane * stride]);
+      }
+    };
+    each([](float& copy, float original) { copy = original; });
+    take_whole(gradient, part, kLanes, part + 3 * kLanes, 1);
+    each([](float copy, float& original) { original = copy; });
+  }
+
+ private:
+  static constexpr float kOneMinusBeta1 = 0.1f, kOneMinusBeta2 = 0.001f, kEpsilon = 1e-8f;
+
+  DF_INLINE void take_whole(Vec gradient, float* state, Index plane, float* values,
+                            Index stride) const {
+    gradient *= scale_;
+    if (accumulate_) gradient += load(state);
+    if (!apply_) return store(state, gradient);
+    Vec mean = load(state + plane), square = load(state + 2 * plane);
+    mean += kOneMinusBeta1 * (gradient - mean);
+    square += kOneMinusBeta2 * (gradient * gradient - square);
+    store(state + plane, mean), store(state + 2 * plane, square);
+    const Vec change = step_size_ * mean / (sqrt(square) * correction_ + kEpsilon);
+    for (int lane = 0; lane < kLanes; ++lane) {
+      state[lane] = values[lane * stride];  // kept, in case a higher layer's loss is not finite
+      values[lane * stride] -= change[lane];
+    }
+  }
+
+  const float scale_, step_size_, correction_;
+  const bool accumulate_, apply_;
+};
+
+// The gradient of output channels [c, c + kLanes) of one tap and input channel of the weight.
+DF_INLINE void take_weight(const Update& op, const Adam& adam, Vec gradient, Index tap, Index in,
+                           Index c) {
+  const LayerShape& shape = op.shape;
+  adam.take(op.weight, gradient, (tap * shape.in_padded() + in) * shape.out_padded() + c,
+            (c * shape.in_channels + in) * 9 + tap, 9 * shape.in_channels, shape.out_channels - c);
+}
+
+DF_INLINE void take_bias(const Update& op, const Adam& adam, Vec gradient, Index c) {
+  adam.take(op.bias, gradient, c, c, 1, op.shape.out_channels - c);
+}
+
+}  // namespace df

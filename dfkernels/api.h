@@ -1,0 +1,173 @@
+// The C interface of the CPU kernels.
+//
+// The structs mirror python/dfkernels/backends/operands.py field for field, and that file gives
+// every shape. All fields are 8-byte words, so Python fills them without knowing any padding rule.
+// A kernel checks every size, type and index that it is given before it uses them.
+#pragma once
+
+#include <cstdint>
+
+namespace df {
+
+using Index = std::int64_t;
+
+enum class Type : Index { kNone, kFloat32, kFloat64, kUint8, kInt32, kInt64 };
+
+// A contiguous tensor, or Python's None.
+template <class T>
+struct Span {
+  T* data;
+  Index count;
+  Type type;
+
+  explicit operator bool() const { return type != Type::kNone; }
+  T& operator[](Index i) const { return data[i]; }
+};
+
+constexpr Index kLine = 16;  // floats in a cache line; channels are padded to whole lines
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+struct LayerShape {
+  Index index, in_channels, out_channels, height, width, pool;
+
+  Index out_height() const { return pool ? height / 2 : height; }
+  Index out_width() const { return pool ? width / 2 : width; }
+  Index pixels() const { return height * width; }
+  Index out_pixels() const { return out_height() * out_width(); }
+  Index in_padded() const { return index ? round_up(in_channels, kLine) : in_channels; }
+  Index out_padded() const { return round_up(out_channels, kLine); }
+  // The convolution's outputs that count: the pool drops an odd last line.
+  Index used_height() const { return out_height() << pool; }
+  Index used_width() const { return out_width() << pool; }
+};
+
+struct Chunk {
+  Index images, rows, group_size, statistics_rows;
+
+  Index groups() const { return ceil_div(images, group_size); }
+  Index group_of(Index image) const { return image / group_size; }
+  Index begin(Index group) const { return group * group_size; }
+  Index end(Index group) const { return group + 1 < groups() ? begin(group + 1) : images; }
+  Index images_in(Index group) const { return end(group) - begin(group); }
+};
+
+struct Input {
+  Span<const float> x;
+  Span<float> statistics;
+  Span<std::int64_t> labels;
+  Span<const float> embedding;
+  Index classes;
+};
+
+struct Error {
+  Span<const float> h;
+  Span<const std::uint8_t> choice;
+  Span<const std::int32_t> hardest;
+  Span<const float> pull;
+  Index senders;
+  Span<const float> messages, sums, statistics;
+  Index dense, dense_messages;
+
+  Index own_terms() const { return pull ? 1 : 0; }
+  Index terms() const { return own_terms() + senders; }
+  Index live_rows(const Chunk& chunk) const { return dense ? chunk.rows : 1 + terms(); }
+  Index message_rows(const Chunk& chunk) const { return dense_messages ? chunk.rows : 2; }
+};
+
+struct Clock {
+  Span<const std::int64_t> step;
+  Span<const double> settings;
+  Span<const float> rate;
+  Span<const std::int32_t> fault;
+};
+
+struct Learned {
+  Span<float> value, state;
+};
+
+// A layer's weights in the form that its kernels read. `transposed` is the feedback kernel's form.
+struct Pack {
+  LayerShape shape;
+  Span<const float> weight;
+  Span<float> packed;
+  Index transposed;
+};
+
+struct Prepare {
+  LayerShape shape;
+  Chunk chunk;
+  Input input;
+  Clock clock;
+  Index draw, key, first_image;
+};
+
+struct Forward {
+  LayerShape shape;
+  Chunk chunk;
+  Input input;
+  Span<const float> bias;
+  Span<float> h, goodness;
+  Span<std::uint8_t> choice;
+  Span<float> statistics, loss;
+  Span<std::int32_t> hardest;
+  Span<float> pull;
+  Span<std::int32_t> fault;
+  Index fault_code;
+  double margin, reg;
+  Span<const float> packed;
+};
+
+struct Feedback {
+  LayerShape shape, target;
+  Chunk chunk;
+  Error error;
+  Input input;
+  Span<float> message, sums;
+  double scale;
+  Span<const float> projection;
+  Index pools;
+  Span<const float> packed;
+};
+
+struct Update {
+  LayerShape shape;
+  Chunk chunk;
+  Input input;
+  Error error;
+  Learned weight, bias, embedding;
+  Span<float> running_mean, running_var, moments;
+  Clock clock;
+  Index batch;
+  double scale;
+  Index accumulate, apply;
+  Span<const float> packed;  // first layer only
+};
+
+// What a call runs with. The caller owns the scratch memory, so a kernel never allocates.
+struct Context {
+  Index threads;
+  void* scratch;
+  Index scratch_bytes;
+  char message[256];
+};
+
+}  // namespace df
+
+#define DF_EXPORT extern "C" __attribute__((visibility("default")))
+
+// `bytes` is the size of *op as the caller knows it, which catches a stale build. A kernel returns
+// 0 when done; -1, with context->message, for bad operands; or the bytes of scratch that it needs.
+// In the last two cases it has written nothing.
+DF_EXPORT df::Index df_pack(const df::Pack* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_prepare(const df::Prepare* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_forward(const df::Forward* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_update(const df::Update* op, df::Index bytes, df::Context* context);
+
+// Whether this processor runs the build called `name`. Ask the portable build.
+DF_EXPORT int df_supports(const char* name);
+
+// Runs `rounds` of independent multiply-adds on each thread, and returns the operations done.
+DF_EXPORT double df_peak(df::Index rounds, df::Index threads);

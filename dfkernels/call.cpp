@@ -1,0 +1,87 @@
+#include "call.h"
+
+#if defined(_OPENMP)
+#include <omp.h>
+#else
+#include <system_error>
+#include <thread>
+#include <vector>
+#endif
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+
+namespace df {
+namespace {
+
+constexpr int kMostThreads = 256;
+
+// Denormals cost a hundred cycles each on x86. They are flushed while a task runs and no longer,
+// since these threads also run PyTorch and NumPy.
+class FlushDenormals {
+#if defined(__x86_64__)
+  const unsigned saved_ = _mm_getcsr();
+
+ public:
+  FlushDenormals() { _mm_setcsr(saved_ | 0x8040); }  // flush-to-zero, denormals-are-zero
+  ~FlushDenormals() { _mm_setcsr(saved_); }
+#endif
+};
+
+// Runs work(thread) on up to `threads` threads.
+template <class Work>
+void fork_join(int threads, const Work& work) {
+#if defined(_OPENMP)
+  // PyTorch's own pool, on Linux: a second pool would compete with its spinning workers.
+#pragma omp parallel num_threads(threads)
+  work(omp_get_thread_num());
+#else
+  std::vector<std::thread> others;
+  others.reserve(threads);
+  try {
+    for (int thread = 1; thread < threads; ++thread) others.emplace_back(work, thread);
+  } catch (const std::system_error&) {  // the threads that did start take over the rest
+  }
+  work(0);
+  for (std::thread& other : others) other.join();
+#endif
+}
+
+}  // namespace
+
+Call::Call(const Context& context)
+    : threads_(int(std::clamp<Index>(context.threads, 1, kMostThreads))),
+      begin_(reinterpret_cast<std::uintptr_t>(context.scratch)),
+      next_(round_up(begin_, kAlignment)),
+      end_(begin_ + (context.scratch ? std::max<Index>(context.scratch_bytes, 0) : 0)) {}
+
+void Call::start() const {
+  if (next_ > end_) throw NeedsScratch{Index(next_ - begin_) + kAlignment};
+}
+
+// Each thread starts on a contiguous share of the tasks, so that it can prefetch its next one, and
+// then helps with the others' shares, so that none idles.
+void Call::run_tasks(Index tasks, const void* closure,
+                     void (*body)(const void*, Index, int)) const {
+  struct alignas(64) Share {
+    std::atomic<Index> next;
+    Index end;
+  } shares[kMostThreads];
+  const int count = tasks > 1 ? threads_ : 1;
+  for (int i = 0; i < count; ++i) {
+    shares[i].next.store(tasks * i / count, std::memory_order_relaxed);
+    shares[i].end = tasks * (i + 1) / count;
+  }
+  const auto work = [&](int thread) {
+    [[maybe_unused]] const FlushDenormals flush;
+    for (int i = 0; i < count; ++i) {
+      Share& share = shares[(thread + i) % count];
+      for (Index task; (task = share.next.fetch_add(1, std::memory_order_relaxed)) < share.end;) {
+        body(closure, task, thread);
+      }
+    }
+  };
+  count > 1 ? fork_join(count, work) : work(0);
+}
+
+}  // namespace df

@@ -1,0 +1,84 @@
+// One call of a kernel: its scratch memory, its threads, and how a refusal reaches the caller.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdio>
+#include <stdexcept>
+
+#include "api.h"
+
+namespace df {
+
+// Memory that each thread has to itself.
+template <class T>
+struct PerThread {
+  T* base;
+  Index stride;
+  T* operator[](int thread) const { return base + thread * stride; }
+};
+
+class Call {
+ public:
+  explicit Call(const Context& context);
+
+  int threads() const { return threads_; }
+
+  // Scratch is handed out before it is known to exist: start() throws if it does not.
+  template <class T = float>
+  T* scratch(Index count) {
+    const std::uintptr_t address = next_;
+    next_ += round_up(count * Index(sizeof(T)), kAlignment);
+    return reinterpret_cast<T*>(address);
+  }
+
+  template <class T = float>
+  PerThread<T> scratch_per_thread(Index count) {
+    const Index stride = round_up(count, kAlignment);
+    return {scratch<T>(stride * threads_), stride};
+  }
+
+  struct NeedsScratch {
+    Index bytes;
+  };
+
+  // Ends the kernel's set-up. Every scratch() comes before it, and every write after it.
+  void start() const;
+
+  // Runs body(task, thread) for each task. Results never depend on which thread takes which task.
+  template <class Body>
+  void parallel_for(Index tasks, const Body& body) const {
+    run_tasks(tasks, &body, [](const void* closure, Index task, int thread) {
+      (*static_cast<const Body*>(closure))(task, thread);
+    });
+  }
+
+ private:
+  static constexpr Index kAlignment = 64;
+
+  void run_tasks(Index tasks, const void* closure, void (*body)(const void*, Index, int)) const;
+
+  int threads_;
+  std::uintptr_t begin_, next_, end_;
+};
+
+// Runs a kernel behind the C interface, which no exception may cross.
+template <class Op>
+Index enter(const Op* op, Index bytes, Context* context, void (*kernel)(const Op&, Call&)) {
+  if (!context) return -1;
+  try {
+    if (!op || bytes != sizeof(Op)) {
+      throw std::invalid_argument("the native library does not match the package: reinstall it");
+    }
+    Call call(*context);
+    kernel(*op, call);
+    return 0;
+  } catch (const Call::NeedsScratch& needs) {
+    return needs.bytes;
+  } catch (const std::exception& error) {
+    std::snprintf(context->message, sizeof context->message, "%s", error.what());
+    return -1;
+  }
+}
+
+}  // namespace df

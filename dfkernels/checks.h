@@ -1,0 +1,37 @@
+// Checks of operands. Each throws std::invalid_argument, naming the operand.
+#pragma once
+
+#include <initializer_list>
+#include <type_traits>
+
+#include "api.h"
+
+namespace df {
+
+constexpr Index kMostSenders = 255;
+
+void require(bool condition, const char* message);
+void check_span(const char* name, const void* data, Index count, Type type, Type expected,
+                std::initializer_list<Index> shape);
+
+template <class T>
+void check(const char* name, const Span<T>& span, std::initializer_list<Index> shape) {
+  using Value = std::remove_const_t<T>;
+  constexpr Type expected = std::is_same_v<Value, float>          ? Type::kFloat32
+                            : std::is_same_v<Value, double>       ? Type::kFloat64
+                            : std::is_same_v<Value, std::uint8_t> ? Type::kUint8
+                            : std::is_same_v<Value, std::int32_t> ? Type::kInt32
+                                                                  : Type::kInt64;
+  check_span(name, span.data, span.count, span.type, expected, shape);
+}
+
+void check(const LayerShape& shape);
+void check(const Chunk& chunk);
+void check(const Clock& clock);
+// Only the first `labelled_rows` labels of each image need be in range; by default, all.
+void check(const Input& input, const LayerShape& shape, const Chunk& chunk,
+           Index labelled_rows = -1);
+void check(const Error& error, const LayerShape& shape, const Chunk& chunk);
+void check_packed(const Span<const float>& packed, const LayerShape& shape);
+
+}  // namespace df

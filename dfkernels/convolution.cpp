@@ -1,0 +1,114 @@
+#include "convolution.h"
+
+#include <cstdlib>
+
+#include "registers.h"
+
+namespace df {
+namespace {
+
+Index knob(const char* n, Index d) { const char* v = getenv(n); return v ? atol(v) : d; }
+
+// Input channels in one pass of a register block: their 16 KB of weights stay in the L1 cache.
+const Index kDepth = knob("DEPTH", 4096) / kPanel;
+
+// Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
+// from `ahead` and for every second one from `soon`.
+template <int Lines, int Vecs>
+__attribute__((noinline)) void multiply_block(const float* in, float* out, Index stride,
+                                              const float* weights, Index depth, bool resume,
+                                              const float* ahead, const float* soon) {
+  const auto result = [&](int line, int c) DF_LAMBDA {
+    return out + line * stride + spectrum_offset(c);
+  };
+  RegisterBlock<Lines, Vecs> block(resume, result);
+  for (Index line_of_channels = depth / kLine; line_of_channels--; in += kSpectrumLine - kLine) {
+#pragma GCC unroll 1
+    for (int pair = 0; pair < kLine / 2; ++pair, soon += kLine) {
+      __builtin_prefetch(soon, 0, 2);
+      DF_UNROLL for (int k = 0; k < 2; ++k, ++in, weights += Vecs * kLanes, ahead += kLine) {
+        __builtin_prefetch(ahead, 0, 2);
+        block.add_outer_product([&](int line) DF_LAMBDA { return in + line * stride; },
+                                [&](int c) DF_LAMBDA { return weights + c; });
+      }
+    }
+  }
+  block.save(result);
+}
+
+// Hands out `size` floats of a range to prefetch, or `nothing` (which is in cache) when it is used.
+const float* take(Upcoming& range, Index size, const float* nothing) {
+  if (range.end - range.begin < size) return nothing;
+  return (range.begin += size) - size;
+}
+
+}  // namespace
+
+Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,
+                     Index line_size) {
+  const auto line = [&](Index tile, Index below) {
+    const Tiles::Place place = grid[tile];
+    return tensor + (place.row * height + std::min(place.y / kTile * side + below, height)) * line_size;
+  };
+  return {line(tiles.begin, 0), line(tiles.end - 1, side)};
+}
+
+Convolution::Convolution(Call& call, const float* packed, Index tiles, Index in_channels,
+                         Index out_channels)
+    : call_(call),
+      packed_(packed),
+      tiles_(tiles),
+      in_channels_(in_channels),
+      out_channels_(out_channels),
+      stride_(spectrum_size(std::max(in_channels, out_channels))) {
+  static const Index budget = knob("BUDGET", 256) * 256, least = knob("LEAST", 24);
+  const Index block = round_up(std::max(budget / stride_, least), kBlockLines);
+  const Index threads = call.threads(), units = ceil_div(tiles, kBlockLines);
+  blocks_ = ceil_div(tiles, block);
+  // With few blocks, threads share out the channels: halving a block would read the weights twice.
+  slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels, kSlice));
+  slice_size_ = round_up(ceil_div(out_channels, slices_), kSlice);
+  slices_ = ceil_div(out_channels, slice_size_);
+  blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
+  spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * kBlockLines * stride_);
+}
+
+Range Convolution::tiles_of(Index block) const {
+  const Index units = ceil_div(tiles_, kBlockLines);
+  return {units * block / blocks_ * kBlockLines,
+          std::min(units * (block + 1) / blocks_ * kBlockLines, tiles_)};
+}
+
+void Convolution::multiply(float* spectra, Index tiles, Range channels,
+                           Prefetches prefetches) const {
+  const float* packed_end = packed_ + kPoints * in_channels_ * out_channels_;
+  for (Index point = 0; point < kPoints; ++point) {
+    for (Index c = channels.begin; c < channels.end; c += kPanel) {
+      const Index width = std::min(kPanel, channels.end - c);
+      const float* weights = packed_ + packed_offset(point, c, in_channels_, out_channels_);
+      float* out = spectra + point * kLine + spectrum_offset(c - channels.begin);
+      for (Index k = 0; k < in_channels_; k += kDepth) {
+        const Index depth = std::min(kDepth, in_channels_ - k), size = depth * width;
+        const float* in = spectra + (point + 1) * kLine + spectrum_offset(k);
+        const float* next = weights + size;
+        if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
+          next = packed_ + packed_offset(point + 1, channels.begin, in_channels_, out_channels_);
+        }
+        Upcoming next_weights{next, next + std::min(std::max(size, depth * kLine), packed_end - next)};
+        for (Index t = 0; t < tiles; t += kBlockLines) {
+          const Index half = depth * kLine / 2;
+          const float* ahead = take(next_weights, 2 * half, weights);
+          const float* soon = take(prefetches[0], half, nullptr);
+          if (!soon) soon = take(prefetches[1], half, weights);
+          with_block(tiles - t, width, [&](auto lines, auto vecs) DF_LAMBDA {
+            multiply_block<lines, vecs>(in + t * stride_, out + t * stride_, stride_, weights, depth,
+                                        k > 0, ahead, soon);
+          });
+        }
+        weights += size;
+      }
+    }
+  }
+}
+
+}  // namespace df

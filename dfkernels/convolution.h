@@ -1,0 +1,70 @@
+// The Winograd convolution that the forward and feedback kernels share. They supply the two
+// transforms, into which they fuse their own work; between them lie 36 matrix products.
+//
+// A task is a block of tiles whose spectra stay in the L2 cache from one transform to the other.
+#pragma once
+
+#include <array>
+
+#include "call.h"
+#include "winograd.h"
+
+namespace df {
+
+// Tasks divide output channels in multiples of this, so sums over it do not depend on the threads.
+constexpr Index kSlice = 64;
+
+struct Range {
+  Index begin, end;
+  Index size() const { return end - begin; }
+};
+
+// Memory that the transforms will soon touch. The products, which leave the memory bus idle,
+// fetch it as they go.
+struct Upcoming {
+  const float *begin = nullptr, *end = nullptr;
+};
+using Prefetches = std::array<Upcoming, 2>;
+
+// The lines of a (rows, height, width, channels) tensor under `tiles`, each `side` pixels high.
+Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,
+                     Index line_size);
+
+// Where channels [c, c + kPanel) of point `point` start in packed weights, which are laid out in
+// the order of their use: [point][panel][input channel][channel of the panel].
+inline Index packed_offset(Index point, Index c, Index in_channels, Index out_channels) {
+  return (point * out_channels + c) * in_channels;
+}
+
+class Convolution {
+ public:
+  Convolution(Call& call, const float* packed, Index tiles, Index in_channels, Index out_channels);
+
+  // load(tile, spectrum) transforms all of a tile's input channels.
+  // save(tile, spectrum, channels) takes the products, which start at channels.begin.
+  // upcoming(these tiles, the next tiles) names what to prefetch.
+  template <class Load, class Save, class Ahead>
+  void run(const Load& load, const Save& save, const Ahead& upcoming) const {
+    call_.parallel_for(blocks_ * slices_, [&](Index task, int thread) {
+      const Index block = task % blocks_, first_channel = task / blocks_ * slice_size_;
+      const Range tiles = tiles_of(block);
+      const Range channels{first_channel, std::min(first_channel + slice_size_, out_channels_)};
+      float* spectra = spectra_[thread];
+      for (Index t = 0; t < tiles.size(); ++t) load(tiles.begin + t, spectra + t * stride_ + kLine);
+      multiply(spectra, tiles.size(), channels, upcoming(tiles, tiles_of((block + 1) % blocks_)));
+      for (Index t = 0; t < tiles.size(); ++t) save(tiles.begin + t, spectra + t * stride_, channels);
+    });
+  }
+
+ private:
+  Range tiles_of(Index block) const;
+  void multiply(float* spectra, Index tiles, Range channels, Prefetches prefetches) const;
+
+  const Call& call_;
+  const float* packed_;
+  Index tiles_, in_channels_, out_channels_;
+  Index stride_, blocks_, slices_, slice_size_;
+  PerThread<float> spectra_;
+};
+
+}  // namespace df

@@ -1,0 +1,125 @@
+#include "error.h"
+
+namespace df {
+
+// One row's share of each term.
+struct JoinedError::Terms {
+  const float* h;
+  const std::uint8_t* choice;
+  float pull;
+  const float *statistics, *through_statistics;
+  Index message_count;
+  const float* messages[kMostSenders];
+};
+
+JoinedError::JoinedError(const Error& error, const LayerShape& shape, const Chunk& chunk, Call& call)
+    : error_(error),
+      shape_(shape),
+      chunk_(chunk),
+      through_statistics_(call.scratch((chunk.groups() + 1) * 2 * shape.out_padded())) {}
+
+void JoinedError::start() const {
+  const Index size = 2 * shape_.out_padded(), groups = chunk_.groups();
+  std::fill_n(through_statistics_, (groups + 1) * size, 0.0f);
+  for (Index sender = 0; sender < error_.senders; ++sender) {
+    for (Index group = 0; group < groups; ++group) {
+      const float n = float(chunk_.images_in(group) * chunk_.statistics_rows * shape_.out_pixels());
+      const float* sums = &error_.sums[(sender * groups + group) * size];
+      for (Index i = 0; i < size; ++i) through_statistics_[group * size + i] += sums[i] / n;
+    }
+  }
+}
+
+Index JoinedError::live_row(Index image, Index slot) const {
+  if (error_.dense || slot == 0) return slot;
+  const auto hardest = [&](Index term) { return error_.hardest[term * chunk_.images + image]; };
+  for (Index term = 0; term < slot - 1; ++term) {
+    if (hardest(term) == hardest(slot - 1)) return -1;
+  }
+  return hardest(slot - 1);
+}
+
+void JoinedError::load(Index image, Index row, Range lines, Range columns, Range channels,
+                       bool unpool, float* window) const {
+  const Index stride = shape_.out_padded(), row_size = shape_.out_pixels() * stride;
+  const Index offset = (image * chunk_.rows + row) * row_size;
+  // The row's place among a term's live rows: the positive, the hardest negative, or neither.
+  const auto slot_in = [&](Index term) {
+    return row == 0 ? 0 : row == error_.hardest[term * chunk_.images + image] ? 1 : -1;
+  };
+  unpool = unpool && shape_.pool;
+
+  Terms terms;
+  terms.h = &error_.h[offset];
+  terms.choice = unpool ? &error_.choice[offset] : nullptr;
+  terms.pull = error_.pull && slot_in(0) >= 0 ? error_.pull[2 * image + slot_in(0)] : 0;
+  if (!error_.senders) {
+    return unpool ? fill<true, false>(terms, lines, columns, channels, window)
+                  : fill<false, false>(terms, lines, columns, channels, window);
+  }
+  const Index group = chunk_.group_of(image);
+  terms.statistics = &error_.statistics[3 * group * stride];
+  terms.through_statistics =
+      through_statistics_ + 2 * stride * (row < chunk_.statistics_rows ? group : chunk_.groups());
+  terms.message_count = 0;
+  for (Index sender = 0; sender < error_.senders; ++sender) {
+    const Index slot = error_.dense_messages ? row : slot_in(error_.own_terms() + sender);
+    if (slot < 0) continue;
+    const Index place = (sender * chunk_.images + image) * error_.message_rows(chunk_) + slot;
+    terms.messages[terms.message_count++] = &error_.messages[place * row_size];
+  }
+  unpool ? fill<true, true>(terms, lines, columns, channels, window)
+         : fill<false, true>(terms, lines, columns, channels, window);
+}
+
+template <bool Unpool, bool Received>
+void JoinedError::fill(const Terms& terms, Range lines, Range columns, Range channels,
+                       float* window) const {
+  const Index stride = shape_.out_padded(), height = shape_.out_height(), width = shape_.out_width();
+  const Index pixel = channels.size(), line = columns.size() * pixel;
+  if (lines.begin < 0 || columns.begin < 0 || lines.end > height << Unpool ||
+      columns.end > width << Unpool) {
+    std::fill_n(window, lines.size() * line, 0.0f);
+  }
+  // The pixels of h that lie under the window.
+  const auto under = [](Range range, Index limit) {
+    return Range{std::max<Index>(range.begin, 0) >> Unpool,
+                 std::min((range.end + Unpool) >> Unpool, limit)};
+  };
+  const Range ys = under(lines, height), xs = under(columns, width);
+  const Vec pull = broadcast(terms.pull);
+
+  for (Index y = ys.begin; y < ys.end; ++y) {
+    for (Index x = xs.begin; x < xs.end; ++x) {
+      const Index source = (y * width + x) * stride;
+      const Index top = (y << Unpool) - lines.begin, left = (x << Unpool) - columns.begin;
+      for (Index c = channels.begin; c < channels.end; c += kLanes) {
+        const Vec h = df::load(terms.h + source + c);
+        Vec error = pull * h;
+        if constexpr (Received) {
+          const Statistics statistics(terms.statistics, 0, stride);
+          Vec sum = -df::load(terms.through_statistics + c) -
+                    df::load(terms.through_statistics + stride + c) * statistics.normalise(h, c);
+          for (Index m = 0; m < terms.message_count; ++m) {
+            sum += df::load(terms.messages[m] + source + c);
+          }
+          error = h > Vec{} ? error + sum * df::load(statistics.inverse_std + c) : Vec{};
+        }
+        const Index target = top * line + left * pixel + c - channels.begin;
+        if constexpr (Unpool) {
+          const Ints choice = load_bytes(terms.choice + source + c);
+          DF_UNROLL for (int corner = 0; corner < 4; ++corner) {
+            const int i = corner / 2, j = corner % 2;
+            if (std::size_t(top + i) >= std::size_t(lines.size())) continue;
+            if (std::size_t(left + j) >= std::size_t(columns.size())) continue;
+            store(window + (target + i * line + j * pixel), choice == corner ? error : Vec{});
+          }
+        } else {
+          store(window + target, error);
+        }
+      }
+    }
+  }
+}
+
+}  // namespace df

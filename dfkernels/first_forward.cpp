@@ -1,0 +1,98 @@
+// The first layer's convolution: z(row) = conv(image) + conv(embedding[label]) + bias.
+#include "activation.h"
+#include "first_layer.h"
+
+namespace df {
+namespace {
+
+// map = (resume ? map : 0) + the convolution of one input channel, whose taps lie `stride` apart.
+void convolve(const Band& band, const float* input, const float* weights, Index stride, bool resume,
+              float* map) {
+  const Index pitch = band.input_width(), channels = band.channels;
+  for (Index c = 0; c < channels; c += kLanes) {
+    Vec taps[9];
+    DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] = load(weights + tap * stride + c);
+    for (Index line = 0; line < band.lines; ++line) {
+      const float* in = input + line * pitch;
+      float* out = map + line * band.width * channels + c;
+      for (Index x = band.width; x--; ++in, out += channels) {
+        Vec sums[3] = {resume ? load(out) : Vec{}};  // three chains, to shorten the latency
+        DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
+          sums[tap / 3] += taps[tap] * in[tap / 3 * pitch + tap % 3];
+        }
+        store(out, sums[0] + sums[1] + sums[2]);
+      }
+    }
+  }
+}
+
+}  // namespace
+
+FirstForward::FirstForward(const Forward& op, Call& call)
+    : op_(op),
+      call_(call),
+      band_{op.shape},
+      slots_(op.input, op.chunk, call),
+      input_(call.scratch_per_thread(band_.input_size())),
+      maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())) {}
+
+void FirstForward::run(const float* bias, float* squares) const {
+  const Chunk& chunk = op_.chunk;
+  slots_.clear();
+  for (Index row = 0; row < chunk.images * chunk.rows; ++row) {
+    slots_.add(chunk.group_of(row / chunk.rows), op_.input.labels[row]);
+  }
+  const Index height = op_.shape.out_height();
+  call_.parallel_for(chunk.groups() * height, [&](Index task, int thread) {
+    run_line(task / height, task % height, thread, bias, squares);
+  });
+}
+
+void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
+                            float* squares) const {
+  const LayerShape& shape = op_.shape;
+  const Chunk& chunk = op_.chunk;
+  const Index colours = shape.in_channels - 1, channels = band_.channels, pixels = shape.pixels();
+  const Index height = shape.out_height(), line_size = shape.out_width() * channels;
+  const Index below = band_.width * channels;
+  const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
+  float *image_map = maps_[thread], *label_maps = image_map + band_.size();
+  const auto add = [&](const float* plane, Index channel, bool resume, float* map) {
+    band_.load_input(plane, statistics, channel, y, input_[thread]);
+    convolve(band_, input_[thread], &op_.packed[channel * channels], shape.in_channels * channels,
+             resume, map);
+  };
+
+  for (Index slot = 0; slot < slots_.count(group); ++slot) {
+    const float* plane = &op_.input.embedding[slots_.label(group, slot) * pixels];
+    add(plane, colours, false, label_maps + slot * band_.size());
+  }
+  Activation activation(op_.h.data, op_.choice ? op_.choice.data : nullptr);
+  for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
+    for (Index colour = 0; colour < colours; ++colour) {
+      add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
+    }
+    for (Index row = image * chunk.rows; row < (image + 1) * chunk.rows; ++row) {
+      const float* label_map = label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size();
+      const auto z = [&](Index i) DF_LAMBDA { return load(image_map + i) + load(label_map + i); };
+      const Index offset = (row * height + y) * line_size;
+      // The hardware cannot guess that the next write lies a whole row further on.
+      const float* next = &op_.h[row + 1 < chunk.images * chunk.rows ? offset + height * line_size : 0];
+      for (Index pixel = 0; pixel < line_size; pixel += channels) {
+        for (Index c = 0; c < channels; c += kLanes) {
+          __builtin_prefetch(next + pixel + c, 1, 2);
+          if (shape.pool) {
+            const Index i = 2 * pixel + c;
+            activation.write_pooled(offset + pixel + c, z(i), z(i + channels), z(i + below),
+                                    z(i + below + channels), load(bias + c));
+          } else {
+            activation.write(offset + pixel + c, z(pixel + c) + load(bias + c));
+          }
+        }
+      }
+      squares[row * height + y] = activation.take_squares();
+    }
+  }
+}
+
+}  // namespace df

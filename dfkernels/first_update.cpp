@@ -1,0 +1,209 @@
+// The first layer's gradients. By linearity, the image's weights need only the error summed over
+// each image's rows; the embedding and its weights need only the error summed for each label.
+#include "adam.h"
+#include "first_layer.h"
+
+namespace df {
+namespace {
+
+void add_to(float* sum, const float* values, Index count) {
+  for (Index i = 0; i < count; i += kLanes) store(sum + i, load(sum + i) + load(values + i));
+}
+
+// gradient[tap][channel] += the correlation of one input channel with a band of errors.
+void correlate(const Band& band, const float* input, const float* errors, float* gradient) {
+  const Index pitch = band.input_width(), channels = band.channels;
+  for (Index c = 0; c < channels; c += kLanes) {
+    Vec taps[9] = {};
+    for (Index line = 0; line < band.lines; ++line) {
+      const float *in = input + line * pitch, *error = errors + line * band.width * channels + c;
+      for (Index x = band.width; x--; ++in, error += channels) {
+        const Vec value = load(error);
+        DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] += value * in[tap / 3 * pitch + tap % 3];
+      }
+    }
+    DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
+      store(gradient + tap * channels + c, load(gradient + tap * channels + c) + taps[tap]);
+    }
+  }
+}
+
+// The transposed convolution of one line of errors onto the three input lines that it touches:
+// spread[line of the tap][x]. The taps of `weights` lie `stride` apart.
+void spread_line(const Band& band, const float* errors, const float* weights, Index stride,
+                 float* spread) {
+  const Index width = band.shape.width;
+  for (Index x = 0; x < width; ++x) {
+    Vec sums[3] = {};
+    for (Index column = 0; column < 3; ++column) {
+      const Index source = x + 1 - column;
+      if (source < 0 || source >= band.width) continue;
+      for (Index c = 0; c < band.channels; c += kLanes) {
+        const Vec error = load(errors + source * band.channels + c);
+        DF_UNROLL for (int line = 0; line < 3; ++line) {
+          sums[line] += error * load(weights + (3 * line + column) * stride + c);
+        }
+      }
+    }
+    DF_UNROLL for (int line = 0; line < 3; ++line) spread[line * width + x] = sum_lanes(sums[line]);
+  }
+}
+
+}  // namespace
+
+FirstUpdate::FirstUpdate(const Update& op, Call& call)
+    : op_(op),
+      call_(call),
+      band_{op.shape},
+      slots_(op.input, op.chunk, call),
+      part_size_((9 * op.shape.in_channels + 1) * band_.channels),
+      spread_size_(op.shape.used_height() * 3 * op.shape.width),
+      input_(call.scratch_per_thread(band_.input_size())),
+      errors_(call.scratch_per_thread((2 + slots_.most()) * band_.size())),
+      gradient_(call.scratch_per_thread(round_up(op.shape.pixels(), kLanes))),
+      parts_(call.scratch(op.chunk.groups() * op.shape.out_height() * part_size_)),
+      spread_(call.scratch(op.chunk.groups() * slots_.most() * spread_size_)),
+      labelled_(call.scratch(op.chunk.groups() * slots_.most() * op.shape.pixels())),
+      counts_(call.scratch<Index>(op.chunk.groups() * slots_.most())) {}
+
+void FirstUpdate::run(const JoinedError& error) const {
+  const Chunk& chunk = op_.chunk;
+  slots_.clear();
+  std::fill_n(counts_, chunk.groups() * slots_.most(), 0);
+  for (Index image = 0; image < chunk.images; ++image) {
+    const Index group = chunk.group_of(image);
+    const std::int64_t* labels = &op_.input.labels[image * chunk.rows];
+    for (Index slot = 0; slot < op_.error.live_rows(chunk); ++slot) {
+      if (const Index row = error.live_row(image, slot); row >= 0) slots_.add(group, labels[row]);
+    }
+    for (Index row = 0; row < chunk.statistics_rows; ++row) {
+      slots_.add(group, labels[row]);
+      ++counts_[group * slots_.most() + slots_.slot(group, labels[row])];
+    }
+  }
+  const Index height = op_.shape.out_height(), channels = op_.shape.in_channels;
+  call_.parallel_for(chunk.groups() * height, [&](Index task, int thread) {
+    run_line(error, task / height, task % height, thread);
+  });
+  call_.parallel_for(channels + 1 + chunk.groups(), [&](Index task, int) {
+    task <= channels ? finish_weights(task) : gather_embedding(task - channels - 1);
+  });
+  call_.parallel_for(op_.input.classes,
+                     [&](Index label, int thread) { finish_embedding(label, gradient_[thread]); });
+}
+
+void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int thread) const {
+  const LayerShape& shape = op_.shape;
+  const Chunk& chunk = op_.chunk;
+  const Index colours = shape.in_channels - 1, channels = band_.channels, size = band_.size();
+  const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
+  float *of_row = errors_[thread], *of_image = of_row + size, *of_labels = of_image + size;
+  float* part = parts_ + (group * shape.out_height() + y) * part_size_;
+  const auto add = [&](const float* plane, Index channel, const float* errors) {
+    band_.load_input(plane, statistics, channel, y, input_[thread]);
+    correlate(band_, input_[thread], errors, part + 9 * channel * channels);
+  };
+  std::fill_n(part, part_size_, 0.0f);
+  std::fill_n(of_labels, slots_.count(group) * size, 0.0f);
+
+  for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
+    for (Index slot = 0; slot < op_.error.live_rows(chunk); ++slot) {
+      const Index row = error.live_row(image, slot);
+      if (row < 0) continue;
+      float* errors = slot ? of_row : of_image;
+      error.load(image, row, {y * band_.lines, (y + 1) * band_.lines}, {0, band_.width},
+                 {0, channels}, true, errors);
+      const Index label = op_.input.labels[image * chunk.rows + row];
+      add_to(of_labels + slots_.slot(group, label) * size, errors, size);
+      if (slot) add_to(of_image, errors, size);
+    }
+    for (Index colour = 0; colour < colours; ++colour) {
+      add(&op_.input.x[(image * colours + colour) * shape.pixels()], colour, of_image);
+    }
+  }
+  for (Index slot = 0; slot < slots_.count(group); ++slot) {
+    const float* errors = of_labels + slot * size;
+    add(&op_.input.embedding[slots_.label(group, slot) * shape.pixels()], colours, errors);
+    for (Index c = 0; c < channels; c += kLanes) {
+      float* bias = part + part_size_ - channels + c;
+      Vec sum{};
+      for (Index i = c; i < size; i += channels) sum += load(errors + i);
+      store(bias, load(bias) + sum);
+    }
+    float* spread = spread_ + (group * slots_.most() + slot) * spread_size_;
+    for (Index line = 0; line < band_.lines; ++line) {
+      spread_line(band_, errors + line * band_.width * channels, &op_.packed[colours * channels],
+                  shape.in_channels * channels, spread + (y * band_.lines + line) * 3 * shape.width);
+    }
+  }
+}
+
+// Completes the transposed convolution for a group's labels, and takes it through batch norm.
+void FirstUpdate::gather_embedding(Index group) const {
+  const LayerShape& shape = op_.shape;
+  const Index pixels = shape.pixels(), width = shape.width, first = group * slots_.most();
+  const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
+  const float mean = statistics.mean[shape.in_channels - 1];
+  const float inverse_std = statistics.inverse_std[shape.in_channels - 1];
+  const auto embedding = [&](Index slot) { return &op_.input.embedding[slots_.label(group, slot) * pixels]; };
+
+  double plain = 0, weighted = 0;
+  for (Index slot = 0; slot < slots_.count(group); ++slot) {
+    float* gradient = labelled_ + (first + slot) * pixels;
+    std::fill_n(gradient, pixels, 0.0f);
+    const float* spread = spread_ + (first + slot) * spread_size_;
+    for (Index i = 0; i < 3 * shape.used_height(); ++i, spread += width) {
+      const Index line = i / 3 + i % 3 - 1;
+      if (line < 0 || line >= shape.height) continue;
+      for (Index x = 0; x < width; ++x) gradient[line * width + x] += spread[x];
+    }
+    const float* values = embedding(slot);
+    for (Index p = 0; p < pixels; ++p) {
+      plain += gradient[p];
+      weighted += gradient[p] * (values[p] - mean) * inverse_std;
+    }
+  }
+  const double n = double(op_.chunk.images_in(group) * op_.chunk.statistics_rows * pixels);
+  for (Index slot = 0; slot < slots_.count(group); ++slot) {
+    const double share = double(counts_[first + slot]) / n;
+    const float offset = float(share * plain), slope = float(share * weighted) * inverse_std;
+    const float* values = embedding(slot);
+    float* gradient = labelled_ + (first + slot) * pixels;
+    for (Index p = 0; p < pixels; ++p) {
+      gradient[p] = inverse_std * (gradient[p] - offset - slope * (values[p] - mean));
+    }
+  }
+}
+
+void FirstUpdate::finish_embedding(Index label, float* gradient) const {
+  const Index pixels = op_.shape.pixels();
+  std::fill_n(gradient, round_up(pixels, kLanes), 0.0f);
+  for (Index group = 0; group < op_.chunk.groups(); ++group) {
+    const Index slot = slots_.slot(group, label);
+    if (slot < 0) continue;
+    const float* part = labelled_ + (group * slots_.most() + slot) * pixels;
+    for (Index p = 0; p < pixels; ++p) gradient[p] += part[p];
+  }
+  const Adam adam(op_);
+  for (Index p = 0; p < pixels; p += kLanes) {
+    adam.take(op_.embedding, load(gradient + p), label * pixels + p, label * pixels + p, 1, pixels - p);
+  }
+}
+
+// One input channel's weights; the channel after the last is the bias.
+void FirstUpdate::finish_weights(Index channel) const {
+  const Index channels = band_.channels, parts = op_.chunk.groups() * op_.shape.out_height();
+  const bool bias = channel == op_.shape.in_channels;
+  const Adam adam(op_);
+  for (Index tap = 0; tap < (bias ? 1 : 9); ++tap) {
+    for (Index c = 0; c < channels; c += kLanes) {
+      Vec sum{};
+      for (Index part = 0; part < parts; ++part) {
+        sum += load(parts_ + part * part_size_ + (9 * channel + tap) * channels + c);
+      }
+      bias ? take_bias(op_, adam, sum, c) : take_weight(op_, adam, sum, tap, channel, c);
+    }
+  }
+}
+
+}  // namespace df

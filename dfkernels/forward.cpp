@@ -1,0 +1,191 @@
+// One layer's forward pass in one call.
+//
+// Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
+// Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
+//          hardest negative and pull
+// Never in memory: the normalised input, the pre-activation, an im2col matrix
+#include <numeric>
+
+#include "activation.h"
+#include "checks.h"
+#include "first_layer.h"
+#include "normalise.h"
+
+namespace df {
+namespace {
+
+void check(const Forward& op) {
+  const LayerShape& shape = op.shape;
+  const Chunk& chunk = op.chunk;
+  check(shape), check(chunk), check(op.input, shape, chunk), check_packed(op.packed, shape);
+  const Index pixels = shape.out_pixels(), channels = shape.out_padded();
+  check("bias", op.bias, {shape.out_channels});
+  check("h", op.h, {chunk.images, chunk.rows, pixels, channels});
+  check("goodness", op.goodness, {chunk.images, chunk.rows});
+  if (op.choice) check("choice", op.choice, {chunk.images, chunk.rows, pixels, channels});
+  if (op.statistics) check("statistics", op.statistics, {chunk.groups(), 3, channels});
+  if (!op.loss) return;
+  require(chunk.rows > 1, "a loss needs a negative row");
+  check("loss", op.loss, {chunk.images});
+  check("hardest", op.hardest, {chunk.images});
+  check("pull", op.pull, {chunk.images, 2});
+  check("fault", op.fault, {1});
+}
+
+// The convolution of every layer but the first.
+class HiddenForward {
+ public:
+  HiddenForward(const Forward& op, Call& call)
+      : op_(op),
+        grid_(op.shape.used_height(), op.shape.used_width()),
+        slices_(ceil_div(op.shape.out_padded(), kSlice)),
+        convolution_(call, op.packed.data, op.chunk.images * op.chunk.rows * grid_.per_row(),
+                     op.shape.in_padded(), op.shape.out_padded()) {}
+
+  Index parts_per_row() const { return grid_.per_row() * slices_; }
+
+  void run(const float* bias, float* squares) const {
+    const LayerShape& shape = op_.shape;
+    const Index in = shape.in_padded(), rows_per_group = op_.chunk.rows * op_.chunk.group_size;
+    convolution_.run(
+        [&](Index tile, float* spectrum) {
+          const auto [row, y, x] = grid_[tile];
+          const Statistics statistics(op_.input.statistics.data, row / rows_per_group, in);
+          const float* source = &op_.input.x[row * shape.pixels() * in];
+          transform_input(shape, source, statistics, y, x, {0, in}, spectrum);
+        },
+        [&](Index tile, const float* spectrum, Range channels) {
+          shape.pool ? activate<true>(tile, spectrum, channels, bias, squares)
+                     : activate<false>(tile, spectrum, channels, bias, squares);
+        },
+        [&](Range tiles, Range next) {
+          return Prefetches{
+              lines_under(op_.input.x.data, grid_, next, kTile, shape.height, shape.width * in),
+              lines_under(op_.h.data, grid_, tiles, kTile >> shape.pool, shape.out_height(),
+                          shape.out_width() * shape.out_padded())};
+        });
+  }
+
+ private:
+  template <bool Pool>
+  void activate(Index tile, const float* spectrum, Range channels, const float* bias,
+                float* squares) const {
+    constexpr int kSide = kTile >> Pool;
+    const LayerShape& shape = op_.shape;
+    const auto [row, y, x] = grid_[tile];
+    const Index pixel = shape.out_padded(), line = shape.out_width() * pixel;
+    const Index corner = (row * shape.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
+    const Index lines = shape.out_height() - (y >> Pool), columns = shape.out_width() - (x >> Pool);
+    Activation activation(op_.h.data, op_.choice ? op_.choice.data : nullptr);
+    for (Index slice = channels.begin; slice < channels.end; slice += kSlice) {
+      for (Index c = slice; c < std::min(slice + kSlice, channels.end); c += kLanes) {
+        Vec z[kTile][kTile];
+        winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
+                                [&](int i, int j, Vec v) DF_LAMBDA { z[i][j] = v; });
+        const Vec shift = load(bias + c);
+        DF_UNROLL for (int i = 0; i < kSide; ++i) {
+          DF_UNROLL for (int j = 0; j < kSide; ++j) {
+            if (i >= lines || j >= columns) continue;
+            const Index offset = corner + i * line + j * pixel + c;
+            if constexpr (Pool) {
+              const Vec *upper = &z[2 * i][2 * j], *lower = &z[2 * i + 1][2 * j];
+              activation.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
+            } else {
+              activation.write(offset, z[i][j] + shift);
+            }
+          }
+        }
+      }
+      squares[tile * slices_ + slice / kSlice] = activation.take_squares();
+    }
+  }
+
+  const Forward& op_;
+  const Tiles grid_;
+  const Index slices_;
+  const Convolution convolution_;
+};
+
+// Each channel's moments over one row, merged into `moments`.
+void merge_row(const float* row, Index pixels, Index channels, Moments* moments) {
+  for (Index c = 0; c < channels; c += kLanes) {
+    Vec centre{}, sum{}, squares{};
+    for (Index p = 0; p < pixels; ++p) centre += load(row + p * channels + c);
+    centre /= float(pixels);
+    for (Index p = 0; p < pixels; ++p) {
+      const Vec gap = load(row + p * channels + c) - centre;
+      sum += gap, squares += gap * gap;
+    }
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const double rest = double(sum[lane]) / pixels;  // what rounding left of the mean
+      const double deviations = std::max(squares[lane] - rest * sum[lane], 0.0);
+      moments[c + lane].merge({double(pixels), centre[lane] + rest, deviations});
+    }
+  }
+}
+
+// The max over N, the margin loss, and with them the image's live rows.
+void take_loss(const Forward& op, Index image) {
+  const float* goodness = &op.goodness[image * op.chunk.rows];
+  const float* hardest = std::max_element(goodness + 1, goodness + op.chunk.rows);  // the first
+  const float shortfall = float(op.margin) + *hardest - goodness[0], reg = float(op.reg);
+  const float active = shortfall > 0;
+  op.loss[image] = active * shortfall + reg * *hardest;
+  op.hardest[image] = std::int32_t(hardest - goodness);
+  op.pull[2 * image] = -active;
+  op.pull[2 * image + 1] = active + reg;
+}
+
+template <class Layer>
+void run(const Forward& op, Call& call) {
+  const Chunk& chunk = op.chunk;
+  const Index pixels = op.shape.out_pixels(), channels = op.shape.out_padded();
+  const Layer layer(op, call);
+  const Index parts = layer.parts_per_row();
+  float* bias = call.scratch(channels);
+  float* squares = call.scratch(chunk.images * chunk.rows * parts);
+  Moments* moments = call.scratch<Moments>(op.statistics ? chunk.images * channels : 0);
+  call.start();
+
+  std::fill(std::copy_n(op.bias.data, op.bias.count, bias), bias + channels, 0.0f);
+  layer.run(bias, squares);
+
+  call.parallel_for(chunk.images, [&](Index image, int) {
+    const Index first = image * chunk.rows;
+    for (Index row = first; row < first + chunk.rows; ++row) {
+      const double sum = std::accumulate(squares + row * parts, squares + (row + 1) * parts, 0.0);
+      op.goodness[row] = float(sum / double(pixels * op.shape.out_channels));
+    }
+    if (op.loss) take_loss(op, image);
+    if (!op.statistics) return;
+    std::fill_n(moments + image * channels, channels, Moments{});
+    for (Index row = first; row < first + chunk.statistics_rows; ++row) {
+      merge_row(&op.h[row * pixels * channels], pixels, channels, moments + image * channels);
+    }
+  });
+
+  for (Index group = 0; op.statistics && group < chunk.groups(); ++group) {
+    Moments* total = moments + chunk.begin(group) * channels;
+    for (Index image = chunk.begin(group) + 1; image < chunk.end(group); ++image) {
+      for (Index c = 0; c < channels; ++c) total[c].merge(moments[image * channels + c]);
+    }
+    for (Index c = 0; c < channels; ++c) total[c].write(op.statistics.data, group, c, channels);
+  }
+  const auto finite = [](float g) { return std::isfinite(g); };
+  if (op.loss && !op.fault[0] &&
+      !std::all_of(op.goodness.data, op.goodness.data + op.goodness.count, finite)) {
+    op.fault[0] = std::int32_t(op.fault_code);
+  }
+}
+
+void forward(const Forward& op, Call& call) {
+  check(op);
+  op.shape.index ? run<HiddenForward>(op, call) : run<FirstForward>(op, call);
+}
+
+}  // namespace
+}  // namespace df
+
+df::Index df_forward(const df::Forward* op, df::Index bytes, df::Context* context) {
+  return df::enter(op, bytes, context, df::forward);
+}

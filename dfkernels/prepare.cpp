@@ -1,0 +1,85 @@
+// Readies a chunk for the first layer.
+//
+// Reads    pixels, true labels, the embedding
+// Writes   wrong labels (if asked to draw them), each group's input statistics
+// Never in memory: the rows, that is, images joined with embeddings
+#include "checks.h"
+#include "normalise.h"
+
+namespace df {
+namespace {
+
+std::uint32_t mix(std::uint32_t x) {
+  x = (x ^ (x >> 16)) * 0x85EBCA6Bu;
+  x = (x ^ (x >> 13)) * 0xC2B2AE35u;
+  return x ^ (x >> 16);
+}
+
+// The draw of python/dfkernels/negatives.py.
+void draw_wrong_labels(const Prepare& op, Index image) {
+  const auto key = std::uint32_t(op.key);
+  const std::uint32_t position = std::uint32_t(op.first_image) + std::uint32_t(image);
+  const std::uint32_t stream = mix(mix(mix(key + std::uint32_t(op.clock.step[0])) ^ key) + position);
+  const Index count = op.chunk.rows - 1;
+  std::int64_t* labels = &op.input.labels[image * op.chunk.rows];
+  std::int64_t* chosen = labels + 1;
+  for (Index k = 0; k < count; ++k) {
+    const Index last = op.input.classes - 1 - count + k;
+    const Index candidate = mix(stream + std::uint32_t(k)) % (last + 1);
+    chosen[k] = std::find(chosen, chosen + k, candidate) == chosen + k ? candidate : last;
+  }
+  for (Index k = 0; k < count; ++k) chosen[k] += chosen[k] >= labels[0];
+}
+
+Moments moments_of(const float* values, Index count) {
+  // In double precision, shifting by any one of the values is enough to avoid cancellation.
+  constexpr int kWays = 8;  // independent sums, which the compiler turns into vectors
+  const double shift = values[0];
+  double sum[kWays] = {}, squares[kWays] = {};
+  const auto add = [&](Index i, Index way) DF_LAMBDA {
+    sum[way] += values[i] - shift;
+    squares[way] += (values[i] - shift) * (values[i] - shift);
+  };
+  Index i = 0;
+  for (; i + kWays <= count; i += kWays) {
+    for (int way = 0; way < kWays; ++way) add(i + way, way);
+  }
+  for (; i < count; ++i) add(i, 0);
+  for (int way = 1; way < kWays; ++way) sum[0] += sum[way], squares[0] += squares[way];
+  const double mean = sum[0] / count;
+  return {double(count), shift + mean, std::max(squares[0] - mean * sum[0], 0.0)};
+}
+
+void prepare(const Prepare& op, Call& call) {
+  const Chunk& chunk = op.chunk;
+  const Input& input = op.input;
+  check(op.shape), check(chunk), check(op.clock);
+  require(op.shape.index == 0, "only the first layer's input is prepared");
+  check(input, op.shape, chunk, op.draw ? 1 : chunk.rows);
+  require(!op.draw || chunk.rows <= input.classes, "there are too few classes to draw from");
+
+  for (Index image = 0; op.draw && image < chunk.images; ++image) draw_wrong_labels(op, image);
+  const Index channels = op.shape.in_channels, pixels = op.shape.pixels();
+  call.parallel_for(chunk.groups() * channels, [&](Index task, int) {
+    const Index group = task / channels, channel = task % channels;
+    Moments moments;
+    for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
+      if (channel < channels - 1) {  // every row repeats the image, which changes no moment
+        moments.merge(moments_of(&input.x[(image * (channels - 1) + channel) * pixels], pixels));
+        continue;
+      }
+      for (Index row = 0; row < chunk.statistics_rows; ++row) {
+        const Index label = input.labels[image * chunk.rows + row];
+        moments.merge(moments_of(&input.embedding[label * pixels], pixels));
+      }
+    }
+    moments.write(input.statistics.data, group, channel, channels);
+  });
+}
+
+}  // namespace
+}  // namespace df
+
+df::Index df_prepare(const df::Prepare* op, df::Index bytes, df::Context* context) {
+  return df::enter(op, bytes, context, df::prepare);
+}

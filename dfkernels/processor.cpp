@@ -1,0 +1,34 @@
+// What this processor can run, and how fast at best.
+#include "call.h"
+#include "vector.h"
+
+int df_supports(const char* name) {
+  if (!name) return 0;
+#if defined(__x86_64__)
+  // These also check that the operating system saves the wide registers.
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (!std::strcmp(name, "avx2")) return avx2;
+  if (!std::strcmp(name, "avx512")) {
+    return avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+           __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
+  }
+#endif
+  return !std::strcmp(name, "portable");
+}
+
+double df_peak(df::Index rounds, df::Index threads) {
+  using namespace df;
+  constexpr int kSums = 12;  // more than two multiply-add units can have in flight
+  const Call call(Context{threads, nullptr, 0, {}});
+  call.parallel_for(call.threads(), [&](Index, int) {
+    volatile float opaque = 0.5f;  // the compiler can neither fold the loop nor drop it
+    const Vec half = broadcast(opaque);
+    Vec sums[kSums];
+    DF_UNROLL for (Vec& sum : sums) sum = broadcast(opaque);
+    for (Index round = 0; round < rounds; ++round) {
+      DF_UNROLL for (Vec& sum : sums) sum = sum * half + half;
+    }
+    DF_UNROLL for (const Vec& sum : sums) opaque = sum_lanes(sum);
+  });
+  return 2.0 * kSums * kLanes * double(rounds) * call.threads();
+}

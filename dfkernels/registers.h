@@ -1,0 +1,59 @@
+// The register block at the heart of every matrix product.
+#pragma once
+
+#include "vector.h"
+
+namespace df {
+
+// Six lines of four vectors fill 24 of 32 registers; six of two fill 12 of 16. The rest hold
+// operands, and either way there are enough independent sums to hide a multiply-add's latency.
+constexpr int kBlockLines = 6, kBlockVecs = kRegisters / 8;
+constexpr Index kPanel = kBlockVecs * kLanes;  // output channels in a register block
+
+template <int Lines, int Vecs>
+struct RegisterBlock {
+  Vec sum[Lines][Vecs];
+
+  // Starts from zero, or resumes from where(line, channel).
+  template <class Where>
+  DF_INLINE RegisterBlock(bool resume, const Where& where) {
+    if (resume) {
+      each([&](Vec& value, int line, int channel) DF_LAMBDA { value = load(where(line, channel)); });
+    } else {
+      each([](Vec& value, int, int) DF_LAMBDA { value = Vec{}; });
+    }
+  }
+
+  // sum[line][channel] += *left(line) * *right(channel)
+  template <class Left, class Right>
+  DF_INLINE void add_outer_product(const Left& left, const Right& right) {
+    Vec across[Vecs];
+    DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load(right(v * kLanes));
+    DF_UNROLL for (int line = 0; line < Lines; ++line) {
+      const Vec factor = broadcast(*left(line));
+      DF_UNROLL for (int v = 0; v < Vecs; ++v) sum[line][v] += factor * across[v];
+    }
+  }
+
+  template <class Where>
+  DF_INLINE void save(const Where& where) {
+    each([&](Vec& value, int line, int channel) DF_LAMBDA { store(where(line, channel), value); });
+  }
+
+  template <class Body>
+  DF_INLINE void each(const Body& body) {
+    DF_UNROLL for (int line = 0; line < Lines; ++line) {
+      DF_UNROLL for (int v = 0; v < Vecs; ++v) body(sum[line][v], line, v * kLanes);
+    }
+  }
+};
+
+// Calls body(lines, vecs) with the shape of a register block as compile-time constants.
+template <class Body>
+DF_INLINE void with_block(Index lines, Index channels, const Body& body) {
+  with_constant<kBlockVecs>(channels / kLanes, [&](auto vecs) DF_LAMBDA {
+    with_constant<kBlockLines>(lines, [&](auto count) DF_LAMBDA { body(count, vecs); });
+  });
+}
+
+}  // namespace df

@@ -1,0 +1,85 @@
+// One vector register of floats. Every kernel is written once against this type, and the library
+// is built once for each instruction set.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#include "api.h"
+
+#define DF_INLINE inline __attribute__((always_inline))
+#define DF_LAMBDA __attribute__((always_inline))
+#define DF_UNROLL _Pragma("GCC unroll 16")
+
+namespace df {
+
+#if defined(__AVX512F__)
+constexpr int kLanes = 16, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kLanes = 8, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kLanes = 4, kRegisters = 32;
+#else
+constexpr int kLanes = 4, kRegisters = 16;
+#endif
+
+using Vec = float __attribute__((vector_size(4 * kLanes)));
+using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
+using Bytes = std::uint8_t __attribute__((vector_size(kLanes)));
+using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+
+DF_INLINE Vec load(const float* p) { return *reinterpret_cast<const UnalignedVec*>(p); }
+DF_INLINE void store(float* p, Vec v) { *reinterpret_cast<UnalignedVec*>(p) = v; }
+DF_INLINE Vec broadcast(float x) { return x - Vec{}; }
+
+DF_INLINE Ints load_bytes(const std::uint8_t* p) {
+#if defined(__AVX512F__)
+  return Ints(_mm512_maskz_cvtepu8_epi32(-1, _mm_loadu_si128(reinterpret_cast<const __m128i*>(p))));
+#elif defined(__AVX2__)
+  return Ints(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(p))));
+#else
+  return Ints{p[0], p[1], p[2], p[3]};
+#endif
+}
+
+DF_INLINE void store_bytes(std::uint8_t* p, Ints v) {
+#if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would narrow lane by lane
+  const __m128i words =
+      _mm_packs_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
+  _mm_storel_epi64(reinterpret_cast<__m128i*>(p), _mm_packus_epi16(words, words));
+#else
+  const Bytes bytes = __builtin_convertvector(v, Bytes);
+  std::memcpy(p, &bytes, sizeof bytes);
+#endif
+}
+
+// Keeps a NaN, so that it reaches the loss and stops the run.
+DF_INLINE Vec relu(Vec v) { return Vec{} > v ? Vec{} : v; }
+
+DF_INLINE Vec sqrt(Vec v) {
+  for (int lane = 0; lane < kLanes; ++lane) v[lane] = __builtin_sqrtf(v[lane]);
+  return v;
+}
+
+DF_INLINE float sum_lanes(Vec v) {
+  using Quad = float __attribute__((vector_size(16)));
+  Quad quads[kLanes / 4];
+  std::memcpy(quads, &v, sizeof v);
+  for (int i = 1; i < kLanes / 4; ++i) quads[0] += quads[i];
+  return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
+}
+
+// Calls body(n) with n, from 1 to Most, as a compile-time constant.
+template <int Most, class Body>
+DF_INLINE void with_constant(Index n, Body&& body) {
+  if constexpr (Most > 1) {
+    if (n < Most) return with_constant<Most - 1>(n, body);
+  }
+  body(std::integral_constant<int, Most>{});
+}
+
+}  // namespace df

@@ -1,0 +1,134 @@
+"""Chooses a back end, and says so when the choice is a slow one."""
+
+import importlib.util
+import warnings
+from dataclasses import dataclass
+from itertools import chain
+from typing import TYPE_CHECKING
+
+import torch
+
+from ..checks import check_choice
+from ..options import BACKENDS, PRECISIONS
+from .cpu import CpuKernels, library
+from .operands import Kernels
+
+if TYPE_CHECKING:
+    from ..network import Network
+
+
+class BackendUnavailableError(RuntimeError):
+    """The back end that was asked for cannot run here."""
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    detail: str  # the instruction set, the GPU, or "interpreter"
+    precision: str = "fp32"
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.detail})"
+
+    @property
+    def fused(self) -> bool:
+        return self.name != "reference"
+
+    def bind(self, net: "Network", *, transposes: bool = False) -> Kernels:
+        """This back end's kernels, reading the network's tensors in place.
+
+        ``transposes`` says whether feedback will go through the weights.
+        """
+        _check_tensors(net)
+        weights = [layer.weight for layer in net.layers]
+        if self.name == "cpu":
+            return CpuKernels(net._shapes, weights, self.detail, transposes)
+        from .triton import TritonKernels  # importing Triton takes a second
+
+        return TritonKernels(net._shapes, weights, self.precision)
+
+
+def why_no_triton() -> str | None:
+    if importlib.util.find_spec("triton") is None:
+        return "Triton is not installed (it has wheels for Linux only)"
+    return None
+
+
+def training_device(name: str, current: torch.device) -> torch.device:
+    """Where a network should train: the Triton kernels take a GPU when there is one."""
+    wants_gpu = name in ("auto", "triton") and current.type == "cpu"
+    if wants_gpu and torch.cuda.is_available() and why_no_triton() is None:
+        return torch.device("cuda", torch.cuda.current_device())
+    return current
+
+
+def select(name: str, precision: str, device: torch.device) -> Backend:
+    """The back end for tensors on ``device``. Only ``"auto"`` falls back, and it warns."""
+    check_choice("backend", name, BACKENDS)
+    check_choice("precision", precision, PRECISIONS)
+    if name == "auto":
+        name = "triton" if device.type == "cuda" else "cpu"
+        if reason := _why_not(name, device):
+            warnings.warn(
+                f"dfkernels is on its slow 'reference' back end, because {reason}", stacklevel=3
+            )
+            name = "reference"
+    elif reason := _why_not(name, device):
+        raise BackendUnavailableError(f"backend={name!r} cannot run, because {reason}")
+
+    if name == "triton":
+        return _select_triton(precision, device)
+    if precision != "fp32":
+        raise ValueError(
+            f"precision={precision!r} needs the 'triton' back end; {name!r} computes in 'fp32'"
+        )
+    return Backend(name, library.instruction_set() if name == "cpu" else "stock PyTorch")
+
+
+def _why_not(name: str, device: torch.device) -> str | None:
+    if name == "reference":
+        return None
+    if device.type not in (("cpu",) if name == "cpu" else ("cpu", "cuda")):
+        return f"the network is on {device}, where the {name!r} kernels do not run"
+    return library.why_unavailable() if name == "cpu" else why_no_triton()
+
+
+def _select_triton(precision: str, device: torch.device) -> Backend:
+    from .triton.targets import check_precision, target_of
+
+    check_precision(precision, target_of(device))
+    if device.type == "cuda":
+        return Backend("triton", torch.cuda.get_device_name(device), precision)
+    warnings.warn(
+        "the network is not on a GPU, so backend='triton' runs in Triton's interpreter: "
+        "right for checking results, and very slow",
+        stacklevel=4,
+    )
+    return Backend("triton", "interpreter", precision)
+
+
+def fingerprint(net: "Network") -> list[int]:
+    """Changes when a tensor of the network is replaced, which outdates bound kernels."""
+    return [tensor.data_ptr() for tensor in chain(net.parameters(), net.buffers())]
+
+
+def _check_tensors(net: "Network") -> None:
+    """Kernels index these tensors by the network's shapes, so each must be just as it was made."""
+    expected: dict[str, tuple[int, ...]] = {"embedding": (net.num_classes, 1, *net.input_shape[1:])}
+    for shape in net._shapes:
+        prefix = f"layers.{shape.index}."
+        expected[prefix + "weight"] = (shape.out_channels, shape.in_channels, 3, 3)
+        expected[prefix + "bias"] = (shape.out_channels,)
+        expected[prefix + "running_mean"] = expected[prefix + "running_var"] = (shape.in_channels,)
+    tensors = net.state_dict(keep_vars=True)
+    device = net.embedding.device
+    for name, size in expected.items():
+        tensor = tensors[name]
+        if (tensor.dtype, tensor.shape, tensor.device) != (torch.float32, size, device):
+            raise TypeError(
+                f"{name} is {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}, but the fused "
+                f"kernels need torch.float32 {size} on {device}. For other types, use "
+                "precision=... or backend='reference'"
+            )
+        if not tensor.is_contiguous():  # as after net.to(memory_format=torch.channels_last)
+            tensor.data = tensor.data.contiguous()

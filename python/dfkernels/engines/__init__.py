@@ -1,0 +1,40 @@
+"""What a ``Trainer`` delegates a checked batch to: the fused schedule, or the reference."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..options import Options
+
+
+class StepResult(NamedTuple):
+    """What one step measured, at the weights as they stood before it."""
+
+    loss: Tensor
+    """(layers,): each layer's loss, averaged over the batch."""
+    goodness: Tensor
+    """(B, 1 + N, layers): the positive row of each image, then its negative rows."""
+
+
+class Engine(Protocol):
+    """``labels`` is (B,), and ``wrong_labels`` is (B, N) or ``None`` to draw them."""
+
+    options: Options
+
+    def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult: ...
+
+    def gradients(
+        self, images: Tensor, labels: Tensor, wrong_labels: Tensor
+    ) -> dict[str, Tensor]: ...
+
+    def set_lr(self, lr: float) -> None: ...
+
+    def synchronize(self) -> None:
+        """Waits for the steps so far, and raises what went wrong in them."""
+
+
+def non_finite_loss(index: int) -> FloatingPointError:
+    return FloatingPointError(
+        f"the loss of layer {index} (layers.{index}) is not finite, so the step was not applied. "
+        "Try a lower lr, or a wider precision"
+    )

@@ -1,0 +1,185 @@
+"""Training on fused kernels: cuts a batch into chunks, and replays the schedule's launches.
+
+Launches are bound to their buffers once, so a step allocates nothing but its result. On a GPU it
+never waits for the device either: a kernel that finds a fault sets a flag that turns all later
+updates off, and the host raises the error when it next sees the flag.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..backends import Backend, fingerprint
+from ..backends.operands import (
+    BAD_LABEL,
+    BAD_PIXEL,
+    NO_FAULT,
+    Chunk,
+    Feedback,
+    Forward,
+    Launch,
+    Prepare,
+)
+from ..negatives import draw_key
+from ..options import Options
+from ..schedule import Schedule, read_fault_code
+from ..state import TrainingState
+from ..workspace import Buffers, Workspace, bytes_per_image, load_pixels
+from . import StepResult, non_finite_loss
+
+if TYPE_CHECKING:
+    from ..network import Network
+
+_DEVICE_FAULTS = {
+    BAD_LABEL: "a label was out of range, or a wrong label was the true one",
+    BAD_PIXEL: "a pixel was NaN, infinite or too large for float32 statistics",
+}
+
+
+class FusedEngine:
+    def __init__(self, net: "Network", options: Options, backend: Backend) -> None:
+        self.net, self.options, self.backend = net, options, backend
+        self.key = draw_key(options.seed)
+        self._bind()
+        self.state = TrainingState(net, options, self.kernels.dtype)
+        self.on_gpu = self.state.device.type == "cuda"
+        fault = self.state.clock.fault
+        self.seen_fault = fault.cpu().pin_memory() if self.on_gpu else fault
+
+    def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult:
+        self._raise_fault(stepped=True)
+        result = self.run(images, labels, wrong_labels, apply=True)
+        if self.on_gpu:
+            self.seen_fault.copy_(self.state.clock.fault, non_blocking=True)
+        else:
+            self._raise_fault(stepped=True)
+        return result
+
+    def gradients(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> dict[str, Tensor]:
+        self.synchronize()
+        self.run(images, labels, wrong_labels, apply=False)
+        self.synchronize(stepped=False)
+        pending: dict[str, Tensor] = {}
+        for index in range(len(self.net.layers)):
+            pending |= self.state.pending(index)
+        return {
+            name: pending[name].clone(memory_format=torch.contiguous_format)
+            for name, _ in self.net.named_parameters()
+        }
+
+    def set_lr(self, lr: float) -> None:
+        self.options = replace(self.options, lr=lr)
+        self.state.clock.settings[:1].fill_(lr)
+
+    def synchronize(self, stepped: bool = True) -> None:
+        self.seen_fault.copy_(self.state.clock.fault)
+        self._raise_fault(stepped)
+
+    def run(
+        self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None, *, apply: bool
+    ) -> StepResult:
+        """Takes a batch through the kernels, a chunk at a time."""
+        if fingerprint(self.net) != self.bound_to:
+            if self.net.embedding.device != self.state.device:
+                raise RuntimeError(
+                    f"the network moved from {self.state.device} to {self.net.embedding.device} "
+                    "after its Trainer was made: move it back, or make a new Trainer"
+                )
+            self._bind()
+        batch, depth = len(images), len(self.net.layers)
+        negatives = min(self.options.negatives, self.net.num_classes - 1)
+        largest = self._reserve(batch, negatives if wrong_labels is None else wrong_labels.shape[1])
+        loss = self.state.clock.rate.new_empty(depth, batch)
+        goodness = loss.new_empty(batch, largest.rows, depth)
+
+        clock = self.state.clock if apply else None
+        self._launch(("begin", apply), lambda: self.kernels.begin(clock))
+        for start in range(0, batch, largest.images):
+            part = slice(start, start + largest.images)
+            chunk = replace(largest, images=min(largest.images, batch - start))
+            buffers = self._buffers(chunk)
+            load_pixels(buffers.pixels, images[part])
+            buffers.labels[:, 0].copy_(labels[part])
+            if wrong_labels is not None:
+                buffers.labels[:, 1:].copy_(wrong_labels[part])
+            self._prepare(chunk, start, draw=wrong_labels is None)
+            self._climb(chunk, batch, accumulate=start > 0, apply=apply and part.stop >= batch)
+            loss[:, part].copy_(buffers.loss)
+            goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
+        return StepResult(loss.mean(dim=1), goodness)
+
+    def _bind(self) -> None:
+        """Starts afresh on the network's tensors, wherever they now are."""
+        transposes = self.options.rule == "df-o" and self.options.window > 1
+        self.kernels = self.backend.bind(self.net, transposes=transposes)
+        self.bound_to = fingerprint(self.net)
+        self.space: Workspace | None = None
+        self.launches: dict[Hashable, list[Launch]] = {}
+        self.buffers: dict[Chunk, Buffers] = {}
+
+    def _reserve(self, batch: int, negatives: int) -> Chunk:
+        """Chooses the batch's largest chunk, and makes sure that the workspace holds it."""
+        options, shapes, rows = self.options, self.net._shapes, 1 + negatives
+        group_size = min(options.group_size or batch, batch)
+        each = bytes_per_image(shapes, rows, options.window + 1, self.kernels.dtype.itemsize)
+        groups = max(1, self.kernels.images_at_once(each) // group_size)
+        images = min(groups * group_size, batch)
+        chunk = Chunk(images, rows, group_size, rows if options.norm == "all" else 1)
+        held = self.space.largest if self.space else None
+        if not held or held.rows != rows or held.images < images or held.groups < chunk.groups:
+            self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
+            self.space = Workspace(shapes, options, chunk, self.kernels.dtype, self.state.device)
+        return chunk
+
+    def _buffers(self, chunk: Chunk) -> Buffers:
+        if chunk not in self.buffers:
+            assert self.space is not None
+            self.buffers[chunk] = self.space.views(chunk, self.net.embedding)
+        return self.buffers[chunk]
+
+    def _prepare(self, chunk: Chunk, start: int, draw: bool) -> None:
+        def build() -> Iterable[Launch]:
+            shape, source = self.net._shapes[0], self._buffers(chunk).inputs[0]
+            op = Prepare(shape, chunk, source, self.state.clock, draw, self.key, start)
+            return self.kernels.prepare(op)
+
+        self._launch(("prepare", chunk, start, draw), build)
+
+    def _climb(self, chunk: Chunk, batch: int, accumulate: bool, apply: bool) -> None:
+        def build() -> Iterable[Launch]:
+            assert self.space is not None
+            flags = {"accumulate": accumulate, "apply": apply}
+            for op in Schedule(self.state, self.space, self.options, chunk, batch=batch, **flags):
+                if isinstance(op, Forward):
+                    yield from self.kernels.forward(op)
+                elif isinstance(op, Feedback):
+                    yield from self.kernels.feedback(op)
+                else:
+                    yield from self.kernels.update(op)
+
+        self._launch(("climb", chunk, batch, accumulate, apply), build)
+
+    def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
+        if key not in self.launches:
+            self.launches[key] = list(build())
+        for launch in self.launches[key]:
+            launch()
+
+    def _raise_fault(self, stepped: bool) -> None:
+        """If a fault has reached the host: undoes its step, clears it and raises it."""
+        code = int(self.seen_fault)
+        if code == NO_FAULT:
+            return
+        clock = self.state.clock
+        clock.fault.zero_()
+        self.seen_fault.copy_(clock.fault)  # waits, so that no stale copy lands afterwards
+        clock.step.sub_(int(stepped))
+        if code in _DEVICE_FAULTS:
+            raise ValueError(f"{_DEVICE_FAULTS[code]}; no step was applied from that batch on")
+        index, applying = read_fault_code(code)
+        if applying:
+            self.state.undo(index - self.options.window + 1)
+        raise non_finite_loss(index)

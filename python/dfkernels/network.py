@@ -1,0 +1,139 @@
+"""The network: its parameters, its running statistics, and prediction."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from . import reference, scoring
+from .architecture import LayerShape, format_layers, parse_layers
+from .checks import as_images, check_integer, check_pixels
+
+EMBEDDING_STD = 0.1
+
+
+class Layer(nn.Module):
+    """The tensors of ``relu(maxpool2?(conv3x3(normalise(x)) + bias))``."""
+
+    running_mean: Tensor
+    running_var: Tensor
+
+    def __init__(self, shape: LayerShape, generator: torch.Generator | None) -> None:
+        super().__init__()
+        self.pool = shape.pool
+        bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
+        weight = torch.empty(shape.out_channels, shape.in_channels, 3, 3)
+        bias = torch.empty(shape.out_channels)
+        self.weight = nn.Parameter(weight.uniform_(-bound, bound, generator=generator))
+        self.bias = nn.Parameter(bias.uniform_(-bound, bound, generator=generator))
+        self.register_buffer("running_mean", torch.zeros(shape.in_channels))
+        self.register_buffer("running_var", torch.ones(shape.in_channels))
+
+    def extra_repr(self) -> str:
+        return f"{self.weight.shape[1]}, {self.weight.shape[0]}, pool={self.pool}"
+
+
+if TYPE_CHECKING:
+
+    class Layers(nn.Module):
+        def __init__(self, layers: Iterable[Layer]) -> None: ...
+        def __getitem__(self, index: int) -> Layer: ...
+        def __iter__(self) -> Iterator[Layer]: ...
+        def __len__(self) -> int: ...
+
+else:
+    Layers = nn.ModuleList
+
+
+class Network(nn.Module):
+    """A stack of 3x3 convolutions that scores an image together with a label.
+
+    Args:
+        input_shape: (channels, height, width) of an image.
+        num_classes: how many labels there are; at least 2.
+        layers: widths, with ``p`` after each that pools, as in ``"32p,64,64p"``; or a preset,
+            ``"default"`` or ``"paper"``.
+        decode_layers: the layers whose goodness is summed to choose a label. The default is the
+            upper half.
+        seed: fixes the initial weights. Without it they come from PyTorch's global generator.
+    """
+
+    def __init__(
+        self,
+        input_shape: Sequence[int],
+        num_classes: int,
+        layers: str = "default",
+        *,
+        decode_layers: Iterable[int] | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self._shapes = parse_layers(layers, input_shape)
+        first = self._shapes[0]
+        self.input_shape = (first.in_channels - 1, first.height, first.width)
+        self.num_classes = check_integer("num_classes", num_classes, 0)
+        if self.num_classes < 2:
+            raise ValueError(f"a classifier needs at least 2 classes, found {num_classes}")
+        depth = len(self._shapes)
+        self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
+        generator = None
+        if seed is not None:
+            generator = torch.Generator().manual_seed(check_integer("seed", seed, 0) % 2**63)
+        embedding = torch.empty(self.num_classes, 1, first.height, first.width)
+        self.embedding = nn.Parameter(embedding.normal_(0, EMBEDDING_STD, generator=generator))
+        self.layers = Layers(Layer(shape, generator) for shape in self._shapes)
+
+    @property
+    def decode_layers(self) -> tuple[int, ...]:
+        """The layers whose goodness is summed to choose a label."""
+        return self._decode_layers
+
+    @decode_layers.setter
+    def decode_layers(self, indices: Iterable[int]) -> None:
+        chosen = sorted({check_integer("each of decode_layers", index, 0) for index in indices})
+        if not chosen or chosen[-1] >= len(self._shapes):
+            raise ValueError(
+                f"decode_layers must name layers from 0 to {len(self._shapes) - 1}, found {chosen}"
+            )
+        self._decode_layers = tuple(chosen)
+
+    def forward(self, images: Tensor) -> Tensor:
+        """Class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is faster."""
+        labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
+        return reference.infer(self, images, labels)[..., list(self.decode_layers)].sum(dim=2)
+
+    def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
+        """The goodness (B, K, layers) of every label, with running statistics."""
+        return scoring.goodness(self, self._checked(images), backend, precision)
+
+    def predict(
+        self,
+        images: Any,
+        *,
+        backend: str = "auto",
+        precision: str = "fp32",
+        cascade: tuple[int, int] | None = None,
+    ) -> Tensor:
+        """The class index (B,) of each image.
+
+        ``cascade=(depth, keep)`` scores every label through the first ``depth`` layers and only
+        the best ``keep`` through the rest. That is faster and no longer exact.
+        """
+        return scoring.predict(self, self._checked(images), backend, precision, cascade)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes one safetensors file, which :func:`dfkernels.load` opens."""
+        from .storage import save  # storage builds networks, so it imports this module
+
+        save(self, path)
+
+    def extra_repr(self) -> str:
+        return f"{self.input_shape}, {self.num_classes}, {format_layers(self._shapes)!r}"
+
+    def _checked(self, images: Any) -> Tensor:
+        batch = as_images(images, self.input_shape)
+        check_pixels(batch)
+        return batch

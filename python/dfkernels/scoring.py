@@ -1,0 +1,160 @@
+"""Scores labels with running statistics, in bounded memory for any number of images and classes."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from . import backends, reference
+from .backends.operands import Chunk, Forward, Input, Launch
+from .checks import check_integer
+from .workspace import Ring, bytes_per_image, load_pixels
+
+if TYPE_CHECKING:
+    from .network import Network
+
+REFERENCE_ROWS = 256  # rows that the reference takes at once
+
+
+def goodness(net: "Network", images: Tensor, backend: str, precision: str) -> Tensor:
+    scorer = Scorer(net, len(images), len(net.layers), backend, precision)
+    result = torch.empty(
+        len(images), net.num_classes, len(net.layers), dtype=scorer.dtype, device=images.device
+    )
+    for part in scorer.parts():
+        result[part] = scorer.all_labels(images[part], scorer.depth)
+    return result
+
+
+def predict(
+    net: "Network", images: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
+) -> Tensor:
+    decode = list(net.decode_layers)
+    depth, keep = _check_cascade(cascade, decode[-1] + 1, net.num_classes)
+    scorer = Scorer(net, len(images), decode[-1] + 1, backend, precision)
+    result = torch.empty(len(images), dtype=torch.int64, device=images.device)
+    for part in scorer.parts():
+        early = scorer.all_labels(images[part], depth)
+        if keep == net.num_classes:
+            result[part] = early[..., decode].sum(dim=2).argmax(dim=1)
+            continue
+        labels = early[..., -1].topk(keep, dim=1).indices.sort(dim=1).values
+        best = scorer.kept_labels(images[part], labels, early)[..., decode].sum(dim=2).argmax(dim=1)
+        result[part] = labels.gather(1, best[:, None])[:, 0]
+    return result
+
+
+def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -> tuple[int, int]:
+    """(depth, keep), where keeping every label through every layer is the exact path."""
+    if cascade is None:
+        return layers, classes
+    if not isinstance(cascade, tuple | list) or len(cascade) != 2:
+        raise TypeError(f"cascade must be a pair (depth, keep), found {cascade!r}")
+    depth = check_integer("the cascade's depth", cascade[0], 1)
+    keep = check_integer("the cascade's number of labels to keep", cascade[1], 1)
+    if depth >= layers:
+        raise ValueError(f"the cascade's depth must be under the {layers} layers used, not {depth}")
+    return (depth, keep) if keep < classes else (layers, classes)
+
+
+class Scorer:
+    """Takes a few images at a time through the first ``depth`` layers."""
+
+    def __init__(
+        self, net: "Network", images: int, depth: int, backend: str, precision: str
+    ) -> None:
+        self.net, self.count, self.depth = net, images, depth
+        self.dtype, self.device = net.embedding.dtype, net.embedding.device
+        chosen = backends.select(backend, precision, self.device)
+        self.fused = FusedPass(net, chosen, images, depth) if chosen.fused else None
+        self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
+
+    def parts(self) -> Iterator[slice]:
+        size = max(1, self.rows // self.net.num_classes)
+        return (slice(start, start + size) for start in range(0, self.count, size))
+
+    def all_labels(self, images: Tensor, depth: int) -> Tensor:
+        """(images, K, depth)."""
+        labels = torch.arange(self.net.num_classes, device=self.device).expand(len(images), -1)
+        return self._score(images, labels, depth)
+
+    def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
+        """(images, keep, layers), right after ``all_labels`` has given ``early``."""
+        if not self.fused or self.net.num_classes > self.rows:  # the activations are gone
+            return self._score(images, labels, self.depth)
+        done = early.shape[2]
+        late = self.fused.resume(labels, self.net.num_classes, range(done, self.depth))
+        return torch.cat([early.gather(1, labels[..., None].expand(-1, -1, done)), late], dim=2)
+
+    @torch.no_grad()
+    def _score(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
+        run: Callable[[Tensor], Tensor]
+        if fused := self.fused:
+            run = lambda some: fused.start(images, some, depth)  # noqa: E731
+        else:
+            run = lambda some: reference.infer(self.net, images.to(self.device), some)  # noqa: E731
+        return torch.cat([run(some)[..., :depth] for some in labels.split(self.rows, dim=1)], dim=1)
+
+
+class FusedPass:
+    """The forward kernels, alternating between two buffers of ``capacity`` rows."""
+
+    def __init__(self, net: "Network", backend: backends.Backend, images: int, depth: int) -> None:
+        self.net, self.shapes = net, net._shapes[:depth]
+        self.kernels = kernels = backend.bind(net)
+        device = net.embedding.device
+        each = bytes_per_image(self.shapes, 1, 2, kernels.dtype.itemsize)
+        self.capacity = rows = max(1, min(kernels.images_at_once(each), images * net.num_classes))
+        sizes = [rows * math.prod(shape.stored) for shape in self.shapes]
+        self.h = Ring(sizes, 2, kernels.dtype, device)
+        self.pixels = net.embedding.new_empty(max(1, rows // net.num_classes), *net.input_shape)
+        self.labels = Ring([rows], 1, torch.int64, device)
+        self.goodness = Ring([depth * rows], 1, torch.float32, device)
+        self.statistics = []
+        for shape, layer in zip(self.shapes, net.layers, strict=False):
+            table = self.pixels.new_zeros(1, 3, shape.in_padded)
+            table[0, 0, : shape.in_channels] = layer.running_mean
+            table[0, 1, : shape.in_channels] = (layer.running_var + reference.EPSILON).rsqrt()
+            self.statistics.append(table)
+        self.launches: dict[tuple[int, int, range], list[Launch]] = {}
+        for launch in kernels.begin(None):
+            launch()
+
+    def start(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
+        load_pixels(self.pixels[: len(images)], images)
+        self.labels.view(0, *labels.shape).copy_(labels)
+        return self._run(len(images), labels.shape[1], range(depth))
+
+    def resume(self, kept: Tensor, rows: int, layers: range) -> Tensor:
+        """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
+        images, keep = kept.shape
+        below = self.shapes[layers.start - 1]
+        h = self.h.view(below.index, images, rows, *below.stored)
+        survivors = h[torch.arange(images, device=kept.device)[:, None], kept]
+        self.h.view(below.index, images, keep, *below.stored).copy_(survivors)
+        return self._run(images, keep, layers)
+
+    def _run(self, images: int, rows: int, layers: range) -> Tensor:
+        scores = self.goodness.view(0, len(layers), images, rows)
+        key = images, rows, layers
+        if key not in self.launches:
+            chunk = Chunk(images, rows, group_size=images, statistics_rows=1)
+            ops = map(self._forward, [chunk] * len(layers), layers, scores)
+            self.launches[key] = [launch for op in ops for launch in self.kernels.forward(op)]
+        for launch in self.launches[key]:
+            launch()
+        return scores.permute(1, 2, 0).clone()
+
+    def _forward(self, chunk: Chunk, index: int, scores: Tensor) -> Forward:
+        def h(index: int) -> Tensor:
+            return self.h.view(index, chunk.images, chunk.rows, *self.shapes[index].stored)
+
+        net, statistics = self.net, self.statistics[index]
+        if index:
+            source = Input(h(index - 1), statistics)
+        else:
+            pixels, labels = self.pixels[: chunk.images], self.labels.view(0, *scores.shape)
+            source = Input(pixels, statistics, labels, net.embedding, net.num_classes)
+        return Forward(self.shapes[index], chunk, source, net.layers[index].bias, h(index), scores)

@@ -1,0 +1,123 @@
+"""One update at a time, for users who write their own loop."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import backends
+from .checks import (
+    as_images,
+    as_labels,
+    check_label_range,
+    check_number,
+    check_pixels,
+    check_wrong_labels,
+)
+from .engines import Engine, StepResult
+from .engines.fused import FusedEngine
+from .engines.reference import ReferenceEngine
+from .network import Network
+from .options import make_options
+
+
+class Trainer:
+    """Trains ``net`` in place by Distance-Forward learning.
+
+    Args:
+        net: the network. It moves to the GPU if it is on the CPU and the back end is ``triton``.
+        rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
+            fixed random projections.
+        window: how many layers each loss reaches, its own included (2). 1 is greedy.
+        backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
+        negatives: wrong labels an image (9), or all of them if there are fewer.
+        margin: by how much the positive goodness should beat the hardest negative (0.1).
+        reg: the weight of the penalty on the hardest negative's goodness (0.01).
+        norm: batch norm's statistics come from ``"positives"`` (the default) or ``"all"`` rows.
+        group_size: images that are normalised together (16); ``None`` is the whole batch.
+        lr: Adam's learning rate (4e-3).
+        precision: ``"fp32"`` (the default); on ``triton`` also ``"tf32"``, ``"bf16"``, ``"fp16"``.
+        total_steps: the rate falls along a cosine to 0 over this many steps. Without it, the rate
+            is constant.
+        seed: fixes the wrong labels that are drawn, and DF-R's projections (0).
+    """
+
+    def __init__(self, net: Network, **options: Any) -> None:
+        if not isinstance(net, Network):
+            raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
+        checked = make_options(options)
+        device = backends.training_device(checked.backend, net.embedding.device)
+        self._backend = backends.select(checked.backend, checked.precision, device)
+        self.net = net.to(device)
+        self._engine: Engine
+        # Buffers made in inference mode could not be written outside it.
+        with torch.inference_mode(False):
+            if self._backend.fused:
+                self._engine = FusedEngine(net, checked, self._backend)
+            else:
+                self._engine = ReferenceEngine(net, checked)
+
+    @property
+    def backend(self) -> str:
+        """The name of the back end in use."""
+        return self._backend.name
+
+    @property
+    def lr(self) -> float:
+        """The learning rate before the cosine. Set it between steps for a schedule of your own."""
+        return self._engine.options.lr
+
+    @lr.setter
+    def lr(self, value: float) -> None:
+        self._engine.set_lr(check_number("lr", value))
+
+    def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
+        """Takes one Adam step, and returns each layer's loss and goodness.
+
+        Args:
+            images: (B, C, H, W), (B, H, W, C) or (B, H, W); float, or uint8 for 0 to 255.
+            labels: (B,) class indices.
+            wrong_labels: (B, N) labels of the negative rows. Without them, they are drawn.
+
+        Raises:
+            FloatingPointError: a layer's loss is not finite. The network is left as it was.
+                On a GPU a step does not wait for the device, so a later step raises this, or
+                :meth:`synchronize`.
+        """
+        images, labels = self._checked(images, labels)
+        if wrong_labels is not None:
+            wrong_labels = self._checked_wrong(wrong_labels, labels)
+        with torch.inference_mode(False):
+            return self._engine.step(images, labels, wrong_labels)
+
+    def gradients(self, images: Any, labels: Any, wrong_labels: Any) -> dict[str, Tensor]:
+        """The gradient that ``step`` would give to Adam, by parameter name. Changes nothing."""
+        images, labels = self._checked(images, labels)
+        wrong_labels = self._checked_wrong(wrong_labels, labels)
+        with torch.inference_mode(False):
+            return self._engine.gradients(images, labels, wrong_labels)
+
+    def synchronize(self) -> None:
+        """Waits for the steps queued on a GPU, and raises any error that they found."""
+        self._engine.synchronize()
+
+    def _checked(self, images: Any, labels: Any) -> tuple[Tensor, Tensor]:
+        images = as_images(images, self.net.input_shape)
+        labels = as_labels(labels, len(images))
+        if self._host_checks(images):
+            check_pixels(images)
+        if self._host_checks(labels):
+            check_label_range(labels, self.net.num_classes)
+        return images, labels
+
+    def _checked_wrong(self, wrong_labels: Any, labels: Tensor) -> Tensor:
+        wrong = as_labels(wrong_labels, len(labels), "wrong_labels", ndim=2)
+        if wrong.shape[1] == 0:
+            raise ValueError("wrong_labels is empty: each image needs at least one")
+        if self._host_checks(wrong) and self._host_checks(labels):
+            check_wrong_labels(wrong, labels.to(wrong.device), self.net.num_classes)
+        return wrong
+
+    def _host_checks(self, tensor: Tensor) -> bool:
+        """Values on a GPU are left to the first kernel, since reading them would stall the step."""
+        return not (tensor.is_cuda and self.backend == "triton")
