@@ -1,0 +1,81 @@
+"""The ``triton`` back end: one file for each kernel and its launcher."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Final
+
+from torch import Tensor
+
+from ...architecture import LayerShape
+from ..operands import Clock, Feedback, Forward, Launch, Prepare, Update
+from . import embedding, feedback, forward, launch, pack, prepare, tiles, update
+from .autotune import Tuned
+from .targets import DTYPES, Target, target_of
+
+# A chunk's activations. Fixed rather than a share of free memory, so that runs repeat; large
+# enough that 64 images of the ten-layer network go through each layer in one launch.
+CHUNK_BYTES: Final = 512 << 20
+INT32_LIMIT: Final = 2**31 - 2**16  # with room for the last tile's overhang
+
+
+class TritonKernels:
+    def __init__(
+        self,
+        shapes: Sequence[LayerShape],
+        weights: Sequence[Tensor],
+        precision: str,
+        target: Target | None = None,
+        runner: Callable[[launch.KernelLaunch], None] = launch.run,
+    ) -> None:
+        device = weights[0].device
+        self.dtype = DTYPES[precision]
+        self.builder = launch.Builder(shapes, precision, device, target or target_of(device), runner)
+        self.weights = [weight.detach() for weight in weights]  # the table holds their addresses
+        self.table = pack.block_table(shapes, weights, self.builder)
+
+    def images_at_once(self, bytes_per_image: int) -> int:
+        return CHUNK_BYTES // bytes_per_image
+
+    def begin(self, clock: Clock | None) -> list[Launch]:
+        return [pack.pack(self.table, clock, self.builder)]
+
+    def prepare(self, op: Prepare) -> list[Launch]:
+        return [prepare.prepare(op, self.builder)]
+
+    def forward(self, op: Forward) -> list[Launch]:
+        _check_offsets(op)  # the other kernels index no further than this one
+        return [self._tuned(forward.forward, op, op.fault)]
+
+    def feedback(self, op: Feedback) -> list[Launch]:
+        return [self._tuned(feedback.feedback, op)]
+
+    def update(self, op: Update) -> list[Launch]:
+        learned = op.weight.value, op.weight.state, op.bias.value, op.bias.state
+        layer = self._tuned(update.update, op, *learned, op.running_mean, op.running_var, op.moments)
+        if op.shape.index:
+            return [layer]
+        sent = embedding.embedding_feedback(op, self.builder)
+        # The embedding changes last, since the other two launches read it.
+        return [*self.feedback(sent), layer, embedding.update_embedding(op, sent, self.builder)]
+
+    def _tuned(self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None) -> Launch:
+        builder = self.builder
+        choices = tiles.candidates(launcher.__name__, builder.target, builder.precision)
+        return Tuned(partial(launcher, op, builder), choices, in_place, builder.target)
+
+
+def _check_offsets(op: Forward) -> None:
+    """Whole rows are addressed with 64 bits. These three counts have 32."""
+    shape, chunk = op.shape, op.chunk
+    pixels = shape.height * shape.width
+    counts = {
+        "values in one row": pixels * max(shape.in_padded, shape.out_padded),
+        "weights": 9 * shape.in_padded * shape.out_padded,
+        "pixels in the rows of one group": 2 * min(chunk.group_size, chunk.images) * chunk.rows * pixels,
+    }
+    for what, count in counts.items():
+        if count > INT32_LIMIT:
+            raise ValueError(
+                f"layer {shape.index} has too many {what} for the Triton kernels: use smaller "
+                "images, fewer channels or a smaller group_size"
+            )

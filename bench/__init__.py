@@ -1,0 +1,1 @@
+"""Benchmarks. Each module that can be run says how, at its top."""

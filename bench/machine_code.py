@@ -1,0 +1,100 @@
+"""Compiles a recorded launch for a GPU that is not here, and reads the result."""
+
+import re
+import subprocess
+import tempfile
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.targets import Target
+
+
+@dataclass(frozen=True)
+class Report:
+    registers: int
+    spilled: int  # bytes a thread
+    shared: int  # bytes a program
+    matrix: str  # the matrix instruction, or ""
+    load_bits: int  # the width of the global loads that carry the most bytes of the code
+    pipelined: bool
+
+
+class Specialised:
+    """A launch as Triton's own binder sees it: argument types, constants and alignment hints."""
+
+    def __init__(self, launch: KernelLaunch, target: Target) -> None:
+        capability, kernel = target.capability, launch.kernel
+        self.gpu = GPUTarget("cuda", capability, 32) if capability else GPUTarget("hip", target.arch, 64)
+        backend = make_backend(self.gpu)
+        binder = create_function_from_signature(kernel.signature, kernel.params, backend)
+        bound, specialisation, options = binder(**launch.arguments, **launch.options)
+        self.options, *described = kernel._pack_args(backend, launch.options, bound, specialisation, options)
+        self.source = ASTSource(kernel, *described)
+        self.key = launch.name, repr(specialisation), repr(launch.options)
+
+    def compile(self) -> Any:
+        return triton.compile(self.source, target=self.gpu, options=self.options.__dict__)
+
+
+def inspect(compiled: Any) -> Report:
+    return _inspect_nvidia(compiled) if "cubin" in compiled.asm else _inspect_amd(compiled)
+
+
+def _inspect_nvidia(compiled: Any) -> Report:
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(compiled.asm["cubin"])
+        file.flush()
+        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
+        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    ptx = compiled.asm["ptx"]
+    loads = re.findall(r"ld\.global[\w.:]*?(?:\.v(\d))?\.[bfsu](\d+)\s", ptx)
+    copies = re.findall(r"cp\.async\.c[ag]\.shared\.global.*?\], (0x[0-9a-f]+|\d+)", ptx)
+    widths = [int(count or 1) * int(bits) for count, bits in loads]
+    widths += [8 * int(size, 0) for size in copies]
+    matrix = re.search(r"\b(tcgen05\.mma|wgmma(?=\.mma_async)|mma\.sync)", ptx)
+    return Report(
+        registers=_number(r"REG:(\d+)", usage),
+        spilled=_number(r"STACK:(\d+)", usage),
+        shared=compiled.metadata.shared,
+        matrix=matrix[1] if matrix else "",
+        load_bits=_main_width(widths),
+        pipelined=bool(copies) or _carries_tiles(compiled),
+    )
+
+
+def _inspect_amd(compiled: Any) -> Report:
+    code = compiled.asm["amdgcn"]
+    bits = {"ubyte": 8, "sbyte": 8, "ushort": 16, "sshort": 16, "short": 16, "dword": 32}
+    loads = re.findall(rf"(?:global|buffer)_load_({'|'.join(bits)})(?:x(\d))?", code)
+    return Report(
+        registers=_number(r"\.vgpr_count:\s+(\d+)", code),
+        spilled=_number(r"\.private_segment_fixed_size:\s+(\d+)", code),
+        shared=compiled.metadata.shared,
+        matrix="v_mfma" if "v_mfma" in code else "",
+        load_bits=_main_width([bits[kind] * int(count or 1) for kind, count in loads]),
+        pipelined=_carries_tiles(compiled),
+    )
+
+
+def _carries_tiles(compiled: Any) -> bool:
+    """Whether a loop hands a tile in shared memory from one iteration to the next."""
+    return bool(re.search(r"scf\.for .*-> \(.*!ttg\.memdesc", compiled.asm["ttgir"]))
+
+
+def _main_width(widths: list[int]) -> int:
+    counts = Counter(widths)
+    return max(counts, key=lambda width: width * counts[width])
+
+
+def _number(pattern: str, text: str) -> int:
+    match = re.search(pattern, text)
+    if match is None:
+        raise RuntimeError(f"the compiler's output has no {pattern!r}:\n{text[-2000:]}")
+    return int(match[1])

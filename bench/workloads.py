@@ -1,0 +1,43 @@
+"""The networks and batches that every benchmark uses: ten classes, N = 9, DF-O, window 2."""
+
+from dataclasses import dataclass
+from typing import Final
+
+import torch
+from torch import Tensor
+
+import dfkernels
+
+# No image meets this margin, so no row drops out by luck.
+MARGIN: Final = 1e3
+# With that margin the loss never stops pulling, and a low rate keeps the weights from running away.
+LR: Final = 1e-5
+
+
+@dataclass(frozen=True)
+class Workload:
+    input_shape: tuple[int, int, int]
+    layers: str
+    batch: int
+    classes: int = 10
+
+    def network(self) -> dfkernels.Network:
+        return dfkernels.Network(self.input_shape, self.classes, self.layers, seed=0)
+
+    def data(self) -> tuple[Tensor, Tensor]:
+        generator = torch.Generator().manual_seed(0)
+        images = torch.rand(self.batch, *self.input_shape, generator=generator)
+        return images, torch.randint(self.classes, (self.batch,), generator=generator)
+
+
+_PAPER = "64,64p,128,128,128p,256,256,256p,256,256"
+
+WORKLOADS: Final = {
+    "small": Workload((1, 28, 28), "32p,32,64p,64,64,64", 64),
+    "paper": Workload((3, 32, 32), _PAPER, 64),
+    "memory": Workload((3, 32, 32), _PAPER + ",256", 256),
+    "deep": Workload((3, 32, 32), "64,64p,128,128,128p" + ",128" * 20, 256),
+    # Shapes that the kernels were not tuned on: ragged tiles, and widths that are no power of two.
+    "oblong": Workload((3, 40, 24), "32p,32,64p,64,64,64", 64),
+    "widths": Workload((3, 32, 32), "48p,48,80p,80,112,112", 64),
+}

@@ -1,0 +1,66 @@
+"""The operands as Triton takes them: named tuples of pointers and compile-time constants."""
+
+from typing import NamedTuple, TypeAlias
+
+import triton.language as tl
+from torch import Tensor
+
+from ...architecture import LayerShape
+from .. import operands
+from ..operands import Chunk
+
+# Annotates what a kernel gets at run time: a block of values, a pointer, a scalar, or a tuple below.
+Block: TypeAlias = tl.tensor
+
+
+class InputArgs(NamedTuple):
+    x: Tensor
+    statistics: Tensor
+    labels: Tensor | None
+    embedding: Tensor | None
+    first: tl.constexpr
+    height: tl.constexpr
+    width: tl.constexpr
+    channels: tl.constexpr  # padded
+    rows: tl.constexpr
+    statistics_rows: tl.constexpr
+
+
+def input_args(source: operands.Input, shape: LayerShape, chunk: Chunk) -> InputArgs:
+    sizes = shape.height, shape.width, shape.in_padded, chunk.rows, chunk.statistics_rows
+    pointers = source.x, source.statistics, source.labels, source.embedding
+    return InputArgs(*pointers, *constants(shape.index == 0, *sizes))
+
+
+class ErrorArgs(NamedTuple):
+    h: Tensor
+    choice: Tensor | None
+    hardest: Tensor
+    pull: Tensor | None
+    messages: Tensor | None
+    sums: Tensor | None
+    statistics: Tensor | None
+    height: tl.constexpr  # of h
+    width: tl.constexpr
+    channels: tl.constexpr  # padded
+    pool: tl.constexpr  # 0 or 1
+    rows: tl.constexpr
+    statistics_rows: tl.constexpr
+    own: tl.constexpr  # 0 or 1
+    senders: tl.constexpr
+    slots: tl.constexpr  # live rows an image
+    dense: tl.constexpr
+    dense_messages: tl.constexpr
+
+
+def error_args(error: operands.Error, shape: LayerShape, chunk: Chunk) -> ErrorArgs:
+    pointers = error.h, error.choice, error.hardest, error.pull
+    received = error.messages, error.sums, error.statistics
+    sizes = *shape.stored, int(shape.pool), chunk.rows, chunk.statistics_rows
+    terms = int(error.pull is not None), error.senders, error.live_rows(chunk)
+    flags = error.dense, error.dense_messages
+    return ErrorArgs(*pointers, *received, *constants(*sizes, *terms, *flags))
+
+
+def constants(*values: int | bool) -> list[tl.constexpr]:
+    return [tl.constexpr(value) for value in values]

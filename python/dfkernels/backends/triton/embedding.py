@@ -1,0 +1,106 @@
+"""The embedding's gradient, then Adam in place.
+
+Reads    the message that the first layer sent to the embedding's channel, and its sums
+Writes   the embedding and its optimiser state
+
+A program gathers one label's rows in a fixed order; scattering with atomics would not repeat.
+"""
+
+import triton
+import triton.language as tl
+
+from ..operands import Feedback, Update
+from .adam import take_gradient
+from .arguments import Block, error_args, input_args
+from .launch import Builder, KernelLaunch
+from .loads import group_extent, live_row
+
+BLOCK_PIXELS = 64
+
+
+def embedding_feedback(op: Update, builder: Builder) -> Feedback:
+    """Sends the first layer's whole error to the embedding's channel of its input."""
+    shape, chunk = op.shape, op.chunk
+    size = chunk.images * op.error.live_rows(chunk) * shape.height * shape.width
+    sums = builder.scratch("embedding sums", chunk.groups * 2).view(chunk.groups, 2, 1)
+    message = builder.scratch("embedding message", size)
+    return Feedback(shape, shape, chunk, op.error, op.input, message, sums, scale=op.scale)
+
+
+@triton.jit(do_not_specialize=["images", "group_size", "plane", "accumulate", "apply"])
+def embedding_kernel(
+    source: Block,
+    error: Block,
+    message: Block,  # (images, live rows, H * W)
+    sums: Block,  # (groups, 2)
+    state: Block,
+    rate: Block,
+    fault: Block,
+    images: Block,
+    group_size: Block,
+    plane: Block,
+    accumulate: Block,
+    apply: Block,
+    BLOCK: tl.constexpr,
+) -> None:
+    if tl.load(fault) != 0:
+        return
+    PIXELS: tl.constexpr = source.height * source.width
+    BLOCKS: tl.constexpr = (PIXELS + BLOCK - 1) // BLOCK
+    label = tl.program_id(0) // BLOCKS
+    pixel = tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)
+    real = pixel < PIXELS
+    offset = label.to(tl.int64) * PIXELS + pixel
+    values = tl.load(source.embedding + offset, mask=real, other=0.0)
+
+    gradient = tl.zeros((BLOCK,), tl.float32)
+    table = source.statistics + source.channels - 1
+    for group in range(0, tl.cdiv(images, group_size)):
+        first, count = group_extent(group, images, group_size)
+        received = tl.zeros((BLOCK,), tl.float32)
+        for start in range(0, count * error.slots, 64):
+            place = first * error.slots + start + tl.arange(0, 64)
+            image = place // error.slots
+            valid = image < first + count
+            row = live_row(error, images, image, place % error.slots, valid)
+            mine = tl.load(source.labels + image * source.rows + row, mask=valid, other=-1) == label
+            pointers = (message + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
+            received += tl.sum(tl.load(pointers, mask=mine[:, None] & real[None, :], other=0.0), axis=0)
+        counted = 0  # this label's rows among those that the statistics were taken over
+        for start in range(0, count * source.statistics_rows, 64):
+            place = start + tl.arange(0, 64)
+            image = first + place // source.statistics_rows
+            labels = source.labels + image * source.rows + place % source.statistics_rows
+            counted += tl.sum((tl.load(labels, mask=image < first + count, other=-1) == label).to(tl.int32), axis=0)
+        share = counted / (count.to(tl.float32) * (source.statistics_rows * PIXELS))
+        inverse_std = tl.load(table + source.channels)
+        normalised = (values - tl.load(table)) * inverse_std
+        through = tl.load(sums + 2 * group) + tl.load(sums + 2 * group + 1) * normalised
+        gradient += inverse_std * (received - share * through)
+        table += 3 * source.channels
+    take_gradient(gradient, source.embedding + offset, state + offset, plane, real, rate, accumulate, apply)
+
+
+def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaunch:
+    shape, chunk = op.shape, op.chunk
+    pixels = shape.height * shape.width
+    block = builder.block_for(BLOCK_PIXELS, pixels)
+    return builder.launch(
+        embedding_kernel,
+        op,
+        op.input.classes * triton.cdiv(pixels, block),
+        None,
+        source=input_args(op.input, shape, chunk),
+        error=error_args(op.error, shape, chunk),
+        message=sent.message,
+        sums=sent.sums,
+        state=op.embedding.state,
+        rate=op.clock.rate,
+        fault=op.clock.fault,
+        images=chunk.images,
+        group_size=chunk.group_size,
+        plane=op.input.classes * pixels,
+        accumulate=int(op.accumulate),
+        apply=int(op.apply),
+        BLOCK=block,
+    )

@@ -1,0 +1,136 @@
+"""Sends an error to a lower layer, on live rows only, in one launch.
+
+Reads    h, the pool's choice and any message received; packed weights (DF-O) or the fixed random
+         projection (DF-R)
+Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient through
+         the statistics
+Never in memory: the error itself, or anything for a row that is not live
+
+An implicit GEMM whose M axis runs over one group's (image, live row, pixel). In the first layer it
+sends the error to one channel only, the embedding's.
+"""
+
+from dataclasses import replace
+
+import triton
+import triton.language as tl
+
+from ..operands import Feedback
+from .arguments import Block, error_args, input_args
+from .handover import arrives_last, load_partial
+from .launch import Builder, KernelLaunch
+from .loads import group_extent, live_row, load_error, load_input, load_pull, narrow
+from .tiles import Tile
+
+
+@triton.jit(do_not_specialize=["images", "group_size", "tiles"])
+def feedback_kernel(
+    error: Block,
+    target: Block,  # the input to whose normalised form the message belongs
+    weights: Block,  # (9, C_in, C_out), or with PROJECT (C_out, C_in)
+    message: Block,
+    sums: Block,
+    partials: Block,  # (groups, tiles, 2, CHANNELS)
+    counters: Block,  # (groups, columns)
+    images: Block,
+    group_size: Block,
+    tiles: Block,  # along M, in a group
+    scale: Block,
+    CHANNELS: tl.constexpr,  # of the message: the last of the target's
+    PROJECT: tl.constexpr,
+    POOLS: tl.constexpr,
+    PRECISION: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,  # divides the error's channels, so a step stays within one tap
+) -> None:
+    PIXELS: tl.constexpr = target.height * target.width
+    COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
+    SKIPPED: tl.constexpr = target.channels - CHANNELS
+    PULL_LATER: tl.constexpr = error.senders == 0
+    UNPOOL: tl.constexpr = 0 if PROJECT else error.pool
+    STEPS: tl.constexpr = error.channels // BLOCK_K  # for each tap
+
+    column = tl.program_id(0) % COLUMNS
+    tile = tl.program_id(0) // COLUMNS % tiles
+    group = tl.program_id(0) // COLUMNS // tiles
+    first, count = group_extent(group, images, group_size)
+    channel = column * BLOCK_N + tl.arange(0, BLOCK_N)
+    real = channel < CHANNELS
+
+    position = tile * BLOCK_M + tl.arange(0, BLOCK_M)
+    valid = position < count * (error.slots * PIXELS)
+    image = first + position // (error.slots * PIXELS)
+    slot = position // PIXELS % error.slots
+    y = position % PIXELS // target.width
+    x = position % target.width
+    row = live_row(error, images, image, slot, valid)
+
+    total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+    for step in range(STEPS * (1 if PROJECT else 9)):
+        tap = step // STEPS
+        k = (step - tap * STEPS) * BLOCK_K + tl.arange(0, BLOCK_K)
+        if PROJECT:
+            from_y, from_x = y >> POOLS, x >> POOLS
+            pointers = weights + k[:, None] * CHANNELS + channel[None, :]
+        else:
+            from_y, from_x = y + 1 - tap // 3, x + 1 - tap % 3
+            pointers = weights + (tap * target.channels + SKIPPED + channel[None, :]) * error.channels + k[:, None]
+        left = load_error(
+            error, images, group_size, group, image, slot, row, from_y, from_x, valid, k, UNPOOL, PULL_LATER
+        )
+        right = tl.load(pointers, mask=real[None, :], other=0.0)
+        total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
+    if PULL_LATER:
+        total *= load_pull(error, images, image, slot, valid)[:, None]
+
+    stored = narrow(total * scale, message.dtype.element_ty)
+    offset = (first.to(tl.int64) * (error.slots * PIXELS) + position) * CHANNELS
+    tl.store((message + offset)[:, None] + channel[None, :], stored, mask=valid[:, None] & real[None, :])
+
+    sent = stored.to(tl.float32)
+    centre_tap = 4 * target.channels + SKIPPED + channel
+    normalised = load_input(target, group, image * error.rows + row, y, x, valid, centre_tap)
+    partials += group.to(tl.int64) * tiles * (2 * CHANNELS)
+    mine = partials + tile.to(tl.int64) * (2 * CHANNELS) + channel
+    tl.store(mine, tl.sum(sent, axis=0), mask=real)
+    tl.store(mine + CHANNELS, tl.sum(sent * normalised, axis=0), mask=real)
+
+    if arrives_last(counters + group * COLUMNS + column, tiles):
+        for kind in tl.static_range(2):
+            result = tl.zeros((BLOCK_N,), tl.float32)
+            for start in range(0, tiles, 16):
+                some = start + tl.arange(0, 16)
+                theirs = (partials + (some.to(tl.int64) * 2 + kind) * CHANNELS)[:, None] + channel[None, :]
+                result += tl.sum(load_partial(theirs, (some < tiles)[:, None] & real[None, :]), axis=0)
+            tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
+
+
+def feedback(op: Feedback, builder: Builder, tile: Tile) -> KernelLaunch:
+    shape, target, chunk = op.shape, op.target, op.chunk
+    channels = op.sums.shape[-1]
+    span = op.error.live_rows(chunk) * target.height * target.width
+    tile = builder.fit(tile, chunk.images * span, channels, shape.out_padded)
+    tile = replace(tile, k=min(tile.k, shape.out_padded & -shape.out_padded))
+    tiles = triton.cdiv(min(chunk.group_size, chunk.images) * span, tile.m)
+    columns = triton.cdiv(channels, tile.n)
+    return builder.launch(
+        feedback_kernel,
+        op,
+        chunk.groups * tiles * columns,
+        tile,
+        error=error_args(op.error, shape, chunk),
+        target=input_args(op.input, target, chunk),
+        weights=builder.packed[shape.index] if op.projection is None else op.projection,
+        message=op.message,
+        sums=op.sums,
+        partials=builder.scratch("partials", chunk.groups * tiles * 2 * channels),
+        counters=builder.counters(chunk.groups * columns),
+        images=chunk.images,
+        group_size=chunk.group_size,
+        tiles=tiles,
+        scale=op.scale,
+        CHANNELS=channels,
+        PROJECT=op.projection is not None,
+        POOLS=op.pools,
+    )

@@ -1,0 +1,271 @@
+"""One layer's forward pass in one launch.
+
+Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
+Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
+         hardest negative and pull
+Never in memory: the normalised input, the pre-activation, an im2col matrix
+
+An implicit GEMM. Its M axis runs over one group's (row, image, pixel, corner of the pool): positive
+rows come first, so that only the leading tiles take statistics, and a pool's four inputs are
+neighbours, so that it reduces within the tile.
+"""
+
+import triton
+import triton.language as tl
+
+from ..operands import Forward
+from .arguments import Block, input_args
+from .handover import arrives_last, load_partial
+from .launch import Builder, KernelLaunch
+from .loads import group_extent, load_input
+from .tiles import Tile
+
+
+@triton.jit
+def finish_goodness(squares: Block, goodness: Block, rows: Block, PARTS: tl.constexpr, SIZE: tl.constexpr) -> None:
+    for start in range(0, rows, 128):
+        row = start + tl.arange(0, 128)
+        total = tl.zeros((128,), tl.float32)
+        for first in range(0, PARTS, 16):
+            part = first + tl.arange(0, 16)
+            mask = (row < rows)[:, None] & (part < PARTS)[None, :]
+            pointers = squares + row.to(tl.int64)[:, None] * PARTS + part[None, :]
+            total += tl.sum(load_partial(pointers, mask), axis=1)
+        tl.store(goodness + row, total / SIZE, mask=row < rows)
+
+
+@triton.jit
+def finish_loss(
+    goodness: Block,
+    loss: Block,
+    hardest: Block,
+    pull: Block,
+    count: Block,
+    margin: Block,
+    reg: Block,
+    ROWS: tl.constexpr,
+) -> Block:
+    """The max over N and the margin loss of ``count`` images. Returns whether all is finite."""
+    total = tl.zeros((128,), tl.float32)  # goodness is never negative, so nothing cancels here
+    for start in range(0, count, 128):
+        image = start + tl.arange(0, 128)
+        valid = image < count
+        positive = load_partial(goodness + image * ROWS, valid)
+        negative = tl.full((128,), -1.0, tl.float32)
+        index = tl.full((128,), 1, tl.int32)
+        total += positive
+        for row in range(1, ROWS):
+            g = load_partial(goodness + image * ROWS + row, valid)
+            index = tl.where(g > negative, row, index)
+            negative = tl.where(g > negative, g, negative)
+            total += g
+        shortfall = margin + negative - positive
+        active = tl.where(shortfall > 0, 1.0, 0.0)
+        tl.store(loss + image, active * shortfall + reg * negative, mask=valid)
+        tl.store(hardest + image, index, mask=valid)
+        tl.store(pull + 2 * image, -active, mask=valid)
+        tl.store(pull + 2 * image + 1, active + reg, mask=valid)
+    return tl.sum(total, axis=0) < float("inf")
+
+
+@triton.jit
+def finish_statistics(moments: Block, statistics: Block, tiles: Block, CHANNELS: tl.constexpr) -> None:
+    """Merges the tiles' (count, mean, squared deviations), which unlike sums of squares keep their
+    precision when the mean dwarfs the spread."""
+    for start in range(0, CHANNELS, 64):
+        channel = start + tl.arange(0, 64)
+        real = channel < CHANNELS
+        count = tl.zeros((64,), tl.float32)
+        mean = tl.zeros((64,), tl.float32)
+        deviations = tl.zeros((64,), tl.float32)
+        for first in range(0, tiles, 16):
+            tile = first + tl.arange(0, 16)
+            mask = (tile < tiles)[:, None] & real[None, :]
+            pointers = moments + tile.to(tl.int64)[:, None] * (3 * CHANNELS) + channel[None, :]
+            counts = load_partial(pointers, mask)
+            means = load_partial(pointers + CHANNELS, mask)
+            merged = tl.maximum(count + tl.sum(counts, axis=0), 1.0)
+            shift = tl.sum(counts * (means - mean[None, :]), axis=0) / merged
+            mean += shift
+            gaps = means - mean[None, :]
+            spread = load_partial(pointers + 2 * CHANNELS, mask) + counts * gaps * gaps
+            deviations += count * shift * shift + tl.sum(spread, axis=0)
+            count = merged
+        tl.store(statistics + channel, mean, mask=real)
+        tl.store(statistics + CHANNELS + channel, 1 / tl.sqrt_rn(deviations / count + 1e-5), mask=real)
+        tl.store(statistics + 2 * CHANNELS + channel, deviations / count, mask=real)
+
+
+@triton.jit(do_not_specialize=["images", "group_size", "tiles", "moment_tiles", "fault_code"])
+def forward_kernel(
+    source: Block,
+    weights: Block,
+    bias: Block,
+    h: Block,
+    choice: Block,
+    goodness: Block,
+    statistics: Block,
+    loss: Block,
+    hardest: Block,
+    pull: Block,
+    fault: Block,
+    squares: Block,  # partials: (images, rows, segments, columns)
+    moments: Block,  # partials: (groups, moment_tiles, 3, C_out)
+    counters: Block,  # (groups,)
+    images: Block,
+    group_size: Block,
+    tiles: Block,  # along M, in a group
+    moment_tiles: Block,
+    fault_code: Block,
+    margin: Block,
+    reg: Block,
+    REAL_CHANNELS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+    POOL: tl.constexpr,
+    SEGMENT: tl.constexpr,
+    PRECISION: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+) -> None:
+    ROWS: tl.constexpr = source.rows
+    WIDTH: tl.constexpr = source.width >> POOL
+    PIXELS: tl.constexpr = (source.height >> POOL) * WIDTH
+    SEGMENTS: tl.constexpr = (PIXELS + SEGMENT - 1) // SEGMENT
+    SPAN: tl.constexpr = SEGMENTS * SEGMENT  # a row's pixels, padded so no segment holds two rows
+    BLOCK_P: tl.constexpr = BLOCK_M >> (2 * POOL)  # output pixels in a tile
+    COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
+    DEPTH: tl.constexpr = 9 * source.channels
+
+    column = tl.program_id(0) % COLUMNS
+    tile = tl.program_id(0) // COLUMNS % tiles
+    group = tl.program_id(0) // COLUMNS // tiles
+    first, count = group_extent(group, images, group_size)
+    channel = column * BLOCK_N + tl.arange(0, BLOCK_N)
+    real = channel < CHANNELS
+
+    lane = tl.arange(0, BLOCK_M)
+    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, SPAN, PIXELS)
+    y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
+    x = (pixel % WIDTH << POOL) + (lane & POOL)
+    z = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+    for start in range(0, DEPTH, BLOCK_K):
+        k = start + tl.arange(0, BLOCK_K)
+        left = load_input(source, group, row, y, x, valid, k)
+        mask = (k < DEPTH)[:, None] & real[None, :]
+        right = tl.load(weights + k[:, None] * CHANNELS + channel[None, :], mask=mask, other=0.0)
+        z = tl.dot(left.to(right.dtype), right, z, input_precision=PRECISION)
+
+    row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, SPAN, PIXELS)
+    offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
+    mask = valid[:, None] & real[None, :]
+    if POOL:
+        corners = tl.reshape(z, (BLOCK_P, 4, BLOCK_N))
+        z = tl.max(corners, axis=1)
+        if choice is not None:  # a tie goes to the first in reading order, as in PyTorch
+            winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
+            tl.store(choice + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
+    z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
+    # This ReLU keeps a NaN, so that it reaches the loss and stops the run.
+    stored = tl.where((z < 0) | ~mask, 0.0, z).to(h.dtype.element_ty)
+    tl.store(h + offset, stored, mask=mask)
+    out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
+
+    by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
+    heads = tile * BLOCK_P + tl.arange(0, BLOCK_P // SEGMENT) * SEGMENT
+    head_row, head_pixel, head_valid = locate(heads, first, count, ROWS, SPAN, PIXELS)
+    part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
+    tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
+
+    if statistics is not None:
+        moments += group.to(tl.int64) * moment_tiles * (3 * CHANNELS)
+        if tile < moment_tiles:
+            counted = (valid & (row % ROWS < source.statistics_rows))[:, None]
+            n = tl.sum(counted.to(tl.float32), axis=0)
+            mean = tl.sum(tl.where(counted, out, 0.0), axis=0) / tl.maximum(n, 1.0)
+            gaps = tl.where(counted, out - mean[None, :], 0.0)
+            pointers = moments + tile.to(tl.int64) * (3 * CHANNELS) + channel
+            tl.store(pointers, n, mask=real)
+            tl.store(pointers + CHANNELS, mean, mask=real)
+            tl.store(pointers + 2 * CHANNELS, tl.sum(gaps * gaps, axis=0), mask=real)
+
+    if arrives_last(counters + group, tiles * COLUMNS):
+        PARTS: tl.constexpr = SEGMENTS * COLUMNS
+        scores = goodness + first * ROWS
+        parts = squares + first.to(tl.int64) * (ROWS * PARTS)
+        finish_goodness(parts, scores, count * ROWS, PARTS, PIXELS * REAL_CHANNELS)
+        if statistics is not None:
+            table = statistics + group.to(tl.int64) * (3 * CHANNELS)
+            finish_statistics(moments, table, moment_tiles, CHANNELS)
+        if loss is not None:
+            tl.debug_barrier()  # other threads of this program wrote the goodness
+            finite = finish_loss(scores, loss + first, hardest + first, pull + 2 * first, count, margin, reg, ROWS)
+            if not finite:
+                # Only the first fault is kept. It is read by later launches, so needs no ordering.
+                tl.atomic_cas(fault, 0, fault_code, sem="relaxed", scope="gpu")
+
+
+@triton.jit
+def locate(
+    position: Block, first: Block, count: Block, ROWS: tl.constexpr, SPAN: tl.constexpr, PIXELS: tl.constexpr
+) -> Block:
+    """The chunk's row and the pixel at positions (row, image, pixel) of a group, and which exist."""
+    unit = position // SPAN
+    pixel = position % SPAN
+    valid = (unit < count * ROWS) & (pixel < PIXELS)
+    return (first + unit % count) * ROWS + unit // count, pixel, valid
+
+
+def segment_size(pixels: int, most: int) -> int:
+    """The longest power of two that pads a row by at most a sixteenth. Goodness is summed a segment
+    at a time, alike in every row, so that equal rows tie exactly."""
+    size = most
+    while -pixels % size > pixels // 16:
+        size //= 2
+    return size
+
+
+def forward(op: Forward, builder: Builder, tile: Tile) -> KernelLaunch:
+    shape, chunk = op.shape, op.chunk
+    pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
+    positions = chunk.images * chunk.rows * pixels * corners
+    tile = builder.fit(tile, positions, shape.out_padded, 9 * shape.in_padded)
+    block = tile.m // corners
+    segment = segment_size(pixels, block)
+    segments = triton.cdiv(pixels, segment)
+    span = min(chunk.group_size, chunk.images) * segments * segment
+    tiles = triton.cdiv(chunk.rows * span, block)
+    moment_tiles = triton.cdiv(chunk.statistics_rows * span, block)
+    columns = triton.cdiv(shape.out_padded, tile.n)
+    moments = chunk.groups * moment_tiles * 3 * shape.out_padded
+    return builder.launch(
+        forward_kernel,
+        op,
+        chunk.groups * tiles * columns,
+        tile,
+        source=input_args(op.input, shape, chunk),
+        weights=builder.packed[shape.index],
+        bias=op.bias,
+        h=op.h,
+        choice=op.choice,
+        goodness=op.goodness,
+        statistics=op.statistics,
+        loss=op.loss,
+        hardest=op.hardest,
+        pull=op.pull,
+        fault=op.fault,
+        squares=builder.scratch("squares", chunk.images * chunk.rows * segments * columns),
+        moments=None if op.statistics is None else builder.scratch("partials", moments),
+        counters=builder.counters(chunk.groups),
+        images=chunk.images,
+        group_size=chunk.group_size,
+        tiles=tiles,
+        moment_tiles=moment_tiles,
+        fault_code=op.fault_code,
+        margin=op.margin,
+        reg=op.reg,
+        REAL_CHANNELS=shape.out_channels,
+        CHANNELS=shape.out_padded,
+        POOL=int(shape.pool),
+        SEGMENT=segment,
+    )

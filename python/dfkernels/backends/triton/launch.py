@@ -1,0 +1,103 @@
+"""A kernel bound to its arguments, and the memory that launches share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Final
+
+import torch
+import triton
+from torch import Tensor
+
+from ...architecture import LayerShape
+from .interpreter import interpret
+from .targets import DTYPES, Target
+from .tiles import Tile
+
+SMALLEST: Final = 16  # tl.dot's least extent
+
+
+@dataclass(frozen=True, eq=False)
+class KernelLaunch:
+    kernel: Any
+    op: Any  # the operands that it was built from
+    programs: int
+    tile: Tile | None
+    arguments: dict[str, Any]
+    device: torch.device
+    runner: Callable[["KernelLaunch"], None]
+
+    def __call__(self) -> None:
+        self.runner(self)
+
+    @property
+    def name(self) -> str:
+        return str(self.kernel.fn.__name__).removesuffix("_kernel")
+
+    @property
+    def options(self) -> dict[str, int]:
+        options = {"num_warps": 4, "enable_fp_fusion": True}  # Triton's default is due to change
+        if self.tile is not None:
+            options.update(num_warps=self.tile.warps, num_stages=self.tile.stages)
+        return options
+
+
+def run(launch: KernelLaunch) -> None:
+    if launch.device.type != "cuda":
+        interpret(launch.kernel, launch.programs, launch.arguments)
+        return
+    with torch.cuda.device(launch.device):  # Triton launches on the current device, not the data's
+        launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
+
+
+class Builder:
+    """What a launcher needs beside its operands."""
+
+    def __init__(
+        self,
+        shapes: Sequence[LayerShape],
+        precision: str,
+        device: torch.device,
+        target: Target,
+        runner: Callable[[KernelLaunch], None],
+    ) -> None:
+        self.precision, self.device, self.target, self.runner = precision, device, target, runner
+        sizes = [9 * shape.in_padded * shape.out_padded for shape in shapes]
+        self.all_packed = torch.empty(sum(sizes), dtype=DTYPES[precision], device=device)
+        self.packed = self.all_packed.split(sizes)
+        self.pools: dict[str, Tensor] = {}
+
+    def scratch(self, name: str, count: int) -> Tensor:
+        """Float32 memory that holds nothing from one use to the next."""
+        if name not in self.pools or len(self.pools[name]) < count:
+            self.pools[name] = torch.empty(count, dtype=torch.float32, device=self.device)
+        return self.pools[name][:count]
+
+    def counters(self, count: int) -> Tensor:
+        """Zeros, which every kernel leaves as it found them."""
+        if "counters" not in self.pools or len(self.pools["counters"]) < count:
+            self.pools["counters"] = torch.zeros(count, dtype=torch.int32, device=self.device)
+        return self.pools["counters"][:count]
+
+    def fit(self, tile: Tile, m: int, n: int, k: int, splits: int = 1) -> Tile:
+        """Shrinks a tile to a GEMM's size, then further until there are programs enough."""
+        sides = [self.block_for(*pair) for pair in ((tile.m, m), (tile.n, n), (tile.k, k))]
+        fitted = replace(tile, m=sides[0], n=sides[1], k=sides[2])
+        while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < self.target.programs:
+            if fitted.m >= fitted.n and fitted.m > 32:
+                fitted = replace(fitted, m=fitted.m // 2)
+            elif fitted.n > 32:
+                fitted = replace(fitted, n=fitted.n // 2)
+            else:
+                break
+        return fitted
+
+    @staticmethod
+    def block_for(block: int, extent: int) -> int:
+        return int(max(SMALLEST, min(block, triton.next_power_of_2(extent))))
+
+    def launch(self, kernel: Any, op: Any, programs: int, tile: Tile | None, **arguments: Any) -> KernelLaunch:
+        if tile is not None:
+            # tl.dot takes TF32 for float32 unless it is told otherwise.
+            precision = "tf32" if self.precision == "tf32" else "ieee"
+            arguments.update(PRECISION=precision, BLOCK_M=tile.m, BLOCK_N=tile.n, BLOCK_K=tile.k)
+        return KernelLaunch(kernel, op, programs, tile, arguments, self.device, self.runner)

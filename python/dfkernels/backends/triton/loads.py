@@ -1,0 +1,162 @@
+"""What the kernels form as they load: the normalised input, and the error.
+
+Offsets of whole rows are 64-bit. Offsets within a row are 32-bit, and the launcher checks that
+they fit.
+"""
+
+import triton
+import triton.language as tl
+
+from .arguments import Block
+
+
+@triton.jit
+def group_extent(group: Block, images: Block, group_size: Block) -> Block:
+    """A group's first image, and how many it has."""
+    first = group * group_size
+    return first, tl.minimum(group_size, images - first)
+
+
+@triton.jit
+def load_input(source: Block, group: Block, row: Block, y: Block, x: Block, valid: Block, k: Block) -> Block:
+    """A block (positions, k) of the implicit im2col matrix: normalised, then padded with zeros.
+
+    ``row`` counts from the start of the chunk, and ``k = tap * channels + channel``.
+    """
+    CHANNELS: tl.constexpr = source.channels
+    PIXELS: tl.constexpr = source.height * source.width
+    channel = k % CHANNELS
+    down = k // (3 * CHANNELS) - 1
+    across = k // CHANNELS % 3 - 1
+    inside = (
+        (valid[:, None] & (k < 9 * CHANNELS)[None, :])
+        & ((y[:, None] + down[None, :]).to(tl.uint32) < source.height)
+        & ((x[:, None] + across[None, :]).to(tl.uint32) < source.width)
+    )
+    pixel = y * source.width + x
+    shift = down * source.width + across
+    if source.first:
+        label = tl.load(source.labels + row, mask=valid, other=0)
+        image = (row // source.rows).to(tl.int64) * (CHANNELS - 1) * PIXELS
+        is_label = (channel == CHANNELS - 1)[None, :]
+        from_image = (source.x + image + pixel)[:, None] + (channel * PIXELS + shift)[None, :]
+        from_label = (source.embedding + label * PIXELS + pixel)[:, None] + shift[None, :]
+        values = tl.load(tl.where(is_label, from_label, from_image), mask=inside, other=0.0)
+    else:
+        centre = source.x + row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS
+        values = tl.load(centre[:, None] + (shift * CHANNELS + channel)[None, :], mask=inside, other=0.0)
+    statistics = source.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
+    mean = tl.load(statistics)
+    inverse_std = tl.load(statistics + CHANNELS)
+    return tl.where(inside, (values.to(tl.float32) - mean[None, :]) * inverse_std[None, :], 0.0)
+
+
+@triton.jit
+def live_row(error: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
+    """Which of its image's rows a live slot is: the positive, then each term's hardest negative.
+
+    Two slots may be the same row. Each then takes its own term, and the sum is the same.
+    """
+    if error.dense:
+        row = slot
+    else:
+        row = tl.load(error.hardest + (slot - 1) * images + image, mask=valid & (slot > 0), other=0)
+    return row
+
+
+@triton.jit
+def is_live_in(error: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
+    if error.dense:
+        hardest = tl.load(error.hardest + term * images + image, mask=valid, other=0)
+    else:
+        hardest = term + 1
+    return valid & ((slot == 0) | (slot == hardest))
+
+
+@triton.jit
+def load_pull(error: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
+    live = is_live_in(error, 0, images, image, slot, valid)
+    return tl.load(error.pull + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
+
+
+@triton.jit
+def load_error(
+    error: Block,
+    images: Block,
+    group_size: Block,
+    group: Block,
+    image: Block,
+    slot: Block,
+    row: Block,
+    y: Block,
+    x: Block,
+    valid: Block,
+    channel: Block,
+    UNPOOL: tl.constexpr,
+    PULL_LATER: tl.constexpr,
+) -> Block:
+    """A block (positions, channels) of the joined error, in float32; zero outside the map.
+
+        unpool([h > 0] (pull h + inverse_std (messages - (S1 + S2 normalised h) / n)))
+
+    The last term is the gradient through the statistics, and reaches only the n values that they
+    were taken over. With ``UNPOOL`` = 1, (y, x) are on the convolution's grid; with 0, on h's.
+    With ``PULL_LATER`` there is no message and the caller scales its result by the pull, so that
+    h goes to the matrix unit just as it is stored.
+    """
+    CHANNELS: tl.constexpr = error.channels
+    ROW_SIZE: tl.constexpr = error.height * error.width * CHANNELS
+    inside = valid & (y.to(tl.uint32) < error.height << UNPOOL) & (x.to(tl.uint32) < error.width << UNPOOL)
+    real = channel < CHANNELS
+    mask = inside[:, None] & real[None, :]
+    within = ((y >> UNPOOL) * error.width + (x >> UNPOOL)) * CHANNELS
+    start = (image * error.rows + row).to(tl.int64) * ROW_SIZE + within
+    h = tl.load((error.h + start)[:, None] + channel[None, :], mask=mask, other=0.0)
+    if PULL_LATER:
+        result = h
+    else:
+        h = h.to(tl.float32)
+        if error.own:
+            result = load_pull(error, images, image, slot, valid)[:, None] * h
+        else:
+            result = tl.zeros_like(h)
+
+    if error.senders > 0:
+        groups = tl.cdiv(images, group_size)
+        received = tl.zeros_like(h)
+        plain = tl.zeros(channel.shape, tl.float32)
+        weighted = tl.zeros(channel.shape, tl.float32)
+        for sender in tl.static_range(error.senders):
+            if error.dense_messages:
+                live = inside
+                place = (sender * images + image).to(tl.int64) * error.rows + row
+            else:
+                live = inside & is_live_in(error, error.own + sender, images, image, slot, valid)
+                place = (sender * images + image).to(tl.int64) * 2 + tl.minimum(slot, 1)
+            message = (error.messages + place * ROW_SIZE + within)[:, None] + channel[None, :]
+            received += tl.load(message, mask=live[:, None] & real[None, :], other=0.0).to(tl.float32)
+            sums = error.sums + (sender * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
+            plain += tl.load(sums, mask=real, other=0.0)
+            weighted += tl.load(sums + CHANNELS, mask=real, other=0.0)
+        statistics = error.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
+        mean = tl.load(statistics, mask=real, other=0.0)
+        inverse_std = tl.load(statistics + CHANNELS, mask=real, other=0.0)
+        _, count = group_extent(group, images, group_size)
+        n = count.to(tl.float32) * (error.statistics_rows * error.height * error.width)
+        share = tl.where(row < error.statistics_rows, 1.0 / n, 0.0)
+        through = plain[None, :] + (h - mean[None, :]) * (weighted * inverse_std)[None, :]
+        received = (received - share[:, None] * through) * inverse_std[None, :]
+        result = tl.where(h > 0, result + received, 0.0)
+
+    if UNPOOL:
+        choice = tl.load((error.choice + start)[:, None] + channel[None, :], mask=mask, other=0)
+        result = tl.where(choice == ((y & 1) * 2 + (x & 1)).to(tl.uint8)[:, None], result, 0.0)
+    return result
+
+
+@triton.jit
+def narrow(values: Block, DTYPE: tl.constexpr) -> Block:
+    """Casts an error for storage or a matrix unit. float16 saturates rather than overflows."""
+    if DTYPE == tl.float16 and values.dtype == tl.float32:
+        values = tl.minimum(tl.maximum(values, -65504.0), 65504.0)
+    return values.to(DTYPE)

@@ -1,0 +1,83 @@
+"""Begins a step, in one launch for all layers.
+
+Reads    every layer's float32 weight (C_out, C_in, 3, 3), through a table of their addresses
+Writes   packed weights (9, C_in, C_out), padded and in the precision of the kernels; the clock
+"""
+
+from collections.abc import Sequence
+
+import torch
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...architecture import LayerShape
+from ..operands import Clock
+from .arguments import Block
+from .launch import Builder, KernelLaunch
+
+BLOCK = 64
+
+
+@triton.jit
+def tick(step: Block, settings: Block, rate: Block) -> None:
+    """In float64, because 1 - 0.999^step loses half of float32's digits in the first steps."""
+    taken = tl.load(step)
+    total = tl.load(settings + 1)
+    progress = tl.where(total > 0, tl.minimum(taken / tl.maximum(total, 1.0), 1.0), 0.0)
+    # (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end
+    sine = tl.sin((1.5707963267948966 * (1 - progress)).to(tl.float32))
+    now = (taken + 1).to(tl.float64)
+    first = 1 - tl.exp(now * -0.10536051565782628)  # ln 0.9
+    second = 1 - tl.exp(now * -0.0010005003335835344)  # ln 0.999
+    tl.debug_barrier()  # every thread has read the step
+    tl.store(step, taken + 1)
+    tl.store(rate, (tl.load(settings) * sine * sine / first).to(tl.float32))
+    tl.store(rate + 1, 1 / tl.sqrt_rn(second.to(tl.float32)))
+
+
+@triton.jit
+def pack_kernel(
+    table: Block,  # a line for each program, as `block_table` writes it
+    packed: Block,
+    step: Block,
+    settings: Block,
+    rate: Block,
+    fault: Block,
+    BLOCK: tl.constexpr,
+) -> None:
+    entry = table + 8 * tl.program_id(0)
+    weight = tl.load(entry).to(tl.pointer_type(tl.float32))
+    target = packed + tl.multiple_of(tl.load(entry + 1), 16)
+    real_in = tl.load(entry + 2).to(tl.int32)
+    real_out = tl.load(entry + 3).to(tl.int32)
+    padded_in = tl.load(entry + 4).to(tl.int32)
+    padded_out = 16 * tl.load(entry + 5).to(tl.int32)
+    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[:, None]  # channel * 9 + tap
+    out = (tl.load(entry + 7).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[None, :]
+    values = tl.load(weight + out * 9 * real_in + k, mask=(k < 9 * real_in) & (out < real_out), other=0.0)
+    pointers = target + (k % 9 * padded_in + k // 9) * padded_out + out
+    tl.store(pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out))
+    if step is not None:  # noqa: SIM102 (the first test is made when compiling)
+        if (tl.program_id(0) == 0) & (tl.load(fault) == 0):
+            tick(step, settings, rate)
+
+
+def block_table(shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: Builder) -> Tensor:
+    lines = []
+    for shape, weight, packed in zip(shapes, weights, builder.packed, strict=True):
+        places = weight.data_ptr(), packed.storage_offset()
+        sizes = shape.in_channels, shape.out_channels, shape.in_padded, shape.out_padded // 16
+        lines += [
+            (*places, *sizes, down, across)
+            for down in range(triton.cdiv(9 * shape.in_padded, BLOCK))
+            for across in range(triton.cdiv(shape.out_padded, BLOCK))
+        ]
+    return torch.tensor(lines, dtype=torch.int64, device=builder.device)
+
+
+def pack(table: Tensor, clock: Clock | None, builder: Builder) -> KernelLaunch:
+    timing = {name: getattr(clock, name, None) for name in ("step", "settings", "rate", "fault")}
+    return builder.launch(
+        pack_kernel, clock, len(table), None, table=table, packed=builder.all_packed, BLOCK=BLOCK, **timing
+    )

@@ -1,0 +1,143 @@
+"""Readies a chunk for the first layer.
+
+Reads    pixels, true labels, the embedding
+Writes   wrong labels (if asked to draw them), each group's input statistics, and the fault flag
+         if a label or a pixel is bad: the host does not look at tensors that are on a GPU
+Never in memory: the rows, that is, images joined with embeddings
+"""
+
+import triton
+import triton.language as tl
+
+from .. import operands
+from ..operands import Prepare
+from .arguments import Block, input_args
+from .launch import Builder, KernelLaunch
+from .loads import group_extent
+
+BAD_LABEL = tl.constexpr(operands.BAD_LABEL)
+BAD_PIXEL = tl.constexpr(operands.BAD_PIXEL)
+
+
+@triton.jit
+def mix(x: Block) -> Block:
+    x = (x ^ (x >> 16)) * 0x85EBCA6B
+    x = (x ^ (x >> 13)) * 0xC2B2AE35
+    return x ^ (x >> 16)
+
+
+@triton.jit
+def draw(stream: Block, true: Block, classes: Block, ROWS: tl.constexpr, BLOCK_ROWS: tl.constexpr) -> Block:
+    """The draw of ``negatives.py``, in columns 1 to N of an (images, BLOCK_ROWS) block."""
+    row = tl.arange(0, BLOCK_ROWS)[None, :]
+    chosen = tl.full((stream.shape[0], BLOCK_ROWS), -1, tl.int32)
+    for k in range(ROWS - 1):
+        last = classes - ROWS + k
+        candidate = (mix(stream + k) % (last + 1).to(tl.uint32)).to(tl.int32)
+        taken = tl.max((chosen == candidate[:, None]).to(tl.int32), axis=1) > 0
+        chosen = tl.where(row == k + 1, tl.where(taken, last, candidate)[:, None], chosen)
+    return chosen + (chosen >= true[:, None])
+
+
+@triton.jit
+def report(fault: Block, code: Block) -> None:
+    """Keeps a layer's fault from an earlier step. Only later launches act on the flag."""
+    if tl.load(fault) <= 0:
+        tl.atomic_min(fault, code, sem="relaxed", scope="gpu")
+
+
+@triton.jit(do_not_specialize=["images", "group_size", "classes", "key", "first_image"])
+def prepare_kernel(
+    source: Block,
+    step: Block,
+    fault: Block,
+    images: Block,
+    group_size: Block,
+    classes: Block,
+    key: Block,
+    first_image: Block,
+    DRAW: tl.constexpr,
+    BLOCK_IMAGES: tl.constexpr,
+    BLOCK_ROWS: tl.constexpr,
+) -> None:
+    PIXELS: tl.constexpr = source.height * source.width
+    COLOURS: tl.constexpr = source.channels - 1
+    group = tl.program_id(0) // source.channels
+    channel = tl.program_id(0) % source.channels
+    first, count = group_extent(group, images, group_size)
+    is_label = channel == COLOURS
+
+    if is_label:  # the only program that touches this group's labels
+        row = tl.arange(0, BLOCK_ROWS)[None, :]
+        for start in range(0, count, BLOCK_IMAGES):
+            image = first + start + tl.arange(0, BLOCK_IMAGES)
+            valid = image < first + count
+            mask = valid[:, None] & (row < source.rows)
+            pointers = source.labels + image[:, None] * source.rows + row
+            true = tl.load(source.labels + image * source.rows, mask=valid, other=0)
+            if DRAW:
+                seed = mix(key.to(tl.uint32) + tl.load(step).to(tl.uint32)) ^ key.to(tl.uint32)
+                stream = mix(mix(seed) + (first_image + image).to(tl.uint32))
+                labels = tl.where(row == 0, true[:, None], draw(stream, true, classes, source.rows, BLOCK_ROWS))
+            else:
+                labels = tl.load(pointers, mask=mask, other=0)
+            bad = mask & ((labels < 0) | (labels >= classes) | ((row > 0) & (labels == true[:, None])))
+            tl.debug_barrier()  # every thread has read the labels that are now overwritten
+            tl.store(pointers, tl.where(bad, 0, labels), mask=mask)  # later kernels index by them
+            if tl.max(bad.to(tl.int32)) > 0:
+                report(fault, BAD_LABEL)
+    tl.debug_barrier()
+
+    # Every row repeats the image, which changes no moment. The second pass is centred.
+    planes = tl.where(is_label, count * source.statistics_rows, count)
+    n = planes.to(tl.float32) * PIXELS
+    mean = 0.0
+    variance = 0.0
+    for _ in tl.static_range(2):
+        gaps = tl.zeros((16, 256), tl.float32)
+        squares = tl.zeros((16, 256), tl.float32)
+        for start in range(0, planes, 16):
+            plane = start + tl.arange(0, 16)
+            labelled = (first + plane // source.statistics_rows) * source.rows + plane % source.statistics_rows
+            label = tl.load(source.labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0)
+            of_image = source.x + ((first + plane).to(tl.int64) * COLOURS + channel) * PIXELS
+            origin = tl.where(is_label, source.embedding + label * PIXELS, of_image)
+            for first_pixel in range(0, PIXELS, 256):
+                pixel = first_pixel + tl.arange(0, 256)
+                inside = (plane < planes)[:, None] & (pixel < PIXELS)[None, :]
+                values = tl.load(origin[:, None] + pixel[None, :], mask=inside, other=0.0)
+                gap = tl.where(inside, values - mean, 0.0)
+                gaps += gap
+                squares += gap * gap
+        rest = tl.sum(gaps) / n
+        mean += rest
+        variance = tl.sum(squares) / n - rest * rest
+    if (not is_label) & (not variance < float("inf")):
+        report(fault, BAD_PIXEL)
+    variance = tl.maximum(variance, 0.0)
+    table = source.statistics + group.to(tl.int64) * (3 * source.channels) + channel
+    tl.store(table, mean)
+    tl.store(table + source.channels, 1 / tl.sqrt_rn(variance + 1e-5))
+    tl.store(table + 2 * source.channels, variance)
+
+
+def prepare(op: Prepare, builder: Builder) -> KernelLaunch:
+    chunk = op.chunk
+    block_rows = triton.next_power_of_2(chunk.rows)
+    return builder.launch(
+        prepare_kernel,
+        op,
+        chunk.groups * op.shape.in_channels,
+        None,
+        source=input_args(op.input, op.shape, chunk),
+        step=op.clock.step,
+        fault=op.clock.fault,
+        images=chunk.images,
+        group_size=chunk.group_size,
+        classes=op.input.classes,
+        key=op.key,
+        first_image=op.first_image,
+        DRAW=op.draw,
+        BLOCK_IMAGES=max(1, 256 // block_rows),
+        BLOCK_ROWS=block_rows,
+    )

@@ -1,0 +1,206 @@
+"""One layer's gradients over its live rows, then Adam in place, in one launch.
+
+Reads    x, h, the pool's choice, the messages received
+Writes   the weight, the bias, their optimiser state, and the running statistics
+Never in memory: the normalised input, the joined error, an im2col matrix
+
+An implicit GEMM of (tap, input channel) by output channel. One more line of ones gives the bias.
+The result is small and the reduction, over (image, live row, pixel), is long, so it is split among
+programs, and the last to finish a tile adds the splits in order.
+"""
+
+from typing import Final
+
+import triton
+import triton.language as tl
+
+from ..operands import Update
+from .adam import take_gradient
+from .arguments import Block, error_args, input_args
+from .handover import arrives_last, load_partial
+from .launch import Builder, KernelLaunch
+from .loads import group_extent, live_row, load_error, load_input, narrow
+from .tiles import Tile
+
+# One program adds a tile's splits, so many of them make a long tail; and a split must be long
+# enough to pay for writing its tile.
+MOST_SPLITS: Final = 32
+LEAST_STEPS: Final = 8
+
+
+@triton.jit
+def update_running_statistics(
+    source: Block,
+    running_mean: Block,
+    running_var: Block,
+    moments: Block,
+    images: Block,
+    group_size: Block,
+    batch: Block,
+    accumulate: Block,
+    apply: Block,
+    CHANNELS: tl.constexpr,
+) -> None:
+    """The batch's mean and unbiased variance are those of its groups, weighted by their images."""
+    for start in range(0, CHANNELS, 256):
+        channel = start + tl.arange(0, 256)
+        real = channel < CHANNELS
+        gathered = channel < CHANNELS * accumulate
+        mean = tl.load(moments + channel, mask=gathered, other=0.0)
+        variance = tl.load(moments + CHANNELS + channel, mask=gathered, other=0.0)
+        table = source.statistics + channel
+        for group in range(0, tl.cdiv(images, group_size)):
+            count = group_extent(group, images, group_size)[1].to(tl.float32)
+            n = count * (source.statistics_rows * source.height * source.width)
+            mean += count / batch * tl.load(table, mask=real, other=0.0)
+            biased = tl.load(table + 2 * source.channels, mask=real, other=0.0)
+            variance += count / batch * n / tl.maximum(n - 1, 1.0) * biased
+            table += 3 * source.channels
+        old_mean = tl.load(running_mean + channel, mask=real, other=0.0)
+        old_variance = tl.load(running_var + channel, mask=real, other=0.0)
+        tl.debug_barrier()  # as in take_gradient
+        if apply:
+            tl.store(running_mean + channel, old_mean + 0.1 * (mean - old_mean), mask=real)
+            tl.store(running_var + channel, old_variance + 0.1 * (variance - old_variance), mask=real)
+            mean, variance = old_mean, old_variance
+        tl.store(moments + channel, mean, mask=real)
+        tl.store(moments + CHANNELS + channel, variance, mask=real)
+
+
+@triton.jit(do_not_specialize=["images", "group_size", "batch", "splits", "parts", "accumulate", "apply"])
+def update_kernel(
+    source: Block,
+    error: Block,
+    weight: Block,
+    weight_state: Block,
+    bias: Block,
+    bias_state: Block,
+    running_mean: Block,
+    running_var: Block,
+    moments: Block,
+    rate: Block,
+    fault: Block,
+    partials: Block,  # (tiles, splits, BLOCK_M, BLOCK_N)
+    counters: Block,  # (tiles,)
+    images: Block,
+    group_size: Block,
+    batch: Block,
+    splits: Block,
+    parts: Block,  # into how many runs of positions a group is cut
+    accumulate: Block,
+    apply: Block,
+    scale: Block,
+    REAL_IN: tl.constexpr,
+    REAL_OUT: tl.constexpr,
+    PRECISION: tl.constexpr,
+    BLOCK_M: tl.constexpr,
+    BLOCK_N: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+) -> None:
+    if tl.load(fault) != 0:  # written by earlier launches only, so every program agrees
+        return
+    DEPTH: tl.constexpr = 9 * source.channels
+    COLUMNS: tl.constexpr = (error.channels + BLOCK_N - 1) // BLOCK_N
+    TILES: tl.constexpr = (DEPTH + BLOCK_M) // BLOCK_M * COLUMNS
+    WIDTH: tl.constexpr = error.width << error.pool
+    PIXELS: tl.constexpr = (error.height << error.pool) * WIDTH
+    DTYPE: tl.constexpr = error.h.dtype.element_ty
+
+    tile = tl.program_id(0) % TILES  # neighbours read the same rows, so they share them in L2
+    split = tl.program_id(0) // TILES
+    line = tile // COLUMNS * BLOCK_M + tl.arange(0, BLOCK_M)
+    channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
+
+    total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+    for run in range(split, tl.cdiv(images, group_size) * parts, splits):
+        group = run // parts
+        first, count = group_extent(group, images, group_size)
+        positions = count * (error.slots * PIXELS)
+        length = tl.cdiv(positions, parts * BLOCK_K) * BLOCK_K
+        begin = run % parts * length
+        for start in range(begin, tl.minimum(begin + length, positions), BLOCK_K):
+            position = start + tl.arange(0, BLOCK_K)
+            valid = position < positions
+            image = first + position // (error.slots * PIXELS)
+            slot = position // PIXELS % error.slots
+            y = position % PIXELS // WIDTH
+            x = position % WIDTH
+            row = live_row(error, images, image, slot, valid)
+            inputs = load_input(source, group, image * error.rows + row, y, x, valid, line)
+            inputs = tl.where((line == DEPTH)[None, :], 1.0, inputs).to(DTYPE)
+            errors = load_error(
+                error, images, group_size, group, image, slot, row, y, x, valid, channel, error.pool, False
+            )
+            total = tl.dot(tl.trans(inputs), narrow(errors, DTYPE), total, input_precision=PRECISION)
+
+    partials += tile.to(tl.int64) * splits * (BLOCK_M * BLOCK_N)
+    within = tl.arange(0, BLOCK_M)[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
+    tl.store(partials + split * (BLOCK_M * BLOCK_N) + within, total)
+    if tl.program_id(0) == 0:
+        update_running_statistics(
+            source, running_mean, running_var, moments, images, group_size, batch, accumulate, apply, REAL_IN
+        )
+
+    if arrives_last(counters + tile, splits):
+        # Sixteen lines at a time: Adam on a whole tile would not fit the registers.
+        for start in range(0, BLOCK_M, 16):
+            some = start + tl.arange(0, 16)
+            k = (tile // COLUMNS * BLOCK_M + some)[:, None]
+            real = (channel < REAL_OUT)[None, :]
+            pointers = partials + some[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
+            gradient = tl.zeros((16, BLOCK_N), tl.float32)
+            for other in range(0, splits):
+                gradient += load_partial(pointers + other * (BLOCK_M * BLOCK_N), k <= DEPTH)
+            gradient *= scale
+            values = weight + (channel[None, :] * REAL_IN + k % source.channels) * 9 + k // source.channels
+            state = weight_state + k * error.channels + channel[None, :]
+            mask = (k < DEPTH) & (k % source.channels < REAL_IN) & real
+            take_gradient(gradient, values, state, DEPTH * error.channels, mask, rate, accumulate, apply)
+            if tile // COLUMNS * BLOCK_M + start == DEPTH // 16 * 16:
+                of_bias = tl.sum(tl.where(k == DEPTH, gradient, 0.0), axis=0)
+                take_gradient(
+                    of_bias, bias + channel, bias_state + channel, error.channels, channel < REAL_OUT, rate, accumulate, apply
+                )
+
+
+def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
+    shape, chunk = op.shape, op.chunk
+    lines = 9 * shape.in_padded + 1
+    pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
+    positions = min(chunk.group_size, chunk.images) * op.error.live_rows(chunk) * pixels
+    most = min(MOST_SPLITS, triton.cdiv(chunk.groups * positions, LEAST_STEPS * tile.k))
+    tile = builder.fit(tile, lines, shape.out_padded, positions, splits=most)
+    tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
+    wanted = min(most, triton.cdiv(builder.target.programs, tiles))
+    parts = min(triton.cdiv(wanted, chunk.groups), max(1, most // chunk.groups))
+    runs = chunk.groups * parts
+    splits = runs if parts > 1 else triton.cdiv(runs, max(runs // wanted, triton.cdiv(runs, most)))
+    return builder.launch(
+        update_kernel,
+        op,
+        tiles * splits,
+        tile,
+        source=input_args(op.input, shape, chunk),
+        error=error_args(op.error, shape, chunk),
+        weight=op.weight.value,
+        weight_state=op.weight.state,
+        bias=op.bias.value,
+        bias_state=op.bias.state,
+        running_mean=op.running_mean,
+        running_var=op.running_var,
+        moments=op.moments,
+        rate=op.clock.rate,
+        fault=op.clock.fault,
+        partials=builder.scratch("partials", tiles * splits * tile.m * tile.n),
+        counters=builder.counters(tiles),
+        images=chunk.images,
+        group_size=chunk.group_size,
+        batch=op.batch,
+        splits=splits,
+        parts=parts,
+        accumulate=int(op.accumulate),
+        apply=int(op.apply),
+        scale=op.scale,
+        REAL_IN=shape.in_channels,
+        REAL_OUT=shape.out_channels,
+    )
