@@ -1,4 +1,5 @@
-// Where a gradient ends: added to that of the batch's earlier chunks and, on the last, given to Adam.
+// Where a gradient ends: added to that of the batch's earlier chunks and, on the last, given to
+// Adam.
 #pragma once
 
 #include "vector.h"
@@ -20,7 +21,8 @@ class Adam {
                       Index stride, Index count) const {
     const Index plane = learned.state.count / 3;
     float* state = learned.state.data + state_index;
-    if (count >= kLanes) return take_whole(gradient, state, plane, &learned.value[value_index], stride);
+    if (count >= kLanes)
+      return take_whole(gradient, state, plane, &learned.value[value_index], stride);
     if (count <= 0) return;
     float part[4 * kLanes] = {};  // a whole vector's worth of state, then of values
     const auto each = [&](const auto& move) {

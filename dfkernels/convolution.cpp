@@ -7,7 +7,10 @@
 namespace df {
 namespace {
 
-Index knob(const char* n, Index d) { const char* v = getenv(n); return v ? atol(v) : d; }
+Index knob(const char* n, Index d) {
+  const char* v = getenv(n);
+  return v ? atol(v) : d;
+}
 
 // Input channels in one pass of a register block: their 16 KB of weights stay in the L1 cache.
 const Index kDepth = knob("DEPTH", 4096) / kPanel;
@@ -18,9 +21,8 @@ template <int Lines, int Vecs>
 __attribute__((noinline)) void multiply_block(const float* in, float* out, Index stride,
                                               const float* weights, Index depth, bool resume,
                                               const float* ahead, const float* soon) {
-  const auto result = [&](int line, int c) DF_LAMBDA {
-    return out + line * stride + spectrum_offset(c);
-  };
+  const auto result = [&](int line, int c)
+                          DF_LAMBDA { return out + line * stride + spectrum_offset(c); };
   RegisterBlock<Lines, Vecs> block(resume, result);
   for (Index line_of_channels = depth / kLine; line_of_channels--; in += kSpectrumLine - kLine) {
 #pragma GCC unroll 1
@@ -48,7 +50,8 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
                      Index line_size) {
   const auto line = [&](Index tile, Index below) {
     const Tiles::Place place = grid[tile];
-    return tensor + (place.row * height + std::min(place.y / kTile * side + below, height)) * line_size;
+    return tensor +
+           (place.row * height + std::min(place.y / kTile * side + below, height)) * line_size;
   };
   return {line(tiles.begin, 0), line(tiles.end - 1, side)};
 }
@@ -94,15 +97,16 @@ void Convolution::multiply(float* spectra, Index tiles, Range channels,
         if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
           next = packed_ + packed_offset(point + 1, channels.begin, in_channels_, out_channels_);
         }
-        Upcoming next_weights{next, next + std::min(std::max(size, depth * kLine), packed_end - next)};
+        Upcoming next_weights{next,
+                              next + std::min(std::max(size, depth * kLine), packed_end - next)};
         for (Index t = 0; t < tiles; t += kBlockLines) {
           const Index half = depth * kLine / 2;
           const float* ahead = take(next_weights, 2 * half, weights);
           const float* soon = take(prefetches[0], half, nullptr);
           if (!soon) soon = take(prefetches[1], half, weights);
           with_block(tiles - t, width, [&](auto lines, auto vecs) DF_LAMBDA {
-            multiply_block<lines, vecs>(in + t * stride_, out + t * stride_, stride_, weights, depth,
-                                        k > 0, ahead, soon);
+            multiply_block<lines, vecs>(in + t * stride_, out + t * stride_, stride_, weights,
+                                        depth, k > 0, ahead, soon);
           });
         }
         weights += size;

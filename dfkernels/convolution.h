@@ -52,7 +52,8 @@ class Convolution {
       float* spectra = spectra_[thread];
       for (Index t = 0; t < tiles.size(); ++t) load(tiles.begin + t, spectra + t * stride_ + kLine);
       multiply(spectra, tiles.size(), channels, upcoming(tiles, tiles_of((block + 1) % blocks_)));
-      for (Index t = 0; t < tiles.size(); ++t) save(tiles.begin + t, spectra + t * stride_, channels);
+      for (Index t = 0; t < tiles.size(); ++t)
+        save(tiles.begin + t, spectra + t * stride_, channels);
     });
   }
 

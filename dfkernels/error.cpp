@@ -12,7 +12,8 @@ struct JoinedError::Terms {
   const float* messages[kMostSenders];
 };
 
-JoinedError::JoinedError(const Error& error, const LayerShape& shape, const Chunk& chunk, Call& call)
+JoinedError::JoinedError(const Error& error, const LayerShape& shape, const Chunk& chunk,
+                         Call& call)
     : error_(error),
       shape_(shape),
       chunk_(chunk),
@@ -75,7 +76,8 @@ void JoinedError::load(Index image, Index row, Range lines, Range columns, Range
 template <bool Unpool, bool Received>
 void JoinedError::fill(const Terms& terms, Range lines, Range columns, Range channels,
                        float* window) const {
-  const Index stride = shape_.out_padded(), height = shape_.out_height(), width = shape_.out_width();
+  const Index stride = shape_.out_padded(), height = shape_.out_height(),
+              width = shape_.out_width();
   const Index pixel = channels.size(), line = columns.size() * pixel;
   if (lines.begin < 0 || columns.begin < 0 || lines.end > height << Unpool ||
       columns.end > width << Unpool) {

@@ -43,14 +43,15 @@ class TransposedConvolution {
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;
-    convolution_.run([&](Index tile, float* spectrum) { transform_error(error, tile, spectrum); },
-                     [&](Index tile, const float* spectrum, Range channels) {
-                       write_message(tile, spectrum, channels);
-                     },
-                     [&](Range tiles, Range) {
-                       return Prefetches{lines_under(op_.message.data, grid_, tiles, kTile,
-                                                     shape.height, shape.width * shape.in_padded())};
-                     });
+    convolution_.run(
+        [&](Index tile, float* spectrum) { transform_error(error, tile, spectrum); },
+        [&](Index tile, const float* spectrum, Range channels) {
+          write_message(tile, spectrum, channels);
+        },
+        [&](Range tiles, Range) {
+          return Prefetches{lines_under(op_.message.data, grid_, tiles, kTile, shape.height,
+                                        shape.width * shape.in_padded())};
+        });
   }
 
  private:
@@ -79,10 +80,11 @@ class TransposedConvolution {
     float* corner = &op_.message[(place.row * shape.height + place.y) * line + place.x * pixel];
     const float scale = float(op_.scale);
     for (Index c = channels.begin; c < channels.end; c += kLanes) {
-      winograd::from_spectrum(
-          spectrum + spectrum_offset(c - channels.begin), [&](int i, int j, Vec v) DF_LAMBDA {
-            if (i < lines && j < columns) store(corner + i * line + j * pixel + c, scale * v);
-          });
+      winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
+                              [&](int i, int j, Vec v) DF_LAMBDA {
+                                if (i < lines && j < columns)
+                                  store(corner + i * line + j * pixel + c, scale * v);
+                              });
     }
   }
 

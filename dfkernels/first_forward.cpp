@@ -73,11 +73,13 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
       add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
     }
     for (Index row = image * chunk.rows; row < (image + 1) * chunk.rows; ++row) {
-      const float* label_map = label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size();
+      const float* label_map =
+          label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size();
       const auto z = [&](Index i) DF_LAMBDA { return load(image_map + i) + load(label_map + i); };
       const Index offset = (row * height + y) * line_size;
       // The hardware cannot guess that the next write lies a whole row further on.
-      const float* next = &op_.h[row + 1 < chunk.images * chunk.rows ? offset + height * line_size : 0];
+      const float* next =
+          &op_.h[row + 1 < chunk.images * chunk.rows ? offset + height * line_size : 0];
       for (Index pixel = 0; pixel < line_size; pixel += channels) {
         for (Index c = 0; c < channels; c += kLanes) {
           __builtin_prefetch(next + pixel + c, 1, 2);

@@ -73,10 +73,10 @@ class FirstUpdate {
   const LabelSlots slots_;
   const Index part_size_, spread_size_;
   const PerThread<float> input_, errors_, gradient_;
-  float* const parts_;    // for each task: [input channel][tap][output channel], then the bias
-  float* const spread_;   // for each group and label: [line of the error][tap's line][x]
+  float* const parts_;     // for each task: [input channel][tap][output channel], then the bias
+  float* const spread_;    // for each group and label: [line of the error][tap's line][x]
   float* const labelled_;  // for each group and label: the embedding's gradient
-  Index* const counts_;   // for each group and label: the rows that enter the statistics
+  Index* const counts_;    // for each group and label: the rows that enter the statistics
 };
 
 }  // namespace df

@@ -19,7 +19,8 @@ void correlate(const Band& band, const float* input, const float* errors, float*
       const float *in = input + line * pitch, *error = errors + line * band.width * channels + c;
       for (Index x = band.width; x--; ++in, error += channels) {
         const Vec value = load(error);
-        DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] += value * in[tap / 3 * pitch + tap % 3];
+        DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] +=
+            value * in[tap / 3 * pitch + tap % 3];
       }
     }
     DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
@@ -133,7 +134,8 @@ void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int t
     float* spread = spread_ + (group * slots_.most() + slot) * spread_size_;
     for (Index line = 0; line < band_.lines; ++line) {
       spread_line(band_, errors + line * band_.width * channels, &op_.packed[colours * channels],
-                  shape.in_channels * channels, spread + (y * band_.lines + line) * 3 * shape.width);
+                  shape.in_channels * channels,
+                  spread + (y * band_.lines + line) * 3 * shape.width);
     }
   }
 }
@@ -145,7 +147,9 @@ void FirstUpdate::gather_embedding(Index group) const {
   const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
   const float mean = statistics.mean[shape.in_channels - 1];
   const float inverse_std = statistics.inverse_std[shape.in_channels - 1];
-  const auto embedding = [&](Index slot) { return &op_.input.embedding[slots_.label(group, slot) * pixels]; };
+  const auto embedding = [&](Index slot) {
+    return &op_.input.embedding[slots_.label(group, slot) * pixels];
+  };
 
   double plain = 0, weighted = 0;
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
@@ -186,7 +190,8 @@ void FirstUpdate::finish_embedding(Index label, float* gradient) const {
   }
   const Adam adam(op_);
   for (Index p = 0; p < pixels; p += kLanes) {
-    adam.take(op_.embedding, load(gradient + p), label * pixels + p, label * pixels + p, 1, pixels - p);
+    adam.take(op_.embedding, load(gradient + p), label * pixels + p, label * pixels + p, 1,
+              pixels - p);
   }
 }
 

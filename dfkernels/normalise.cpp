@@ -11,7 +11,8 @@ void transform_input(const LayerShape& shape, const float* row, const Statistics
     const bool line_inside = std::size_t(y - 1 + i) < std::size_t(shape.height);
     DF_UNROLL for (int j = 0; j < kPatch; ++j) {
       const bool inside = line_inside & (std::size_t(x - 1 + j) < std::size_t(shape.width));
-      pixels[i][j] = inside ? row + ((y - 1 + i) * shape.width + x - 1 + j) * stride : statistics.mean;
+      pixels[i][j] =
+          inside ? row + ((y - 1 + i) * shape.width + x - 1 + j) * stride : statistics.mean;
     }
   }
   for (Index c = channels.begin; c < channels.end; c += kLanes) {

@@ -52,7 +52,8 @@ void pack(const Pack& op, Call& call) {
     for (Index k = 0; k < kLine; ++k) {
       for (Index c = 0; c < width; c += kLanes, out += kLanes) {
         winograd::transform<winograd::G>(
-            [&](int y, int x) DF_LAMBDA { return load(taps[k][first_tap + step * (3 * y + x)] + c); },
+            [&](int y, int x)
+                DF_LAMBDA { return load(taps[k][first_tap + step * (3 * y + x)] + c); },
             [&](int y, int x, Vec v) DF_LAMBDA { store(out + (y * kPatch + x) * point_size, v); });
       }
     }

@@ -19,7 +19,8 @@ std::uint32_t mix(std::uint32_t x) {
 void draw_wrong_labels(const Prepare& op, Index image) {
   const auto key = std::uint32_t(op.key);
   const std::uint32_t position = std::uint32_t(op.first_image) + std::uint32_t(image);
-  const std::uint32_t stream = mix(mix(mix(key + std::uint32_t(op.clock.step[0])) ^ key) + position);
+  const std::uint32_t stream =
+      mix(mix(mix(key + std::uint32_t(op.clock.step[0])) ^ key) + position);
   const Index count = op.chunk.rows - 1;
   std::int64_t* labels = &op.input.labels[image * op.chunk.rows];
   std::int64_t* chosen = labels + 1;

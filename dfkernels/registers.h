@@ -18,7 +18,8 @@ struct RegisterBlock {
   template <class Where>
   DF_INLINE RegisterBlock(bool resume, const Where& where) {
     if (resume) {
-      each([&](Vec& value, int line, int channel) DF_LAMBDA { value = load(where(line, channel)); });
+      each([&](Vec& value, int line, int channel)
+               DF_LAMBDA { value = load(where(line, channel)); });
     } else {
       each([](Vec& value, int, int) DF_LAMBDA { value = Vec{}; });
     }

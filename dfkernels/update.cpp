@@ -3,16 +3,20 @@
 // Reads    x, h, the pool's choice, the messages received
 // Writes   the weight, the bias, their optimiser state, and the running statistics
 // Never in memory: the normalised input, the joined error, an im2col matrix
+#include <cstdlib>
+
 #include "adam.h"
 #include "error.h"
 #include "first_layer.h"
 #include "registers.h"
-#include <cstdlib>
 
 namespace df {
 namespace {
 
-Index knob(const char* n, Index d) { const char* v = getenv(n); return v ? atol(v) : d; }
+Index knob(const char* n, Index d) {
+  const char* v = getenv(n);
+  return v ? atol(v) : d;
+}
 constexpr float kMomentum = 0.1f;  // of the running statistics
 
 void check(const Update& op) {
@@ -71,7 +75,8 @@ class HiddenUpdate {
     stride_ = spectrum_size(in_block_ + out_block_) | kLine;  // odd lines: tiles use all sets
     live_ = call.scratch<Live>(most_rows);
     spectra_ = call.scratch_per_thread(kBatch * stride_);
-    sums_ = call.scratch_per_thread(kPoints * (in_block_ * out_block_ + kLine) + (kBatch + kBlockLines * 4) * kLine);
+    sums_ = call.scratch_per_thread(kPoints * (in_block_ * out_block_ + kLine) +
+                                    (kBatch + kBlockLines * 4) * kLine);
     parts_ = call.scratch((shares_ > 1 ? shares_ * blocks() : call.threads()) * part_size_);
   }
 
@@ -86,7 +91,8 @@ class HiddenUpdate {
     call_.parallel_for(shares_ * blocks(), [&](Index task, int thread) {
       const Index share = task / blocks(), block = task % blocks();
       float* part = parts_ + (shares_ > 1 ? block * shares_ + share : thread) * part_size_;
-      correlate(error, {tiles * share / shares_, tiles * (share + 1) / shares_}, block, thread, part);
+      correlate(error, {tiles * share / shares_, tiles * (share + 1) / shares_}, block, thread,
+                part);
       if (shares_ == 1) finish(block, {0, in_block_}, part);
     });
     if (shares_ == 1) return;
@@ -120,7 +126,8 @@ class HiddenUpdate {
   }
 
   // Leaves in `part` the block's gradient [input channel][tap][output channel], then the bias's.
-  void correlate(const JoinedError& error, Range tiles, Index block, int thread, float* part) const {
+  void correlate(const JoinedError& error, Range tiles, Index block, int thread,
+                 float* part) const {
     const Range in = in_channels(block), out = out_channels(block);
     const Index width = out.size(), point_size = in.size() * width + kLine;
     float *inputs = spectra_[thread], *errors = inputs + spectrum_size(in_block_);
@@ -192,14 +199,16 @@ class HiddenUpdate {
     const Adam adam(op_);
     const auto total = [&](Index offset) DF_LAMBDA {
       Vec sum = load(parts + offset);
-      for (Index share = 1; share < shares_; ++share) sum += load(parts + share * part_size_ + offset);
+      for (Index share = 1; share < shares_; ++share)
+        sum += load(parts + share * part_size_ + offset);
       return sum;
     };
     for (Index k = some.begin; k < last; ++k) {
       for (Index tap = 0; tap < 9; ++tap) {
         // In a map one pixel high or wide, some taps see only padding. Their gradient is exactly
         // zero, and Adam would magnify the transform's rounding into a step.
-        const bool blind = (op_.shape.height == 1 && tap / 3 != 1) || (op_.shape.width == 1 && tap % 3 != 1);
+        const bool blind =
+            (op_.shape.height == 1 && tap / 3 != 1) || (op_.shape.width == 1 && tap % 3 != 1);
         for (Index c = 0; c < out.size(); c += kLanes) {
           const Vec gradient = blind ? Vec{} : total((9 * k + tap) * out.size() + c);
           take_weight(op_, adam, gradient, tap, in.begin + k, out.begin + c);

@@ -32,7 +32,8 @@ struct Tiles {
     Index row, y, x;
   };
 
-  Tiles(Index height, Index width) : down(ceil_div(height, kTile)), across(ceil_div(width, kTile)) {}
+  Tiles(Index height, Index width)
+      : down(ceil_div(height, kTile)), across(ceil_div(width, kTile)) {}
   Index per_row() const { return down * across; }
   Place operator[](Index tile) const {
     const Index row = tile / per_row();

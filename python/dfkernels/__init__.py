@@ -2,8 +2,10 @@
 
 from .engines import StepResult
 from .network import Network
+from .storage import load
 from .trainer import Trainer
+from .training import Run, train
 
 __version__ = "0.1.0"
 
-__all__ = ["Network", "StepResult", "Trainer"]
+__all__ = ["Network", "Run", "StepResult", "Trainer", "load", "train"]

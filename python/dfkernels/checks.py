@@ -79,7 +79,8 @@ def _is_channels_last(shape: tuple[int, ...], input_shape: tuple[int, int, int] 
     return shape[3] in (1, 3, 4) and shape[1] > 4
 
 
-def check_pixels(images: Tensor) -> None:
+def check_pixels(images: Tensor, first: int = 0) -> None:
+    """``first`` is the number by which an error calls the first of these images."""
     if not images.is_floating_point():
         return
     if -LARGEST_PIXEL <= images.amin().item() and images.amax().item() <= LARGEST_PIXEL:
@@ -89,11 +90,11 @@ def check_pixels(images: Tensor) -> None:
     value = largest[index].item()
     if math.isfinite(value):
         raise ValueError(
-            f"image {index} has a pixel of size {value:.3g}, and batch norm overflows above "
+            f"image {first + index} has a pixel of size {value:.3g}, and batch norm overflows above "
             f"{LARGEST_PIXEL:.0e}: scale the images down"
         )
     kind = "a NaN" if math.isnan(value) else "an infinite"
-    raise ValueError(f"image {index} has {kind} pixel: pixels must be finite")
+    raise ValueError(f"image {first + index} has {kind} pixel: pixels must be finite")
 
 
 def as_labels(value: Any, count: int, name: str = "labels", ndim: int = 1) -> Tensor:

@@ -98,7 +98,11 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
 
     check_precision(precision, target_of(device))
     if device.type == "cuda":
-        return Backend("triton", torch.cuda.get_device_name(device), precision)
+        from ..selfcheck import check_on_first_use  # it trains a network, so imports this module
+
+        backend = Backend("triton", torch.cuda.get_device_name(device), precision)
+        check_on_first_use(backend, device)
+        return backend
     warnings.warn(
         "the network is not on a GPU, so backend='triton' runs in Triton's interpreter: "
         "right for checking results, and very slow",

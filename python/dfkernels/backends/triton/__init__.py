@@ -29,7 +29,9 @@ class TritonKernels:
     ) -> None:
         device = weights[0].device
         self.dtype = DTYPES[precision]
-        self.builder = launch.Builder(shapes, precision, device, target or target_of(device), runner)
+        self.builder = launch.Builder(
+            shapes, precision, device, target or target_of(device), runner
+        )
         self.weights = [weight.detach() for weight in weights]  # the table holds their addresses
         self.table = pack.block_table(shapes, weights, self.builder)
 
@@ -51,7 +53,9 @@ class TritonKernels:
 
     def update(self, op: Update) -> list[Launch]:
         learned = op.weight.value, op.weight.state, op.bias.value, op.bias.state
-        layer = self._tuned(update.update, op, *learned, op.running_mean, op.running_var, op.moments)
+        layer = self._tuned(
+            update.update, op, *learned, op.running_mean, op.running_var, op.moments
+        )
         if op.shape.index:
             return [layer]
         sent = embedding.embedding_feedback(op, self.builder)
@@ -71,7 +75,10 @@ def _check_offsets(op: Forward) -> None:
     counts = {
         "values in one row": pixels * max(shape.in_padded, shape.out_padded),
         "weights": 9 * shape.in_padded * shape.out_padded,
-        "pixels in the rows of one group": 2 * min(chunk.group_size, chunk.images) * chunk.rows * pixels,
+        "pixels in the rows of one group": 2
+        * min(chunk.group_size, chunk.images)
+        * chunk.rows
+        * pixels,
     }
     for what, count in counts.items():
         if count > INT32_LIMIT:

@@ -8,7 +8,6 @@ import functools
 import hashlib
 import math
 import os
-import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ import triton
 from torch import Tensor
 from triton.runtime.errors import OutOfResources
 
+from ...files import write_atomically
 from .launch import KernelLaunch
 from .targets import Target
 from .tiles import Tile
@@ -57,7 +57,7 @@ class Tuned:
             return self.build(by_name[path.read_text(encoding="utf-8")])
         except (OSError, KeyError, UnicodeDecodeError):  # not tuned yet, or a damaged entry
             best = min(self.tiles, key=self._time)
-        _remember(path, repr(best))
+        write_atomically(path, repr(best).encode())  # other ranks may be tuning the same launch
         return self.build(best)
 
     def _time(self, tile: Tile) -> float:
@@ -98,11 +98,3 @@ def _source_digest() -> str:
 
 def _cache_folder() -> Path:
     return Path(triton.knobs.cache.dir) / "dfkernels-tiles"
-
-
-def _remember(path: Path, text: str) -> None:
-    """Writes a whole entry or none: other ranks may be tuning the same launch."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False, encoding="utf-8") as file:
-        file.write(text)
-    os.replace(file.name, path)

@@ -65,20 +65,27 @@ def embedding_kernel(
             row = live_row(error, images, image, place % error.slots, valid)
             mine = tl.load(source.labels + image * source.rows + row, mask=valid, other=-1) == label
             pointers = (message + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
-            received += tl.sum(tl.load(pointers, mask=mine[:, None] & real[None, :], other=0.0), axis=0)
+            received += tl.sum(
+                tl.load(pointers, mask=mine[:, None] & real[None, :], other=0.0), axis=0
+            )
         counted = 0  # this label's rows among those that the statistics were taken over
         for start in range(0, count * source.statistics_rows, 64):
             place = start + tl.arange(0, 64)
             image = first + place // source.statistics_rows
             labels = source.labels + image * source.rows + place % source.statistics_rows
-            counted += tl.sum((tl.load(labels, mask=image < first + count, other=-1) == label).to(tl.int32), axis=0)
+            counted += tl.sum(
+                (tl.load(labels, mask=image < first + count, other=-1) == label).to(tl.int32),
+                axis=0,
+            )
         share = counted / (count.to(tl.float32) * (source.statistics_rows * PIXELS))
         inverse_std = tl.load(table + source.channels)
         normalised = (values - tl.load(table)) * inverse_std
         through = tl.load(sums + 2 * group) + tl.load(sums + 2 * group + 1) * normalised
         gradient += inverse_std * (received - share * through)
         table += 3 * source.channels
-    take_gradient(gradient, source.embedding + offset, state + offset, plane, real, rate, accumulate, apply)
+    take_gradient(
+        gradient, source.embedding + offset, state + offset, plane, real, rate, accumulate, apply
+    )
 
 
 def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaunch:

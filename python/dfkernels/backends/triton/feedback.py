@@ -75,9 +75,25 @@ def feedback_kernel(
             pointers = weights + k[:, None] * CHANNELS + channel[None, :]
         else:
             from_y, from_x = y + 1 - tap // 3, x + 1 - tap % 3
-            pointers = weights + (tap * target.channels + SKIPPED + channel[None, :]) * error.channels + k[:, None]
+            pointers = (
+                weights
+                + (tap * target.channels + SKIPPED + channel[None, :]) * error.channels
+                + k[:, None]
+            )
         left = load_error(
-            error, images, group_size, group, image, slot, row, from_y, from_x, valid, k, UNPOOL, PULL_LATER
+            error,
+            images,
+            group_size,
+            group,
+            image,
+            slot,
+            row,
+            from_y,
+            from_x,
+            valid,
+            k,
+            UNPOOL,
+            PULL_LATER,
         )
         right = tl.load(pointers, mask=real[None, :], other=0.0)
         total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
@@ -86,7 +102,9 @@ def feedback_kernel(
 
     stored = narrow(total * scale, message.dtype.element_ty)
     offset = (first.to(tl.int64) * (error.slots * PIXELS) + position) * CHANNELS
-    tl.store((message + offset)[:, None] + channel[None, :], stored, mask=valid[:, None] & real[None, :])
+    tl.store(
+        (message + offset)[:, None] + channel[None, :], stored, mask=valid[:, None] & real[None, :]
+    )
 
     sent = stored.to(tl.float32)
     centre_tap = 4 * target.channels + SKIPPED + channel
@@ -101,8 +119,12 @@ def feedback_kernel(
             result = tl.zeros((BLOCK_N,), tl.float32)
             for start in range(0, tiles, 16):
                 some = start + tl.arange(0, 16)
-                theirs = (partials + (some.to(tl.int64) * 2 + kind) * CHANNELS)[:, None] + channel[None, :]
-                result += tl.sum(load_partial(theirs, (some < tiles)[:, None] & real[None, :]), axis=0)
+                theirs = (partials + (some.to(tl.int64) * 2 + kind) * CHANNELS)[:, None] + channel[
+                    None, :
+                ]
+                result += tl.sum(
+                    load_partial(theirs, (some < tiles)[:, None] & real[None, :]), axis=0
+                )
             tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
 
 

@@ -22,7 +22,9 @@ from .tiles import Tile
 
 
 @triton.jit
-def finish_goodness(squares: Block, goodness: Block, rows: Block, PARTS: tl.constexpr, SIZE: tl.constexpr) -> None:
+def finish_goodness(
+    squares: Block, goodness: Block, rows: Block, PARTS: tl.constexpr, SIZE: tl.constexpr
+) -> None:
     for start in range(0, rows, 128):
         row = start + tl.arange(0, 128)
         total = tl.zeros((128,), tl.float32)
@@ -69,7 +71,9 @@ def finish_loss(
 
 
 @triton.jit
-def finish_statistics(moments: Block, statistics: Block, tiles: Block, CHANNELS: tl.constexpr) -> None:
+def finish_statistics(
+    moments: Block, statistics: Block, tiles: Block, CHANNELS: tl.constexpr
+) -> None:
     """Merges the tiles' (count, mean, squared deviations), which unlike sums of squares keep their
     precision when the mean dwarfs the spread."""
     for start in range(0, CHANNELS, 64):
@@ -92,7 +96,9 @@ def finish_statistics(moments: Block, statistics: Block, tiles: Block, CHANNELS:
             deviations += count * shift * shift + tl.sum(spread, axis=0)
             count = merged
         tl.store(statistics + channel, mean, mask=real)
-        tl.store(statistics + CHANNELS + channel, 1 / tl.sqrt_rn(deviations / count + 1e-5), mask=real)
+        tl.store(
+            statistics + CHANNELS + channel, 1 / tl.sqrt_rn(deviations / count + 1e-5), mask=real
+        )
         tl.store(statistics + 2 * CHANNELS + channel, deviations / count, mask=real)
 
 
@@ -145,7 +151,9 @@ def forward_kernel(
     real = channel < CHANNELS
 
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, SPAN, PIXELS)
+    row, pixel, valid = locate(
+        tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, SPAN, PIXELS
+    )
     y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
     x = (pixel % WIDTH << POOL) + (lane & POOL)
     z = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
@@ -156,7 +164,9 @@ def forward_kernel(
         right = tl.load(weights + k[:, None] * CHANNELS + channel[None, :], mask=mask, other=0.0)
         z = tl.dot(left.to(right.dtype), right, z, input_precision=PRECISION)
 
-    row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, SPAN, PIXELS)
+    row, pixel, valid = locate(
+        tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, SPAN, PIXELS
+    )
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
@@ -199,7 +209,9 @@ def forward_kernel(
             finish_statistics(moments, table, moment_tiles, CHANNELS)
         if loss is not None:
             tl.debug_barrier()  # other threads of this program wrote the goodness
-            finite = finish_loss(scores, loss + first, hardest + first, pull + 2 * first, count, margin, reg, ROWS)
+            finite = finish_loss(
+                scores, loss + first, hardest + first, pull + 2 * first, count, margin, reg, ROWS
+            )
             if not finite:
                 # Only the first fault is kept. It is read by later launches, so needs no ordering.
                 tl.atomic_cas(fault, 0, fault_code, sem="relaxed", scope="gpu")
@@ -207,7 +219,12 @@ def forward_kernel(
 
 @triton.jit
 def locate(
-    position: Block, first: Block, count: Block, ROWS: tl.constexpr, SPAN: tl.constexpr, PIXELS: tl.constexpr
+    position: Block,
+    first: Block,
+    count: Block,
+    ROWS: tl.constexpr,
+    SPAN: tl.constexpr,
+    PIXELS: tl.constexpr,
 ) -> Block:
     """The chunk's row and the pixel at positions (row, image, pixel) of a group, and which exist."""
     unit = position // SPAN

@@ -38,6 +38,8 @@ class KernelLaunch:
         options = {"num_warps": 4, "enable_fp_fusion": True}  # Triton's default is due to change
         if self.tile is not None:
             options.update(num_warps=self.tile.warps, num_stages=self.tile.stages)
+            if self.tile.registers:
+                options.update(maxnreg=self.tile.registers)
         return options
 
 
@@ -79,23 +81,25 @@ class Builder:
         return self.pools["counters"][:count]
 
     def fit(self, tile: Tile, m: int, n: int, k: int, splits: int = 1) -> Tile:
-        """Shrinks a tile to a GEMM's size, then further until there are programs enough."""
+        """Shrinks a tile to a GEMM's size, then further until every processor has a program."""
         sides = [self.block_for(*pair) for pair in ((tile.m, m), (tile.n, n), (tile.k, k))]
         fitted = replace(tile, m=sides[0], n=sides[1], k=sides[2])
-        while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < self.target.programs:
+        while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < self.target.processors:
             if fitted.m >= fitted.n and fitted.m > 32:
                 fitted = replace(fitted, m=fitted.m // 2)
             elif fitted.n > 32:
                 fitted = replace(fitted, n=fitted.n // 2)
             else:
                 break
-        return fitted
+        return fitted if max(fitted.m, fitted.n) > 64 else replace(fitted, warps=4)
 
     @staticmethod
     def block_for(block: int, extent: int) -> int:
         return int(max(SMALLEST, min(block, triton.next_power_of_2(extent))))
 
-    def launch(self, kernel: Any, op: Any, programs: int, tile: Tile | None, **arguments: Any) -> KernelLaunch:
+    def launch(
+        self, kernel: Any, op: Any, programs: int, tile: Tile | None, **arguments: Any
+    ) -> KernelLaunch:
         if tile is not None:
             # tl.dot takes TF32 for float32 unless it is told otherwise.
             precision = "tf32" if self.precision == "tf32" else "ieee"

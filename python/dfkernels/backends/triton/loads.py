@@ -18,10 +18,20 @@ def group_extent(group: Block, images: Block, group_size: Block) -> Block:
 
 
 @triton.jit
-def load_input(source: Block, group: Block, row: Block, y: Block, x: Block, valid: Block, k: Block) -> Block:
+def load_input(
+    source: Block,
+    group: Block,
+    row: Block,
+    y: Block,
+    x: Block,
+    valid: Block,
+    k: Block,
+    ONES: tl.constexpr = False,
+) -> Block:
     """A block (positions, k) of the implicit im2col matrix: normalised, then padded with zeros.
 
-    ``row`` counts from the start of the chunk, and ``k = tap * channels + channel``.
+    ``row`` counts from the start of the chunk, and ``k = tap * channels + channel``. With
+    ``ONES``, the column after the last is all ones.
     """
     CHANNELS: tl.constexpr = source.channels
     PIXELS: tl.constexpr = source.height * source.width
@@ -44,11 +54,19 @@ def load_input(source: Block, group: Block, row: Block, y: Block, x: Block, vali
         values = tl.load(tl.where(is_label, from_label, from_image), mask=inside, other=0.0)
     else:
         centre = source.x + row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS
-        values = tl.load(centre[:, None] + (shift * CHANNELS + channel)[None, :], mask=inside, other=0.0)
+        values = tl.load(
+            centre[:, None] + (shift * CHANNELS + channel)[None, :], mask=inside, other=0.0
+        )
     statistics = source.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
     mean = tl.load(statistics)
     inverse_std = tl.load(statistics + CHANNELS)
-    return tl.where(inside, (values.to(tl.float32) - mean[None, :]) * inverse_std[None, :], 0.0)
+    if values.dtype == tl.float32:
+        normalised = (values - mean[None, :]) * inverse_std[None, :]
+    else:  # one multiply-add; what it loses to cancellation is far below a half's rounding
+        normalised = values.to(tl.float32) * inverse_std[None, :] - (mean * inverse_std)[None, :]
+    return tl.where(
+        inside, normalised, (k == 9 * CHANNELS).to(tl.float32)[None, :] if ONES else 0.0
+    )
 
 
 @triton.jit
@@ -65,7 +83,9 @@ def live_row(error: Block, images: Block, image: Block, slot: Block, valid: Bloc
 
 
 @triton.jit
-def is_live_in(error: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
+def is_live_in(
+    error: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block
+) -> Block:
     if error.dense:
         hardest = tl.load(error.hardest + term * images + image, mask=valid, other=0)
     else:
@@ -106,7 +126,11 @@ def load_error(
     """
     CHANNELS: tl.constexpr = error.channels
     ROW_SIZE: tl.constexpr = error.height * error.width * CHANNELS
-    inside = valid & (y.to(tl.uint32) < error.height << UNPOOL) & (x.to(tl.uint32) < error.width << UNPOOL)
+    inside = (
+        valid
+        & (y.to(tl.uint32) < error.height << UNPOOL)
+        & (x.to(tl.uint32) < error.width << UNPOOL)
+    )
     real = channel < CHANNELS
     mask = inside[:, None] & real[None, :]
     within = ((y >> UNPOOL) * error.width + (x >> UNPOOL)) * CHANNELS
@@ -134,7 +158,9 @@ def load_error(
                 live = inside & is_live_in(error, error.own + sender, images, image, slot, valid)
                 place = (sender * images + image).to(tl.int64) * 2 + tl.minimum(slot, 1)
             message = (error.messages + place * ROW_SIZE + within)[:, None] + channel[None, :]
-            received += tl.load(message, mask=live[:, None] & real[None, :], other=0.0).to(tl.float32)
+            received += tl.load(message, mask=live[:, None] & real[None, :], other=0.0).to(
+                tl.float32
+            )
             sums = error.sums + (sender * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
             plain += tl.load(sums, mask=real, other=0.0)
             weighted += tl.load(sums + CHANNELS, mask=real, other=0.0)

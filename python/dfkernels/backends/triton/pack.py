@@ -53,20 +53,28 @@ def pack_kernel(
     real_out = tl.load(entry + 3).to(tl.int32)
     padded_in = tl.load(entry + 4).to(tl.int32)
     padded_out = 16 * tl.load(entry + 5).to(tl.int32)
-    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[:, None]  # channel * 9 + tap
+    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[
+        :, None
+    ]  # channel * 9 + tap
     out = (tl.load(entry + 7).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[None, :]
-    values = tl.load(weight + out * 9 * real_in + k, mask=(k < 9 * real_in) & (out < real_out), other=0.0)
+    values = tl.load(
+        weight + out * 9 * real_in + k, mask=(k < 9 * real_in) & (out < real_out), other=0.0
+    )
     pointers = target + (k % 9 * padded_in + k // 9) * padded_out + out
-    tl.store(pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out))
+    tl.store(
+        pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out)
+    )
     if step is not None:  # noqa: SIM102 (the first test is made when compiling)
         if (tl.program_id(0) == 0) & (tl.load(fault) == 0):
             tick(step, settings, rate)
 
 
-def block_table(shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: Builder) -> Tensor:
+def block_table(
+    shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: Builder
+) -> Tensor:
     lines = []
     for shape, weight, packed in zip(shapes, weights, builder.packed, strict=True):
-        places = weight.data_ptr(), packed.storage_offset()
+        places = weight.data_ptr(), packed.storage_offset() - builder.all_packed.storage_offset()
         sizes = shape.in_channels, shape.out_channels, shape.in_padded, shape.out_padded // 16
         lines += [
             (*places, *sizes, down, across)
@@ -79,5 +87,12 @@ def block_table(shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder
 def pack(table: Tensor, clock: Clock | None, builder: Builder) -> KernelLaunch:
     timing = {name: getattr(clock, name, None) for name in ("step", "settings", "rate", "fault")}
     return builder.launch(
-        pack_kernel, clock, len(table), None, table=table, packed=builder.all_packed, BLOCK=BLOCK, **timing
+        pack_kernel,
+        clock,
+        len(table),
+        None,
+        table=table,
+        packed=builder.all_packed,
+        BLOCK=BLOCK,
+        **timing,
     )

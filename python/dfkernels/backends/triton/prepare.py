@@ -27,7 +27,9 @@ def mix(x: Block) -> Block:
 
 
 @triton.jit
-def draw(stream: Block, true: Block, classes: Block, ROWS: tl.constexpr, BLOCK_ROWS: tl.constexpr) -> Block:
+def draw(
+    stream: Block, true: Block, classes: Block, ROWS: tl.constexpr, BLOCK_ROWS: tl.constexpr
+) -> Block:
     """The draw of ``negatives.py``, in columns 1 to N of an (images, BLOCK_ROWS) block."""
     row = tl.arange(0, BLOCK_ROWS)[None, :]
     chosen = tl.full((stream.shape[0], BLOCK_ROWS), -1, tl.int32)
@@ -78,10 +80,14 @@ def prepare_kernel(
             if DRAW:
                 seed = mix(key.to(tl.uint32) + tl.load(step).to(tl.uint32)) ^ key.to(tl.uint32)
                 stream = mix(mix(seed) + (first_image + image).to(tl.uint32))
-                labels = tl.where(row == 0, true[:, None], draw(stream, true, classes, source.rows, BLOCK_ROWS))
+                labels = tl.where(
+                    row == 0, true[:, None], draw(stream, true, classes, source.rows, BLOCK_ROWS)
+                )
             else:
                 labels = tl.load(pointers, mask=mask, other=0)
-            bad = mask & ((labels < 0) | (labels >= classes) | ((row > 0) & (labels == true[:, None])))
+            bad = mask & (
+                (labels < 0) | (labels >= classes) | ((row > 0) & (labels == true[:, None]))
+            )
             tl.debug_barrier()  # every thread has read the labels that are now overwritten
             tl.store(pointers, tl.where(bad, 0, labels), mask=mask)  # later kernels index by them
             if tl.max(bad.to(tl.int32)) > 0:
@@ -98,8 +104,12 @@ def prepare_kernel(
         squares = tl.zeros((16, 256), tl.float32)
         for start in range(0, planes, 16):
             plane = start + tl.arange(0, 16)
-            labelled = (first + plane // source.statistics_rows) * source.rows + plane % source.statistics_rows
-            label = tl.load(source.labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0)
+            labelled = (
+                first + plane // source.statistics_rows
+            ) * source.rows + plane % source.statistics_rows
+            label = tl.load(
+                source.labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0
+            )
             of_image = source.x + ((first + plane).to(tl.int64) * COLOURS + channel) * PIXELS
             origin = tl.where(is_label, source.embedding + label * PIXELS, of_image)
             for first_pixel in range(0, PIXELS, 256):

@@ -21,11 +21,6 @@ class Target:
     shared_memory: int  # bytes that one program may use
 
     @property
-    def programs(self) -> int:
-        """How many programs a launch needs to fill the device: two a processor hide latency."""
-        return 2 * self.processors
-
-    @property
     def capability(self) -> int | None:
         """NVIDIA's compute capability, as 80 for 8.0."""
         return int(self.arch[3:]) if self.arch.startswith("sm_") else None
@@ -56,7 +51,9 @@ def precisions(target: Target) -> tuple[str, ...]:
 
 def check_precision(precision: str, target: Target) -> None:
     if precision not in precisions(target):
-        where = "Triton's interpreter" if target == INTERPRETER else f"{target.name} ({target.arch})"
+        where = (
+            "Triton's interpreter" if target == INTERPRETER else f"{target.name} ({target.arch})"
+        )
         raise ValueError(
             f"{where} cannot compute in precision={precision!r}: choose from "
             f"{', '.join(precisions(target))}"

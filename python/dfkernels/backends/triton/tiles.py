@@ -1,6 +1,7 @@
 """The tile configurations that each GEMM kernel may use. The first of a list is its default."""
 
 from dataclasses import dataclass
+from typing import Final
 
 from .targets import INTERPRETER, Target
 
@@ -12,9 +13,38 @@ class Tile:
     k: int
     warps: int = 4
     stages: int = 3
+    registers: int | None = None  # NVIDIA only; without a limit ptxas may spill to stay at 128
+
+
+# Half precision on NVIDIA. Forming an operand on load costs ALU work in proportion to the tile's
+# sides, and the matrix units' work to its area, so tiles are as square and large as 255 registers
+# allow: eight warps hold a 128x128 float32 sum in 64 of them.
+_HALF: Final = (Tile(128, 128, 32, 8, 3), Tile(128, 128, 64, 8, 3), Tile(64, 64, 64, 4, 4))
+# The update forms both operands, which takes the registers that a wider tile would need. Its
+# addresses depend on a load, the live row, so it needs five stages to keep two tiles in flight.
+_HALF_UPDATE: Final = (
+    Tile(128, 64, 32, 8, 5, 255),
+    Tile(128, 128, 32, 8, 5, 255),
+    Tile(64, 64, 32, 4, 5),
+)
+# TF32 operands are twice the size.
+_TF32: Final = (Tile(128, 64, 32, 8, 3), Tile(128, 128, 16, 8, 3), Tile(64, 64, 32, 4, 3))
+_TF32_UPDATE: Final = (Tile(128, 64, 16, 8, 5), Tile(64, 64, 32, 4, 3))
+# Without matrix units a dot is unrolled into multiply-adds, and a deeper one only spills.
+_SCALAR: Final = (Tile(64, 64, 16, 4, 3), Tile(128, 64, 16, 8, 2))
+# AMD: warps are 64 wide, the pipeline has two stages, and shared memory is 64 KB.
+_AMD: Final = (Tile(128, 64, 32, 4, 2), Tile(128, 128, 32, 8, 2), Tile(64, 64, 32, 4, 2))
 
 
 def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
+    """The launcher shrinks each of these to its layer."""
+    update = kernel == "update"
     if target == INTERPRETER:  # its cost is by the operation, hardly by the element
-        return (Tile(512, 64, 512) if kernel == "update" else Tile(2048, 64, 128),)
-    return (Tile(128, 64, 32, 4, 3),)
+        return (Tile(512, 64, 512) if update else Tile(2048, 64, 256),)
+    if target.capability is None:
+        return _AMD
+    if precision == "fp32" or target.capability < 80:
+        return _SCALAR
+    if precision == "tf32":
+        return _TF32_UPDATE if update else _TF32
+    return _HALF_UPDATE if update else _HALF

@@ -22,10 +22,12 @@ from .launch import Builder, KernelLaunch
 from .loads import group_extent, live_row, load_error, load_input, narrow
 from .tiles import Tile
 
-# One program adds a tile's splits, so many of them make a long tail; and a split must be long
-# enough to pay for writing its tile.
-MOST_SPLITS: Final = 32
+# One program adds a tile's splits, this many values a line at a time, and in at most so many rounds
+# lest it become a long tail. A split must have steps enough to pay for writing its tile.
+ROUND_VALUES: Final = 256
+MOST_ROUNDS: Final = 16
 LEAST_STEPS: Final = 8
+PROGRAMS_A_PROCESSOR: Final = 2  # one hides the latency of the other
 
 
 @triton.jit
@@ -61,13 +63,17 @@ def update_running_statistics(
         tl.debug_barrier()  # as in take_gradient
         if apply:
             tl.store(running_mean + channel, old_mean + 0.1 * (mean - old_mean), mask=real)
-            tl.store(running_var + channel, old_variance + 0.1 * (variance - old_variance), mask=real)
+            tl.store(
+                running_var + channel, old_variance + 0.1 * (variance - old_variance), mask=real
+            )
             mean, variance = old_mean, old_variance
         tl.store(moments + channel, mean, mask=real)
         tl.store(moments + CHANNELS + channel, variance, mask=real)
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "batch", "splits", "parts", "accumulate", "apply"])
+@triton.jit(
+    do_not_specialize=["images", "group_size", "batch", "splits", "parts", "accumulate", "apply"]
+)
 def update_kernel(
     source: Block,
     error: Block,
@@ -92,6 +98,7 @@ def update_kernel(
     scale: Block,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
+    ROUND: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
@@ -126,40 +133,77 @@ def update_kernel(
             y = position % PIXELS // WIDTH
             x = position % WIDTH
             row = live_row(error, images, image, slot, valid)
-            inputs = load_input(source, group, image * error.rows + row, y, x, valid, line)
-            inputs = tl.where((line == DEPTH)[None, :], 1.0, inputs).to(DTYPE)
+            inputs = load_input(source, group, image * error.rows + row, y, x, valid, line, True)
             errors = load_error(
-                error, images, group_size, group, image, slot, row, y, x, valid, channel, error.pool, False
+                error,
+                images,
+                group_size,
+                group,
+                image,
+                slot,
+                row,
+                y,
+                x,
+                valid,
+                channel,
+                error.pool,
+                False,
             )
-            total = tl.dot(tl.trans(inputs), narrow(errors, DTYPE), total, input_precision=PRECISION)
+            total = tl.dot(
+                tl.trans(inputs.to(DTYPE)), narrow(errors, DTYPE), total, input_precision=PRECISION
+            )
 
     partials += tile.to(tl.int64) * splits * (BLOCK_M * BLOCK_N)
     within = tl.arange(0, BLOCK_M)[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
     tl.store(partials + split * (BLOCK_M * BLOCK_N) + within, total)
     if tl.program_id(0) == 0:
         update_running_statistics(
-            source, running_mean, running_var, moments, images, group_size, batch, accumulate, apply, REAL_IN
+            source,
+            running_mean,
+            running_var,
+            moments,
+            images,
+            group_size,
+            batch,
+            accumulate,
+            apply,
+            REAL_IN,
         )
 
     if arrives_last(counters + tile, splits):
         # Sixteen lines at a time: Adam on a whole tile would not fit the registers.
-        for start in range(0, BLOCK_M, 16):
+        for start in range(0, tl.minimum(BLOCK_M, DEPTH + 1 - tile // COLUMNS * BLOCK_M), 16):
             some = start + tl.arange(0, 16)
             k = (tile // COLUMNS * BLOCK_M + some)[:, None]
             real = (channel < REAL_OUT)[None, :]
             pointers = partials + some[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
             gradient = tl.zeros((16, BLOCK_N), tl.float32)
-            for other in range(0, splits):
-                gradient += load_partial(pointers + other * (BLOCK_M * BLOCK_N), k <= DEPTH)
+            for done in range(0, splits, ROUND):
+                other = (done + tl.arange(0, ROUND))[:, None, None]
+                theirs = pointers[None, :, :] + other * (BLOCK_M * BLOCK_N)
+                gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
             gradient *= scale
-            values = weight + (channel[None, :] * REAL_IN + k % source.channels) * 9 + k // source.channels
+            values = (
+                weight
+                + (channel[None, :] * REAL_IN + k % source.channels) * 9
+                + k // source.channels
+            )
             state = weight_state + k * error.channels + channel[None, :]
             mask = (k < DEPTH) & (k % source.channels < REAL_IN) & real
-            take_gradient(gradient, values, state, DEPTH * error.channels, mask, rate, accumulate, apply)
+            take_gradient(
+                gradient, values, state, DEPTH * error.channels, mask, rate, accumulate, apply
+            )
             if tile // COLUMNS * BLOCK_M + start == DEPTH // 16 * 16:
                 of_bias = tl.sum(tl.where(k == DEPTH, gradient, 0.0), axis=0)
                 take_gradient(
-                    of_bias, bias + channel, bias_state + channel, error.channels, channel < REAL_OUT, rate, accumulate, apply
+                    of_bias,
+                    bias + channel,
+                    bias_state + channel,
+                    error.channels,
+                    channel < REAL_OUT,
+                    rate,
+                    accumulate,
+                    apply,
                 )
 
 
@@ -168,10 +212,13 @@ def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
     lines = 9 * shape.in_padded + 1
     pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
     positions = min(chunk.group_size, chunk.images) * op.error.live_rows(chunk) * pixels
-    most = min(MOST_SPLITS, triton.cdiv(chunk.groups * positions, LEAST_STEPS * tile.k))
+    most = min(
+        MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded),
+        triton.cdiv(chunk.groups * positions, LEAST_STEPS * tile.k),
+    )
     tile = builder.fit(tile, lines, shape.out_padded, positions, splits=most)
     tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
-    wanted = min(most, triton.cdiv(builder.target.programs, tiles))
+    wanted = min(most, triton.cdiv(PROGRAMS_A_PROCESSOR * builder.target.processors, tiles))
     parts = min(triton.cdiv(wanted, chunk.groups), max(1, most // chunk.groups))
     runs = chunk.groups * parts
     splits = runs if parts > 1 else triton.cdiv(runs, max(runs // wanted, triton.cdiv(runs, most)))
@@ -203,4 +250,5 @@ def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
         scale=op.scale,
         REAL_IN=shape.in_channels,
         REAL_OUT=shape.out_channels,
+        ROUND=max(1, ROUND_VALUES // tile.n),
     )

@@ -1,0 +1,80 @@
+"""``dfkernels doctor``: what is installed, what would run, and whether it computes correctly."""
+
+import importlib.metadata
+import platform
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from . import __version__, backends, selfcheck
+from .backends import Backend
+from .backends.cpu import library
+
+
+def examine() -> dict[str, Any]:
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    checks = [_check(backend, device) for backend, device in _usable(gpus)]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # "unavailable" gives the reasons
+            device = backends.training_device("auto", torch.device("cpu"))
+            chosen = str(backends.select("auto", "fp32", device))
+    except backends.BackendUnavailableError as error:
+        chosen = f"none: {error}"
+    reasons = {"cpu": library.why_unavailable(), "triton": backends.why_no_triton()}
+    return {
+        "versions": {
+            "dfkernels": __version__,
+            "python": platform.python_version(),
+            **{name: _version(name) for name in ("torch", "triton", "numpy")},
+        },
+        "devices": {
+            "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads",
+            **{str(gpu): torch.cuda.get_device_name(gpu) for gpu in gpus},
+        },
+        "backend": chosen,
+        "unavailable": {name: reason for name, reason in reasons.items() if reason},
+        "checks": checks,
+        "ok": all(check["problem"] is None for check in checks),
+    }
+
+
+def describe(report: dict[str, Any]) -> str:
+    lines = [", ".join(f"{name} {version}" for name, version in report["versions"].items())]
+    lines += [f"device {name}: {what}" for name, what in report["devices"].items()]
+    lines.append(f"backend='auto' chooses: {report['backend']}")
+    lines += [f"{name} cannot run: {reason}" for name, reason in report["unavailable"].items()]
+    for check in report["checks"]:
+        verdict = check["problem"] and f"FAILED: {check['problem']}"
+        verdict = verdict or f"agrees with the reference to {check['error']:.0e}"
+        lines.append(f"{check['backend']} on {check['device']}: {verdict}")
+    return "\n".join(lines)
+
+
+def _usable(gpus: list[torch.device]) -> Iterator[tuple[Backend, torch.device]]:
+    cpu = torch.device("cpu")
+    for name in library.supported():
+        yield Backend("cpu", name), cpu
+    if backends.why_no_triton() is None:
+        for gpu in gpus:
+            yield Backend("triton", torch.cuda.get_device_name(gpu)), gpu
+        if not gpus:
+            yield Backend("triton", "interpreter"), cpu
+
+
+def _check(backend: Backend, device: torch.device) -> dict[str, Any]:
+    entry: dict[str, Any] = {"backend": str(backend), "device": str(device), "error": None}
+    try:
+        errors = selfcheck.measure(backend, device)
+    except Exception as error:  # one broken back end must not hide the others
+        return entry | {"problem": f"{type(error).__name__}: {error}"}
+    return entry | {"error": max(errors.values()), "problem": selfcheck.why_wrong(backend, errors)}
+
+
+def _version(name: str) -> str:
+    try:
+        return importlib.metadata.version(name)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"

@@ -1,0 +1,59 @@
+"""Sums up an epoch's steps, and shows them in a progress bar."""
+
+import sys
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from tqdm.auto import tqdm
+
+from .engines import StepResult
+
+
+class EpochMeter:
+    """Keeps its sums on the device, and reads them only when the bar is redrawn."""
+
+    def __init__(self, title: str, steps: int, decode_layers: Sequence[int], show: bool) -> None:
+        self.decode_layers = decode_layers
+        self.images = 0
+        self.sums: torch.Tensor | None = None  # each layer's loss, then the correct images
+        self.started = self.drawn = time.perf_counter()
+        self.interval = 0.25 if sys.stderr and sys.stderr.isatty() else 10.0  # spare a log file
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self.bar = tqdm(
+            desc=title, total=steps, disable=not show, mininterval=self.interval, bar_format=layout
+        )
+
+    def add(self, result: StepResult) -> None:
+        count = len(result.goodness)
+        scores = sum(result.goodness[..., index] for index in self.decode_layers)
+        assert isinstance(scores, torch.Tensor)
+        correct = (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum(dim=0, keepdim=True)
+        sums = torch.cat([result.loss * count, correct])
+        self.sums = sums if self.sums is None else self.sums + sums
+        self.images += count
+        if not self.bar.disable and time.perf_counter() - self.drawn >= self.interval:
+            self.show(self.summary())
+        self.bar.update()
+
+    def summary(self) -> dict[str, Any]:
+        if self.sums is None:
+            raise ValueError("the training data gave no images: it must be readable once an epoch")
+        *layer_loss, accuracy = (self.sums / self.images).tolist()
+        return {
+            "loss": sum(layer_loss) / len(layer_loss),
+            "layer_loss": layer_loss,
+            "train_accuracy": accuracy,
+            "images_per_second": self.images / (time.perf_counter() - self.started),
+        }
+
+    def show(self, record: dict[str, Any]) -> None:
+        text = "loss {loss:.4f}, train {train_accuracy:.1%}, {images_per_second:.0f} images/s"
+        if "accuracy" in record:
+            text += ", accuracy {accuracy:.1%}"
+        self.bar.set_postfix_str(text.format(**record), refresh=False)
+        self.drawn = time.perf_counter()
+
+    def close(self) -> None:
+        self.bar.close()

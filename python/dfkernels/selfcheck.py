@@ -1,0 +1,71 @@
+"""Checks a back end against the reference, on a network small enough to take seconds."""
+
+import copy
+from typing import Final
+
+import torch
+from torch import Tensor
+
+from .backends import Backend, BackendUnavailableError
+from .engines.fused import FusedEngine
+from .engines.reference import ReferenceEngine
+from .network import Network
+from .options import Options
+
+# Relative error allowed. Narrower types round enough to flip a few ReLUs and pools, which moves
+# a gradient by percents; a broken kernel is off by its whole size.
+TOLERANCES: Final = {"fp32": 1e-4, "tf32": 0.1, "fp16": 0.1, "bf16": 0.3}
+
+_passed: set[tuple[Backend, torch.device]] = set()
+
+
+def relative_error(found: Tensor, expected: Tensor) -> float:
+    """The L2 norm of the difference, over that of ``expected``."""
+    found, expected = found.detach().cpu().double(), expected.detach().cpu().double()
+    error = float((found - expected).norm() / expected.norm().clamp_min(1e-30))
+    return error if error == error else float("inf")  # a NaN must not win a comparison
+
+
+@torch.inference_mode(False)
+def measure(backend: Backend, device: torch.device) -> dict[str, float]:
+    """The relative error of each gradient, and of the loss and goodness over two steps."""
+    generator = torch.Generator().manual_seed(0)
+    images = torch.rand(3, 2, 6, 7, generator=generator)
+    labels, wrong_labels = torch.tensor([0, 2, 1]), torch.tensor([[1, 2], [0, 1], [2, 0]])
+    net = Network((2, 6, 7), 3, "5,7p", seed=0)
+    options = Options(group_size=2, margin=10.0)
+    exact = ReferenceEngine(copy.deepcopy(net).double(), options)
+    fused = FusedEngine(net.to(device), options, backend)
+
+    found = fused.gradients(images, labels, wrong_labels)
+    expected = exact.gradients(images, labels, wrong_labels)
+    for step in ("first", "second"):  # the second sees the weights that the first left
+        for results, engine in ((found, fused), (expected, exact)):
+            result = engine.step(images, labels, None)
+            results |= {f"{step} loss": result.loss, f"{step} goodness": result.goodness}
+    return {name: relative_error(found[name], expected[name]) for name in expected}
+
+
+def why_wrong(backend: Backend, errors: dict[str, float]) -> str | None:
+    worst = max(errors, key=errors.__getitem__)
+    limit = TOLERANCES[backend.precision]
+    if errors[worst] <= limit:
+        return None
+    return f"{worst} is off by {errors[worst]:.1e} of its size, and {limit:.0e} is allowed"
+
+
+def check_on_first_use(backend: Backend, device: torch.device) -> None:
+    """Refuses a GPU on which the kernels fail, once a process."""
+    if (backend, device) in _passed:
+        return
+    cause = None
+    try:
+        reason = why_wrong(backend, measure(backend, device))
+    except Exception as error:  # a compiler or a driver may raise anything
+        reason, cause = f"{type(error).__name__}: {error}", error
+    if reason:
+        raise BackendUnavailableError(
+            f"the kernels failed their self-check on {backend} in {backend.precision}: {reason}. "
+            "Run 'dfkernels doctor' and report its output; backend='reference' works meanwhile"
+        ) from cause
+    _passed.add((backend, device))
