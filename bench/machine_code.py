@@ -31,11 +31,15 @@ class Specialised:
 
     def __init__(self, launch: KernelLaunch, target: Target) -> None:
         capability, kernel = target.capability, launch.kernel
-        self.gpu = GPUTarget("cuda", capability, 32) if capability else GPUTarget("hip", target.arch, 64)
+        self.gpu = (
+            GPUTarget("cuda", capability, 32) if capability else GPUTarget("hip", target.arch, 64)
+        )
         backend = make_backend(self.gpu)
         binder = create_function_from_signature(kernel.signature, kernel.params, backend)
         bound, specialisation, options = binder(**launch.arguments, **launch.options)
-        self.options, *described = kernel._pack_args(backend, launch.options, bound, specialisation, options)
+        self.options, *described = kernel._pack_args(
+            backend, launch.options, bound, specialisation, options
+        )
         self.source = ASTSource(kernel, *described)
         self.key = launch.name, repr(specialisation), repr(launch.options)
 
@@ -65,7 +69,7 @@ def _inspect_nvidia(compiled: Any) -> Report:
         shared=compiled.metadata.shared,
         matrix=matrix[1] if matrix else "",
         load_bits=_main_width(widths),
-        pipelined=bool(copies) or _carries_tiles(compiled),
+        pipelined=bool(copies),
     )
 
 
@@ -73,19 +77,18 @@ def _inspect_amd(compiled: Any) -> Report:
     code = compiled.asm["amdgcn"]
     bits = {"ubyte": 8, "sbyte": 8, "ushort": 16, "sshort": 16, "short": 16, "dword": 32}
     loads = re.findall(rf"(?:global|buffer)_load_({'|'.join(bits)})(?:x(\d))?", code)
+    # A pipelined loop hands a loaded tile to its next iteration, in shared memory or in registers.
+    carried_tile = r"scf\.for .*-> \(.*(!ttg\.memdesc|tensor<\d+x\d+xb?f\d+, #blocked)"
+    # Scalar registers overflow into lanes of vector registers, which is no trip to memory.
+    in_memory = re.search(r"^\s*scratch_(load|store)", code, re.MULTILINE)
     return Report(
         registers=_number(r"\.vgpr_count:\s+(\d+)", code),
-        spilled=_number(r"\.private_segment_fixed_size:\s+(\d+)", code),
+        spilled=_number(r"\.private_segment_fixed_size:\s+(\d+)", code) if in_memory else 0,
         shared=compiled.metadata.shared,
         matrix="v_mfma" if "v_mfma" in code else "",
         load_bits=_main_width([bits[kind] * int(count or 1) for kind, count in loads]),
-        pipelined=_carries_tiles(compiled),
+        pipelined=bool(re.search(carried_tile, compiled.asm["ttgir"])),
     )
-
-
-def _carries_tiles(compiled: Any) -> bool:
-    """Whether a loop hands a tile in shared memory from one iteration to the next."""
-    return bool(re.search(r"scf\.for .*-> \(.*!ttg\.memdesc", compiled.asm["ttgir"]))
 
 
 def _main_width(widths: list[int]) -> int:

@@ -1,6 +1,7 @@
 """Records the Triton launches that the real schedule makes, on tensors that have no memory."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, Final
 from unittest import mock
@@ -50,6 +51,7 @@ def record(
     *,
     tile: int = 0,
     predict: bool = False,
+    watching: AbstractContextManager[Any] | None = None,
     **options: Any,
 ) -> list[KernelLaunch]:
     """The launches of one training step, or of prediction, with candidate number ``tile``."""
@@ -71,5 +73,6 @@ def record(
             fused.start(some, torch.empty(len(some), net.num_classes, device="meta"), depth)
         else:
             engine = FusedEngine(net, Options(margin=MARGIN, **options), backend)
-            engine.run(images, labels, None, apply=True)
+            with watching or nullcontext():
+                engine.run(images, labels, None, apply=True)
     return launches

@@ -1,0 +1,230 @@
+"""The PyTorch that dfkernels is measured against. ``tests/test_baselines.py`` checks its answers.
+
+Everything is channels-last with fused Adam. Each contender has ``step(images, labels)``.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+import dfkernels
+from dfkernels.negatives import draw_wrong_labels
+
+from .workloads import LR, MARGIN
+
+GROUP_SIZE, REG, EPSILON = 16, 0.01, 1e-5
+
+
+def _normalise(x: Tensor, images: int) -> Tensor:
+    """Batch norm of one group's (rows * images, C, H, W), by its leading, positive, rows."""
+    variance, mean = _moments(x[:images].float())
+    scale = (variance + EPSILON).rsqrt()
+    return torch.addcmul((-mean * scale).to(x.dtype), x, scale.to(x.dtype))
+
+
+def _moments(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Two passes of ``mean``, which is several times faster than ``var_mean`` on channels-last."""
+    mean = x.mean(dim=(0, 2, 3), keepdim=True)
+    return (x - mean).square().mean(dim=(0, 2, 3), keepdim=True), mean
+
+
+def _activate(x: Tensor, weight: Tensor, bias: Tensor, pool: bool) -> Tensor:
+    z = F.conv2d(x, weight, bias, padding=1)
+    return (F.max_pool2d(z, 2) if pool else z).relu_()
+
+
+def _layer(x: Tensor, weight: Tensor, bias: Tensor, pool: bool, images: int) -> Tensor:
+    return _activate(_normalise(x, images), weight, bias, pool)
+
+
+def _goodness(h: Tensor) -> Tensor:
+    """One pass over h, with no squared copy."""
+    flat = h.permute(0, 2, 3, 1).flatten(1)
+    return torch.linalg.vector_norm(flat, dim=1).float().square() / flat.shape[1]
+
+
+class DistanceForward:
+    """DF-O with window 2, as autograd does it best: one forward pass, one input gradient and one
+    weight gradient a layer, a group at a time so that activations stay in cache.
+
+    With ``live_rows`` it also borrows our main idea: all rows go forward without a graph, and only
+    the live ones go forward again with one.
+    """
+
+    def __init__(
+        self,
+        net: dfkernels.Network,
+        *,
+        compiled: bool = False,
+        bfloat16: bool = False,
+        live_rows: bool = False,
+        margin: float = MARGIN,
+    ) -> None:
+        self.net = copy.deepcopy(net).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.margin, self.bfloat16 = margin, bfloat16
+        self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True)
+        self.climb = self._climb_live_rows if live_rows else self._climb
+        # A compiled graph computes all its gradients at once, so `_climb` keeps the convolution out.
+        self.layer: Callable[..., Tensor] = _layer
+        self.normalise: Callable[..., Tensor] = _normalise
+        self.finish: Callable[..., Tensor] = lambda z, pool: (
+            F.max_pool2d(z, 2) if pool else z
+        ).relu()
+        self.goodness: Callable[..., Tensor] = _goodness
+        if compiled:
+            torch._dynamo.config.recompile_limit = 256  # one for each layer's shape
+            torch._functorch.config.donated_buffer = False  # a layer's graph is used twice
+            for name in ("layer", "normalise", "finish", "goodness"):
+                setattr(self, name, torch.compile(getattr(self, name), dynamic=False))
+
+    def step(self, images: Tensor, labels: Tensor) -> None:
+        classes = self.net.num_classes
+        self.backward(images, labels, draw_wrong_labels(labels, classes, min(9, classes - 1), 0, 0))
+        self.optimiser.step()
+
+    def backward(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> None:
+        self.optimiser.zero_grad()
+        rows = torch.cat([labels[:, None], wrong_labels], dim=1)
+        # A GPU wants the whole batch at once. Its statistics are then the batch's: no more work.
+        size = GROUP_SIZE if images.is_cpu else len(images)
+        for group, group_rows in zip(images.split(size), rows.split(size), strict=True):
+            marks = F.embedding(group_rows.T.flatten(), self.net.embedding.flatten(1))
+            marks = marks.view(-1, 1, *images.shape[2:])
+            x = torch.cat([group.repeat(rows.shape[1], 1, 1, 1), marks], dim=1)
+            with (
+                torch.autocast(images.device.type, torch.bfloat16)
+                if self.bfloat16
+                else nullcontext()
+            ):
+                self.climb(x.contiguous(memory_format=torch.channels_last), len(group), len(images))
+
+    def _pulls(self, h: Tensor, images: int, batch: int) -> tuple[Tensor, Tensor]:
+        """What multiplies each row of h to give the loss's gradient, and the hardest negatives."""
+        g = self.goodness(h.detach()).view(-1, images)
+        negative, hardest = g[1:].max(dim=0)
+        active = (self.margin + negative - g[0] > 0).float()
+        pulls = torch.zeros_like(g).scatter_(0, hardest[None] + 1, (active + REG)[None])
+        pulls[0] = -active
+        return (pulls.view(-1, 1, 1, 1) * (2 / (batch * h[0].numel()))).to(h.dtype), hardest + 1
+
+    def _climb(self, x: Tensor, images: int, batch: int) -> None:
+        waiting: tuple[Tensor, Tensor, Sequence[Tensor]] | None = None  # h, its error, its owners
+        for layer in self.net.layers:
+            z = F.conv2d(self.normalise(x, images), layer.weight, layer.bias, padding=1)
+            h = self.finish(z, layer.pool)
+            error = self._pulls(h, images, batch)[0] * h.detach()
+            owners = [layer.weight, layer.bias]
+            if waiting:
+                (sent,) = torch.autograd.grad(h, x, error, retain_graph=True)
+                waiting[0].backward(sent.add_(waiting[1]), inputs=waiting[2])
+            else:
+                owners.append(self.net.embedding)
+            waiting = h, error, owners
+            x = h.detach().requires_grad_()
+        assert waiting is not None
+        waiting[0].backward(waiting[1], inputs=waiting[2])
+
+    def _climb_live_rows(self, x: Tensor, images: int, batch: int) -> None:
+        image = torch.arange(images, device=x.device)
+        waiting: tuple[Any, Tensor, Tensor, Tensor] | None = None  # layer, x, live rows, error
+
+        def run(layer: Any, rows: Tensor) -> Tensor:
+            return self.layer(rows, layer.weight, layer.bias, layer.pool, images)
+
+        def update(layer: Any, x: Tensor, live: Tensor, error: Tensor) -> None:
+            run(layer, x[live]).backward(error)
+
+        for layer in self.net.layers:
+            with torch.no_grad():
+                h = run(layer, x)
+            pulls, hardest = self._pulls(h, images, batch)
+            live = torch.cat([image, hardest * images + image])
+            error = pulls[live] * h[live]
+            if waiting:
+                rows = x[live].requires_grad_()
+                (sent,) = torch.autograd.grad(run(layer, rows), rows, error)
+                below, below_x, below_live, below_error = waiting
+                below_error[:images] += sent[:images]
+                joined = torch.cat([below_error, sent[images:]])
+                update(below, below_x, torch.cat([below_live, live[images:]]), joined)
+            waiting = layer, x, live, error
+            x = h
+        assert waiting is not None
+        update(*waiting)
+
+
+class Backpropagation:
+    """The same layers with a linear head, trained end to end.
+
+    ``micro_batch`` accumulates gradients over that many images at a time. ``checkpointed``
+    keeps only every few layers' input, and recomputes the rest.
+    """
+
+    def __init__(
+        self, net: dfkernels.Network, *, micro_batch: int | None = None, checkpointed: bool = False
+    ) -> None:
+        blocks = []
+        for shape in net._shapes:
+            channels = shape.in_channels - (shape.index == 0)  # there is no label channel
+            pool = [nn.MaxPool2d(2)] if shape.pool else []
+            convolution = nn.Conv2d(channels, shape.out_channels, 3, padding=1)
+            blocks.append(
+                nn.Sequential(
+                    nn.BatchNorm2d(channels, affine=False), convolution, *pool, nn.ReLU(True)
+                )
+            )
+        length = round(len(blocks) ** 0.5)
+        self.stages = [
+            nn.Sequential(*blocks[i : i + length]) for i in range(0, len(blocks), length)
+        ]
+        self.head = nn.Linear(net._shapes[-1].size, net.num_classes)
+        model = nn.ModuleList([*self.stages, self.head])
+        model.to(net.embedding.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.optimiser = torch.optim.Adam(model.parameters(), LR, fused=True)
+        self.micro_batch, self.checkpointed = micro_batch, checkpointed
+
+    def step(self, images: Tensor, labels: Tensor) -> None:
+        self.optimiser.zero_grad()
+        size = self.micro_batch or len(images)
+        for x, y in zip(images.split(size), labels.split(size), strict=True):
+            x = x.contiguous(memory_format=torch.channels_last)
+            for stage in self.stages:
+                x = checkpoint(stage, x, use_reentrant=False) if self.checkpointed else stage(x)
+            scores = self.head(x.permute(0, 2, 3, 1).flatten(1))
+            (F.cross_entropy(scores, y, reduction="sum") / len(images)).backward()
+        self.optimiser.step()
+
+
+class Predictor:
+    """``Network.predict`` in PyTorch, a cache-sized number of rows at a time."""
+
+    ROWS = 160
+
+    def __init__(self, net: dfkernels.Network, *, compiled: bool = False) -> None:
+        self.net = copy.deepcopy(net).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.scores = torch.compile(self._scores, dynamic=False) if compiled else self._scores
+
+    @torch.no_grad()
+    def predict(self, images: Tensor) -> Tensor:
+        groups = images.split(max(1, self.ROWS // self.net.num_classes))
+        return torch.cat([self.scores(group).argmax(dim=1) for group in groups])
+
+    def _scores(self, images: Tensor) -> Tensor:
+        net, count = self.net, len(images)
+        x = torch.cat(
+            [images.repeat_interleave(net.num_classes, 0), net.embedding.repeat(count, 1, 1, 1)], 1
+        )
+        x = x.contiguous(memory_format=torch.channels_last)
+        total = x.new_zeros(len(x))
+        for index, layer in enumerate(net.layers):
+            x = F.batch_norm(x, layer.running_mean, layer.running_var)
+            x = _activate(x, layer.weight, layer.bias, layer.pool)
+            if index in net.decode_layers:
+                total = total + _goodness(x)
+        return total.view(count, -1)

@@ -1,0 +1,130 @@
+"""Compiles every launch of the benchmark workloads for real GPUs, and reports on the code.
+
+    python -m bench.gpu_compile                  # all workloads and targets, in half precision
+    python -m bench.gpu_compile --workloads small --precisions fp32 --targets sm_90
+
+It needs no GPU, and exits with 1 on a miss: a launch that does not compile or does not fit its
+shared memory or, in half precision on matrix units, a convolution that does not use them or whose
+default tile spills.
+"""
+
+import argparse
+import itertools
+import json
+import multiprocessing
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Final
+
+from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.targets import DTYPES, Target, precisions
+
+from .machine_code import Report, Specialised, inspect
+from .recording import TARGETS, record
+from .workloads import WORKLOADS
+
+HEADER: Final = (
+    "target  type  launch              tile, warps, stages  programs  regs  spill  shared  "
+    "matrix       loads  pipelined"
+)
+
+
+@dataclass(frozen=True)
+class Job:
+    label: str
+    launch: KernelLaunch
+    target: Target
+    precision: str
+    default_tile: bool
+
+
+def misses(job: Job, report: Report) -> list[str]:
+    found = []
+    if report.shared > job.target.shared_memory:
+        found.append(f"needs {report.shared} bytes of shared memory of {job.target.shared_memory}")
+    half = job.precision in ("bf16", "fp16")
+    if job.launch.tile and half and job.target.arch != "sm_75":
+        if not report.matrix:
+            found.append("uses no matrix instruction")
+        if report.spilled and job.default_tile:
+            found.append(f"spills {report.spilled} bytes")
+    if job.precision == "fp32" and report.matrix and job.target.capability:
+        found.append("uses NVIDIA's matrix units, which do not compute in float32")
+    return found
+
+
+def collect(arguments: argparse.Namespace) -> Iterator[Job]:
+    """The launches that compile to different code."""
+    seen = set()
+    for asked, arch, name, tile in itertools.product(
+        arguments.precisions, arguments.targets, arguments.workloads, arguments.tiles
+    ):
+        target = TARGETS[arch]
+        best_half = "bf16" if "bf16" in precisions(target) else "fp16"
+        precision = best_half if asked == "half" else asked
+        if precision not in precisions(target):
+            continue
+        options = dict(arguments.options, tile=tile, predict=arguments.predict)
+        for launch in record(WORKLOADS[name], target, precision, **options):
+            shape = getattr(launch.op, "shape", None)
+            short = f"{launch.name}{shape.index if shape else ''}"
+            key = arch, Specialised(launch, target).key
+            if key not in seen and (not arguments.launches or short in arguments.launches):
+                seen.add(key)
+                yield Job(f"{name} {short}", launch, target, precision, default_tile=tile == 0)
+
+
+_jobs: list[Job] = []  # workers inherit these by fork: a launch cannot be pickled
+
+
+def examine(index: int) -> tuple[str, list[str]]:
+    job = _jobs[index]
+    launch, tile = job.launch, job.launch.tile
+    shape = f"{tile.m}x{tile.n}x{tile.k}, {tile.warps}, {tile.stages}" if tile else "-"
+    line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<20}{shape:<21}{launch.programs:>8}"
+    try:
+        report = inspect(Specialised(launch, job.target).compile())
+    except Exception as error:  # whatever the compiler raises is this launch's result
+        return line, [f"does not compile: {error}"]
+    line += (
+        f"{report.registers:>6}{report.spilled:>7}{report.shared:>8}  {report.matrix or '-':<12}"
+    )
+    line += f"{report.load_bits:>6}  {'yes' if report.pipelined else 'no'}"
+    return line, misses(job, report)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    lists: dict[str, dict[str, Any]] = {
+        "--workloads": {"choices": WORKLOADS, "default": ["small", "paper", "memory", "deep"]},
+        "--targets": {"choices": TARGETS, "default": list(TARGETS)},
+        "--precisions": {"choices": ["half", *DTYPES], "default": ["half"]},
+        "--tiles": {"type": int, "default": [0], "help": "autotuning candidates; 0 is the default"},
+        "--launches": {"help": "only these, as in: forward1 update2 pack"},
+    }
+    for flag, settings in lists.items():
+        parser.add_argument(flag, nargs="+", **settings)
+    parser.add_argument("--options", type=json.loads, default={}, help="Trainer's options, as JSON")
+    parser.add_argument("--predict", action="store_true", help="prediction instead of training")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    arguments = parser.parse_args(argv)
+
+    _jobs[:] = collect(arguments)
+    if not _jobs:
+        parser.error("no launch matches these arguments")
+    print(HEADER, flush=True)
+    failed = 0
+    with multiprocessing.get_context("fork").Pool(arguments.jobs) as pool:
+        for line, found in pool.imap(examine, range(len(_jobs))):
+            print(line, *(f"\n    MISS: {miss}" for miss in found), flush=True)
+            failed += bool(found)
+    print(f"{len(_jobs)} distinct launches, {failed} with a miss")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

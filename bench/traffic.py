@@ -1,0 +1,117 @@
+"""Counts the launches and the bytes of one training step, for our Triton path and eager PyTorch.
+
+    python -m bench.traffic
+
+Counted, not timed, and by one rule for both: a launch reads each input once and writes each output
+once, as if caches caught every other access. Views are free. Our per-program partials count as
+written and read back, and where a kernel reads live rows only, only those count.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Final
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from dfkernels.backends.triton.launch import KernelLaunch
+
+from . import baselines
+from .recording import TARGETS, record
+from .workloads import WORKLOADS, Workload
+
+_NO_LAUNCH: Final = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"}
+_WRITTEN_AND_READ: Final = {
+    "squares", "partials", "weight", "weight_state", "bias", "bias_state", "state", "moments"
+}  # fmt: skip
+
+
+@dataclass
+class Count:
+    launches: int = 0
+    bytes: int = 0
+
+
+class _Counter(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.count = Count()
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
+    ) -> Any:
+        result = operator(*args, **(kwargs or {}))
+        name = operator.overloadpacket.__name__
+        if not operator.is_view and name not in _NO_LAUNCH:
+            read = args[1:] if name == "copy_" else args
+            if name == "convolution_backward":  # of (error, input, weight), what it is asked for
+                read = args[0], args[-1][1] and args[1], args[-1][0] and args[2]
+            tensors = [leaf for leaf in tree_leaves((read, result)) if isinstance(leaf, Tensor)]
+            if any(tensor.is_meta for tensor in tensors):
+                self.count.launches += 1
+                self.count.bytes += sum(map(_distinct_bytes, tensors))
+        return result
+
+
+def _distinct_bytes(tensor: Tensor) -> int:
+    size = tensor.element_size()
+    for extent, stride in zip(tensor.shape, tensor.stride(), strict=True):
+        size *= extent if stride else 1
+    return size
+
+
+def _counted(work: Callable[[], object]) -> Count:
+    with _Counter() as counter:
+        work()
+    return counter.count
+
+
+def _launch_bytes(launch: KernelLaunch) -> Iterator[float]:
+    error = launch.arguments.get("error")
+    live = error.slots.value / error.rows.value if error else 1.0
+    for name, value in launch.arguments.items():
+        if isinstance(value, Tensor):
+            yield value.nbytes * (2 if name in _WRITTEN_AND_READ else 1)
+            if launch.name == "pack" and name == "packed":
+                yield 4 * value.numel()  # the weights, which it finds through a table
+        elif isinstance(value, tuple) and launch.name != "embedding":
+            for field, tensor in value._asdict().items():  # type: ignore[attr-defined]
+                if isinstance(tensor, Tensor):
+                    by_row = field in ("x", "h", "choice") and tensor.ndim == 5
+                    yield tensor.nbytes * (live if by_row else 1)
+
+
+def count_fused(workload: Workload, precision: str = "fp32") -> Count:
+    around = _Counter()  # the copies that PyTorch makes of the batch and of the result
+    launches = record(workload, TARGETS["sm_80"], precision, watching=around)
+    moved = sum(sum(_launch_bytes(launch)) for launch in launches)
+    return Count(len(launches) + around.count.launches, round(moved) + around.count.bytes)
+
+
+def count_eager(workload: Workload) -> Count:
+    """The baseline as it runs on a GPU, the whole batch at once. Fused Adam is one launch."""
+    contender = baselines.DistanceForward(workload.network())
+    net = contender.net.to("meta")
+    images, labels = (tensor.to("meta") for tensor in workload.data())
+    wrong_labels = labels.new_empty(len(labels), 9)
+    count = _counted(lambda: contender.backward(images, labels, wrong_labels))
+    weights = sum(parameter.nbytes for parameter in net.parameters())
+    return Count(count.launches + 1, count.bytes + 7 * weights)  # it reads four and writes three
+
+
+def main() -> None:
+    print("Counted, not timed. One training step in float32.\n")
+    print("| workload | launches | eager | share | MB moved | eager | share |")
+    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
+    for name in ("small", "paper", "memory", "deep"):
+        ours, eager = count_fused(WORKLOADS[name]), count_eager(WORKLOADS[name])
+        print(
+            f"| {name} | {ours.launches} | {eager.launches} | {ours.launches / eager.launches:.1%} "
+            f"| {ours.bytes / 1e6:,.0f} | {eager.bytes / 1e6:,.0f} | {ours.bytes / eager.bytes:.1%} |"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,105 @@
+"""Small problems, and the comparison of a back end with the reference in float64."""
+
+import copy
+import functools
+from dataclasses import dataclass
+
+import torch
+
+import dfkernels
+from dfkernels.negatives import draw_wrong_labels
+from dfkernels.selfcheck import relative_error
+
+TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class Case:
+    shape: tuple = (2, 5, 7)
+    classes: int = 4
+    layers: str = "5,6p,7"
+    batch: int = 5
+    steps: int = 3
+    rule: str = "df-o"
+    window: int = 2
+    norm: str = "positives"
+    group_size: int | None = 3
+    negatives: int = 2
+    margin: float = 0.02  # some images meet it and some do not
+    lr: float = 1e-3
+
+    @property
+    def options(self):
+        names = "rule", "window", "norm", "group_size", "negatives", "margin", "lr"
+        return {name: getattr(self, name) for name in names} | {"total_steps": self.steps + 1}
+
+    def draw(self, seed=0):
+        """A network, images, labels and wrong labels."""
+        generator = torch.Generator().manual_seed(seed)
+        net = dfkernels.Network(self.shape, self.classes, self.layers, seed=seed)
+        images = torch.rand(self.batch, *self.shape, generator=generator)
+        labels = torch.randint(self.classes, (self.batch,), generator=generator)
+        count = min(self.negatives, self.classes - 1)
+        return net, images, labels, draw_wrong_labels(labels, self.classes, count, seed, 0)
+
+
+def outcome(case, net, images, labels, wrong_labels, backend, **options):
+    """Everything that a back end computes, by name."""
+    trainer = dfkernels.Trainer(net, backend=backend, **case.options, **options)
+    gradients = trainer.gradients(images, labels, wrong_labels)
+    found = {f"gradient of {name}": value for name, value in gradients.items()}
+    for step in range(case.steps):
+        result = trainer.step(images, labels)
+        found |= {f"loss {step}": result.loss, f"goodness {step}": result.goodness}
+    found["inference"] = net.goodness(images, backend=backend, **options)
+    return found | net.state_dict()
+
+
+def errors(found, expected):
+    assert found.keys() == expected.keys()
+    assert all(found[name].shape == expected[name].shape for name in expected)
+    return {name: relative_error(found[name], expected[name]) for name in expected}
+
+
+def assert_close(found, expected, tolerance=TOLERANCE):
+    wrong = {name: error for name, error in errors(found, expected).items() if error > tolerance}
+    assert not wrong
+
+
+@functools.cache
+def well_posed(case):
+    """The first seed at which the problem has an answer to within the tolerance, and that answer.
+
+    ReLU, pool, max and hinge have kinks, and Adam divides by gradients near zero. Beside one, any
+    two float32 programs disagree. So a draw counts only if the float64 reference itself stays
+    within the tolerance when its weights move by a few float32 roundings, in either direction.
+    The back end under test plays no part in this choice.
+    """
+
+    def exact(net, data, nudge):
+        net = copy.deepcopy(net).double()
+        generator = torch.Generator().manual_seed(0)
+        for weight in net.parameters():
+            weight.data *= 1 + nudge * torch.randn(weight.shape, generator=generator).double()
+        return outcome(case, net, *data, "reference")
+
+    for seed in range(40):
+        net, *data = case.draw(seed)
+        expected = exact(net, data, 0)
+        moved = (errors(exact(net, data, nudge), expected).values() for nudge in (3e-6, -3e-6))
+        if all(max(error) < TOLERANCE for error in moved):
+            return seed, expected
+    return None
+
+
+def assert_agrees(case, backend):
+    posed = well_posed(case)
+    assert posed, f"no well-posed draw of {case}"
+    seed, expected = posed
+    assert_close(outcome(case, *case.draw(seed), backend), expected)
+
+
+def same_bits(first, second):
+    return first.keys() == second.keys() and all(
+        torch.equal(first[name].cpu(), second[name].cpu()) for name in first
+    )

@@ -1,0 +1,33 @@
+"""Real images are learned."""
+
+import pytest
+import torch
+
+import dfkernels
+from dfkernels.data import open_data
+from dfkernels.data.named import SAMPLE
+
+
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+def test_one_epoch_of_the_sample(rule):
+    run = dfkernels.train(layers="16p,16p,32", epochs=1, rule=rule, backend="cpu", progress=False)
+    assert run.backend == "cpu"
+    assert run.accuracy > 0.65
+    test = open_data(SAMPLE)[1]
+    correct = run.model.predict(test.images) == test.labels
+    assert run.accuracy == pytest.approx(float(correct.double().mean()))
+
+
+def test_the_loss_curve_follows_the_reference(fused):
+    training = open_data(SAMPLE)[0]
+    images = training.images[:160, :, 1::2, 1::2]  # half the size, for the interpreter's sake
+
+    def curve(backend):
+        net = dfkernels.Network((1, 14, 14), 10, "8p,8", seed=0)
+        trainer = dfkernels.Trainer(net, backend=backend, negatives=3, lr=1e-2)
+        batches = zip(images.split(16), training.labels[:160].split(16), strict=True)
+        return torch.stack([trainer.step(*batch).loss.cpu() for batch in batches])
+
+    found, expected = curve(fused), curve("reference")
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=0)
+    assert expected[-3:].mean() < 0.97 * expected[0].mean()

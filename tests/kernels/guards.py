@@ -1,0 +1,43 @@
+"""Runs one launch on private copies of its tensors, each between two guard bands."""
+
+import dataclasses
+
+import torch
+
+BAND = 256
+SENTINEL = (
+    117  # as an index it is out of range; a float band holds NaN, which spreads if it is read
+)
+
+
+def poison(tensor):
+    return tensor.fill_(torch.nan if tensor.is_floating_point() else SENTINEL)
+
+
+class Guards:
+    def __init__(self):
+        self.copies = []
+
+    def wrap(self, value):
+        if isinstance(value, torch.Tensor):
+            whole = poison(torch.empty(value.numel() + 2 * BAND, dtype=value.dtype))
+            inner = whole[BAND:-BAND].view(value.shape).copy_(value.detach())
+            self.copies.append((value, whole, whole.clone()))
+            return inner
+        if dataclasses.is_dataclass(value):
+            return dataclasses.replace(value, **self.wrap(vars(value)))
+        if isinstance(value, dict):
+            return {name: self.wrap(item) for name, item in value.items()}
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(self.wrap, value))
+        return value
+
+    def finish(self):
+        """Checks the bands, and copies back what was written."""
+        for original, whole, before in self.copies:
+            now, then = whole.view(torch.uint8), before.view(torch.uint8)
+            band = BAND * whole.element_size()
+            assert torch.equal(now[:band], then[:band]), "a write before a buffer"
+            assert torch.equal(now[-band:], then[-band:]), "a write past a buffer"
+            if not torch.equal(now, then):
+                original.data.copy_(whole[BAND:-BAND].view(original.shape))

@@ -1,0 +1,147 @@
+"""A fused step is what it claims: few launches, no PyTorch arithmetic, no waiting, no growth."""
+
+from collections import Counter
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import dfkernels
+from dfkernels.backends.cpu.call import NativeCall
+from dfkernels.backends.operands import Chunk
+from dfkernels.options import Options
+from dfkernels.workspace import Workspace
+
+from ..cases import Case
+
+MOVES = {
+    "copy_",
+    "div_",
+    "mean",
+    "new_empty",
+    "clone",
+    "detach",
+    "_local_scalar_dense",
+    "is_pinned",
+}
+
+
+class Operators(TorchDispatchMode):
+    """Records the PyTorch operators that are not mere views."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = Counter()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if not operator.is_view:
+            self.names[operator.overloadpacket.__name__] += 1
+        return operator(*args, **(kwargs or {}))
+
+
+def spy_on_launches(backend, monkeypatch):
+    if backend == "triton":
+        from dfkernels.backends.triton.launch import KernelLaunch as Launch
+    else:
+        Launch = NativeCall
+    names, run = Counter(), Launch.__call__
+    monkeypatch.setattr(Launch, "__call__", lambda self: (names.update([self.name]), run(self)))
+    return names
+
+
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(fused, rule, monkeypatch):
+    net, images, labels, _ = Case().draw()
+    trainer = dfkernels.Trainer(net, backend=fused, rule=rule)
+    trainer.step(images, labels)
+    launches = spy_on_launches(fused, monkeypatch)
+    saved = []
+    with Operators() as operators, torch.autograd.graph.saved_tensors_hooks(saved.append, id):
+        result = trainer.step(images.requires_grad_(), labels)
+
+    assert (launches["forward"], launches["update"]) == (3, 3)
+    assert launches["feedback"] == 2 + (fused == "triton")  # there, the embedding's is a launch
+    checks, interpreter = {"amin", "amax", "aminmax"}, {"set_"}
+    assert set(operators.names) <= MOVES | checks | interpreter
+    assert not saved
+    assert not result.loss.requires_grad
+    assert all(parameter.grad is None for parameter in net.parameters())
+
+
+def test_the_spy_sees_the_reference_s_convolutions():
+    net, images, labels, _ = Case().draw()
+    with Operators() as operators:
+        dfkernels.Trainer(net, backend="reference").step(images, labels)
+    assert {"convolution", "convolution_backward"} <= set(operators.names)
+
+
+def test_prediction_runs_on_the_kernels(fused, monkeypatch):
+    net, images, *_ = Case().draw()
+    launches = spy_on_launches(fused, monkeypatch)
+    with Operators() as operators:
+        net.predict(images, backend=fused)
+    assert launches["forward"] == 3
+    assert not any("conv" in name for name in operators.names)
+
+
+def test_a_warm_cpu_step_allocates_only_its_result():
+    net, images, labels, _ = Case(batch=40).draw()
+    trainer = dfkernels.Trainer(net, backend="cpu")
+    trainer.step(images, labels)
+    with Operators() as operators:
+        trainer.step(images, labels)
+    assert operators.names["new_empty"] == 2
+    assert not {"empty", "zeros", "clone"} & set(operators.names)
+
+
+def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
+    """Tensors on the meta device have no values, so any read by the host would raise."""
+    pytest.importorskip("triton")
+    from bench.recording import TARGETS, Recorder
+    from dfkernels.engines.fused import FusedEngine
+
+    net, images, labels, _ = (item.to("meta") for item in Case().draw())
+    launches = []
+    engine = FusedEngine(
+        net, Options(), Recorder("triton", "", "fp16", TARGETS["sm_80"], launches.append)
+    )
+    engine.on_gpu, engine.seen_fault = True, Pinned()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DFKERNELS_AUTOTUNE", "0")
+        engine.step(images, labels, None)
+    first, launches[:] = list(launches), []
+    with Operators() as operators:
+        engine.step(images, labels, None)
+    assert operators.names == {"new_empty": 2, "copy_": 4, "mean": 1}
+    assert launches == first  # the same launches with the same arguments: a graph can replay them
+
+
+class Pinned:
+    """Stands for the page-locked copy of the fault flag."""
+
+    def __int__(self):
+        return 0
+
+    def copy_(self, flag, non_blocking=False):
+        assert non_blocking
+
+
+def test_activation_memory_does_not_grow_with_depth():
+    def size(depth):
+        shapes = dfkernels.Network((3, 8, 8), 10, ",".join(["16"] * depth))._shapes
+        space = Workspace(shapes, Options(), Chunk(16, 10, 16, 1), torch.float32, "meta")
+        return sum(
+            slot.nbytes for ring in (space.h, space.messages, space.choice) for slot in ring.slots
+        )
+
+    assert size(4) == size(40) > 0
+
+
+def test_activation_memory_does_not_grow_with_the_batch():
+    def images_held(batch):
+        net, images, labels, _ = Case((1, 28, 28), 10, "16,16", batch).draw()
+        trainer = dfkernels.Trainer(net, backend="cpu")
+        trainer.step(images, labels)
+        return trainer._engine.space.largest.images
+
+    assert images_held(32) == images_held(320) == 16

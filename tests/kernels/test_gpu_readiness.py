@@ -1,0 +1,161 @@
+"""What can be shown of the GPU path without a GPU."""
+
+import contextlib
+import dataclasses
+import re
+from unittest import mock
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+import dfkernels
+from bench import gpu_compile, traffic
+from bench.machine_code import Specialised, inspect
+from bench.recording import TARGETS, record
+from bench.workloads import WORKLOADS, Workload
+from dfkernels import selfcheck
+from dfkernels.backends import Backend, BackendUnavailableError
+from dfkernels.backends.triton import launch, update
+from dfkernels.engines.fused import FusedEngine
+
+from ..cases import Case, same_bits
+
+A100 = TARGETS["sm_80"]
+
+
+@pytest.fixture(scope="module")
+def compiled():
+    launches = record(WORKLOADS["small"], A100, "bf16")
+    chosen = next(each for each in launches if each.name == "feedback")
+    return chosen, Specialised(chosen, A100).compile()
+
+
+def test_the_hand_over_compiles_to_an_acquire_release_between_barriers(compiled):
+    code = re.findall(
+        r"bar\.sync|atom\.global\S+|ld\.global\.cg|st\.global", compiled[1].asm["ptx"]
+    )
+    (atomic,) = (index for index, word in enumerate(code) if word.startswith("atom"))
+    assert {"gpu", "acq_rel"} <= set(code[atomic].split("."))
+    assert code[atomic - 1] == code[atomic + 1] == "bar.sync"
+    assert "ld.global.cg" in code[atomic:]
+
+
+def test_the_report_notices_each_kind_of_miss(compiled):
+    job, report = gpu_compile.Job("", compiled[0], A100, "bf16", True), inspect(compiled[1])
+    assert (report.matrix, report.load_bits, report.pipelined) == ("mma.sync", 128, True)
+    assert not gpu_compile.misses(job, report)
+    for change in ({"shared": 1 << 20}, {"matrix": ""}, {"spilled": 8}):
+        assert len(gpu_compile.misses(job, dataclasses.replace(report, **change))) == 1
+
+
+def test_offsets_past_two_to_the_31():
+    """Runs the last tile of a chunk whose tensors hold more than 2^31 values, and touches no more
+    than the pages under it."""
+    from triton.runtime.interpreter import interpreter_builder
+
+    from dfkernels.backends.operands import Chunk, Forward, Input
+    from dfkernels.backends.triton import TritonKernels
+
+    net = dfkernels.Network((1, 16, 16), 2, "16,16", seed=0)
+    shape, images = net._shapes[1], 2**19 + 1
+    try:
+        x, h = (torch.empty(images, 1, 16, 16, 16, dtype=torch.float16) for _ in range(2))
+    except RuntimeError:
+        pytest.skip("the system will not reserve 8 GB of address space")
+    x[-1], x[0] = torch.rand(1, 16, 16, 16), 0
+    statistics, goodness = torch.zeros(images, 3, 16), torch.zeros(images, 1)
+    statistics[-1, 1] = 1
+    kernels = TritonKernels(net._shapes, [layer.weight for layer in net.layers], "fp16")
+    kernels.begin(None)[0]()
+    op = Forward(
+        shape, Chunk(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
+    )
+    (tuned,) = kernels.forward(op)
+    whole = tuned.build(dataclasses.replace(tuned.tiles[0], m=256))
+    assert whole.programs == images
+    last = property(lambda _: (images - 1, 0, 0), lambda *_: None)
+    with mock.patch.object(type(interpreter_builder), "grid_idx", last, create=True):
+        dataclasses.replace(whole, programs=1)()
+    layer = net.layers[1]
+    expected = torch.conv2d(
+        x[-1].permute(0, 3, 1, 2).float(), layer.weight, layer.bias, padding=1
+    ).relu()
+    assert selfcheck.relative_error(h[-1].permute(0, 3, 1, 2), expected) < 2e-3
+    assert float(goodness[-1]) == pytest.approx(float(expected.detach().square().mean()), rel=2e-3)
+
+
+def test_counts_that_do_not_fit_32_bits_are_refused():
+    with pytest.raises(ValueError, match="layer 0 has too many values in one row"):
+        record(Workload((1, 2048, 2048), "512", 1), A100, "fp16")
+
+
+def test_late_layers_fill_a_large_gpu():
+    launches = [each for each in record(WORKLOADS["paper"], A100, "bf16") if each.tile]
+    assert min(each.programs for each in launches) >= A100.processors
+
+
+def test_splits_stay_bounded_with_many_groups():
+    launches = record(Workload((1, 8, 8), "64,64", 1024), A100, "bf16", group_size=1)
+    most = update.MOST_ROUNDS * update.ROUND_VALUES // 64
+    assert all(each.arguments["splits"] <= most for each in launches if each.name == "update")
+
+
+def test_a_launch_goes_to_the_gpu_that_holds_its_tensors(monkeypatch):
+    current, events = [None], []
+
+    @contextlib.contextmanager
+    def device(which):
+        current[0] = which
+        yield
+        current[0] = None
+
+    monkeypatch.setattr(torch.cuda, "device", device)
+    kernel = {(3,): lambda **_: events.append(current[0])}
+    launch.KernelLaunch(kernel, None, 3, None, {}, torch.device("cuda", 1), launch.run)()
+    assert events == [torch.device("cuda", 1)]
+
+
+@pytest.mark.parametrize(
+    ("what", "value", "message"),
+    [("label", 4, "label"), ("label", -(2**40), "label"), ("pixel", torch.nan, "pixel")],
+)
+def test_the_first_kernel_checks_what_the_host_did_not(what, value, message, monkeypatch):
+    monkeypatch.setattr(dfkernels.Trainer, "_host_checks", lambda *_: False)
+    net, images, labels, _ = Case(layers="5").draw()
+    (labels if what == "label" else images).view(-1)[3] = value
+    before = {name: tensor.clone() for name, tensor in net.state_dict().items()}
+    trainer = dfkernels.Trainer(net, backend="triton")
+    with pytest.raises(ValueError, match=message):
+        trainer.step(images, labels), trainer.synchronize()
+    assert same_bits(net.state_dict(), before)
+
+
+def test_steps_queued_behind_a_fault_change_nothing():
+    net, images, labels, _ = Case(layers="3,3,3").draw()
+    net.layers[2].weight.data.fill_(1e30)
+    before = {name: tensor.clone() for name, tensor in net.state_dict().items()}
+    trainer = dfkernels.Trainer(net, backend="triton")
+    for _ in range(2):  # as on a GPU, where the host runs ahead
+        trainer._engine.run(images, labels, None, apply=True)
+    with pytest.raises(FloatingPointError, match="layer 2"):
+        trainer.synchronize()
+    assert same_bits(net.state_dict(), before)
+    assert int(trainer._engine.state.clock.step) == 0
+
+
+def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):
+    monkeypatch.setattr(selfcheck, "_passed", set())
+    cpu, good = torch.device("cpu"), Backend("triton", "interpreter", "fp16")
+    selfcheck.check_on_first_use(good, cpu)
+    right = FusedEngine.gradients
+    monkeypatch.setattr(FusedEngine, "gradients", lambda *a: {k: -v for k, v in right(*a).items()})
+    selfcheck.check_on_first_use(good, cpu)
+    with pytest.raises(BackendUnavailableError, match=r"self-check.*is off by.*dfkernels doctor"):
+        selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu)
+
+
+def test_a_step_takes_a_tenth_of_the_launches_and_a_quarter_of_the_bytes():
+    ours, eager = traffic.count_fused(WORKLOADS["small"]), traffic.count_eager(WORKLOADS["small"])
+    assert 0 < ours.launches <= eager.launches / 10
+    assert 0 < ours.bytes <= eager.bytes / 4

@@ -1,0 +1,75 @@
+"""The Triton kernels' narrower types."""
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+import dfkernels
+from bench.recording import TARGETS, record
+from bench.workloads import Workload
+from dfkernels.backends.triton.targets import check_precision
+
+from ..cases import Case, assert_close, errors
+
+
+def gradients(net, *data, **options):
+    return dfkernels.Trainer(net, margin=10.0, **options).gradients(*data)
+
+
+def smooth_problem(case):
+    """No pool, one negative and no ReLU near zero, so that rounding cannot flip a choice."""
+    net, *data = case.draw()
+    for layer in net.layers:
+        layer.bias.data += 4
+    net.embedding.data *= 10
+    return net, *data
+
+
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+def test_fp16_is_as_close_as_its_eleven_bits_allow(rule):
+    net, *data = smooth_problem(Case(layers="5,6,7", negatives=1))
+    options = {"rule": rule, "window": 3, "reg": 0.5}
+    expected = gradients(net, *data, backend="reference", **options)
+    found = gradients(net, *data, backend="triton", precision="fp16", **options)
+    assert_close(found, expected, 1e-2)
+    assert max(errors(found, expected).values()) > 1e-5  # it really was float16
+    assert all(value.dtype == torch.float32 for value in (*found.values(), *net.parameters()))
+
+
+def test_fp16_gradients_do_not_underflow_in_a_huge_batch(monkeypatch):
+    """In a batch of 2^30 images, each one's error would be far below float16's least value."""
+    from dfkernels.schedule import Schedule
+
+    net, *data = smooth_problem(Case(layers="5,6", negatives=1))
+    expected = gradients(net, *data, backend="reference", reg=0.5)
+    begin = Schedule.__init__
+    monkeypatch.setattr(Schedule, "__init__", lambda *a, batch, **k: begin(*a, batch=2**30, **k))
+    found = gradients(net, *data, backend="triton", precision="fp16", reg=0.5)
+    assert_close({name: value * 2**30 / 5 for name, value in found.items()}, expected, 1e-2)
+
+
+def test_fp16_prediction():
+    net, images, *_ = Case().draw()
+    found = net.goodness(images, backend="triton", precision="fp16")
+    assert_close({"g": found}, {"g": net.goodness(images, backend="reference")}, 2e-3)
+
+
+def test_the_interpreter_refuses_bf16(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    net, images, *_ = Case().draw()
+    with pytest.raises(ValueError, match="interpreter cannot compute in precision='bf16'"):
+        dfkernels.Trainer(net, backend="triton", precision="bf16")
+    with pytest.raises(ValueError, match="interpreter cannot compute in precision='bf16'"):
+        net.predict(images, backend="triton", precision="bf16")
+
+
+@pytest.mark.parametrize("precision", ["bf16", "tf32"])
+def test_turing_refuses_what_it_lacks(precision):
+    with pytest.raises(ValueError, match=r"sm_75.*choose from fp32, fp16"):
+        check_precision(precision, TARGETS["sm_75"])
+
+
+@pytest.mark.parametrize(("precision", "dot"), [("fp32", "ieee"), ("tf32", "tf32")])
+def test_fp32_means_it(precision, dot):
+    launches = record(Workload((1, 8, 8), "8,8", 4), TARGETS["sm_80"], precision)
+    assert {launch.arguments["PRECISION"] for launch in launches if launch.tile} == {dot}

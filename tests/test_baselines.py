@@ -1,0 +1,36 @@
+"""The PyTorch that benchmarks race against computes the same thing as we do."""
+
+import pytest
+import torch
+
+import dfkernels
+from bench.baselines import Backpropagation, DistanceForward, Predictor
+
+from .cases import Case, assert_close
+
+CASE = Case(batch=20, negatives=3)
+
+
+@pytest.mark.parametrize("live_rows", [False, True])
+def test_distance_forward(live_rows):
+    net, *data = CASE.draw()
+    baseline = DistanceForward(net, margin=0.02, live_rows=live_rows)
+    baseline.backward(*data)
+    found = {name: parameter.grad for name, parameter in baseline.net.named_parameters()}
+    assert_close(found, dfkernels.Trainer(net, backend="reference", margin=0.02).gradients(*data))
+
+
+def test_predictor():
+    net, images, labels, _ = CASE.draw()
+    dfkernels.Trainer(net, backend="cpu").step(images, labels)
+    assert torch.equal(Predictor(net).predict(images), net.predict(images))
+
+
+@pytest.mark.parametrize("options", [{}, {"micro_batch": 8}, {"checkpointed": True}])
+def test_backpropagation_reaches_the_first_layer(options):
+    net, images, labels, _ = CASE.draw()
+    baseline = Backpropagation(net, **options)
+    weight = next(baseline.stages[0].parameters())
+    before = weight.detach().clone()
+    baseline.step(images, labels)
+    assert not torch.equal(weight, before)
