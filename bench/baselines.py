@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 import dfkernels
-from dfkernels.negatives import draw_wrong_labels
+from dfkernels.draws import draw_wrong_labels
 
 from .workloads import LR, MARGIN
 
@@ -70,7 +70,7 @@ class DistanceForward:
         self.margin, self.bfloat16 = margin, bfloat16
         self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True)
         self.climb = self._climb_live_rows if live_rows else self._climb
-        # A compiled graph computes all its gradients at once, so `_climb` keeps the convolution out.
+        # A compiled graph computes all its gradients at once, so `_climb` convolves outside it.
         self.layer: Callable[..., Tensor] = _layer
         self.normalise: Callable[..., Tensor] = _normalise
         self.finish: Callable[..., Tensor] = lambda z, pool: (

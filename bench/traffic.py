@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Final
 
-import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from dfkernels.backends.triton.arguments import LearnedArgs
 from dfkernels.backends.triton.launch import KernelLaunch
 
 from . import baselines
@@ -23,9 +23,7 @@ from .recording import TARGETS, record
 from .workloads import WORKLOADS, Workload
 
 _NO_LAUNCH: Final = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"}
-_WRITTEN_AND_READ: Final = {
-    "squares", "partials", "weight", "weight_state", "bias", "bias_state", "state", "moments"
-}  # fmt: skip
+_WRITTEN_AND_READ: Final = {"squares", "partials", "moments"}
 
 
 @dataclass
@@ -76,6 +74,8 @@ def _launch_bytes(launch: KernelLaunch) -> Iterator[float]:
             yield value.nbytes * (2 if name in _WRITTEN_AND_READ else 1)
             if launch.name == "pack" and name == "packed":
                 yield 4 * value.numel()  # the weights, which it finds through a table
+        elif isinstance(value, LearnedArgs):
+            yield sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
         elif isinstance(value, tuple) and launch.name != "embedding":
             for field, tensor in value._asdict().items():  # type: ignore[attr-defined]
                 if isinstance(tensor, Tensor):
@@ -109,7 +109,8 @@ def main() -> None:
         ours, eager = count_fused(WORKLOADS[name]), count_eager(WORKLOADS[name])
         print(
             f"| {name} | {ours.launches} | {eager.launches} | {ours.launches / eager.launches:.1%} "
-            f"| {ours.bytes / 1e6:,.0f} | {eager.bytes / 1e6:,.0f} | {ours.bytes / eager.bytes:.1%} |"
+            f"| {ours.bytes / 1e6:,.0f} | {eager.bytes / 1e6:,.0f} "
+            f"| {ours.bytes / eager.bytes:.1%} |"
         )
 
 

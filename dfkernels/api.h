@@ -68,7 +68,7 @@ struct Error {
   Span<const float> pull;
   Index senders;
   Span<const float> messages, sums, statistics;
-  Index dense, dense_messages;
+  Index dense, dense_messages, pulls_all;
 
   Index own_terms() const { return pull ? 1 : 0; }
   Index terms() const { return own_terms() + senders; }
@@ -85,6 +85,8 @@ struct Clock {
 
 struct Learned {
   Span<float> value, state;
+  double lr_scale, decay, noise;
+  Index key;
 };
 
 // A layer's weights in the form that its kernels read. `transposed` is the feedback kernel's form.
@@ -103,6 +105,12 @@ struct Prepare {
   Index draw, key, first_image;
 };
 
+struct Objective {
+  enum class Kind : Index { kMargin, kThreshold, kSymba } kind;
+  Index mean;
+  double constant, reg;
+};
+
 struct Forward {
   LayerShape shape;
   Chunk chunk;
@@ -115,7 +123,7 @@ struct Forward {
   Span<float> pull;
   Span<std::int32_t> fault;
   Index fault_code;
-  double margin, reg;
+  Objective objective;
   Span<const float> packed;
 };
 
@@ -131,14 +139,17 @@ struct Feedback {
   Span<const float> packed;
 };
 
-struct Update {
+struct Parameters {
   LayerShape shape;
-  Chunk chunk;
-  Input input;
-  Error error;
   Learned weight, bias, embedding;
   Span<float> running_mean, running_var, moments;
   Clock clock;
+};
+
+struct Update : Parameters {
+  Chunk chunk;
+  Input input;
+  Error error;
   Index batch;
   double scale;
   Index accumulate, apply;
@@ -165,6 +176,7 @@ DF_EXPORT df::Index df_prepare(const df::Prepare* op, df::Index bytes, df::Conte
 DF_EXPORT df::Index df_forward(const df::Forward* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_update(const df::Update* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_apply(const df::Parameters* op, df::Index bytes, df::Context* context);
 
 // Whether this processor runs the build called `name`. Ask the portable build.
 DF_EXPORT int df_supports(const char* name);

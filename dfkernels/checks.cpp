@@ -56,8 +56,24 @@ void check(const Chunk& chunk) {
 
 void check(const Clock& clock) {
   check("step", clock.step, {1});
-  check("rate", clock.rate, {2});
+  check("rate", clock.rate, {3});
   check("fault", clock.fault, {1});
+}
+
+void check(const Parameters& op) {
+  const LayerShape& shape = op.shape;
+  check(shape), check(op.clock);
+  check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
+  check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
+  check("bias", op.bias.value, {shape.out_channels});
+  check("the bias's state", op.bias.state, {3, shape.out_padded()});
+  check("running_mean", op.running_mean, {shape.in_channels});
+  check("running_var", op.running_var, {shape.in_channels});
+  check("moments", op.moments, {2, shape.in_channels});
+  if (shape.index) return;
+  const Index classes = op.embedding.value.count / shape.pixels();
+  check("embedding", op.embedding.value, {classes, shape.pixels()});
+  check("the embedding's state", op.embedding.state, {3, classes, shape.pixels()});
 }
 
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk, Index labelled_rows) {

@@ -28,6 +28,7 @@ void check(const char* name, const Span<T>& span, std::initializer_list<Index> s
 void check(const LayerShape& shape);
 void check(const Chunk& chunk);
 void check(const Clock& clock);
+void check(const Parameters& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk,
            Index labelled_rows = -1);

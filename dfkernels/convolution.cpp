@@ -1,19 +1,15 @@
 #include "convolution.h"
 
-#include <cstdlib>
-
 #include "registers.h"
 
 namespace df {
 namespace {
 
-Index knob(const char* n, Index d) {
-  const char* v = getenv(n);
-  return v ? atol(v) : d;
-}
-
 // Input channels in one pass of a register block: their 16 KB of weights stay in the L1 cache.
-const Index kDepth = knob("DEPTH", 4096) / kPanel;
+constexpr Index kDepth = 4096 / kPanel;
+// A block's spectra take a quarter of a 1 MB L2 cache, unless that is too few tiles to pay for
+// reading the weights.
+constexpr Index kBlockFloats = 64 << 10, kLeastTiles = 24;
 
 // Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
 // from `ahead` and for every second one from `soon`.
@@ -64,8 +60,7 @@ Convolution::Convolution(Call& call, const float* packed, Index tiles, Index in_
       in_channels_(in_channels),
       out_channels_(out_channels),
       stride_(spectrum_size(std::max(in_channels, out_channels))) {
-  static const Index budget = knob("BUDGET", 256) * 256, least = knob("LEAST", 24);
-  const Index block = round_up(std::max(budget / stride_, least), kBlockLines);
+  const Index block = round_up(std::max(kBlockFloats / stride_, kLeastTiles), kBlockLines);
   const Index threads = call.threads(), units = ceil_div(tiles, kBlockLines);
   blocks_ = ceil_div(tiles, block);
   // With few blocks, threads share out the channels: halving a block would read the weights twice.

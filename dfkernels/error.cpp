@@ -46,7 +46,8 @@ void JoinedError::load(Index image, Index row, Range lines, Range columns, Range
   const Index offset = (image * chunk_.rows + row) * row_size;
   // The row's place among a term's live rows: the positive, the hardest negative, or neither.
   const auto slot_in = [&](Index term) {
-    return row == 0 ? 0 : row == error_.hardest[term * chunk_.images + image] ? 1 : -1;
+    if (row == 0) return 0;
+    return error_.pulls_all || row == error_.hardest[term * chunk_.images + image] ? 1 : -1;
   };
   unpool = unpool && shape_.pool;
 

@@ -9,6 +9,7 @@
 #include "activation.h"
 #include "checks.h"
 #include "first_layer.h"
+#include "loss.h"
 #include "normalise.h"
 
 namespace df {
@@ -122,18 +123,6 @@ void merge_row(const float* row, Index pixels, Index channels, Moments* moments)
       moments[c + lane].merge({double(pixels), centre[lane] + rest, deviations});
     }
   }
-}
-
-// The max over N, the margin loss, and with them the image's live rows.
-void take_loss(const Forward& op, Index image) {
-  const float* goodness = &op.goodness[image * op.chunk.rows];
-  const float* hardest = std::max_element(goodness + 1, goodness + op.chunk.rows);  // the first
-  const float shortfall = float(op.margin) + *hardest - goodness[0], reg = float(op.reg);
-  const float active = shortfall > 0;
-  op.loss[image] = active * shortfall + reg * *hardest;
-  op.hardest[image] = std::int32_t(hardest - goodness);
-  op.pull[2 * image] = -active;
-  op.pull[2 * image + 1] = active + reg;
 }
 
 template <class Layer>

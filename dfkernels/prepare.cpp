@@ -4,23 +4,16 @@
 // Writes   wrong labels (if asked to draw them), each group's input statistics
 // Never in memory: the rows, that is, images joined with embeddings
 #include "checks.h"
+#include "draws.h"
 #include "normalise.h"
 
 namespace df {
 namespace {
 
-std::uint32_t mix(std::uint32_t x) {
-  x = (x ^ (x >> 16)) * 0x85EBCA6Bu;
-  x = (x ^ (x >> 13)) * 0xC2B2AE35u;
-  return x ^ (x >> 16);
-}
-
-// The draw of python/dfkernels/negatives.py.
+// The draw of python/dfkernels/draws.py.
 void draw_wrong_labels(const Prepare& op, Index image) {
-  const auto key = std::uint32_t(op.key);
   const std::uint32_t position = std::uint32_t(op.first_image) + std::uint32_t(image);
-  const std::uint32_t stream =
-      mix(mix(mix(key + std::uint32_t(op.clock.step[0])) ^ key) + position);
+  const std::uint32_t stream = hash(op.key, op.clock.step[0], position);
   const Index count = op.chunk.rows - 1;
   std::int64_t* labels = &op.input.labels[image * op.chunk.rows];
   std::int64_t* chosen = labels + 1;

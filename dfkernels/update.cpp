@@ -3,8 +3,6 @@
 // Reads    x, h, the pool's choice, the messages received
 // Writes   the weight, the bias, their optimiser state, and the running statistics
 // Never in memory: the normalised input, the joined error, an im2col matrix
-#include <cstdlib>
-
 #include "adam.h"
 #include "error.h"
 #include "first_layer.h"
@@ -13,27 +11,13 @@
 namespace df {
 namespace {
 
-Index knob(const char* n, Index d) {
-  const char* v = getenv(n);
-  return v ? atol(v) : d;
-}
-constexpr float kMomentum = 0.1f;  // of the running statistics
-
 void check(const Update& op) {
   const LayerShape& shape = op.shape;
-  check(shape), check(op.chunk), check(op.clock);
+  check(static_cast<const Parameters&>(op)), check(op.chunk);
   check(op.input, shape, op.chunk), check(op.error, shape, op.chunk);
   require(op.batch >= op.chunk.images, "the batch is smaller than its chunk");
-  check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
-  check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
-  check("bias", op.bias.value, {shape.out_channels});
-  check("the bias's state", op.bias.state, {3, shape.out_padded()});
-  check("running_mean", op.running_mean, {shape.in_channels});
-  check("running_var", op.running_var, {shape.in_channels});
-  check("moments", op.moments, {2, shape.in_channels});
   if (shape.index) return;
   check("embedding", op.embedding.value, {op.input.classes, shape.pixels()});
-  check("the embedding's state", op.embedding.state, {3, op.input.classes, shape.pixels()});
   check_packed(op.packed, shape);
 }
 
@@ -46,12 +30,25 @@ __attribute__((noinline)) void correlate_block(const float* inputs, const float*
   const auto result = [&](int line, int c) DF_LAMBDA { return sums + line * width + c; };
   RegisterBlock<Lines, Vecs> block(resume, result);
   const float* next = sums + Lines * width;
-  for (; tiles--; inputs += stride, errors += stride, next += kLine) {
+  for (Index t = 0; t < tiles; ++t, inputs += stride, errors += stride, next += kLine) {
     __builtin_prefetch(next, 1, 3);
     block.add_outer_product([&](int line) DF_LAMBDA { return inputs + line; },
                             [&](int c) DF_LAMBDA { return errors + spectrum_offset(c); });
   }
   block.save(result);
+}
+
+// In a small map, a tap may meet the error only over padding. Its gradient is then exactly zero,
+// but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
+// step.
+DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
+  const auto size = [](Vec v) DF_LAMBDA { return v < 0 ? -v : v; };
+  Vec largest{};
+  for (const Vec& tap : taps) largest = size(tap) > largest ? size(tap) : largest;
+  for (int tap = 0; tap < 9; ++tap) {
+    const bool blind = (shape.height == 1 && tap / 3 != 1) || (shape.width == 1 && tap % 3 != 1);
+    taps[tap] = blind ? Vec{} : size(taps[tap]) < 0x1p-19f * largest ? Vec{} : taps[tap];
+  }
 }
 
 // The weight gradient of every layer but the first, in Winograd's domain.
@@ -106,7 +103,8 @@ class HiddenUpdate {
  private:
   // Enough tasks to balance threads, each long enough to pay for its transform back to 3x3.
   static constexpr Index kTasks = 8, kShare = 96;
-  static inline const Index kBatch = knob("BATCH", 24), kInBlock = knob("INB", 64);
+  // The sums of 64 by 64 channels and the spectra of 24 tiles just fit a 1 MB L2 cache.
+  static constexpr Index kBatch = 24, kInBlock = 64;
 
   struct Live {
     Index image, row;
@@ -204,14 +202,12 @@ class HiddenUpdate {
       return sum;
     };
     for (Index k = some.begin; k < last; ++k) {
-      for (Index tap = 0; tap < 9; ++tap) {
-        // In a map one pixel high or wide, some taps see only padding. Their gradient is exactly
-        // zero, and Adam would magnify the transform's rounding into a step.
-        const bool blind =
-            (op_.shape.height == 1 && tap / 3 != 1) || (op_.shape.width == 1 && tap % 3 != 1);
-        for (Index c = 0; c < out.size(); c += kLanes) {
-          const Vec gradient = blind ? Vec{} : total((9 * k + tap) * out.size() + c);
-          take_weight(op_, adam, gradient, tap, in.begin + k, out.begin + c);
+      for (Index c = 0; c < out.size(); c += kLanes) {
+        Vec taps[9];
+        for (Index tap = 0; tap < 9; ++tap) taps[tap] = total((9 * k + tap) * out.size() + c);
+        restore_zeros(op_.shape, taps);
+        for (Index tap = 0; tap < 9; ++tap) {
+          take_weight(op_, adam, taps[tap], tap, in.begin + k, out.begin + c);
         }
       }
     }
@@ -235,7 +231,6 @@ void update_running_statistics(const Update& op) {
   const Chunk& chunk = op.chunk;
   const Index channels = op.shape.in_channels;
   float* moments[] = {op.moments.data, op.moments.data + channels};
-  float* running[] = {op.running_mean.data, op.running_var.data};
   if (!op.accumulate) std::fill_n(op.moments.data, 2 * channels, 0.0f);
   for (Index group = 0; group < chunk.groups(); ++group) {
     const Statistics statistics(op.input.statistics.data, group, op.shape.in_padded());
@@ -246,13 +241,7 @@ void update_running_statistics(const Update& op) {
       moments[1][c] += share * n / std::max(n - 1, 1.0f) * statistics.variance[c];
     }
   }
-  for (int kind = 0; op.apply && kind < 2; ++kind) {
-    for (Index c = 0; c < channels; ++c) {
-      const float old = running[kind][c];
-      running[kind][c] += kMomentum * (moments[kind][c] - old);
-      moments[kind][c] = old;
-    }
-  }
+  if (op.apply) move_running_statistics(op);
 }
 
 template <class Layer>

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 
 import dfkernels
-from dfkernels.negatives import draw_wrong_labels
+from dfkernels.draws import draw_wrong_labels
 from dfkernels.selfcheck import relative_error
 
 TOLERANCE = 1e-4
@@ -27,11 +27,13 @@ class Case:
     negatives: int = 2
     margin: float = 0.02  # some images meet it and some do not
     lr: float = 1e-3
+    more: tuple = ()  # other options, as pairs
 
     @property
     def options(self):
         names = "rule", "window", "norm", "group_size", "negatives", "margin", "lr"
-        return {name: getattr(self, name) for name in names} | {"total_steps": self.steps + 1}
+        options = {name: getattr(self, name) for name in names}
+        return options | dict(self.more, total_steps=self.steps + 1)
 
     def draw(self, seed=0):
         """A network, images, labels and wrong labels."""

@@ -106,7 +106,7 @@ def test_projection_repeats_across_pools_and_leaves_dropped_lines_zero():
 
 def test_margin_loss_and_its_tie():
     g = torch.tensor([[1.0, 0.2, 0.95, 0.95], [1.0, 0.5, 0.1, 0.1]], requires_grad=True)
-    loss = reference.margin_loss(g, Options(margin=0.1, reg=0.5))
+    loss = reference.layer_loss(g, Options(margin=0.1, reg=0.5))
     assert loss.tolist() == pytest.approx([0.05 + 0.475, 0.25])
     loss.sum().backward()
     assert g.grad.tolist() == [[-1, 0, 1.5, 0], [0, 0.5, 0, 0]]

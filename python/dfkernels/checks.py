@@ -83,15 +83,15 @@ def check_pixels(images: Tensor, first: int = 0) -> None:
     """``first`` is the number by which an error calls the first of these images."""
     if not images.is_floating_point():
         return
-    if -LARGEST_PIXEL <= images.amin().item() and images.amax().item() <= LARGEST_PIXEL:
+    if images.amin().item() >= -LARGEST_PIXEL and images.amax().item() <= LARGEST_PIXEL:
         return
     largest = images.abs().amax(dim=(1, 2, 3)).double()
     index = int((~(largest <= LARGEST_PIXEL)).nonzero()[0])
     value = largest[index].item()
     if math.isfinite(value):
         raise ValueError(
-            f"image {first + index} has a pixel of size {value:.3g}, and batch norm overflows above "
-            f"{LARGEST_PIXEL:.0e}: scale the images down"
+            f"image {first + index} has a pixel of size {value:.3g}, and batch norm overflows "
+            f"above {LARGEST_PIXEL:.0e}: scale the images down"
         )
     kind = "a NaN" if math.isnan(value) else "an infinite"
     raise ValueError(f"image {first + index} has {kind} pixel: pixels must be finite")

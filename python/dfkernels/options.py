@@ -8,7 +8,9 @@ from typing import Any, Final
 
 from .checks import check_choice, check_integer, check_number
 
-RULES: Final = ("df-o", "df-r")
+RULES: Final = ("df-o", "df-r", "bp")
+LOSSES: Final = ("margin", "threshold", "symba")
+MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
 PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16")
@@ -30,27 +32,41 @@ class Options:
     precision: str = "fp32"
     total_steps: int | None = None
     seed: int = 0
+    loss: str = "margin"
+    mining: str = "max"
+    threshold: float = 1.0
+    alpha: float = 4.0
+    warmup_steps: int = 0
+    weight_decay: float = 0.0
+    embedding_lr_scale: float = 1.0
+    gradient_noise: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
         check_choice("backend", self.backend, BACKENDS)
         check_choice("norm", self.norm, NORMS)
         check_choice("precision", self.precision, PRECISIONS)
-        checked: dict[str, float] = {"seed": check_integer("seed", self.seed, 0) % 2**63}
+        check_choice("loss", self.loss, LOSSES)
+        check_choice("mining", self.mining, MININGS)
+        checked: dict[str, float] = {
+            "seed": check_integer("seed", self.seed, 0) % 2**63,
+            "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
+        }
         for name in ("window", "negatives"):
             checked[name] = check_integer(name, getattr(self, name), 1)
         for name in ("group_size", "total_steps"):
             if getattr(self, name) is not None:
                 checked[name] = check_integer(name, getattr(self, name), 1)
-        for name in ("margin", "reg", "lr"):
+        for name in (field.name for field in fields(self) if field.type is float):
             checked[name] = check_number(name, getattr(self, name))
         for name, value in checked.items():  # NumPy's scalars become Python's
             object.__setattr__(self, name, value)
 
 
-def cosine(steps_taken: int, total_steps: int | None) -> float:
-    """The share of the learning rate that is left: half a cosine, or 1 with no ``total_steps``."""
-    return (1 + math.cos(math.pi * min(steps_taken / total_steps, 1))) / 2 if total_steps else 1
+def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int) -> float:
+    """The share of the learning rate in use: a linear warm-up times half a cosine."""
+    progress = min(steps_taken / total_steps, 1) if total_steps else 0
+    return min((steps_taken + 1) / max(warmup_steps, 1), 1) * (1 + math.cos(math.pi * progress)) / 2
 
 
 def make_options(given: Mapping[str, Any], other_names: tuple[str, ...] = ()) -> Options:

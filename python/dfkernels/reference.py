@@ -51,10 +51,17 @@ def goodness(h: Tensor) -> Tensor:
     return h.square().mean(dim=(2, 3, 4))
 
 
-def margin_loss(g: Tensor, options: Options) -> Tensor:
+def layer_loss(g: Tensor, options: Options) -> Tensor:
     """Each image's loss. ``max`` gives a tie to the lowest index."""
-    positive, negative = g[:, 0], g[:, 1:].max(dim=1).values
-    return F.relu(options.margin + negative - positive) + options.reg * negative
+    positive = g[:, 0]
+    negative = g[:, 1:].max(dim=1).values if options.mining == "max" else g[:, 1:].mean(dim=1)
+    if options.loss == "margin":
+        loss = F.relu(options.margin + negative - positive)
+    elif options.loss == "threshold":  # Hinton, arXiv:2212.13345
+        loss = F.softplus(options.threshold - positive) + F.softplus(negative - options.threshold)
+    else:  # SymBa: Lee and Song, arXiv:2303.08418
+        loss = F.softplus(options.alpha * (negative - positive))
+    return loss + options.reg * negative
 
 
 def project(error: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
@@ -90,7 +97,7 @@ def group_gradients(
         for index in range(exact_from, top + 1):
             h = run(index, h)
         g = goodness(h)
-        loss = margin_loss(g, options).sum()
+        loss = layer_loss(g, options).sum()
         objectives.append(loss)
         for lower in range(bottom, exact_from):  # DF-R
             (error,) = torch.autograd.grad(loss, h, retain_graph=True)

@@ -8,8 +8,8 @@ once, so that its activations can be overwritten.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .backends.operands import Chunk, Error, Feedback, Forward, Update
-from .options import Options
+from .backends.operands import Chunk, Error, Feedback, Forward, Objective, Update
+from .options import LOSSES, Options
 from .state import TrainingState
 from .workspace import Workspace
 
@@ -62,8 +62,7 @@ class Schedule:
             pull=buffers.pull[index],
             fault=self.state.clock.fault,
             fault_code=fault_code(index, self.apply),
-            margin=self.options.margin,
-            reg=self.options.reg,
+            objective=objective(self.options),
         )
 
     def feedback(self, top: int, lower: int) -> Feedback:
@@ -85,18 +84,12 @@ class Schedule:
         )
 
     def update(self, index: int) -> Update:
-        layer = self.state.net.layers[index]
         losses = range(index, min(index + self.window, len(self.shapes)))
         return Update(
-            self.shapes[index],
-            self.chunk,
-            self.buffers.inputs[index],
-            self.error(index, losses),
-            *self.state.learned(index),
-            running_mean=layer.running_mean,
-            running_var=layer.running_var,
-            moments=self.state.moments[index],
-            clock=self.state.clock,
+            **vars(self.state.parameters(index)),
+            chunk=self.chunk,
+            input=self.buffers.inputs[index],
+            error=self.error(index, losses),
             batch=self.batch,
             scale=2 / (self.batch * self.shapes[index].size),
             accumulate=self.accumulate,
@@ -106,12 +99,14 @@ class Schedule:
     def error(self, index: int, losses: range) -> Error:
         """What the losses of these consecutive layers ask of the output of layer ``index``."""
         buffers = self.buffers
-        own = index in losses
+        own, mean = index in losses, self.options.mining == "mean"
         error = Error(
             buffers.h[index],
             buffers.choice[index],
             hardest=buffers.hardest[losses.start : losses.stop],
             pull=buffers.pull[index] if own else None,
+            dense=mean,
+            pulls_all=mean,
         )
         senders = losses[own:]
         if not senders:
@@ -123,9 +118,14 @@ class Schedule:
             messages=buffers.messages[index][received],
             sums=buffers.sums[index][received],
             statistics=buffers.output_statistics(index),
-            dense=self.options.norm == "all",  # the statistics' gradient reaches every row
+            dense=mean or self.options.norm == "all",  # the statistics' gradient reaches every row
             dense_messages=self.dense_messages,
         )
+
+
+def objective(options: Options) -> Objective:
+    constant = options.alpha if options.loss == "symba" else getattr(options, options.loss)
+    return Objective(LOSSES.index(options.loss), options.mining == "mean", constant, options.reg)
 
 
 def fault_code(index: int, apply: bool) -> int:

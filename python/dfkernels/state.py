@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .architecture import pad_channels
-from .backends.operands import Clock, Learned
+from .backends.operands import Clock, Learned, Parameters
+from .draws import draw_key
 from .options import Options
 from .projections import draw_projections
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 class TrainingState:
     def __init__(self, net: "Network", options: Options, dtype: torch.dtype) -> None:
-        self.net = net
+        self.net, self.options = net, options
         self.device = device = net.embedding.device
         shapes = net._shapes
 
@@ -31,9 +32,11 @@ class TrainingState:
         self.clock = Clock(
             step=zeros(1, dtype=torch.int64),
             settings=torch.tensor(
-                [options.lr, options.total_steps or 0], dtype=torch.float64, device=device
+                [options.lr, options.total_steps or 0, options.warmup_steps],
+                dtype=torch.float64,
+                device=device,
             ),
-            rate=zeros(2),
+            rate=zeros(3),
             fault=zeros(1, dtype=torch.int32),
         )
         self.projections = {
@@ -41,28 +44,45 @@ class TrainingState:
             for pair, matrix in draw_projections(shapes, options).items()
         }
 
-    def learned(self, index: int) -> tuple[Learned, Learned, Learned]:
-        """A layer's weight, bias and embedding."""
-        layer = self.net.layers[index]
-        return (
-            Learned(layer.weight, self.weights[index]),
-            Learned(layer.bias, self.biases[index]),
-            Learned(None, None) if index else Learned(self.net.embedding, self.embedding),
+    def parameters(self, index: int) -> Parameters:
+        net, layer, options = self.net, self.net.layers[index], self.options
+
+        def learned(number: int, value: Tensor, state: Tensor, **settings: float) -> Learned:
+            key = draw_key(options.seed, number + 1)
+            return Learned(value, state, noise=options.gradient_noise, key=key, **settings)
+
+        embedding = learned(0, net.embedding, self.embedding, lr_scale=options.embedding_lr_scale)
+        return Parameters(
+            net._shapes[index],
+            learned(2 * index + 1, layer.weight, self.weights[index], decay=options.weight_decay),
+            learned(2 * index + 2, layer.bias, self.biases[index]),
+            Learned() if index else embedding,
+            layer.running_mean,
+            layer.running_var,
+            self.moments[index],
+            self.clock,
         )
 
-    def pending(self, index: int) -> dict[str, Tensor]:
-        """Views of what a layer's update left, under the names and shapes of ``state_dict``.
-
-        That is the gradient or, once the step is applied, the old value.
-        """
+    def plane(self, index: int, plane: int) -> dict[str, Tensor]:
+        """Views of one plane of a layer's state, under the names and shapes of ``state_dict``."""
         shape = self.net._shapes[index]
-        weight = self.weights[index][0, :, : shape.in_channels, : shape.out_channels]
-        return ({} if index else {"embedding": self.embedding[0]}) | {
+        weight = self.weights[index][plane, :, : shape.in_channels, : shape.out_channels]
+        return ({} if index else {"embedding": self.embedding[plane]}) | {
             f"layers.{index}.weight": weight.permute(2, 1, 0).unflatten(2, (3, 3)),
-            f"layers.{index}.bias": self.biases[index][0, : shape.out_channels],
+            f"layers.{index}.bias": self.biases[index][plane, : shape.out_channels],
+        }
+
+    def pending(self, index: int) -> dict[str, Tensor]:
+        """What a layer's update left: the gradient or, once the step is applied, the old value."""
+        return self.plane(index, 0) | {
             f"layers.{index}.running_mean": self.moments[index][0],
             f"layers.{index}.running_var": self.moments[index][1],
         }
+
+    def gathered(self, index: int) -> list[Tensor]:
+        """The same memory as ``pending``, whole and contiguous: what ranks add up."""
+        embedding = [] if index else [self.embedding[0]]
+        return [self.weights[index][0], self.biases[index][0], self.moments[index], *embedding]
 
     def undo(self, layers: int) -> None:
         """Gives the lowest ``layers`` layers their values from before the step."""

@@ -70,7 +70,8 @@ class Workspace:
         self.shapes, self.largest = shapes, largest
         self.window = window = min(options.window, len(shapes))
         # Statistics from all rows spread an error over all rows, and DF-O passes that on.
-        self.dense_messages = options.norm == "all" and options.rule == "df-o" and window > 2
+        spread = options.norm == "all" and options.rule == "df-o" and window > 2
+        self.dense_messages = spread or options.mining == "mean"
         self.message_rows = largest.rows if self.dense_messages else 2
 
         def ring(sizes: Sequence[int], slots: int = 1, kind: torch.dtype = torch.float32) -> Ring:

@@ -22,6 +22,21 @@ def test_rules_windows_and_norms(each_kernel_set, rule, window, norm):
     assert_agrees(Case(rule=rule, window=window, norm=norm), each_kernel_set)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mining": "mean"},
+        {"mining": "mean", "rule": "df-r", "window": 3, "norm": "all", "loss": "symba"},
+        {"loss": "threshold", "threshold": 0.3},
+        {"loss": "symba", "alpha": 300.0},
+        {"weight_decay": 5.0, "warmup_steps": 3, "embedding_lr_scale": 3.0, "gradient_noise": 0.5},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def test_other_losses_and_optimiser_options(each_kernel_set, options):
+    assert_agrees(Case(group_size=None, steps=2, more=tuple(options.items())), each_kernel_set)
+
+
 @st.composite
 def cases(draw, widest, longest):
     height, width = draw(st.integers(1, longest)), draw(st.integers(2, longest))

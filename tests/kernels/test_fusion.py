@@ -61,7 +61,7 @@ def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(fused, rule
 
     assert (launches["forward"], launches["update"]) == (3, 3)
     assert launches["feedback"] == 2 + (fused == "triton")  # there, the embedding's is a launch
-    checks, interpreter = {"amin", "amax", "aminmax"}, {"set_"}
+    checks, interpreter = {"amin", "amax", "aminmax"}, {"empty", "set_"}
     assert set(operators.names) <= MOVES | checks | interpreter
     assert not saved
     assert not result.loss.requires_grad

@@ -57,6 +57,7 @@ class Error:
     The terms are the layer's own loss, if there is a ``pull``, and one message from each of
     ``senders`` higher layers. A message is the gradient at the *normalised* output. Its live rows
     are the positive and the sender's hardest negative, or every row with ``dense_messages``.
+    With ``pulls_all`` the loss took the mean over N, and every negative row counts as the hardest.
     """
 
     h: Tensor  # (images, rows, H', W', C_out)
@@ -69,6 +70,7 @@ class Error:
     statistics: Tensor | None = None  # (groups, 3, C_out), of h
     dense: bool = False  # every row is live, not just the positive and each term's hardest
     dense_messages: bool = False
+    pulls_all: bool = False
 
     def live_rows(self, chunk: Chunk) -> int:
         return chunk.rows if self.dense else 1 + len(self.hardest)
@@ -79,8 +81,8 @@ class Clock:
     """Adam's step count and rate, in device memory so that a captured step can advance them."""
 
     step: Tensor  # (1,) int64
-    settings: Tensor  # (2,) float64: the peak learning rate; the cosine's steps, or 0 for none
-    rate: Tensor  # (2,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step)
+    settings: Tensor  # (3,) float64: the peak rate; the cosine's steps, or 0; the warm-up's steps
+    rate: Tensor  # (3,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step), lr
     fault: Tensor  # (1,) int32
 
 
@@ -95,6 +97,16 @@ class Prepare:
     draw: bool
     key: int
     first_image: int  # the chunk's place in its batch
+
+
+@dataclass(frozen=True)
+class Objective:
+    """A layer's loss, as a function of the positive's goodness and the negatives' max or mean."""
+
+    kind: int = 0  # an index into ``options.LOSSES``
+    mean: bool = False
+    constant: float = 0.0  # the margin, the threshold, or SymBa's alpha
+    reg: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -114,8 +126,7 @@ class Forward:
     pull: Tensor | None = None  # (images, 2)
     fault: Tensor | None = None
     fault_code: int = 0
-    margin: float = 0.0
-    reg: float = 0.0
+    objective: Objective = Objective()
 
 
 @dataclass(frozen=True)
@@ -142,18 +153,19 @@ class Learned:
     is applied, so that a step that fails later can be undone. ``state[1:]`` are Adam's moments.
     """
 
-    value: Tensor | None
-    state: Tensor | None
+    value: Tensor | None = None
+    state: Tensor | None = None
+    lr_scale: float = 1.0
+    decay: float = 0.0  # decoupled, as in AdamW
+    noise: float = 0.0  # the gradient is multiplied by 1 + noise * a standard normal value
+    key: int = 0  # of that draw
 
 
 @dataclass(frozen=True)
-class Update:
-    """One layer's gradients; with ``apply``, Adam and the running statistics too."""
+class Parameters:
+    """All that a step changes in one layer."""
 
     shape: LayerShape
-    chunk: Chunk
-    input: Input
-    error: Error
     weight: Learned  # state (3, 9, C_in, C_out)
     bias: Learned  # state (3, C_out)
     embedding: Learned  # state (3, classes, 1, H, W), first layer only
@@ -161,6 +173,15 @@ class Update:
     running_var: Tensor
     moments: Tensor  # (2, in_channels): to the running statistics what ``state[0]`` is to a weight
     clock: Clock
+
+
+@dataclass(frozen=True)
+class Update(Parameters):
+    """One layer's gradients; with ``apply``, Adam and the running statistics too."""
+
+    chunk: Chunk
+    input: Input
+    error: Error
     batch: int
     scale: float
     accumulate: bool  # an earlier chunk of this batch has left its gradient
@@ -182,3 +203,6 @@ class Kernels(Protocol):
     def forward(self, op: Forward) -> Sequence[Launch]: ...
     def feedback(self, op: Feedback) -> Sequence[Launch]: ...
     def update(self, op: Update) -> Sequence[Launch]: ...
+
+    def apply(self, op: Parameters) -> Sequence[Launch]:
+        """Only the end of ``update``, for a gradient that has since been summed over ranks."""

@@ -23,7 +23,7 @@ from ..backends.operands import (
     Launch,
     Prepare,
 )
-from ..negatives import draw_key
+from ..draws import draw_key
 from ..options import Options
 from ..schedule import Schedule, read_fault_code
 from ..state import TrainingState

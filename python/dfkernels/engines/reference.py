@@ -1,4 +1,4 @@
-"""Training on the reference equations, with autograd and ``torch.optim.Adam``."""
+"""Training on the reference equations, with autograd and ``torch.optim.AdamW``."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import reference
-from ..negatives import draw_key, draw_wrong_labels
-from ..options import Options, cosine
+from ..draws import draw_key, draw_noise, draw_wrong_labels
+from ..options import Options, lr_share
 from ..projections import draw_projections
 from . import StepResult, non_finite_loss
 
@@ -22,7 +22,14 @@ class ReferenceEngine:
     def __init__(self, net: "Network", options: Options) -> None:
         self.net, self.options = net, options
         self.projections = draw_projections(net._shapes, options)
-        self.optimiser = torch.optim.Adam(net.parameters())
+        self.optimiser = torch.optim.AdamW(
+            {
+                "params": [parameter],
+                "weight_decay": options.weight_decay if name.endswith("weight") else 0,
+                "lr_scale": options.embedding_lr_scale if name == "embedding" else 1,
+            }
+            for name, parameter in net.named_parameters()
+        )
         self.steps = 0
 
     def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult:
@@ -32,9 +39,13 @@ class ReferenceEngine:
             key = draw_key(options.seed)
             wrong_labels = draw_wrong_labels(labels, net.num_classes, count, key, self.steps + 1)
         result, gradients, moments = self._measure(images, labels, wrong_labels)
-        for parameter, gradient in zip(net.parameters(), gradients, strict=True):
-            parameter.grad = gradient
-        self.optimiser.param_groups[0]["lr"] = options.lr * cosine(self.steps, options.total_steps)
+        lr = options.lr * lr_share(self.steps, options.total_steps, options.warmup_steps)
+        for number, group in enumerate(self.optimiser.param_groups):
+            gradient = gradients[number]
+            if options.gradient_noise:
+                noise = draw_noise(gradient, draw_key(options.seed, number + 1), self.steps + 1)
+                gradient = gradient * (1 + options.gradient_noise * noise)
+            group["params"][0].grad, group["lr"] = gradient, lr * group["lr_scale"]
         self.optimiser.step()
         self.optimiser.zero_grad()
         self.steps += 1
@@ -80,5 +91,5 @@ class ReferenceEngine:
         for index in range(len(net.layers)):
             if not goodness[..., index].isfinite().all():
                 raise non_finite_loss(index)
-        loss = reference.margin_loss(goodness, options).mean(dim=0)
+        loss = reference.layer_loss(goodness, options).mean(dim=0)
         return StepResult(loss, goodness), gradients, moments

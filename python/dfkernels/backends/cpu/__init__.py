@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...architecture import LayerShape
-from ...options import cosine
-from ..operands import Clock, Feedback, Forward, Launch, Prepare, Update
+from ...options import lr_share
+from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
 from . import library
 from .call import Context, NativeCall
 
@@ -67,6 +67,9 @@ class CpuKernels:
     def update(self, op: Update) -> list[Launch]:
         return [self._call("update", op, None if op.shape.index else self.packed[0])]
 
+    def apply(self, op: Parameters) -> list[Launch]:
+        return [self._call("apply", op)]
+
     def _pack(self, shape: LayerShape, transposed: bool) -> Launch:
         packed = (self.transposed if transposed else self.packed)[shape.index]
         return self._call("pack", shape, self.weights[shape.index], packed, transposed)
@@ -77,7 +80,7 @@ class CpuKernels:
 
 def _tick(clock: Clock) -> None:
     steps = clock.step.numpy()
-    lr, total_steps = clock.settings.tolist()
-    lr *= cosine(int(steps[0]), int(total_steps))
+    lr, total_steps, warmup_steps = clock.settings.tolist()
+    lr *= lr_share(int(steps[0]), int(total_steps), int(warmup_steps))
     steps += 1
-    clock.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5
+    clock.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5, lr

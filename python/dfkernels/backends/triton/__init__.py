@@ -7,8 +7,8 @@ from typing import Any, Final
 from torch import Tensor
 
 from ...architecture import LayerShape
-from ..operands import Clock, Feedback, Forward, Launch, Prepare, Update
-from . import embedding, feedback, forward, launch, pack, prepare, tiles, update
+from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
+from . import apply, embedding, feedback, forward, launch, pack, prepare, tiles, update
 from .autotune import Tuned
 from .targets import DTYPES, Target, target_of
 
@@ -61,6 +61,9 @@ class TritonKernels:
         sent = embedding.embedding_feedback(op, self.builder)
         # The embedding changes last, since the other two launches read it.
         return [*self.feedback(sent), layer, embedding.update_embedding(op, sent, self.builder)]
+
+    def apply(self, op: Parameters) -> list[Launch]:
+        return [apply.apply(op, self.builder)]
 
     def _tuned(self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None) -> Launch:
         builder = self.builder

@@ -4,35 +4,53 @@ import triton
 import triton.language as tl
 
 from .arguments import Block
+from .draws import draw_noise
 
 
 @triton.jit
 def take_gradient(
     gradient: Block,
-    values: Block,
-    state: Block,
+    learned: Block,
+    value_index: Block,
+    state_index: Block,
     plane: Block,
     mask: Block,
-    rate: Block,
     accumulate: Block,
     apply: Block,
 ) -> None:
-    """``state`` points at the gathered gradient; Adam's two moments follow, ``plane`` apart."""
+    """The state holds the gathered gradient, then Adam's two moments, ``plane`` apart."""
+    values = learned.value + value_index
+    state = learned.state + state_index
     if accumulate:
         gradient += tl.load(state, mask=mask, other=0.0)
     if apply:
+        if learned.noisy:
+            gradient *= 1 + learned.noise * draw_noise(learned.key, learned.step, value_index)
         mean = tl.load(state + plane, mask=mask, other=0.0)
         square = tl.load(state + plane + plane, mask=mask, other=0.0)
         old = tl.load(values, mask=mask, other=0.0)
         mean += 0.1 * (gradient - mean)
         square += 0.001 * (gradient * gradient - square)
-        change = tl.load(rate) * mean / (tl.sqrt_rn(square) * tl.load(rate + 1) + 1e-8)
+        step_size = learned.lr_scale * tl.load(learned.rate)
+        change = step_size * mean / (tl.sqrt_rn(square) * tl.load(learned.rate + 1) + 1e-8)
+        keep = 1 - learned.decay * tl.load(learned.rate + 2)
         # The compiler may give one element to several threads. All must read it before one writes.
         tl.debug_barrier()
         tl.store(state + plane, mean, mask=mask)
         tl.store(state + plane + plane, square, mask=mask)
-        tl.store(values, old - change, mask=mask)
+        tl.store(values, keep * old - change, mask=mask)
         tl.store(state, old, mask=mask)  # kept, in case a higher layer's loss is not finite
     else:
         tl.debug_barrier()
         tl.store(state, gradient, mask=mask)
+
+
+@triton.jit
+def take_moment(moment: Block, running: Block, gathered: Block, mask: Block, apply: Block) -> None:
+    """The same for a running statistic, with the momentum of ``nn.BatchNorm2d``."""
+    old = tl.load(running, mask=mask, other=0.0)
+    tl.debug_barrier()
+    if apply:
+        tl.store(running, old + 0.1 * (moment - old), mask=mask)
+        moment = old
+    tl.store(gathered, moment, mask=mask)

@@ -6,10 +6,11 @@ import triton.language as tl
 from torch import Tensor
 
 from ...architecture import LayerShape
+from ...options import LOSSES
 from .. import operands
 from ..operands import Chunk
 
-# Annotates what a kernel gets at run time: a block of values, a pointer, a scalar, or a tuple below.
+# What a kernel gets at run time: a block of values, a pointer, a scalar, or a tuple below.
 Block: TypeAlias = tl.tensor
 
 
@@ -51,6 +52,7 @@ class ErrorArgs(NamedTuple):
     slots: tl.constexpr  # live rows an image
     dense: tl.constexpr
     dense_messages: tl.constexpr
+    pulls_all: tl.constexpr
 
 
 def error_args(error: operands.Error, shape: LayerShape, chunk: Chunk) -> ErrorArgs:
@@ -58,9 +60,40 @@ def error_args(error: operands.Error, shape: LayerShape, chunk: Chunk) -> ErrorA
     received = error.messages, error.sums, error.statistics
     sizes = *shape.stored, int(shape.pool), chunk.rows, chunk.statistics_rows
     terms = int(error.pull is not None), error.senders, error.live_rows(chunk)
-    flags = error.dense, error.dense_messages
+    flags = error.dense, error.dense_messages, error.pulls_all
     return ErrorArgs(*pointers, *received, *constants(*sizes, *terms, *flags))
 
 
-def constants(*values: int | bool) -> list[tl.constexpr]:
+class ObjectiveArgs(NamedTuple):
+    kind: tl.constexpr  # a name in ``options.LOSSES``
+    mean: tl.constexpr
+    constant: float
+    reg: float
+
+
+def objective_args(objective: operands.Objective) -> ObjectiveArgs:
+    kind, mean = constants(LOSSES[objective.kind], objective.mean)
+    return ObjectiveArgs(kind, mean, objective.constant, objective.reg)
+
+
+class LearnedArgs(NamedTuple):
+    value: Tensor | None
+    state: Tensor | None
+    step: Tensor
+    rate: Tensor
+    lr_scale: float
+    decay: float
+    noisy: tl.constexpr
+    noise: float
+    key: int
+
+
+def learned_args(learned: operands.Learned, clock: operands.Clock) -> LearnedArgs:
+    pointers = learned.value, learned.state, clock.step, clock.rate
+    # Triton compiles a kernel anew for an integer that is 1 or a multiple of 16.
+    noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
+    return LearnedArgs(*pointers, learned.lr_scale, learned.decay, *noise)
+
+
+def constants(*values: int | str) -> list[tl.constexpr]:
     return [tl.constexpr(value) for value in values]

@@ -22,6 +22,9 @@ from .launch import KernelLaunch
 from .targets import Target
 from .tiles import Tile
 
+# Arguments that have no bearing on the best tile.
+_NO_BEARING = {"accumulate", "apply", "batch", "bias", "fault_code", "objective", "weight"}
+
 
 def time_launch(launch: KernelLaunch) -> float:
     with torch.cuda.device(launch.device):
@@ -84,7 +87,7 @@ class Tuned:
         arguments = {
             name: describe(value)
             for name, value in launch.arguments.items()
-            if name not in ("accumulate", "apply", "fault_code", "batch")  # no bearing on the tile
+            if name not in _NO_BEARING
         }
         text = repr((triton.__version__, _source_digest(), self.target, launch.name, arguments))
         return hashlib.sha256(text.encode()).hexdigest()[:32]

@@ -11,7 +11,7 @@ import triton.language as tl
 
 from ..operands import Feedback, Update
 from .adam import take_gradient
-from .arguments import Block, error_args, input_args
+from .arguments import Block, error_args, input_args, learned_args
 from .launch import Builder, KernelLaunch
 from .loads import group_extent, live_row
 
@@ -33,8 +33,7 @@ def embedding_kernel(
     error: Block,
     message: Block,  # (images, live rows, H * W)
     sums: Block,  # (groups, 2)
-    state: Block,
-    rate: Block,
+    embedding: Block,
     fault: Block,
     images: Block,
     group_size: Block,
@@ -83,9 +82,7 @@ def embedding_kernel(
         through = tl.load(sums + 2 * group) + tl.load(sums + 2 * group + 1) * normalised
         gradient += inverse_std * (received - share * through)
         table += 3 * source.channels
-    take_gradient(
-        gradient, source.embedding + offset, state + offset, plane, real, rate, accumulate, apply
-    )
+    take_gradient(gradient, embedding, offset, offset, plane, real, accumulate, apply)
 
 
 def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaunch:
@@ -101,8 +98,7 @@ def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaun
         error=error_args(op.error, shape, chunk),
         message=sent.message,
         sums=sent.sums,
-        state=op.embedding.state,
-        rate=op.clock.rate,
+        embedding=learned_args(op.embedding, op.clock),
         fault=op.clock.fault,
         images=chunk.images,
         group_size=chunk.group_size,

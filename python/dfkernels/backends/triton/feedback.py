@@ -119,12 +119,9 @@ def feedback_kernel(
             result = tl.zeros((BLOCK_N,), tl.float32)
             for start in range(0, tiles, 16):
                 some = start + tl.arange(0, 16)
-                theirs = (partials + (some.to(tl.int64) * 2 + kind) * CHANNELS)[:, None] + channel[
-                    None, :
-                ]
-                result += tl.sum(
-                    load_partial(theirs, (some < tiles)[:, None] & real[None, :]), axis=0
-                )
+                lines = partials + (some.to(tl.int64) * 2 + kind) * CHANNELS
+                mask = (some < tiles)[:, None] & real[None, :]
+                result += tl.sum(load_partial(lines[:, None] + channel[None, :], mask), axis=0)
             tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
 
 

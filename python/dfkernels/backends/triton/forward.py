@@ -14,10 +14,11 @@ import triton
 import triton.language as tl
 
 from ..operands import Forward
-from .arguments import Block, input_args
+from .arguments import Block, input_args, objective_args
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
 from .loads import group_extent, load_input
+from .loss import finish_loss
 from .tiles import Tile
 
 
@@ -34,40 +35,6 @@ def finish_goodness(
             pointers = squares + row.to(tl.int64)[:, None] * PARTS + part[None, :]
             total += tl.sum(load_partial(pointers, mask), axis=1)
         tl.store(goodness + row, total / SIZE, mask=row < rows)
-
-
-@triton.jit
-def finish_loss(
-    goodness: Block,
-    loss: Block,
-    hardest: Block,
-    pull: Block,
-    count: Block,
-    margin: Block,
-    reg: Block,
-    ROWS: tl.constexpr,
-) -> Block:
-    """The max over N and the margin loss of ``count`` images. Returns whether all is finite."""
-    total = tl.zeros((128,), tl.float32)  # goodness is never negative, so nothing cancels here
-    for start in range(0, count, 128):
-        image = start + tl.arange(0, 128)
-        valid = image < count
-        positive = load_partial(goodness + image * ROWS, valid)
-        negative = tl.full((128,), -1.0, tl.float32)
-        index = tl.full((128,), 1, tl.int32)
-        total += positive
-        for row in range(1, ROWS):
-            g = load_partial(goodness + image * ROWS + row, valid)
-            index = tl.where(g > negative, row, index)
-            negative = tl.where(g > negative, g, negative)
-            total += g
-        shortfall = margin + negative - positive
-        active = tl.where(shortfall > 0, 1.0, 0.0)
-        tl.store(loss + image, active * shortfall + reg * negative, mask=valid)
-        tl.store(hardest + image, index, mask=valid)
-        tl.store(pull + 2 * image, -active, mask=valid)
-        tl.store(pull + 2 * image + 1, active + reg, mask=valid)
-    return tl.sum(total, axis=0) < float("inf")
 
 
 @triton.jit
@@ -123,8 +90,7 @@ def forward_kernel(
     tiles: Block,  # along M, in a group
     moment_tiles: Block,
     fault_code: Block,
-    margin: Block,
-    reg: Block,
+    objective: Block,
     REAL_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,
     POOL: tl.constexpr,
@@ -210,7 +176,7 @@ def forward_kernel(
         if loss is not None:
             tl.debug_barrier()  # other threads of this program wrote the goodness
             finite = finish_loss(
-                scores, loss + first, hardest + first, pull + 2 * first, count, margin, reg, ROWS
+                scores, loss + first, hardest + first, pull + 2 * first, count, objective, ROWS
             )
             if not finite:
                 # Only the first fault is kept. It is read by later launches, so needs no ordering.
@@ -226,7 +192,7 @@ def locate(
     SPAN: tl.constexpr,
     PIXELS: tl.constexpr,
 ) -> Block:
-    """The chunk's row and the pixel at positions (row, image, pixel) of a group, and which exist."""
+    """For positions (row, image, pixel) of a group: the chunk's row, the pixel, and which exist."""
     unit = position // SPAN
     pixel = position % SPAN
     valid = (unit < count * ROWS) & (pixel < PIXELS)
@@ -279,8 +245,7 @@ def forward(op: Forward, builder: Builder, tile: Tile) -> KernelLaunch:
         tiles=tiles,
         moment_tiles=moment_tiles,
         fault_code=op.fault_code,
-        margin=op.margin,
-        reg=op.reg,
+        objective=objective_args(op.objective),
         REAL_CHANNELS=shape.out_channels,
         CHANNELS=shape.out_padded,
         POOL=int(shape.pool),

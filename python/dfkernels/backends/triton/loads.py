@@ -86,7 +86,9 @@ def live_row(error: Block, images: Block, image: Block, slot: Block, valid: Bloc
 def is_live_in(
     error: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block
 ) -> Block:
-    if error.dense:
+    if error.pulls_all:
+        hardest = slot
+    elif error.dense:
         hardest = tl.load(error.hardest + term * images + image, mask=valid, other=0)
     else:
         hardest = term + 1
@@ -183,6 +185,6 @@ def load_error(
 @triton.jit
 def narrow(values: Block, DTYPE: tl.constexpr) -> Block:
     """Casts an error for storage or a matrix unit. float16 saturates rather than overflows."""
-    if DTYPE == tl.float16 and values.dtype == tl.float32:
+    if DTYPE.is_fp16() and values.dtype.is_fp32():
         values = tl.minimum(tl.maximum(values, -65504.0), 65504.0)
     return values.to(DTYPE)

@@ -28,12 +28,19 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
     # (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end
     sine = tl.sin((1.5707963267948966 * (1 - progress)).to(tl.float32))
     now = (taken + 1).to(tl.float64)
+    lr = (
+        tl.load(settings)
+        * sine
+        * sine
+        * tl.minimum(now / tl.maximum(tl.load(settings + 2), 1.0), 1.0)
+    )
     first = 1 - tl.exp(now * -0.10536051565782628)  # ln 0.9
     second = 1 - tl.exp(now * -0.0010005003335835344)  # ln 0.999
     tl.debug_barrier()  # every thread has read the step
     tl.store(step, taken + 1)
-    tl.store(rate, (tl.load(settings) * sine * sine / first).to(tl.float32))
+    tl.store(rate, (lr / first).to(tl.float32))
     tl.store(rate + 1, 1 / tl.sqrt_rn(second.to(tl.float32)))
+    tl.store(rate + 2, lr.to(tl.float32))
 
 
 @triton.jit
@@ -53,9 +60,8 @@ def pack_kernel(
     real_out = tl.load(entry + 3).to(tl.int32)
     padded_in = tl.load(entry + 4).to(tl.int32)
     padded_out = 16 * tl.load(entry + 5).to(tl.int32)
-    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[
-        :, None
-    ]  # channel * 9 + tap
+    # k is channel * 9 + tap
+    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[:, None]
     out = (tl.load(entry + 7).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[None, :]
     values = tl.load(
         weight + out * 9 * real_in + k, mask=(k < 9 * real_in) & (out < real_out), other=0.0

@@ -12,33 +12,12 @@ import triton.language as tl
 from .. import operands
 from ..operands import Prepare
 from .arguments import Block, input_args
+from .draws import draw_wrong_labels, hashed
 from .launch import Builder, KernelLaunch
 from .loads import group_extent
 
 BAD_LABEL = tl.constexpr(operands.BAD_LABEL)
 BAD_PIXEL = tl.constexpr(operands.BAD_PIXEL)
-
-
-@triton.jit
-def mix(x: Block) -> Block:
-    x = (x ^ (x >> 16)) * 0x85EBCA6B
-    x = (x ^ (x >> 13)) * 0xC2B2AE35
-    return x ^ (x >> 16)
-
-
-@triton.jit
-def draw(
-    stream: Block, true: Block, classes: Block, ROWS: tl.constexpr, BLOCK_ROWS: tl.constexpr
-) -> Block:
-    """The draw of ``negatives.py``, in columns 1 to N of an (images, BLOCK_ROWS) block."""
-    row = tl.arange(0, BLOCK_ROWS)[None, :]
-    chosen = tl.full((stream.shape[0], BLOCK_ROWS), -1, tl.int32)
-    for k in range(ROWS - 1):
-        last = classes - ROWS + k
-        candidate = (mix(stream + k) % (last + 1).to(tl.uint32)).to(tl.int32)
-        taken = tl.max((chosen == candidate[:, None]).to(tl.int32), axis=1) > 0
-        chosen = tl.where(row == k + 1, tl.where(taken, last, candidate)[:, None], chosen)
-    return chosen + (chosen >= true[:, None])
 
 
 @triton.jit
@@ -78,11 +57,9 @@ def prepare_kernel(
             pointers = source.labels + image[:, None] * source.rows + row
             true = tl.load(source.labels + image * source.rows, mask=valid, other=0)
             if DRAW:
-                seed = mix(key.to(tl.uint32) + tl.load(step).to(tl.uint32)) ^ key.to(tl.uint32)
-                stream = mix(mix(seed) + (first_image + image).to(tl.uint32))
-                labels = tl.where(
-                    row == 0, true[:, None], draw(stream, true, classes, source.rows, BLOCK_ROWS)
-                )
+                stream = hashed(key, step, first_image + image)
+                wrong = draw_wrong_labels(stream, true, classes, source.rows, BLOCK_ROWS)
+                labels = tl.where(row == 0, true[:, None], wrong)
             else:
                 labels = tl.load(pointers, mask=mask, other=0)
             bad = mask & (

@@ -15,8 +15,8 @@ import triton
 import triton.language as tl
 
 from ..operands import Update
-from .adam import take_gradient
-from .arguments import Block, error_args, input_args
+from .adam import take_gradient, take_moment
+from .arguments import Block, error_args, input_args, learned_args
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
 from .loads import group_extent, live_row, load_error, load_input, narrow
@@ -58,17 +58,8 @@ def update_running_statistics(
             biased = tl.load(table + 2 * source.channels, mask=real, other=0.0)
             variance += count / batch * n / tl.maximum(n - 1, 1.0) * biased
             table += 3 * source.channels
-        old_mean = tl.load(running_mean + channel, mask=real, other=0.0)
-        old_variance = tl.load(running_var + channel, mask=real, other=0.0)
-        tl.debug_barrier()  # as in take_gradient
-        if apply:
-            tl.store(running_mean + channel, old_mean + 0.1 * (mean - old_mean), mask=real)
-            tl.store(
-                running_var + channel, old_variance + 0.1 * (variance - old_variance), mask=real
-            )
-            mean, variance = old_mean, old_variance
-        tl.store(moments + channel, mean, mask=real)
-        tl.store(moments + CHANNELS + channel, variance, mask=real)
+        take_moment(mean, running_mean + channel, moments + channel, real, apply)
+        take_moment(variance, running_var + channel, moments + CHANNELS + channel, real, apply)
 
 
 @triton.jit(
@@ -78,13 +69,10 @@ def update_kernel(
     source: Block,
     error: Block,
     weight: Block,
-    weight_state: Block,
     bias: Block,
-    bias_state: Block,
     running_mean: Block,
     running_var: Block,
     moments: Block,
-    rate: Block,
     fault: Block,
     partials: Block,  # (tiles, splits, BLOCK_M, BLOCK_N)
     counters: Block,  # (tiles,)
@@ -183,27 +171,16 @@ def update_kernel(
                 theirs = pointers[None, :, :] + other * (BLOCK_M * BLOCK_N)
                 gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
             gradient *= scale
-            values = (
-                weight
-                + (channel[None, :] * REAL_IN + k % source.channels) * 9
-                + k // source.channels
-            )
-            state = weight_state + k * error.channels + channel[None, :]
+            index = (channel[None, :] * REAL_IN + k % source.channels) * 9 + k // source.channels
+            state = k * error.channels + channel[None, :]
+            plane = DEPTH * error.channels
             mask = (k < DEPTH) & (k % source.channels < REAL_IN) & real
-            take_gradient(
-                gradient, values, state, DEPTH * error.channels, mask, rate, accumulate, apply
-            )
+            take_gradient(gradient, weight, index, state, plane, mask, accumulate, apply)
             if tile // COLUMNS * BLOCK_M + start == DEPTH // 16 * 16:
                 of_bias = tl.sum(tl.where(k == DEPTH, gradient, 0.0), axis=0)
+                has_bias = channel < REAL_OUT
                 take_gradient(
-                    of_bias,
-                    bias + channel,
-                    bias_state + channel,
-                    error.channels,
-                    channel < REAL_OUT,
-                    rate,
-                    accumulate,
-                    apply,
+                    of_bias, bias, channel, channel, error.channels, has_bias, accumulate, apply
                 )
 
 
@@ -229,14 +206,11 @@ def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
         tile,
         source=input_args(op.input, shape, chunk),
         error=error_args(op.error, shape, chunk),
-        weight=op.weight.value,
-        weight_state=op.weight.state,
-        bias=op.bias.value,
-        bias_state=op.bias.state,
+        weight=learned_args(op.weight, op.clock),
+        bias=learned_args(op.bias, op.clock),
         running_mean=op.running_mean,
         running_var=op.running_var,
         moments=op.moments,
-        rate=op.clock.rate,
         fault=op.clock.fault,
         partials=builder.scratch("partials", tiles * splits * tile.m * tile.n),
         counters=builder.counters(tiles),

@@ -1,0 +1,47 @@
+// An image's loss at one layer, and with it the image's live rows.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <numeric>
+
+#include "api.h"
+
+namespace df {
+
+// A penalty on how far one goodness falls short of another, and its derivative.
+struct Penalty {
+  float value, slope;
+};
+
+inline Penalty hinge(float x) { return {std::max(x, 0.0f), float(x > 0)}; }
+
+inline Penalty softplus(float x, float steepness = 1) {
+  x *= steepness;
+  return {std::max(x, 0.0f) + std::log1p(std::exp(-std::abs(x))), steepness / (1 + std::exp(-x))};
+}
+
+inline void take_loss(const Forward& op, Index image) {
+  const Objective& objective = op.objective;
+  const float *goodness = &op.goodness[image * op.chunk.rows], *end = goodness + op.chunk.rows;
+  const float* hardest = std::max_element(goodness + 1, end);  // the first of equals
+  const float share = objective.mean ? 1 / float(op.chunk.rows - 1) : 1;
+  const float negative =
+      objective.mean ? share * std::accumulate(goodness + 1, end, 0.0f) : *hardest;
+  const float positive = goodness[0], constant = float(objective.constant);
+
+  Penalty up, down;  // what pulls the positive up, and the negative down
+  if (objective.kind == Objective::Kind::kThreshold) {
+    up = softplus(constant - positive), down = softplus(negative - constant);
+  } else {
+    up = objective.kind == Objective::Kind::kMargin ? hinge(constant + negative - positive)
+                                                    : softplus(negative - positive, constant);
+    down = {0, up.slope};  // one penalty does both
+  }
+  op.loss[image] = up.value + down.value + float(objective.reg) * negative;
+  op.hardest[image] = std::int32_t(hardest - goodness);
+  op.pull[2 * image] = -up.slope;
+  op.pull[2 * image + 1] = share * (down.slope + float(objective.reg));
+}
+
+}  // namespace df

@@ -1,0 +1,73 @@
+"""The end of the update kernel on its own, for gradients that were summed over ranks in between.
+
+Reads    a layer's gathered gradients and moments
+Writes   its parameters, their optimiser state, and its running statistics
+"""
+
+import triton
+import triton.language as tl
+
+from ..operands import Parameters
+from .adam import take_gradient, take_moment
+from .arguments import Block, learned_args
+from .launch import Builder, KernelLaunch
+
+BLOCK = 512
+
+
+@triton.jit(do_not_specialize=["embedding_size"])
+def apply_kernel(
+    weight: Block,
+    bias: Block,
+    embedding: Block,
+    running_mean: Block,
+    running_var: Block,
+    moments: Block,
+    fault: Block,
+    embedding_size: Block,
+    REAL_IN: tl.constexpr,
+    REAL_OUT: tl.constexpr,
+    IN: tl.constexpr,
+    OUT: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """Each program takes the same stretch of every tensor that is long enough to have it."""
+    if tl.load(fault) != 0:
+        return
+    i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    zero = tl.zeros((BLOCK,), tl.float32)
+    tap, channel, out = i // (IN * OUT), i // OUT % IN, i % OUT
+    index = (out * REAL_IN + channel) * 9 + tap
+    mask = (tap < 9) & (channel < REAL_IN) & (out < REAL_OUT)
+    take_gradient(zero, weight, index, i, 9 * IN * OUT, mask, True, True)
+    take_gradient(zero, bias, i, i, OUT, i < REAL_OUT, True, True)
+    if embedding is not None:
+        take_gradient(zero, embedding, i, i, embedding_size, i < embedding_size, True, True)
+    real = i < REAL_IN
+    means, variances = moments + i, moments + REAL_IN + i
+    take_moment(tl.load(means, mask=real, other=0.0), running_mean + i, means, real, True)
+    take_moment(tl.load(variances, mask=real, other=0.0), running_var + i, variances, real, True)
+
+
+def apply(op: Parameters, builder: Builder) -> KernelLaunch:
+    shape = op.shape
+    embedding_size = 0 if op.embedding.value is None else op.embedding.value.numel()
+    return builder.launch(
+        apply_kernel,
+        op,
+        triton.cdiv(max(9 * shape.in_padded * shape.out_padded, embedding_size), BLOCK),
+        None,
+        weight=learned_args(op.weight, op.clock),
+        bias=learned_args(op.bias, op.clock),
+        embedding=learned_args(op.embedding, op.clock) if embedding_size else None,
+        running_mean=op.running_mean,
+        running_var=op.running_var,
+        moments=op.moments,
+        fault=op.clock.fault,
+        embedding_size=embedding_size,
+        REAL_IN=shape.in_channels,
+        REAL_OUT=shape.out_channels,
+        IN=shape.in_padded,
+        OUT=shape.out_padded,
+        BLOCK=BLOCK,
+    )
