@@ -1,7 +1,7 @@
 """The networks and batches that every benchmark uses: ten classes, N = 9, DF-O, window 2."""
 
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 import torch
 from torch import Tensor
@@ -23,6 +23,9 @@ class Workload:
 
     def network(self) -> dfkernels.Network:
         return dfkernels.Network(self.input_shape, self.classes, self.layers, seed=0)
+
+    def trainer(self, backend: str = "cpu", **options: Any) -> dfkernels.Trainer:
+        return dfkernels.Trainer(self.network(), backend=backend, margin=MARGIN, lr=LR, **options)
 
     def data(self) -> tuple[Tensor, Tensor]:
         generator = torch.Generator().manual_seed(0)

@@ -1,0 +1,102 @@
+"""Peak memory of training: ours beside PyTorch's DF-O and three kinds of backpropagation.
+
+    python -m bench.memory [--workloads memory deep] [--out results]
+
+Each figure is the peak resident size of a fresh process over two steps, above what its imports
+took. The batch, weights, optimiser state and native scratch are all in it. It needs Linux.
+"""
+
+import argparse
+import multiprocessing
+import re
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Final
+
+import torch
+
+from .baselines import GROUP_SIZE, Backpropagation, DistanceForward
+from .report import describe_machine, plot_bars, print_table, write_json
+from .workloads import WORKLOADS, Workload
+
+OURS, BACKPROPAGATION = "dfkernels", "backpropagation"
+CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
+    OURS: Workload.trainer,
+    BACKPROPAGATION: lambda w: Backpropagation(w.network()),
+    "backpropagation, checkpointed": lambda w: Backpropagation(w.network(), checkpointed=True),
+    "backpropagation, accumulated": lambda w: Backpropagation(w.network(), micro_batch=GROUP_SIZE),
+    "PyTorch DF-O, a group at a time": lambda w: DistanceForward(w.network()),
+}
+
+
+def _status(field: str) -> float:
+    match = re.search(rf"{field}:\s+(\d+) kB", Path("/proc/self/status").read_text())
+    assert match is not None
+    return int(match[1]) * 1024 / 1e6
+
+
+def _measure_here(contender: str, workload: Workload) -> float:
+    # The first optimiser imports a part of PyTorch, which must not count against the baselines.
+    torch.optim.Adam([torch.zeros(1)])
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    imports = _status("VmRSS")
+    trainer, (images, labels) = CONTENDERS[contender](workload), workload.data()
+    # Two groups reach the peak of a contender that takes one at a time, and this one is slow.
+    count = 2 * GROUP_SIZE if isinstance(trainer, DistanceForward) else len(images)
+    for _ in range(2):  # the second step has the optimiser's state beside its activations
+        trainer.step(images[:count], labels[:count])
+    return _status("VmHWM") - imports
+
+
+def measure(contender: str, workload: Workload) -> float:
+    """Megabytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure_here, contender, workload).result()
+
+
+def growth() -> dict[str, dict[str, float]]:
+    """Our peak as depth and batch grow, and the part of it that is neither weights nor images."""
+    base = replace(WORKLOADS["deep"], layers="64,64p,128,128,128p" + ",128" * 3, batch=32)
+    cases = {
+        "8 layers, batch 32": base,
+        "8 layers, batch 320": replace(base, batch=320),
+        "25 layers, batch 32": replace(WORKLOADS["deep"], batch=32),
+    }
+    results = {}
+    for name, workload in cases.items():
+        trainer = workload.trainer()
+        engine: Any = trainer._engine
+        state, kernels = engine.state, engine.kernels
+        held = [*trainer.net.parameters(), *state.weights, *kernels.packed, *kernels.transposed]
+        storages = {tensor.data_ptr(): tensor.untyped_storage().nbytes() for tensor in held}
+        weights, images = sum(storages.values()) / 1e6, workload.data()[0].nbytes / 1e6
+        peak = measure(OURS, workload)
+        results[name] = {"peak": peak, "weights": weights, "rest": peak - weights - images}
+    return results
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["memory", "deep"])
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    print(describe_machine())
+    peaks = {}
+    for name in arguments.workloads:
+        peaks[name] = found = {each: measure(each, WORKLOADS[name]) for each in CONTENDERS}
+        rows = [[each, f"{mb:,.0f}", f"{found[OURS] / mb:.2f}"] for each, mb in found.items()]
+        print_table([name, "peak MB", "ours / this"], rows)
+    grown = growth()
+    print_table(
+        ["dfkernels", "peak MB", "weights in all forms", "activations and scratch"],
+        [[name, *(f"{mb:,.0f}" for mb in parts.values())] for name, parts in grown.items()],
+    )
+    results = {"machine": describe_machine(), "peak_mb": peaks, "growth": grown}
+    write_json(arguments.out / "memory.json", results)
+    plot_bars(arguments.out / "memory.png", peaks, "peak MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,137 @@
+"""The speed of the ``cpu`` back end beside PyTorch, in one run, with contenders taking turns.
+
+    python -m bench.speed [--parts train predict scaling] [--workloads small paper] [--out results]
+    python -m bench.speed --avx2          # holds both dfkernels and PyTorch to AVX2
+
+Run it on an idle machine. ``torch.compile`` takes minutes the first time; ``--no-compile`` leaves
+it out.
+"""
+
+import argparse
+import os
+import sys
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Final
+
+import torch
+
+from .baselines import Backpropagation, DistanceForward, Predictor
+from .report import describe_machine, plot_bars, print_table, write_json
+from .timing import Work, take_turns
+from .workloads import WORKLOADS, Workload
+
+OURS: Final = "dfkernels"
+AVX2: Final = {
+    "DFKERNELS_ISA": "avx2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+}
+DF_O: Final[dict[str, dict[str, Any]]] = {
+    "DF-O, eager": {},
+    "DF-O, compiled": {"compiled": True},
+    "DF-O, eager bf16": {"bfloat16": True},
+    "DF-O with our live rows, eager": {"live_rows": True},
+    "DF-O with our live rows, compiled": {"live_rows": True, "compiled": True},
+}
+PREDICTED_ROWS: Final = 1600
+CASCADE: Final = 2, 10
+
+
+def train(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[str, Work]]:
+    """How many images a call takes, and the contenders."""
+    net, batch = workload.network(), workload.data()
+    trainers: dict[str, Any] = {OURS: workload.trainer()}
+    for name, options in DF_O.items():
+        if "compiled" in options and not arguments.compile:
+            continue
+        if "bfloat16" in options and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+            continue
+        trainers[name] = DistanceForward(net, **options)
+    trainers["backpropagation"] = Backpropagation(net)
+    return workload.batch, {name: partial(each.step, *batch) for name, each in trainers.items()}
+
+
+def predict(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[str, Work]]:
+    net = workload.network()
+    images, _ = replace(workload, batch=PREDICTED_ROWS // workload.classes).data()
+    contenders: dict[str, Work] = {
+        OURS: partial(net.predict, images, backend="cpu"),
+        "eager": partial(Predictor(net).predict, images),
+    }
+    if arguments.compile:
+        contenders["compiled"] = partial(Predictor(net, compiled=True).predict, images)
+    if workload.classes > CASCADE[1]:
+        cascade = partial(net.predict, images, backend="cpu", cascade=CASCADE)
+        contenders[f"dfkernels, cascade={CASCADE}"] = cascade
+    return len(images), contenders
+
+
+def scaling(rounds: int) -> dict[str, float]:
+    """How many times as long a step of ours takes after each change."""
+    threads = torch.get_num_threads()
+
+    def step(workload: Workload, count: int = threads) -> Work:
+        trainer, batch = workload.trainer(), workload.data()
+        return lambda: (torch.set_num_threads(count), trainer.step(*batch))
+
+    small, paper = WORKLOADS["small"], WORKLOADS["paper"]
+    shallow = Workload((3, 16, 16), "64" + ",64" * 4, 64)
+    pairs = {
+        f"small, 1 thread for {threads}": (step(small), step(small, 1)),
+        f"paper, 1 thread for {threads}": (step(paper), step(paper, 1)),
+        "10 times the batch": (step(small), step(replace(small, batch=640))),
+        "5 times the hidden layers": (
+            step(shallow),
+            step(replace(shallow, layers="64" + ",64" * 20)),
+        ),
+    }
+    ratios = {}
+    for name, (before, after) in pairs.items():
+        seconds = take_turns({"before": before, "after": after}, rounds)
+        ratios[name] = seconds["after"] / seconds["before"]
+    torch.set_num_threads(threads)
+    return ratios
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parts, workloads = ["train", "predict", "scaling"], ["small", "paper", "oblong", "widths"]
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=workloads)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--avx2", action="store_true")
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    if arguments.avx2 and not AVX2.items() <= os.environ.items():  # they are read at import
+        os.execve(sys.executable, sys.orig_argv, os.environ | AVX2)
+
+    print(describe_machine())
+    chosen = {name: WORKLOADS[name] for name in arguments.workloads}
+    races = {f"train {name}": (train, workload) for name, workload in chosen.items()}
+    for name in (name for name in ("small", "paper") if name in chosen):
+        races[f"predict {name}"] = predict, chosen[name]
+    races["predict small, 100 classes"] = predict, replace(WORKLOADS["small"], classes=100)
+    rates = {}
+    for title, (race, workload) in races.items():
+        if race.__name__ in arguments.parts:
+            images, contenders = race(workload, arguments)
+            seconds = take_turns(contenders, arguments.rounds)
+            rates[title] = rate = {name: images / each for name, each in seconds.items()}
+            rows = [[name, f"{r:,.1f}", f"{rate[OURS] / r:.2f}"] for name, r in rate.items()]
+            print_table([title, "images/s", "ours / this"], rows)
+    results = {"machine": describe_machine(), "images_per_second": rates}
+    if "scaling" in arguments.parts:
+        results["time_ratios"] = ratios = scaling(2 * arguments.rounds + 1)
+        print_table(["change", "time ratio"], [[k, f"{v:.2f}"] for k, v in ratios.items()])
+    stem = "speed-avx2" if arguments.avx2 else "speed"
+    write_json(arguments.out / f"{stem}.json", results)
+    if rates:
+        plot_bars(arguments.out / f"{stem}.png", rates, "images a second")
+
+
+if __name__ == "__main__":
+    main()
