@@ -21,17 +21,36 @@ from .workloads import LR, MARGIN
 GROUP_SIZE, REG, EPSILON = 16, 0.01, 1e-5
 
 
+class _BatchNorm(torch.autograd.Function):
+    """Normalises (rows, groups, values, C) by row 0. Autograd's own backward pass would make three
+    more tensors of this size."""
+
+    @staticmethod
+    def forward(context: Any, x: Tensor) -> Tensor:
+        positives = x[0].float()
+        mean = positives.mean(dim=1, keepdim=True)  # two passes are faster than `var_mean`
+        scale = ((positives - mean).square().mean(dim=1, keepdim=True) + EPSILON).rsqrt()
+        normalised = torch.addcmul((-mean * scale).to(x.dtype), x, scale.to(x.dtype))
+        context.save_for_backward(normalised, scale.to(x.dtype))
+        return normalised
+
+    @staticmethod
+    def backward(context: Any, error: Tensor) -> Tensor:
+        normalised, scale = context.saved_tensors
+        plain, weighted = (
+            part.sum(dim=2).sum(dim=0)[:, None] * scale / error.shape[2]
+            for part in (error, error * normalised)
+        )
+        result = error * scale
+        result[0] -= torch.addcmul(plain, normalised[0], weighted)
+        return result
+
+
 def _normalise(x: Tensor, images: int) -> Tensor:
-    """Batch norm of one group's (rows * images, C, H, W), by its leading, positive, rows."""
-    variance, mean = _moments(x[:images].float())
-    scale = (variance + EPSILON).rsqrt()
-    return torch.addcmul((-mean * scale).to(x.dtype), x, scale.to(x.dtype))
-
-
-def _moments(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Two passes of ``mean``, which is several times faster than ``var_mean`` on channels-last."""
-    mean = x.mean(dim=(0, 2, 3), keepdim=True)
-    return (x - mean).square().mean(dim=(0, 2, 3), keepdim=True), mean
+    """Batch norm of whole groups' (rows * images, C, H, W), each by its leading, positive, rows."""
+    last = x.permute(0, 2, 3, 1)
+    groups = last.reshape(len(x) // images, -(-images // GROUP_SIZE), -1, x.shape[1])
+    return _BatchNorm.apply(groups).view(last.shape).permute(0, 3, 1, 2)
 
 
 def _activate(x: Tensor, weight: Tensor, bias: Tensor, pool: bool) -> Tensor:
@@ -51,7 +70,8 @@ def _goodness(h: Tensor) -> Tensor:
 
 class DistanceForward:
     """DF-O with window 2, as autograd does it best: one forward pass, one input gradient and one
-    weight gradient a layer, a group at a time so that activations stay in cache.
+    weight gradient a layer. It takes all whole groups at once, or with ``by_group`` one at a time,
+    which needs less memory.
 
     With ``live_rows`` it also borrows our main idea: all rows go forward without a graph, and only
     the live ones go forward again with one.
@@ -64,10 +84,11 @@ class DistanceForward:
         compiled: bool = False,
         bfloat16: bool = False,
         live_rows: bool = False,
+        by_group: bool = False,
         margin: float = MARGIN,
     ) -> None:
         self.net = copy.deepcopy(net).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.margin, self.bfloat16 = margin, bfloat16
+        self.margin, self.bfloat16, self.by_group = margin, bfloat16, by_group
         self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True)
         self.climb = self._climb_live_rows if live_rows else self._climb
         # A compiled graph computes all its gradients at once, so `_climb` convolves outside it.
@@ -91,8 +112,7 @@ class DistanceForward:
     def backward(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> None:
         self.optimiser.zero_grad()
         rows = torch.cat([labels[:, None], wrong_labels], dim=1)
-        # A GPU wants the whole batch at once. Its statistics are then the batch's: no more work.
-        size = GROUP_SIZE if images.is_cpu else len(images)
+        size = GROUP_SIZE * (1 if self.by_group else max(1, len(images) // GROUP_SIZE))
         for group, group_rows in zip(images.split(size), rows.split(size), strict=True):
             marks = F.embedding(group_rows.T.flatten(), self.net.embedding.flatten(1))
             marks = marks.view(-1, 1, *images.shape[2:])

@@ -27,7 +27,7 @@ CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
     BACKPROPAGATION: lambda w: Backpropagation(w.network()),
     "backpropagation, checkpointed": lambda w: Backpropagation(w.network(), checkpointed=True),
     "backpropagation, accumulated": lambda w: Backpropagation(w.network(), micro_batch=GROUP_SIZE),
-    "PyTorch DF-O, a group at a time": lambda w: DistanceForward(w.network()),
+    "PyTorch DF-O, a group at a time": lambda w: DistanceForward(w.network(), by_group=True),
 }
 
 

@@ -45,7 +45,7 @@ def plot_bars(path: Path, panels: Mapping[str, Mapping[str, float]], unit: str) 
     for (axes,), (title, bars) in zip(grid, panels.items(), strict=True):
         colours = ["tab:blue"] + ["silver"] * (len(bars) - 1)
         drawn = axes.barh(list(bars), list(bars.values()), color=colours)
-        axes.bar_label(drawn, lambda value: f"{value:,.{0 if value >= 100 else 1}f}", padding=3)
+        axes.bar_label(drawn, fmt=lambda value: f"{value:,.{0 if value >= 100 else 1}f}", padding=3)
         axes.set_title(f"{title}: {unit}", loc="left", fontsize=10)
         axes.invert_yaxis()
         axes.set_xticks([])

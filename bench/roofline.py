@@ -49,8 +49,11 @@ def operations(name: str, op: Any) -> tuple[float, float]:
         labels = chunk.groups * op.input.classes * (2 if name == "update" else 1)
         planes = chunk.images * (shape.in_channels - 1) + labels
         return direct * planes, direct * rows * (shape.in_channels + (name == "update"))
-    tiles = -(-shape.height // 4) * -(-shape.width // 4)
-    return 72 * rows * tiles * shape.in_padded * shape.out_padded, direct * rows * shape.in_channels
+    down, across = (6 * -(-side // 4) - bool(side % 4) for side in (shape.height, shape.width))
+    return (
+        2 * rows * down * across * shape.in_padded * shape.out_padded,
+        direct * rows * shape.in_channels,
+    )
 
 
 @dataclass

@@ -19,7 +19,7 @@ import torch
 
 from .baselines import Backpropagation, DistanceForward, Predictor
 from .report import describe_machine, plot_bars, print_table, write_json
-from .timing import Work, take_turns
+from .timing import Work, keep_freed_memory, take_turns
 from .workloads import WORKLOADS, Workload
 
 OURS: Final = "dfkernels"
@@ -31,6 +31,7 @@ AVX2: Final = {
 }
 DF_O: Final[dict[str, dict[str, Any]]] = {
     "DF-O, eager": {},
+    "DF-O, eager, a group at a time": {"by_group": True},
     "DF-O, compiled": {"compiled": True},
     "DF-O, eager bf16": {"bfloat16": True},
     "DF-O with our live rows, eager": {"live_rows": True},
@@ -109,6 +110,7 @@ def main() -> None:
     if arguments.avx2 and not AVX2.items() <= os.environ.items():  # they are read at import
         os.execve(sys.executable, sys.orig_argv, os.environ | AVX2)
 
+    keep_freed_memory()
     print(describe_machine())
     chosen = {name: WORKLOADS[name] for name in arguments.workloads}
     races = {f"train {name}": (train, workload) for name, workload in chosen.items()}

@@ -1,5 +1,7 @@
 """Times contenders in turns, so that a machine's drift falls on all of them alike."""
 
+import ctypes
+import platform
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -9,6 +11,15 @@ Work = Callable[[], object]
 TURN_SECONDS = 1.0
 # A contender this many times slower than the first, which is ours, is timed in one round only.
 HOPELESS = 15
+
+
+def keep_freed_memory() -> None:
+    """By default glibc hands large tensors back to the system, and PyTorch then spends a third of
+    a step on page faults. We allocate nothing in a step, so this helps only the baselines."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4
+        ctypes.CDLL(None).mallopt(trim_threshold, -1)
+        ctypes.CDLL(None).mallopt(mmap_max, 0)
 
 
 def turn(work: Work, seconds: float = TURN_SECONDS) -> float:

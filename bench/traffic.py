@@ -91,7 +91,7 @@ def count_fused(workload: Workload, precision: str = "fp32") -> Count:
 
 
 def count_eager(workload: Workload) -> Count:
-    """The baseline as it runs on a GPU, the whole batch at once. Fused Adam is one launch."""
+    """The baseline takes the whole batch at once. Fused Adam is one launch."""
     contender = baselines.DistanceForward(workload.network())
     net = contender.net.to("meta")
     images, labels = (tensor.to("meta") for tensor in workload.data())

@@ -31,6 +31,7 @@ __attribute__((noinline)) void multiply_block(const float* in, float* out, Index
       }
     }
   }
+  forget(out);
   block.save(result);
 }
 
@@ -52,35 +53,39 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
   return {line(tiles.begin, 0), line(tiles.end - 1, side)};
 }
 
-Convolution::Convolution(Call& call, const float* packed, Index tiles, Index in_channels,
-                         Index out_channels)
+Convolution::Convolution(Call& call, const float* packed, const Tiles& grid, Index rows,
+                         Index in_channels, Index out_channels)
     : call_(call),
       packed_(packed),
-      tiles_(tiles),
+      grid_(grid),
+      tiles_(rows * grid.per_row()),
+      // Then each of TileOrder's four kinds can fill register blocks.
+      unit_((grid.short_down || grid.short_across) && tiles_ > 8 * kLeastTiles ? 4 * kBlockLines
+                                                                               : kBlockLines),
       in_channels_(in_channels),
       out_channels_(out_channels),
       stride_(spectrum_size(std::max(in_channels, out_channels))) {
-  const Index block = round_up(std::max(kBlockFloats / stride_, kLeastTiles), kBlockLines);
-  const Index threads = call.threads(), units = ceil_div(tiles, kBlockLines);
-  blocks_ = ceil_div(tiles, block);
+  const Index most = std::clamp(kBlockFloats / stride_, kLeastTiles, TileOrder::kMostTiles);
+  const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
+  blocks_ = ceil_div(units, most / unit_);
   // With few blocks, threads share out the channels: halving a block would read the weights twice.
   slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels, kSlice));
   slice_size_ = round_up(ceil_div(out_channels, slices_), kSlice);
   slices_ = ceil_div(out_channels, slice_size_);
   blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
-  spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * kBlockLines * stride_);
+  spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
 }
 
 Range Convolution::tiles_of(Index block) const {
-  const Index units = ceil_div(tiles_, kBlockLines);
-  return {units * block / blocks_ * kBlockLines,
-          std::min(units * (block + 1) / blocks_ * kBlockLines, tiles_)};
+  const Index units = ceil_div(tiles_, unit_);
+  return {units * block / blocks_ * unit_, std::min(units * (block + 1) / blocks_ * unit_, tiles_)};
 }
 
-void Convolution::multiply(float* spectra, Index tiles, Range channels,
+void Convolution::multiply(float* spectra, const TileOrder& order, Range channels,
                            Prefetches prefetches) const {
   const float* packed_end = packed_ + kPoints * in_channels_ * out_channels_;
   for (Index point = 0; point < kPoints; ++point) {
+    const Range tiles = order.places_needing(point);
     for (Index c = channels.begin; c < channels.end; c += kPanel) {
       const Index width = std::min(kPanel, channels.end - c);
       const float* weights = packed_ + packed_offset(point, c, in_channels_, out_channels_);
@@ -94,12 +99,12 @@ void Convolution::multiply(float* spectra, Index tiles, Range channels,
         }
         Upcoming next_weights{next,
                               next + std::min(std::max(size, depth * kLine), packed_end - next)};
-        for (Index t = 0; t < tiles; t += kBlockLines) {
+        for (Index t = tiles.begin; t < tiles.end; t += kBlockLines) {
           const Index half = depth * kLine / 2;
           const float* ahead = take(next_weights, 2 * half, weights);
           const float* soon = take(prefetches[0], half, nullptr);
           if (!soon) soon = take(prefetches[1], half, weights);
-          with_block(tiles - t, width, [&](auto lines, auto vecs) DF_LAMBDA {
+          with_block(tiles.end - t, width, [&](auto lines, auto vecs) DF_LAMBDA {
             multiply_block<lines, vecs>(in + t * stride_, out + t * stride_, stride_, weights,
                                         depth, k > 0, ahead, soon);
           });

@@ -7,17 +7,12 @@
 #include <array>
 
 #include "call.h"
-#include "winograd.h"
+#include "tile_order.h"
 
 namespace df {
 
 // Tasks divide output channels in multiples of this, so sums over it do not depend on the threads.
 constexpr Index kSlice = 64;
-
-struct Range {
-  Index begin, end;
-  Index size() const { return end - begin; }
-};
 
 // Memory that the transforms will soon touch. The products, which leave the memory bus idle,
 // fetch it as they go.
@@ -38,7 +33,8 @@ inline Index packed_offset(Index point, Index c, Index in_channels, Index out_ch
 
 class Convolution {
  public:
-  Convolution(Call& call, const float* packed, Index tiles, Index in_channels, Index out_channels);
+  Convolution(Call& call, const float* packed, const Tiles& grid, Index rows, Index in_channels,
+              Index out_channels);
 
   // load(tile, spectrum) transforms all of a tile's input channels.
   // save(tile, spectrum, channels) takes the products, which start at channels.begin.
@@ -50,20 +46,26 @@ class Convolution {
       const Range tiles = tiles_of(block);
       const Range channels{first_channel, std::min(first_channel + slice_size_, out_channels_)};
       float* spectra = spectra_[thread];
-      for (Index t = 0; t < tiles.size(); ++t) load(tiles.begin + t, spectra + t * stride_ + kLine);
-      multiply(spectra, tiles.size(), channels, upcoming(tiles, tiles_of((block + 1) % blocks_)));
-      for (Index t = 0; t < tiles.size(); ++t)
-        save(tiles.begin + t, spectra + t * stride_, channels);
+      const TileOrder order(grid_, tiles);
+      for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
+        load(tile, spectra + order.place(tile) * stride_ + kLine);
+      }
+      multiply(spectra, order, channels, upcoming(tiles, tiles_of((block + 1) % blocks_)));
+      for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
+        save(tile, spectra + order.place(tile) * stride_, channels);
+      }
     });
   }
 
  private:
   Range tiles_of(Index block) const;
-  void multiply(float* spectra, Index tiles, Range channels, Prefetches prefetches) const;
+  void multiply(float* spectra, const TileOrder& order, Range channels,
+                Prefetches prefetches) const;
 
   const Call& call_;
   const float* packed_;
-  Index tiles_, in_channels_, out_channels_;
+  const Tiles grid_;
+  Index tiles_, unit_, in_channels_, out_channels_;
   Index stride_, blocks_, slices_, slice_size_;
   PerThread<float> spectra_;
 };

@@ -38,8 +38,8 @@ class TransposedConvolution {
       : op_(op),
         grid_(op.shape.height, op.shape.width),
         slots_(op.error.live_rows(op.chunk)),
-        convolution_(call, op.packed.data, op.chunk.images * slots_ * grid_.per_row(),
-                     op.shape.out_padded(), op.shape.in_padded()) {}
+        convolution_(call, op.packed.data, grid_, op.chunk.images * slots_, op.shape.out_padded(),
+                     op.shape.in_padded()) {}
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;

@@ -40,7 +40,7 @@ class HiddenForward {
       : op_(op),
         grid_(op.shape.used_height(), op.shape.used_width()),
         slices_(ceil_div(op.shape.out_padded(), kSlice)),
-        convolution_(call, op.packed.data, op.chunk.images * op.chunk.rows * grid_.per_row(),
+        convolution_(call, op.packed.data, grid_, op.chunk.images * op.chunk.rows,
                      op.shape.in_padded(), op.shape.out_padded()) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }

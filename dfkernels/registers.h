@@ -49,6 +49,10 @@ struct RegisterBlock {
   }
 };
 
+// Hides a pointer's value from the compiler, which would otherwise work out a block's 24 addresses
+// before the loop, and spill them.
+DF_INLINE void forget(float*& pointer) { asm volatile("" : "+r"(pointer)); }
+
 // Calls body(lines, vecs) with the shape of a register block as compile-time constants.
 template <class Body>
 DF_INLINE void with_block(Index lines, Index channels, const Body& body) {

@@ -35,6 +35,7 @@ __attribute__((noinline)) void correlate_block(const float* inputs, const float*
     block.add_outer_product([&](int line) DF_LAMBDA { return inputs + line; },
                             [&](int c) DF_LAMBDA { return errors + spectrum_offset(c); });
   }
+  forget(sums);
   block.save(result);
 }
 
@@ -136,18 +137,21 @@ class HiddenUpdate {
     for (Index batch = 0; batch < batches; ++batch) {
       const Index first = tiles.begin + tiles.size() * batch / batches;
       const Index count = tiles.begin + tiles.size() * (batch + 1) / batches - first;
-      for (Index t = 0; t < count; ++t) {
-        transform_tile(error, first + t, in, out, inputs + t * stride_, errors + t * stride_, bias);
+      const TileOrder order(grid_, {first, first + count});
+      for (Index tile = first; tile < first + count; ++tile) {
+        const Index place = order.place(tile) * stride_;
+        transform_tile(error, tile, in, out, inputs + place, errors + place, bias);
       }
       for (Index point = 0; point < kPoints; ++point) {
+        const Range needed = order.places_needing(point);
+        const Index start = needed.begin * stride_ + point * kLine;
         for (Index c = 0; c < width; c += kPanel) {
           for (Index k = 0; k < in.size();) {
             const Index lines = k % kLine ? 5 : 6;  // 6 + 5 + 5 channels to a line
             with_block(lines, width - c, [&](auto constant_lines, auto vecs) DF_LAMBDA {
               correlate_block<std::max<int>(constant_lines, 5), vecs>(
-                  inputs + point * kLine + spectrum_offset(k),
-                  errors + point * kLine + spectrum_offset(c), stride_, count,
-                  sums + point * point_size + k * width + c, width, batch > 0);
+                  inputs + start + spectrum_offset(k), errors + start + spectrum_offset(c), stride_,
+                  needed.size(), sums + point * point_size + k * width + c, width, batch > 0);
             });
             k += lines;
           }

@@ -27,13 +27,17 @@ constexpr Index spectrum_offset(Index channel) {
 // The tiles that cover some rows of height x width pixels.
 struct Tiles {
   Index down, across;
+  bool short_down, short_across;  // the last tiles reach past the map
 
   struct Place {
     Index row, y, x;
   };
 
   Tiles(Index height, Index width)
-      : down(ceil_div(height, kTile)), across(ceil_div(width, kTile)) {}
+      : down(ceil_div(height, kTile)),
+        across(ceil_div(width, kTile)),
+        short_down(height % kTile),
+        short_across(width % kTile) {}
   Index per_row() const { return down * across; }
   Place operator[](Index tile) const {
     const Index row = tile / per_row();

@@ -8,13 +8,13 @@ from bench.baselines import Backpropagation, DistanceForward, Predictor
 
 from .cases import Case, assert_close
 
-CASE = Case(batch=20, negatives=3)
+CASE = Case(batch=36, negatives=3)
 
 
-@pytest.mark.parametrize("live_rows", [False, True])
-def test_distance_forward(live_rows):
+@pytest.mark.parametrize("options", [{}, {"by_group": True}, {"live_rows": True}])
+def test_distance_forward(options):
     net, *data = CASE.draw()
-    baseline = DistanceForward(net, margin=0.02, live_rows=live_rows)
+    baseline = DistanceForward(net, margin=0.02, **options)
     baseline.backward(*data)
     found = {name: parameter.grad for name, parameter in baseline.net.named_parameters()}
     assert_close(found, dfkernels.Trainer(net, backend="reference", margin=0.02).gradients(*data))

@@ -144,4 +144,4 @@ def test_activation_memory_does_not_grow_with_the_batch():
         trainer.step(images, labels)
         return trainer._engine.space.largest.images
 
-    assert images_held(32) == images_held(320) == 16
+    assert images_held(128) == images_held(1280) < 128

@@ -13,8 +13,8 @@ from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Up
 from . import library
 from .call import Context, NativeCall
 
-# A chunk's activations should fit a last-level cache. One group is the least, whatever its size.
-CHUNK_BYTES: Final = 8 << 20
+# Small networks gain from several groups a call. One group is the least, whatever its size.
+CHUNK_BYTES: Final = 48 << 20
 # Winograd weights are four times the size of the weights. Past this total, feedback's transposed
 # copies take turns in one buffer, and each is packed just before it is used.
 TRANSPOSED_BYTES: Final = 16 << 20
