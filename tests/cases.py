@@ -64,8 +64,10 @@ def errors(found, expected):
 
 
 def assert_close(found, expected, tolerance=TOLERANCE):
-    wrong = {name: error for name, error in errors(found, expected).items() if error > tolerance}
-    assert not wrong
+    wrong = {
+        name: error for name, error in errors(found, expected).items() if not error <= tolerance
+    }
+    assert not wrong, wrong
 
 
 @functools.cache

@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from dfkernels import backends
 from dfkernels.backends.cpu import library
+from dfkernels.data import named
 
 settings.register_profile(
     "seeded",
@@ -20,6 +22,13 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers would spin against each other
     torch.set_num_threads(1)
 
 FUSED = [*(f"cpu-{name}" for name in library.INSTRUCTION_SETS), "triton"]
+
+
+@pytest.fixture(autouse=True)
+def offline(monkeypatch):
+    """No test can reach the real servers: their addresses are not even URLs."""
+    for name, source in named.SOURCES.items():
+        monkeypatch.setitem(named.SOURCES, name, replace(source, url="offline:"))
 
 
 def use(name, monkeypatch):

@@ -48,7 +48,12 @@ def test_bad_data(images, labels, message):
     ("arguments", "message"),
     [
         ({"data": (X, Y * 0)}, "only one class"),
-        ({"data": (X, Y * 10**9)}, "out of range"),
+        ({"val": 1.0}, "val=1.0 must be a share"),
+        ({"crop": 8}, "out of view"),
+        ({"image_size": 4}, "Only image files are resized"),
+        ({"recipe": "cifar"}, "unknown recipe"),
+        ({"callbacks": [3]}, "each callback must be"),
+        ({"loss": "hinge"}, "unknown loss"),
         ({"data": X}, "data must be a name, a path"),
         ({"data": "fashon-mnist"}, "neither a path that exists nor one of the names"),
         ({"val": (X, Y + 1)}, "validation labels are out of range"),

@@ -41,6 +41,7 @@ def test_version_1_opens():
     net = dfkernels.load(FILES / "network-v1.safetensors")
     expected = json.loads((FILES / "network-v1.json").read_text())
     assert net.decode_layers == tuple(expected["decode_layers"])
+    assert net.class_names == tuple(expected["class_names"])
     images = torch.arange(2 * 2 * 5 * 7, dtype=torch.uint8).view(2, 2, 5, 7)
     torch.testing.assert_close(net.goodness(images), torch.tensor(expected["goodness"]))
 

@@ -1,11 +1,26 @@
 """Distance-Forward learning (Wu et al., arXiv:2408.14925) on fused Triton and C++ kernels."""
 
+from . import callbacks, hardware, plots
 from .engines import StepResult
+from .evaluation import Evaluation, evaluate
 from .network import Network
 from .storage import load
 from .trainer import Trainer
-from .training import Run, train
+from .training import Run, resume, train
 
 __version__ = "0.1.0"
 
-__all__ = ["Network", "Run", "StepResult", "Trainer", "load", "train"]
+__all__ = [
+    "Evaluation",
+    "Network",
+    "Run",
+    "StepResult",
+    "Trainer",
+    "callbacks",
+    "evaluate",
+    "hardware",
+    "load",
+    "plots",
+    "resume",
+    "train",
+]

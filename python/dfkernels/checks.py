@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any, Final
 
@@ -40,9 +41,11 @@ def as_tensor(name: str, value: Any) -> Tensor:
         return value.detach()
     try:
         array = np.asarray(value)
-        if not (array.flags.writeable and array.dtype.isnative) or min((0, *array.strides)) < 0:
+        if not array.dtype.isnative or min((0, *array.strides)) < 0:
             array = array.astype(array.dtype.newbyteorder("="), order="C")
-        return torch.from_numpy(array)
+        with warnings.catch_warnings():  # nothing writes to it, and it may be a huge mapped file
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{name} must be a tensor or an array of numbers, found {type(value).__name__} "

@@ -1,37 +1,98 @@
-"""Measures a network on a split."""
+"""Measures a network on labelled data."""
 
+import os
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 import torch
+from torch import Tensor
 
-from .data.splits import Split
+from . import backends
+from .data import open_data
+from .data.splits import Batch, Pass
 from .network import Network
+from .ranks import Ranks
 
-BATCH_SIZE: Final = 2048
+BATCH_SIZE: Final = 256
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What :func:`evaluate` returns. The lists are empty for a network with a head."""
+
     accuracy: float
-    layer_accuracy: list[float]  # when that layer alone chooses the label
-    separation: list[float]  # mean goodness of the true label, less that of the best wrong one
+    layer_accuracy: list[float]
+    """When that layer alone chooses the label."""
+    separation: list[float]
+    """Each layer's mean goodness of the true label, less that of the best wrong one."""
+    best_layers: list[int]
+    """The consecutive layers that decode this data best. Take them from validation data only."""
 
 
-def evaluate_split(net: Network, split: Split, backend: str, precision: str) -> Evaluation:
-    count, correct = 0, 0
-    layer_correct = torch.zeros(len(net.layers), dtype=torch.float64)
-    separation = torch.zeros_like(layer_correct)
-    for images, labels in split.batches(BATCH_SIZE):
+def evaluate(
+    net: Network,
+    data: Any,
+    *,
+    root: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
+    precision: str = "fp32",
+) -> Evaluation:
+    """Measures ``net`` on data of any form that :func:`train` takes: on its held-out split, if it
+    has one. Labels are matched to ``net.class_names``."""
+    if not isinstance(net, Network):
+        raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
+    backend = backends.for_network(net, backend, precision).name
+    main, held_out = open_data(data, root, net.input_shape)
+    split = held_out or main
+    split.relabel(net.class_names)
+    warn_of_scale(net, split.unit_range)
+    return measure(net, split.batches(Pass(BATCH_SIZE)), backend, precision, Ranks())
+
+
+def warn_of_scale(net: Network, unit_range: bool) -> None:
+    if unit_range != net._unit_range:
+        ranges = ["beyond 0 to 1", "from 0 to 1 (or uint8)"]
+        warnings.warn(
+            f"the network was trained on pixels {ranges[net._unit_range]}, and these are "
+            f"{ranges[unit_range]}: scale them as the training images were scaled",
+            stacklevel=3,
+        )
+
+
+def measure(
+    net: Network, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
+) -> Evaluation:
+    depth = len(net.layers) if net.head is None else 0
+    count, totals = 0, torch.zeros(1 + depth + depth * depth, dtype=torch.float64)
+    correct, separation, spans = totals.split([1, depth, depth * depth])
+    spans = spans.view(depth, depth)  # [first, last]: images that those layers together get right
+    for images, labels in batches:
+        count, mine = count + len(labels), ranks.share(len(labels))
+        images, labels = images[mine], labels[mine]
+        if not len(labels):
+            continue
+        if not depth:
+            correct += (net.predict(images, backend=backend).cpu() == labels).sum()
+            continue
         goodness = net.goodness(images, backend=backend, precision=precision).cpu()
-        labels = labels.cpu()
-        count += len(labels)
-        correct += int((goodness[..., list(net.decode_layers)].sum(2).argmax(1) == labels).sum())
-        layer_correct += (goodness.argmax(dim=1) == labels[:, None]).sum(dim=0)
+        correct += _right(goodness[..., list(net.decode_layers)].sum(2, keepdim=True), labels)
+        for first in range(depth):
+            spans[first, first:] += _right(goodness[..., first:].cumsum(dim=2), labels)
         true = torch.arange(len(labels)), labels
         separation += goodness[true].sum(dim=0)
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
-    return Evaluation(
-        correct / count, (layer_correct / count).tolist(), (separation / count).tolist()
-    )
+    summed = totals.to(net.embedding.device)
+    ranks.add_up([summed])
+    totals.copy_(summed).div_(count)
+    pairs = [(first, last) for first in range(depth) for last in range(first, depth)]
+    # A tie goes to more layers, whose sum is the steadier.
+    first, last = max(pairs, key=lambda p: (float(spans[p]), p[1] - p[0]), default=(0, -1))
+    best = list(range(first, last + 1))
+    return Evaluation(float(correct), spans.diagonal().tolist(), separation.tolist(), best)
+
+
+def _right(scores: Tensor, labels: Tensor) -> Tensor:
+    return (scores.argmax(dim=1) == labels[:, None]).sum(dim=0)

@@ -1,5 +1,6 @@
 """Writes a file whole or not at all."""
 
+import contextlib
 import os
 import secrets
 from pathlib import Path
@@ -15,7 +16,24 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+        _flush_folder(path.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _flush_folder(folder: Path) -> None:
+    """Makes a rename outlast a power cut, on the systems that can."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those of a writer that was killed. No other may be at work in the folder."""
+    for draft in folder.glob(".*.partial"):
+        draft.unlink()

@@ -1,14 +1,16 @@
 """The network: its parameters, its running statistics, and prediction."""
 
 import math
+import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
-from . import reference, scoring
+from . import backpropagation, reference, scoring
 from .architecture import LayerShape, format_layers, parse_layers
 from .checks import as_images, check_integer, check_pixels
 
@@ -58,6 +60,8 @@ class Network(nn.Module):
             ``"default"`` or ``"paper"``.
         decode_layers: the layers whose goodness is summed to choose a label. The default is the
             upper half.
+        class_names: a string or an integer for each class. The default is their indices.
+        head: adds the linear head that ``rule="bp"`` trains. It then chooses the label.
         seed: fixes the initial weights. Without it they come from PyTorch's global generator.
     """
 
@@ -68,6 +72,8 @@ class Network(nn.Module):
         layers: str = "default",
         *,
         decode_layers: Iterable[int] | None = None,
+        class_names: Iterable[str | int] | None = None,
+        head: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -85,6 +91,27 @@ class Network(nn.Module):
         embedding = torch.empty(self.num_classes, 1, first.height, first.width)
         self.embedding = nn.Parameter(embedding.normal_(0, EMBEDDING_STD, generator=generator))
         self.layers = Layers(Layer(shape, generator) for shape in self._shapes)
+        self.head: nn.Linear | None = None
+        if head:
+            self._add_head()
+        self._class_names: tuple[str | int, ...] | None = None
+        if class_names is not None:
+            self.class_names = class_names
+        self._unit_range = True  # of the pixels that it was trained on
+
+    @property
+    def class_names(self) -> tuple[str | int, ...]:
+        """The label that each index from ``predict`` stands for."""
+        return self._class_names or tuple(range(self.num_classes))
+
+    @class_names.setter
+    def class_names(self, given: Iterable[str | int]) -> None:
+        names = tuple(int(n) if isinstance(n, numbers.Integral) else n for n in given)
+        if isinstance(given, str) or not all(isinstance(name, str | int) for name in names):
+            raise TypeError(f"class_names must be strings or integers, found {given!r}")
+        if not len(names) == len(set(map(str, names))) == self.num_classes:
+            raise ValueError(f"class_names must be {self.num_classes} distinct names: {names}")
+        self._class_names = names
 
     @property
     def decode_layers(self) -> tuple[int, ...]:
@@ -102,6 +129,8 @@ class Network(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """Class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is faster."""
+        if self.head is not None:
+            return backpropagation.scores(self, images)
         labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
         return reference.infer(self, images, labels)[..., list(self.decode_layers)].sum(dim=2)
 
@@ -126,12 +155,23 @@ class Network(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
-        from .storage import save  # storage builds networks, so it imports this module
+        from . import storage  # it builds networks, so it imports this module
 
-        save(self, path)
+        storage.write(Path(path).expanduser(), storage.Saved(self, {}))
 
     def extra_repr(self) -> str:
-        return f"{self.input_shape}, {self.num_classes}, {format_layers(self._shapes)!r}"
+        return f"{self.input_shape}, {self.num_classes}, {self._text!r}"
+
+    @property
+    def _text(self) -> str:
+        return format_layers(self._shapes)
+
+    def _add_head(self) -> None:
+        """It starts at zero, so it draws nothing and the layers start as they do for DF."""
+        channels, like = self._shapes[-1].out_channels, self.embedding
+        self.head = nn.Linear(channels, self.num_classes, device="meta")
+        self.head.weight = nn.Parameter(like.new_zeros(self.num_classes, channels))
+        self.head.bias = nn.Parameter(like.new_zeros(self.num_classes))
 
     def _checked(self, images: Any) -> Tensor:
         batch = as_images(images, self.input_shape)

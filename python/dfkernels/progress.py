@@ -14,16 +14,28 @@ from .engines import StepResult
 class EpochMeter:
     """Keeps its sums on the device, and reads them only when the bar is redrawn."""
 
-    def __init__(self, title: str, steps: int, decode_layers: Sequence[int], show: bool) -> None:
+    def __init__(
+        self, title: str, steps: int, decode_layers: Sequence[int], show: bool, taken: int
+    ) -> None:
         self.decode_layers = decode_layers
-        self.images = 0
+        self.images = self.earlier_images = 0
         self.sums: torch.Tensor | None = None  # each layer's loss, then the correct images
         self.started = self.drawn = time.perf_counter()
         self.interval = 0.25 if sys.stderr and sys.stderr.isatty() else 10.0  # spare a log file
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
         self.bar = tqdm(
-            desc=title, total=steps, disable=not show, mininterval=self.interval, bar_format=layout
+            desc=title,
+            total=steps,
+            initial=taken,
+            disable=not show,
+            mininterval=self.interval,
+            bar_format=layout,
         )
+
+    def carry_on(self, sums: list[float] | None, images: int, like: torch.Tensor) -> None:
+        """From what a checkpoint kept of this epoch."""
+        self.sums = None if sums is None else like.new_tensor(sums)
+        self.images = self.earlier_images = images
 
     def add(self, result: StepResult) -> None:
         count = len(result.goodness)
@@ -41,11 +53,12 @@ class EpochMeter:
         if self.sums is None:
             raise ValueError("the training data gave no images: it must be readable once an epoch")
         *layer_loss, accuracy = (self.sums / self.images).tolist()
+        seconds = time.perf_counter() - self.started
         return {
             "loss": sum(layer_loss) / len(layer_loss),
             "layer_loss": layer_loss,
             "train_accuracy": accuracy,
-            "images_per_second": self.images / (time.perf_counter() - self.started),
+            "images_per_second": (self.images - self.earlier_images) / seconds,
         }
 
     def show(self, record: dict[str, Any]) -> None:

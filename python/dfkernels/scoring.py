@@ -19,6 +19,8 @@ REFERENCE_ROWS = 256  # rows that the reference takes at once
 
 
 def goodness(net: "Network", images: Tensor, backend: str, precision: str) -> Tensor:
+    if net.head is not None:
+        raise ValueError("a network with a head has no goodness: call it for its scores")
     scorer = Scorer(net, len(images), len(net.layers), backend, precision)
     result = torch.empty(
         len(images), net.num_classes, len(net.layers), dtype=scorer.dtype, device=images.device
@@ -31,6 +33,13 @@ def goodness(net: "Network", images: Tensor, backend: str, precision: str) -> Te
 def predict(
     net: "Network", images: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
 ) -> Tensor:
+    if net.head is not None:
+        if cascade is not None:
+            raise ValueError("a network with a head scores all labels at once: it has no cascade")
+        backends.for_network(net, backend, precision)
+        with torch.no_grad():
+            parts = (net(part.to(net.embedding.device)) for part in images.split(REFERENCE_ROWS))
+            return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
     decode = list(net.decode_layers)
     depth, keep = _check_cascade(cascade, decode[-1] + 1, net.num_classes)
     scorer = Scorer(net, len(images), decode[-1] + 1, backend, precision)

@@ -84,6 +84,16 @@ class TrainingState:
         embedding = [] if index else [self.embedding[0]]
         return [self.weights[index][0], self.biases[index][0], self.moments[index], *embedding]
 
+    def views(self) -> dict[str, Tensor]:
+        shapes, views = self.net._shapes, {"step": self.clock.step}
+        for (top, lower), matrix in self.projections.items():
+            real = matrix[: shapes[top].out_channels, : shapes[lower].out_channels]
+            views[f"feedback.{top}.{lower}"] = real
+        for index in range(len(shapes)):
+            for plane, kind in ((1, "mean"), (2, "square")):
+                views |= {f"{kind}.{name}": each for name, each in self.plane(index, plane).items()}
+        return views
+
     def undo(self, layers: int) -> None:
         """Gives the lowest ``layers`` layers their values from before the step."""
         tensors = self.net.state_dict()

@@ -1,59 +1,108 @@
-"""Saved networks: one safetensors file, with the architecture in its metadata. No pickle."""
+"""Saved networks and checkpoints: one safetensors file, described in its metadata. No pickle.
+
+``docs/files.md`` gives the format. A checkpoint is a saved network with more in it.
+"""
 
 import json
 import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
-from .architecture import format_layers
 from .files import write_atomically
 from .network import Network
 
 FORMAT_VERSION: Final = 1
+MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
+_TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
+_FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 
 
-def save(net: Network, path: str | os.PathLike[str]) -> None:
+@dataclass(frozen=True)
+class Saved:
+    net: Network
+    tensors: Mapping[str, Tensor]
+    progress: Mapping[str, Any] | None = None  # a checkpoint's
+
+
+def write(path: Path, saved: Saved) -> None:
+    net = saved.net
     description = {
         "version": FORMAT_VERSION,
         "network": {
             "input_shape": net.input_shape,
             "num_classes": net.num_classes,
-            "layers": format_layers(net._shapes),  # never a preset's name: presets may be retuned
+            "layers": net._text,  # never a preset's name: presets may be retuned
             "decode_layers": net.decode_layers,
+            "class_names": net.class_names,
+            "head": net.head is not None,
         },
+        "preprocessing": {"fit": _FIT, "unit_range": net._unit_range},
+        "progress": saved.progress,
     }
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in net.state_dict().items()}
-    content = safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)})
-    write_atomically(Path(path), content)
+    named = net.state_dict() | {_TRAINING + name: each for name, each in saved.tensors.items()}
+    tensors = {name: tensor.cpu().contiguous() for name, tensor in named.items()}
+    write_atomically(path, safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)}))
 
 
-def load(path: str | os.PathLike[str]) -> Network:
-    """Opens a network that :meth:`Network.save` wrote, on the CPU."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"there is no file {path}")
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turns what goes wrong with a file's contents into an error that names the file."""
     try:
-        with safe_open(path, framework="pt") as file:
-            metadata = file.metadata() or {}
-            # Copies, since the file is mapped and may be overwritten later.
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except SafetensorError as error:
-        raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
-    if "dfkernels" not in metadata:
-        raise ValueError(f"{path} is a safetensors file, but dfkernels did not write it")
-    try:
-        description = json.loads(metadata["dfkernels"])
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged: {cause}") from None
+
+
+def check_version(path: Path, text: str) -> dict[str, Any]:
+    """Parses a description, and refuses one from a later release."""
+    with blaming(path):
+        description: dict[str, Any] = json.loads(text)
         if description["version"] <= FORMAT_VERSION:
-            with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-                net = Network(**description["network"])
-            net.load_state_dict(tensors, assign=True)
-            return net
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
+            return description
     raise ValueError(
         f"{path} has format version {description['version']}, and this dfkernels reads up to "
         f"{FORMAT_VERSION}: upgrade dfkernels"
     )
+
+
+def read(path: Path) -> Saved:
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no file {path}")
+    try:
+        with safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            if "dfkernels" not in metadata:
+                raise ValueError(f"{path} is a safetensors file, but dfkernels did not write it")
+            description = check_version(path, metadata["dfkernels"])
+            # Copies, since the file is mapped and may be overwritten later.
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except SafetensorError as error:
+        raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
+    rest = [name for name in tensors if name.startswith(_TRAINING)]
+    training = {name.removeprefix(_TRAINING): tensors.pop(name) for name in rest}
+    with blaming(path):
+        with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
+            net = Network(**description["network"])
+        net.load_state_dict(tensors, assign=True)
+        if description["preprocessing"]["fit"] != _FIT:
+            raise ValueError(f"unknown preprocessing {description['preprocessing']}")
+        net._unit_range = bool(description["preprocessing"]["unit_range"])
+        return Saved(net, training, description["progress"])
+
+
+def load(path: str | os.PathLike[str]) -> Network:
+    """Opens a saved network, or the one in a checkpoint or in a run's folder, on the CPU."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        unfinished = (path / CHECKPOINT).exists() and not (path / MODEL).exists()
+        path /= CHECKPOINT if unfinished else MODEL
+    return read(path).net

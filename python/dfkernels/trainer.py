@@ -1,5 +1,6 @@
 """One update at a time, for users who write their own loop."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -19,6 +20,7 @@ from .engines.fused import FusedEngine
 from .engines.reference import ReferenceEngine
 from .network import Network
 from .options import make_options
+from .ranks import Ranks
 
 
 class Trainer:
@@ -27,7 +29,7 @@ class Trainer:
     Args:
         net: the network. It moves to the GPU if it is on the CPU and the back end is ``triton``.
         rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
-            fixed random projections.
+            fixed random projections. ``"bp"`` is backpropagation, and gives ``net`` a linear head.
         window: how many layers each loss reaches, its own included (2). 1 is greedy.
         backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
         negatives: wrong labels an image (9), or all of them if there are fewer.
@@ -39,23 +41,41 @@ class Trainer:
         precision: ``"fp32"`` (the default); on ``triton`` also ``"tf32"``, ``"bf16"``, ``"fp16"``.
         total_steps: the rate falls along a cosine to 0 over this many steps. Without it, the rate
             is constant.
-        seed: fixes the wrong labels that are drawn, and DF-R's projections (0).
+        seed: fixes the wrong labels that are drawn, the noise and DF-R's projections (0).
+        loss: ``"margin"`` (the default), Hinton's ``"threshold"``, or ``"symba"``.
+        mining: the loss takes the ``"max"`` (the default) or the ``"mean"`` of the negatives.
+        threshold: the threshold loss's (1).
+        alpha: the steepness of SymBa's loss (4).
+        warmup_steps: the rate rises linearly over this many steps (0).
+        weight_decay: decoupled, as in AdamW, on the weights but not biases or embedding (0).
+        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (1).
+        gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
+        distributed: share each step among the ranks of the default process group. Every rank
+            passes the same whole batch, and gets the same result.
     """
 
-    def __init__(self, net: Network, **options: Any) -> None:
+    def __init__(self, net: Network, *, distributed: bool = False, **options: Any) -> None:
         if not isinstance(net, Network):
             raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
         checked = make_options(options)
+        if net.head is not None and checked.rule != "bp":
+            raise ValueError(f"the network has a head, which rule={checked.rule!r} does not train")
+        ranks = Ranks.current() if distributed else Ranks()
         device = backends.training_device(checked.backend, net.embedding.device)
-        self._backend = backends.select(checked.backend, checked.precision, device)
-        self.net = net.to(device)
+        self._backend = backends.for_network(
+            net, checked.backend, checked.precision, device, head=checked.rule == "bp"
+        )
         self._engine: Engine
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
+            if checked.rule == "bp" and net.head is None:
+                net._add_head()
+            self.net = net.to(device)
+            ranks.copy_first(net.state_dict().values())
             if self._backend.fused:
-                self._engine = FusedEngine(net, checked, self._backend)
+                self._engine = FusedEngine(net, checked, self._backend, ranks)
             else:
-                self._engine = ReferenceEngine(net, checked)
+                self._engine = ReferenceEngine(net, checked, ranks)
 
     @property
     def backend(self) -> str:
@@ -100,6 +120,21 @@ class Trainer:
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found."""
         self._engine.synchronize()
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Copies of the step count, Adam's moments and DF-R's matrices, alike on every back end."""
+        self.synchronize()
+        views = self._engine.views().items()
+        return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}
+
+    def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
+        """Takes what ``state_dict`` gave for the same layers, rule and window."""
+        views = self._engine.views()
+        for name in sorted(views.keys() | state.keys()):
+            if name not in views or name not in state or views[name].shape != state[name].shape:
+                raise ValueError(f"the state does not fit this trainer: {name!r} differs")
+        for name, view in views.items():
+            view.copy_(state[name])
 
     def _checked(self, images: Any, labels: Any) -> tuple[Tensor, Tensor]:
         images = as_images(images, self.net.input_shape)

@@ -1,121 +1,233 @@
-"""``train``: from data to a trained network in one call."""
+"""``train`` and ``resume``: from data to a trained network in one call."""
 
 import inspect
+import numbers
 import os
-from contextlib import closing
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
-from .checks import check_integer, check_label_range
-from .data import open_data
-from .data.named import SAMPLE
-from .data.splits import Split
-from .evaluation import evaluate_split
+from . import callbacks as hooks
+from . import ranks, runs, storage
+from .data import named, open_data
+from .data.labels import choose_classes
+from .data.splits import Indexed, Split
+from .loop import Loop
 from .network import Network
-from .options import make_options
-from .progress import EpochMeter
+from .options import Options
+from .settings import Settings, make_settings
 from .trainer import Trainer
 
-MOST_INFERRED_CLASSES = 100_000  # a larger label is taken for a mistake, unless num_classes agrees
+PathLike = str | os.PathLike[str]
+_IN_MEMORY = {"in_memory": True}  # what a run's settings say of data that they cannot name
 
 
 @dataclass(frozen=True)
 class Run:
-    """What :func:`train` returns."""
+    """What :func:`train` and :func:`resume` return."""
 
     model: Network = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
     """One record an epoch."""
     accuracy: float | None
-    """From 0 to 1, on ``val`` or else the data's test split; ``None`` if there is neither."""
+    """From 0 to 1, on ``val`` or else the data's held-out split; ``None`` if there is neither."""
     backend: str
 
 
 def train(
-    data: Any = SAMPLE,
+    data: Any = named.SAMPLE,
     *,
     val: Any = None,
-    epochs: int = 3,
-    batch_size: int = 64,
-    layers: str = "default",
-    num_classes: int | None = None,
-    root: str | os.PathLike[str] | None = None,
+    root: PathLike | None = None,
+    recipe: str | None = None,
+    out: PathLike | None = None,
+    callbacks: Iterable[Any] = (),
     progress: bool = True,
-    **options: Any,
+    distributed: bool | None = None,
+    **settings: Any,
 ) -> Run:
     """Trains a new network by Distance-Forward learning, with Adam and a cosine schedule.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader. The default is the
             sample of Fashion-MNIST that ships with the package.
-        val: data to measure on after each epoch, in any of those forms. The default is the test
-            split of ``data``, if it has one.
-        epochs: passes over the data.
-        batch_size: images a step. A DataLoader keeps its own.
-        layers: as for :class:`Network`.
-        num_classes: the default is one more than the largest training label.
-        root: the folder in which to look for a named data set.
+        val: data to measure on after each epoch, in any of those forms, or a share of ``data`` to
+            hold out, such as 0.1. The default is the held-out split of ``data``, if it has one.
+        root: the folder in which to look for a named data set, and to download it to.
+        recipe: a data set's name, for settings that suit it and a ten-layer network.
+        out: a new folder for the run's settings, metrics, checkpoint, model and plots.
+        callbacks: see :mod:`dfkernels.callbacks`.
         progress: whether to show a progress bar.
-        **options: any option of :class:`Trainer`. ``seed`` also fixes the initial weights and the
-            order of the data.
+        distributed: the default is to share the work if ``torchrun`` started several processes.
+        **settings: those below, and any option of :class:`Trainer`. ``seed`` also fixes the
+            initial weights, the order of the data and the augmentation.
+
+    Keyword Args:
+        epochs: passes over the data (3).
+        batch_size: images a step (64). A DataLoader keeps its own.
+        layers: as for :class:`Network`.
+        decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
+        num_classes: says that labels are indices below this. Without it, the classes are the
+            labels that occur, and ``model.class_names`` lists them.
+        image_size: a side, or (height, width), to which image files are resized.
+        crop: pad each image by this many pixels, and crop it at random (0).
+        flip: mirror half of the images (False).
+        checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
-    checked = make_options(options, tuple(inspect.signature(train).parameters)[:-1])
-    epochs = check_integer("epochs", epochs, 1)
-    batch_size = check_integer("batch_size", batch_size, 1)
-    # Datasets and DataLoaders draw on the global generator. It is seeded here and then put back.
+    checked, options = make_settings(
+        settings, recipe, list(inspect.signature(train).parameters)[:-1]
+    )
+    folder = None if out is None else Path(out).expanduser()
+    request = _Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
+    return _run(request, folder, progress, distributed, earlier=None)
+
+
+def resume(
+    folder: PathLike,
+    data: Any = None,
+    *,
+    val: Any = None,
+    callbacks: Iterable[Any] | None = None,
+    progress: bool = True,
+    distributed: bool | None = None,
+    backend: str | None = None,
+) -> Run:
+    """Continues the run that ``train(out=folder)`` began, exactly as if it had not been stopped.
+
+    Args:
+        folder: the run's folder.
+        data, val: needed only if they were not names or paths, or have moved.
+        callbacks: the default is the built-in ones that the run had.
+        backend: the default is the run's own. Another one rounds differently.
+    """
+    path = Path(folder).expanduser()
+    path = path.parent if path.name == storage.CHECKPOINT else path
+    earlier = runs.read_settings(path)
+    with storage.blaming(path / runs.SETTINGS):
+        settings, options = Settings(**earlier["settings"]), Options(**earlier["options"])
+        data = earlier["data"] if data is None else data
+        val = earlier["val"] if val is None else val
+        kept = hooks.rebuild(earlier["callbacks"]) if callbacks is None else callbacks
+        root = earlier["root"]
+    for name, value in (("data", data), ("val", val)):
+        if isinstance(value, dict) and value == _IN_MEMORY:
+            raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
+    options = replace(options, backend=backend or options.backend)
+    request = _Request(data, val, root, settings, options, hooks.as_callbacks(kept))
+    return _run(request, path, progress, distributed, earlier)
+
+
+@dataclass(frozen=True)
+class _Request:
+    data: Any
+    val: Any
+    root: PathLike | None
+    settings: Settings
+    options: Options
+    callbacks: list[hooks.Callback]
+
+    def describe(self, training: Split) -> dict[str, Any]:
+        """As ``settings.json`` holds it."""
+
+        def source(value: Any) -> Any:
+            if value is None or isinstance(value, numbers.Real):
+                return value and float(value)
+            if isinstance(value, str | os.PathLike):
+                return named.canonical(value) or str(Path(value).expanduser().absolute())
+            return _IN_MEMORY
+
+        return {
+            "data": source(self.data),
+            "val": source(self.val),
+            "root": self.root and source(Path(self.root)),
+            "fingerprint": training.fingerprint(),
+            "settings": asdict(self.settings),
+            "options": asdict(self.options),
+            "callbacks": hooks.describe(self.callbacks),
+        }
+
+
+def _run(
+    request: _Request,
+    folder: Path | None,
+    progress: bool,
+    distributed: bool | None,
+    earlier: dict[str, Any] | None,
+) -> Run:
+    settings, options = request.settings, request.options
+    if settings.decode_layers == "validation" and request.val is None:
+        raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
+    job = ranks.join(distributed, on_cpu=options.backend in ("cpu", "reference"))
+    if folder and not earlier and job.leads:
+        runs.check_unused(folder)
+    # The global generator is seeded for Datasets and DataLoaders, and then put back.
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(checked.seed)
-        training, held_out = _open_splits(data, val, root)
-        classes = _count_classes(training, held_out, num_classes)
-        net = Network(training.input_shape, classes, layers, seed=checked.seed)
-        steps = training.steps(batch_size)
-        trainer = Trainer(net, **{"total_steps": epochs * steps, **options})
-
-        history = []
-        for epoch in range(1, epochs + 1):
-            seeds = np.random.SeedSequence([checked.seed, epoch]).generate_state(2).tolist()
-            torch.default_generator.manual_seed(seeds[0])
-            shuffle = torch.Generator().manual_seed(seeds[1])
-            title = f"epoch {epoch}/{epochs} on {trainer._backend}"
-            with closing(EpochMeter(title, steps, net.decode_layers, progress)) as meter:
-                for images, labels in training.batches(batch_size, shuffle):
-                    meter.add(trainer.step(images, labels))
-                trainer.synchronize()
-                record = {"epoch": epoch, **meter.summary()}
-                if held_out is not None:
-                    record |= asdict(
-                        evaluate_split(net, held_out, trainer.backend, checked.precision)
-                    )
-                meter.show(record)
-            history.append(record)
-    return Run(net, history, history[-1].get("accuracy"), trainer.backend)
-
-
-def _open_splits(
-    data: Any, val: Any, root: str | os.PathLike[str] | None
-) -> tuple[Split, Split | None]:
-    training, held_out = open_data(data, root)
-    if val is not None:
-        main, test = open_data(val, root, training.input_shape)
-        held_out = test or main
-    if held_out is not None and held_out.input_shape != training.input_shape:
-        raise ValueError(
-            f"validation images are {held_out.input_shape}, but training images are "
-            f"{training.input_shape} (channels, height, width)"
+        torch.default_generator.manual_seed(options.seed)
+        with job.leader_first(any(map(named.canonical, (request.data, request.val)))):
+            training, held_out = _open_splits(request)
+        if earlier and (found := training.fingerprint()) != earlier.get("fingerprint"):
+            raise ValueError(
+                f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
+                f"this is {found}"
+            )
+        net = _make_network(training, settings, options)
+        steps = settings.epochs * training.steps(settings.batch_size)
+        options = replace(options, total_steps=options.total_steps or steps)
+        trainer = Trainer(net, distributed=job.ranks.count > 1, **asdict(options))
+        callbacks = request.callbacks if job.leads else []
+        loop = Loop(
+            trainer, settings, training, held_out, folder, callbacks, job, progress and job.leads
         )
+        claim: Any = nullcontext()
+        if folder and job.leads:
+            pinned = replace(request, settings=replace(settings, layers=net._text), options=options)
+            claim = runs.holding(folder, None if earlier else pinned.describe(training))
+        with claim:
+            if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
+                loop.restore(folder / storage.CHECKPOINT)
+            accuracy = loop.run()
+    return Run(net, loop.place.history, accuracy, trainer.backend)
+
+
+def _open_splits(request: _Request) -> tuple[Split, Split | None]:
+    """Both with labels that index the training split's names."""
+    training, held_out = open_data(request.data, request.root, size=request.settings.image_size)
+    if len(present := training.labels.unique()) < 2:
+        name = training.names[int(present)]
+        raise ValueError(f"the training data has only one class ({name!r}); at least 2 are needed")
+    training.relabel(choose_classes(training.names, request.settings.num_classes))
+    if isinstance(request.val, numbers.Real):
+        if not isinstance(training, Indexed):
+            raise TypeError(
+                "a share cannot be held out of a Dataset or DataLoader: give val its own"
+            )
+        return training.hold_out(float(request.val))
+    if request.val is not None:
+        main, test = open_data(request.val, request.root, training.input_shape)
+        held_out = test or main
+    if held_out is not None:
+        held_out.relabel(training.names, "validation labels")
     return training, held_out
 
 
-def _count_classes(training: Split, held_out: Split | None, given: int | None) -> int:
-    low, high = (int(label) for label in training.labels.aminmax())
-    if low == high:
-        raise ValueError(f"the training data has only one class ({low}); at least 2 are needed")
-    inferred = min(max(high + 1, 2), MOST_INFERRED_CLASSES)
-    classes = inferred if given is None else check_integer("num_classes", given, 2)
-    check_label_range(training.labels, classes)
-    if held_out is not None:
-        check_label_range(held_out.labels, classes, "validation labels")
-    return classes
+def _make_network(training: Split, settings: Settings, options: Options) -> Network:
+    if settings.crop >= min(training.input_shape[1:]):
+        raise ValueError(
+            f"crop={settings.crop} would move {training.input_shape} images out of view"
+        )
+    decode = settings.decode_layers
+    net = Network(
+        training.input_shape,
+        len(training.names),
+        settings.layers,
+        decode_layers=None if isinstance(decode, str) else decode,
+        class_names=training.names,
+        head=options.rule == "bp",
+        seed=options.seed,
+    )
+    net._unit_range = training.unit_range
+    return net

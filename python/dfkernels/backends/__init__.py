@@ -70,7 +70,7 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
         name = "triton" if device.type == "cuda" else "cpu"
         if reason := _why_not(name, device):
             warnings.warn(
-                f"dfkernels is on its slow 'reference' back end, because {reason}", stacklevel=3
+                f"dfkernels is on its slow 'reference' back end, because {reason}", stacklevel=4
             )
             name = "reference"
     elif reason := _why_not(name, device):
@@ -83,6 +83,23 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
             f"precision={precision!r} needs the 'triton' back end; {name!r} computes in 'fp32'"
         )
     return Backend(name, library.instruction_set() if name == "cpu" else "stock PyTorch")
+
+
+def for_network(
+    net: "Network",
+    name: str,
+    precision: str,
+    device: torch.device | None = None,
+    head: bool = False,
+) -> Backend:
+    """``select``, knowing that only stock PyTorch runs a network with a head."""
+    if head or net.head is not None:
+        if name in ("cpu", "triton"):
+            raise ValueError(
+                f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
+            )
+        name = "reference" if name == "auto" else name
+    return select(name, precision, device or net.embedding.device)
 
 
 def _why_not(name: str, device: torch.device) -> str | None:
@@ -106,7 +123,7 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
     warnings.warn(
         "the network is not on a GPU, so backend='triton' runs in Triton's interpreter: "
         "right for checking results, and very slow",
-        stacklevel=4,
+        stacklevel=5,
     )
     return Backend("triton", "interpreter", precision)
 

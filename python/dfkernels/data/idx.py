@@ -1,7 +1,6 @@
 """Reads IDX files, the format of MNIST, plain or gzipped."""
 
 import gzip
-import math
 import re
 import struct
 import zlib
@@ -11,11 +10,9 @@ from typing import Any, BinaryIO, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from .splits import Arrays
+from .limits import check_claim
+from .splits import Arrays, arrays_of
 
-# A header may claim no more than this. It is read a piece at a time, so a false claim below the
-# limit allocates nothing either.
-LARGEST_BYTES: Final = 16 << 30
 _TYPES: Final = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _IMAGES: Final = re.compile(r"(?P<split>.*)images(?P<dot>[-._])idx[34](?P<rest>.*?)(\.gz)?", re.I)
 
@@ -35,12 +32,10 @@ def _read(file: BinaryIO, path: Path) -> NDArray[Any]:
         raise ValueError(f"{path} is not an IDX file: it does not start with an IDX header")
     shape = struct.unpack(f">{ndim}I", file.read(4 * ndim))
     dtype = np.dtype(_TYPES[code])
-    size = math.prod(shape) * dtype.itemsize
-    if size > LARGEST_BYTES:
-        raise ValueError(
-            f"{path} claims shape {shape}, {size:,} bytes; the limit is {LARGEST_BYTES:,}"
-        )
-    data = bytearray()
+    size = check_claim(path, shape, dtype.itemsize)
+    if size and not isinstance(file, gzip.GzipFile) and path.stat().st_size == file.tell() + size:
+        return np.memmap(path, dtype, "r", file.tell(), shape)  # it may be larger than memory
+    data = bytearray()  # read a piece at a time, so that a false claim allocates nothing
     while len(data) <= size and (piece := file.read(1 << 20)):
         data += piece
     if len(data) != size:
@@ -53,19 +48,24 @@ def is_images_file(path: Path) -> bool:
     return bool(_IMAGES.fullmatch(path.name)) and not path.name.startswith(".") and path.is_file()
 
 
-def read_split(images: Path) -> Arrays:
-    """Reads an images file, and the labels file that is named like it."""
+def labels_of(images: Path) -> Path | None:
+    """The labels file that is named like an images file."""
+    names = _labels_name(images).lower(), _labels_name(images).lower() + ".gz"
+    found = (path for path in sorted(images.parent.iterdir()) if path.name.lower() in names)
+    return next(filter(Path.is_file, found), None)
+
+
+def _labels_name(images: Path) -> str:
     match = _IMAGES.fullmatch(images.name)
     assert match is not None
-    name = f"{match['split']}labels{match['dot']}idx1{match['rest']}"
-    for labels in sorted(images.parent.iterdir()):
-        if labels.name.lower() in (name.lower(), name.lower() + ".gz") and labels.is_file():
-            pair = read_idx(images), read_idx(labels)
-            try:
-                return Arrays(*pair)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"{images} and {labels.name}: {error}") from None
-    raise FileNotFoundError(f"{images} has no labels: expected {name} or {name}.gz beside it")
+    return f"{match['split']}labels{match['dot']}idx1{match['rest']}"
+
+
+def read_split(images: Path) -> Arrays:
+    labels, name = labels_of(images), _labels_name(images)
+    if labels is None:
+        raise FileNotFoundError(f"{images} has no labels: expected {name} or {name}.gz beside it")
+    return arrays_of(f"{images} and {labels.name}", read_idx(images), read_idx(labels))
 
 
 def find_splits(folder: Path) -> tuple[Path | None, Path | None]:

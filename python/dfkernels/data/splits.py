@@ -1,105 +1,127 @@
 """A split is labelled images that can be read in batches, again and again."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol
+import copy
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from ..checks import as_images, as_labels, as_tensor, check_pixels
+from ..checks import as_images, check_pixels
+from . import labels as naming
+from .labels import Label
 
 Batch = tuple[Tensor, Tensor]
+Batches = Generator[Batch, None, None]
 Shape = tuple[int, int, int]
 
 
-class Split(Protocol):
-    input_shape: Shape
-    labels: Tensor  # each label that occurs, at least once
+@dataclass(frozen=True)
+class Pass:
+    """One pass over a split."""
 
+    batch_size: int
+    seed: int | None = None  # shuffles it
+    skip: int = 0  # batches that were taken before the run was stopped
+    # The part of a batch of this size that this rank reads. The other images may be left blank.
+    share: Callable[[int], slice] = slice
+
+    def order(self, count: int) -> Sequence[Tensor]:
+        indices = torch.arange(count)
+        if self.seed is not None:
+            indices = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed))
+        return indices.split(self.batch_size) if count else ()
+
+
+class Split(ABC):
+    input_shape: Shape
+    names: Sequence[Label]
+    labels: Tensor  # indices into ``names``; in a stream, just those that occur
+    unit_range = True  # the pixels go from 0 to 1, once uint8 is divided by 255
+    generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
+
+    @abstractmethod
     def steps(self, batch_size: int) -> int:
         """How many batches a pass has."""
 
-    def batches(self, batch_size: int, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
+    @abstractmethod
+    def batches(self, plan: Pass) -> Batches:
         """Images (B, C, H, W) and their labels (B,)."""
 
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Tells whether a run is resumed on the data that it began with."""
 
-def order(count: int, batch_size: int, shuffle: torch.Generator | None) -> Sequence[Tensor]:
-    indices = torch.arange(count) if shuffle is None else torch.randperm(count, generator=shuffle)
-    return indices.split(batch_size)
+    def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
+        """Makes the labels index ``classes``."""
+        used, codes = self.labels.unique(return_inverse=True)
+        places = naming.find([self.names[index] for index in used.tolist()], classes, what)
+        self.labels, self.names = torch.tensor(places)[codes], classes
+
+
+class Indexed(Split):
+    """A split with random access. ``rows`` are its images' places in the storage beneath."""
+
+    rows: Tensor
+
+    @abstractmethod
+    def read(self, rows: Tensor) -> Tensor: ...
+
+    def steps(self, batch_size: int) -> int:
+        return -(-len(self.rows) // batch_size)
+
+    def batches(self, plan: Pass) -> Batches:
+        for indices in plan.order(len(self.rows))[plan.skip :]:
+            yield self.read(self.rows[indices]), self.labels[indices]
+
+    def fingerprint(self) -> str:
+        some = self.read(self.rows[:: -(-len(self.rows) // 8)]).cpu().float()
+        digest = hashlib.sha256(self.labels.numpy().tobytes() + some.numpy().tobytes())
+        return f"{len(self.rows)} images, digest {digest.hexdigest()[:12]}"
+
+    def hold_out(self, share: float) -> tuple["Indexed", "Indexed"]:
+        """The rest, and a random share. It is the same share whatever the run's seed."""
+        count = round(share * len(self.rows)) if 0 < share < 1 else 0
+        if not 0 < count < len(self.rows):
+            raise ValueError(
+                f"val={share} must be a share of the {len(self.rows)} images, between 0 and 1, "
+                "that leaves some on each side"
+            )
+        indices = torch.cat(tuple(Pass(len(self.rows), seed=0).order(len(self.rows))))
+        return self.part(indices[count:].sort().values), self.part(indices[:count].sort().values)
+
+    def part(self, indices: Tensor) -> "Indexed":
+        part = copy.copy(self)
+        part.rows, part.labels = self.rows[indices], self.labels[indices]
+        return part
 
 
 def shape_of(images: Tensor) -> Shape:
     return images.shape[1], images.shape[2], images.shape[3]
 
 
-class Arrays:
+def in_unit_range(images: Tensor) -> bool:
+    return not images.is_floating_point() or bool(images.amin() >= 0 and images.amax() <= 1)
+
+
+class Arrays(Indexed):
     def __init__(self, images: Any, labels: Any, input_shape: Shape | None = None) -> None:
         self.images = as_images(images, input_shape)
-        self.labels = as_labels(labels, len(self.images))
+        self.names, self.labels = naming.encode(labels, len(self.images))
         check_pixels(self.images)
-        self.input_shape = shape_of(self.images)
+        self.input_shape, self.unit_range = shape_of(self.images), in_unit_range(self.images)
+        self.rows = torch.arange(len(self.images))
 
-    def steps(self, batch_size: int) -> int:
-        return -(-len(self.images) // batch_size)
-
-    def batches(self, batch_size: int, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
-        for indices in order(len(self.images), batch_size, shuffle):
-            yield self.images[indices], self.labels[indices]
+    def read(self, rows: Tensor) -> Tensor:
+        return self.images[rows]
 
 
-class Stream:
-    """A Dataset, or a DataLoader, which keeps its own batches and order.
-
-    It is read through once at the start, to check it and to find its labels and its length.
-    """
-
-    def __init__(self, source: Dataset[Any] | DataLoader[Any], input_shape: Shape | None) -> None:
-        self.source, self.fixed_shape = source, input_shape
-        self.count = self.loader_batches = 0
-        seen: set[int] = set()
-        for images, labels in self.batches(256):
-            check_pixels(images, first=self.count)
-            self.input_shape = self.fixed_shape = shape_of(images)
-            self.count += len(images)
-            self.loader_batches += 1
-            seen.update(labels.tolist())
-        if not self.count:
-            raise ValueError(f"there are no images in the {type(source).__name__}")
-        self.labels = torch.tensor(sorted(seen))
-
-    def steps(self, batch_size: int) -> int:
-        is_loader = isinstance(self.source, DataLoader)
-        return self.loader_batches if is_loader else -(-self.count // batch_size)
-
-    def batches(self, batch_size: int, shuffle: torch.Generator | None = None) -> Iterator[Batch]:
-        loader: Iterable[Any] = self.source if isinstance(self.source, DataLoader) else ()
-        if isinstance(self.source, IterableDataset):
-            loader = DataLoader(self.source, batch_size, collate_fn=_stack)
-        elif isinstance(self.source, Dataset):
-            indices = order(len(self.source), batch_size, shuffle)  # type: ignore[arg-type]
-            sampler = [batch.tolist() for batch in indices if len(batch)]
-            loader = DataLoader(self.source, batch_sampler=sampler, collate_fn=_stack)
-        for batch in loader:
-            images, labels = _pair(batch)
-            images = as_images(images, self.fixed_shape)
-            yield images, as_labels(labels, len(images))
-
-
-def _pair(item: Any) -> tuple[Any, Any]:
-    if isinstance(item, Mapping) and {"image", "label"} <= item.keys():
-        return item["image"], item["label"]
-    if not isinstance(item, tuple | list) or len(item) != 2:
-        raise TypeError(
-            f"each item of the data must be a pair (image, label), found {type(item).__name__}"
-        )
-    return item[0], item[1]
-
-
-def _stack(items: list[Any]) -> Batch:
-    pairs = [_pair(item) for item in items]
-    images = [as_tensor("an image", image) for image, _ in pairs]
-    kinds = {f"{tuple(image.shape)} {image.dtype}" for image in images}
-    if len(kinds) > 1:
-        raise ValueError(f"images must share a size and a type, found {', '.join(sorted(kinds))}")
-    return torch.stack(images), torch.stack([as_tensor("a label", label) for _, label in pairs])
+def arrays_of(source: object, images: Any, labels: Any, input_shape: Shape | None = None) -> Arrays:
+    """``Arrays``, with the file that they came from named in any error."""
+    try:
+        return Arrays(images, labels, input_shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{source}: {error}") from None

@@ -8,7 +8,10 @@ from ..options import Options
 
 
 class StepResult(NamedTuple):
-    """What one step measured, at the weights as they stood before it."""
+    """What one step measured, at the weights as they stood before it.
+
+    With ``rule="bp"`` the head counts as the only layer, and its scores as the goodness.
+    """
 
     loss: Tensor
     """(layers,): each layer's loss, averaged over the batch."""
@@ -32,9 +35,13 @@ class Engine(Protocol):
     def synchronize(self) -> None:
         """Waits for the steps so far, and raises what went wrong in them."""
 
+    def views(self) -> dict[str, Tensor]:
+        """Views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
 
-def non_finite_loss(index: int) -> FloatingPointError:
+
+def non_finite_loss(index: int | None) -> FloatingPointError:
+    where = "the head" if index is None else f"layer {index} (layers.{index})"
     return FloatingPointError(
-        f"the loss of layer {index} (layers.{index}) is not finite, so the step was not applied. "
+        f"the loss of {where} is not finite, so the step was not applied. "
         "Try a lower lr, or a wider precision"
     )

@@ -7,7 +7,8 @@ updates off, and the host raises the error when it next sees the flag.
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ from ..backends.operands import (
 )
 from ..draws import draw_key
 from ..options import Options
+from ..ranks import Ranks
 from ..schedule import Schedule, read_fault_code
 from ..state import TrainingState
 from ..workspace import Buffers, Workspace, bytes_per_image, load_pixels
@@ -40,8 +42,11 @@ _DEVICE_FAULTS = {
 
 
 class FusedEngine:
-    def __init__(self, net: "Network", options: Options, backend: Backend) -> None:
+    def __init__(
+        self, net: "Network", options: Options, backend: Backend, ranks: Ranks | None = None
+    ) -> None:
         self.net, self.options, self.backend = net, options, backend
+        self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
         self.key = draw_key(options.seed)
         self._bind()
         self.state = TrainingState(net, options, self.kernels.dtype)
@@ -78,6 +83,9 @@ class FusedEngine:
         self.seen_fault.copy_(self.state.clock.fault)
         self._raise_fault(stepped)
 
+    def views(self) -> dict[str, Tensor]:
+        return self.state.views()
+
     def run(
         self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None, *, apply: bool
     ) -> StepResult:
@@ -94,22 +102,50 @@ class FusedEngine:
         largest = self._reserve(batch, negatives if wrong_labels is None else wrong_labels.shape[1])
         loss = self.state.clock.rate.new_empty(depth, batch)
         goodness = loss.new_empty(batch, largest.rows, depth)
+        share, alone = self.ranks.share(batch, largest.group_size), self.ranks.count == 1
+        if not alone:
+            loss.zero_(), goodness.zero_()
 
         clock = self.state.clock if apply else None
         self._launch(("begin", apply), lambda: self.kernels.begin(clock))
-        for start in range(0, batch, largest.images):
-            part = slice(start, start + largest.images)
-            chunk = replace(largest, images=min(largest.images, batch - start))
+        for start in range(share.start, share.stop, largest.images):
+            part = slice(start, min(start + largest.images, share.stop))
+            chunk = replace(largest, images=part.stop - start)
             buffers = self._buffers(chunk)
             load_pixels(buffers.pixels, images[part])
             buffers.labels[:, 0].copy_(labels[part])
             if wrong_labels is not None:
                 buffers.labels[:, 1:].copy_(wrong_labels[part])
             self._prepare(chunk, start, draw=wrong_labels is None)
-            self._climb(chunk, batch, accumulate=start > 0, apply=apply and part.stop >= batch)
+            last = part.stop == share.stop
+            self._climb(
+                chunk, batch, start > share.start, apply and last and alone, last and not alone
+            )
             loss[:, part].copy_(buffers.loss)
             goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
+        if not alone:
+            self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
         return StepResult(loss.mean(dim=1), goodness)
+
+    def _send(self, index: int) -> None:
+        """Starts summing a layer's gradient over the ranks, while later layers compute."""
+        self.sums += self.ranks.start_sums(self.state.gathered(index))
+
+    def _join_ranks(self, results: list[Tensor], idle: bool, apply: bool) -> None:
+        layers, fault = range(len(self.net.layers)), self.state.clock.fault
+        for index in layers if idle else ():  # the batch has fewer groups than there are ranks
+            for tensor in self.state.gathered(index):
+                tensor.zero_()
+            self._send(index)
+        faults = fault.new_zeros(self.ranks.count)
+        faults[self.ranks.rank : self.ranks.rank + 1] = fault
+        self.sums += self.ranks.start_sums([*results, faults])
+        while self.sums:
+            self.sums.pop(0).wait()
+        fault.copy_(faults.gather(0, faults.abs().argmax(dim=0, keepdim=True)))  # all or none apply
+        if apply:
+            ops = map(self.state.parameters, layers)
+            self._launch("apply", lambda: (each for op in ops for each in self.kernels.apply(op)))
 
     def _bind(self) -> None:
         """Starts afresh on the network's tensors, wherever they now are."""
@@ -148,7 +184,7 @@ class FusedEngine:
 
         self._launch(("prepare", chunk, start, draw), build)
 
-    def _climb(self, chunk: Chunk, batch: int, accumulate: bool, apply: bool) -> None:
+    def _climb(self, chunk: Chunk, batch: int, accumulate: bool, apply: bool, send: bool) -> None:
         def build() -> Iterable[Launch]:
             assert self.space is not None
             flags = {"accumulate": accumulate, "apply": apply}
@@ -159,8 +195,10 @@ class FusedEngine:
                     yield from self.kernels.feedback(op)
                 else:
                     yield from self.kernels.update(op)
+                    if send:
+                        yield partial(self._send, op.shape.index)
 
-        self._launch(("climb", chunk, batch, accumulate, apply), build)
+        self._launch(("climb", chunk, batch, accumulate, apply, send), build)
 
     def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
         if key not in self.launches:

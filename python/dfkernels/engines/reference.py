@@ -1,15 +1,17 @@
-"""Training on the reference equations, with autograd and ``torch.optim.AdamW``."""
+"""Training in stock PyTorch, with autograd and ``torch.optim.AdamW``: DF, or the baseline."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from .. import reference
+from .. import backpropagation, reference
 from ..draws import draw_key, draw_noise, draw_wrong_labels
 from ..options import Options, lr_share
 from ..projections import draw_projections
+from ..ranks import Ranks
 from . import StepResult, non_finite_loss
 
 if TYPE_CHECKING:
@@ -17,10 +19,13 @@ if TYPE_CHECKING:
 
 MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
 
+# One group's loss and goodness, image by image; its gradients; and each layer's input moments.
+Measured = tuple[Tensor, Tensor, list[Tensor], list[Tensor]]
+
 
 class ReferenceEngine:
-    def __init__(self, net: "Network", options: Options) -> None:
-        self.net, self.options = net, options
+    def __init__(self, net: "Network", options: Options, ranks: Ranks | None = None) -> None:
+        self.net, self.options, self.ranks = net, options, ranks or Ranks()
         self.projections = draw_projections(net._shapes, options)
         self.optimiser = torch.optim.AdamW(
             {
@@ -30,22 +35,26 @@ class ReferenceEngine:
             }
             for name, parameter in net.named_parameters()
         )
-        self.steps = 0
+        self.steps = torch.zeros(1, dtype=torch.int64)
+        for parameter in net.parameters():
+            moments = {name: torch.zeros_like(parameter) for name in ("exp_avg", "exp_avg_sq")}
+            self.optimiser.state[parameter] = {"step": torch.tensor(0.0), **moments}
 
     def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult:
-        net, options = self.net, self.options
+        net, options, taken = self.net, self.options, int(self.steps)
         if wrong_labels is None:
             count = min(options.negatives, net.num_classes - 1)
             key = draw_key(options.seed)
-            wrong_labels = draw_wrong_labels(labels, net.num_classes, count, key, self.steps + 1)
+            wrong_labels = draw_wrong_labels(labels, net.num_classes, count, key, taken + 1)
         result, gradients, moments = self._measure(images, labels, wrong_labels)
-        lr = options.lr * lr_share(self.steps, options.total_steps, options.warmup_steps)
+        lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps)
         for number, group in enumerate(self.optimiser.param_groups):
-            gradient = gradients[number]
+            (parameter,), gradient = group["params"], gradients[number]
             if options.gradient_noise:
-                noise = draw_noise(gradient, draw_key(options.seed, number + 1), self.steps + 1)
+                noise = draw_noise(gradient, draw_key(options.seed, number + 1), taken + 1)
                 gradient = gradient * (1 + options.gradient_noise * noise)
-            group["params"][0].grad, group["lr"] = gradient, lr * group["lr_scale"]
+            parameter.grad, group["lr"] = gradient, lr * group["lr_scale"]
+            self.optimiser.state[parameter]["step"].fill_(taken)  # `steps` may have been loaded
         self.optimiser.step()
         self.optimiser.zero_grad()
         self.steps += 1
@@ -64,32 +73,60 @@ class ReferenceEngine:
     def synchronize(self) -> None:
         """Every step has raised its own errors."""
 
+    def views(self) -> dict[str, Tensor]:
+        views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
+        for name, parameter in self.net.named_parameters():
+            state = self.optimiser.state[parameter]
+            views |= {f"mean.{name}": state["exp_avg"], f"square.{name}": state["exp_avg_sq"]}
+        return views | {"step": self.steps}
+
     @torch.enable_grad()
     def _measure(
         self, images: Tensor, labels: Tensor, wrong_labels: Tensor
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
         """The result, the gradients, and each layer's (mean, unbiased variance) of its input."""
-        net, options, batch = self.net, self.options, len(images)
-        device = net.embedding.device
+        net, batch, size = self.net, len(images), self.options.group_size or len(images)
+        device, depth = net.embedding.device, len(net.layers) if net.head is None else 1
         rows = torch.cat([labels[:, None].to(device), wrong_labels.to(device)], dim=1)
         gradients = [torch.zeros_like(parameter) for parameter in net.parameters()]
         moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in net.layers]
-        scores = []
-        size = options.group_size or batch
-        for group, group_rows in zip(images.to(device).split(size), rows.split(size), strict=True):
-            parts, g, inputs = reference.group_gradients(
-                net, group, group_rows, options, self.projections
+        loss = net.embedding.new_zeros(batch, depth)
+        goodness = net.embedding.new_zeros(*rows.shape, depth)
+        measure = self._distance_forward if net.head is None else self._backpropagate
+        share = self.ranks.share(batch, size)
+        for start in range(share.start, share.stop, size):
+            group = slice(start, start + size)
+            loss[group], goodness[group], parts, own = measure(
+                images[group].to(device), rows[group]
             )
-            scores.append(g)
             for gradient, part in zip(gradients, parts, strict=True):
                 gradient += part / batch
-            for moment, x in zip(moments, inputs, strict=True):
-                values = reference.sample(x, options.norm)
-                variance = values.var(dim=1, correction=int(values.shape[1] > 1))
-                moment += torch.stack([values.mean(dim=1), variance]) * len(group) / batch
-        goodness = torch.cat(scores)
-        for index in range(len(net.layers)):
-            if not goodness[..., index].isfinite().all():
-                raise non_finite_loss(index)
-        loss = reference.layer_loss(goodness, options).mean(dim=0)
-        return StepResult(loss, goodness), gradients, moments
+            for moment, part in zip(moments, own, strict=True):
+                moment += part * len(rows[group]) / batch
+        self.ranks.add_up([loss, goodness, *gradients, *moments])
+        for index in range(depth):
+            if not (goodness[..., index].isfinite().all() and loss[:, index].isfinite().all()):
+                raise non_finite_loss(index if net.head is None else None)
+        return StepResult(loss.mean(dim=0), goodness), gradients, moments
+
+    def _distance_forward(self, images: Tensor, rows: Tensor) -> Measured:
+        gradients, goodness, inputs = reference.group_gradients(
+            self.net, images, rows, self.options, self.projections
+        )
+        moments = []
+        for x in inputs:
+            values = reference.sample(x, self.options.norm)
+            variance = values.var(dim=1, correction=int(values.shape[1] > 1))
+            moments.append(torch.stack([values.mean(dim=1), variance]))
+        return reference.layer_loss(goodness, self.options), goodness, gradients, moments
+
+    def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
+        """The head counts as the only layer, and its scores as the goodness."""
+        moments: list[Tensor] = []
+        scores = backpropagation.scores(self.net, images, moments)
+        loss = F.cross_entropy(scores, rows[:, 0], reduction="none")
+        parameters = list(self.net.parameters())
+        gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
+        goodness = scores.detach().gather(1, rows)[..., None]
+        moments = [each.nan_to_num() for each in moments]  # one value has no unbiased variance
+        return loss.detach()[:, None], goodness, list(gradients), moments

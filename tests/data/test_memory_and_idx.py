@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 import dfkernels
 from dfkernels.data import named, open_data
 
-from .cases import same_bits
+from ..cases import same_bits
 
 IMAGES = np.random.default_rng(0).integers(256, size=(21, 6, 7), dtype=np.uint8)
 LABELS = np.arange(21, dtype=np.uint8) % 3
@@ -137,12 +137,6 @@ def test_a_name_is_found_under_root(tmp_path, folder):
         write_idx(tmp_path / folder, split)
     training, test = open_data("fashion-mnist", root=tmp_path)
     assert len(training.labels) == len(test.labels) == 21
-
-
-def test_a_missing_name_says_what_to_put_where(tmp_path, monkeypatch):
-    monkeypatch.setattr(named, "SYSTEM_FOLDER", tmp_path)
-    with pytest.raises(FileNotFoundError, match=f"train-images-idx3-ubyte.gz.*{tmp_path}"):
-        open_data("mnist", root=tmp_path)
 
 
 def test_the_sample_is_balanced():

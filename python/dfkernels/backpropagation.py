@@ -1,0 +1,34 @@
+"""The baseline, ``rule="bp"``: the same layers and a linear head, end to end in stock PyTorch.
+
+There is no label to embed, so the first layer's last input channel is left out.
+"""
+
+from typing import TYPE_CHECKING
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .reference import EPSILON
+
+if TYPE_CHECKING:
+    from .network import Network
+
+
+def scores(net: "Network", images: Tensor, moments: list[Tensor] | None = None) -> Tensor:
+    """(B, K). Given ``moments``, it normalises by the batch's own statistics and appends each
+    layer's (mean, unbiased variance) to them."""
+    assert net.head is not None
+    x = images.to(net.embedding.dtype) / (255 if images.dtype == torch.uint8 else 1)
+    x = x.contiguous(memory_format=torch.channels_last)
+    for layer in net.layers:
+        used, training = slice(x.shape[1]), moments is not None
+        mean, variance = layer.running_mean, layer.running_var
+        if moments is not None:  # with a momentum of 1, these copies become the batch's
+            moments.append(torch.stack([mean, variance]))
+            mean, variance = moments[-1].data
+        x = torch.batch_norm(x, None, None, mean[used], variance[used], training, 1, EPSILON, True)
+        weight = layer.weight[:, used].contiguous(memory_format=torch.channels_last)
+        x = F.conv2d(x, weight, layer.bias, padding=1)
+        x = F.relu(F.max_pool2d(x, 2) if layer.pool else x)
+    return net.head(x.mean(dim=(2, 3)))

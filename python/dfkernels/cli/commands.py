@@ -1,0 +1,103 @@
+"""What each command does. Each returns its result, and the same as text."""
+
+import contextlib
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from .. import backends, callbacks, evaluation, ranks, runs, storage, training
+from .. import doctor as examination
+from ..data.named import SAMPLE
+from ..data.splits import in_unit_range
+from ..data.unlabelled import read_unlabelled
+from ..network import Network
+from .spreadsheet import write_csv
+
+Result = tuple[dict[str, Any], str]
+
+
+def train(resume: str | None = None, **arguments: Any) -> Result:
+    run, folder = _resume(resume, **arguments) if resume else _start(**arguments)
+    accuracy = "no held-out data" if run.accuracy is None else f"accuracy {run.accuracy:.2%}"
+    result = {"backend": run.backend, "accuracy": run.accuracy, "history": run.history}
+    text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
+    return {"folder": str(folder), **result}, text
+
+
+def _start(
+    data: str = SAMPLE,
+    out: str | None = None,
+    patience: int | None = None,
+    tensorboard: bool = False,
+    **arguments: Any,
+) -> tuple[training.Run, Path]:
+    job = ranks.join(None, on_cpu=arguments.get("backend") in ("cpu", "reference"))
+    stem = Path(data).absolute().name.partition(".")[0] or "run"
+    ours = not out and job.leads
+    folder = Path(job.from_leader(runs.new_folder(Path("runs"), stem) if ours else out))
+    try:
+        hooks: list[callbacks.Callback] = []
+        if patience is not None:
+            hooks.append(callbacks.EarlyStopping(patience))
+        if tensorboard:
+            hooks.append(callbacks.TensorBoard(folder.expanduser() / "tensorboard"))
+        return training.train(data, out=folder, callbacks=hooks, **arguments), folder
+    finally:
+        if ours:
+            with contextlib.suppress(OSError):  # it is empty only if the run never began
+                folder.rmdir()
+
+
+def _resume(folder: str, **arguments: Any) -> tuple[training.Run, Path]:
+    if fixed := sorted(arguments.keys() - {"data", "val", "backend", "progress"}):
+        flag = "--" + fixed[0].replace("_", "-")
+        raise ValueError(f"{flag} cannot go with --resume: a run keeps the settings it began with")
+    return training.resume(folder, **arguments), Path(folder)
+
+
+def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.Backend]:
+    net = storage.load(model)
+    net.to(backends.training_device(backend, net.embedding.device))
+    return net, backends.for_network(net, backend, precision)
+
+
+def evaluate(
+    model: str, data: str, root: str | None = None, backend: str = "auto", precision: str = "fp32"
+) -> Result:
+    net, chosen = _open(model, backend, precision)
+    found = evaluation.evaluate(net, data, root=root, backend=chosen.name, precision=precision)
+    lines = [f"accuracy {found.accuracy:.2%} on {chosen}"]
+    for index, pair in enumerate(zip(found.layer_accuracy, found.separation, strict=True)):
+        lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(index, *pair))
+    return {"backend": chosen.name, **asdict(found)}, "\n".join(lines)
+
+
+def predict(
+    model: str,
+    paths: list[Path],
+    csv: Path | None = None,
+    cascade: tuple[int, int] | None = None,
+    backend: str = "auto",
+    precision: str = "fp32",
+) -> Result:
+    if csv and csv.exists():
+        raise FileExistsError(f"{csv} exists: remove it, or choose another name")
+    net, chosen = _open(model, backend, precision)
+    print(f"predicting on {chosen}", file=sys.stderr)
+    rows: list[tuple[str, str | int]] = []
+    for path in paths:
+        for names, images in read_unlabelled(path, net.input_shape):
+            evaluation.warn_of_scale(net, in_unit_range(images))
+            found = net.predict(images, backend=chosen.name, precision=precision, cascade=cascade)
+            rows += zip(names, (net.class_names[index] for index in found.tolist()), strict=True)
+    if csv:
+        write_csv(csv, [("file", "class"), *rows])
+    lines = [f"wrote {len(rows)} rows to {csv}"] if csv else [f"{a}\t{b}" for a, b in rows]
+    predictions = [{"file": file, "class": name} for file, name in rows]
+    return {"backend": chosen.name, "predictions": predictions}, "\n".join(lines)
+
+
+def doctor() -> Result:
+    report = examination.examine()
+    return report, examination.describe(report)

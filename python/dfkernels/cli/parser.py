@@ -1,0 +1,155 @@
+"""The commands and their flags. A flag that is not given is left to the API's default."""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Final
+
+from .. import __version__
+from ..architecture import PRESETS
+from ..data.named import NAMES, SAMPLE
+from ..options import BACKENDS, LOSSES, MININGS, NORMS, PRECISIONS, RULES, Options
+from ..recipes import RECIPES
+from ..settings import Settings
+from . import commands
+
+_DEFAULTS: Final = asdict(Options()) | asdict(Settings())
+_DATA: Final = f"a folder of class folders, a .csv, .npz or IDX file, or one of: {', '.join(NAMES)}"
+_EXAMPLES: Final = """examples:
+  dfkernels train                                  the shipped sample of Fashion-MNIST
+  dfkernels train photos --val 0.1 --out runs/a    your own folder of class folders
+  dfkernels train --resume runs/a                  after Ctrl-C or a crash
+  dfkernels evaluate runs/a more-photos
+  dfkernels predict runs/a new/*.jpg --csv answers.csv
+
+exit codes: 0 done, 1 a run or a check failed, 2 bad input, 130 interrupted"""
+
+
+def group_size(text: str) -> int | None:
+    return None if text.lower() == "none" else int(text)
+
+
+def share_or_data(text: str) -> float | str:
+    try:
+        return text if Path(text).exists() else float(text)
+    except ValueError:
+        return text
+
+
+def pair(text: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
+
+
+def image_size(text: str) -> int | tuple[int, ...]:
+    return int(text) if text.isdecimal() else pair(text)
+
+
+def layer_list(text: str) -> str | tuple[int, ...]:
+    return text if text == "validation" else pair(text)
+
+
+def _adder(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
+    group = parser.add_argument_group(title)
+
+    def add(flag: str, text: str, **more: Any) -> None:
+        default = _DEFAULTS.get(flag.lstrip("-").replace("-", "_"))
+        if default is not None and not isinstance(default, bool):
+            text, more = f"{text} ({default})", {"type": type(default), **more}
+        if flag[0] == "-" and not {"choices", "action"} & more.keys():
+            more.setdefault("metavar", "N" if more.get("type") in (int, float) else None)
+        group.add_argument(flag, help=text, **more)
+
+    return add
+
+
+def _add_device_flags(parser: argparse.ArgumentParser) -> None:
+    add = _adder(parser, "kernels")
+    add("--backend", "which kernels run", choices=BACKENDS)
+    add("--precision", "of the Triton kernels", choices=PRECISIONS)
+
+
+def _add_training_flags(parser: argparse.ArgumentParser) -> None:
+    add = _adder(parser, "data")
+    add("data", f"{_DATA} ({SAMPLE})", nargs="?")
+    add("--val", "data to measure on, or a share to hold out, such as 0.1", type=share_or_data)
+    add("--root", "where to look for a named data set, and to download it")
+    add("--image-size", "resize image files, as in 64 or 48x64", type=image_size, metavar="HxW")
+    add("--num-classes", "take labels for indices below this", type=int)
+    add("--crop", "pad by this many pixels and crop at random")
+    add("--flip", "mirror half of the images", action=argparse.BooleanOptionalAction)
+
+    add = _adder(parser, "run")
+    add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
+    add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
+    add("--recipe", "settings for a ten-layer network on this data set", choices=RECIPES)
+    add("--epochs", "passes over the data")
+    add("--batch-size", "images a step")
+    add("--seed", "fixes weights, data order, augmentation and wrong labels")
+    add("--patience", "stop after this many epochs without improvement", type=int)
+    add("--tensorboard", "write TensorBoard events in the run's folder", action="store_true")
+    add("--checkpoint-seconds", "time between checkpoints within an epoch")
+    add("--quiet", "show no progress bar", dest="progress", action="store_false")
+
+    add = _adder(parser, "method")
+    add("--layers", f"widths, with p for a pool, as in 32p,64,64p; or {', '.join(PRESETS)}")
+    add("--decode-layers", "as in 3,4,5, or validation (the upper half)", type=layer_list)
+    add("--rule", "exact or random feedback in a window, or backpropagation", choices=RULES)
+    add("--window", "layers that each loss reaches; 1 is greedy")
+    add("--loss", "each layer's loss", choices=LOSSES)
+    add("--negatives", "wrong labels an image")
+    add("--mining", "how the negatives' goodness is reduced", choices=MININGS)
+    add("--margin", "of the margin loss")
+    add("--threshold", "of the threshold loss")
+    add("--alpha", "the steepness of SymBa's loss")
+    add("--reg", "the penalty on the negatives' goodness")
+    add("--norm", "the rows that give batch norm's statistics", choices=NORMS)
+    add("--group-size", "images normalised together, or none for all", type=group_size)
+
+    add = _adder(parser, "optimiser")
+    add("--lr", "Adam's peak learning rate")
+    add("--warmup-steps", "steps over which the rate rises")
+    add("--weight-decay", "decoupled, on the weights")
+    add("--embedding-lr-scale", "the embedding's rate, as a multiple of the others'")
+    add("--gradient-noise", "device mismatch: relative Gaussian noise on gradients")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dfkernels",
+        description="Distance-Forward learning on fused kernels.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"dfkernels {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="command")
+
+    def command(function: Callable[..., Any], text: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(
+            function.__name__,
+            help=text,
+            description=text,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        sub.set_defaults(command=function, json=False)
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    train = command(commands.train, "train a network, or resume a run")
+    train.usage = "%(prog)s [data] [options]"
+    _add_training_flags(train)
+    evaluate = command(commands.evaluate, "measure a network's accuracy")
+    predict = command(commands.predict, "name the classes of images")
+    for sub in (evaluate, predict):
+        sub.add_argument("model", help="a saved network, a checkpoint, or a run's folder")
+    evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
+    evaluate.add_argument("--root", help="where to look for a named data set")
+    add = predict.add_argument
+    add("paths", nargs="+", type=Path, help="images, folders of them, or .csv, .npz or IDX files")
+    add("--csv", type=Path, metavar="FILE", help="write the answers to this new file")
+    add("--cascade", type=pair, metavar="DEPTH,KEEP", help="drop hopeless labels early; inexact")
+    for sub in (train, evaluate, predict):
+        _add_device_flags(sub)
+    command(commands.doctor, "show versions and devices, and check each back end")
+    return parser

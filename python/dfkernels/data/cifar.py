@@ -1,0 +1,86 @@
+"""Reads CIFAR-10 and CIFAR-100 (Krizhevsky, 2009) in their Python form, packed or unpacked.
+
+A batch is a pickled dictionary. Its ``data`` has 3,072 bytes an image: the red plane, the green,
+then the blue, each line by line.
+"""
+
+import io
+import pickle
+import tarfile
+import zlib
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from .limits import check_claim
+from .splits import Arrays, arrays_of
+
+
+class _Inert:
+    """Stands in for NumPy's array and type: it keeps what it is given, and does nothing."""
+
+    state: Any = None
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+
+class _DataOnly(pickle.Unpickler):
+    """Imports nothing, so a pickle has nothing to call but the stand-ins."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("numpy") and name in ("_reconstruct", "ndarray", "dtype"):
+            return _Inert
+        if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
+            return lambda text, _: text.encode("latin-1")
+        raise pickle.UnpicklingError(f"it asks to run {module}.{name}")
+
+
+def _unpickle(content: bytes) -> dict[str, Any]:
+    loaded = _DataOnly(io.BytesIO(content), encoding="bytes").load()
+    return {key.decode() if isinstance(key, bytes) else key: item for key, item in loaded.items()}
+
+
+def _contents(path: Path, names: list[str]) -> dict[str, bytes]:
+    """An archive is read in memory, so nothing in it can reach the disk."""
+    if path.is_dir():
+        return {name: (path / name).read_bytes() for name in names if (path / name).is_file()}
+    found = {}
+    with tarfile.open(path) as archive:
+        for member in archive:
+            name = PurePosixPath(member.name).name
+            if name in names and member.isfile() and (file := archive.extractfile(member)):
+                check_claim(name, [member.size], 1)
+                found[name] = file.read()
+    return found
+
+
+def read_splits(path: Path, hundred: bool) -> tuple[Arrays, Arrays]:
+    training = ["train"] if hundred else [f"data_batch_{number}" for number in range(1, 6)]
+    test, meta = ("test", "meta") if hundred else ("test_batch", "batches.meta")
+    prefix = "fine_" if hundred else ""
+    try:
+        contents = _contents(path, [*training, test, meta])
+        names = _unpickle(contents[meta])[prefix + "label_names"]
+        classes = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+        pairs = []
+        for files in (training, [test]):
+            batches = [_unpickle(contents.pop(name)) for name in files]
+            pixels = np.frombuffer(b"".join(batch["data"].state[-1] for batch in batches), np.uint8)
+            labels = [label for batch in batches for label in batch[prefix + "labels"]]
+            pairs.append((pixels.reshape(-1, 3, 32, 32), labels))
+    except KeyError as error:
+        raise ValueError(f"{path} is not a whole copy of CIFAR: it lacks {error}") from None
+    except (
+        *(pickle.UnpicklingError, tarfile.TarError, zlib.error, EOFError),
+        *(AttributeError, IndexError, MemoryError, TypeError, ValueError),
+    ) as error:
+        raise ValueError(f"{path} is damaged, or is not CIFAR: {error}") from None
+    first, second = (arrays_of(path, *pair) for pair in pairs)
+    first.relabel(classes, f"the labels in {path}")
+    second.relabel(classes, f"the labels in {path}")
+    return first, second

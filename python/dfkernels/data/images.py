@@ -1,0 +1,103 @@
+"""Decodes image files to the pixels that a network takes."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Final
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import ExifTags, Image, ImageOps
+from torch import Tensor
+
+from .limits import LARGEST_IMAGE
+from .splits import Shape
+
+# Pillow reads more, but some of those formats run other programs.
+FORMATS: Final = "JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM"
+SUFFIXES: Final = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
+    *(".ppm", ".pgm", ".pbm", ".pnm"),
+)
+LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs are huge
+_GREY: Final = "1", "L", "LA", "I", "F"
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path, formats=FORMATS) as image:
+            if image.width * image.height > LARGEST_IMAGE:
+                raise Image.DecompressionBombError(f"{image.width}x{image.height}")
+            yield image
+    except Image.DecompressionBombError as error:
+        raise ValueError(
+            f"{path} is too large: the limit is {LARGEST_IMAGE:,} pixels ({error})"
+        ) from None
+    except Exception as error:  # a decoder may raise anything on a damaged file
+        raise ValueError(
+            f"{path} is not a readable image ({error}): replace or remove it"
+        ) from None
+
+
+def _is_grey(image: Image.Image) -> bool:
+    return image.mode.partition(";")[0] in _GREY
+
+
+def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
+    """Upright, on white where transparent, and from 0 to 255."""
+    ImageOps.exif_transpose(image, in_place=True)
+    if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
+        values, full = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
+        if not (values.min() >= 0 and values.max() <= full):
+            raise ValueError(
+                f"its values go from {values.min()} to {values.max()}, not 0 to {full}"
+            )
+        return [Image.fromarray(values / np.float32(full / 255))] * channels
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("L" if channels == 1 else "RGB").split()
+
+
+def decode(path: str, shape: Shape) -> NDArray[np.float32]:
+    """An image of another size is scaled until it covers ``shape``, and its centre is cut out."""
+    channels, height, width = shape
+    with _opened(path) as image:
+        bands = _bands(image, channels)
+        if bands[0].size != (width, height):
+            bands = [
+                ImageOps.fit(band.convert("F"), (width, height), Image.Resampling.BILINEAR)
+                for band in bands
+            ]
+        return np.stack([np.asarray(band, np.float32) for band in bands]) / np.float32(255)
+
+
+def decode_all(paths: Sequence[str], shape: Shape) -> Tensor:
+    if shape[0] not in (1, 3):
+        raise ValueError(f"image files give 1 or 3 channels, but the network takes {shape[0]}")
+    images = np.empty((len(paths), *shape), np.float32)
+    for index, path in enumerate(paths):
+        images[index] = decode(path, shape)
+    return torch.from_numpy(images)
+
+
+def survey(paths: Sequence[str], size: tuple[int, int] | None) -> Shape:
+    """Checks every file's header, and chooses a shape: the commonest size unless ``size`` is given,
+    and one channel if no image has colour."""
+    sizes: Counter[tuple[int, int]] = Counter()
+    colour = False
+    for path in paths:
+        with _opened(path) as image:
+            # TIFF is turned as it is opened; the others only by `exif_transpose`.
+            turned = "exif" in image.info and image.format != "TIFF"
+            turned = turned and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+            sizes[image.size if turned else (image.height, image.width)] += 1
+            if not colour and not _is_grey(image):  # grey pictures are often saved as RGB
+                red, green, blue = (band.tobytes() for band in _bands(image, 3))
+                colour = not red == green == blue
+    if size is None:
+        height, width = max(sizes, key=lambda each: (sizes[each], each))
+        scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))
+        size = max(1, round(height * scale)), max(1, round(width * scale))
+    return 3 if colour else 1, *size

@@ -1,0 +1,158 @@
+"""Epochs, checkpoints and interruptions.
+
+All that is random in a run follows from its seed and its place, so the place is its random state.
+"""
+
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from . import evaluation, interrupts, runs, storage
+from .callbacks import Callback
+from .data.augment import augment
+from .data.splits import Batches, Pass, Split
+from .progress import EpochMeter
+from .ranks import Job
+from .settings import Settings
+from .trainer import Trainer
+
+
+@dataclass
+class Place:
+    """How far a run has come. A checkpoint keeps it."""
+
+    history: list[dict[str, Any]] = field(default_factory=list)
+    batches: int = 0  # taken in the epoch under way
+    images: int = 0
+    sums: list[float] | None = None  # of that epoch's meter
+    stopped: bool = False  # by a callback
+
+
+@dataclass
+class Loop:
+    trainer: Trainer
+    settings: Settings
+    training: Split
+    held_out: Split | None
+    folder: Path | None
+    callbacks: Sequence[Callback]
+    job: Job
+    progress: bool
+
+    def __post_init__(self) -> None:
+        self.net, self.options = self.trainer.net, self.trainer._engine.options
+        self.place, self.saved_at = Place(), time.monotonic()
+        self.loader_state: torch.Tensor | None = None  # as the epoch under way began
+        self.meter: EpochMeter | None = None
+        self.interrupted = threading.Event()
+
+    def restore(self, path: Path) -> None:
+        saved = storage.read(path)
+        with storage.blaming(path):
+            tensors = dict(saved.tensors)
+            loader_state = tensors.pop("loader", None)
+            if loader_state is not None and self.training.generator is not None:
+                self.training.generator.set_state(loader_state)
+            self.net.load_state_dict(saved.net.state_dict())
+            self.trainer.load_state_dict(tensors)
+            self.place = Place(**saved.progress)  # type: ignore[arg-type]
+
+    def run(self) -> float | None:
+        """Trains to the end, and returns the accuracy on the held-out data."""
+        history = self.place.history
+        with ExitStack() as stack:
+            self.interrupted = stack.enter_context(interrupts.deferred(self.folder is not None))
+            for callback in self.callbacks:
+                stack.callback(callback.on_end)
+            while len(history) < self.settings.epochs and not self.place.stopped:
+                self._epoch()
+        accuracy = history[-1].get("accuracy")
+        if self.settings.decode_layers == "validation" and self.net.head is None:
+            self.net.decode_layers = self._evaluate().best_layers
+            accuracy = self._evaluate().accuracy
+        if self.folder and self.job.leads:
+            runs.write_results(self.folder, self.net, history)
+        self.job.anyone(False)  # no rank returns before the files are there
+        return accuracy
+
+    def _epoch(self) -> None:
+        settings, place, epoch = self.settings, self.place, len(self.place.history) + 1
+        steps = self.training.steps(settings.batch_size)
+        seeds = np.random.SeedSequence([self.options.seed, epoch]).generate_state(3).tolist()
+        torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
+        self._note_loader()
+        ranks, group_size = self.job.ranks, self.options.group_size
+        plan = Pass(
+            settings.batch_size, seeds[1], place.batches, lambda n: ranks.share(n, group_size)
+        )
+        title = f"epoch {epoch}/{settings.epochs} on {self.trainer._backend}"
+        decode = self.net.decode_layers if self.net.head is None else [0]
+        self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
+        meter.carry_on(place.sums, place.images, self.net.embedding)
+        with closing(meter), closing(self.training.batches(plan)) as batches:
+            for images, labels in batches:
+                images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
+                result = self.trainer.step(images, labels)
+                meter.add(result)
+                place.batches += 1
+                for callback in self.callbacks:
+                    callback.on_step((epoch - 1) * steps + place.batches, result)
+                self._between_steps()
+            self.trainer.synchronize()
+            record = {"epoch": epoch, **meter.summary()}
+            if self.held_out is not None:
+                record |= asdict(self._evaluate())
+                del record["best_layers"]
+            meter.show(record)
+        place.history.append(record)
+        answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
+        self.place, self.meter = Place(place.history, stopped=self.job.anyone(any(answers))), None
+        self._note_loader()
+        self._save()
+
+    def _evaluate(self) -> evaluation.Evaluation:
+        def batches() -> Batches:
+            assert self.held_out is not None
+            plan = Pass(evaluation.BATCH_SIZE, share=self.job.ranks.share)
+            for batch in self.held_out.batches(plan):
+                yield batch
+                if self.meter is not None:
+                    self._between_steps()
+
+        backend, precision = self.trainer.backend, self.options.precision
+        return evaluation.measure(self.net, batches(), backend, precision, self.job.ranks)
+
+    def _between_steps(self) -> None:
+        if self.folder is None:
+            return
+        if self.job.anyone(self.interrupted.is_set()):
+            self._save()
+            self.job.anyone(False)  # a launcher ends every rank as soon as one has left
+            raise KeyboardInterrupt(f"the run can be resumed from {self.folder}")
+        if time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds:
+            self._save()
+
+    def _note_loader(self) -> None:
+        generator = self.training.generator
+        self.loader_state = None if generator is None else generator.get_state()
+
+    def _save(self) -> None:
+        if self.folder is None or not self.job.leads:
+            return
+        tensors = self.trainer.state_dict()
+        if self.loader_state is not None:
+            tensors["loader"] = self.loader_state
+        if self.meter is not None and self.meter.sums is not None:
+            self.place.sums, self.place.images = self.meter.sums.tolist(), self.meter.images
+        saved = storage.Saved(self.net, tensors, asdict(self.place))
+        storage.write(self.folder / storage.CHECKPOINT, saved)
+        if self.meter is None:
+            runs.write_metrics(self.folder, self.place.history)
+        self.saved_at = time.monotonic()

@@ -1,0 +1,93 @@
+"""A run's folder: its settings, metrics, checkpoint, model and plots. One process writes to it."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Final
+
+from . import plots, storage
+from .files import remove_drafts, write_atomically
+from .network import Network
+
+SETTINGS: Final = "settings.json"
+
+
+def read_settings(folder: Path) -> dict[str, Any]:
+    path = folder / SETTINGS
+    if not path.is_file():
+        raise FileNotFoundError(f"{folder} is not a run's folder: it has no {SETTINGS}")
+    return storage.check_version(path, path.read_text(encoding="utf-8-sig", errors="replace"))
+
+
+def check_unused(folder: Path) -> None:
+    if folder.exists() and not (
+        folder.is_dir() and all(p.name[0] == "." for p in folder.iterdir())
+    ):
+        advice = "resume it, or choose" if (folder / SETTINGS).exists() else "choose"
+        raise FileExistsError(f"{folder} exists and is not an empty folder: {advice} another")
+
+
+def new_folder(parent: Path, stem: str) -> Path:
+    """Makes ``stem-1``, or the first after it that does not exist."""
+    parent.mkdir(parents=True, exist_ok=True)
+    number = 1
+    while True:
+        try:
+            (parent / f"{stem}-{number}").mkdir()
+            return parent / f"{stem}-{number}"
+        except FileExistsError:
+            number += 1
+
+
+@contextmanager
+def holding(folder: Path, new_settings: Mapping[str, Any] | None) -> Iterator[None]:
+    """Keeps other processes out, and starts the folder if there are ``new_settings``."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with _locked(folder):
+        if new_settings is None:
+            remove_drafts(folder)
+        else:
+            check_unused(folder)
+            text = json.dumps({"version": storage.FORMAT_VERSION, **new_settings}, indent=2)
+            write_atomically(folder / SETTINGS, f"{text}\n".encode())
+        yield
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process dies, so none is ever stale."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise FileExistsError(f"another process is training in {folder}") from None
+        except OSError:  # some network file systems have no locks
+            pass
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def write_metrics(folder: Path, history: Sequence[Mapping[str, Any]]) -> None:
+    """Written whole each time, so that a resumed run neither repeats nor loses a line."""
+    lines = "".join(json.dumps(record) + "\n" for record in history)
+    write_atomically(folder / "metrics.jsonl", lines.encode())
+
+
+def write_results(folder: Path, net: Network, history: Sequence[Mapping[str, Any]]) -> None:
+    net.save(folder / storage.MODEL)
+    write_metrics(folder, history)
+    try:
+        plots.plot_history(history, folder / "history.png")
+    except ImportError as error:
+        warnings.warn(f"the run has no plots, since {error}", stacklevel=2)

@@ -1,0 +1,61 @@
+"""The settings of a whole run, beside the ``Options`` of its steps, checked once."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .checks import check_choice, check_integer, check_number
+from .options import Options, make_options
+from .recipes import RECIPES
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See :func:`dfkernels.train` for what each setting means."""
+
+    epochs: int = 3
+    batch_size: int = 64
+    layers: str = "default"
+    decode_layers: Sequence[int] | str | None = None
+    num_classes: int | None = None
+    image_size: tuple[int, int] | None = None
+    crop: int = 0
+    flip: bool = False
+    checkpoint_seconds: float = 60.0
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "epochs": check_integer("epochs", self.epochs, 1),
+            "batch_size": check_integer("batch_size", self.batch_size, 1),
+            "crop": check_integer("crop", self.crop, 0),
+            "checkpoint_seconds": check_number("checkpoint_seconds", self.checkpoint_seconds),
+        }
+        if not isinstance(self.flip, bool):
+            raise TypeError(f"flip must be True or False, found {self.flip!r}")
+        if self.num_classes is not None:
+            checked["num_classes"] = check_integer("num_classes", self.num_classes, 2)
+        if (size := self.image_size) is not None:
+            sides = tuple(size) if isinstance(size, Iterable) else (size, size)
+            if len(sides) != 2:
+                raise ValueError(f"image_size must be a side or (height, width), found {size!r}")
+            checked["image_size"] = tuple(check_integer("image_size", side, 1) for side in sides)
+        if isinstance(self.decode_layers, Iterable) and not isinstance(self.decode_layers, str):
+            each = (check_integer("each of decode_layers", i, 0) for i in self.decode_layers)
+            checked["decode_layers"] = tuple(each)
+        elif self.decode_layers is not None:
+            check_choice("decode_layers", self.decode_layers, ["validation"])
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+
+def make_settings(
+    given: Mapping[str, Any], recipe: str | None, other_names: Sequence[str]
+) -> tuple[Settings, Options]:
+    """What is given comes before the recipe, and the recipe before the defaults."""
+    if recipe is not None:
+        check_choice("recipe", recipe, RECIPES)
+        given = {**RECIPES[recipe], **given}
+    names = [field.name for field in fields(Settings)]
+    rest = {name: value for name, value in given.items() if name not in names}
+    options = make_options(rest, (*other_names, *names))
+    return Settings(**{name: given[name] for name in names if name in given}), options

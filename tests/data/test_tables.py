@@ -1,0 +1,116 @@
+"""CSV and .npz files."""
+
+import io
+import zipfile
+
+import numpy as np
+import pytest
+
+from dfkernels.data import open_data
+from dfkernels.data.pixel_csv import read_csv
+
+HEADER = "label,pixel0,pixel1,pixel2,pixel3\n"
+BODY = "7,0,10,200,255\n3,1,5,3,0\n"
+CLEAN = HEADER + BODY
+PIXELS = [[[0, 10], [200, 255]], [[1, 5], [3, 0]]]
+
+FORMS = {
+    "clean": CLEAN,
+    "no header": BODY,
+    "mark": "\ufeff" + BODY,
+    "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "semicolons": "sep=;\r\n" + CLEAN.replace(",", ";").replace("\n", "\r\n"),
+    "decimal commas": "7,0;0,0;10,0;200,00;2,55E+02\n3,0;1,0;5,0;3,0;0,0\n",
+    "title": "Ziffern für 2026,,,,\n,,,,\n".encode("cp1252") + CLEAN.encode(),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n,,,,\n\n") + "\x1a",
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "quotes and spaces": '"7", "0", 10 ,200,255,\n="3",1,5,3,0,\n',
+    "label last": "a,b,c,d,Label\n0,10,200,255,7\n1,5,3,0,3\n",
+    "pandas": ",label,0,1,2,3\n0,7,0,10,200,255\n1,3,1,5,3,0\n",
+    "numbered header": "0,1,2,3,4\n" + BODY,
+    "joined": HEADER + BODY.replace("\n", "\n" + HEADER, 1),
+}
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(content, name="data.CSV"):
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_that_spreadsheets_save(write, form):
+    split = open_data(write(FORMS[form]))[0]
+    assert split.images[:, 0].tolist() == PIXELS
+    assert [split.names[label] for label in split.labels] == [7, 3]
+
+
+def test_words_fractions_oblongs_and_no_labels(write):
+    images, labels = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3))
+    assert (images.tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
+    unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
+    assert read_csv(unlabelled, None)[0].tolist() == PIXELS
+    with pytest.raises(ValueError, match="no column of labels"):
+        open_data(unlabelled)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "1,2,3\n", "line 4: expected 5 cells, found 3"),
+        ("1,2,3\n" + BODY, "line 1: expected 5 cells"),
+        (CLEAN + "1,2,,4,5\n", "line 4: the pixel '' is not a number"),
+        (CLEAN + "1,2,NaN,4,5\n", "line 4: the pixel 'NaN'"),
+        (CLEAN + "1,2,256,4,5\n", "line 4: the pixel 256 is not from 0 to 255"),
+        (CLEAN + ",2,3,4,5\n", "line 4: '' is not a label"),
+        (CLEAN + "Total,1,15,203,255\n", "line 4: 'Total' is not a label"),
+        ((CLEAN + "café,2,3,4,5\n").encode("cp1252"), "line 4: the label is not UTF-8"),
+        ("7,1,2,3,4,5\n", "5 columns of pixels.*give image_size"),
+        (HEADER, "only a heading"),
+        ("", "no rows"),
+        (b"PK\x03\x04", "a workbook"),
+    ],
+)
+def test_a_bad_csv_file_is_explained(write, content, message):
+    with pytest.raises(ValueError, match=rf"data\.CSV.*{message}"):
+        open_data(write(content))
+
+
+@pytest.mark.parametrize("names", ["x y", "images labels", "X_train y_train", "arr_0 arr_1"])
+def test_npz(tmp_path, names):
+    arrays = dict(zip(names.split(), (np.uint8(PIXELS), ["b", "a"]), strict=True))
+    np.savez_compressed(tmp_path / "d.npz", **arrays, x_test=np.uint8(PIXELS[:1]), y_test=["a"])
+    training, test = open_data(tmp_path / "d.npz")
+    assert (training.images[:, 0].tolist(), training.labels.tolist()) == (PIXELS, [1, 0])
+    assert len(test.labels) == 1
+
+
+def claiming(shape):
+    def save(path):
+        header = io.BytesIO()
+        description = {"descr": "|u1", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(header, description)
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr("x.npy", header.getvalue()), archive.writestr("y.npy", b"")
+
+    return save
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda path: np.savez(path, x=np.array([print]), y=[0]), "pickled"),
+        (lambda path: np.savez(path, pictures=[0]), "expected arrays called x and y.*pictures"),
+        (lambda path: path.write_bytes(b"PK"), "cut short"),
+        (claiming((10**6, 10**6)), "the limit is"),
+        (claiming((10**4, 10**4)), "too short"),
+    ],
+)
+def test_a_bad_npz_file_is_explained(tmp_path, save, message):
+    save(tmp_path / "d.npz")
+    with pytest.raises(ValueError, match=rf"d\.npz.*{message}"):
+        open_data(tmp_path / "d.npz")

@@ -1,0 +1,78 @@
+"""What each rank runs in test_ranks.py. It is also run alone, for comparison."""
+
+import os
+import sys
+
+import torch
+
+import dfkernels
+from dfkernels.backends.cpu.call import NativeCall
+from dfkernels.ranks import Ranks
+
+RANK = int(os.environ.get("RANK", 0))
+SETTINGS = {"layers": "4p,5,6", "batch_size": 10, "group_size": 4, "lr": 1e-3, "progress": False}
+CASES = {
+    "df-o": {"backend": "cpu", "val": 0.2, "flip": True, "gradient_noise": 0.1},
+    "df-r": {"backend": "cpu", "rule": "df-r", "norm": "all"},
+    "one group": {"backend": "cpu", "group_size": None},
+    "reference": {"backend": "reference"},
+    # No pool: after one, a channel may be active everywhere. The next norm then cancels its bias,
+    # whose gradient is rounding alone, and Adam makes a step of that.
+    "bp": {"rule": "bp", "layers": "4,5,6"},
+}
+
+
+def compare(folder):
+    """23 images: batches of 10, 10 and 3, so the last leaves a rank with nothing."""
+    results = {}
+    for name, options in CASES.items():
+        run = dfkernels.train(folder, epochs=2, **SETTINGS | options)
+        results[name] = run.model.state_dict() | {
+            key: torch.tensor(value)
+            for key, value in run.history[-1].items()
+            if key in ("layer_loss", "separation")
+        }
+    return results
+
+
+def order_of_events():
+    events, launch, send = [], NativeCall.__call__, Ranks.start_sums
+    NativeCall.__call__ = lambda call: (events.append(call.name), launch(call))
+    Ranks.start_sums = lambda *arguments: (events.append("send"), send(*arguments))[1]
+    net = dfkernels.Network((1, 4, 4), 2, "3,3,3")  # each rank draws other weights
+    trainer = dfkernels.Trainer(net, backend="cpu", group_size=1, distributed=True)
+    trainer.step(torch.ones(2, 1, 4, 4).cumsum(2), [0, 1])
+    NativeCall.__call__, Ranks.start_sums = launch, send
+    return events, {name: tensor.clone() for name, tensor in net.state_dict().items()}
+
+
+def fault_on_one_rank():
+    net = dfkernels.Network((1, 4, 4), 3, "3,3", seed=0)
+    net.embedding.data[2] = torch.nan
+    trainer = dfkernels.Trainer(net, backend="cpu", group_size=1, distributed=True)
+    before = net.layers[1].weight.clone()
+    try:
+        trainer.step(torch.ones(2, 1, 4, 4).cumsum(2), [0, 2], [[1], [1]])
+    except FloatingPointError as error:
+        return str(error), torch.equal(net.layers[1].weight, before)
+
+
+def die(folder):
+    step = dfkernels.Trainer.step
+
+    def dying(trainer, *batch):
+        if RANK == 1 and int(trainer.state_dict()["step"]) == 3:
+            os.kill(os.getpid(), 9)
+        return step(trainer, *batch)
+
+    dfkernels.Trainer.step = dying
+    dfkernels.train(folder, epochs=2, out="run", checkpoint_seconds=0, **SETTINGS | CASES["df-o"])
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "die":
+        die("images")
+    else:
+        resumed = dfkernels.resume("run", progress=False).model.state_dict()
+        found = resumed, compare("images"), order_of_events(), fault_on_one_rank()
+        torch.save(found, f"rank{RANK}.pt")
