@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 import dfkernels
-from dfkernels.draws import draw_wrong_labels
 
 from .workloads import LR, MARGIN
 
@@ -68,6 +67,13 @@ def _goodness(h: Tensor) -> Tensor:
     return torch.linalg.vector_norm(flat, dim=1).float().square() / flat.shape[1]
 
 
+def layer_loss(x: Tensor, weight: Tensor, bias: Tensor, pool: bool, images: int) -> Tensor:
+    """One layer on its own, for the microbenchmarks."""
+    g = _goodness(_layer(x, weight, bias, pool, images)).view(-1, images)
+    negative = g[1:].max(dim=0).values
+    return (F.relu(MARGIN + negative - g[0]) + REG * negative).mean()
+
+
 class DistanceForward:
     """DF-O with window 2, as autograd does it best: one forward pass, one input gradient and one
     weight gradient a layer. It takes all whole groups at once, or with ``by_group`` one at a time,
@@ -106,7 +112,10 @@ class DistanceForward:
 
     def step(self, images: Tensor, labels: Tensor) -> None:
         classes = self.net.num_classes
-        self.backward(images, labels, draw_wrong_labels(labels, classes, min(9, classes - 1), 0, 0))
+        others = (
+            labels[:, None] + torch.arange(1, min(10, classes), device=labels.device)
+        ) % classes
+        self.backward(images, labels, others)
         self.optimiser.step()
 
     def backward(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> None:

@@ -76,7 +76,12 @@ def scaling(rounds: int) -> dict[str, float]:
 
     def step(workload: Workload, count: int = threads) -> Work:
         trainer, batch = workload.trainer(), workload.data()
-        return lambda: (torch.set_num_threads(count), trainer.step(*batch))
+
+        def work() -> None:
+            torch.set_num_threads(count)
+            trainer.step(*batch)
+
+        return work
 
     small, paper = WORKLOADS["small"], WORKLOADS["paper"]
     shallow = Workload((3, 16, 16), "64" + ",64" * 4, 64)

@@ -1,0 +1,1 @@
+"""The experiments of Wu et al., arXiv:2408.14925."""

@@ -1,0 +1,55 @@
+"""Runs one of the paper's experiments, prints its table, and writes JSON and a plot.
+
+    python -m bench.paper <experiment> [--data DATA] [--out results/paper]
+
+Every training run has a folder under --out. Finished runs are reused, by other experiments too, and
+a run that was stopped is resumed.
+"""
+
+import argparse
+from pathlib import Path
+
+from ..report import describe_machine, write_json
+from . import ablations, accuracy, critical_path, robustness
+from .trials import Bench
+
+EXPERIMENTS = {
+    "accuracy": accuracy.table,
+    "depth": accuracy.by_depth,
+    "negatives": ablations.negatives,
+    "reg": ablations.reg,
+    "losses": ablations.losses,
+    "rules": ablations.rules,
+    "statistics": ablations.statistics,
+    "mismatch": robustness.mismatch,
+    "sensors": robustness.sensors,
+    "quantisation": robustness.quantisation,
+    "critical-path": critical_path.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m bench.paper",
+        description=__doc__,
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("experiments", nargs="+", choices=EXPERIMENTS)
+    parser.add_argument("--data", help="a name or a path, in place of the experiment's own data")
+    parser.add_argument("--root", help="where to look for a named data set")
+    parser.add_argument(
+        "--row", choices=accuracy.ROWS, default="defaults", help="of the accuracy table"
+    )
+    parser.add_argument("--seeds", type=int, help="runs of each set-up (3; accuracy and depth: 1)")
+    parser.add_argument("--out", type=Path, default=Path("results/paper"))
+    arguments = parser.parse_args()
+    bench = Bench(arguments.out, arguments.data, arguments.root, arguments.seeds, arguments.row)
+    for name in arguments.experiments:
+        stem = f"{name}-{bench.row}" if name in ("accuracy", "depth") else name
+        results, figure = EXPERIMENTS[name](bench)
+        write_json(bench.out / f"{stem}.json", {"machine": describe_machine(), "results": results})
+        figure.savefig(bench.out / f"{stem}.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,38 @@
+"""One choice at a time, at a small budget."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .figures import Outcome, compare
+from .trials import RULES, Bench
+
+
+def _ablate(bench: Bench, title: str, variants: Mapping[str, Mapping[str, Any]]) -> Outcome:
+    runs = {name: bench.small_trials(**options) for name, options in variants.items()}
+    return compare(title, {k: [run.history[-1]["accuracy"] for run in v] for k, v in runs.items()})
+
+
+def negatives(bench: Bench) -> Outcome:
+    variants: dict[str, dict[str, Any]] = {f"N = {n}, max": {"negatives": n} for n in (1, 3, 9)}
+    return _ablate(bench, "negatives", variants | {"N = 9, mean": {"mining": "mean"}})
+
+
+def reg(bench: Bench) -> Outcome:
+    return _ablate(
+        bench, "reg", {f"λ = {value:g}": {"reg": value} for value in (0, 0.01, 0.03, 0.1)}
+    )
+
+
+def losses(bench: Bench) -> Outcome:
+    return _ablate(
+        bench, "loss", {name: {"loss": name} for name in ("margin", "threshold", "symba")}
+    )
+
+
+def rules(bench: Bench) -> Outcome:
+    return _ablate(bench, "rule", RULES)
+
+
+def statistics(bench: Bench) -> Outcome:
+    plain = {"norm": "all", "group_size": None}
+    return _ablate(bench, "statistics", {"positives, groups of 16": {}, "plain batch norm": plain})

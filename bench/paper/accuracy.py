@@ -1,0 +1,78 @@
+"""The accuracy table, a row at a time, and accuracy by depth."""
+
+from dataclasses import dataclass
+from typing import Any, Final
+
+import dfkernels
+from dfkernels.recipes import RECIPES
+
+from ..report import print_table
+from .figures import Outcome, compare, new_figure
+from .trials import RULES, Bench
+
+# The paper's Table 1: DF-O, DF-R and backpropagation, in percent.
+PAPER: Final = {
+    "mnist": (99.70, 99.53, 99.63),
+    "fashion-mnist": (93.89, 92.5, 93.74),
+    "svhn": (95.91, 94.97, 95.2),
+    "cifar10": (88.15, 84.75, 90.1),
+    "cifar100": (59.01, 48.16, 60.4),
+    "imagenette": (82.5, 81.2, 85.3),
+}
+
+
+@dataclass(frozen=True)
+class Row:
+    data: str
+    settings: dict[str, Any]
+    rules: tuple[str, ...] = ("DF-O", "DF-R", "backpropagation")
+
+
+def _two_cores(data: str, layers: str, epochs: int, **more: Any) -> Row:
+    return Row(data, RECIPES[data] | {"layers": layers, "epochs": epochs}, **more)
+
+
+ROWS: Final = {
+    "defaults": Row("fashion-mnist", {}, tuple(RULES)),
+    # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
+    "mnist-30min": _two_cores("mnist", "32p,32,64p,64,64,64", 12),
+    "fashion-mnist-60min": _two_cores("fashion-mnist", "32p,48,64p,96,96,96", 16),
+    "cifar10-100min": _two_cores(
+        "cifar10", "32p,64,64p,128,128p,128,128", 22, rules=("DF-O", "backpropagation")
+    ),
+    **{name: Row(name, recipe) for name, recipe in RECIPES.items()},
+}
+
+
+def _runs(bench: Bench, rule: str) -> list[dfkernels.Run]:
+    row = ROWS[bench.row]
+    data, settings = bench.data or row.data, row.settings | RULES[rule]
+    return [bench.trial(data, data, **settings, seed=seed) for seed in range(bench.seeds or 1)]
+
+
+def table(bench: Bench) -> Outcome:
+    row = ROWS[bench.row]
+    found = {
+        rule: [run.history[-1]["accuracy"] for run in _runs(bench, rule)] for rule in row.rules
+    }
+    results, figure = compare(bench.row, found)
+    paper = dict(zip(("DF-O", "DF-R", "backpropagation"), PAPER[row.data], strict=True))
+    print("\nThe paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
+    return {"accuracy": results, "paper": paper}, figure
+
+
+def by_depth(bench: Bench) -> Outcome:
+    """Of the accuracy table's first seed."""
+    rules = [rule for rule in ROWS[bench.row].rules if rule != "backpropagation"]
+    last = {rule: _runs(bench, rule)[0].history[-1] for rule in rules}
+    figure, panels = new_figure(2)
+    kinds = {"layer_accuracy": ("test accuracy, %", 100), "separation": ("separation", 1)}
+    for axes, (key, (label, scale)) in zip(panels, kinds.items(), strict=True):
+        lines = {rule: [scale * value for value in last[rule][key]] for rule in rules}
+        rows = [[rule, *(f"{value:.3g}" for value in line)] for rule, line in lines.items()]
+        print_table([label, *(f"layer {i}" for i in range(len(rows[0]) - 1))], rows)
+        for rule, line in lines.items():
+            axes.plot(line, marker=".", label=rule)
+        axes.set(xlabel="layer", ylabel=label)
+        axes.legend()
+    return {rule: {key: last[rule][key] for key in kinds} for rule in rules}, figure

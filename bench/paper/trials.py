@@ -1,0 +1,62 @@
+"""Training runs that are made once, kept, and resumed if they were stopped."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Final
+
+import dfkernels
+from dfkernels.data import open_data
+from dfkernels.data.splits import Indexed
+from dfkernels.settings import make_settings
+
+# The ablations' and the hardware study's budget: one pass over part of the training split.
+SMALL: Final = {"layers": "16p,32,32p,48,48,48", "epochs": 1}
+SMALL_IMAGES: Final = 24_000
+# Tuned on held-out training images, as DF's defaults were.
+BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "lr": 1e-2}
+RULES: Final[dict[str, dict[str, Any]]] = {
+    "DF-O": {},
+    "DF-R": {"rule": "df-r"},
+    "greedy": {"window": 1},
+    "backpropagation": BACKPROPAGATION,
+}
+
+
+@dataclass(frozen=True)
+class Bench:
+    out: Path
+    data: str | None = None
+    root: str | None = None
+    seeds: int | None = None
+    row: str = "defaults"
+
+    def trial(self, name: str, data: Any, val: Any = None, **given: Any) -> dfkernels.Run:
+        """``name`` stands for the data, in the name of the run's folder."""
+        settings = [asdict(part) for part in make_settings(given, None, ())]
+        digest = hashlib.sha256(json.dumps([name, settings]).encode()).hexdigest()[:10]
+        folder = self.out / "runs" / f"{Path(name).name}-{given.get('rule', 'df-o')}-{digest}"
+        if (folder / "settings.json").exists():
+            return dfkernels.resume(folder, data, val=val)
+        return dfkernels.train(data, val=val, root=self.root, out=folder, **given)
+
+    @cached_property
+    def small_data(self) -> list[tuple[Any, Any]]:
+        """(images, labels): the start of a shuffled training split, and the whole test split."""
+        training, test = open_data(self.data or "fashion-mnist", self.root)
+        if not (isinstance(training, Indexed) and isinstance(test, Indexed)):
+            raise SystemExit("the experiments need data with a test split")
+        test.relabel(training.names)
+        if len(training.rows) > SMALL_IMAGES:
+            training = training.hold_out(SMALL_IMAGES / len(training.rows))[1]
+        return [(split.read(split.rows), split.labels) for split in (training, test)]
+
+    def small_trials(self, seeds: int = 3, **given: Any) -> list[dfkernels.Run]:
+        name = f"{self.data or 'fashion-mnist'}-{SMALL_IMAGES}"
+        training, test = self.small_data
+        return [
+            self.trial(name, training, test, **SMALL, **given, seed=seed)
+            for seed in range(self.seeds or seeds)
+        ]
