@@ -62,7 +62,7 @@ def test_backpropagation_is_what_stock_modules_compute(tmp_path):
     first, second = net.layers
     x = torch.conv2d(norms[0](images), first.weight[:, :2], first.bias, padding=1)
     x = torch.conv2d(norms[1](torch.max_pool2d(x, 2).relu()), second.weight, second.bias, padding=1)
-    loss = nn.functional.cross_entropy(net.head(x.relu().mean(dim=(2, 3))), labels)
+    loss = nn.functional.cross_entropy(net.head(x.relu().flatten(1)), labels)
     names, parameters = zip(*net.named_parameters(), strict=True)
     expected = torch.autograd.grad(loss, parameters, materialize_grads=True)
     assert_close(trainer.gradients(images, labels, wrong), dict(zip(names, expected, strict=True)))

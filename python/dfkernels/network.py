@@ -168,9 +168,9 @@ class Network(nn.Module):
 
     def _add_head(self) -> None:
         """It starts at zero, so it draws nothing and the layers start as they do for DF."""
-        channels, like = self._shapes[-1].out_channels, self.embedding
-        self.head = nn.Linear(channels, self.num_classes, device="meta")
-        self.head.weight = nn.Parameter(like.new_zeros(self.num_classes, channels))
+        features, like = self._shapes[-1].size, self.embedding
+        self.head = nn.Linear(features, self.num_classes, device="meta")
+        self.head.weight = nn.Parameter(like.new_zeros(self.num_classes, features))
         self.head.bias = nn.Parameter(like.new_zeros(self.num_classes))
 
     def _checked(self, images: Any) -> Tensor:
