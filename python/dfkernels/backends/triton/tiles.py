@@ -18,8 +18,14 @@ class Tile:
 
 # Half precision on NVIDIA. Forming an operand on load costs ALU work in proportion to the tile's
 # sides, and the matrix units' work to its area, so tiles are as square and large as 255 registers
-# allow: eight warps hold a 128x128 float32 sum in 64 of them.
-_HALF: Final = (Tile(128, 128, 32, 8, 3), Tile(128, 128, 64, 8, 3), Tile(64, 64, 64, 4, 4))
+# allow: eight warps hold a 128x128 float32 sum in 64 of them. The second is the first, left free to
+# trade a few spilled bytes for two programs a processor.
+_HALF: Final = (
+    Tile(128, 128, 32, 8, 3, 255),
+    Tile(128, 128, 32, 8, 3),
+    Tile(128, 128, 64, 8, 3),
+    Tile(64, 64, 64, 4, 4),
+)
 # The update forms both operands, which takes the registers that a wider tile would need. Its
 # addresses depend on a load, the live row, so it needs five stages to keep two tiles in flight.
 _HALF_UPDATE: Final = (
