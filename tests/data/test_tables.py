@@ -29,6 +29,10 @@ FORMS = {
     "label last": "a,b,c,d,Label\n0,10,200,255,7\n1,5,3,0,3\n",
     "pandas": ",label,0,1,2,3\n0,7,0,10,200,255\n1,3,1,5,3,0\n",
     "numbered header": "0,1,2,3,4\n" + BODY,
+    "columns moved": "pixel11,pixel10,label,pixel9,pixel8\n255,200,7,10,0\n0,3,3,5,1\n",
+    "lines by columns": "label,2x1,2x2,1x1,1x2\n7,200,255,0,10\n3,3,0,1,5\n",
+    "scientific labels": HEADER + "7E+00,0,10,200,255\n3.00E+00,1,5,3,0\n",
+    "units": HEADER + "(id),grey,grey,grey,grey\n" + BODY,
     "joined": HEADER + BODY.replace("\n", "\n" + HEADER, 1),
 }
 
@@ -49,6 +53,14 @@ def test_forms_that_spreadsheets_save(write, form):
     assert [split.names[label] for label in split.labels] == [7, 3]
 
 
+def test_a_column_of_notes_and_a_stray_label_are_warned_of(write):
+    with pytest.warns(UserWarning, match=r"\['Notes'\] are left out"):
+        images, _ = read_csv(write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None)
+    assert images.tolist() == PIXELS
+    with pytest.warns(UserWarning, match="except for 'about 3'"):
+        assert read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None)[1] == ["7", "3", "about 3"]
+
+
 def test_words_fractions_oblongs_and_no_labels(write):
     images, labels = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3))
     assert (images.tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
@@ -67,6 +79,7 @@ def test_words_fractions_oblongs_and_no_labels(write):
         (CLEAN + "1,2,NaN,4,5\n", "line 4: the pixel 'NaN'"),
         (CLEAN + "1,2,256,4,5\n", "line 4: the pixel 256 is not from 0 to 255"),
         (CLEAN + ",2,3,4,5\n", "line 4: '' is not a label"),
+        (CLEAN + "inf,2,3,4,5\n", "line 4: 'inf' is not a label"),
         (CLEAN + "Total,1,15,203,255\n", "line 4: 'Total' is not a label"),
         ((CLEAN + "café,2,3,4,5\n").encode("cp1252"), "line 4: the label is not UTF-8"),
         ("7,1,2,3,4,5\n", "5 columns of pixels.*give image_size"),

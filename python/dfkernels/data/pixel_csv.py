@@ -2,6 +2,8 @@
 
 import math
 import re
+import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain
 from pathlib import Path
@@ -15,7 +17,9 @@ from .tables import Row, read_rows
 
 _LABEL_NAMES: Final = {"label", "labels", "class", "target", "category", "digit", "y"}
 _INDEX_NAMES: Final = {"", "id", "index", "imageid", "image_id", "unnamed: 0"}
-_NO_LABEL: Final = re.compile(r"|nan|n/?a|null|#.*[!?]|#n/a|(grand |sub)?total", re.I)
+_NO_LABEL: Final = re.compile(
+    r"|nan|[-+]?inf(inity)?|n/?a|null|#.*[!?]|#n/a|(grand |sub)?total", re.I
+)
 _NUMBER: Final = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I | re.A)
 
 
@@ -45,8 +49,17 @@ def _skip_heading(path: Path, width: int, rows: Iterator[Row]) -> tuple[list[str
             continue
         if len(cells) != width or not _is_header(cells):
             return header, chain([(line, cells)], rows)
-        header = cells
+        if not _LABEL_NAMES & {cell.lower() for cell in header}:  # or else this row gives units
+            header = cells
     raise ValueError(f"there are no images in {path}: it has only a heading")
+
+
+def _numbered(names: Sequence[str]) -> list[int]:
+    """The columns named like ``pixel7`` or ``2x14``, in the order of their numbers."""
+    forms = [re.sub("[0-9]+", "0", name) for name in names]
+    form = max(forms, key=Counter(forms).__getitem__, default="")
+    columns = [i for i, each in enumerate(forms) if each == form and "0" in form]
+    return sorted(columns, key=lambda i: [int(n) for n in re.findall("[0-9]+", names[i])])
 
 
 def _columns(
@@ -64,6 +77,11 @@ def _columns(
         raise ValueError(f"{path} has several label columns: keep one")
     label = named[0] if named else columns[0] if columns and not fits(len(columns)) else None
     pixels = [i for i in columns if i != label]
+    numbered = [i for i in _numbered(names) if i != label]
+    if len(numbered) == len(pixels) or (named and len(numbered) > 1 and fits(len(numbered))):
+        if unused := [header[i] for i in sorted({*pixels} - {*numbered})]:
+            warnings.warn(f"{path}: the columns {unused} are left out", stacklevel=2)
+        pixels = numbered
     if not pixels or not fits(len(pixels)):
         wanted = "{}x{}".format(*size) if size else "a square: give image_size=(height, width)"
         raise ValueError(f"{path} has {len(pixels)} columns of pixels, which is not {wanted}")
@@ -92,10 +110,29 @@ def _label(cell: str) -> str:
     return text
 
 
-def _as_integers(labels: list[str]) -> Sequence[Label]:
-    """Integers if all are whole numbers, which a spreadsheet may have written as 3.0 or 3,00."""
-    matches = [re.fullmatch(r"([-+]?\d{1,18})([.,]0{1,2})?", label) for label in labels]
-    return [int(match[1]) for match in matches if match] if all(matches) else labels
+def _integer(label: str) -> int | None:
+    """A spreadsheet may have written 3 as 3.0, 3,00 or 3.00E+00."""
+    if match := re.fullmatch(r"([-+]?\d{1,18})([.,]0{1,2})?", label):
+        return int(match[1])
+    if re.fullmatch(r"[-+]?\d([.,]\d+)?e\+0\d", label, re.I):
+        value = float(label.replace(",", "."))
+        return int(value) if value.is_integer() else None
+    return None
+
+
+def _as_integers(path: Path, labels: list[str]) -> Sequence[Label]:
+    """Integers if all are whole numbers."""
+    integers = [number for label in labels if (number := _integer(label)) is not None]
+    if len(integers) == len(labels):
+        return integers
+    strays = [text for text, n in Counter(labels).items() if n == 1 and _integer(text) is None]
+    if strays and len(integers) + len(strays) == len(labels) > 2 * len(strays):
+        warnings.warn(
+            f"{path}: the labels are integers, except for {strays[0]!r}, which occurs once. It "
+            "becomes a class of its own, and all labels are read as text",
+            stacklevel=2,
+        )
+    return labels
 
 
 def read_csv(
@@ -120,4 +157,4 @@ def read_csv(
     pixels = np.stack(images).reshape(-1, *size)
     if pixels.dtype != np.uint8 and pixels.max() > 1:
         pixels /= np.float32(255)
-    return pixels, None if label is None else _as_integers(labels)
+    return pixels, None if label is None else _as_integers(path, labels)
