@@ -15,9 +15,9 @@ from torch.utils.checkpoint import checkpoint
 
 import dfkernels
 
-from .workloads import LR, MARGIN
+from .workloads import LR, MARGIN, REG
 
-GROUP_SIZE, REG, EPSILON = 16, 0.01, 1e-5
+GROUP_SIZE, EPSILON = 16, 1e-5
 
 
 class _BatchNorm(torch.autograd.Function):

@@ -12,6 +12,7 @@ import dfkernels
 MARGIN: Final = 1e3
 # With that margin the loss never stops pulling, and a low rate keeps the weights from running away.
 LR: Final = 1e-5
+REG: Final = 0.01
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,8 @@ class Workload:
         return dfkernels.Network(self.input_shape, self.classes, self.layers, seed=0)
 
     def trainer(self, backend: str = "cpu", **options: Any) -> dfkernels.Trainer:
-        return dfkernels.Trainer(self.network(), backend=backend, margin=MARGIN, lr=LR, **options)
+        options = {"margin": MARGIN, "lr": LR, "reg": REG} | options
+        return dfkernels.Trainer(self.network(), backend=backend, **options)
 
     def data(self) -> tuple[Tensor, Tensor]:
         generator = torch.Generator().manual_seed(0)

@@ -33,7 +33,7 @@ class Case:
     def options(self):
         names = "rule", "window", "norm", "group_size", "negatives", "margin", "lr"
         options = {name: getattr(self, name) for name in names}
-        return options | dict(self.more, total_steps=self.steps + 1)
+        return options | {"reg": 0.01} | dict(self.more, total_steps=self.steps + 1)
 
     def draw(self, seed=0):
         """A network, images, labels and wrong labels."""

@@ -5,6 +5,7 @@ import torch
 
 import dfkernels
 from bench.baselines import Backpropagation, DistanceForward, Predictor
+from bench.workloads import REG
 
 from .cases import Case, assert_close
 
@@ -17,7 +18,8 @@ def test_distance_forward(options):
     baseline = DistanceForward(net, margin=0.02, **options)
     baseline.backward(*data)
     found = {name: parameter.grad for name, parameter in baseline.net.named_parameters()}
-    assert_close(found, dfkernels.Trainer(net, backend="reference", margin=0.02).gradients(*data))
+    reference = dfkernels.Trainer(net, backend="reference", margin=0.02, reg=REG)
+    assert_close(found, reference.gradients(*data))
 
 
 def test_predictor():

@@ -19,7 +19,7 @@ def negatives(bench: Bench) -> Outcome:
 
 def reg(bench: Bench) -> Outcome:
     return _ablate(
-        bench, "reg", {f"λ = {value:g}": {"reg": value} for value in (0, 0.01, 0.03, 0.1)}
+        bench, "reg", {f"λ = {value:g}": {"reg": value} for value in (0, 0.002, 0.01, 0.05)}
     )
 
 

@@ -13,10 +13,10 @@ from dfkernels.data.splits import Indexed
 from dfkernels.settings import make_settings
 
 # The ablations' and the hardware study's budget: one pass over part of the training split.
-SMALL: Final = {"layers": "16p,32,32p,48,48,48", "epochs": 1}
+SMALL: Final = {"layers": "16p,32p,48,48p,64,64", "epochs": 1}
 SMALL_IMAGES: Final = 24_000
 # Tuned on held-out training images, as DF's defaults were.
-BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "lr": 1e-2}
+BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "lr": 4e-3}
 RULES: Final[dict[str, dict[str, Any]]] = {
     "DF-O": {},
     "DF-R": {"rule": "df-r"},

@@ -8,7 +8,7 @@ from typing import Final
 from .checks import check_integer
 
 PRESETS: Final = {
-    "default": "32p,32,64p,64,64,64",
+    "default": "32p,64p,128,128",
     "paper": "64,64p,128,128,128p,256,256,256p,256,256",
 }
 

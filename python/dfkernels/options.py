@@ -24,8 +24,8 @@ class Options:
     window: int = 2
     backend: str = "auto"
     negatives: int = 9
-    margin: float = 0.1
-    reg: float = 0.01
+    margin: float = 0.3
+    reg: float = 0.002
     norm: str = "positives"
     group_size: int | None = 16
     lr: float = 4e-3
@@ -38,7 +38,7 @@ class Options:
     alpha: float = 4.0
     warmup_steps: int = 0
     weight_decay: float = 0.0
-    embedding_lr_scale: float = 1.0
+    embedding_lr_scale: float = 4.0
     gradient_noise: float = 0.0
 
     def __post_init__(self) -> None:

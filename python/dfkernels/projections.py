@@ -9,7 +9,7 @@ from torch import Tensor
 from .architecture import LayerShape
 from .options import Options
 
-GAIN = 0.5
+GAIN = 0.2
 
 
 def draw_projections(

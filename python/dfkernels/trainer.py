@@ -33,8 +33,8 @@ class Trainer:
         window: how many layers each loss reaches, its own included (2). 1 is greedy.
         backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
         negatives: wrong labels an image (9), or all of them if there are fewer.
-        margin: by how much the positive goodness should beat the hardest negative (0.1).
-        reg: the weight of the penalty on the hardest negative's goodness (0.01).
+        margin: by how much the positive goodness should beat the hardest negative (0.3).
+        reg: the weight of the penalty on the hardest negative's goodness (0.002).
         norm: batch norm's statistics come from ``"positives"`` (the default) or ``"all"`` rows.
         group_size: images that are normalised together (16); ``None`` is the whole batch.
         lr: Adam's learning rate (4e-3).
@@ -48,7 +48,7 @@ class Trainer:
         alpha: the steepness of SymBa's loss (4).
         warmup_steps: the rate rises linearly over this many steps (0).
         weight_decay: decoupled, as in AdamW, on the weights but not biases or embedding (0).
-        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (1).
+        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (4).
         gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.

@@ -68,7 +68,7 @@ def train(
 
     Keyword Args:
         epochs: passes over the data (3).
-        batch_size: images a step (64). A DataLoader keeps its own.
+        batch_size: images a step (32). A DataLoader keeps its own.
         layers: as for :class:`Network`.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
