@@ -41,14 +41,15 @@ __attribute__((noinline)) void correlate_block(const float* inputs, const float*
 
 // In a small map, a tap may meet the error only over padding. Its gradient is then exactly zero,
 // but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
-// step.
+// step. The first line of taps and the first column round worst.
 DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
   const auto size = [](Vec v) DF_LAMBDA { return v < 0 ? -v : v; };
   Vec largest{};
   for (const Vec& tap : taps) largest = size(tap) > largest ? size(tap) : largest;
   for (int tap = 0; tap < 9; ++tap) {
     const bool blind = (shape.height == 1 && tap / 3 != 1) || (shape.width == 1 && tap % 3 != 1);
-    taps[tap] = blind ? Vec{} : size(taps[tap]) < 0x1p-19f * largest ? Vec{} : taps[tap];
+    const float rounding = 0x1p-19f * (tap / 3 ? 1 : 2) * (tap % 3 ? 1 : 2);
+    taps[tap] = blind ? Vec{} : size(taps[tap]) < rounding * largest ? Vec{} : taps[tap];
   }
 }
 

@@ -76,8 +76,8 @@ def well_posed(case):
 
     ReLU, pool, max and hinge have kinks, and Adam divides by gradients near zero. Beside one, any
     two float32 programs disagree. So a draw counts only if the float64 reference itself stays
-    within the tolerance when its weights move by a few float32 roundings, in either direction.
-    The back end under test plays no part in this choice.
+    within the tolerance when its weights move by a few float32 roundings, in either direction, and
+    when it computes in float32. The back end under test plays no part in this choice.
     """
 
     def exact(net, data, nudge):
@@ -90,8 +90,9 @@ def well_posed(case):
     for seed in range(40):
         net, *data = case.draw(seed)
         expected = exact(net, data, 0)
-        moved = (errors(exact(net, data, nudge), expected).values() for nudge in (3e-6, -3e-6))
-        if all(max(error) < TOLERANCE for error in moved):
+        moved = [exact(net, data, nudge) for nudge in (3e-6, -3e-6)]
+        moved.append(outcome(case, net, *data, "reference"))
+        if all(max(errors(each, expected).values()) < TOLERANCE for each in moved):
             return seed, expected
     return None
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import Phase, assume, given, settings
+from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
 import dfkernels
@@ -62,6 +62,9 @@ def cases(draw, widest, longest):
 
 @settings(max_examples=40)
 @given(case=cases(widest=40, longest=13))
+@example(Case((1, 2, 2), 2, "5,3", batch=1, steps=2, window=1, norm="all"))  # a tap sees padding
+@example(Case((1, 1, 2), 2, "2,2", batch=1, steps=2, window=1))  # a tap sees only zeros
+@example(Case((2, 2, 2), 10, "6,6", steps=2, window=3, group_size=2, negatives=6))  # the first tap
 def test_any_shape_on_cpu(each_instruction_set, case):
     assume(well_posed(case))
     assert_agrees(case, "cpu")
