@@ -1,4 +1,5 @@
 import os
+import signal
 from dataclasses import replace
 
 import pytest
@@ -20,6 +21,9 @@ settings.load_profile("seeded")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers would spin against each other's threads
     torch.set_num_threads(1)
+
+# A shell starts a background job with Ctrl-C ignored, and some tests send it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 FUSED = [*(f"cpu-{name}" for name in library.INSTRUCTION_SETS), "triton"]
 
