@@ -9,6 +9,7 @@ it out.
 
 import argparse
 import os
+import statistics
 import sys
 from dataclasses import replace
 from functools import partial
@@ -19,7 +20,7 @@ import torch
 
 from .baselines import Backpropagation, DistanceForward, Predictor
 from .report import describe_machine, plot_bars, print_table, write_json
-from .timing import Work, keep_freed_memory, take_turns
+from .timing import Work, keep_freed_memory, take_turns, turn
 from .workloads import WORKLOADS, Workload
 
 OURS: Final = "dfkernels"
@@ -96,8 +97,9 @@ def scaling(rounds: int) -> dict[str, float]:
     }
     ratios = {}
     for name, (before, after) in pairs.items():
-        seconds = take_turns({"before": before, "after": after}, rounds)
-        ratios[name] = seconds["after"] / seconds["before"]
+        before(), after()
+        # Neighbouring turns meet the machine in the same state, where two medians may not.
+        ratios[name] = statistics.median(turn(after) / turn(before) for _ in range(rounds))
     torch.set_num_threads(threads)
     return ratios
 
