@@ -160,7 +160,9 @@ def update_kernel(
 
     if arrives_last(counters + tile, splits):
         # Sixteen lines at a time: Adam on a whole tile would not fit the registers.
-        for start in range(0, tl.minimum(BLOCK_M, DEPTH + 1 - tile // COLUMNS * BLOCK_M), 16):
+        # The tensor comes first: Triton 3.8's interpreter cannot use `constexpr - tensor` here.
+        lines = -(tile // COLUMNS * BLOCK_M) + DEPTH + 1
+        for start in range(0, tl.minimum(BLOCK_M, lines), 16):
             some = start + tl.arange(0, 16)
             k = (tile // COLUMNS * BLOCK_M + some)[:, None]
             real = (channel < REAL_OUT)[None, :]
