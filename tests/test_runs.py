@@ -191,3 +191,27 @@ def test_early_stopping_counts_from_the_best_epoch():
     history = [{"loss": 0, "accuracy": value} for value in (0.5, 0.4, 0.6, 0.6, 0.55)]
     stops = [EarlyStopping(2).on_epoch(None, history[: n + 1]) for n in range(5)]
     assert stops == [False, False, False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, [1] * 2 + [3] * 6 + [4] * 7),
+        ({"ramp": 0}, [4] * 15),
+        ({"ramp": 0.9, "negatives": 2}, [1] * 3 + [2] * 12),
+    ],
+)
+def test_the_negatives_ramp_up(given, expected):
+    seen = []
+
+    class Count(Callback):
+        def on_step(self, step, result):
+            seen.append(result.goodness.shape[1] - 1)
+
+    dfkernels.train(DATA, callbacks=[Count()], **SETTINGS | {"negatives": 9} | given)
+    assert seen == expected
+
+
+def test_a_ramp_longer_than_the_run_is_refused():
+    with pytest.raises(ValueError, match="share of the run"):
+        dfkernels.train(DATA, ramp=100)

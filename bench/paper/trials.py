@@ -12,8 +12,9 @@ from dfkernels.data import open_data
 from dfkernels.data.splits import Indexed
 from dfkernels.settings import make_settings
 
-# The ablations' and the hardware study's budget: one pass over part of the training split.
-SMALL: Final = {"layers": "16p,32p,48,48p,64,64", "epochs": 1}
+# The ablations' and the hardware study's budget: one pass over part of the training split. As in
+# the paper, every step has all its negatives.
+SMALL: Final = {"layers": "16p,32p,48,48p,64,64", "epochs": 1, "ramp": 0}
 SMALL_IMAGES: Final = 24_000
 # Tuned on held-out training images, as DF's defaults were.
 BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "lr": 4e-3}

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -99,6 +99,7 @@ class Loop:
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
                 images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
+                self._ramp((epoch - 1 + place.batches / max(steps, 1)) / settings.epochs)
                 result = self.trainer.step(images, labels)
                 meter.add(result)
                 place.batches += 1
@@ -116,6 +117,12 @@ class Loop:
         self.place, self.meter = Place(place.history, stopped=self.job.anyone(any(answers))), None
         self._note_loader()
         self._save()
+
+    def _ramp(self, progress: float) -> None:
+        engine = self.trainer._engine
+        negatives = self.settings.negatives_at(progress, self.options.negatives)
+        if negatives != engine.options.negatives and self.net.head is None:
+            engine.options = replace(engine.options, negatives=negatives)
 
     def _evaluate(self) -> evaluation.Evaluation:
         def batches() -> Batches:

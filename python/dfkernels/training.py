@@ -76,6 +76,8 @@ def train(
         image_size: a side, or (height, width), to which image files are resized.
         crop: pad each image by this many pixels, and crop it at random (0).
         flip: mirror half of the images (False).
+        ramp: the share of the run that has fewer negatives (0.5): one for a fifth of it, and then
+            three. Without it, training on hard data can collapse to chance.
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
     checked, options = make_settings(

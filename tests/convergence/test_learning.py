@@ -18,6 +18,16 @@ def test_one_epoch_of_the_sample(rule):
     assert run.accuracy == pytest.approx(float(correct.double().mean()))
 
 
+def test_the_ramp_saves_hard_data_from_collapse():
+    training, test = open_data(SAMPLE)
+    labels = training.labels.clone()
+    labels[::3], labels[1::3] = labels[::3].roll(1), labels[1::3].roll(1)  # two thirds are random
+    data, val = (training.images, labels), (test.images, test.labels)
+    settings = {"layers": "16p,16p,16", "epochs": 2, "lr": 1e-2, "progress": False}
+    ramped, plain = (dfkernels.train(data, val=val, ramp=ramp, **settings) for ramp in (1, 0))
+    assert ramped.accuracy > 0.5 > plain.accuracy
+
+
 def test_the_loss_curve_follows_the_reference(fused):
     training = open_data(SAMPLE)[0]
     images = training.images[:160, :, 1::2, 1::2]  # half the size, for the interpreter's sake

@@ -98,6 +98,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--window", "layers that each loss reaches; 1 is greedy")
     add("--loss", "each layer's loss", choices=LOSSES)
     add("--negatives", "wrong labels an image")
+    add("--ramp", "the share of the run that has fewer, so that hard data does not collapse")
     add("--mining", "how the negatives' goodness is reduced", choices=MININGS)
     add("--margin", "of the margin loss")
     add("--threshold", "of the threshold loss")
