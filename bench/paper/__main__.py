@@ -21,6 +21,7 @@ EXPERIMENTS = {
     "losses": ablations.losses,
     "rules": ablations.rules,
     "statistics": ablations.statistics,
+    "cascade": ablations.cascade,
     "mismatch": robustness.mismatch,
     "sensors": robustness.sensors,
     "quantisation": robustness.quantisation,
