@@ -35,15 +35,14 @@ def rules(bench: Bench) -> Outcome:
 
 def cascade(bench: Bench) -> Outcome:
     """Not the paper's: what dropping labels early costs a trained network."""
-    (images, labels), runs = bench.small_data[1], bench.small_trials()
+    images, runs = bench.small_data[1][0], bench.small_trials()
     depths = range(1, min(len(runs[0].model.layers), 4))
     pairs = [None, *((depth, keep) for depth in depths for keep in (2, 3))]
     return compare(
         "cascade",
         {
             str(pair or "exact"): [
-                float((run.model.predict(images, cascade=pair).cpu() == labels).double().mean())
-                for run in runs
+                bench.small_accuracy(run.model, images, cascade=pair) for run in runs
             ]
             for pair in pairs
         },

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Final
 
-import dfkernels
 from dfkernels import hardware
 
 from .figures import Curves, Outcome, sweep
@@ -16,16 +15,12 @@ LEVELS: Final = range(1, 6)
 
 def _after_training(bench: Bench, changes: Mapping[str, Callable[[Any, Any], Any]]) -> Curves:
     """Each change takes a network and the test images, and returns both."""
-    images, labels = bench.small_data[1]
-
-    def accuracy(net: dfkernels.Network, changed: Any) -> float:
-        return float((net.predict(changed).cpu() == labels).double().mean())
-
+    images = bench.small_data[1][0]
     curves = {}
     for name in CONTENDERS:
         runs = bench.small_trials(**RULES[name])
         curves[name] = {"none": [run.history[-1]["accuracy"] for run in runs]} | {
-            place: [accuracy(*change(run.model, images)) for run in runs]
+            place: [bench.small_accuracy(*change(run.model, images)) for run in runs]
             for place, change in changes.items()
         }
     return curves

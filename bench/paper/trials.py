@@ -54,6 +54,11 @@ class Bench:
             training = training.hold_out(SMALL_IMAGES / len(training.rows))[1]
         return [(split.read(split.rows), split.labels) for split in (training, test)]
 
+    def small_accuracy(self, net: dfkernels.Network, images: Any, **options: Any) -> float:
+        """``images`` are the test split's, or a changed copy of them."""
+        labels = self.small_data[1][1]
+        return float((net.predict(images, **options).cpu() == labels).double().mean())
+
     def small_trials(self, seeds: int = 3, **given: Any) -> list[dfkernels.Run]:
         name = f"{self.data or 'fashion-mnist'}-{SMALL_IMAGES}"
         training, test = self.small_data
