@@ -15,7 +15,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 import dfkernels
-from dfkernels import runs
+from dfkernels import loop, runs
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
 
 from .cases import Case, assert_close, same_bits
@@ -35,6 +35,16 @@ class Signal(Callback):
     def on_step(self, step, result):
         if step == self.step:
             signal.raise_signal(self.number)
+
+
+class Count(Callback):
+    """The negatives of each step."""
+
+    def __init__(self):
+        self.seen = []
+
+    def on_step(self, step, result):
+        self.seen.append(result.goodness.shape[1] - 1)
 
 
 class Noisy(Dataset):
@@ -202,14 +212,30 @@ def test_early_stopping_counts_from_the_best_epoch():
     ],
 )
 def test_the_negatives_ramp_up(given, expected):
-    seen = []
+    count = Count()
+    dfkernels.train(DATA, callbacks=[count], **SETTINGS | {"negatives": 9} | given)
+    assert count.seen == expected
 
-    class Count(Callback):
-        def on_step(self, step, result):
-            seen.append(result.goodness.shape[1] - 1)
 
-    dfkernels.train(DATA, callbacks=[Count()], **SETTINGS | {"negatives": 9} | given)
-    assert seen == expected
+def test_easy_data_leaves_the_ramp_early_and_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop, "EASY_IMAGES", 30)
+    easy = np.uint8(255) * np.eye(5, dtype=np.uint8)[np.arange(200) % 5, None].repeat(4, axis=1)
+    settings = {"layers": "8,8", "epochs": 3, "batch_size": 10, "ramp": 1, "lr": 1e-2}
+
+    def negatives(images, *callbacks, **more):
+        count, data = Count(), (images, np.arange(200) % 5)
+        run = dfkernels.train(data, callbacks=[count, *callbacks], **settings, **more)
+        return run, count.seen
+
+    assert max(negatives(np.random.default_rng(0).permutation(easy))[1]) == 3
+    whole, seen = negatives(easy)
+    left = seen.index(4)
+    assert set(seen[left:]) == {4}
+    for step in (left - 2, left + 1):  # between two looks, and after the last
+        with pytest.raises(KeyboardInterrupt):
+            negatives(easy, Signal(step), out=tmp_path / str(step))
+        resumed = dfkernels.resume(tmp_path / str(step), (easy, np.arange(200) % 5))
+        assert_same_run(resumed, whole)
 
 
 def test_a_ramp_longer_than_the_run_is_refused():

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
@@ -23,6 +23,10 @@ from .ranks import Job
 from .settings import Settings
 from .trainer import Trainer
 
+# The ramp ends early once, of so many images in a row, this share have beaten their negatives.
+EASY_IMAGES: Final = 800
+EASY_SHARE: Final = 0.93
+
 
 @dataclass
 class Place:
@@ -33,6 +37,8 @@ class Place:
     images: int = 0
     sums: list[float] | None = None  # of that epoch's meter
     stopped: bool = False  # by a callback
+    looked: Sequence[float] = (0, 0)  # the meter's images and correct ones, at the ramp's last look
+    easy: bool = False  # the data has proved easy enough to leave the ramp
 
 
 @dataclass
@@ -99,7 +105,8 @@ class Loop:
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
                 images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
-                self._ramp((epoch - 1 + place.batches / max(steps, 1)) / settings.epochs)
+                if self.net.head is None:
+                    self._ramp((epoch - 1 + place.batches / max(steps, 1)) / settings.epochs, meter)
                 result = self.trainer.step(images, labels)
                 meter.add(result)
                 place.batches += 1
@@ -114,14 +121,19 @@ class Loop:
             meter.show(record)
         place.history.append(record)
         answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
-        self.place, self.meter = Place(place.history, stopped=self.job.anyone(any(answers))), None
+        self.place = Place(place.history, stopped=self.job.anyone(any(answers)), easy=place.easy)
+        self.meter = None
         self._note_loader()
         self._save()
 
-    def _ramp(self, progress: float) -> None:
-        engine = self.trainer._engine
-        negatives = self.settings.negatives_at(progress, self.options.negatives)
-        if negatives != engine.options.negatives and self.net.head is None:
+    def _ramp(self, progress: float, meter: EpochMeter) -> None:
+        engine, place, most = self.trainer._engine, self.place, self.options.negatives
+        negatives = most if place.easy else self.settings.negatives_at(progress, most)
+        images, correct = place.looked
+        if negatives < most and meter.images - images >= EASY_IMAGES:
+            place.looked = meter.images, meter.correct()
+            place.easy = place.looked[1] - correct >= EASY_SHARE * (meter.images - images)
+        if negatives != engine.options.negatives:
             engine.options = replace(engine.options, negatives=negatives)
 
     def _evaluate(self) -> evaluation.Evaluation:

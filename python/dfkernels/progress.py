@@ -49,6 +49,10 @@ class EpochMeter:
             self.show(self.summary())
         self.bar.update()
 
+    def correct(self) -> float:
+        """How many images' positive rows have beaten their negatives. It waits for the device."""
+        return 0 if self.sums is None else float(self.sums[-1])
+
     def summary(self) -> dict[str, Any]:
         if self.sums is None:
             raise ValueError("the training data gave no images: it must be readable once an epoch")
