@@ -69,6 +69,13 @@ def test_shares_are_whole_groups_and_cover_the_batch(count, group_size):
     assert all(share[0] % (group_size or 37) == 0 for share in shares if share)
 
 
+def test_a_batch_that_leaves_ranks_idle_is_warned_of(recwarn):
+    Ranks(0, 3).warn_if_idle(33, 16)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="only 2 of 3 ranks"):
+        Ranks(0, 3).warn_if_idle(32, 16)
+
+
 def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set):
     class WholeBatch(Ranks):  # takes the path of several ranks, with nobody else there
         def share(self, images, group_size):

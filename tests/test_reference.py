@@ -9,8 +9,8 @@ from torch import nn
 
 import dfkernels
 from dfkernels import reference
+from dfkernels.initial import draw_projections
 from dfkernels.options import Options
-from dfkernels.projections import draw_projections
 
 from .cases import Case
 
@@ -90,6 +90,16 @@ def test_df_r_is_df_o_when_the_projection_is_the_transposed_weight():
     net.layers[1].weight.data.zero_()[:, :, 1, 1] = matrix
     exact = gradients(Case(layers="4,4"), net, images, labels, wrong)
     torch.testing.assert_close(gradients(case, net, images, labels, wrong), exact)
+
+
+@pytest.mark.parametrize(("top", "lower"), [(1, 0), (2, 1), (2, 0)])
+def test_df_r_starts_aligned_with_the_weights_that_it_stands_for(top, lower):
+    net = dfkernels.Network((1, 8, 8), 2, "24,40p,32", shortcuts=True, seed=1)
+    matrix = draw_projections(net._shapes, Options(rule="df-r", window=3))[top, lower]
+    path = torch.eye(len(matrix))
+    for index in range(top, lower, -1):
+        path = path @ net.layers[index].weight[:, :, 1, 1]
+    assert torch.cosine_similarity(matrix.flatten(), path.flatten(), dim=0) > 0.9
 
 
 def test_df_r_differs_from_df_o_below_the_top_layer_only():

@@ -50,5 +50,11 @@ def cascade(bench: Bench) -> Outcome:
 
 
 def statistics(bench: Bench) -> Outcome:
-    plain = {"norm": "all", "group_size": None}
-    return _ablate(bench, "statistics", {"positives, groups of 16": {}, "plain batch norm": plain})
+    """The default batch is one group, so a larger one shows what the groups cost."""
+    kinds: dict[str, Any] = {"ours": {}, "plain batch norm": {"norm": "all", "group_size": None}}
+    variants = {
+        f"{name}, batch {size}": options | {"batch_size": size}
+        for size in (16, 64)
+        for name, options in kinds.items()
+    }
+    return _ablate(bench, "statistics", variants)

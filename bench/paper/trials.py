@@ -17,11 +17,11 @@ from dfkernels.settings import make_settings
 SMALL: Final = {"layers": "16p,32p,48,48p,64,64", "epochs": 1, "ramp": 0}
 SMALL_IMAGES: Final = 24_000
 # Tuned on held-out training images, as DF's defaults were.
-BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "lr": 4e-3}
+BACKPROPAGATION: Final = {"rule": "bp", "group_size": None, "batch_size": 32, "lr": 2e-3}
 RULES: Final[dict[str, dict[str, Any]]] = {
     "DF-O": {},
     "DF-R": {"rule": "df-r"},
-    "greedy": {"window": 1},
+    "greedy": {"rule": "df-r", "window": 1},  # DF-R's initial weights, and no feedback
     "backpropagation": BACKPROPAGATION,
 }
 

@@ -1,6 +1,5 @@
 """The network: its parameters, its running statistics, and prediction."""
 
-import math
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,8 +12,7 @@ from torch import Tensor, nn
 from . import backpropagation, reference, scoring
 from .architecture import LayerShape, format_layers, parse_layers
 from .checks import as_images, check_integer, check_pixels
-
-EMBEDDING_STD = 0.1
+from .initial import draw_embedding, draw_layer
 
 
 class Layer(nn.Module):
@@ -23,14 +21,10 @@ class Layer(nn.Module):
     running_mean: Tensor
     running_var: Tensor
 
-    def __init__(self, shape: LayerShape, generator: torch.Generator | None) -> None:
+    def __init__(self, shape: LayerShape, weight: Tensor, bias: Tensor) -> None:
         super().__init__()
         self.pool = shape.pool
-        bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
-        weight = torch.empty(shape.out_channels, shape.in_channels, 3, 3)
-        bias = torch.empty(shape.out_channels)
-        self.weight = nn.Parameter(weight.uniform_(-bound, bound, generator=generator))
-        self.bias = nn.Parameter(bias.uniform_(-bound, bound, generator=generator))
+        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(bias)
         self.register_buffer("running_mean", torch.zeros(shape.in_channels))
         self.register_buffer("running_var", torch.ones(shape.in_channels))
 
@@ -62,6 +56,8 @@ class Network(nn.Module):
             upper half.
         class_names: a string or an integer for each class. The default is their indices.
         head: adds the linear head that ``rule="bp"`` trains. It then chooses the label.
+        shortcuts: starts the weights in agreement with the feedback of ``rule="df-r"``, which gains
+            nothing otherwise. ``train`` sets it for that rule.
         seed: fixes the initial weights. Without it they come from PyTorch's global generator.
     """
 
@@ -74,6 +70,7 @@ class Network(nn.Module):
         decode_layers: Iterable[int] | None = None,
         class_names: Iterable[str | int] | None = None,
         head: bool = False,
+        shortcuts: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -88,9 +85,8 @@ class Network(nn.Module):
         generator = None
         if seed is not None:
             generator = torch.Generator().manual_seed(check_integer("seed", seed, 0) % 2**63)
-        embedding = torch.empty(self.num_classes, 1, first.height, first.width)
-        self.embedding = nn.Parameter(embedding.normal_(0, EMBEDDING_STD, generator=generator))
-        self.layers = Layers(Layer(shape, generator) for shape in self._shapes)
+        self.embedding = nn.Parameter(draw_embedding(self.num_classes, first, generator))
+        self.layers = Layers(Layer(s, *draw_layer(s, shortcuts, generator)) for s in self._shapes)
         self.head: nn.Linear | None = None
         if head:
             self._add_head()

@@ -24,7 +24,7 @@ class Options:
     window: int = 2
     backend: str = "auto"
     negatives: int = 9
-    margin: float = 0.3
+    margin: float = 0.2
     reg: float = 0.002
     norm: str = "positives"
     group_size: int | None = 16
@@ -34,11 +34,11 @@ class Options:
     seed: int = 0
     loss: str = "margin"
     mining: str = "max"
-    threshold: float = 1.0
+    threshold: float = 3.0
     alpha: float = 4.0
     warmup_steps: int = 0
     weight_decay: float = 0.0
-    embedding_lr_scale: float = 4.0
+    embedding_lr_scale: float = 10.0
     gradient_noise: float = 0.0
 
     def __post_init__(self) -> None:

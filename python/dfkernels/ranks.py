@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -31,6 +32,15 @@ class Ranks:
         groups = -(-images // size)
         start, stop = (-(-groups * rank // self.count) for rank in (self.rank, self.rank + 1))
         return slice(min(start * size, images), min(stop * size, images))
+
+    def warn_if_idle(self, batch_size: int, group_size: int | None) -> None:
+        groups = -(-batch_size // (group_size or batch_size))
+        if groups < self.count:
+            warnings.warn(
+                f"only {groups} of {self.count} ranks will have work: each takes whole groups, "
+                f"with batch_size={batch_size} and group_size={group_size}",
+                stacklevel=4,
+            )
 
     def start_sums(self, tensors: Iterable[Tensor]) -> list[Any]:
         """Starts adding up each tensor over the ranks, in place."""

@@ -14,7 +14,7 @@ class Settings:
     """See :func:`dfkernels.train` for what each setting means."""
 
     epochs: int = 3
-    batch_size: int = 32
+    batch_size: int = 16
     layers: str = "default"
     decode_layers: Sequence[int] | str | None = None
     num_classes: int | None = None

@@ -9,8 +9,8 @@ from torch import Tensor
 from .architecture import pad_channels
 from .backends.operands import Clock, Learned, Parameters
 from .draws import draw_key
+from .initial import draw_projections
 from .options import Options
-from .projections import draw_projections
 
 if TYPE_CHECKING:
     from .network import Network

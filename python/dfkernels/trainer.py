@@ -29,11 +29,12 @@ class Trainer:
     Args:
         net: the network. It moves to the GPU if it is on the CPU and the back end is ``triton``.
         rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
-            fixed random projections. ``"bp"`` is backpropagation, and gives ``net`` a linear head.
+            fixed random projections, for which ``net`` should have ``shortcuts=True``. ``"bp"`` is
+            backpropagation, and gives ``net`` a linear head.
         window: how many layers each loss reaches, its own included (2). 1 is greedy.
         backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
         negatives: wrong labels an image (9), or all of them if there are fewer.
-        margin: by how much the positive goodness should beat the hardest negative (0.3).
+        margin: by how much the positive goodness should beat the hardest negative (0.2).
         reg: the weight of the penalty on the hardest negative's goodness (0.002).
         norm: batch norm's statistics come from ``"positives"`` (the default) or ``"all"`` rows.
         group_size: images that are normalised together (16); ``None`` is the whole batch.
@@ -44,11 +45,11 @@ class Trainer:
         seed: fixes the wrong labels that are drawn, the noise and DF-R's projections (0).
         loss: ``"margin"`` (the default), Hinton's ``"threshold"``, or ``"symba"``.
         mining: the loss takes the ``"max"`` (the default) or the ``"mean"`` of the negatives.
-        threshold: the threshold loss's (1).
+        threshold: the threshold loss's (3).
         alpha: the steepness of SymBa's loss (4).
         warmup_steps: the rate rises linearly over this many steps (0).
         weight_decay: decoupled, as in AdamW, on the weights but not biases or embedding (0).
-        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (4).
+        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (10).
         gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.

@@ -68,7 +68,7 @@ def train(
 
     Keyword Args:
         epochs: passes over the data (3).
-        batch_size: images a step (32). A DataLoader keeps its own.
+        batch_size: images a step (16). A DataLoader keeps its own.
         layers: as for :class:`Network`.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
@@ -77,7 +77,7 @@ def train(
         crop: pad each image by this many pixels, and crop it at random (0).
         flip: mirror half of the images (False).
         ramp: the share of the run that has fewer negatives (0.5): one for a fifth of it, and then
-            three. Without it, training on hard data can collapse to chance.
+            three. It ends early on easy data. Without it, hard data can collapse to chance.
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
     checked, options = make_settings(
@@ -176,6 +176,8 @@ def _run(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {found}"
             )
+        if job.leads and isinstance(training, Indexed):
+            job.ranks.warn_if_idle(settings.batch_size, options.group_size)
         net = _make_network(training, settings, options)
         steps = settings.epochs * training.steps(settings.batch_size)
         options = replace(options, total_steps=options.total_steps or steps)
@@ -229,6 +231,7 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         decode_layers=None if isinstance(decode, str) else decode,
         class_names=training.names,
         head=options.rule == "bp",
+        shortcuts=options.rule == "df-r",
         seed=options.seed,
     )
     net._unit_range = training.unit_range

@@ -34,7 +34,8 @@ def test_the_loss_curve_follows_the_reference(fused):
 
     def curve(backend):
         net = dfkernels.Network((1, 14, 14), 10, "8p,8", seed=0)
-        trainer = dfkernels.Trainer(net, backend=backend, negatives=3, lr=1e-2)
+        options = {"negatives": 3, "lr": 1e-2, "embedding_lr_scale": 1}
+        trainer = dfkernels.Trainer(net, backend=backend, **options)
         batches = zip(images.split(16), training.labels[:160].split(16), strict=True)
         return torch.stack([trainer.step(*batch).loss.cpu() for batch in batches])
 

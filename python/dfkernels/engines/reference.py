@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .. import backpropagation, reference
 from ..draws import draw_key, draw_noise, draw_wrong_labels
+from ..initial import draw_projections
 from ..options import Options, lr_share
-from ..projections import draw_projections
 from ..ranks import Ranks
 from . import StepResult, non_finite_loss
 

@@ -1,0 +1,66 @@
+"""What a run starts from: the embedding, the layers' weights and DF-R's fixed feedback.
+
+``docs/method.md`` gives the reasons for these choices.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import Final
+
+import torch
+from torch import Tensor
+
+from .architecture import LayerShape
+from .options import Options
+
+EMBEDDING_STD: Final = 0.1
+FIRST_LAYER_GAIN: Final = 3.0
+FEEDBACK_MEAN: Final = 2.0  # along the shortcuts
+FEEDBACK_SPREAD: Final = 0.2
+
+
+def draw_embedding(classes: int, first: LayerShape, generator: torch.Generator | None) -> Tensor:
+    embedding = torch.empty(classes, 1, first.height, first.width)
+    return embedding.normal_(0, EMBEDDING_STD, generator=generator)
+
+
+def shortcut(shape: LayerShape) -> Tensor:
+    """(C_out, C_in): each output channel copies one input channel, taken in turn."""
+    return torch.eye(shape.in_channels)[torch.arange(shape.out_channels) % shape.in_channels]
+
+
+def draw_layer(
+    shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """The weight and the bias."""
+    bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
+    weight, bias = (
+        torch.empty(size).uniform_(-bound, bound, generator=generator)
+        for size in ((shape.out_channels, shape.in_channels, 3, 3), (shape.out_channels,))
+    )
+    if shape.index == 0:
+        weight *= FIRST_LAYER_GAIN
+        weight[1::2, -1] = 0  # these channels begin by seeing the image without the label
+    elif shortcuts:
+        weight[:, :, 1, 1] += shortcut(shape)
+    return weight, bias
+
+
+def draw_projections(
+    shapes: Sequence[LayerShape], options: Options
+) -> dict[tuple[int, int], Tensor]:
+    """A (C_top, C_lower) matrix for each pair (top, lower) of layers that share a window."""
+    if options.rule != "df-r":
+        return {}
+    generator = torch.Generator().manual_seed(options.seed ^ 0x5EED)  # not the weights' stream
+    matrices = {}
+    for top, sender in enumerate(shapes):
+        for lower in range(max(0, top - options.window + 1), top):
+            between = shapes[top:lower:-1]
+            mean = FEEDBACK_MEAN * reduce(torch.matmul, map(shortcut, between))
+            std = FEEDBACK_SPREAD / math.sqrt(sender.out_channels)
+            # Upsampling copies an error to four pixels a pool, where the exact gradient picks one.
+            copies = 4 ** sum(shape.pool for shape in between)
+            matrices[top, lower] = torch.normal(mean, std, generator=generator) / copies
+    return matrices
