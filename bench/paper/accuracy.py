@@ -1,6 +1,7 @@
 """The accuracy table, a row at a time, and accuracy by depth."""
 
 from dataclasses import dataclass
+from statistics import harmonic_mean
 from typing import Any, Final
 
 import dfkernels
@@ -28,18 +29,16 @@ class Row:
     rules: tuple[str, ...] = ("DF-O", "DF-R", "backpropagation")
 
 
-def _two_cores(data: str, layers: str, epochs: int, **more: Any) -> Row:
-    return Row(data, RECIPES[data] | {"layers": layers, "epochs": epochs}, **more)
+def _two_cores(data: str, **changes: Any) -> Row:
+    return Row(data, RECIPES[data] | changes)
 
 
 ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
     # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
-    "mnist-30min": _two_cores("mnist", "32p,32,64p,64,64,64", 12),
-    "fashion-mnist-60min": _two_cores("fashion-mnist", "32p,48,64p,96,96,96", 16),
-    "cifar10-100min": _two_cores(
-        "cifar10", "32p,64,64p,128,128p,128,128", 22, rules=("DF-O", "backpropagation")
-    ),
+    "mnist-30min": _two_cores("mnist", layers="32p,32p,64,64,64,64", epochs=16),
+    "fashion-mnist-60min": _two_cores("fashion-mnist", layers="32p,48,64p,96,96,96", epochs=16),
+    "cifar10-100min": _two_cores("cifar10", layers="32p,64,64p,128,128p,128,128", epochs=22),
     **{name: Row(name, recipe) for name, recipe in RECIPES.items()},
 }
 
@@ -52,13 +51,18 @@ def _runs(bench: Bench, rule: str) -> list[dfkernels.Run]:
 
 def table(bench: Bench) -> Outcome:
     row = ROWS[bench.row]
-    found = {
-        rule: [run.history[-1]["accuracy"] for run in _runs(bench, rule)] for rule in row.rules
+    runs = {rule: _runs(bench, rule) for rule in row.rules}
+    results, figure = compare(
+        bench.row, {k: [run.history[-1]["accuracy"] for run in v] for k, v in runs.items()}
+    )
+    rates = {
+        rule: harmonic_mean(epoch["images_per_second"] for run in seeds for epoch in run.history)
+        for rule, seeds in runs.items()
     }
-    results, figure = compare(bench.row, found)
+    print("\nTraining images/s:", ", ".join(f"{name} {rate:.0f}" for name, rate in rates.items()))
     paper = dict(zip(("DF-O", "DF-R", "backpropagation"), PAPER[row.data], strict=True))
-    print("\nThe paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
-    return {"accuracy": results, "paper": paper}, figure
+    print("The paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
+    return {"accuracy": results, "images_per_second": rates, "paper": paper}, figure
 
 
 def by_depth(bench: Bench) -> Outcome:

@@ -8,7 +8,7 @@ from typing import Any, Final
 _COMMON: Final = {"layers": "paper", "lr": 4e-3, "warmup_steps": 200, "weight_decay": 0.02}
 
 RECIPES: Final[dict[str, dict[str, Any]]] = {
-    "mnist": {**_COMMON, "epochs": 20, "crop": 2},
+    "mnist": {**_COMMON, "epochs": 20, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
     "fashion-mnist": {**_COMMON, "epochs": 40, "crop": 1, "flip": True},
     "svhn": {**_COMMON, "epochs": 40, "crop": 2},
     "cifar10": {**_COMMON, "epochs": 100, "crop": 4, "flip": True},
