@@ -77,6 +77,6 @@ def by_depth(bench: Bench) -> Outcome:
         print_table([label, *(f"layer {i}" for i in range(len(rows[0]) - 1))], rows)
         for rule, line in lines.items():
             axes.plot(line, marker=".", label=rule)
-        axes.set(xlabel="layer", ylabel=label)
+        axes.set(xlabel="layer", ylabel=label, xticks=range(len(line)))
         axes.legend()
     return {rule: {key: last[rule][key] for key in kinds} for rule in rules}, figure

@@ -56,8 +56,8 @@ class Network(nn.Module):
             upper half.
         class_names: a string or an integer for each class. The default is their indices.
         head: adds the linear head that ``rule="bp"`` trains. It then chooses the label.
-        shortcuts: starts the weights in agreement with the feedback of ``rule="df-r"``, which gains
-            nothing otherwise. ``train`` sets it for that rule.
+        shortcuts: starts the weights in agreement with the feedback of ``rule="df-r"``.
+            ``train`` sets it for that rule.
         seed: fixes the initial weights. Without it they come from PyTorch's global generator.
     """
 
