@@ -33,10 +33,12 @@ def _two_cores(data: str, **changes: Any) -> Row:
     return Row(data, RECIPES[data] | changes)
 
 
+# A wider window is more accurate, and once there are many epochs a larger batch is no less so.
+_LONG: Final = {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
 ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
     # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
-    "mnist-30min": _two_cores("mnist", layers="32p,32p,64,64,64,64", epochs=16),
+    "mnist-30min": _two_cores("mnist", layers="32p,64p,64,64,64", epochs=18, **_LONG),
     "fashion-mnist-60min": _two_cores("fashion-mnist", layers="32p,48,64p,96,96,96", epochs=16),
     "cifar10-100min": _two_cores("cifar10", layers="32p,64,64p,128,128p,128,128", epochs=22),
     **{name: Row(name, recipe) for name, recipe in RECIPES.items()},
