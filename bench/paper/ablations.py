@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .figures import Outcome, compare
+from .figures import Outcome, compare, compare_runs
 from .trials import RULES, Bench
 
 
 def _ablate(bench: Bench, title: str, variants: Mapping[str, Mapping[str, Any]]) -> Outcome:
     runs = {name: bench.small_trials(**options) for name, options in variants.items()}
-    return compare(title, {k: [run.history[-1]["accuracy"] for run in v] for k, v in runs.items()})
+    return compare_runs(title, runs)
 
 
 def negatives(bench: Bench) -> Outcome:

@@ -8,7 +8,7 @@ import dfkernels
 from dfkernels.recipes import RECIPES
 
 from ..report import print_table
-from .figures import Outcome, compare, new_figure
+from .figures import Outcome, compare_runs, new_figure
 from .trials import RULES, Bench
 
 # The paper's Table 1: DF-O, DF-R and backpropagation, in percent.
@@ -29,18 +29,20 @@ class Row:
     rules: tuple[str, ...] = ("DF-O", "DF-R", "backpropagation")
 
 
-def _two_cores(data: str, **changes: Any) -> Row:
-    return Row(data, RECIPES[data] | changes)
+def _two_cores(data: str, rules: tuple[str, ...] = Row.rules, **changes: Any) -> Row:
+    return Row(data, RECIPES[data] | changes, rules)
 
 
 # A wider window is more accurate, and once there are many epochs a larger batch is no less so.
-_LONG: Final = {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
+_LONG: Final[dict[str, Any]] = {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
 ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
     # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
     "mnist-30min": _two_cores("mnist", layers="32p,64p,64,64,64", epochs=18, **_LONG),
     "fashion-mnist-60min": _two_cores("fashion-mnist", layers="32p,48,64p,96,96,96", epochs=16),
-    "cifar10-100min": _two_cores("cifar10", layers="32p,64,64p,128,128p,128,128", epochs=22),
+    "cifar10-100min": _two_cores(
+        "cifar10", ("DF-O", "backpropagation"), layers="32p,64,64p,128,128p,128,128", epochs=22
+    ),
     **{name: Row(name, recipe) for name, recipe in RECIPES.items()},
 }
 
@@ -54,9 +56,7 @@ def _runs(bench: Bench, rule: str) -> list[dfkernels.Run]:
 def table(bench: Bench) -> Outcome:
     row = ROWS[bench.row]
     runs = {rule: _runs(bench, rule) for rule in row.rules}
-    results, figure = compare(
-        bench.row, {k: [run.history[-1]["accuracy"] for run in v] for k, v in runs.items()}
-    )
+    results, figure = compare_runs(bench.row, runs)
     rates = {
         rule: harmonic_mean(epoch["images_per_second"] for run in seeds for epoch in run.history)
         for rule, seeds in runs.items()

@@ -6,6 +6,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from dfkernels import Run
+
 from ..report import print_table
 
 Outcome = tuple[Any, Figure]
@@ -31,6 +33,10 @@ def compare(title: str, accuracies: Mapping[str, Sequence[float]]) -> Outcome:
     axes.invert_yaxis()
     axes.grid(axis="y", alpha=0.3)
     return accuracies, figure
+
+
+def compare_runs(title: str, runs: Mapping[str, Sequence[Run]]) -> Outcome:
+    return compare(title, {k: [run.history[-1]["accuracy"] for run in v] for k, v in runs.items()})
 
 
 def sweep(panels: Mapping[str, Curves]) -> Outcome:
