@@ -39,7 +39,9 @@ ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
     # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
     "mnist-30min": _two_cores("mnist", layers="32p,64p,64,64,64", epochs=18, **_LONG),
-    "fashion-mnist-60min": _two_cores("fashion-mnist", layers="32p,48,64p,96,96,96", epochs=16),
+    "fashion-mnist-60min": _two_cores(
+        "fashion-mnist", layers="32p,64p,96,96,96", epochs=26, crop=0, decode_layers=(3, 4), **_LONG
+    ),
     "cifar10-100min": _two_cores(
         "cifar10", ("DF-O", "backpropagation"), layers="32p,64,64p,128,128p,128,128", epochs=22
     ),
