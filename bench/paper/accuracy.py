@@ -35,7 +35,7 @@ def _two_cores(data: str, rules: tuple[str, ...] = Row.rules, **changes: Any) ->
 
 # A wider window is more accurate, and once there are many epochs a larger batch is no less so.
 _LONG: Final[dict[str, Any]] = {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
-_FIVE_LAYERS: Final = _LONG | {"layers": "32p,64p,96,96,96", "decode_layers": (3, 4)}
+_FIVE_LAYERS: Final[dict[str, Any]] = dict(_LONG, layers="32p,64p,96,96,96", decode_layers=(3, 4))
 ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
     # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
