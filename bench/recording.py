@@ -8,13 +8,14 @@ from unittest import mock
 
 import torch
 
-from dfkernels import Network, scoring
+from dfkernels import Network
 from dfkernels.backends import Backend
 from dfkernels.backends.triton import TritonKernels, tiles
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import Target
+from dfkernels.engines import scoring
 from dfkernels.engines.fused import FusedEngine
-from dfkernels.options import Options
+from dfkernels.method.step_options import Options
 
 from .workloads import MARGIN, Workload
 

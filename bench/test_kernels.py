@@ -16,7 +16,7 @@ import pytest
 import torch
 
 import dfkernels
-from dfkernels.schedule import Schedule
+from dfkernels.engines.schedule import Schedule
 
 from . import baselines
 from .timing import Work, keep_freed_memory

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 
 import dfkernels
-from dfkernels.draws import draw_wrong_labels
-from dfkernels.selfcheck import relative_error
+from dfkernels.engines.selfcheck import relative_error
+from dfkernels.method.draws import draw_wrong_labels
 
 TOLERANCE = 1e-4
 

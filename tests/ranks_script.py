@@ -7,7 +7,7 @@ import torch
 
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
-from dfkernels.ranks import Ranks
+from dfkernels.engines.ranks import Ranks
 
 RANK = int(os.environ.get("RANK", 0))
 SETTINGS = {"layers": "4p,5,6", "batch_size": 10, "group_size": 4, "lr": 1e-3, "progress": False}

@@ -6,9 +6,9 @@ import json
 import pytest
 from PIL import Image
 
-from dfkernels import selfcheck
 from dfkernels.cli import main
 from dfkernels.cli.spreadsheet import as_text
+from dfkernels.engines import selfcheck
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,9 @@ from torch import nn
 
 import dfkernels
 from dfkernels import hardware
-from dfkernels.draws import draw_noise
-from dfkernels.recipes import RECIPES
-from dfkernels.settings import make_settings
+from dfkernels.method.draws import draw_noise
+from dfkernels.training.recipes import RECIPES
+from dfkernels.training.run_settings import make_settings
 
 from .cases import Case, assert_close, same_bits
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import dfkernels
-from dfkernels import scoring
+from dfkernels.engines import scoring
 
 from .cases import Case, assert_close, same_bits
 

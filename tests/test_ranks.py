@@ -13,8 +13,8 @@ from PIL import Image
 import dfkernels
 from dfkernels.backends import Backend
 from dfkernels.engines.fused import FusedEngine
-from dfkernels.options import Options
-from dfkernels.ranks import Ranks
+from dfkernels.engines.ranks import Ranks
+from dfkernels.method.step_options import Options
 
 from . import ranks_script
 from .cases import Case, assert_close, same_bits

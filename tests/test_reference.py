@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import nn
 
 import dfkernels
-from dfkernels import reference
-from dfkernels.initial import draw_projections
-from dfkernels.options import Options
+from dfkernels.method import equations
+from dfkernels.method.initial import draw_projections
+from dfkernels.method.step_options import Options
 
 from .cases import Case
 
@@ -57,10 +57,10 @@ def test_plain_batch_norm_is_torchs():
 def test_statistics_from_positives_normalise_every_row():
     x = torch.randn(3, 4, 2, 5, 5, dtype=torch.float64)
     norm = nn.BatchNorm2d(2, affine=False).double()
-    found = reference.batch_norm(x, "positives")
+    found = equations.batch_norm(x, "positives")
     torch.testing.assert_close(found[:, 0], norm(x[:, 0]))
     x[1, 2] = x[0, 0]
-    torch.testing.assert_close(reference.batch_norm(x, "positives")[1, 2], found[0, 0])
+    torch.testing.assert_close(equations.batch_norm(x, "positives")[1, 2], found[0, 0])
 
 
 @pytest.mark.parametrize("norm", ["positives", "all"])
@@ -110,13 +110,13 @@ def test_df_r_differs_from_df_o_below_the_top_layer_only():
 
 
 def test_projection_repeats_across_pools_and_leaves_dropped_lines_zero():
-    sent = reference.project(torch.tensor([[[[[1.0, 2.0]]]]]), torch.tensor([[3.0]]), 1, (3, 5))
+    sent = equations.project(torch.tensor([[[[[1.0, 2.0]]]]]), torch.tensor([[3.0]]), 1, (3, 5))
     assert sent[0, 0, 0].tolist() == [[3, 3, 6, 6, 0], [3, 3, 6, 6, 0], [0, 0, 0, 0, 0]]
 
 
 def test_margin_loss_and_its_tie():
     g = torch.tensor([[1.0, 0.2, 0.95, 0.95], [1.0, 0.5, 0.1, 0.1]], requires_grad=True)
-    loss = reference.layer_loss(g, Options(margin=0.1, reg=0.5))
+    loss = equations.layer_loss(g, Options(margin=0.1, reg=0.5))
     assert loss.tolist() == pytest.approx([0.05 + 0.475, 0.25])
     loss.sum().backward()
     assert g.grad.tolist() == [[-1, 0, 1.5, 0], [0, 0.5, 0, 0]]

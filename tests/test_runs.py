@@ -15,8 +15,8 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 import dfkernels
-from dfkernels import loop, runs
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
+from dfkernels.training import epochs, run_folder
 
 from .cases import Case, assert_close, same_bits
 
@@ -149,7 +149,10 @@ def test_a_run_is_never_overwritten_shared_or_resumed_on_other_data(tmp_path):
         dfkernels.resume(tmp_path)
     with pytest.raises(ValueError, match="began on other data"):
         dfkernels.resume(tmp_path, (IMAGES[::-1], DATA[1]))
-    with runs.holding(tmp_path, None), pytest.raises(FileExistsError, match="another process"):
+    with (
+        run_folder.holding(tmp_path, None),
+        pytest.raises(FileExistsError, match="another process"),
+    ):
         dfkernels.resume(tmp_path, DATA)
     checkpoint = tmp_path / "checkpoint.safetensors"
     checkpoint.write_bytes(checkpoint.read_bytes()[:-1])
@@ -218,7 +221,7 @@ def test_the_negatives_ramp_up(given, expected):
 
 
 def test_easy_data_leaves_the_ramp_early_and_resumes_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(loop, "EASY_IMAGES", 30)
+    monkeypatch.setattr(epochs, "EASY_IMAGES", 30)
     easy = np.uint8(255) * np.eye(5, dtype=np.uint8)[np.arange(200) % 5, None].repeat(4, axis=1)
     settings = {"layers": "8,8", "epochs": 3, "batch_size": 10, "ramp": 1, "lr": 1e-2}
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dfkernels
-from dfkernels.draws import draw_key, draw_wrong_labels
+from dfkernels.method.draws import draw_key, draw_wrong_labels
 
 from .cases import Case, assert_close, outcome, same_bits
 

@@ -5,7 +5,7 @@ from statistics import harmonic_mean
 from typing import Any, Final
 
 import dfkernels
-from dfkernels.recipes import RECIPES
+from dfkernels.training.recipes import RECIPES
 
 from ..report import print_table
 from .figures import Outcome, compare_runs, new_figure

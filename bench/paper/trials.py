@@ -10,7 +10,7 @@ from typing import Any, Final
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits import Indexed
-from dfkernels.settings import make_settings
+from dfkernels.training.run_settings import make_settings
 
 # The ablations' and the hardware study's budget: one pass over part of the training split. As in
 # the paper, every step has all its negatives.

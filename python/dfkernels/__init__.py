@@ -2,11 +2,10 @@
 
 from . import callbacks, hardware, plots
 from .engines import StepResult
-from .evaluation import Evaluation, evaluate
 from .network import Network
-from .storage import load
+from .network.storage import load
 from .trainer import Trainer
-from .training import Run, resume, train
+from .training import Evaluation, Run, evaluate, resume, train
 
 __version__ = "0.1.0"
 

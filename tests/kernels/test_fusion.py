@@ -9,8 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.backends.operands import Chunk
-from dfkernels.options import Options
-from dfkernels.workspace import Workspace
+from dfkernels.engines.workspace import Workspace
+from dfkernels.method.step_options import Options
 
 from ..cases import Case
 

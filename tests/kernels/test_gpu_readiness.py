@@ -14,9 +14,9 @@ from bench import gpu_compile, traffic
 from bench.machine_code import Specialised, inspect
 from bench.recording import TARGETS, record
 from bench.workloads import WORKLOADS, Workload
-from dfkernels import selfcheck
 from dfkernels.backends import Backend, BackendUnavailableError
 from dfkernels.backends.triton import launch, update
+from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import FusedEngine
 
 from ..cases import Case, same_bits

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import dfkernels
-from dfkernels import backends, selfcheck
+from dfkernels import backends
+from dfkernels.engines import selfcheck
 
 from ..cases import Case, assert_close, outcome, same_bits, well_posed
 

@@ -38,7 +38,7 @@ def test_fp16_is_as_close_as_its_eleven_bits_allow(rule):
 
 def test_fp16_gradients_do_not_underflow_in_a_huge_batch(monkeypatch):
     """In a batch of 2^30 images, each one's error would be far below float16's least value."""
-    from dfkernels.schedule import Schedule
+    from dfkernels.engines.schedule import Schedule
 
     net, *data = smooth_problem(Case(layers="5,6", negatives=1))
     expected = gradients(net, *data, backend="reference", reg=0.5)

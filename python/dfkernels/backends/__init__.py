@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 
 from ..checks import check_choice
-from ..options import BACKENDS, PRECISIONS
+from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
 from .operands import Kernels
 
@@ -43,7 +43,7 @@ class Backend:
         weights = [layer.weight for layer in net.layers]
         if self.name == "cpu":
             return CpuKernels(net._shapes, weights, self.detail, transposes)
-        from .triton import TritonKernels  # importing Triton takes a second
+        from .triton import TritonKernels
 
         return TritonKernels(net._shapes, weights, self.precision)
 
@@ -115,7 +115,7 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
 
     check_precision(precision, target_of(device))
     if device.type == "cuda":
-        from ..selfcheck import check_on_first_use  # it trains a network, so imports this module
+        from ..engines.selfcheck import check_on_first_use
 
         backend = Backend("triton", torch.cuda.get_device_name(device), precision)
         check_on_first_use(backend, device)

@@ -15,7 +15,7 @@ from typing import Final, Protocol
 import torch
 from torch import Tensor
 
-from ..architecture import LayerShape
+from ..method.architecture import LayerShape
 
 Launch = Callable[[], None]
 

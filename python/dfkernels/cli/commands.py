@@ -6,12 +6,14 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .. import backends, callbacks, evaluation, ranks, runs, storage, training
-from .. import doctor as examination
+from .. import backends, callbacks, training
 from ..data.named import SAMPLE
 from ..data.splits import in_unit_range
 from ..data.unlabelled import read_unlabelled
-from ..network import Network
+from ..engines import ranks
+from ..network import Network, storage
+from ..training import evaluation, run_folder
+from . import doctor as examination
 from .spreadsheet import write_csv
 
 Result = tuple[dict[str, Any], str]
@@ -35,7 +37,7 @@ def _start(
     job = ranks.join(None, on_cpu=arguments.get("backend") in ("cpu", "reference"))
     stem = Path(data).absolute().name.partition(".")[0] or "run"
     ours = not out and job.leads
-    folder = Path(job.from_leader(runs.new_folder(Path("runs"), stem) if ours else out))
+    folder = Path(job.from_leader(run_folder.new_folder(Path("runs"), stem) if ours else out))
     try:
         hooks: list[callbacks.Callback] = []
         if patience is not None:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, Final
 
 from .. import __version__
-from ..architecture import PRESETS
 from ..data.named import NAMES, SAMPLE
-from ..options import BACKENDS, LOSSES, MININGS, NORMS, PRECISIONS, RULES, Options
-from ..recipes import RECIPES
-from ..settings import Settings
+from ..method.architecture import PRESETS
+from ..method.step_options import BACKENDS, LOSSES, MININGS, NORMS, PRECISIONS, RULES, Options
+from ..training.recipes import RECIPES
+from ..training.run_settings import Settings
 from . import commands
 
 _DEFAULTS: Final = asdict(Options()) | asdict(Settings())

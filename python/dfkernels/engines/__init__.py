@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from ..options import Options
+from ..method.step_options import Options
 
 
 class StepResult(NamedTuple):

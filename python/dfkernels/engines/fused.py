@@ -24,13 +24,13 @@ from ..backends.operands import (
     Launch,
     Prepare,
 )
-from ..draws import draw_key
-from ..options import Options
-from ..ranks import Ranks
-from ..schedule import Schedule, read_fault_code
-from ..state import TrainingState
-from ..workspace import Buffers, Workspace, bytes_per_image, load_pixels
+from ..method.draws import draw_key
+from ..method.step_options import Options
 from . import StepResult, non_finite_loss
+from .ranks import Ranks
+from .schedule import Schedule, read_fault_code
+from .state import TrainingState
+from .workspace import Buffers, Workspace, bytes_per_image, load_pixels
 
 if TYPE_CHECKING:
     from ..network import Network

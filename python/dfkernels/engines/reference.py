@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .. import backpropagation, reference
-from ..draws import draw_key, draw_noise, draw_wrong_labels
-from ..initial import draw_projections
-from ..options import Options, lr_share
-from ..ranks import Ranks
+from ..method import backpropagation, equations
+from ..method.draws import draw_key, draw_noise, draw_wrong_labels
+from ..method.initial import draw_projections
+from ..method.step_options import Options, lr_share
 from . import StepResult, non_finite_loss
+from .ranks import Ranks
 
 if TYPE_CHECKING:
     from ..network import Network
@@ -110,15 +110,15 @@ class ReferenceEngine:
         return StepResult(loss.mean(dim=0), goodness), gradients, moments
 
     def _distance_forward(self, images: Tensor, rows: Tensor) -> Measured:
-        gradients, goodness, inputs = reference.group_gradients(
+        gradients, goodness, inputs = equations.group_gradients(
             self.net, images, rows, self.options, self.projections
         )
         moments = []
         for x in inputs:
-            values = reference.sample(x, self.options.norm)
+            values = equations.sample(x, self.options.norm)
             variance = values.var(dim=1, correction=int(values.shape[1] > 1))
             moments.append(torch.stack([values.mean(dim=1), variance]))
-        return reference.layer_loss(goodness, self.options), goodness, gradients, moments
+        return equations.layer_loss(goodness, self.options), goodness, gradients, moments
 
     def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
         """The head counts as the only layer, and its scores as the goodness."""

@@ -7,8 +7,8 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from ...architecture import LayerShape
-from ...options import lr_share
+from ...method.architecture import LayerShape
+from ...method.step_options import lr_share
 from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
 from . import library
 from .call import Context, NativeCall

@@ -6,7 +6,7 @@ from typing import Any, Final
 
 from torch import Tensor
 
-from ...architecture import LayerShape
+from ...method.architecture import LayerShape
 from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
 from . import apply, embedding, feedback, forward, launch, pack, prepare, tiles, update
 from .autotune import Tuned

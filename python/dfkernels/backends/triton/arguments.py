@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 import triton.language as tl
 from torch import Tensor
 
-from ...architecture import LayerShape
-from ...options import LOSSES
+from ...method.architecture import LayerShape
+from ...method.step_options import LOSSES
 from .. import operands
 from ..operands import Chunk
 

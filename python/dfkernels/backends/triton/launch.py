@@ -8,7 +8,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ...architecture import LayerShape
+from ...method.architecture import LayerShape
 from .interpreter import interpret
 from .targets import DTYPES, Target
 from .tiles import Tile

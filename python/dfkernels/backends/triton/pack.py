@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...architecture import LayerShape
+from ...method.architecture import LayerShape
 from ..operands import Clock
 from .arguments import Block
 from .launch import Builder, KernelLaunch

@@ -9,10 +9,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .reference import EPSILON
+from .equations import EPSILON
 
 if TYPE_CHECKING:
-    from .network import Network
+    from ..network import Network
 
 
 def scores(net: "Network", images: Tensor, moments: list[Tensor] | None = None) -> Tensor:

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Final
 
-from . import plots, storage
-from .files import remove_drafts, write_atomically
-from .network import Network
+from .. import plots
+from ..files import remove_drafts, write_atomically
+from ..network import Network, storage
 
 SETTINGS: Final = "settings.json"
 

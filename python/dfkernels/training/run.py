@@ -11,16 +11,17 @@ from typing import Any
 
 import torch
 
-from . import callbacks as hooks
-from . import ranks, runs, storage
-from .data import named, open_data
-from .data.labels import choose_classes
-from .data.splits import Indexed, Split
-from .loop import Loop
-from .network import Network
-from .options import Options
-from .settings import Settings, make_settings
-from .trainer import Trainer
+from .. import callbacks as hooks
+from ..data import named, open_data
+from ..data.labels import choose_classes
+from ..data.splits import Indexed, Split
+from ..engines import ranks
+from ..method.step_options import Options
+from ..network import Network, storage
+from ..trainer import Trainer
+from . import run_folder
+from .epochs import Loop
+from .run_settings import Settings, make_settings
 
 PathLike = str | os.PathLike[str]
 _IN_MEMORY = {"in_memory": True}  # what a run's settings say of data that they cannot name
@@ -108,8 +109,8 @@ def resume(
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
-    earlier = runs.read_settings(path)
-    with storage.blaming(path / runs.SETTINGS):
+    earlier = run_folder.read_settings(path)
+    with storage.blaming(path / run_folder.SETTINGS):
         settings, options = Settings(**earlier["settings"]), Options(**earlier["options"])
         data = earlier["data"] if data is None else data
         val = earlier["val"] if val is None else val
@@ -165,7 +166,7 @@ def _run(
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
     job = ranks.join(distributed, on_cpu=options.backend in ("cpu", "reference"))
     if folder and not earlier and job.leads:
-        runs.check_unused(folder)
+        run_folder.check_unused(folder)
     # The global generator is seeded for Datasets and DataLoaders, and then put back.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
@@ -189,7 +190,7 @@ def _run(
         claim: Any = nullcontext()
         if folder and job.leads:
             pinned = replace(request, settings=replace(settings, layers=net._text), options=options)
-            claim = runs.holding(folder, None if earlier else pinned.describe(training))
+            claim = run_folder.holding(folder, None if earlier else pinned.describe(training))
         with claim:
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
                 loop.restore(folder / storage.CHECKPOINT)

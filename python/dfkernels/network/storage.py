@@ -16,8 +16,8 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from .files import write_atomically
-from .network import Network
+from ..files import write_atomically
+from .module import Network
 
 FORMAT_VERSION: Final = 1
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import backends
-from .checks import (
+from .. import backends
+from ..checks import (
     as_images,
     as_labels,
     check_label_range,
@@ -15,12 +15,12 @@ from .checks import (
     check_pixels,
     check_wrong_labels,
 )
-from .engines import Engine, StepResult
-from .engines.fused import FusedEngine
-from .engines.reference import ReferenceEngine
-from .network import Network
-from .options import make_options
-from .ranks import Ranks
+from ..engines import Engine, StepResult
+from ..engines.fused import FusedEngine
+from ..engines.ranks import Ranks
+from ..engines.reference import ReferenceEngine
+from ..method.step_options import make_options
+from ..network import Network
 
 
 class Trainer:

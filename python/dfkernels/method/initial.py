@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .architecture import LayerShape
-from .options import Options
+from .step_options import Options
 
 EMBEDDING_STD: Final = 0.1
 FIRST_LAYER_GAIN: Final = 3.0

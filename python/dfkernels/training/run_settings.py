@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .checks import check_choice, check_integer, check_number
-from .options import Options, make_options
+from ..checks import check_choice, check_integer, check_number
+from ..method.step_options import Options, make_options
 from .recipes import RECIPES
 
 

@@ -6,14 +6,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .architecture import pad_channels
-from .backends.operands import Clock, Learned, Parameters
-from .draws import draw_key
-from .initial import draw_projections
-from .options import Options
+from ..backends.operands import Clock, Learned, Parameters
+from ..method.architecture import pad_channels
+from ..method.draws import draw_key
+from ..method.initial import draw_projections
+from ..method.step_options import Options
 
 if TYPE_CHECKING:
-    from .network import Network
+    from ..network import Network
 
 
 class TrainingState:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from . import backends, reference
-from .backends.operands import Chunk, Forward, Input, Launch
-from .checks import check_integer
+from .. import backends
+from ..backends.operands import Chunk, Forward, Input, Launch
+from ..checks import check_integer
+from ..method import equations
 from .workspace import Ring, bytes_per_image, load_pixels
 
 if TYPE_CHECKING:
-    from .network import Network
+    from ..network import Network
 
 REFERENCE_ROWS = 256  # rows that the reference takes at once
 
@@ -103,7 +104,7 @@ class Scorer:
         if fused := self.fused:
             run = lambda some: fused.start(images, some, depth)  # noqa: E731
         else:
-            run = lambda some: reference.infer(self.net, images.to(self.device), some)  # noqa: E731
+            run = lambda some: equations.infer(self.net, images.to(self.device), some)  # noqa: E731
         return torch.cat([run(some)[..., :depth] for some in labels.split(self.rows, dim=1)], dim=1)
 
 
@@ -125,7 +126,7 @@ class FusedPass:
         for shape, layer in zip(self.shapes, net.layers, strict=False):
             table = self.pixels.new_zeros(1, 3, shape.in_padded)
             table[0, 0, : shape.in_channels] = layer.running_mean
-            table[0, 1, : shape.in_channels] = (layer.running_var + reference.EPSILON).rsqrt()
+            table[0, 1, : shape.in_channels] = (layer.running_var + equations.EPSILON).rsqrt()
             self.statistics.append(table)
         self.launches: dict[tuple[int, int, range], list[Launch]] = {}
         for launch in kernels.begin(None):

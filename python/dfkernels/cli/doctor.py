@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 
-from . import __version__, backends, selfcheck
-from .backends import Backend
-from .backends.cpu import library
+from .. import __version__, backends
+from ..backends import Backend
+from ..backends.cpu import library
+from ..engines import selfcheck
 
 
 def examine() -> dict[str, Any]:

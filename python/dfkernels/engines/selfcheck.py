@@ -6,11 +6,11 @@ from typing import Final
 import torch
 from torch import Tensor
 
-from .backends import Backend, BackendUnavailableError
-from .engines.fused import FusedEngine
-from .engines.reference import ReferenceEngine
-from .network import Network
-from .options import Options
+from ..backends import Backend, BackendUnavailableError
+from ..method.step_options import Options
+from ..network import Network
+from .fused import FusedEngine
+from .reference import ReferenceEngine
 
 # Relative error allowed. Narrower types round enough to flip a few ReLUs and pools, which moves
 # a gradient by percents; a broken kernel is off by its whole size.

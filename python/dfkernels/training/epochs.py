@@ -14,14 +14,15 @@ from typing import Any, Final
 import numpy as np
 import torch
 
-from . import evaluation, interrupts, runs, storage
-from .callbacks import Callback
-from .data.augment import augment
-from .data.splits import Batches, Pass, Split
+from ..callbacks import Callback
+from ..data.augment import augment
+from ..data.splits import Batches, Pass, Split
+from ..engines.ranks import Job
+from ..network import storage
+from ..trainer import Trainer
+from . import evaluation, interrupts, run_folder
 from .progress import EpochMeter
-from .ranks import Job
-from .settings import Settings
-from .trainer import Trainer
+from .run_settings import Settings
 
 # The ramp ends early once, of so many images in a row, this share have beaten their negatives.
 EASY_IMAGES: Final = 800
@@ -84,7 +85,7 @@ class Loop:
             self.net.decode_layers = self._evaluate().best_layers
             accuracy = self._evaluate().accuracy
         if self.folder and self.job.leads:
-            runs.write_results(self.folder, self.net, history)
+            run_folder.write_results(self.folder, self.net, history)
         self.job.anyone(False)  # no rank returns before the files are there
         return accuracy
 
@@ -173,5 +174,5 @@ class Loop:
         saved = storage.Saved(self.net, tensors, asdict(self.place))
         storage.write(self.folder / storage.CHECKPOINT, saved)
         if self.meter is None:
-            runs.write_metrics(self.folder, self.place.history)
+            run_folder.write_metrics(self.folder, self.place.history)
         self.saved_at = time.monotonic()

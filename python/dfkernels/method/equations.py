@@ -12,10 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .options import Options
+from .step_options import Options
 
 if TYPE_CHECKING:
-    from .network import Layer, Network
+    from ..network import Layer, Network
 
 EPSILON = 1e-5
 

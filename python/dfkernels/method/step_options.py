@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Final
 
-from .checks import check_choice, check_integer, check_number
+from ..checks import check_choice, check_integer, check_number
 
 RULES: Final = ("df-o", "df-r", "bp")
 LOSSES: Final = ("margin", "threshold", "symba")

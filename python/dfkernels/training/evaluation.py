@@ -9,11 +9,11 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from . import backends
-from .data import open_data
-from .data.splits import Batch, Pass
-from .network import Network
-from .ranks import Ranks
+from .. import backends
+from ..data import open_data
+from ..data.splits import Batch, Pass
+from ..engines.ranks import Ranks
+from ..network import Network
 
 BATCH_SIZE: Final = 256
 

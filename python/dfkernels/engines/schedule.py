@@ -8,8 +8,8 @@ once, so that its activations can be overwritten.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from .backends.operands import Chunk, Error, Feedback, Forward, Objective, Update
-from .options import LOSSES, Options
+from ..backends.operands import Chunk, Error, Feedback, Forward, Objective, Update
+from ..method.step_options import LOSSES, Options
 from .state import TrainingState
 from .workspace import Workspace
 

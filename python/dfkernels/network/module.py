@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from . import backpropagation, reference, scoring
-from .architecture import LayerShape, format_layers, parse_layers
-from .checks import as_images, check_integer, check_pixels
-from .initial import draw_embedding, draw_layer
+from ..checks import as_images, check_integer, check_pixels
+from ..engines import scoring
+from ..method import backpropagation, equations
+from ..method.architecture import LayerShape, format_layers, parse_layers
+from ..method.initial import draw_embedding, draw_layer
 
 
 class Layer(nn.Module):
@@ -128,7 +129,7 @@ class Network(nn.Module):
         if self.head is not None:
             return backpropagation.scores(self, images)
         labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
-        return reference.infer(self, images, labels)[..., list(self.decode_layers)].sum(dim=2)
+        return equations.infer(self, images, labels)[..., list(self.decode_layers)].sum(dim=2)
 
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
         """The goodness (B, K, layers) of every label, with running statistics."""
@@ -151,7 +152,7 @@ class Network(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
-        from . import storage  # it builds networks, so it imports this module
+        from . import storage
 
         storage.write(Path(path).expanduser(), storage.Saved(self, {}))
 

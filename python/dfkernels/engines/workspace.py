@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .architecture import LayerShape
-from .backends.operands import Chunk, Input
-from .options import Options
+from ..backends.operands import Chunk, Input
+from ..method.architecture import LayerShape
+from ..method.step_options import Options
 
 
 class Ring:

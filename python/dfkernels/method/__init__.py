@@ -1,0 +1,1 @@
+"""What Distance-Forward learning is: the architecture, the equations and the random draws."""

@@ -1,0 +1,6 @@
+"""A whole run: its settings, its epochs, its folder, its ranks and its evaluation."""
+
+from .evaluation import Evaluation, evaluate
+from .run import Run, resume, train
+
+__all__ = ["Evaluation", "Run", "evaluate", "resume", "train"]
