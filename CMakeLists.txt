@@ -21,13 +21,14 @@ if(DFKERNELS_OPENMP AND CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILE
   find_package(OpenMP)
 endif()
 
-file(GLOB SOURCES CONFIGURE_DEPENDS dfkernels/*.cpp)
+file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS dfkernels/*.cpp)
 
 function(add_kernels name)
   set(target dfkernels_${name})
   add_library(${target} MODULE ${SOURCES})
   set_target_properties(${target} PROPERTIES
     PREFIX lib SUFFIX .so CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
+  target_include_directories(${target} PRIVATE dfkernels)
   target_compile_features(${target} PRIVATE cxx_std_17)
   # Multiply-adds may fuse, but nothing is reordered: there is no -ffast-math.
   target_compile_options(${target} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})

@@ -1,4 +1,4 @@
-"""A step's random draws, as ``dfkernels/draws.py`` gives them."""
+"""A step's random draws, as ``method/draws.py`` gives them."""
 
 import triton
 import triton.language as tl

@@ -4,7 +4,7 @@
 // A task is one line of a group's output, so that the labels' share of it stays in cache.
 #pragma once
 
-#include "error.h"
+#include "stages/error.h"
 
 namespace df {
 

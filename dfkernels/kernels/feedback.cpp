@@ -5,8 +5,8 @@
 // Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient
 //          through the statistics
 // Never in memory: the error itself, or anything for a row that is not live
-#include "error.h"
-#include "registers.h"
+#include "machine/registers.h"
+#include "stages/error.h"
 
 namespace df {
 namespace {

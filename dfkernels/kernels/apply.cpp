@@ -2,9 +2,9 @@
 //
 // Reads    a layer's gathered gradients and moments
 // Writes   its parameters, their optimiser state, and its running statistics
-#include "adam.h"
-#include "call.h"
-#include "checks.h"
+#include "call/call.h"
+#include "call/checks.h"
+#include "stages/adam.h"
 
 namespace df {
 namespace {

@@ -1,4 +1,4 @@
-#include "error.h"
+#include "stages/error.h"
 
 namespace df {
 

@@ -1,4 +1,4 @@
-#include "normalise.h"
+#include "stages/normalise.h"
 
 namespace df {
 

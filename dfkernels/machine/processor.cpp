@@ -1,6 +1,6 @@
 // What this processor can run, and how fast at best.
-#include "call.h"
-#include "vector.h"
+#include "call/call.h"
+#include "machine/vector.h"
 
 int df_supports(const char* name) {
   if (!name) return 0;

@@ -6,8 +6,8 @@
 // taken over, and S1, S2 are the senders' sums of message and of message * normalised h.
 #pragma once
 
-#include "checks.h"
-#include "normalise.h"
+#include "call/checks.h"
+#include "stages/normalise.h"
 
 namespace df {
 

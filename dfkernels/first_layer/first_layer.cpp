@@ -1,4 +1,4 @@
-#include "first_layer.h"
+#include "first_layer/first_layer.h"
 
 namespace df {
 

@@ -33,6 +33,5 @@ void check(const Parameters& op);
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk,
            Index labelled_rows = -1);
 void check(const Error& error, const LayerShape& shape, const Chunk& chunk);
-void check_packed(const Span<const float>& packed, const LayerShape& shape);
 
 }  // namespace df

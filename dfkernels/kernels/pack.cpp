@@ -3,9 +3,9 @@
 // First layer   [tap][input channel][output channel]
 // Other layers  G g Gt, as convolution.h lays it out. The transposed form, for feedback, swaps
 //               input and output channels and mirrors the taps.
-#include "checks.h"
-#include "convolution.h"
-#include "registers.h"
+#include "call/checks.h"
+#include "machine/registers.h"
+#include "winograd/convolution.h"
 
 namespace df {
 namespace {

@@ -6,11 +6,11 @@
 // Never in memory: the normalised input, the pre-activation, an im2col matrix
 #include <numeric>
 
-#include "activation.h"
-#include "checks.h"
-#include "first_layer.h"
-#include "loss.h"
-#include "normalise.h"
+#include "call/checks.h"
+#include "first_layer/first_layer.h"
+#include "stages/activation.h"
+#include "stages/loss.h"
+#include "stages/normalise.h"
 
 namespace df {
 namespace {

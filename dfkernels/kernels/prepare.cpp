@@ -3,14 +3,14 @@
 // Reads    pixels, true labels, the embedding
 // Writes   wrong labels (if asked to draw them), each group's input statistics
 // Never in memory: the rows, that is, images joined with embeddings
-#include "checks.h"
-#include "draws.h"
-#include "normalise.h"
+#include "call/checks.h"
+#include "stages/draws.h"
+#include "stages/normalise.h"
 
 namespace df {
 namespace {
 
-// The draw of python/dfkernels/draws.py.
+// The draw of python/dfkernels/method/draws.py.
 void draw_wrong_labels(const Prepare& op, Index image) {
   const std::uint32_t position = std::uint32_t(op.first_image) + std::uint32_t(image);
   const std::uint32_t stream = hash(op.key, op.clock.step[0], position);

@@ -1,7 +1,7 @@
 // The register block at the heart of every matrix product.
 #pragma once
 
-#include "vector.h"
+#include "machine/vector.h"
 
 namespace df {
 

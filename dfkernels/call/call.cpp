@@ -1,4 +1,4 @@
-#include "call.h"
+#include "call/call.h"
 
 #if defined(_OPENMP)
 #include <omp.h>

@@ -8,7 +8,7 @@
 // the same, and these round several times less than the usual 1 and 2.
 #pragma once
 
-#include "vector.h"
+#include "machine/vector.h"
 
 namespace df {
 

@@ -1,6 +1,6 @@
 // The first layer's convolution: z(row) = conv(image) + conv(embedding[label]) + bias.
-#include "activation.h"
-#include "first_layer.h"
+#include "first_layer/first_layer.h"
+#include "stages/activation.h"
 
 namespace df {
 namespace {

@@ -1,9 +1,7 @@
-#include "checks.h"
+#include "call/checks.h"
 
 #include <stdexcept>
 #include <string>
-
-#include "winograd.h"
 
 namespace df {
 namespace {
@@ -107,10 +105,6 @@ void check(const Error& error, const LayerShape& shape, const Chunk& chunk) {
         {error.senders, chunk.images, error.message_rows(chunk), pixels, channels});
   check("the messages' sums", error.sums, {error.senders, chunk.groups(), 2, channels});
   check("the output's statistics", error.statistics, {chunk.groups(), 3, channels});
-}
-
-void check_packed(const Span<const float>& packed, const LayerShape& shape) {
-  check("packed", packed, {shape.index ? kPoints : 9, shape.in_padded(), shape.out_padded()});
 }
 
 }  // namespace df

@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "convolution.h"
+#include "winograd/convolution.h"
 
 namespace df {
 

@@ -7,7 +7,7 @@
 //   [short down] [whole] [short across] [short both ways]
 #pragma once
 
-#include "winograd.h"
+#include "winograd/transforms.h"
 
 namespace df {
 

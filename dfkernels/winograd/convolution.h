@@ -6,8 +6,9 @@
 
 #include <array>
 
-#include "call.h"
-#include "tile_order.h"
+#include "call/call.h"
+#include "call/checks.h"
+#include "winograd/tile_order.h"
 
 namespace df {
 
@@ -29,6 +30,10 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
 // the order of their use: [point][panel][input channel][channel of the panel].
 inline Index packed_offset(Index point, Index c, Index in_channels, Index out_channels) {
   return (point * out_channels + c) * in_channels;
+}
+
+inline void check_packed(const Span<const float>& packed, const LayerShape& shape) {
+  check("packed", packed, {shape.index ? kPoints : 9, shape.in_padded(), shape.out_padded()});
 }
 
 class Convolution {

@@ -1,7 +1,7 @@
 // What follows a convolution while its result is still in registers: pool, ReLU, and the squares.
 #pragma once
 
-#include "vector.h"
+#include "machine/vector.h"
 
 namespace df {
 

@@ -3,10 +3,10 @@
 // Reads    x, h, the pool's choice, the messages received
 // Writes   the weight, the bias, their optimiser state, and the running statistics
 // Never in memory: the normalised input, the joined error, an im2col matrix
-#include "adam.h"
-#include "error.h"
-#include "first_layer.h"
-#include "registers.h"
+#include "first_layer/first_layer.h"
+#include "machine/registers.h"
+#include "stages/adam.h"
+#include "stages/error.h"
 
 namespace df {
 namespace {

@@ -1,4 +1,4 @@
-// The hash behind a step's random draws, as python/dfkernels/draws.py gives it.
+// The hash behind a step's random draws, as python/dfkernels/method/draws.py gives it.
 #pragma once
 
 #include <cmath>

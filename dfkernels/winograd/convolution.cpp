@@ -1,6 +1,6 @@
-#include "convolution.h"
+#include "winograd/convolution.h"
 
-#include "registers.h"
+#include "machine/registers.h"
 
 namespace df {
 namespace {

@@ -3,8 +3,8 @@
 
 #include <algorithm>
 
-#include "draws.h"
-#include "vector.h"
+#include "machine/vector.h"
+#include "stages/draws.h"
 
 namespace df {
 

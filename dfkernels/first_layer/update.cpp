@@ -1,7 +1,7 @@
 // The first layer's gradients. By linearity, the image's weights need only the error summed over
 // each image's rows; the embedding and its weights need only the error summed for each label.
-#include "adam.h"
-#include "first_layer.h"
+#include "first_layer/first_layer.h"
+#include "stages/adam.h"
 
 namespace df {
 namespace {
