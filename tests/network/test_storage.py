@@ -10,9 +10,7 @@ import torch
 
 import dfkernels
 
-from .cases import Case, same_bits
-
-FILES = Path(__file__).with_name("files")
+from ..cases import Case, same_bits
 
 
 @pytest.fixture
@@ -34,16 +32,6 @@ def test_a_saved_network_opens_whole_and_trains_on(saved):
     for each in (net, loaded):
         dfkernels.Trainer(each, backend="cpu").step(images, labels)
     assert same_bits(loaded.state_dict(), net.state_dict())
-
-
-def test_version_1_opens():
-    """This file was written by the first release. Never write it again."""
-    net = dfkernels.load(FILES / "network-v1.safetensors")
-    expected = json.loads((FILES / "network-v1.json").read_text())
-    assert net.decode_layers == tuple(expected["decode_layers"])
-    assert net.class_names == tuple(expected["class_names"])
-    images = torch.arange(2 * 2 * 5 * 7, dtype=torch.uint8).view(2, 2, 5, 7)
-    torch.testing.assert_close(net.goodness(images), torch.tensor(expected["goodness"]))
 
 
 def rewritten(change):

@@ -9,8 +9,8 @@ import dfkernels
 from dfkernels.backends.cpu import library
 from dfkernels.backends.cpu.call import Context, NativeCall
 
-from ..cases import Case, assert_agrees, outcome, same_bits
-from .guards import Guards, poison
+from ...cases import Case, assert_agrees, outcome, same_bits
+from ..guards import Guards, poison
 
 
 def rebuilt(call, *operands, context=None):

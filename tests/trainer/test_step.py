@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import dfkernels
 from dfkernels.method.draws import draw_key, draw_wrong_labels
 
-from .cases import Case, assert_close, outcome, same_bits
+from ..cases import Case, assert_close, outcome, same_bits
 
 
 def snapshot(net):

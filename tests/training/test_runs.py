@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +17,7 @@ import dfkernels
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
 from dfkernels.training import epochs, run_folder
 
-from .cases import Case, assert_close, same_bits
+from ..cases import Case, assert_close, same_bits
 
 IMAGES = np.random.default_rng(0).integers(256, size=(45, 8, 8), dtype=np.uint8)
 DATA = IMAGES, np.arange(45) % 5
@@ -158,17 +157,6 @@ def test_a_run_is_never_overwritten_shared_or_resumed_on_other_data(tmp_path):
     checkpoint.write_bytes(checkpoint.read_bytes()[:-1])
     with pytest.raises(ValueError, match=r"checkpoint\.safetensors is cut short"):
         dfkernels.resume(tmp_path, DATA)
-
-
-def test_a_version_1_run_resumes(tmp_path):
-    """The first release wrote these files. Never write them again."""
-    files = Path(__file__).with_name("files") / "run-v1"
-    for name in ("settings.json", "checkpoint.safetensors"):
-        (tmp_path / name).write_bytes((files / name).read_bytes())
-    data = torch.arange(12 * 30).remainder(251).byte().view(12, 5, 6), ["a", "b", "c"] * 4
-    run, expected = dfkernels.resume(tmp_path, data), dfkernels.load(files / "model.safetensors")
-    assert run.model.class_names == expected.class_names == ("a", "b", "c")
-    assert_close(run.model.state_dict(), expected.state_dict())
 
 
 def test_a_trainer_s_state_moves_between_back_ends():

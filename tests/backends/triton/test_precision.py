@@ -9,7 +9,7 @@ from bench.recording import TARGETS, record
 from bench.workloads import Workload
 from dfkernels.backends.triton.targets import check_precision
 
-from ..cases import Case, assert_close, errors
+from ...cases import Case, assert_close, errors
 
 
 def gradients(net, *data, **options):

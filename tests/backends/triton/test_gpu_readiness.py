@@ -19,7 +19,7 @@ from dfkernels.backends.triton import launch, update
 from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import FusedEngine
 
-from ..cases import Case, same_bits
+from ...cases import Case, same_bits
 
 A100 = TARGETS["sm_80"]
 

@@ -12,8 +12,8 @@ from triton.runtime.interpreter import interpreter_builder
 from dfkernels.backends.triton import launch, tiles, update
 from dfkernels.backends.triton.launch import KernelLaunch
 
-from ..cases import Case, assert_close, outcome, same_bits, well_posed
-from .guards import Guards, poison
+from ...cases import Case, assert_close, outcome, same_bits, well_posed
+from ..guards import Guards, poison
 
 WRITTEN_WHOLE = {
     "forward": [

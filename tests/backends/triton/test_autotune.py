@@ -9,7 +9,7 @@ from triton.runtime.errors import OutOfResources
 import dfkernels
 from dfkernels.backends.triton import autotune, tiles
 
-from ..cases import Case, outcome, same_bits
+from ...cases import Case, outcome, same_bits
 
 CASE = Case((1, 4, 4), 3, "3,4", batch=2, steps=1)
 SLOW, FAST, TOO_LARGE = (tiles.Tile(256, 16, 256, stages=stages) for stages in (1, 2, 3))

@@ -7,7 +7,7 @@ import dfkernels
 from bench.baselines import Backpropagation, DistanceForward, Predictor
 from bench.workloads import REG
 
-from .cases import Case, assert_close
+from ..cases import Case, assert_close
 
 CASE = Case(batch=36, negatives=3)
 

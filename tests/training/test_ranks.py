@@ -16,8 +16,8 @@ from dfkernels.engines.fused import FusedEngine
 from dfkernels.engines.ranks import Ranks
 from dfkernels.method.step_options import Options
 
+from ..cases import Case, assert_close, same_bits
 from . import ranks_script
-from .cases import Case, assert_close, same_bits
 
 
 def torchrun(folder, mode):

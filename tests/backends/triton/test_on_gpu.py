@@ -7,7 +7,7 @@ import dfkernels
 from dfkernels import backends
 from dfkernels.engines import selfcheck
 
-from ..cases import Case, assert_close, outcome, same_bits, well_posed
+from ...cases import Case, assert_close, outcome, same_bits, well_posed
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 

@@ -13,9 +13,9 @@ import dfkernels
 from dfkernels import backends
 from dfkernels.backends.cpu import library
 
-from .cases import Case
+from ..cases import Case
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture(autouse=True)

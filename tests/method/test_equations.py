@@ -12,7 +12,7 @@ from dfkernels.method import equations
 from dfkernels.method.initial import draw_projections
 from dfkernels.method.step_options import Options
 
-from .cases import Case
+from ..cases import Case
 
 
 def problem(case):

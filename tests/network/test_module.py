@@ -9,7 +9,7 @@ import torch
 import dfkernels
 from dfkernels.engines import scoring
 
-from .cases import Case, assert_close, same_bits
+from ..cases import Case, assert_close, same_bits
 
 
 @pytest.fixture
