@@ -199,7 +199,7 @@ class Backpropagation:
         self, net: dfkernels.Network, *, micro_batch: int | None = None, checkpointed: bool = False
     ) -> None:
         blocks = []
-        for shape in net._shapes:
+        for shape in net.architecture.layers:
             channels = shape.in_channels - (shape.index == 0)  # there is no label channel
             pool = [nn.MaxPool2d(2)] if shape.pool else []
             convolution = nn.Conv2d(channels, shape.out_channels, 3, padding=1)
@@ -212,7 +212,7 @@ class Backpropagation:
         self.stages = [
             nn.Sequential(*blocks[i : i + length]) for i in range(0, len(blocks), length)
         ]
-        self.head = nn.Linear(net._shapes[-1].size, net.num_classes)
+        self.head = nn.Linear(net.architecture.layers[-1].size, net.num_classes)
         model = nn.ModuleList([*self.stages, self.head])
         model.to(net.embedding.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.optimiser = torch.optim.Adam(model.parameters(), LR, fused=True)

@@ -17,6 +17,8 @@ from typing import Any, Final
 
 import torch
 
+from dfkernels import backends
+
 from .baselines import GROUP_SIZE, Backpropagation, DistanceForward
 from .report import describe_machine, plot_bars, print_table, write_json
 from .workloads import WORKLOADS, Workload
@@ -66,10 +68,14 @@ def growth() -> dict[str, dict[str, float]]:
     }
     results = {}
     for name, workload in cases.items():
-        trainer = workload.trainer()
-        engine: Any = trainer._engine
+        engine: Any = workload.engine(backends.select("cpu", "fp32", torch.device("cpu")), "cpu")
         state, kernels = engine.state, engine.kernels
-        held = [*trainer.net.parameters(), *state.weights, *kernels.packed, *kernels.transposed]
+        held = [
+            *engine.model.parameters().values(),
+            *state.weights,
+            *kernels.packed,
+            *kernels.transposed,
+        ]
         storages = {tensor.data_ptr(): tensor.untyped_storage().nbytes() for tensor in held}
         weights, images = sum(storages.values()) / 1e6, workload.data()[0].nbytes / 1e6
         peak = measure(OURS, workload)

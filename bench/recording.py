@@ -8,16 +8,15 @@ from unittest import mock
 
 import torch
 
-from dfkernels import Network
 from dfkernels.backends import Backend
 from dfkernels.backends.triton import TritonKernels, tiles
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import Target
 from dfkernels.engines import scoring
-from dfkernels.engines.fused import FusedEngine
-from dfkernels.method.step_options import Options
+from dfkernels.method.model import Model
+from dfkernels.network import model_of
 
-from .workloads import MARGIN, Workload
+from .workloads import Workload
 
 # A large card of each architecture. Shared memory is the most that one program may ask for.
 TARGETS: Final = {
@@ -40,9 +39,9 @@ class Recorder(Backend):
     target: Target | None = None
     runner: Callable[[KernelLaunch], None] = print
 
-    def bind(self, net: Network, *, transposes: bool = False) -> TritonKernels:
-        weights = [layer.weight for layer in net.layers]
-        return TritonKernels(net._shapes, weights, self.precision, self.target, self.runner)
+    def bind(self, model: Model, *, transposes: bool = False) -> TritonKernels:
+        weights = [layer.weight for layer in model.layers]
+        return TritonKernels(model.shapes, weights, self.precision, self.target, self.runner)
 
 
 def record(
@@ -69,11 +68,11 @@ def record(
     with mock.patch.object(tiles, "candidates", only_one):
         if predict:
             depth = len(net.layers)
-            fused = scoring.FusedPass(net, backend, len(images), depth)
+            fused = scoring.FusedPass(model_of(net), backend, len(images), depth)
             some = images[: max(1, fused.capacity // net.num_classes)]
             fused.start(some, torch.empty(len(some), net.num_classes, device="meta"), depth)
         else:
-            engine = FusedEngine(net, Options(margin=MARGIN, **options), backend)
+            engine = workload.engine(backend, "meta", **options)
             with watching or nullcontext():
-                engine.run(images, labels, None, apply=True)
+                engine.run(images, labels, workload.negatives, apply=True)
     return launches

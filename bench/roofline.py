@@ -97,7 +97,7 @@ def main() -> None:
         lines = profile(WORKLOADS[name], arguments.steps)
         seconds = {key: statistics.median(line.seconds) for key, line in lines.items()}
         rows = []
-        for shape in WORKLOADS[name].network()._shapes:
+        for shape in WORKLOADS[name].network().architecture.layers:
             size = f"{shape.height}x{shape.width}{' pool' * shape.pool}"
             rows.append([f"{shape.in_channels} to {shape.out_channels}, {size}"])
             for key in ((shape.index, kernel) for kernel in ("forward", "feedback", "update")):

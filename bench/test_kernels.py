@@ -16,6 +16,7 @@ import pytest
 import torch
 
 import dfkernels
+from dfkernels import backends
 from dfkernels.engines.schedule import Schedule
 
 from . import baselines
@@ -58,11 +59,14 @@ def warm_trainer(workload: Workload, precision: str) -> tuple[dfkernels.Trainer,
 
 def our_kernel(workload: Workload, index: int, kernel: str, precision: str) -> Work:
     """Runs the schedule as far as that kernel, so that its inputs are real."""
-    trainer, _ = warm_trainer(workload, precision)
-    engine: Any = trainer._engine
+    engine = workload.engine(backends.select(BACKEND, precision, torch.device(DEVICE)), DEVICE)
+    images, labels = workload.data()
+    engine.step(images, labels, workload.negatives)
+    assert engine.space is not None
     chunk, flags = engine.space.largest, {"accumulate": False, "apply": True}
     assert chunk.images == workload.batch
-    engine._prepare(chunk, 0, draw=True)
+    for launch in engine.launches["prepare", chunk, 0, True]:
+        launch()
     for op in Schedule(
         engine.state, engine.space, engine.options, chunk, batch=chunk.images, **flags
     ):
@@ -79,7 +83,7 @@ def pytorch_kernel(
     workload: Workload, index: int, kernel: str, precision: str, compiled: bool
 ) -> Work:
     net = workload.network().to(DEVICE, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    layer, shape, images = net.layers[index], net._shapes[index], workload.batch
+    layer, shape, images = net.layers[index], net.architecture.layers[index], workload.batch
     size = 10 * images, shape.in_channels, shape.height, shape.width
     x = torch.rand(size, device=DEVICE).contiguous(memory_format=torch.channels_last)
     x = x.to(torch.bfloat16 if precision == "bf16" else torch.float32)

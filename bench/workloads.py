@@ -7,12 +7,17 @@ import torch
 from torch import Tensor
 
 import dfkernels
+from dfkernels.backends import Backend
+from dfkernels.engines.fused import FusedEngine
+from dfkernels.method.step_options import Options
+from dfkernels.network import model_of
 
 # No image meets this margin, so no row drops out by luck.
 MARGIN: Final = 1e3
 # With that margin the loss never stops pulling, and a low rate keeps the weights from running away.
 LR: Final = 1e-5
 REG: Final = 0.01
+_OPTIONS: Final[dict[str, Any]] = {"margin": MARGIN, "lr": LR, "reg": REG}
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,21 @@ class Workload:
     batch: int
     classes: int = 10
 
+    @property
+    def negatives(self) -> int:
+        return min(9, self.classes - 1)
+
     def network(self) -> dfkernels.Network:
         return dfkernels.Network(self.input_shape, self.classes, self.layers, seed=0)
 
     def trainer(self, backend: str = "cpu", **options: Any) -> dfkernels.Trainer:
-        options = {"margin": MARGIN, "lr": LR, "reg": REG} | options
-        return dfkernels.Trainer(self.network(), backend=backend, **options)
+        return dfkernels.Trainer(self.network(), backend=backend, **_OPTIONS | options)
+
+    def engine(self, backend: Backend, device: str, **options: Any) -> FusedEngine:
+        """What such a trainer runs on, for benchmarks that look inside a step."""
+        return FusedEngine(
+            model_of(self.network().to(device)), Options(**_OPTIONS | options), backend
+        )
 
     def data(self) -> tuple[Tensor, Tensor]:
         generator = torch.Generator().manual_seed(0)

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import torch
 
 import dfkernels
+from dfkernels import backends
+from dfkernels.engines.fused import FusedEngine
 from dfkernels.engines.selfcheck import relative_error
 from dfkernels.method.draws import draw_wrong_labels
+from dfkernels.method.step_options import Options
+from dfkernels.network import model_of
 
 TOLERANCE = 1e-4
 
@@ -55,6 +59,13 @@ def outcome(case, net, images, labels, wrong_labels, backend, **options):
         found |= {f"loss {step}": result.loss, f"goodness {step}": result.goodness}
     found["inference"] = net.goodness(images, backend=backend, **options)
     return found | net.state_dict()
+
+
+def engine_for(net, backend, ranks=None, **options):
+    """What a Trainer would run on, for tests that look inside a step."""
+    device = backends.training_device(backend, torch.device("cpu"))
+    chosen = backends.select(backend, "fp32", device)
+    return FusedEngine(model_of(net.to(device)), Options(**options), chosen, ranks)
 
 
 def errors(found, expected):

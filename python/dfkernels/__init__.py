@@ -1,9 +1,8 @@
 """Distance-Forward learning (Wu et al., arXiv:2408.14925) on fused Triton and C++ kernels."""
 
 from . import callbacks, hardware, plots
-from .engines import StepResult
-from .network import Network
-from .network.storage import load
+from .engines.protocol import StepResult
+from .network import Network, load
 from .trainer import Trainer
 from .training import Evaluation, Run, evaluate, resume, train
 

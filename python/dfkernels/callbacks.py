@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .checks import check_integer, check_number
-from .engines import StepResult
+from .engines.protocol import StepResult
 from .extras import require
 from .network import Network
 

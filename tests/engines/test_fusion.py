@@ -11,8 +11,9 @@ from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.backends.operands import Chunk
 from dfkernels.engines.workspace import Workspace
 from dfkernels.method.step_options import Options
+from dfkernels.network import model_of
 
-from ..cases import Case
+from ..cases import Case, engine_for
 
 MOVES = {
     "copy_",
@@ -103,15 +104,15 @@ def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
     net, images, labels, _ = (item.to("meta") for item in Case().draw())
     launches = []
     engine = FusedEngine(
-        net, Options(), Recorder("triton", "", "fp16", TARGETS["sm_80"], launches.append)
+        model_of(net), Options(), Recorder("triton", "", "fp16", TARGETS["sm_80"], launches.append)
     )
     engine.on_gpu, engine.seen_fault = True, Pinned()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("DFKERNELS_AUTOTUNE", "0")
-        engine.step(images, labels, None)
+        engine.step(images, labels, 3)
     first, launches[:] = list(launches), []
     with Operators() as operators:
-        engine.step(images, labels, None)
+        engine.step(images, labels, 3)
     assert operators.names == {"new_empty": 2, "copy_": 4, "mean": 1}
     assert launches == first  # the same launches with the same arguments: a graph can replay them
 
@@ -128,7 +129,7 @@ class Pinned:
 
 def test_activation_memory_does_not_grow_with_depth():
     def size(depth):
-        shapes = dfkernels.Network((3, 8, 8), 10, ",".join(["16"] * depth))._shapes
+        shapes = dfkernels.Network((3, 8, 8), 10, ",".join(["16"] * depth)).architecture.layers
         space = Workspace(shapes, Options(), Chunk(16, 10, 16, 1), torch.float32, "meta")
         return sum(
             slot.nbytes for ring in (space.h, space.messages, space.choice) for slot in ring.slots
@@ -140,8 +141,8 @@ def test_activation_memory_does_not_grow_with_depth():
 def test_activation_memory_does_not_grow_with_the_batch():
     def images_held(batch):
         net, images, labels, _ = Case((1, 28, 28), 10, "16,16", batch).draw()
-        trainer = dfkernels.Trainer(net, backend="cpu")
-        trainer.step(images, labels)
-        return trainer._engine.space.largest.images
+        engine = engine_for(net, "cpu")
+        engine.step(images, labels, 9)
+        return engine.space.largest.images
 
     assert images_held(128) == images_held(1280) < 128

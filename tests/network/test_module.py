@@ -8,6 +8,7 @@ import torch
 
 import dfkernels
 from dfkernels.engines import scoring
+from dfkernels.network import model_of
 
 from ..cases import Case, assert_close, same_bits
 
@@ -54,7 +55,7 @@ def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, backend, 
     monkeypatch.setattr(scoring, "bytes_per_image", lambda *_: 1)
     if backend != "reference":
         monkeypatch.setattr(f"dfkernels.backends.{backend}.CHUNK_BYTES", rows)
-    assert scoring.Scorer(net, 3, 4, backend, "fp32").rows == rows
+    assert scoring.Scorer(model_of(net), 3, 4, backend, "fp32").rows == rows
     assert_close({"g": net.goodness(images[:3], backend=backend)}, {"g": expected})
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import dfkernels
 from dfkernels.method.draws import draw_key, draw_wrong_labels
 
-from ..cases import Case, assert_close, outcome, same_bits
+from ..cases import Case, assert_close, engine_for, outcome, same_bits
 
 
 def snapshot(net):
@@ -40,11 +40,10 @@ def test_wrong_labels_are_uniform_and_fresh():
 @pytest.mark.parametrize(("classes", "negatives"), [(2, 9), (10, 9), (100, 37)])
 def test_the_kernels_draw_the_same_wrong_labels(fused, classes, negatives):
     net, images, labels, _ = Case((1, 2, 2), classes, "2", batch=9).draw()
-    trainer = dfkernels.Trainer(net, backend=fused, negatives=negatives, seed=2**40 + 5)
+    engine, count = engine_for(net, fused, seed=2**40 + 5), min(negatives, classes - 1)
     for step in (1, 2):
-        trainer.step(images, labels)
-        (buffers,) = trainer._engine.buffers.values()
-        count = min(negatives, classes - 1)
+        engine.step(images, labels, count)
+        (buffers,) = engine.buffers.values()
         expected = draw_wrong_labels(labels, classes, count, draw_key(2**40 + 5), step)
         assert torch.equal(buffers.labels[:, 1:].cpu(), expected)
 

@@ -11,12 +11,9 @@ import torch
 from PIL import Image
 
 import dfkernels
-from dfkernels.backends import Backend
-from dfkernels.engines.fused import FusedEngine
 from dfkernels.engines.ranks import Ranks
-from dfkernels.method.step_options import Options
 
-from ..cases import Case, assert_close, same_bits
+from ..cases import Case, assert_close, engine_for, same_bits
 from . import ranks_script
 
 
@@ -86,10 +83,8 @@ def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set):
 
     def weights(ranks):
         net, images, labels, _ = Case(layers="5p,19").draw()
-        chosen = dfkernels.Trainer(net, backend=each_kernel_set)._backend
-        options = Options(gradient_noise=0.5, weight_decay=1.0)
-        engine = FusedEngine(net, options, Backend(chosen.name, chosen.detail), ranks)
-        engine.step(images, labels, None)
+        engine = engine_for(net, each_kernel_set, ranks, gradient_noise=0.5, weight_decay=1.0)
+        engine.step(images, labels, 3)
         return net.state_dict() | engine.views()
 
     assert_close(weights(WholeBatch(0, 2)), weights(Ranks()), 1e-6)

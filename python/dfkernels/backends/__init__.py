@@ -1,20 +1,16 @@
-"""Chooses a back end, and says so when the choice is a slow one."""
+"""The fused kernels, for CPUs and in Triton, and the choice between them."""
 
 import importlib.util
 import warnings
 from dataclasses import dataclass
-from itertools import chain
-from typing import TYPE_CHECKING
 
 import torch
 
 from ..checks import check_choice
+from ..method.model import Model
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
 from .operands import Kernels
-
-if TYPE_CHECKING:
-    from ..network import Network
 
 
 class BackendUnavailableError(RuntimeError):
@@ -34,18 +30,18 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, net: "Network", *, transposes: bool = False) -> Kernels:
+    def bind(self, model: Model, *, transposes: bool = False) -> Kernels:
         """This back end's kernels, reading the network's tensors in place.
 
         ``transposes`` says whether feedback will go through the weights.
         """
-        _check_tensors(net)
-        weights = [layer.weight for layer in net.layers]
+        _check_tensors(model)
+        weights = [layer.weight for layer in model.layers]
         if self.name == "cpu":
-            return CpuKernels(net._shapes, weights, self.detail, transposes)
+            return CpuKernels(model.shapes, weights, self.detail, transposes)
         from .triton import TritonKernels
 
-        return TritonKernels(net._shapes, weights, self.precision)
+        return TritonKernels(model.shapes, weights, self.precision)
 
 
 def why_no_triton() -> str | None:
@@ -85,23 +81,6 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
     return Backend(name, library.instruction_set() if name == "cpu" else "stock PyTorch")
 
 
-def for_network(
-    net: "Network",
-    name: str,
-    precision: str,
-    device: torch.device | None = None,
-    head: bool = False,
-) -> Backend:
-    """``select``, knowing that only stock PyTorch runs a network with a head."""
-    if head or net.head is not None:
-        if name in ("cpu", "triton"):
-            raise ValueError(
-                f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
-            )
-        name = "reference" if name == "auto" else name
-    return select(name, precision, device or net.embedding.device)
-
-
 def _why_not(name: str, device: torch.device) -> str | None:
     if name == "reference":
         return None
@@ -115,11 +94,7 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
 
     check_precision(precision, target_of(device))
     if device.type == "cuda":
-        from ..engines.selfcheck import check_on_first_use
-
-        backend = Backend("triton", torch.cuda.get_device_name(device), precision)
-        check_on_first_use(backend, device)
-        return backend
+        return Backend("triton", torch.cuda.get_device_name(device), precision)
     warnings.warn(
         "the network is not on a GPU, so backend='triton' runs in Triton's interpreter: "
         "right for checking results, and very slow",
@@ -128,22 +103,10 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
     return Backend("triton", "interpreter", precision)
 
 
-def fingerprint(net: "Network") -> list[int]:
-    """Changes when a tensor of the network is replaced, which outdates bound kernels."""
-    return [tensor.data_ptr() for tensor in chain(net.parameters(), net.buffers())]
-
-
-def _check_tensors(net: "Network") -> None:
+def _check_tensors(model: Model) -> None:
     """Kernels index these tensors by the network's shapes, so each must be just as it was made."""
-    expected: dict[str, tuple[int, ...]] = {"embedding": (net.num_classes, 1, *net.input_shape[1:])}
-    for shape in net._shapes:
-        prefix = f"layers.{shape.index}."
-        expected[prefix + "weight"] = (shape.out_channels, shape.in_channels, 3, 3)
-        expected[prefix + "bias"] = (shape.out_channels,)
-        expected[prefix + "running_mean"] = expected[prefix + "running_var"] = (shape.in_channels,)
-    tensors = net.state_dict(keep_vars=True)
-    device = net.embedding.device
-    for name, size in expected.items():
+    tensors, device = model.tensors(), model.device
+    for name, size in model.architecture.tensor_shapes().items():
         tensor = tensors[name]
         if (tensor.dtype, tensor.shape, tensor.device) != (torch.float32, size, device):
             raise TypeError(

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from ..backends import BackendUnavailableError
-from ..engines.ranks import is_leader
+from ..training.job import is_leader
 from .parser import make_parser
 
 _MISTAKES = ValueError, TypeError, OSError, ImportError, BackendUnavailableError

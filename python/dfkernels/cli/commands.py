@@ -10,9 +10,10 @@ from .. import backends, callbacks, training
 from ..data.named import SAMPLE
 from ..data.splits import in_unit_range
 from ..data.unlabelled import read_unlabelled
-from ..engines import ranks
-from ..network import Network, storage
+from ..engines.choice import choose_backend
+from ..network import Network, load, model_of
 from ..training import evaluation, run_folder
+from ..training.job import join
 from . import doctor as examination
 from .spreadsheet import write_csv
 
@@ -34,7 +35,7 @@ def _start(
     tensorboard: bool = False,
     **arguments: Any,
 ) -> tuple[training.Run, Path]:
-    job = ranks.join(None, on_cpu=arguments.get("backend") in ("cpu", "reference"))
+    job = join(None, on_cpu=arguments.get("backend") in ("cpu", "reference"))
     stem = Path(data).absolute().name.partition(".")[0] or "run"
     ours = not out and job.leads
     folder = Path(job.from_leader(run_folder.new_folder(Path("runs"), stem) if ours else out))
@@ -59,9 +60,9 @@ def _resume(folder: str, **arguments: Any) -> tuple[training.Run, Path]:
 
 
 def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.Backend]:
-    net = storage.load(model)
-    net.to(backends.training_device(backend, net.embedding.device))
-    return net, backends.for_network(net, backend, precision)
+    net = load(model)
+    device = backends.training_device(backend, model_of(net).device)
+    return net.to(device), choose_backend(backend, precision, device, net.head is not None)
 
 
 def evaluate(

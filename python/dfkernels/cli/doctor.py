@@ -12,6 +12,7 @@ from .. import __version__, backends
 from ..backends import Backend
 from ..backends.cpu import library
 from ..engines import selfcheck
+from ..engines.choice import choose_backend
 
 
 def examine() -> dict[str, Any]:
@@ -21,7 +22,7 @@ def examine() -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # "unavailable" gives the reasons
             device = backends.training_device("auto", torch.device("cpu"))
-            chosen = str(backends.select("auto", "fp32", device))
+            chosen = str(choose_backend("auto", "fp32", device))
     except backends.BackendUnavailableError as error:
         chosen = f"none: {error}"
     reasons = {"cpu": library.why_unavailable(), "triton": backends.why_no_triton()}

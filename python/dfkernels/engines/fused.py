@@ -8,12 +8,12 @@ updates off, and the host raises the error when it next sees the flag.
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends import Backend, fingerprint
+from ..backends import Backend
 from ..backends.operands import (
     BAD_LABEL,
     BAD_PIXEL,
@@ -25,15 +25,13 @@ from ..backends.operands import (
     Prepare,
 )
 from ..method.draws import draw_key
+from ..method.model import Model
 from ..method.step_options import Options
-from . import StepResult, non_finite_loss
+from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
 from .schedule import Schedule, read_fault_code
 from .state import TrainingState
 from .workspace import Buffers, Workspace, bytes_per_image, load_pixels
-
-if TYPE_CHECKING:
-    from ..network import Network
 
 _DEVICE_FAULTS = {
     BAD_LABEL: "a label was out of range, or a wrong label was the true one",
@@ -43,20 +41,31 @@ _DEVICE_FAULTS = {
 
 class FusedEngine:
     def __init__(
-        self, net: "Network", options: Options, backend: Backend, ranks: Ranks | None = None
+        self, model: Model, options: Options, backend: Backend, ranks: Ranks | None = None
     ) -> None:
-        self.net, self.options, self.backend = net, options, backend
+        self.model, self.options, self.backend = model, options, backend
         self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
         self.key = draw_key(options.seed)
         self._bind()
-        self.state = TrainingState(net, options, self.kernels.dtype)
+        self.state = TrainingState(model, options, self.kernels.dtype)
         self.on_gpu = self.state.device.type == "cuda"
         fault = self.state.clock.fault
         self.seen_fault = fault.cpu().pin_memory() if self.on_gpu else fault
 
-    def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult:
+    def follow(self, model: Model) -> None:
+        if model.addresses() == self.bound_to:
+            return
+        if model.device != self.state.device:
+            raise RuntimeError(
+                f"the network moved from {self.state.device} to {model.device} after its Trainer "
+                "was made: move it back, or make a new Trainer"
+            )
+        self.model = self.state.model = model
+        self._bind()
+
+    def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         self._raise_fault(stepped=True)
-        result = self.run(images, labels, wrong_labels, apply=True)
+        result = self.run(images, labels, negatives, apply=True)
         if self.on_gpu:
             self.seen_fault.copy_(self.state.clock.fault, non_blocking=True)
         else:
@@ -68,11 +77,11 @@ class FusedEngine:
         self.run(images, labels, wrong_labels, apply=False)
         self.synchronize(stepped=False)
         pending: dict[str, Tensor] = {}
-        for index in range(len(self.net.layers)):
+        for index in range(len(self.model.layers)):
             pending |= self.state.pending(index)
         return {
             name: pending[name].clone(memory_format=torch.contiguous_format)
-            for name, _ in self.net.named_parameters()
+            for name in self.model.parameters()
         }
 
     def set_lr(self, lr: float) -> None:
@@ -87,19 +96,14 @@ class FusedEngine:
         return self.state.views()
 
     def run(
-        self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None, *, apply: bool
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int, *, apply: bool
     ) -> StepResult:
         """Takes a batch through the kernels, a chunk at a time."""
-        if fingerprint(self.net) != self.bound_to:
-            if self.net.embedding.device != self.state.device:
-                raise RuntimeError(
-                    f"the network moved from {self.state.device} to {self.net.embedding.device} "
-                    "after its Trainer was made: move it back, or make a new Trainer"
-                )
-            self._bind()
-        batch, depth = len(images), len(self.net.layers)
-        negatives = min(self.options.negatives, self.net.num_classes - 1)
-        largest = self._reserve(batch, negatives if wrong_labels is None else wrong_labels.shape[1])
+        batch, depth = len(images), len(self.model.layers)
+        draw = isinstance(negatives, int)
+        largest = self._reserve(
+            batch, negatives if isinstance(negatives, int) else negatives.shape[1]
+        )
         loss = self.state.clock.rate.new_empty(depth, batch)
         goodness = loss.new_empty(batch, largest.rows, depth)
         share, alone = self.ranks.share(batch, largest.group_size), self.ranks.count == 1
@@ -114,9 +118,9 @@ class FusedEngine:
             buffers = self._buffers(chunk)
             load_pixels(buffers.pixels, images[part])
             buffers.labels[:, 0].copy_(labels[part])
-            if wrong_labels is not None:
-                buffers.labels[:, 1:].copy_(wrong_labels[part])
-            self._prepare(chunk, start, draw=wrong_labels is None)
+            if isinstance(negatives, Tensor):
+                buffers.labels[:, 1:].copy_(negatives[part])
+            self._prepare(chunk, start, draw)
             last = part.stop == share.stop
             self._climb(
                 chunk, batch, start > share.start, apply and last and alone, last and not alone
@@ -132,7 +136,7 @@ class FusedEngine:
         self.sums += self.ranks.start_sums(self.state.gathered(index))
 
     def _join_ranks(self, results: list[Tensor], idle: bool, apply: bool) -> None:
-        layers, fault = range(len(self.net.layers)), self.state.clock.fault
+        layers, fault = range(len(self.model.layers)), self.state.clock.fault
         for index in layers if idle else ():  # the batch has fewer groups than there are ranks
             for tensor in self.state.gathered(index):
                 tensor.zero_()
@@ -150,15 +154,15 @@ class FusedEngine:
     def _bind(self) -> None:
         """Starts afresh on the network's tensors, wherever they now are."""
         transposes = self.options.rule == "df-o" and self.options.window > 1
-        self.kernels = self.backend.bind(self.net, transposes=transposes)
-        self.bound_to = fingerprint(self.net)
+        self.kernels = self.backend.bind(self.model, transposes=transposes)
+        self.bound_to = self.model.addresses()
         self.space: Workspace | None = None
         self.launches: dict[Hashable, list[Launch]] = {}
         self.buffers: dict[Chunk, Buffers] = {}
 
     def _reserve(self, batch: int, negatives: int) -> Chunk:
         """Chooses the batch's largest chunk, and makes sure that the workspace holds it."""
-        options, shapes, rows = self.options, self.net._shapes, 1 + negatives
+        options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
         each = bytes_per_image(shapes, rows, options.window + 1, self.kernels.dtype.itemsize)
         groups = max(1, self.kernels.images_at_once(each) // group_size)
@@ -173,12 +177,12 @@ class FusedEngine:
     def _buffers(self, chunk: Chunk) -> Buffers:
         if chunk not in self.buffers:
             assert self.space is not None
-            self.buffers[chunk] = self.space.views(chunk, self.net.embedding)
+            self.buffers[chunk] = self.space.views(chunk, self.model.embedding)
         return self.buffers[chunk]
 
     def _prepare(self, chunk: Chunk, start: int, draw: bool) -> None:
         def build() -> Iterable[Launch]:
-            shape, source = self.net._shapes[0], self._buffers(chunk).inputs[0]
+            shape, source = self.model.shapes[0], self._buffers(chunk).inputs[0]
             op = Prepare(shape, chunk, source, self.state.clock, draw, self.key, start)
             return self.kernels.prepare(op)
 

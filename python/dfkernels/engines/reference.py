@@ -1,7 +1,6 @@
 """Training in stock PyTorch, with autograd and ``torch.optim.AdamW``: DF, or the baseline."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
@@ -10,12 +9,10 @@ from torch import Tensor
 from ..method import backpropagation, equations
 from ..method.draws import draw_key, draw_noise, draw_wrong_labels
 from ..method.initial import draw_projections
+from ..method.model import Model
 from ..method.step_options import Options, lr_share
-from . import StepResult, non_finite_loss
+from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
-
-if TYPE_CHECKING:
-    from ..network import Network
 
 MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
 
@@ -24,29 +21,34 @@ Measured = tuple[Tensor, Tensor, list[Tensor], list[Tensor]]
 
 
 class ReferenceEngine:
-    def __init__(self, net: "Network", options: Options, ranks: Ranks | None = None) -> None:
-        self.net, self.options, self.ranks = net, options, ranks or Ranks()
-        self.projections = draw_projections(net._shapes, options)
+    def __init__(self, model: Model, options: Options, ranks: Ranks | None = None) -> None:
+        self.model, self.options, self.ranks = model, options, ranks or Ranks()
+        self.projections = draw_projections(model.shapes, options)
         self.optimiser = torch.optim.AdamW(
             {
                 "params": [parameter],
                 "weight_decay": options.weight_decay if name.endswith("weight") else 0,
                 "lr_scale": options.embedding_lr_scale if name == "embedding" else 1,
             }
-            for name, parameter in net.named_parameters()
+            for name, parameter in model.parameters().items()
         )
         self.steps = torch.zeros(1, dtype=torch.int64)
-        for parameter in net.parameters():
+        for parameter in model.parameters().values():
             moments = {name: torch.zeros_like(parameter) for name in ("exp_avg", "exp_avg_sq")}
             self.optimiser.state[parameter] = {"step": torch.tensor(0.0), **moments}
 
-    def step(self, images: Tensor, labels: Tensor, wrong_labels: Tensor | None) -> StepResult:
-        net, options, taken = self.net, self.options, int(self.steps)
-        if wrong_labels is None:
-            count = min(options.negatives, net.num_classes - 1)
-            key = draw_key(options.seed)
-            wrong_labels = draw_wrong_labels(labels, net.num_classes, count, key, taken + 1)
-        result, gradients, moments = self._measure(images, labels, wrong_labels)
+    def follow(self, model: Model) -> None:
+        state, groups = self.optimiser.state, self.optimiser.param_groups
+        for group, parameter in zip(groups, model.parameters().values(), strict=True):
+            state[parameter], group["params"] = state.pop(group["params"][0]), [parameter]
+        self.model = model
+
+    def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
+        model, options, taken = self.model, self.options, int(self.steps)
+        if isinstance(negatives, int):
+            classes, key = model.architecture.classes, draw_key(options.seed)
+            negatives = draw_wrong_labels(labels, classes, negatives, key, taken + 1)
+        result, gradients, moments = self._measure(images, labels, negatives)
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps)
         for number, group in enumerate(self.optimiser.param_groups):
             (parameter,), gradient = group["params"], gradients[number]
@@ -58,13 +60,13 @@ class ReferenceEngine:
         self.optimiser.step()
         self.optimiser.zero_grad()
         self.steps += 1
-        for layer, (mean, variance) in zip(net.layers, moments, strict=True):
+        for layer, (mean, variance) in zip(model.layers, moments, strict=True):
             layer.running_mean.lerp_(mean, MOMENTUM)
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
 
     def gradients(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> dict[str, Tensor]:
-        names = [name for name, _ in self.net.named_parameters()]
+        names = self.model.parameters()
         return dict(zip(names, self._measure(images, labels, wrong_labels)[1], strict=True))
 
     def set_lr(self, lr: float) -> None:
@@ -75,7 +77,7 @@ class ReferenceEngine:
 
     def views(self) -> dict[str, Tensor]:
         views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
-        for name, parameter in self.net.named_parameters():
+        for name, parameter in self.model.parameters().items():
             state = self.optimiser.state[parameter]
             views |= {f"mean.{name}": state["exp_avg"], f"square.{name}": state["exp_avg_sq"]}
         return views | {"step": self.steps}
@@ -85,14 +87,14 @@ class ReferenceEngine:
         self, images: Tensor, labels: Tensor, wrong_labels: Tensor
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
         """The result, the gradients, and each layer's (mean, unbiased variance) of its input."""
-        net, batch, size = self.net, len(images), self.options.group_size or len(images)
-        device, depth = net.embedding.device, len(net.layers) if net.head is None else 1
+        model, batch, size = self.model, len(images), self.options.group_size or len(images)
+        device, depth = model.device, len(model.layers) if model.head is None else 1
         rows = torch.cat([labels[:, None].to(device), wrong_labels.to(device)], dim=1)
-        gradients = [torch.zeros_like(parameter) for parameter in net.parameters()]
-        moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in net.layers]
-        loss = net.embedding.new_zeros(batch, depth)
-        goodness = net.embedding.new_zeros(*rows.shape, depth)
-        measure = self._distance_forward if net.head is None else self._backpropagate
+        gradients = [torch.zeros_like(parameter) for parameter in model.parameters().values()]
+        moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in model.layers]
+        loss = model.embedding.new_zeros(batch, depth)
+        goodness = model.embedding.new_zeros(*rows.shape, depth)
+        measure = self._distance_forward if model.head is None else self._backpropagate
         share = self.ranks.share(batch, size)
         for start in range(share.start, share.stop, size):
             group = slice(start, start + size)
@@ -106,12 +108,12 @@ class ReferenceEngine:
         self.ranks.add_up([loss, goodness, *gradients, *moments])
         for index in range(depth):
             if not (goodness[..., index].isfinite().all() and loss[:, index].isfinite().all()):
-                raise non_finite_loss(index if net.head is None else None)
+                raise non_finite_loss(index if model.head is None else None)
         return StepResult(loss.mean(dim=0), goodness), gradients, moments
 
     def _distance_forward(self, images: Tensor, rows: Tensor) -> Measured:
         gradients, goodness, inputs = equations.group_gradients(
-            self.net, images, rows, self.options, self.projections
+            self.model, images, rows, self.options, self.projections
         )
         moments = []
         for x in inputs:
@@ -123,9 +125,9 @@ class ReferenceEngine:
     def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
         """The head counts as the only layer, and its scores as the goodness."""
         moments: list[Tensor] = []
-        scores = backpropagation.scores(self.net, images, moments)
+        scores = backpropagation.scores(self.model, images, moments)
         loss = F.cross_entropy(scores, rows[:, 0], reduction="none")
-        parameters = list(self.net.parameters())
+        parameters = list(self.model.parameters().values())
         gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
         goodness = scores.detach().gather(1, rows)[..., None]
         moments = [each.nan_to_num() for each in moments]  # one value has no unbiased variance

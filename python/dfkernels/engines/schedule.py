@@ -32,7 +32,7 @@ class Schedule:
         self.batch, self.accumulate, self.apply = batch, accumulate, apply
         self.shapes, self.window = space.shapes, space.window
         self.dense_messages = space.dense_messages
-        self.buffers = space.views(chunk, state.net.embedding)
+        self.buffers = space.views(chunk, state.model.embedding)
 
     def __iter__(self) -> Iterator[Forward | Feedback | Update]:
         depth = len(self.shapes)
@@ -52,7 +52,7 @@ class Schedule:
             self.shapes[index],
             self.chunk,
             buffers.inputs[index],
-            bias=self.state.net.layers[index].bias,
+            bias=self.state.model.layers[index].bias,
             h=buffers.h[index],
             goodness=buffers.goodness[index],
             choice=buffers.choice[index],

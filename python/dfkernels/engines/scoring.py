@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,21 +9,24 @@ from torch import Tensor
 from .. import backends
 from ..backends.operands import Chunk, Forward, Input, Launch
 from ..checks import check_integer
-from ..method import equations
+from ..method import backpropagation, equations
+from ..method.model import Model
+from .choice import choose_backend
 from .workspace import Ring, bytes_per_image, load_pixels
-
-if TYPE_CHECKING:
-    from ..network import Network
 
 REFERENCE_ROWS = 256  # rows that the reference takes at once
 
 
-def goodness(net: "Network", images: Tensor, backend: str, precision: str) -> Tensor:
-    if net.head is not None:
+def goodness(model: Model, images: Tensor, backend: str, precision: str) -> Tensor:
+    if model.head is not None:
         raise ValueError("a network with a head has no goodness: call it for its scores")
-    scorer = Scorer(net, len(images), len(net.layers), backend, precision)
+    scorer = Scorer(model, len(images), len(model.layers), backend, precision)
     result = torch.empty(
-        len(images), net.num_classes, len(net.layers), dtype=scorer.dtype, device=images.device
+        len(images),
+        model.architecture.classes,
+        len(model.layers),
+        dtype=scorer.dtype,
+        device=images.device,
     )
     for part in scorer.parts():
         result[part] = scorer.all_labels(images[part], scorer.depth)
@@ -32,22 +34,29 @@ def goodness(net: "Network", images: Tensor, backend: str, precision: str) -> Te
 
 
 def predict(
-    net: "Network", images: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
+    model: Model,
+    decode: list[int],
+    images: Tensor,
+    backend: str,
+    precision: str,
+    cascade: tuple[int, int] | None,
 ) -> Tensor:
-    if net.head is not None:
+    if model.head is not None:
         if cascade is not None:
             raise ValueError("a network with a head scores all labels at once: it has no cascade")
-        backends.for_network(net, backend, precision)
+        choose_backend(backend, precision, model.device, head=True)
         with torch.no_grad():
-            parts = (net(part.to(net.embedding.device)) for part in images.split(REFERENCE_ROWS))
+            parts = (
+                backpropagation.scores(model, part.to(model.device))
+                for part in images.split(REFERENCE_ROWS)
+            )
             return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
-    decode = list(net.decode_layers)
-    depth, keep = _check_cascade(cascade, decode[-1] + 1, net.num_classes)
-    scorer = Scorer(net, len(images), decode[-1] + 1, backend, precision)
+    depth, keep = _check_cascade(cascade, decode[-1] + 1, model.architecture.classes)
+    scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
     result = torch.empty(len(images), dtype=torch.int64, device=images.device)
     for part in scorer.parts():
         early = scorer.all_labels(images[part], depth)
-        if keep == net.num_classes:
+        if keep == model.architecture.classes:
             result[part] = early[..., decode].sum(dim=2).argmax(dim=1)
             continue
         labels = early[..., -1].topk(keep, dim=1).indices.sort(dim=1).values
@@ -72,30 +81,32 @@ def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -
 class Scorer:
     """Takes a few images at a time through the first ``depth`` layers."""
 
-    def __init__(
-        self, net: "Network", images: int, depth: int, backend: str, precision: str
-    ) -> None:
-        self.net, self.count, self.depth = net, images, depth
-        self.dtype, self.device = net.embedding.dtype, net.embedding.device
-        chosen = backends.select(backend, precision, self.device)
-        self.fused = FusedPass(net, chosen, images, depth) if chosen.fused else None
+    def __init__(self, model: Model, images: int, depth: int, backend: str, precision: str) -> None:
+        self.model, self.count, self.depth = model, images, depth
+        self.dtype, self.device = model.dtype, model.device
+        chosen = choose_backend(backend, precision, self.device)
+        self.fused = FusedPass(model, chosen, images, depth) if chosen.fused else None
         self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
 
     def parts(self) -> Iterator[slice]:
-        size = max(1, self.rows // self.net.num_classes)
+        size = max(1, self.rows // self.model.architecture.classes)
         return (slice(start, start + size) for start in range(0, self.count, size))
 
     def all_labels(self, images: Tensor, depth: int) -> Tensor:
         """(images, K, depth)."""
-        labels = torch.arange(self.net.num_classes, device=self.device).expand(len(images), -1)
+        labels = torch.arange(self.model.architecture.classes, device=self.device).expand(
+            len(images), -1
+        )
         return self._score(images, labels, depth)
 
     def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
         """(images, keep, layers), right after ``all_labels`` has given ``early``."""
-        if not self.fused or self.net.num_classes > self.rows:  # the activations are gone
+        if (
+            not self.fused or self.model.architecture.classes > self.rows
+        ):  # the activations are gone
             return self._score(images, labels, self.depth)
         done = early.shape[2]
-        late = self.fused.resume(labels, self.net.num_classes, range(done, self.depth))
+        late = self.fused.resume(labels, self.model.architecture.classes, range(done, self.depth))
         return torch.cat([early.gather(1, labels[..., None].expand(-1, -1, done)), late], dim=2)
 
     @torch.no_grad()
@@ -104,26 +115,30 @@ class Scorer:
         if fused := self.fused:
             run = lambda some: fused.start(images, some, depth)  # noqa: E731
         else:
-            run = lambda some: equations.infer(self.net, images.to(self.device), some)  # noqa: E731
+            run = lambda some: equations.infer(self.model, images.to(self.device), some)  # noqa: E731
         return torch.cat([run(some)[..., :depth] for some in labels.split(self.rows, dim=1)], dim=1)
 
 
 class FusedPass:
     """The forward kernels, alternating between two buffers of ``capacity`` rows."""
 
-    def __init__(self, net: "Network", backend: backends.Backend, images: int, depth: int) -> None:
-        self.net, self.shapes = net, net._shapes[:depth]
-        self.kernels = kernels = backend.bind(net)
-        device = net.embedding.device
+    def __init__(self, model: Model, backend: backends.Backend, images: int, depth: int) -> None:
+        self.model, self.shapes = model, model.shapes[:depth]
+        self.kernels = kernels = backend.bind(model)
+        device = model.device
         each = bytes_per_image(self.shapes, 1, 2, kernels.dtype.itemsize)
-        self.capacity = rows = max(1, min(kernels.images_at_once(each), images * net.num_classes))
+        self.capacity = rows = max(
+            1, min(kernels.images_at_once(each), images * model.architecture.classes)
+        )
         sizes = [rows * math.prod(shape.stored) for shape in self.shapes]
         self.h = Ring(sizes, 2, kernels.dtype, device)
-        self.pixels = net.embedding.new_empty(max(1, rows // net.num_classes), *net.input_shape)
+        self.pixels = model.embedding.new_empty(
+            max(1, rows // model.architecture.classes), *model.architecture.input_shape
+        )
         self.labels = Ring([rows], 1, torch.int64, device)
         self.goodness = Ring([depth * rows], 1, torch.float32, device)
         self.statistics = []
-        for shape, layer in zip(self.shapes, net.layers, strict=False):
+        for shape, layer in zip(self.shapes, model.layers, strict=False):
             table = self.pixels.new_zeros(1, 3, shape.in_padded)
             table[0, 0, : shape.in_channels] = layer.running_mean
             table[0, 1, : shape.in_channels] = (layer.running_var + equations.EPSILON).rsqrt()
@@ -161,10 +176,12 @@ class FusedPass:
         def h(index: int) -> Tensor:
             return self.h.view(index, chunk.images, chunk.rows, *self.shapes[index].stored)
 
-        net, statistics = self.net, self.statistics[index]
+        model, statistics = self.model, self.statistics[index]
         if index:
             source = Input(h(index - 1), statistics)
         else:
             pixels, labels = self.pixels[: chunk.images], self.labels.view(0, *scores.shape)
-            source = Input(pixels, statistics, labels, net.embedding, net.num_classes)
-        return Forward(self.shapes[index], chunk, source, net.layers[index].bias, h(index), scores)
+            source = Input(pixels, statistics, labels, model.embedding, model.architecture.classes)
+        return Forward(
+            self.shapes[index], chunk, source, model.layers[index].bias, h(index), scores
+        )

@@ -1,14 +1,14 @@
 """Checks a back end against the reference, on a network small enough to take seconds."""
 
-import copy
 from typing import Final
 
 import torch
 from torch import Tensor
 
 from ..backends import Backend, BackendUnavailableError
+from ..method.architecture import make_architecture
+from ..method.initial import draw_model
 from ..method.step_options import Options
-from ..network import Network
 from .fused import FusedEngine
 from .reference import ReferenceEngine
 
@@ -32,16 +32,19 @@ def measure(backend: Backend, device: torch.device) -> dict[str, float]:
     generator = torch.Generator().manual_seed(0)
     images = torch.rand(3, 2, 6, 7, generator=generator)
     labels, wrong_labels = torch.tensor([0, 2, 1]), torch.tensor([[1, 2], [0, 1], [2, 0]])
-    net = Network((2, 6, 7), 3, "5,7p", seed=0)
+    model = draw_model(make_architecture((2, 6, 7), 3, "5,7p"), shortcuts=False, seed=0)
     options = Options(group_size=2, margin=10.0)
-    exact = ReferenceEngine(copy.deepcopy(net).double(), options)
-    fused = FusedEngine(net.to(device), options, backend)
+    double = model.map(Tensor.double)
+    for parameter in double.parameters().values():
+        parameter.requires_grad_()
+    exact = ReferenceEngine(double, options)
+    fused = FusedEngine(model.map(lambda tensor: tensor.to(device)), options, backend)
 
     found = fused.gradients(images, labels, wrong_labels)
     expected = exact.gradients(images, labels, wrong_labels)
     for step in ("first", "second"):  # the second sees the weights that the first left
         for results, engine in ((found, fused), (expected, exact)):
-            result = engine.step(images, labels, None)
+            result = engine.step(images, labels, 2)
             results |= {f"{step} loss": result.loss, f"{step} goodness": result.goodness}
     return {name: relative_error(found[name], expected[name]) for name in expected}
 

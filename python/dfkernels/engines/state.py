@@ -1,7 +1,5 @@
 """What fused training keeps between steps: optimiser state, the clock and DF-R's matrices."""
 
-from typing import TYPE_CHECKING
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,22 +8,20 @@ from ..backends.operands import Clock, Learned, Parameters
 from ..method.architecture import pad_channels
 from ..method.draws import draw_key
 from ..method.initial import draw_projections
+from ..method.model import Model
 from ..method.step_options import Options
-
-if TYPE_CHECKING:
-    from ..network import Network
 
 
 class TrainingState:
-    def __init__(self, net: "Network", options: Options, dtype: torch.dtype) -> None:
-        self.net, self.options = net, options
-        self.device = device = net.embedding.device
-        shapes = net._shapes
+    def __init__(self, model: Model, options: Options, dtype: torch.dtype) -> None:
+        self.model, self.options = model, options
+        self.device = device = model.device
+        shapes = model.shapes
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
-        self.embedding = zeros(3, *net.embedding.shape)
+        self.embedding = zeros(3, *model.embedding.shape)
         self.weights = [zeros(3, 9, shape.in_padded, shape.out_padded) for shape in shapes]
         self.biases = [zeros(3, shape.out_padded) for shape in shapes]
         self.moments = [zeros(2, shape.in_channels) for shape in shapes]
@@ -45,15 +41,15 @@ class TrainingState:
         }
 
     def parameters(self, index: int) -> Parameters:
-        net, layer, options = self.net, self.net.layers[index], self.options
+        model, layer, options = self.model, self.model.layers[index], self.options
 
         def learned(number: int, value: Tensor, state: Tensor, **settings: float) -> Learned:
             key = draw_key(options.seed, number + 1)
             return Learned(value, state, noise=options.gradient_noise, key=key, **settings)
 
-        embedding = learned(0, net.embedding, self.embedding, lr_scale=options.embedding_lr_scale)
+        embedding = learned(0, model.embedding, self.embedding, lr_scale=options.embedding_lr_scale)
         return Parameters(
-            net._shapes[index],
+            model.shapes[index],
             learned(2 * index + 1, layer.weight, self.weights[index], decay=options.weight_decay),
             learned(2 * index + 2, layer.bias, self.biases[index]),
             Learned() if index else embedding,
@@ -65,7 +61,7 @@ class TrainingState:
 
     def plane(self, index: int, plane: int) -> dict[str, Tensor]:
         """Views of one plane of a layer's state, under the names and shapes of ``state_dict``."""
-        shape = self.net._shapes[index]
+        shape = self.model.shapes[index]
         weight = self.weights[index][plane, :, : shape.in_channels, : shape.out_channels]
         return ({} if index else {"embedding": self.embedding[plane]}) | {
             f"layers.{index}.weight": weight.permute(2, 1, 0).unflatten(2, (3, 3)),
@@ -85,7 +81,7 @@ class TrainingState:
         return [self.weights[index][0], self.biases[index][0], self.moments[index], *embedding]
 
     def views(self) -> dict[str, Tensor]:
-        shapes, views = self.net._shapes, {"step": self.clock.step}
+        shapes, views = self.model.shapes, {"step": self.clock.step}
         for (top, lower), matrix in self.projections.items():
             real = matrix[: shapes[top].out_channels, : shapes[lower].out_channels]
             views[f"feedback.{top}.{lower}"] = real
@@ -96,10 +92,10 @@ class TrainingState:
 
     def undo(self, layers: int) -> None:
         """Gives the lowest ``layers`` layers their values from before the step."""
-        tensors = self.net.state_dict()
+        tensors = self.model.tensors()
         for index in range(layers):
             for name, old in self.pending(index).items():
-                tensors[name].copy_(old)
+                tensors[name].detach().copy_(old)
 
 
 def _pad_matrix(matrix: Tensor) -> Tensor:

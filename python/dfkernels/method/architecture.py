@@ -59,14 +59,47 @@ class LayerShape:
         return self.out_height, self.out_width, self.out_padded
 
 
-def parse_layers(layers: str, input_shape: Sequence[int]) -> tuple[LayerShape, ...]:
-    """Turns a preset's name, or widths with ``p`` for a pool, into each layer's shape."""
+@dataclass(frozen=True)
+class Architecture:
+    """All that fixes the shapes of a network's tensors."""
+
+    input_shape: tuple[int, int, int]
+    classes: int
+    layers: tuple[LayerShape, ...]
+
+    @property
+    def text(self) -> str:
+        """The layers as ``Network`` takes them; never a preset's name, which may be retuned."""
+        return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in self.layers)
+
+    def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
+        """By the names of ``Network.state_dict``."""
+        sizes: dict[str, tuple[int, ...]] = {"embedding": (self.classes, 1, *self.input_shape[1:])}
+        for shape in self.layers:
+            prefix = f"layers.{shape.index}."
+            sizes[prefix + "weight"] = (shape.out_channels, shape.in_channels, 3, 3)
+            sizes[prefix + "bias"] = (shape.out_channels,)
+            sizes[prefix + "running_mean"] = sizes[prefix + "running_var"] = (shape.in_channels,)
+        return sizes
+
+
+def make_architecture(input_shape: Sequence[int], num_classes: int, layers: str) -> Architecture:
+    """From the arguments of ``Network``, which it checks."""
     if not isinstance(layers, str):
         raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
     if not isinstance(input_shape, Sequence) or len(input_shape) != 3:
         raise ValueError(f"input_shape must be (channels, height, width), found {input_shape!r}")
     channels, height, width = (check_integer("each input_shape entry", n, 1) for n in input_shape)
-    channels += 1  # the label's embedding
+    shapes = _parse_layers(layers, channels + 1, height, width)  # the last is the label's embedding
+    classes = check_integer("num_classes", num_classes, 0)
+    if classes < 2:
+        raise ValueError(f"a classifier needs at least 2 classes, found {num_classes}")
+    return Architecture((channels, height, width), classes, shapes)
+
+
+def _parse_layers(layers: str, channels: int, height: int, width: int) -> tuple[LayerShape, ...]:
+    """Turns a preset's name, or widths with ``p`` for a pool, into each layer's shape."""
+    image_size = f"{height}x{width}"
     shapes: list[LayerShape] = []
     for index, item in enumerate(PRESETS.get(layers, layers).split(",")):
         match = re.fullmatch(r"\s*([1-9][0-9]*)(p?)\s*", item)
@@ -78,13 +111,9 @@ def parse_layers(layers: str, input_shape: Sequence[int]) -> tuple[LayerShape, .
         shape = LayerShape(index, channels, int(match[1]), height, width, bool(match[2]))
         if shape.size == 0:
             raise ValueError(
-                f"layers={layers!r} has more pools than {input_shape[1]}x{input_shape[2]} images "
-                f"allow: layer {index} would pool a {height}x{width} map. Remove a 'p'"
+                f"layers={layers!r} has more pools than {image_size} images allow: layer {index} "
+                f"would pool a {height}x{width} map. Remove a 'p'"
             )
         shapes.append(shape)
         channels, height, width = shape.out_channels, shape.out_height, shape.out_width
     return tuple(shapes)
-
-
-def format_layers(shapes: Sequence[LayerShape]) -> str:
-    return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in shapes)

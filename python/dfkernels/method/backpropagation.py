@@ -3,25 +3,21 @@
 There is no label to embed, so the first layer's last input channel is left out.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .equations import EPSILON
-
-if TYPE_CHECKING:
-    from ..network import Network
+from .model import Model
 
 
-def scores(net: "Network", images: Tensor, moments: list[Tensor] | None = None) -> Tensor:
+def scores(model: Model, images: Tensor, moments: list[Tensor] | None = None) -> Tensor:
     """(B, K). Given ``moments``, it normalises by the batch's own statistics and appends each
     layer's (mean, unbiased variance) to them."""
-    assert net.head is not None
-    x = images.to(net.embedding.dtype) / (255 if images.dtype == torch.uint8 else 1)
+    assert model.head is not None
+    x = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
     x = x.contiguous(memory_format=torch.channels_last)
-    for layer in net.layers:
+    for shape, layer in zip(model.shapes, model.layers, strict=True):
         used, training = slice(x.shape[1]), moments is not None
         mean, variance = layer.running_mean, layer.running_var
         if moments is not None:  # with a momentum of 1, these copies become the batch's
@@ -30,5 +26,5 @@ def scores(net: "Network", images: Tensor, moments: list[Tensor] | None = None) 
         x = torch.batch_norm(x, None, None, mean[used], variance[used], training, 1, EPSILON, True)
         weight = layer.weight[:, used].contiguous(memory_format=torch.channels_last)
         x = F.conv2d(x, weight, layer.bias, padding=1)
-        x = F.relu(F.max_pool2d(x, 2) if layer.pool else x)
-    return net.head(x.flatten(1))
+        x = F.relu(F.max_pool2d(x, 2) if shape.pool else x)
+    return F.linear(x.flatten(1), *model.head)

@@ -6,16 +6,13 @@ functions take one group.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .model import Model
 from .step_options import Options
-
-if TYPE_CHECKING:
-    from ..network import Layer, Network
 
 EPSILON = 1e-5
 
@@ -42,9 +39,10 @@ def batch_norm(x: Tensor, norm: str) -> Tensor:
     return normalise(x, mean, variance)
 
 
-def activate(layer: "Layer", normalised: Tensor) -> Tensor:
+def activate(model: Model, index: int, normalised: Tensor) -> Tensor:
+    layer, pool = model.layers[index], model.shapes[index].pool
     z = F.conv2d(normalised.flatten(0, 1), layer.weight, layer.bias, padding=1)
-    return F.relu(F.max_pool2d(z, 2) if layer.pool else z).unflatten(0, normalised.shape[:2])
+    return F.relu(F.max_pool2d(z, 2) if pool else z).unflatten(0, normalised.shape[:2])
 
 
 def goodness(h: Tensor) -> Tensor:
@@ -72,7 +70,7 @@ def project(error: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> T
 
 
 def group_gradients(
-    net: "Network",
+    model: Model,
     images: Tensor,
     labels: Tensor,
     options: Options,
@@ -80,17 +78,16 @@ def group_gradients(
 ) -> tuple[list[Tensor], Tensor, list[Tensor]]:
     """Differentiates every layer's loss, summed over one group, as far as its window reaches.
 
-    Returns the gradients in the order of ``net.parameters()``, the goodness
+    Returns the gradients in the order of ``model.parameters()``, the goodness
     (images, rows, layers), and each layer's input.
     """
-    layers = list(net.layers)
-    inputs = [make_rows(images, labels, net.embedding)]  # only this input keeps its graph
+    inputs = [make_rows(images, labels, model.embedding)]  # only this input keeps its graph
     objectives, scores = [], []
 
     def run(index: int, x: Tensor) -> Tensor:
-        return activate(layers[index], batch_norm(x, options.norm))
+        return activate(model, index, batch_norm(x, options.norm))
 
-    for top in range(len(layers)):
+    for top in range(len(model.layers)):
         bottom = max(0, top - options.window + 1)
         exact_from = bottom if options.rule == "df-o" else top
         h = inputs[exact_from]
@@ -102,21 +99,21 @@ def group_gradients(
         for lower in range(bottom, exact_from):  # DF-R
             (error,) = torch.autograd.grad(loss, h, retain_graph=True)
             target = batch_norm(run(lower, inputs[lower]), options.norm)
-            pools = sum(layer.pool for layer in layers[lower + 1 : top + 1])
+            pools = sum(shape.pool for shape in model.shapes[lower + 1 : top + 1])
             sent = project(error, projections[top, lower].to(error), pools, target.shape[3:])
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
         inputs.append(h.detach())
         scores.append(g.detach())
 
-    gradients = torch.autograd.grad(torch.stack(objectives).sum(), list(net.parameters()))
+    gradients = torch.autograd.grad(torch.stack(objectives).sum(), [*model.parameters().values()])
     return list(gradients), torch.stack(scores, dim=2), [x.detach() for x in inputs[:-1]]
 
 
-def infer(net: "Network", images: Tensor, labels: Tensor) -> Tensor:
+def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     """The goodness (images, rows, layers) of the given labels, with running statistics."""
-    h = make_rows(images, labels, net.embedding)
+    h = make_rows(images, labels, model.embedding)
     scores = []
-    for layer in net.layers:
-        h = activate(layer, normalise(h, layer.running_mean, layer.running_var))
+    for index, layer in enumerate(model.layers):
+        h = activate(model, index, normalise(h, layer.running_mean, layer.running_var))
         scores.append(goodness(h))
     return torch.stack(scores, dim=2)

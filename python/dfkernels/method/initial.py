@@ -11,7 +11,8 @@ from typing import Final
 import torch
 from torch import Tensor
 
-from .architecture import LayerShape
+from .architecture import Architecture, LayerShape
+from .model import LayerTensors, Model
 from .step_options import Options
 
 EMBEDDING_STD: Final = 0.1
@@ -20,9 +21,13 @@ FEEDBACK_MEAN: Final = 2.0  # along the shortcuts
 FEEDBACK_SPREAD: Final = 0.2
 
 
-def draw_embedding(classes: int, first: LayerShape, generator: torch.Generator | None) -> Tensor:
-    embedding = torch.empty(classes, 1, first.height, first.width)
-    return embedding.normal_(0, EMBEDDING_STD, generator=generator)
+def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) -> Model:
+    """Without a seed, it draws on PyTorch's global generator."""
+    generator = None if seed is None else torch.Generator().manual_seed(seed)
+    embedding = torch.empty(architecture.tensor_shapes()["embedding"])
+    embedding.normal_(0, EMBEDDING_STD, generator=generator)
+    layers = [_draw_layer(shape, shortcuts, generator) for shape in architecture.layers]
+    return Model(architecture, embedding, layers)
 
 
 def shortcut(shape: LayerShape) -> Tensor:
@@ -30,10 +35,9 @@ def shortcut(shape: LayerShape) -> Tensor:
     return torch.eye(shape.in_channels)[torch.arange(shape.out_channels) % shape.in_channels]
 
 
-def draw_layer(
+def _draw_layer(
     shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
-) -> tuple[Tensor, Tensor]:
-    """The weight and the bias."""
+) -> LayerTensors:
     bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
     weight, bias = (
         torch.empty(size).uniform_(-bound, bound, generator=generator)
@@ -44,7 +48,7 @@ def draw_layer(
         weight[1::2, -1] = 0  # these channels begin by seeing the image without the label
     elif shortcuts:
         weight[:, :, 1, 1] += shortcut(shape)
-    return weight, bias
+    return LayerTensors(weight, bias, torch.zeros(shape.in_channels), torch.ones(shape.in_channels))
 
 
 def draw_projections(

@@ -1,5 +1,6 @@
 """The network that users hold: an ``nn.Module``, and its file."""
 
-from .module import Layer, Network
+from .loading import load
+from .module import Layer, Network, add_head, as_saved, model_of
 
-__all__ = ["Layer", "Network"]
+__all__ = ["Layer", "Network", "add_head", "as_saved", "load", "model_of"]

@@ -12,8 +12,10 @@ from torch import Tensor, nn
 from ..checks import as_images, check_integer, check_pixels
 from ..engines import scoring
 from ..method import backpropagation, equations
-from ..method.architecture import LayerShape, format_layers, parse_layers
-from ..method.initial import draw_embedding, draw_layer
+from ..method.architecture import LayerShape, make_architecture
+from ..method.initial import draw_model
+from ..method.model import LayerTensors, Model
+from . import storage
 
 
 class Layer(nn.Module):
@@ -22,12 +24,12 @@ class Layer(nn.Module):
     running_mean: Tensor
     running_var: Tensor
 
-    def __init__(self, shape: LayerShape, weight: Tensor, bias: Tensor) -> None:
+    def __init__(self, shape: LayerShape, tensors: LayerTensors) -> None:
         super().__init__()
         self.pool = shape.pool
-        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(bias)
-        self.register_buffer("running_mean", torch.zeros(shape.in_channels))
-        self.register_buffer("running_var", torch.ones(shape.in_channels))
+        self.weight, self.bias = nn.Parameter(tensors.weight), nn.Parameter(tensors.bias)
+        self.register_buffer("running_mean", tensors.running_mean)
+        self.register_buffer("running_var", tensors.running_var)
 
     def extra_repr(self) -> str:
         return f"{self.weight.shape[1]}, {self.weight.shape[0]}, pool={self.pool}"
@@ -75,26 +77,21 @@ class Network(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        self._shapes = parse_layers(layers, input_shape)
-        first = self._shapes[0]
-        self.input_shape = (first.in_channels - 1, first.height, first.width)
-        self.num_classes = check_integer("num_classes", num_classes, 0)
-        if self.num_classes < 2:
-            raise ValueError(f"a classifier needs at least 2 classes, found {num_classes}")
-        depth = len(self._shapes)
+        self.architecture = architecture = make_architecture(input_shape, num_classes, layers)
+        self.input_shape, self.num_classes = architecture.input_shape, architecture.classes
+        depth = len(architecture.layers)
         self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
-        generator = None
-        if seed is not None:
-            generator = torch.Generator().manual_seed(check_integer("seed", seed, 0) % 2**63)
-        self.embedding = nn.Parameter(draw_embedding(self.num_classes, first, generator))
-        self.layers = Layers(Layer(s, *draw_layer(s, shortcuts, generator)) for s in self._shapes)
+        seed = None if seed is None else check_integer("seed", seed, 0) % 2**63
+        drawn = draw_model(architecture, shortcuts, seed)
+        self.embedding = nn.Parameter(drawn.embedding)
+        self.layers = Layers(map(Layer, architecture.layers, drawn.layers))
         self.head: nn.Linear | None = None
         if head:
-            self._add_head()
+            add_head(self)
         self._class_names: tuple[str | int, ...] | None = None
         if class_names is not None:
             self.class_names = class_names
-        self._unit_range = True  # of the pixels that it was trained on
+        self.unit_range = True  # of the pixels that it was trained on
 
     @property
     def class_names(self) -> tuple[str | int, ...]:
@@ -118,22 +115,22 @@ class Network(nn.Module):
     @decode_layers.setter
     def decode_layers(self, indices: Iterable[int]) -> None:
         chosen = sorted({check_integer("each of decode_layers", index, 0) for index in indices})
-        if not chosen or chosen[-1] >= len(self._shapes):
-            raise ValueError(
-                f"decode_layers must name layers from 0 to {len(self._shapes) - 1}, found {chosen}"
-            )
+        if not chosen or chosen[-1] >= len(self.architecture.layers):
+            last = len(self.architecture.layers) - 1
+            raise ValueError(f"decode_layers must name layers from 0 to {last}, found {chosen}")
         self._decode_layers = tuple(chosen)
 
     def forward(self, images: Tensor) -> Tensor:
         """Class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is faster."""
+        model = model_of(self)
         if self.head is not None:
-            return backpropagation.scores(self, images)
+            return backpropagation.scores(model, images)
         labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
-        return equations.infer(self, images, labels)[..., list(self.decode_layers)].sum(dim=2)
+        return equations.infer(model, images, labels)[..., list(self.decode_layers)].sum(dim=2)
 
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
         """The goodness (B, K, layers) of every label, with running statistics."""
-        return scoring.goodness(self, self._checked(images), backend, precision)
+        return scoring.goodness(model_of(self), self._checked(images), backend, precision)
 
     def predict(
         self,
@@ -148,29 +145,54 @@ class Network(nn.Module):
         ``cascade=(depth, keep)`` scores every label through the first ``depth`` layers and only
         the best ``keep`` through the rest. That is faster and no longer exact.
         """
-        return scoring.predict(self, self._checked(images), backend, precision, cascade)
+        model, decode = model_of(self), list(self.decode_layers)
+        return scoring.predict(model, decode, self._checked(images), backend, precision, cascade)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
-        from . import storage
-
-        storage.write(Path(path).expanduser(), storage.Saved(self, {}))
+        storage.write(Path(path).expanduser(), as_saved(self))
 
     def extra_repr(self) -> str:
-        return f"{self.input_shape}, {self.num_classes}, {self._text!r}"
+        return f"{self.input_shape}, {self.num_classes}, {self.architecture.text!r}"
 
-    @property
-    def _text(self) -> str:
-        return format_layers(self._shapes)
-
-    def _add_head(self) -> None:
-        """It starts at zero, so it draws nothing and the layers start as they do for DF."""
-        features, like = self._shapes[-1].size, self.embedding
-        self.head = nn.Linear(features, self.num_classes, device="meta")
-        self.head.weight = nn.Parameter(like.new_zeros(self.num_classes, features))
-        self.head.bias = nn.Parameter(like.new_zeros(self.num_classes))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_shapes" in state:  # pickled by the first release
+            shapes = state.pop("_shapes")
+            state["architecture"] = Architecture(state["input_shape"], state["num_classes"], shapes)
+            state["unit_range"] = state.pop("_unit_range")
+        super().__setstate__(state)
 
     def _checked(self, images: Any) -> Tensor:
         batch = as_images(images, self.input_shape)
         check_pixels(batch)
         return batch
+
+
+def model_of(net: Network) -> Model:
+    """The network's own tensors, not copies."""
+    layers = [
+        LayerTensors(layer.weight, layer.bias, layer.running_mean, layer.running_var)
+        for layer in net.layers
+    ]
+    head = None if net.head is None else (net.head.weight, net.head.bias)
+    return Model(net.architecture, net.embedding, layers, head)
+
+
+def add_head(net: Network) -> None:
+    """It starts at zero, so it draws nothing and the layers start as they do for DF."""
+    features, like = net.architecture.layers[-1].size, net.layers[0].weight
+    net.head = nn.Linear(features, net.num_classes, device="meta")
+    net.head.weight = nn.Parameter(like.new_zeros(net.num_classes, features))
+    net.head.bias = nn.Parameter(like.new_zeros(net.num_classes))
+
+
+def as_saved(net: Network) -> storage.Saved:
+    arguments = {
+        "input_shape": net.input_shape,
+        "num_classes": net.num_classes,
+        "layers": net.architecture.text,
+        "decode_layers": net.decode_layers,
+        "class_names": net.class_names,
+        "head": net.head is not None,
+    }
+    return storage.Saved(arguments, net.state_dict(), net.unit_range)

@@ -4,20 +4,17 @@
 """
 
 import json
-import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
 
 import safetensors.torch
-import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ..files import write_atomically
-from .module import Network
 
 FORMAT_VERSION: Final = 1
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
@@ -27,27 +24,23 @@ _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 
 @dataclass(frozen=True)
 class Saved:
-    net: Network
-    tensors: Mapping[str, Tensor]
-    progress: Mapping[str, Any] | None = None  # a checkpoint's
+    """A file's contents."""
+
+    arguments: Mapping[str, Any]  # of ``Network``
+    weights: Mapping[str, Tensor]  # its ``state_dict``
+    unit_range: bool
+    training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
+    progress: Mapping[str, Any] | None = None
 
 
 def write(path: Path, saved: Saved) -> None:
-    net = saved.net
     description = {
         "version": FORMAT_VERSION,
-        "network": {
-            "input_shape": net.input_shape,
-            "num_classes": net.num_classes,
-            "layers": net._text,  # never a preset's name: presets may be retuned
-            "decode_layers": net.decode_layers,
-            "class_names": net.class_names,
-            "head": net.head is not None,
-        },
-        "preprocessing": {"fit": _FIT, "unit_range": net._unit_range},
+        "network": saved.arguments,
+        "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range},
         "progress": saved.progress,
     }
-    named = net.state_dict() | {_TRAINING + name: each for name, each in saved.tensors.items()}
+    named = {**saved.weights, **{_TRAINING + name: each for name, each in saved.training.items()}}
     tensors = {name: tensor.cpu().contiguous() for name, tensor in named.items()}
     write_atomically(path, safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)}))
 
@@ -90,19 +83,8 @@ def read(path: Path) -> Saved:
     rest = [name for name in tensors if name.startswith(_TRAINING)]
     training = {name.removeprefix(_TRAINING): tensors.pop(name) for name in rest}
     with blaming(path):
-        with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-            net = Network(**description["network"])
-        net.load_state_dict(tensors, assign=True)
-        if description["preprocessing"]["fit"] != _FIT:
-            raise ValueError(f"unknown preprocessing {description['preprocessing']}")
-        net._unit_range = bool(description["preprocessing"]["unit_range"])
-        return Saved(net, training, description["progress"])
-
-
-def load(path: str | os.PathLike[str]) -> Network:
-    """Opens a saved network, or the one in a checkpoint or in a run's folder, on the CPU."""
-    path = Path(path).expanduser()
-    if path.is_dir():
-        unfinished = (path / CHECKPOINT).exists() and not (path / MODEL).exists()
-        path /= CHECKPOINT if unfinished else MODEL
-    return read(path).net
+        preprocessing = description["preprocessing"]
+        if preprocessing["fit"] != _FIT:
+            raise ValueError(f"unknown preprocessing {preprocessing}")
+        unit_range = bool(preprocessing["unit_range"])
+        return Saved(description["network"], tensors, unit_range, training, description["progress"])

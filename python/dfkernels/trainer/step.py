@@ -15,12 +15,13 @@ from ..checks import (
     check_pixels,
     check_wrong_labels,
 )
-from ..engines import Engine, StepResult
+from ..engines.choice import choose_backend
 from ..engines.fused import FusedEngine
+from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import make_options
-from ..network import Network
+from ..network import Network, add_head, model_of
 
 
 class Trainer:
@@ -63,20 +64,20 @@ class Trainer:
             raise ValueError(f"the network has a head, which rule={checked.rule!r} does not train")
         ranks = Ranks.current() if distributed else Ranks()
         device = backends.training_device(checked.backend, net.embedding.device)
-        self._backend = backends.for_network(
-            net, checked.backend, checked.precision, device, head=checked.rule == "bp"
+        self._backend = choose_backend(
+            checked.backend, checked.precision, device, head=checked.rule == "bp"
         )
         self._engine: Engine
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
             if checked.rule == "bp" and net.head is None:
-                net._add_head()
+                add_head(net)
             self.net = net.to(device)
             ranks.copy_first(net.state_dict().values())
             if self._backend.fused:
-                self._engine = FusedEngine(net, checked, self._backend, ranks)
+                self._engine = FusedEngine(model_of(net), checked, self._backend, ranks)
             else:
-                self._engine = ReferenceEngine(net, checked, ranks)
+                self._engine = ReferenceEngine(model_of(net), checked, ranks)
 
     @property
     def backend(self) -> str:
@@ -108,14 +109,19 @@ class Trainer:
         images, labels = self._checked(images, labels)
         if wrong_labels is not None:
             wrong_labels = self._checked_wrong(wrong_labels, labels)
+        drawn = min(self._engine.options.negatives, self.net.num_classes - 1)
         with torch.inference_mode(False):
-            return self._engine.step(images, labels, wrong_labels)
+            self._engine.follow(model_of(self.net))
+            return self._engine.step(
+                images, labels, drawn if wrong_labels is None else wrong_labels
+            )
 
     def gradients(self, images: Any, labels: Any, wrong_labels: Any) -> dict[str, Tensor]:
         """The gradient that ``step`` would give to Adam, by parameter name. Changes nothing."""
         images, labels = self._checked(images, labels)
         wrong_labels = self._checked_wrong(wrong_labels, labels)
         with torch.inference_mode(False):
+            self._engine.follow(model_of(self.net))
             return self._engine.gradients(images, labels, wrong_labels)
 
     def synchronize(self) -> None:

@@ -17,10 +17,10 @@ import torch
 from ..callbacks import Callback
 from ..data.augment import augment
 from ..data.splits import Batches, Pass, Split
-from ..engines.ranks import Job
-from ..network import storage
+from ..network import as_saved, storage
 from ..trainer import Trainer
 from . import evaluation, interrupts, run_folder
+from .job import Job
 from .progress import EpochMeter
 from .run_settings import Settings
 
@@ -63,11 +63,11 @@ class Loop:
     def restore(self, path: Path) -> None:
         saved = storage.read(path)
         with storage.blaming(path):
-            tensors = dict(saved.tensors)
+            tensors = dict(saved.training)
             loader_state = tensors.pop("loader", None)
             if loader_state is not None and self.training.generator is not None:
                 self.training.generator.set_state(loader_state)
-            self.net.load_state_dict(saved.net.state_dict())
+            self.net.load_state_dict(saved.weights)
             self.trainer.load_state_dict(tensors)
             self.place = Place(**saved.progress)  # type: ignore[arg-type]
 
@@ -171,7 +171,7 @@ class Loop:
             tensors["loader"] = self.loader_state
         if self.meter is not None and self.meter.sums is not None:
             self.place.sums, self.place.images = self.meter.sums.tolist(), self.meter.images
-        saved = storage.Saved(self.net, tensors, asdict(self.place))
+        saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.place))
         storage.write(self.folder / storage.CHECKPOINT, saved)
         if self.meter is None:
             run_folder.write_metrics(self.folder, self.place.history)

@@ -9,11 +9,11 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from .. import backends
 from ..data import open_data
 from ..data.splits import Batch, Pass
+from ..engines.choice import choose_backend
 from ..engines.ranks import Ranks
-from ..network import Network
+from ..network import Network, model_of
 
 BATCH_SIZE: Final = 256
 
@@ -43,7 +43,7 @@ def evaluate(
     has one. Labels are matched to ``net.class_names``."""
     if not isinstance(net, Network):
         raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
-    backend = backends.for_network(net, backend, precision).name
+    backend = choose_backend(backend, precision, model_of(net).device, net.head is not None).name
     main, held_out = open_data(data, root, net.input_shape)
     split = held_out or main
     split.relabel(net.class_names)
@@ -52,10 +52,10 @@ def evaluate(
 
 
 def warn_of_scale(net: Network, unit_range: bool) -> None:
-    if unit_range != net._unit_range:
+    if unit_range != net.unit_range:
         ranges = ["beyond 0 to 1", "from 0 to 1 (or uint8)"]
         warnings.warn(
-            f"the network was trained on pixels {ranges[net._unit_range]}, and these are "
+            f"the network was trained on pixels {ranges[net.unit_range]}, and these are "
             f"{ranges[unit_range]}: scale them as the training images were scaled",
             stacklevel=3,
         )

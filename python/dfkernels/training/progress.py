@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..engines import StepResult
+from ..engines.protocol import StepResult
 
 
 class EpochMeter:

@@ -15,12 +15,12 @@ from .. import callbacks as hooks
 from ..data import named, open_data
 from ..data.labels import choose_classes
 from ..data.splits import Indexed, Split
-from ..engines import ranks
 from ..method.step_options import Options
 from ..network import Network, storage
 from ..trainer import Trainer
 from . import run_folder
 from .epochs import Loop
+from .job import join
 from .run_settings import Settings, make_settings
 
 PathLike = str | os.PathLike[str]
@@ -164,7 +164,7 @@ def _run(
     settings, options = request.settings, request.options
     if settings.decode_layers == "validation" and request.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
-    job = ranks.join(distributed, on_cpu=options.backend in ("cpu", "reference"))
+    job = join(distributed, on_cpu=options.backend in ("cpu", "reference"))
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)
     # The global generator is seeded for Datasets and DataLoaders, and then put back.
@@ -189,7 +189,9 @@ def _run(
         )
         claim: Any = nullcontext()
         if folder and job.leads:
-            pinned = replace(request, settings=replace(settings, layers=net._text), options=options)
+            pinned = replace(
+                request, settings=replace(settings, layers=net.architecture.text), options=options
+            )
             claim = run_folder.holding(folder, None if earlier else pinned.describe(training))
         with claim:
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
@@ -235,5 +237,5 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         shortcuts=options.rule == "df-r",
         seed=options.seed,
     )
-    net._unit_range = training.unit_range
+    net.unit_range = training.unit_range
     return net

@@ -9,7 +9,7 @@ import dfkernels
 from dfkernels.backends.cpu import library
 from dfkernels.backends.cpu.call import Context, NativeCall
 
-from ...cases import Case, assert_agrees, outcome, same_bits
+from ...cases import Case, assert_agrees, engine_for, outcome, same_bits
 from ..guards import Guards, poison
 
 
@@ -58,9 +58,9 @@ def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, th
 def calls(request):
     """The native calls of a real step, which has left valid contents in their buffers."""
     net, images, labels, _ = Case().draw()
-    trainer = dfkernels.Trainer(net, backend="cpu", rule=request.param)
-    trainer.step(images, labels)
-    launches = [each for some in trainer._engine.launches.values() for each in some]
+    engine = engine_for(net, "cpu", rule=request.param)
+    engine.step(images, labels, 3)
+    launches = [each for some in engine.launches.values() for each in some]
     return [call for call in launches if isinstance(call, NativeCall)]
 
 

@@ -19,7 +19,7 @@ from dfkernels.backends.triton import launch, update
 from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import FusedEngine
 
-from ...cases import Case, same_bits
+from ...cases import Case, engine_for, same_bits
 
 A100 = TARGETS["sm_80"]
 
@@ -58,7 +58,7 @@ def test_offsets_past_two_to_the_31():
     from dfkernels.backends.triton import TritonKernels
 
     net = dfkernels.Network((1, 16, 16), 2, "16,16", seed=0)
-    shape, images = net._shapes[1], 2**19 + 1
+    shape, images = net.architecture.layers[1], 2**19 + 1
     try:
         x, h = (torch.empty(images, 1, 16, 16, 16, dtype=torch.float16) for _ in range(2))
     except RuntimeError:
@@ -66,7 +66,7 @@ def test_offsets_past_two_to_the_31():
     x[-1], x[0] = torch.rand(1, 16, 16, 16), 0
     statistics, goodness = torch.zeros(images, 3, 16), torch.zeros(images, 1)
     statistics[-1, 1] = 1
-    kernels = TritonKernels(net._shapes, [layer.weight for layer in net.layers], "fp16")
+    kernels = TritonKernels(net.architecture.layers, [layer.weight for layer in net.layers], "fp16")
     kernels.begin(None)[0]()
     op = Forward(
         shape, Chunk(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
@@ -135,13 +135,13 @@ def test_steps_queued_behind_a_fault_change_nothing():
     net, images, labels, _ = Case(layers="3,3,3").draw()
     net.layers[2].weight.data.fill_(1e30)
     before = {name: tensor.clone() for name, tensor in net.state_dict().items()}
-    trainer = dfkernels.Trainer(net, backend="triton")
+    engine = engine_for(net, "triton")
     for _ in range(2):  # as on a GPU, where the host runs ahead
-        trainer._engine.run(images, labels, None, apply=True)
+        engine.run(images, labels, 3, apply=True)
     with pytest.raises(FloatingPointError, match="layer 2"):
-        trainer.synchronize()
+        engine.synchronize()
     assert same_bits(net.state_dict(), before)
-    assert int(trainer._engine.state.clock.step) == 0
+    assert int(engine.state.clock.step) == 0
 
 
 def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):

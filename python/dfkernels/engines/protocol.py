@@ -1,0 +1,51 @@
+"""What a ``Trainer`` delegates a checked batch to: the fused schedule, or the reference."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..method.model import Model
+from ..method.step_options import Options
+
+
+class StepResult(NamedTuple):
+    """What one step measured, at the weights as they stood before it.
+
+    With ``rule="bp"`` the head counts as the only layer, and its scores as the goodness.
+    """
+
+    loss: Tensor
+    """(layers,): each layer's loss, averaged over the batch."""
+    goodness: Tensor
+    """(B, 1 + N, layers): the positive row of each image, then its negative rows."""
+
+
+class Engine(Protocol):
+    """``labels`` is (B,). ``negatives`` is the wrong labels (B, N), or how many to draw."""
+
+    options: Options
+
+    def follow(self, model: Model) -> None:
+        """Takes the network's tensors as they now are: a user may have replaced some."""
+
+    def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult: ...
+
+    def gradients(
+        self, images: Tensor, labels: Tensor, wrong_labels: Tensor
+    ) -> dict[str, Tensor]: ...
+
+    def set_lr(self, lr: float) -> None: ...
+
+    def synchronize(self) -> None:
+        """Waits for the steps so far, and raises what went wrong in them."""
+
+    def views(self) -> dict[str, Tensor]:
+        """Views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
+
+
+def non_finite_loss(index: int | None) -> FloatingPointError:
+    where = "the head" if index is None else f"layer {index} (layers.{index})"
+    return FloatingPointError(
+        f"the loss of {where} is not finite, so the step was not applied. "
+        "Try a lower lr, or a wider precision"
+    )
