@@ -52,7 +52,7 @@ def rewritten(change):
         (lambda path: path.write_bytes(b""), "cut short"),
         (lambda path: torch.save({}, path), "not a safetensors file"),
         (lambda path: safetensors.torch.save_file({"w": torch.ones(1)}, path), "did not write it"),
-        (rewritten(lambda about, _: about.update(version=2)), "format version 2.*upgrade"),
+        (rewritten(lambda about, _: about.update(version=99)), "format version 99.*upgrade"),
         (rewritten(lambda _, tensors: tensors.pop("embedding")), "damaged"),
         (rewritten(lambda about, _: about["network"].update(num_classes=10**12)), "damaged"),
         (Path.unlink, "no file"),

@@ -15,7 +15,8 @@ from torch.utils.data import DataLoader, Dataset
 
 import dfkernels
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
-from dfkernels.training import epochs, run_folder
+from dfkernels.trainer import ramp
+from dfkernels.training import run_folder
 
 from ..cases import Case, assert_close, same_bits
 
@@ -209,7 +210,7 @@ def test_the_negatives_ramp_up(given, expected):
 
 
 def test_easy_data_leaves_the_ramp_early_and_resumes_exactly(tmp_path, monkeypatch):
-    monkeypatch.setattr(epochs, "EASY_IMAGES", 30)
+    monkeypatch.setattr(ramp, "EASY_IMAGES", 30)
     easy = np.uint8(255) * np.eye(5, dtype=np.uint8)[np.arange(200) % 5, None].repeat(4, axis=1)
     settings = {"layers": "8,8", "epochs": 3, "batch_size": 10, "ramp": 1, "lr": 1e-2}
 

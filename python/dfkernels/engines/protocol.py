@@ -1,5 +1,8 @@
 """What a ``Trainer`` delegates a checked batch to: the fused schedule, or the reference."""
 
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -18,6 +21,12 @@ class StepResult(NamedTuple):
     """(layers,): each layer's loss, averaged over the batch."""
     goodness: Tensor
     """(B, 1 + N, layers): the positive row of each image, then its negative rows."""
+
+
+def count_correct(result: StepResult, columns: Sequence[int]) -> Tensor:
+    """How many positive rows beat all their negatives, with the goodness of ``columns`` summed."""
+    scores = reduce(add, (result.goodness[..., index] for index in columns))
+    return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
 
 
 class Engine(Protocol):

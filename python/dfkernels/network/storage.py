@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..files import write_atomically
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 2
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 _TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
@@ -31,6 +31,7 @@ class Saved:
     unit_range: bool
     training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
     progress: Mapping[str, Any] | None = None
+    version: int = FORMAT_VERSION
 
 
 def write(path: Path, saved: Saved) -> None:
@@ -87,4 +88,5 @@ def read(path: Path) -> Saved:
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
         unit_range = bool(preprocessing["unit_range"])
-        return Saved(description["network"], tensors, unit_range, training, description["progress"])
+        arguments, progress = description["network"], description["progress"]
+        return Saved(arguments, tensors, unit_range, training, progress, description["version"])

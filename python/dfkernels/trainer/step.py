@@ -20,8 +20,9 @@ from ..engines.fused import FusedEngine
 from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
-from ..method.step_options import make_options
+from ..method.step_options import Options, make_options
 from ..network import Network, add_head, model_of
+from .ramp import Ramp, check_share
 
 
 class Trainer:
@@ -52,16 +53,21 @@ class Trainer:
         weight_decay: decoupled, as in AdamW, on the weights but not biases or embedding (0).
         embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (10).
         gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
+        ramp: the share of ``total_steps`` that draws fewer negatives (0): one for a fifth of it,
+            and then three. It ends early on easy data. Without it, hard data can collapse.
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.
     """
 
-    def __init__(self, net: Network, *, distributed: bool = False, **options: Any) -> None:
+    def __init__(
+        self, net: Network, *, ramp: float | Ramp = 0.0, distributed: bool = False, **options: Any
+    ) -> None:
         if not isinstance(net, Network):
             raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
         checked = make_options(options)
         if net.head is not None and checked.rule != "bp":
             raise ValueError(f"the network has a head, which rule={checked.rule!r} does not train")
+        self._ramp = ramp if isinstance(ramp, Ramp) else _make_ramp(ramp, checked)
         ranks = Ranks.current() if distributed else Ranks()
         device = backends.training_device(checked.backend, net.embedding.device)
         self._backend = choose_backend(
@@ -83,6 +89,11 @@ class Trainer:
     def backend(self) -> str:
         """The name of the back end in use."""
         return self._backend.name
+
+    @property
+    def backend_detail(self) -> str:
+        """What it runs on: the instruction set, or the GPU."""
+        return self._backend.detail
 
     @property
     def lr(self) -> float:
@@ -107,14 +118,15 @@ class Trainer:
                 :meth:`synchronize`.
         """
         images, labels = self._checked(images, labels)
-        if wrong_labels is not None:
-            wrong_labels = self._checked_wrong(wrong_labels, labels)
-        drawn = min(self._engine.options.negatives, self.net.num_classes - 1)
+        most = self._engine.options.negatives
+        drawn = min(self._ramp.negatives(most) if self._ramp else most, self.net.num_classes - 1)
+        negatives = drawn if wrong_labels is None else self._checked_wrong(wrong_labels, labels)
         with torch.inference_mode(False):
             self._engine.follow(model_of(self.net))
-            return self._engine.step(
-                images, labels, drawn if wrong_labels is None else wrong_labels
-            )
+            result = self._engine.step(images, labels, negatives)
+        if self._ramp:
+            self._ramp.advance(result, self.net.decode_layers if self.net.head is None else [0])
+        return result
 
     def gradients(self, images: Any, labels: Any, wrong_labels: Any) -> dict[str, Tensor]:
         """The gradient that ``step`` would give to Adam, by parameter name. Changes nothing."""
@@ -129,19 +141,24 @@ class Trainer:
         self._engine.synchronize()
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Copies of the step count, Adam's moments and DF-R's matrices, alike on every back end."""
+        """Copies of all that is kept between steps but the network, alike on every back end."""
         self.synchronize()
-        views = self._engine.views().items()
+        views = self._views().items()
         return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}
 
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
-        """Takes what ``state_dict`` gave for the same layers, rule and window."""
-        views = self._engine.views()
+        """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
+        views = self._views()
         for name in sorted(views.keys() | state.keys()):
             if name not in views or name not in state or views[name].shape != state[name].shape:
                 raise ValueError(f"the state does not fit this trainer: {name!r} differs")
         for name, view in views.items():
             view.copy_(state[name])
+        if self._ramp:
+            self._ramp.load(views["ramp"])
+
+    def _views(self) -> dict[str, Tensor]:
+        return self._engine.views() | ({"ramp": self._ramp.state()} if self._ramp else {})
 
     def _checked(self, images: Any, labels: Any) -> tuple[Tensor, Tensor]:
         images = as_images(images, self.net.input_shape)
@@ -163,3 +180,11 @@ class Trainer:
     def _host_checks(self, tensor: Tensor) -> bool:
         """Values on a GPU are left to the first kernel, since reading them would stall the step."""
         return not (tensor.is_cuda and self.backend == "triton")
+
+
+def _make_ramp(share: float, options: Options) -> Ramp | None:
+    if not check_share(share):
+        return None
+    if options.total_steps is None:
+        raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")
+    return Ramp(share, options.total_steps)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,16 +17,14 @@ import torch
 from ..callbacks import Callback
 from ..data.augment import augment
 from ..data.splits import Batches, Pass, Split
+from ..method.step_options import Options
 from ..network import as_saved, storage
 from ..trainer import Trainer
+from ..trainer.ramp import Ramp
 from . import evaluation, interrupts, run_folder
 from .job import Job
 from .progress import EpochMeter
 from .run_settings import Settings
-
-# The ramp ends early once, of so many images in a row, this share have beaten their negatives.
-EASY_IMAGES: Final = 800
-EASY_SHARE: Final = 0.93
 
 
 @dataclass
@@ -38,13 +36,13 @@ class Place:
     images: int = 0
     sums: list[float] | None = None  # of that epoch's meter
     stopped: bool = False  # by a callback
-    looked: Sequence[float] = (0, 0)  # the meter's images and correct ones, at the ramp's last look
-    easy: bool = False  # the data has proved easy enough to leave the ramp
 
 
 @dataclass
 class Loop:
     trainer: Trainer
+    options: Options
+    ramp: Ramp | None  # the trainer's
     settings: Settings
     training: Split
     held_out: Split | None
@@ -54,7 +52,7 @@ class Loop:
     progress: bool
 
     def __post_init__(self) -> None:
-        self.net, self.options = self.trainer.net, self.trainer._engine.options
+        self.net = self.trainer.net
         self.place, self.saved_at = Place(), time.monotonic()
         self.loader_state: torch.Tensor | None = None  # as the epoch under way began
         self.meter: EpochMeter | None = None
@@ -68,8 +66,15 @@ class Loop:
             if loader_state is not None and self.training.generator is not None:
                 self.training.generator.set_state(loader_state)
             self.net.load_state_dict(saved.weights)
+            progress = dict(saved.progress)  # type: ignore[arg-type]
+            looked, easy = progress.pop("looked", (0, 0)), progress.pop("easy", False)
+            self.place = place = Place(**progress)
+            if self.ramp and saved.version == 1:  # it kept the ramp's last look at the meter's sums
+                since = place.images - looked[0], (place.sums or [0])[-1] - looked[1]
+                tensors["ramp"] = torch.tensor(
+                    [len(place.history), place.batches, *since, easy]
+                ).long()
             self.trainer.load_state_dict(tensors)
-            self.place = Place(**saved.progress)  # type: ignore[arg-type]
 
     def run(self) -> float | None:
         """Trains to the end, and returns the accuracy on the held-out data."""
@@ -99,15 +104,13 @@ class Loop:
         plan = Pass(
             settings.batch_size, seeds[1], place.batches, lambda n: ranks.share(n, group_size)
         )
-        title = f"epoch {epoch}/{settings.epochs} on {self.trainer._backend}"
+        title = f"epoch {epoch}/{settings.epochs} on {self.trainer.backend} ({self.trainer.backend_detail})"
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
         meter.carry_on(place.sums, place.images, self.net.embedding)
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
                 images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
-                if self.net.head is None:
-                    self._ramp((epoch - 1 + place.batches / max(steps, 1)) / settings.epochs, meter)
                 result = self.trainer.step(images, labels)
                 meter.add(result)
                 place.batches += 1
@@ -122,20 +125,12 @@ class Loop:
             meter.show(record)
         place.history.append(record)
         answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
-        self.place = Place(place.history, stopped=self.job.anyone(any(answers)), easy=place.easy)
+        self.place = Place(place.history, stopped=self.job.anyone(any(answers)))
+        if self.ramp:
+            self.ramp.next_epoch()
         self.meter = None
         self._note_loader()
         self._save()
-
-    def _ramp(self, progress: float, meter: EpochMeter) -> None:
-        engine, place, most = self.trainer._engine, self.place, self.options.negatives
-        negatives = most if place.easy else self.settings.negatives_at(progress, most)
-        images, correct = place.looked
-        if negatives < most and meter.images - images >= EASY_IMAGES:
-            place.looked = meter.images, meter.correct()
-            place.easy = place.looked[1] - correct >= EASY_SHARE * (meter.images - images)
-        if negatives != engine.options.negatives:
-            engine.options = replace(engine.options, negatives=negatives)
 
     def _evaluate(self) -> evaluation.Evaluation:
         def batches() -> Batches:

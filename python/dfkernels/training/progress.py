@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..engines.protocol import StepResult
+from ..engines.protocol import StepResult, count_correct
 
 
 class EpochMeter:
@@ -39,19 +39,13 @@ class EpochMeter:
 
     def add(self, result: StepResult) -> None:
         count = len(result.goodness)
-        scores = sum(result.goodness[..., index] for index in self.decode_layers)
-        assert isinstance(scores, torch.Tensor)
-        correct = (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum(dim=0, keepdim=True)
+        correct = count_correct(result, self.decode_layers)[None]
         sums = torch.cat([result.loss * count, correct])
         self.sums = sums if self.sums is None else self.sums + sums
         self.images += count
         if not self.bar.disable and time.perf_counter() - self.drawn >= self.interval:
             self.show(self.summary())
         self.bar.update()
-
-    def correct(self) -> float:
-        """How many images' positive rows have beaten their negatives. It waits for the device."""
-        return 0 if self.sums is None else float(self.sums[-1])
 
     def summary(self) -> dict[str, Any]:
         if self.sums is None:

@@ -18,6 +18,7 @@ from ..data.splits import Indexed, Split
 from ..method.step_options import Options
 from ..network import Network, storage
 from ..trainer import Trainer
+from ..trainer.ramp import Ramp
 from . import run_folder
 from .epochs import Loop
 from .job import join
@@ -77,8 +78,7 @@ def train(
         image_size: a side, or (height, width), to which image files are resized.
         crop: pad each image by this many pixels, and crop it at random (0).
         flip: mirror half of the images (False).
-        ramp: the share of the run that has fewer negatives (0.5): one for a fifth of it, and then
-            three. It ends early on easy data. Without it, hard data can collapse to chance.
+        ramp: as for :class:`Trainer`, but on (0.5), and a share of the epochs.
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
     checked, options = make_settings(
@@ -180,12 +180,13 @@ def _run(
         if job.leads and isinstance(training, Indexed):
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
         net = _make_network(training, settings, options)
-        steps = settings.epochs * training.steps(settings.batch_size)
-        options = replace(options, total_steps=options.total_steps or steps)
-        trainer = Trainer(net, distributed=job.ranks.count > 1, **asdict(options))
-        callbacks = request.callbacks if job.leads else []
+        steps = training.steps(settings.batch_size)
+        options = replace(options, total_steps=options.total_steps or settings.epochs * steps)
+        ramp = Ramp(settings.ramp, steps, settings.epochs) if net.head is None else None
+        trainer = Trainer(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **asdict(options))
+        callbacks, shown = request.callbacks if job.leads else [], progress and job.leads
         loop = Loop(
-            trainer, settings, training, held_out, folder, callbacks, job, progress and job.leads
+            trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
         )
         claim: Any = nullcontext()
         if folder and job.leads:

@@ -3,9 +3,8 @@
 import json
 import os
 import sys
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Final
 
@@ -87,7 +86,5 @@ def write_metrics(folder: Path, history: Sequence[Mapping[str, Any]]) -> None:
 def write_results(folder: Path, net: Network, history: Sequence[Mapping[str, Any]]) -> None:
     net.save(folder / storage.MODEL)
     write_metrics(folder, history)
-    try:
+    with suppress(ImportError):  # the picture comes with the `plots` extra, and only redraws these
         plots.plot_history(history, folder / "history.png")
-    except ImportError as error:
-        warnings.warn(f"the run has no plots, since {error}", stacklevel=2)

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..checks import check_choice, check_integer, check_number
 from ..method.step_options import Options, make_options
+from ..trainer.ramp import check_share
 from .recipes import RECIPES
 
 
@@ -30,10 +31,8 @@ class Settings:
             "batch_size": check_integer("batch_size", self.batch_size, 1),
             "crop": check_integer("crop", self.crop, 0),
             "checkpoint_seconds": check_number("checkpoint_seconds", self.checkpoint_seconds),
-            "ramp": check_number("ramp", self.ramp),
+            "ramp": check_share(self.ramp),
         }
-        if checked["ramp"] > 1:
-            raise ValueError(f"ramp is a share of the run, from 0 to 1, found {self.ramp}")
         if not isinstance(self.flip, bool):
             raise TypeError(f"flip must be True or False, found {self.flip!r}")
         if self.num_classes is not None:
@@ -50,17 +49,6 @@ class Settings:
             check_choice("decode_layers", self.decode_layers, ["validation"])
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-
-    def negatives_at(self, progress: float, negatives: int) -> int:
-        """How many negatives a step takes, with this share of the run behind it.
-
-        While a network is mostly wrong, the hardest of many negatives beats the positive, and the
-        loss falls fastest by ignoring the label, from which training never recovers. There are few
-        stages, since a GPU compiles its kernels for each.
-        """
-        if progress >= self.ramp:
-            return negatives
-        return min(negatives, 1 if progress < self.ramp / 5 else 3)
 
 
 def make_settings(

@@ -1,0 +1,64 @@
+"""Fewer negatives at the start of a run.
+
+While a network is mostly wrong, the hardest of many negatives beats the positive, and the loss
+falls fastest by ignoring the label, from which training never recovers.
+"""
+
+from collections.abc import Sequence
+from typing import Final
+
+import torch
+from torch import Tensor
+
+from ..checks import check_number
+from ..engines.protocol import StepResult, count_correct
+
+# The ramp ends early once, of so many images in a row, this share have beaten their negatives.
+EASY_IMAGES: Final = 800
+EASY_SHARE: Final = 0.93
+
+
+def check_share(ramp: object) -> float:
+    if (share := check_number("ramp", ramp)) > 1:
+        raise ValueError(f"ramp is a share of the run, from 0 to 1, found {ramp}")
+    return share
+
+
+class Ramp:
+    """Over the first ``share`` of a run of ``epochs`` times ``steps`` steps."""
+
+    def __init__(self, share: float, steps: int, epochs: int = 1) -> None:
+        self.share, self.steps, self.epochs = share, max(steps, 1), epochs
+        self.epoch = self.step = 0
+        self.images = 0  # since the last look
+        self.correct: Tensor | int = 0  # of those; it stays on the device until the next look
+        self.easy = self.watching = False
+
+    def negatives(self, most: int) -> int:
+        """For the next step. There are few stages, since a GPU compiles its kernels for each."""
+        progress = (self.epoch + self.step / self.steps) / self.epochs
+        count = most
+        if progress < self.share and not self.easy:
+            count = min(most, 1 if progress < self.share / 5 else 3)
+        self.watching = count < most
+        if self.watching and self.images >= EASY_IMAGES:
+            self.easy = int(self.correct) >= EASY_SHARE * self.images
+            self.images = self.correct = 0
+        return count
+
+    def advance(self, result: StepResult, decode_layers: Sequence[int]) -> None:
+        self.step += 1
+        if self.watching:
+            self.images += len(result.goodness)
+            self.correct = self.correct + count_correct(result, decode_layers)
+
+    def next_epoch(self) -> None:
+        self.epoch += 1
+        self.step = self.images = self.correct = 0
+
+    def state(self) -> Tensor:
+        return torch.tensor([self.epoch, self.step, self.images, int(self.correct), self.easy])
+
+    def load(self, state: Tensor) -> None:
+        self.epoch, self.step, self.images, self.correct, easy = state.tolist()
+        self.easy = bool(easy)
