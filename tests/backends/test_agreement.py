@@ -139,6 +139,12 @@ def test_unusual_images(fused, change):
 def test_a_tie_goes_to_the_first_negative(each_kernel_set):
     net, images, *_ = Case(layers="5,6").draw()
     net.embedding.data[2:] = net.embedding.data[1]
+    # A matrix product may add each row's terms in another order. With one tap an output, and that a
+    # power of two, every order gives the same sum.
+    for layer in net.layers:
+        outputs, inputs = layer.weight.shape[:2]
+        each = torch.arange(outputs)
+        layer.weight.data.zero_()[each, each % inputs, each % 3, 1] = 0.5
     labels, wrong = torch.zeros(5, dtype=torch.int64), torch.tensor([[3, 1, 2]] * 5)
     embedding = gradients(each_kernel_set, net, images, labels, wrong)["embedding"]
     assert [bool(embedding[k].any()) for k in range(4)] == [True, False, False, True]

@@ -1,8 +1,10 @@
 """What a release saved still opens. That release wrote these files: never write them again."""
 
 import json
+import shutil
 from pathlib import Path
 
+import pytest
 import torch
 
 import dfkernels
@@ -29,3 +31,33 @@ def test_a_version_1_run_resumes(tmp_path):
     run, expected = dfkernels.resume(tmp_path, data), dfkernels.load(files / "model.safetensors")
     assert run.model.class_names == expected.class_names == ("a", "b", "c")
     assert_close(run.model.state_dict(), expected.state_dict())
+
+
+def test_a_version_1_run_that_was_halted_on_its_ramp_resumes(tmp_path):
+    for name in ("settings.json", "checkpoint.safetensors"):
+        shutil.copy(FILES / "halted-v1" / name, tmp_path)
+    labels, seen = torch.arange(2000) % 5, []
+    images = 255 * torch.eye(5, dtype=torch.uint8)[labels, None].repeat(1, 3, 1)
+
+    class Count(dfkernels.callbacks.Callback):
+        def on_step(self, step, result):
+            seen.append(result.goodness.shape[1] - 1)
+
+    run = dfkernels.resume(tmp_path, (images, labels), callbacks=[Count()], progress=False)
+    assert seen == json.loads((FILES / "halted-v1/negatives.json").read_text())
+    assert_close(run.model.state_dict(), dfkernels.load(FILES / "halted-v1").state_dict())
+
+
+@pytest.mark.parametrize("name", ["cpu", "reference"])
+def test_a_pickled_version_1_network_and_its_trainer_s_state_train_on(name, tmp_path):
+    net = torch.load(FILES / "pickled-network-v1.pt", weights_only=False)
+    trainer = dfkernels.Trainer(net, backend=name, rule="df-r", total_steps=5)
+    trainer.load_state_dict(torch.load(FILES / "trainer-state-v1.pt"))
+    images = torch.arange(6 * 2 * 5 * 7).remainder(251).byte().view(6, 2, 5, 7)
+    trainer.step(images, torch.arange(6) % 3)
+    net.save(tmp_path / "net")
+    found, expected = map(dfkernels.load, (tmp_path / "net", FILES / "stepped-v1.safetensors"))
+    assert_close(found.state_dict(), expected.state_dict())
+    assert (found.class_names, found.decode_layers) == (("x", "y", "z"), (0,))
+    assert found.unit_range is expected.unit_range is False
+    assert torch.equal(net.predict(images), expected.predict(images))

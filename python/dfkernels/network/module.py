@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ..checks import as_images, check_integer, check_pixels
 from ..engines import scoring
 from ..method import backpropagation, equations
-from ..method.architecture import LayerShape, make_architecture
+from ..method.architecture import Architecture, LayerShape, make_architecture
 from ..method.initial import draw_model
 from ..method.model import LayerTensors, Model
 from . import storage

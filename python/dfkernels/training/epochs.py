@@ -104,7 +104,8 @@ class Loop:
         plan = Pass(
             settings.batch_size, seeds[1], place.batches, lambda n: ranks.share(n, group_size)
         )
-        title = f"epoch {epoch}/{settings.epochs} on {self.trainer.backend} ({self.trainer.backend_detail})"
+        backend = f"{self.trainer.backend} ({self.trainer.backend_detail})"
+        title = f"epoch {epoch}/{settings.epochs} on {backend}"
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
         meter.carry_on(place.sums, place.images, self.net.embedding)
