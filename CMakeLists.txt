@@ -6,6 +6,7 @@ project(dfkernels LANGUAGES CXX)
 
 option(DFKERNELS_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 option(DFKERNELS_OPENMP "Share PyTorch's OpenMP threads where that is safe" ON)
+option(DFKERNELS_PORTABLE_ONLY "Leave out the builds for wider vectors" OFF)
 option(DFKERNELS_WERROR "Treat warnings as errors" OFF)
 
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
@@ -48,7 +49,7 @@ function(add_kernels name)
 endfunction()
 
 add_kernels(portable)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT DFKERNELS_PORTABLE_ONLY)
   add_kernels(avx2 -mavx2 -mfma)
   add_kernels(avx512 -mavx512f -mavx512vl -mavx512bw -mavx512dq -mfma)
 endif()

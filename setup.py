@@ -1,6 +1,7 @@
 """Builds the native kernels with CMake. If that fails, the package installs and records why."""
 
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -23,8 +24,9 @@ class BuildKernels(build_ext):
             stale.unlink()
         build = Path(self.build_temp, "kernels")
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(min(os.cpu_count() or 1, 16)))
+        flags = ["-GNinja"] * bool(which("ninja")) + shlex.split(os.environ.get("CMAKE_ARGS", ""))
         try:
-            cmake("--fresh", "-S", ROOT, "-B", build, *(["-GNinja"] if which("ninja") else []))
+            cmake("--fresh", "-S", ROOT, "-B", build, *flags)
             cmake("--build", build, "--parallel", jobs)
             cmake("--install", build, "--prefix", target.resolve())
         except (OSError, RuntimeError) as error:

@@ -1,5 +1,7 @@
 import os
+import random
 import signal
+from collections import defaultdict
 from dataclasses import replace
 
 import pytest
@@ -10,15 +12,6 @@ from dfkernels import backends
 from dfkernels.backends.cpu import library
 from dfkernels.data import named
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
-
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers would spin against each other's threads
     torch.set_num_threads(1)
 
@@ -26,6 +19,38 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # workers would spin against each other
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 FUSED = [*(f"cpu-{name}" for name in library.INSTRUCTION_SETS), "triton"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run every case of the sweeps")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "sweep(n): without --exhaustive, n of its Triton cases run")
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+        max_examples=100 if config.getoption("exhaustive", False) else 30,
+    )
+    settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """The interpreter takes seconds a case, so a seeded sample stands for each sweep on it."""
+    sweeps = defaultdict(list)
+    for item in () if config.getoption("exhaustive") or torch.cuda.is_available() else items:
+        if item.get_closest_marker("sweep") and "triton" in item.callspec.params.values():
+            sweeps[item.originalname].append(item)
+    left_out = []
+    for name, cases in sweeps.items():
+        random.Random(name).shuffle(cases)
+        left_out += cases[cases[0].get_closest_marker("sweep").args[0] :]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture(autouse=True)

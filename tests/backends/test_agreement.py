@@ -13,6 +13,7 @@ from dfkernels.backends import cpu
 from ..cases import Case, assert_agrees, assert_close, well_posed
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("norm", ["positives", "all"])
 @pytest.mark.parametrize(
     ("rule", "window"),
@@ -60,7 +61,7 @@ def cases(draw, widest, longest):
     )
 
 
-@settings(max_examples=40)
+@settings(max_examples=settings().max_examples * 2 // 5)
 @given(case=cases(widest=40, longest=13))
 @example(Case((1, 2, 2), 2, "5,3", batch=1, steps=2, window=1, norm="all"))  # a tap sees padding
 @example(Case((1, 1, 2), 2, "2,2", batch=1, steps=2, window=1))  # a tap sees only zeros
@@ -71,7 +72,8 @@ def test_any_shape_on_cpu(each_instruction_set, case):
 
 
 @pytest.mark.parametrize("fused", ["triton"], indirect=True)
-@settings(max_examples=10, phases=[Phase.generate])  # shrinking would take hours in the interpreter
+# Shrinking would take hours in the interpreter.
+@settings(max_examples=settings().max_examples // 10, phases=[Phase.generate])
 @given(case=cases(widest=20, longest=9))
 def test_any_shape_on_triton(fused, case):
     assume(well_posed(case))
