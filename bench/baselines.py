@@ -1,4 +1,4 @@
-"""The PyTorch that dfkernels is measured against. ``tests/test_baselines.py`` checks its answers.
+"""The embedded form in stock PyTorch, which our kernels race. Tests check its answers.
 
 Everything is channels-last with fused Adam. Each contender has ``step(images, labels)``.
 """
@@ -10,8 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
+from torch import Tensor
 
 import dfkernels
 
@@ -186,48 +185,6 @@ class DistanceForward:
             x = h
         assert waiting is not None
         update(*waiting)
-
-
-class Backpropagation:
-    """The same layers with a linear head, trained end to end.
-
-    ``micro_batch`` accumulates gradients over that many images at a time. ``checkpointed``
-    keeps only every few layers' input, and recomputes the rest.
-    """
-
-    def __init__(
-        self, net: dfkernels.Network, *, micro_batch: int | None = None, checkpointed: bool = False
-    ) -> None:
-        blocks = []
-        for shape in net.architecture.layers:
-            channels = shape.in_channels - (shape.index == 0)  # there is no label channel
-            pool = [nn.MaxPool2d(2)] if shape.pool else []
-            convolution = nn.Conv2d(channels, shape.out_channels, 3, padding=1)
-            blocks.append(
-                nn.Sequential(
-                    nn.BatchNorm2d(channels, affine=False), convolution, *pool, nn.ReLU(True)
-                )
-            )
-        length = round(len(blocks) ** 0.5)
-        self.stages = [
-            nn.Sequential(*blocks[i : i + length]) for i in range(0, len(blocks), length)
-        ]
-        self.head = nn.Linear(net.architecture.layers[-1].size, net.num_classes)
-        model = nn.ModuleList([*self.stages, self.head])
-        model.to(net.embedding.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.optimiser = torch.optim.Adam(model.parameters(), LR, fused=True)
-        self.micro_batch, self.checkpointed = micro_batch, checkpointed
-
-    def step(self, images: Tensor, labels: Tensor) -> None:
-        self.optimiser.zero_grad()
-        size = self.micro_batch or len(images)
-        for x, y in zip(images.split(size), labels.split(size), strict=True):
-            x = x.contiguous(memory_format=torch.channels_last)
-            for stage in self.stages:
-                x = checkpoint(stage, x, use_reentrant=False) if self.checkpointed else stage(x)
-            scores = self.head(x.permute(0, 2, 3, 1).flatten(1))
-            (F.cross_entropy(scores, y, reduction="sum") / len(images)).backward()
-        self.optimiser.step()
 
 
 class Predictor:

@@ -19,7 +19,8 @@ import torch
 
 from dfkernels import backends
 
-from .baselines import GROUP_SIZE, Backpropagation, DistanceForward
+from .backpropagation import Backpropagation
+from .baselines import GROUP_SIZE, DistanceForward
 from .report import describe_machine, plot_bars, print_table, write_json
 from .workloads import WORKLOADS, Workload
 

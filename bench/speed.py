@@ -18,7 +18,8 @@ from typing import Any, Final
 
 import torch
 
-from .baselines import Backpropagation, DistanceForward, Predictor
+from .backpropagation import Backpropagation
+from .baselines import DistanceForward, Predictor
 from .report import describe_machine, plot_bars, print_table, write_json
 from .timing import Work, keep_freed_memory, take_turns, turn
 from .workloads import WORKLOADS, Workload

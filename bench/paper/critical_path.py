@@ -16,7 +16,7 @@ import torch
 
 from dfkernels.backends.cpu.call import NativeCall
 
-from ..baselines import Backpropagation
+from ..backpropagation import Backpropagation
 from ..report import print_table
 from ..timing import turn
 from ..workloads import Workload

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 import dfkernels
-from bench.baselines import Backpropagation, DistanceForward, Predictor
+from bench.backpropagation import Backpropagation
+from bench.baselines import DistanceForward, Predictor
 from bench.workloads import REG
 
 from ..cases import Case, assert_close
