@@ -39,7 +39,7 @@ class Recorder(Backend):
     target: Target | None = None
     runner: Callable[[KernelLaunch], None] = print
 
-    def bind(self, model: Model, *, transposes: bool = False) -> TritonKernels:
+    def bind(self, model: Model) -> TritonKernels:
         weights = [layer.weight for layer in model.layers]
         return TritonKernels(model.shapes, weights, self.precision, self.target, self.runner)
 

@@ -3,8 +3,8 @@
     python -m bench.roofline [--workloads small paper]
 
 "Done" counts the multiply-adds that the kernel's matrix products really do, on whole tiles and
-padded channels; transforms, pool and Adam take time but count nothing. "Direct" counts those that a
-direct convolution of the same rows would need, so Winograd can take it past the peak.
+padded channels; packing, transforms, anchors and Adam take time but count nothing. "Direct"
+counts those that a direct convolution of the same rows needs, so Winograd takes it past the peak.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import ctypes
 import statistics
 import time
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from unittest import mock
 
@@ -20,6 +20,7 @@ import torch
 
 from dfkernels.backends.cpu import library
 from dfkernels.backends.cpu.call import NativeCall
+from dfkernels.method.architecture import FORMS
 
 from .report import describe_machine, print_table
 from .timing import turn
@@ -41,13 +42,15 @@ def operations(name: str, op: Any) -> tuple[float, float]:
         return 0, 0
     shape, chunk = op.shape, op.chunk
     rows = chunk.images * chunk.rows
-    if name != "forward":  # a row that two losses both chose is live once
+    if name != "forward" and not shape.cells:  # a row that two losses both chose is live once
         hardest = op.error.hardest.T.tolist()
         rows = chunk.images + sum(len(set(each)) for each in hardest)
     direct = 18 * shape.height * shape.width * shape.out_channels
     if shape.index == 0:  # each image and each label once; the update also sends to the embedding
         labels = chunk.groups * op.input.classes * (2 if name == "update" else 1)
-        planes = chunk.images * (shape.in_channels - 1) + labels
+        if shape.cells:
+            return (direct * rows * shape.colours,) * 2
+        planes = chunk.images * shape.colours + labels
         return direct * planes, direct * rows * (shape.in_channels + (name == "update"))
     down, across = (6 * -(-side // 4) - bool(side % 4) for side in (shape.height, shape.width))
     return (
@@ -64,7 +67,7 @@ class Line:
 
 
 def profile(workload: Workload, steps: int) -> dict[tuple[int, str], Line]:
-    """By (layer, kernel). Operations are those of one step; layer -1 is all the packing."""
+    """By (layer, kernel). Operations are those of one step."""
     trainer, batch = workload.trainer(), workload.data()
     trainer.step(*batch)
     lines: dict[tuple[int, str], Line] = defaultdict(lambda: Line([0.0] * steps))
@@ -74,7 +77,7 @@ def profile(workload: Workload, steps: int) -> dict[tuple[int, str], Line]:
         start = time.perf_counter()
         run(call)
         seconds, op = time.perf_counter() - start, call.operands[0]
-        line = lines[-1 if call.name == "pack" else op.shape.index, call.name]
+        line = lines[op.shape.index, call.name]
         line.seconds[step] += seconds
         done, direct = operations(call.name, op)
         line.done += done / steps
@@ -89,15 +92,16 @@ def profile(workload: Workload, steps: int) -> dict[tuple[int, str], Line]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["small", "paper"])
+    parser.add_argument("--form", choices=FORMS, default="anchored")
     parser.add_argument("--steps", type=int, default=9)
     arguments = parser.parse_args()
     best = peak()
     print(f"{describe_machine()}. Peak: {best:.0f} GFLOP/s.")
     for name in arguments.workloads:
-        lines = profile(WORKLOADS[name], arguments.steps)
+        lines = profile(replace(WORKLOADS[name], form=arguments.form), arguments.steps)
         seconds = {key: statistics.median(line.seconds) for key, line in lines.items()}
         rows = []
-        for shape in WORKLOADS[name].network().architecture.layers:
+        for shape in replace(WORKLOADS[name], form=arguments.form).network().architecture.layers:
             size = f"{shape.height}x{shape.width}{' pool' * shape.pool}"
             rows.append([f"{shape.in_channels} to {shape.out_channels}, {size}"])
             for key in ((shape.index, kernel) for kernel in ("forward", "feedback", "update")):
@@ -118,10 +122,7 @@ def main() -> None:
             for cell in (f"{k} ms", "done", "direct")
         ]
         print_table([name, *header], rows)
-        total = sum(seconds.values())
-        print(
-            f"All kernels: {total * 1e3:.0f} ms, of which packing {seconds[-1, 'pack'] * 1e3:.1f}."
-        )
+        print(f"All kernels: {sum(seconds.values()) * 1e3:.1f} ms.")
 
 
 if __name__ == "__main__":

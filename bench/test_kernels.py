@@ -63,13 +63,11 @@ def our_kernel(workload: Workload, index: int, kernel: str, precision: str) -> W
     images, labels = workload.data()
     engine.step(images, labels, workload.negatives)
     assert engine.space is not None
-    chunk, flags = engine.space.largest, {"accumulate": False, "apply": True}
+    chunk = engine.space.largest
     assert chunk.images == workload.batch
     for launch in engine.launches["prepare", chunk, 0, True]:
         launch()
-    for op in Schedule(
-        engine.state, engine.space, engine.options, chunk, batch=chunk.images, **flags
-    ):
+    for op in Schedule(engine.plan, engine.state, engine.buffers[chunk], chunk.images, False, True):
         name = type(op).__name__.lower()
         launches = getattr(engine.kernels, name)(op)
         if name == kernel and op.shape.index == index:

@@ -1,6 +1,6 @@
-"""The networks and batches that every benchmark uses: ten classes, N = 9, DF-O, window 2."""
+"""The networks and batches that every benchmark uses: ten classes, DF-O, the default window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Final
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 import dfkernels
 from dfkernels.backends import Backend
 from dfkernels.engines.fused import FusedEngine
-from dfkernels.method.step_options import Options
+from dfkernels.method.step_options import make_options, of_form
 from dfkernels.network import model_of
 
 # No image meets this margin, so no row drops out by luck.
@@ -26,22 +26,35 @@ class Workload:
     layers: str
     batch: int
     classes: int = 10
+    form: str = "embedded"
+    block_size: int = 1
 
     @property
     def negatives(self) -> int:
-        return min(9, self.classes - 1)
+        return min(9, self.classes - 1) if self.form == "embedded" else 0
+
+    def anchored(self, block_size: int = 1) -> "Workload":
+        return replace(self, form="anchored", block_size=block_size)
 
     def network(self) -> dfkernels.Network:
-        return dfkernels.Network(self.input_shape, self.classes, self.layers, seed=0)
+        return dfkernels.Network(
+            self.input_shape,
+            self.classes,
+            self.layers,
+            form=self.form,
+            block_size=self.block_size,
+            seed=0,
+        )
 
     def trainer(self, backend: str = "cpu", **options: Any) -> dfkernels.Trainer:
-        return dfkernels.Trainer(self.network(), backend=backend, **_OPTIONS | options)
+        return dfkernels.Trainer(
+            self.network(), backend=backend, **of_form(_OPTIONS, self.form) | options
+        )
 
     def engine(self, backend: Backend, device: str, **options: Any) -> FusedEngine:
         """What such a trainer runs on, for benchmarks that look inside a step."""
-        return FusedEngine(
-            model_of(self.network().to(device)), Options(**_OPTIONS | options), backend
-        )
+        checked = make_options(of_form(_OPTIONS, self.form) | options, self.form)
+        return FusedEngine(model_of(self.network().to(device)), checked, backend)
 
     def data(self) -> tuple[Tensor, Tensor]:
         generator = torch.Generator().manual_seed(0)

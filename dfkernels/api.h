@@ -30,7 +30,7 @@ constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 
 struct LayerShape {
-  Index index, in_channels, out_channels, height, width, pool;
+  Index index, in_channels, out_channels, height, width, pool, cells, scored;
 
   Index out_height() const { return pool ? height / 2 : height; }
   Index out_width() const { return pool ? width / 2 : width; }
@@ -38,6 +38,13 @@ struct LayerShape {
   Index out_pixels() const { return out_height() * out_width(); }
   Index in_padded() const { return index ? round_up(in_channels, kLine) : in_channels; }
   Index out_padded() const { return round_up(out_channels, kLine); }
+  bool labelled() const { return !index && !cells; }  // its last input channel is the embedding
+  Index colours() const { return in_channels - labelled(); }
+  Index cells_down() const { return cells < out_height() ? cells : out_height(); }
+  Index cells_across() const { return cells < out_width() ? cells : out_width(); }
+  Index grid() const { return cells_down() * cells_across(); }
+  Index features() const { return out_channels * grid(); }
+  Index features_padded() const { return round_up(features(), kLine) | kLine; }
   // The convolution's outputs that count: the pool drops an odd last line.
   Index used_height() const { return out_height() << pool; }
   Index used_width() const { return out_width() << pool; }
@@ -89,14 +96,6 @@ struct Learned {
   Index key;
 };
 
-// A layer's weights in the form that its kernels read. `transposed` is the feedback kernel's form.
-struct Pack {
-  LayerShape shape;
-  Span<const float> weight;
-  Span<float> packed;
-  Index transposed;
-};
-
 struct Prepare {
   LayerShape shape;
   Chunk chunk;
@@ -106,9 +105,17 @@ struct Prepare {
 };
 
 struct Objective {
-  enum class Kind : Index { kMargin, kThreshold, kSymba } kind;
+  enum class Kind : Index { kMargin, kThreshold, kSymba, kSoftmax } kind;
   Index mean;
   double constant, reg;
+};
+
+struct Anchoring {
+  Span<const float> anchors, offsets;
+  Span<float> energy;
+  Span<const std::int64_t> labels;
+  Span<float> slopes;
+  Index classes;
 };
 
 struct Forward {
@@ -124,7 +131,8 @@ struct Forward {
   Span<std::int32_t> fault;
   Index fault_code;
   Objective objective;
-  Span<const float> packed;
+  Anchoring anchoring;
+  Span<const float> weight;
 };
 
 struct Feedback {
@@ -136,12 +144,12 @@ struct Feedback {
   double scale;
   Span<const float> projection;
   Index pools;
-  Span<const float> packed;
+  Span<const float> weight;
 };
 
 struct Parameters {
   LayerShape shape;
-  Learned weight, bias, embedding;
+  Learned weight, bias, embedding, anchors, offsets;
   Span<float> running_mean, running_var, moments;
   Clock clock;
 };
@@ -150,10 +158,10 @@ struct Update : Parameters {
   Chunk chunk;
   Input input;
   Error error;
+  Anchoring anchoring;
   Index batch;
   double scale;
   Index accumulate, apply;
-  Span<const float> packed;  // first layer only
 };
 
 // What a call runs with. The caller owns the scratch memory, so a kernel never allocates.
@@ -171,7 +179,6 @@ struct Context {
 // `bytes` is the size of *op as the caller knows it, which catches a stale build. A kernel returns
 // 0 when done; -1, with context->message, for bad operands; or the bytes of scratch that it needs.
 // In the last two cases it has written nothing.
-DF_EXPORT df::Index df_pack(const df::Pack* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_prepare(const df::Prepare* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_forward(const df::Forward* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Context* context);

@@ -11,7 +11,7 @@ from dfkernels import backends
 from dfkernels.engines.fused import FusedEngine
 from dfkernels.engines.selfcheck import relative_error
 from dfkernels.method.draws import draw_wrong_labels
-from dfkernels.method.step_options import Options
+from dfkernels.method.step_options import make_options, of_form
 from dfkernels.network import model_of
 
 TOLERANCE = 1e-4
@@ -25,26 +25,37 @@ class Case:
     batch: int = 5
     steps: int = 3
     rule: str = "df-o"
-    window: int = 2
+    window: int | None = None
     norm: str = "positives"
     group_size: int | None = 3
     negatives: int = 2
     margin: float = 0.02  # some images meet it and some do not
     lr: float = 1e-3
     more: tuple = ()  # other options, as pairs
+    form: str = "embedded"
+    cells: int | None = None
+    block_size: int | tuple = 1
 
     @property
     def options(self):
         names = "rule", "window", "norm", "group_size", "negatives", "margin", "lr"
         options = {name: getattr(self, name) for name in names}
-        return options | {"reg": 0.01} | dict(self.more, total_steps=self.steps + 1)
+        return of_form(options | {"reg": 0.01}, self.form) | dict(
+            self.more, total_steps=self.steps + 1
+        )
 
     def draw(self, seed=0):
         """A network, images, labels and wrong labels."""
         generator = torch.Generator().manual_seed(seed)
-        net = dfkernels.Network(self.shape, self.classes, self.layers, seed=seed)
+        form = {"form": self.form, "cells": self.cells, "block_size": self.block_size}
+        net = dfkernels.Network(self.shape, self.classes, self.layers, **form, seed=seed)
         images = torch.rand(self.batch, *self.shape, generator=generator)
         labels = torch.randint(self.classes, (self.batch,), generator=generator)
+        if self.form == "anchored":
+            for name, parameter in net.named_parameters():
+                if name.endswith(("anchors", "offsets")):  # at zero, they would send no error
+                    parameter.data.normal_(generator=generator)
+            return net, images, labels, None
         count = min(self.negatives, self.classes - 1)
         return net, images, labels, draw_wrong_labels(labels, self.classes, count, seed, 0)
 
@@ -65,7 +76,7 @@ def engine_for(net, backend, ranks=None, **options):
     """What a Trainer would run on, for tests that look inside a step."""
     device = backends.training_device(backend, torch.device("cpu"))
     chosen = backends.select(backend, "fp32", device)
-    return FusedEngine(model_of(net.to(device)), Options(**options), chosen, ranks)
+    return FusedEngine(model_of(net.to(device)), make_options(options, net.form), chosen, ranks)
 
 
 def errors(found, expected):

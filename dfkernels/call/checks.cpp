@@ -38,8 +38,9 @@ void check_span(const char* name, const void* data, Index count, Type type, Type
 
 void check(const LayerShape& shape) {
   check_range("the layer's index", shape.index, 0, kLongestSide);
-  check_range("in_channels", shape.in_channels, shape.index ? 1 : 2, kLongestSide);
+  check_range("in_channels", shape.in_channels, 1 + shape.labelled(), kLongestSide);
   check_range("out_channels", shape.out_channels, 1, kLongestSide);
+  check_range("cells", shape.cells, 0, kMostRows);
   check_range("pool", shape.pool, 0, 1);
   check_range("height", shape.height, 1 + shape.pool, kLongestSide);
   check_range("width", shape.width, 1 + shape.pool, kLongestSide);
@@ -68,20 +69,28 @@ void check(const Parameters& op) {
   check("running_mean", op.running_mean, {shape.in_channels});
   check("running_var", op.running_var, {shape.in_channels});
   check("moments", op.moments, {2, shape.in_channels});
-  if (shape.index) return;
+  if (shape.cells && shape.scored) {
+    const Index classes = op.offsets.value.count;
+    check("offsets", op.offsets.value, {classes});
+    check("the offsets' state", op.offsets.state, {3, classes});
+    check("anchors", op.anchors.value, {classes, shape.features()});
+    check("the anchors' state", op.anchors.state, {3, classes, shape.features()});
+  }
+  if (!shape.labelled()) return;
   const Index classes = op.embedding.value.count / shape.pixels();
   check("embedding", op.embedding.value, {classes, shape.pixels()});
   check("the embedding's state", op.embedding.state, {3, classes, shape.pixels()});
 }
 
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk, Index labelled_rows) {
+  if (shape.cells) check_range("the anchored form's rows", chunk.rows, 1, 1);
   check("the input's statistics", input.statistics, {chunk.groups(), 3, shape.in_padded()});
   if (shape.index) {
     return check("x", input.x, {chunk.images, chunk.rows, shape.pixels(), shape.in_padded()});
   }
   check_range("classes", input.classes, 2, kMostRows);
-  check("pixels", input.x, {chunk.images, shape.in_channels - 1, shape.pixels()});
-  check("embedding", input.embedding, {input.classes, shape.pixels()});
+  check("pixels", input.x, {chunk.images, shape.colours(), shape.pixels()});
+  if (shape.labelled()) check("embedding", input.embedding, {input.classes, shape.pixels()});
   check("labels", input.labels, {chunk.images, chunk.rows});
   for (Index image = 0; image < chunk.images; ++image) {
     for (Index row = 0; row < (labelled_rows < 0 ? chunk.rows : labelled_rows); ++row) {
@@ -90,15 +99,32 @@ void check(const Input& input, const LayerShape& shape, const Chunk& chunk, Inde
   }
 }
 
+void check(const Anchoring& op, const LayerShape& shape, const Chunk& chunk, bool training) {
+  check_range("classes", op.classes, 2, kMostRows);
+  check("anchors", op.anchors, {op.classes, shape.features()});
+  check("offsets", op.offsets, {op.classes});
+  check("energy", op.energy, {chunk.images, shape.features_padded()});
+  if (!training) return;
+  check("slopes", op.slopes, {chunk.images, op.classes});
+  check("labels", op.labels, {chunk.images});
+  for (Index i = 0; i < chunk.images; ++i) check_range("a label", op.labels[i], 0, op.classes - 1);
+}
+
 void check(const Error& error, const LayerShape& shape, const Chunk& chunk) {
   const Index pixels = shape.out_pixels(), channels = shape.out_padded();
   check_range("senders", error.senders, 1 - error.own_terms(), kMostSenders);
   check("h", error.h, {chunk.images, chunk.rows, pixels, channels});
   if (shape.pool) check("choice", error.choice, {chunk.images, chunk.rows, pixels, channels});
-  if (error.pull) check("pull", error.pull, {chunk.images, 2});
-  check("hardest", error.hardest, {error.terms(), chunk.images});
-  for (Index i = 0; i < error.hardest.count; ++i) {
-    check_range("a hardest negative", error.hardest[i], 1, chunk.rows - 1);
+  if (shape.cells) {
+    require(error.dense && error.pulls_all && (error.dense_messages || !error.senders),
+            "the anchored form's one row is always live");
+    if (error.pull) check("pull", error.pull, {chunk.images, shape.grid(), channels});
+  } else {
+    if (error.pull) check("pull", error.pull, {chunk.images, 2});
+    check("hardest", error.hardest, {error.terms(), chunk.images});
+    for (Index i = 0; i < error.hardest.count; ++i) {
+      check_range("a hardest negative", error.hardest[i], 1, chunk.rows - 1);
+    }
   }
   if (!error.senders) return;
   check("messages", error.messages,

@@ -32,6 +32,7 @@ void check(const Parameters& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk,
            Index labelled_rows = -1);
+void check(const Anchoring& op, const LayerShape& shape, const Chunk& chunk, bool training);
 void check(const Error& error, const LayerShape& shape, const Chunk& chunk);
 
 }  // namespace df

@@ -2,10 +2,10 @@
 
 namespace df {
 
-LabelSlots::LabelSlots(const Input& input, const Chunk& chunk, Call& call)
+LabelSlots::LabelSlots(const LayerShape& shape, const Input& input, const Chunk& chunk, Call& call)
     : groups_(chunk.groups()),
-      classes_(input.classes),
-      most_(std::min(input.classes, chunk.images_in(0) * chunk.rows)),
+      classes_(shape.labelled() ? input.classes : 0),
+      most_(std::min(classes_, chunk.images_in(0) * chunk.rows)),
       counts_(call.scratch<Index>(groups_)),
       labels_(call.scratch<Index>(groups_ * most_)),
       slots_(call.scratch<Index>(groups_ * classes_)) {}
@@ -19,6 +19,16 @@ void LabelSlots::add(Index group, Index label) const {
   if (slot(group, label) >= 0) return;
   slots_[group * classes_ + label] = counts_[group];
   labels_[group * most_ + counts_[group]++] = label;
+}
+
+void pack_taps(const LayerShape& shape, const float* weight, float* taps) {
+  for (Index tap = 0; tap < 9; ++tap) {
+    for (Index in = 0; in < shape.in_channels; ++in) {
+      for (Index out = 0; out < shape.out_padded(); ++out) {
+        *taps++ = out < shape.out_channels ? weight[(out * shape.in_channels + in) * 9 + tap] : 0;
+      }
+    }
+  }
 }
 
 void Band::load_input(const float* plane, const Statistics& statistics, Index channel, Index y,

@@ -8,10 +8,10 @@
 
 namespace df {
 
-// Numbers the distinct labels that each group uses.
+// Numbers the distinct labels that each group uses. The anchored form uses none.
 class LabelSlots {
  public:
-  LabelSlots(const Input& input, const Chunk& chunk, Call& call);
+  LabelSlots(const LayerShape& shape, const Input& input, const Chunk& chunk, Call& call);
 
   Index most() const { return most_; }
   void clear() const;
@@ -39,6 +39,9 @@ struct Band {
                   float* input) const;
 };
 
+// taps[tap][input channel][output channel], padded with zeros.
+void pack_taps(const LayerShape& shape, const float* weight, float* taps);
+
 class FirstForward {
  public:
   FirstForward(const Forward& op, Call& call);
@@ -54,6 +57,7 @@ class FirstForward {
   const Band band_;
   const LabelSlots slots_;
   const PerThread<float> input_, maps_;
+  float* const taps_;
 };
 
 class FirstUpdate {
@@ -63,6 +67,7 @@ class FirstUpdate {
 
  private:
   void run_line(const JoinedError& error, Index group, Index y, int thread) const;
+  void count_labels(const JoinedError& error) const;
   void gather_embedding(Index group) const;
   void finish_embedding(Index label, float* gradient) const;
   void finish_weights(Index channel) const;
@@ -73,6 +78,7 @@ class FirstUpdate {
   const LabelSlots slots_;
   const Index part_size_, spread_size_;
   const PerThread<float> input_, errors_, gradient_;
+  float* const taps_;
   float* const parts_;     // for each task: [input channel][tap][output channel], then the bias
   float* const spread_;    // for each group and label: [line of the error][tap's line][x]
   float* const labelled_;  // for each group and label: the embedding's gradient

@@ -32,14 +32,16 @@ FirstForward::FirstForward(const Forward& op, Call& call)
     : op_(op),
       call_(call),
       band_{op.shape},
-      slots_(op.input, op.chunk, call),
+      slots_(op.shape, op.input, op.chunk, call),
       input_(call.scratch_per_thread(band_.input_size())),
-      maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())) {}
+      maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())),
+      taps_(call.scratch(9 * op.shape.in_channels * band_.channels)) {}
 
 void FirstForward::run(const float* bias, float* squares) const {
   const Chunk& chunk = op_.chunk;
+  pack_taps(op_.shape, op_.weight.data, taps_);
   slots_.clear();
-  for (Index row = 0; row < chunk.images * chunk.rows; ++row) {
+  for (Index row = 0; op_.shape.labelled() && row < chunk.images * chunk.rows; ++row) {
     slots_.add(chunk.group_of(row / chunk.rows), op_.input.labels[row]);
   }
   const Index height = op_.shape.out_height();
@@ -52,14 +54,14 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
                             float* squares) const {
   const LayerShape& shape = op_.shape;
   const Chunk& chunk = op_.chunk;
-  const Index colours = shape.in_channels - 1, channels = band_.channels, pixels = shape.pixels();
+  const Index colours = shape.colours(), channels = band_.channels, pixels = shape.pixels();
   const Index height = shape.out_height(), line_size = shape.out_width() * channels;
   const Index below = band_.width * channels;
   const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
   float *image_map = maps_[thread], *label_maps = image_map + band_.size();
   const auto add = [&](const float* plane, Index channel, bool resume, float* map) {
     band_.load_input(plane, statistics, channel, y, input_[thread]);
-    convolve(band_, input_[thread], &op_.packed[channel * channels], shape.in_channels * channels,
+    convolve(band_, input_[thread], taps_ + channel * channels, shape.in_channels * channels,
              resume, map);
   };
 
@@ -74,8 +76,11 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
     }
     for (Index row = image * chunk.rows; row < (image + 1) * chunk.rows; ++row) {
       const float* label_map =
-          label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size();
-      const auto z = [&](Index i) DF_LAMBDA { return load(image_map + i) + load(label_map + i); };
+          shape.labelled() ? label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size()
+                           : nullptr;
+      const auto z = [&](Index i) DF_LAMBDA {
+        return label_map ? load(image_map + i) + load(label_map + i) : load(image_map + i);
+      };
       const Index offset = (row * height + y) * line_size;
       // The hardware cannot guess that the next write lies a whole row further on.
       const float* next =

@@ -56,20 +56,20 @@ FirstUpdate::FirstUpdate(const Update& op, Call& call)
     : op_(op),
       call_(call),
       band_{op.shape},
-      slots_(op.input, op.chunk, call),
+      slots_(op.shape, op.input, op.chunk, call),
       part_size_((9 * op.shape.in_channels + 1) * band_.channels),
       spread_size_(op.shape.used_height() * 3 * op.shape.width),
       input_(call.scratch_per_thread(band_.input_size())),
       errors_(call.scratch_per_thread((2 + slots_.most()) * band_.size())),
       gradient_(call.scratch_per_thread(round_up(op.shape.pixels(), kLanes))),
+      taps_(call.scratch(9 * op.shape.in_channels * band_.channels)),
       parts_(call.scratch(op.chunk.groups() * op.shape.out_height() * part_size_)),
       spread_(call.scratch(op.chunk.groups() * slots_.most() * spread_size_)),
       labelled_(call.scratch(op.chunk.groups() * slots_.most() * op.shape.pixels())),
       counts_(call.scratch<Index>(op.chunk.groups() * slots_.most())) {}
 
-void FirstUpdate::run(const JoinedError& error) const {
+void FirstUpdate::count_labels(const JoinedError& error) const {
   const Chunk& chunk = op_.chunk;
-  slots_.clear();
   std::fill_n(counts_, chunk.groups() * slots_.most(), 0);
   for (Index image = 0; image < chunk.images; ++image) {
     const Index group = chunk.group_of(image);
@@ -82,27 +82,46 @@ void FirstUpdate::run(const JoinedError& error) const {
       ++counts_[group * slots_.most() + slots_.slot(group, labels[row])];
     }
   }
+}
+
+void FirstUpdate::run(const JoinedError& error) const {
+  const Chunk& chunk = op_.chunk;
+  const bool labelled = op_.shape.labelled();
+  slots_.clear();
+  if (labelled) count_labels(error), pack_taps(op_.shape, op_.weight.value.data, taps_);
   const Index height = op_.shape.out_height(), channels = op_.shape.in_channels;
   call_.parallel_for(chunk.groups() * height, [&](Index task, int thread) {
     run_line(error, task / height, task % height, thread);
   });
-  call_.parallel_for(channels + 1 + chunk.groups(), [&](Index task, int) {
+  call_.parallel_for(channels + 1 + labelled * chunk.groups(), [&](Index task, int) {
     task <= channels ? finish_weights(task) : gather_embedding(task - channels - 1);
   });
-  call_.parallel_for(op_.input.classes,
+  call_.parallel_for(labelled * op_.input.classes,
                      [&](Index label, int thread) { finish_embedding(label, gradient_[thread]); });
 }
 
 void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int thread) const {
   const LayerShape& shape = op_.shape;
   const Chunk& chunk = op_.chunk;
-  const Index colours = shape.in_channels - 1, channels = band_.channels, size = band_.size();
+  const Index colours = shape.colours(), channels = band_.channels, size = band_.size();
   const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
   float *of_row = errors_[thread], *of_image = of_row + size, *of_labels = of_image + size;
   float* part = parts_ + (group * shape.out_height() + y) * part_size_;
   const auto add = [&](const float* plane, Index channel, const float* errors) {
     band_.load_input(plane, statistics, channel, y, input_[thread]);
     correlate(band_, input_[thread], errors, part + 9 * channel * channels);
+  };
+  const auto add_to_bias = [&](const float* errors) {
+    float* bias = part + part_size_ - channels;
+    for_channels(channels, [&](Index c, auto vecs) DF_LAMBDA {
+      constexpr int kVecs = decltype(vecs)::value;
+      Vec sums[kVecs] = {};
+      for (Index i = c; i < size; i += channels) {
+        DF_UNROLL for (int v = 0; v < kVecs; ++v) sums[v] += load(errors + i + v * kLanes);
+      }
+      DF_UNROLL for (int v = 0; v < kVecs; ++v)
+          store(bias + c + v * kLanes, load(bias + c + v * kLanes) + sums[v]);
+    });
   };
   std::fill_n(part, part_size_, 0.0f);
   std::fill_n(of_labels, slots_.count(group) * size, 0.0f);
@@ -114,10 +133,12 @@ void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int t
       float* errors = slot ? of_row : of_image;
       error.load(image, row, {y * band_.lines, (y + 1) * band_.lines}, {0, band_.width},
                  {0, channels}, true, errors);
+      if (slot) add_to(of_image, errors, size);
+      if (!shape.labelled()) continue;
       const Index label = op_.input.labels[image * chunk.rows + row];
       add_to(of_labels + slots_.slot(group, label) * size, errors, size);
-      if (slot) add_to(of_image, errors, size);
     }
+    if (!shape.labelled()) add_to_bias(of_image);
     for (Index colour = 0; colour < colours; ++colour) {
       add(&op_.input.x[(image * colours + colour) * shape.pixels()], colour, of_image);
     }
@@ -125,15 +146,10 @@ void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int t
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
     const float* errors = of_labels + slot * size;
     add(&op_.input.embedding[slots_.label(group, slot) * shape.pixels()], colours, errors);
-    for (Index c = 0; c < channels; c += kLanes) {
-      float* bias = part + part_size_ - channels + c;
-      Vec sum{};
-      for (Index i = c; i < size; i += channels) sum += load(errors + i);
-      store(bias, load(bias) + sum);
-    }
+    add_to_bias(errors);
     float* spread = spread_ + (group * slots_.most() + slot) * spread_size_;
     for (Index line = 0; line < band_.lines; ++line) {
-      spread_line(band_, errors + line * band_.width * channels, &op_.packed[colours * channels],
+      spread_line(band_, errors + line * band_.width * channels, taps_ + colours * channels,
                   shape.in_channels * channels,
                   spread + (y * band_.lines + line) * 3 * shape.width);
     }
@@ -190,8 +206,7 @@ void FirstUpdate::finish_embedding(Index label, float* gradient) const {
   }
   const Adam adam(op_);
   for (Index p = 0; p < pixels; p += kLanes) {
-    adam.take(op_.embedding, load(gradient + p), label * pixels + p, label * pixels + p, 1,
-              pixels - p);
+    adam.take(op_.embedding, load(gradient + p), label * pixels + p, pixels - p);
   }
 }
 
@@ -200,14 +215,18 @@ void FirstUpdate::finish_weights(Index channel) const {
   const Index channels = band_.channels, parts = op_.chunk.groups() * op_.shape.out_height();
   const bool bias = channel == op_.shape.in_channels;
   const Adam adam(op_);
-  for (Index tap = 0; tap < (bias ? 1 : 9); ++tap) {
-    for (Index c = 0; c < channels; c += kLanes) {
-      Vec sum{};
-      for (Index part = 0; part < parts; ++part) {
-        sum += load(parts_ + part * part_size_ + (9 * channel + tap) * channels + c);
+  for (Index first = 0; first < channels; first += Adam::kBlockOut) {
+    const Index width = std::min(Adam::kBlockOut, channels - first);
+    alignas(64) float gradient[9 * Adam::kBlockOut] = {};
+    for (Index part = 0; part < parts; ++part) {
+      for (Index tap = 0; tap < (bias ? 1 : 9); ++tap) {
+        add_to(gradient + tap * width,
+               parts_ + part * part_size_ + (9 * channel + tap) * channels + first, width);
       }
-      bias ? take_bias(op_, adam, sum, c) : take_weight(op_, adam, sum, tap, channel, c);
     }
+    for (Index c = 0; bias && c < width; c += kLanes)
+      take_bias(op_, adam, load(gradient + c), first + c);
+    if (!bias) adam.take_weights(op_, gradient, {channel, channel + 1}, {first, first + width});
   }
 }
 

@@ -14,14 +14,19 @@ void apply(const Parameters& op, Call& call) {
   if (op.clock.fault[0]) return;
   const LayerShape& shape = op.shape;
   const Adam adam(op.clock, 0, true, true);
-  call.parallel_for(shape.in_channels, [&](Index in, int) {
-    for (Index c = 0; c < shape.out_channels; c += kLanes) {
-      for (Index tap = 0; tap < 9; ++tap) take_weight(op, adam, Vec{}, tap, in, c);
-      if (in == 0) take_bias(op, adam, Vec{}, c);
+  call.parallel_for(ceil_div(shape.in_channels, Adam::kBlockIn), [&](Index block, int) {
+    const Range in{block * Adam::kBlockIn, (block + 1) * Adam::kBlockIn};
+    for (Index c = 0; c < shape.out_channels; c += Adam::kBlockOut) {
+      adam.take_weights(op, nullptr, in, {c, c + Adam::kBlockOut});
     }
   });
-  const Index count = shape.index ? 0 : op.embedding.value.count;
-  for (Index i = 0; i < count; i += kLanes) adam.take(op.embedding, Vec{}, i, i, 1, count - i);
+  const auto take_all = [&](const Learned& learned) {
+    const Index count = learned.value.count;
+    for (Index i = 0; i < count; i += kLanes) adam.take(learned, Vec{}, i, count - i);
+  };
+  take_all(op.bias);
+  if (shape.labelled()) take_all(op.embedding);
+  if (shape.cells && shape.scored) take_all(op.anchors), take_all(op.offsets);
   move_running_statistics(op);
 }
 

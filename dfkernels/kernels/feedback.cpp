@@ -1,7 +1,7 @@
 // Sends an error to a lower layer, on live rows only: through the transposed convolution (DF-O) or
 // a fixed random projection (DF-R).
 //
-// Reads    h, the pool's choice and any message received; packed weights or the projection
+// Reads    h, the pool's choice and any message received; the weights or the projection
 // Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient
 //          through the statistics
 // Never in memory: the error itself, or anything for a row that is not live
@@ -28,7 +28,7 @@ void check(const Feedback& op) {
             "the pools do not lead from the target's size to the sender's");
   } else {
     require(std::memcmp(&shape, &target, sizeof shape) == 0, "DF-O goes down one layer");
-    check_packed(op.packed, shape);
+    check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
   }
 }
 
@@ -38,8 +38,8 @@ class TransposedConvolution {
       : op_(op),
         grid_(op.shape.height, op.shape.width),
         slots_(op.error.live_rows(op.chunk)),
-        convolution_(call, op.packed.data, grid_, op.chunk.images * slots_, op.shape.out_padded(),
-                     op.shape.in_padded()) {}
+        convolution_(call, {op.shape, op.weight.data, true, call}, grid_,
+                     op.chunk.images * slots_) {}
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;

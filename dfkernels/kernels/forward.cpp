@@ -1,15 +1,17 @@
 // One layer's forward pass in one call.
 //
-// Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
+// Reads    x (images, rows, H, W, C_in), each group's statistics, the weights, any anchors
 // Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
-//          hardest negative and pull
+//          hardest negative or energy, and pull
 // Never in memory: the normalised input, the pre-activation, an im2col matrix
 #include <numeric>
 
 #include "call/checks.h"
 #include "first_layer/first_layer.h"
 #include "stages/activation.h"
+#include "stages/anchors.h"
 #include "stages/loss.h"
+#include "stages/moments.h"
 #include "stages/normalise.h"
 
 namespace df {
@@ -18,19 +20,23 @@ namespace {
 void check(const Forward& op) {
   const LayerShape& shape = op.shape;
   const Chunk& chunk = op.chunk;
-  check(shape), check(chunk), check(op.input, shape, chunk), check_packed(op.packed, shape);
+  check(shape), check(chunk), check(op.input, shape, chunk);
+  check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
   const Index pixels = shape.out_pixels(), channels = shape.out_padded();
   check("bias", op.bias, {shape.out_channels});
   check("h", op.h, {chunk.images, chunk.rows, pixels, channels});
-  check("goodness", op.goodness, {chunk.images, chunk.rows});
   if (op.choice) check("choice", op.choice, {chunk.images, chunk.rows, pixels, channels});
   if (op.statistics) check("statistics", op.statistics, {chunk.groups(), 3, channels});
+  if (!shape.scored) return;
+  if (shape.cells) check(op.anchoring, shape, chunk, bool(op.loss));
+  check("goodness", op.goodness, {chunk.images, shape.cells ? op.anchoring.classes : chunk.rows});
   if (!op.loss) return;
-  require(chunk.rows > 1, "a loss needs a negative row");
   check("loss", op.loss, {chunk.images});
+  check("fault", op.fault, {1});
+  if (shape.cells) return check("pull", op.pull, {chunk.images, shape.grid(), channels});
+  require(chunk.rows > 1, "a loss needs a negative row");
   check("hardest", op.hardest, {chunk.images});
   check("pull", op.pull, {chunk.images, 2});
-  check("fault", op.fault, {1});
 }
 
 // The convolution of every layer but the first.
@@ -40,8 +46,8 @@ class HiddenForward {
       : op_(op),
         grid_(op.shape.used_height(), op.shape.used_width()),
         slices_(ceil_div(op.shape.out_padded(), kSlice)),
-        convolution_(call, op.packed.data, grid_, op.chunk.images * op.chunk.rows,
-                     op.shape.in_padded(), op.shape.out_padded()) {}
+        convolution_(call, {op.shape, op.weight.data, false, call}, grid_,
+                     op.chunk.images * op.chunk.rows) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }
 
@@ -107,61 +113,46 @@ class HiddenForward {
   const Convolution convolution_;
 };
 
-// Each channel's moments over one row, merged into `moments`.
-void merge_row(const float* row, Index pixels, Index channels, Moments* moments) {
-  for (Index c = 0; c < channels; c += kLanes) {
-    Vec centre{}, sum{}, squares{};
-    for (Index p = 0; p < pixels; ++p) centre += load(row + p * channels + c);
-    centre /= float(pixels);
-    for (Index p = 0; p < pixels; ++p) {
-      const Vec gap = load(row + p * channels + c) - centre;
-      sum += gap, squares += gap * gap;
-    }
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const double rest = double(sum[lane]) / pixels;  // what rounding left of the mean
-      const double deviations = std::max(squares[lane] - rest * sum[lane], 0.0);
-      moments[c + lane].merge({double(pixels), centre[lane] + rest, deviations});
-    }
+// The embedded form's goodness, from the parts of each row's sum of squares, and its loss.
+void score_rows(const Forward& op, Index image, const float* squares, Index parts) {
+  for (Index row = image * op.chunk.rows; row < (image + 1) * op.chunk.rows; ++row) {
+    const double sum = std::accumulate(squares + row * parts, squares + (row + 1) * parts, 0.0);
+    op.goodness[row] = float(sum / double(op.shape.out_pixels() * op.shape.out_channels));
   }
+  if (op.loss) take_embedded_loss(op, image);
 }
 
 template <class Layer>
 void run(const Forward& op, Call& call) {
   const Chunk& chunk = op.chunk;
-  const Index pixels = op.shape.out_pixels(), channels = op.shape.out_padded();
+  const Index channels = op.shape.out_padded();
   const Layer layer(op, call);
   const Index parts = layer.parts_per_row();
   float* bias = call.scratch(channels);
   float* squares = call.scratch(chunk.images * chunk.rows * parts);
-  Moments* moments = call.scratch<Moments>(op.statistics ? chunk.images * channels : 0);
+  const OutputMoments moments(op, call);
+  const AnchorScores anchors(op, call);
   call.start();
 
   std::fill(std::copy_n(op.bias.data, op.bias.count, bias), bias + channels, 0.0f);
   layer.run(bias, squares);
 
-  call.parallel_for(chunk.images, [&](Index image, int) {
-    const Index first = image * chunk.rows;
-    for (Index row = first; row < first + chunk.rows; ++row) {
-      const double sum = std::accumulate(squares + row * parts, squares + (row + 1) * parts, 0.0);
-      op.goodness[row] = float(sum / double(pixels * op.shape.out_channels));
-    }
-    if (op.loss) take_loss(op, image);
-    if (!op.statistics) return;
-    std::fill_n(moments + image * channels, channels, Moments{});
-    for (Index row = first; row < first + chunk.statistics_rows; ++row) {
-      merge_row(&op.h[row * pixels * channels], pixels, channels, moments + image * channels);
-    }
-  });
+  const bool anchored = op.shape.scored && op.shape.cells, embedded = op.shape.scored && !anchored;
+  const Index step = anchored ? AnchorScores::kImages : 1;
+  call.parallel_for(op.shape.scored || op.statistics ? ceil_div(chunk.images, step) : 0,
+                    [&](Index task, int thread) {
+                      const Range images{task * step, std::min((task + 1) * step, chunk.images)};
+                      for (Index image = images.begin; image < images.end; ++image) {
+                        if (op.statistics) moments.measure(image);
+                        if (anchored) anchors.sum_energy(image, thread);
+                        if (embedded) score_rows(op, image, squares, parts);
+                      }
+                      if (anchored) anchors.score(images, thread);
+                    });
+  for (Index group = 0; op.statistics && group < chunk.groups(); ++group) moments.write(group);
 
-  for (Index group = 0; op.statistics && group < chunk.groups(); ++group) {
-    Moments* total = moments + chunk.begin(group) * channels;
-    for (Index image = chunk.begin(group) + 1; image < chunk.end(group); ++image) {
-      for (Index c = 0; c < channels; ++c) total[c].merge(moments[image * channels + c]);
-    }
-    for (Index c = 0; c < channels; ++c) total[c].write(op.statistics.data, group, c, channels);
-  }
   const auto finite = [](float g) { return std::isfinite(g); };
-  if (op.loss && !op.fault[0] &&
+  if (op.shape.scored && op.loss && !op.fault[0] &&
       !std::all_of(op.goodness.data, op.goodness.data + op.goodness.count, finite)) {
     op.fault[0] = std::int32_t(op.fault_code);
   }

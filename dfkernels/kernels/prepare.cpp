@@ -53,13 +53,14 @@ void prepare(const Prepare& op, Call& call) {
   require(!op.draw || chunk.rows <= input.classes, "there are too few classes to draw from");
 
   for (Index image = 0; op.draw && image < chunk.images; ++image) draw_wrong_labels(op, image);
-  const Index channels = op.shape.in_channels, pixels = op.shape.pixels();
+  const Index channels = op.shape.in_channels, colours = op.shape.colours(),
+              pixels = op.shape.pixels();
   call.parallel_for(chunk.groups() * channels, [&](Index task, int) {
     const Index group = task / channels, channel = task % channels;
     Moments moments;
     for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
-      if (channel < channels - 1) {  // every row repeats the image, which changes no moment
-        moments.merge(moments_of(&input.x[(image * (channels - 1) + channel) * pixels], pixels));
+      if (channel < colours) {  // every row repeats the image, which changes no moment
+        moments.merge(moments_of(&input.x[(image * colours + channel) * pixels], pixels));
         continue;
       }
       for (Index row = 0; row < chunk.statistics_rows; ++row) {

@@ -1,11 +1,12 @@
 // One layer's gradients over its live rows, then Adam in place.
 //
 // Reads    x, h, the pool's choice, the messages received
-// Writes   the weight, the bias, their optimiser state, and the running statistics
+// Writes   the weight, the bias, any anchors, their optimiser state, and the running statistics
 // Never in memory: the normalised input, the joined error, an im2col matrix
 #include "first_layer/first_layer.h"
 #include "machine/registers.h"
 #include "stages/adam.h"
+#include "stages/anchors.h"
 #include "stages/error.h"
 
 namespace df {
@@ -16,9 +17,10 @@ void check(const Update& op) {
   check(static_cast<const Parameters&>(op)), check(op.chunk);
   check(op.input, shape, op.chunk), check(op.error, shape, op.chunk);
   require(op.batch >= op.chunk.images, "the batch is smaller than its chunk");
-  if (shape.index) return;
-  check("embedding", op.embedding.value, {op.input.classes, shape.pixels()});
-  check_packed(op.packed, shape);
+  if (shape.labelled()) check("embedding", op.embedding.value, {op.input.classes, shape.pixels()});
+  if (!shape.cells || !shape.scored) return;
+  check(op.anchoring, shape, op.chunk, true);
+  check("offsets", op.offsets.value, {op.anchoring.classes});
 }
 
 // sums[input channel][output channel] += the product of `Lines` channels of the inputs' spectra
@@ -196,7 +198,7 @@ class HiddenUpdate {
   }
 
   // Adds up the shares of some of a block's input channels, and hands them to Adam.
-  void finish(Index block, Range some, const float* parts) const {
+  void finish(Index block, Range some, float* parts) const {
     const Range in = in_channels(block), out = out_channels(block);
     const Index last = std::min({some.end, in.size(), op_.shape.in_channels - in.begin});
     const Adam adam(op_);
@@ -211,10 +213,13 @@ class HiddenUpdate {
         Vec taps[9];
         for (Index tap = 0; tap < 9; ++tap) taps[tap] = total((9 * k + tap) * out.size() + c);
         restore_zeros(op_.shape, taps);
-        for (Index tap = 0; tap < 9; ++tap) {
-          take_weight(op_, adam, taps[tap], tap, in.begin + k, out.begin + c);
-        }
+        for (Index tap = 0; tap < 9; ++tap)
+          store(parts + (9 * k + tap) * out.size() + c, taps[tap]);
       }
+      if ((k + 1) % Adam::kBlockIn && k + 1 < last) continue;
+      const Index first = k / Adam::kBlockIn * Adam::kBlockIn;
+      adam.take_weights(op_, parts + 9 * first * out.size(), {in.begin + first, in.begin + k + 1},
+                        out);
     }
     if (in.begin + some.begin > 0) return;
     for (Index c = 0; c < out.size(); c += kLanes) {
@@ -257,6 +262,7 @@ void run(const Update& op, Call& call) {
 
   error.start();
   layer.run(error);
+  if (op.shape.cells && op.shape.scored) update_anchors(op, call);
   update_running_statistics(op);
 }
 

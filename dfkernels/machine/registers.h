@@ -54,10 +54,10 @@ struct RegisterBlock {
 DF_INLINE void forget(float*& pointer) { asm volatile("" : "+r"(pointer)); }
 
 // Calls body(lines, vecs) with the shape of a register block as compile-time constants.
-template <class Body>
+template <int MostLines = kBlockLines, class Body>
 DF_INLINE void with_block(Index lines, Index channels, const Body& body) {
   with_constant<kBlockVecs>(channels / kLanes, [&](auto vecs) DF_LAMBDA {
-    with_constant<kBlockLines>(lines, [&](auto count) DF_LAMBDA { body(count, vecs); });
+    with_constant<MostLines>(lines, [&](auto count) DF_LAMBDA { body(count, vecs); });
   });
 }
 

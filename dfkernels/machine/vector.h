@@ -14,6 +14,11 @@
 #define DF_INLINE inline __attribute__((always_inline))
 #define DF_LAMBDA __attribute__((always_inline))
 #define DF_UNROLL _Pragma("GCC unroll 16")
+#if defined(__clang__)
+#define DF_SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define DF_SHUFFLE(a, b, ...) __builtin_shuffle(a, b, df::QuadInts{__VA_ARGS__})
+#endif
 
 namespace df {
 
@@ -29,6 +34,8 @@ constexpr int kLanes = 4, kRegisters = 16;
 
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
+using Quad = float __attribute__((vector_size(16)));
+using QuadInts = std::int32_t __attribute__((vector_size(16)));
 using Bytes = std::uint8_t __attribute__((vector_size(kLanes)));
 using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
 
@@ -66,12 +73,17 @@ DF_INLINE Vec sqrt(Vec v) {
 }
 
 DF_INLINE float sum_lanes(Vec v) {
-  using Quad = float __attribute__((vector_size(16)));
   Quad quads[kLanes / 4];
   std::memcpy(quads, &v, sizeof v);
   for (int i = 1; i < kLanes / 4; ++i) quads[0] += quads[i];
   return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
 }
+
+// Half-open, of channels, tiles or pixels.
+struct Range {
+  Index begin, end;
+  Index size() const { return end - begin; }
+};
 
 // Calls body(n) with n, from 1 to Most, as a compile-time constant.
 template <int Most, class Body>
@@ -80,6 +92,20 @@ DF_INLINE void with_constant(Index n, Body&& body) {
     if (n < Most) return with_constant<Most - 1>(n, body);
   }
   body(std::integral_constant<int, Most>{});
+}
+
+template <class Body>
+DF_INLINE void with_flag(bool flag, const Body& body) {
+  flag ? body(std::true_type{}) : body(std::false_type{});
+}
+
+// Calls body(first channel, vectors) on up to four vectors of channels at a time. Four independent
+// sums hide an addition's latency.
+template <class Body>
+DF_INLINE void for_channels(Index channels, const Body& body) {
+  for (Index c = 0; c < channels; c += 4 * kLanes) {
+    with_constant<4>((channels - c) / kLanes, [&](auto vecs) DF_LAMBDA { body(c, vecs); });
+  }
 }
 
 }  // namespace df

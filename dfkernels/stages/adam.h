@@ -4,7 +4,6 @@
 #include <algorithm>
 
 #include "machine/vector.h"
-#include "stages/draws.h"
 
 namespace df {
 
@@ -20,70 +19,59 @@ class Adam {
         apply_(apply) {}
   explicit Adam(const Update& op) : Adam(op.clock, float(op.scale), op.accumulate, op.apply) {}
 
-  // Takes the gradient of `count` values, `stride` apart from value_index on. Their state is
-  // contiguous from state_index on. Lanes past `count` are ignored.
-  DF_INLINE void take(const Learned& learned, Vec gradient, Index state_index, Index value_index,
-                      Index stride, Index count) const {
+  // Takes the gradient of up to `count` values from `index` on, whose state is laid out as they
+  // are.
+  DF_INLINE void take(const Learned& learned, Vec gradient, Index index, Index count) const {
     const Index plane = learned.state.count / 3;
-    float* state = learned.state.data + state_index;
-    if (count <= 0) return;
-    Vec mismatch = broadcast(1);
-    for (Index lane = 0; apply_ && learned.noise && lane < std::min<Index>(count, kLanes); ++lane) {
-      const float noise = draw_noise(learned.key, step_, value_index + lane * stride);
-      mismatch[lane] += float(learned.noise) * noise;
-    }
-    if (count >= kLanes) {
-      float* values = &learned.value[value_index];
-      return take_whole(learned, gradient, mismatch, state, plane, values, stride);
-    }
+    float *state = &learned.state[index], *values = &learned.value[index];
+    if (count >= kLanes) return take_vector(learned, gradient, state, plane, values, index, 1);
     float part[4 * kLanes] = {};  // a whole vector's worth of state, then of values
     const auto each = [&](const auto& move) {
       for (Index lane = 0; lane < count; ++lane) {
         for (int i = 0; i < 3; ++i) move(part[i * kLanes + lane], state[i * plane + lane]);
-        move(part[3 * kLanes + lane], learned.value[value_index + lane * stride]);
+        move(part[3 * kLanes + lane], values[lane]);
       }
     };
     each([](float& copy, float original) { copy = original; });
-    take_whole(learned, gradient, mismatch, part, kLanes, part + 3 * kLanes, 1);
+    take_vector(learned, gradient, part, kLanes, part + 3 * kLanes, index, 1);
     each([](float copy, float& original) { original = copy; });
   }
+
+  // Takes gradient[input channel][tap][output channel] of a block of the weight, or none.
+  static constexpr Index kBlockIn = 16, kBlockOut = 64;
+  void take_weights(const Parameters& op, const float* gradient, Range in, Range out) const;
 
  private:
   static constexpr float kOneMinusBeta1 = 0.1f, kOneMinusBeta2 = 0.001f, kEpsilon = 1e-8f;
 
-  DF_INLINE void take_whole(const Learned& learned, Vec gradient, Vec mismatch, float* state,
-                            Index plane, float* values, Index stride) const {
+  // The lanes' places in the parameter, which fix their noise, are `stride` apart from `place` on.
+  DF_INLINE void take_vector(const Learned& learned, Vec gradient, float* state, Index plane,
+                             float* values, Index place, Index stride) const {
     gradient *= scale_;
     if (accumulate_) gradient += load(state);
     if (!apply_) return store(state, gradient);
-    gradient *= mismatch;
+    if (learned.noise) gradient *= mismatch(learned, place, stride);
     Vec mean = load(state + plane), square = load(state + 2 * plane);
     mean += kOneMinusBeta1 * (gradient - mean);
     square += kOneMinusBeta2 * (gradient * gradient - square);
     store(state + plane, mean), store(state + 2 * plane, square);
     const float share = float(learned.lr_scale), keep = 1 - lr_ * float(learned.decay);
     const Vec change = share * step_size_ * mean / (sqrt(square) * correction_ + kEpsilon);
-    for (int lane = 0; lane < kLanes; ++lane) {
-      state[lane] = values[lane * stride];  // kept, in case a higher layer's loss is not finite
-      values[lane * stride] = keep * state[lane] - change[lane];
-    }
+    const Vec old = load(values);
+    store(state, old);  // kept, in case a higher layer's loss is not finite
+    store(values, keep * old - change);
   }
+
+  Vec mismatch(const Learned& learned, Index place, Index stride) const;
 
   const std::uint32_t step_;
   const float scale_, step_size_, correction_, lr_;
   const bool accumulate_, apply_;
 };
 
-// The gradient of output channels [c, c + kLanes) of one tap and input channel of the weight.
-DF_INLINE void take_weight(const Parameters& op, const Adam& adam, Vec gradient, Index tap,
-                           Index in, Index c) {
-  const LayerShape& shape = op.shape;
-  adam.take(op.weight, gradient, (tap * shape.in_padded() + in) * shape.out_padded() + c,
-            (c * shape.in_channels + in) * 9 + tap, 9 * shape.in_channels, shape.out_channels - c);
-}
-
 DF_INLINE void take_bias(const Parameters& op, const Adam& adam, Vec gradient, Index c) {
-  adam.take(op.bias, gradient, c, c, 1, op.shape.out_channels - c);
+  const Index count = op.shape.out_channels - c;
+  if (count > 0) adam.take(op.bias, gradient, c, count);
 }
 
 // Moves the running statistics towards `moments`, which then keep the old ones.

@@ -7,6 +7,7 @@ struct JoinedError::Terms {
   const float* h;
   const std::uint8_t* choice;
   float pull;
+  const float* cell_pulls;
   const float *statistics, *through_statistics;
   Index message_count;
   const float* messages[kMostSenders];
@@ -17,7 +18,8 @@ JoinedError::JoinedError(const Error& error, const LayerShape& shape, const Chun
     : error_(error),
       shape_(shape),
       chunk_(chunk),
-      through_statistics_(call.scratch((chunk.groups() + 1) * 2 * shape.out_padded())) {}
+      through_statistics_(call.scratch((chunk.groups() + 1) * 2 * shape.out_padded())),
+      cell_offsets_(call.scratch<Index>(shape.out_height() + shape.out_width())) {}
 
 void JoinedError::start() const {
   const Index size = 2 * shape_.out_padded(), groups = chunk_.groups();
@@ -29,6 +31,10 @@ void JoinedError::start() const {
       for (Index i = 0; i < size; ++i) through_statistics_[group * size + i] += sums[i] / n;
     }
   }
+  const Index height = shape_.out_height(), width = shape_.out_width(), cell = shape_.out_padded();
+  const Index down = shape_.cells_down(), across = shape_.cells_across();
+  for (Index y = 0; y < height; ++y) cell_offsets_[y] = y * down / height * across * cell;
+  for (Index x = 0; x < width; ++x) cell_offsets_[height + x] = x * across / width * cell;
 }
 
 Index JoinedError::live_row(Index image, Index slot) const {
@@ -54,11 +60,18 @@ void JoinedError::load(Index image, Index row, Range lines, Range columns, Range
   Terms terms;
   terms.h = &error_.h[offset];
   terms.choice = unpool ? &error_.choice[offset] : nullptr;
-  terms.pull = error_.pull && slot_in(0) >= 0 ? error_.pull[2 * image + slot_in(0)] : 0;
-  if (!error_.senders) {
-    return unpool ? fill<true, false>(terms, lines, columns, channels, window)
-                  : fill<false, false>(terms, lines, columns, channels, window);
-  }
+  const bool by_cell = error_.pull && shape_.cells;
+  terms.cell_pulls = by_cell ? &error_.pull[image * shape_.grid() * stride] : nullptr;
+  terms.pull = error_.pull && !by_cell && slot_in(0) >= 0 ? error_.pull[2 * image + slot_in(0)] : 0;
+  const auto finish = [&](auto received) DF_LAMBDA {
+    with_flag(unpool, [&](auto pooled) DF_LAMBDA {
+      with_flag(by_cell, [&](auto cells) DF_LAMBDA {
+        fill<decltype(pooled)::value, decltype(received)::value, cells>(terms, lines, columns,
+                                                                        channels, window);
+      });
+    });
+  };
+  if (!error_.senders) return finish(std::false_type{});
   const Index group = chunk_.group_of(image);
   terms.statistics = &error_.statistics[3 * group * stride];
   terms.through_statistics =
@@ -70,11 +83,10 @@ void JoinedError::load(Index image, Index row, Range lines, Range columns, Range
     const Index place = (sender * chunk_.images + image) * error_.message_rows(chunk_) + slot;
     terms.messages[terms.message_count++] = &error_.messages[place * row_size];
   }
-  unpool ? fill<true, true>(terms, lines, columns, channels, window)
-         : fill<false, true>(terms, lines, columns, channels, window);
+  finish(std::true_type{});
 }
 
-template <bool Unpool, bool Received>
+template <bool Unpool, bool Received, bool ByCell>
 void JoinedError::fill(const Terms& terms, Range lines, Range columns, Range channels,
                        float* window) const {
   const Index stride = shape_.out_padded(), height = shape_.out_height(),
@@ -96,9 +108,11 @@ void JoinedError::fill(const Terms& terms, Range lines, Range columns, Range cha
     for (Index x = xs.begin; x < xs.end; ++x) {
       const Index source = (y * width + x) * stride;
       const Index top = (y << Unpool) - lines.begin, left = (x << Unpool) - columns.begin;
+      const float* pulls =
+          ByCell ? terms.cell_pulls + cell_offsets_[y] + cell_offsets_[height + x] : nullptr;
       for (Index c = channels.begin; c < channels.end; c += kLanes) {
         const Vec h = df::load(terms.h + source + c);
-        Vec error = pull * h;
+        Vec error = (ByCell ? df::load(pulls + c) : pull) * h;
         if constexpr (Received) {
           const Statistics statistics(terms.statistics, 0, stride);
           Vec sum = -df::load(terms.through_statistics + c) -

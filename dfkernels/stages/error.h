@@ -2,6 +2,7 @@
 //
 //   error = unpool([h > 0] (pull h + inverse_std (messages - (S1 + S2 normalised h) / n)))
 //
+// The pull is one factor for a row or, in the anchored form, one for each cell and channel.
 // The last term is the gradient through the statistics. It reaches only the n values that they were
 // taken over, and S1, S2 are the senders' sums of message and of message * normalised h.
 #pragma once
@@ -15,7 +16,7 @@ class JoinedError {
  public:
   JoinedError(const Error& error, const LayerShape& shape, const Chunk& chunk, Call& call);
 
-  // Adds up the senders' sums. Call it once the scratch memory exists.
+  // Fills its tables. Call it once the scratch memory exists.
   void start() const;
 
   // The row in an image's live slot, or -1 where an earlier slot has that row already.
@@ -28,13 +29,14 @@ class JoinedError {
 
  private:
   struct Terms;
-  template <bool Unpool, bool Received>
+  template <bool Unpool, bool Received, bool ByCell>
   void fill(const Terms& terms, Range lines, Range columns, Range channels, float* window) const;
 
   const Error& error_;
   const LayerShape& shape_;
   const Chunk& chunk_;
   float* through_statistics_;  // (groups + 1, 2, channels): S1 / n and S2 / n; last, zeros
+  Index* cell_offsets_;        // into an image's pulls: of each line, then of each column
 };
 
 }  // namespace df

@@ -1,4 +1,4 @@
-// An image's loss at one layer, and with it the image's live rows.
+// An image's loss at one layer, and its slope.
 #pragma once
 
 #include <algorithm>
@@ -21,7 +21,7 @@ inline Penalty softplus(float x, float steepness = 1) {
   return {std::max(x, 0.0f) + std::log1p(std::exp(-std::abs(x))), steepness / (1 + std::exp(-x))};
 }
 
-inline void take_loss(const Forward& op, Index image) {
+inline void take_embedded_loss(const Forward& op, Index image) {
   const Objective& objective = op.objective;
   const float *goodness = &op.goodness[image * op.chunk.rows], *end = goodness + op.chunk.rows;
   const float* hardest = std::max_element(goodness + 1, end);  // the first of equals
@@ -42,6 +42,33 @@ inline void take_loss(const Forward& op, Index image) {
   op.hardest[image] = std::int32_t(hardest - goodness);
   op.pull[2 * image] = -up.slope;
   op.pull[2 * image + 1] = share * (down.slope + float(objective.reg));
+}
+
+inline void take_anchored_loss(const Forward& op, Index image) {
+  const Index classes = op.anchoring.classes, label = op.anchoring.labels[image];
+  const float *goodness = &op.goodness[image * classes], constant = float(op.objective.constant);
+  float* slopes = &op.anchoring.slopes[image * classes];
+  if (op.objective.kind == Objective::Kind::kMargin) {
+    Index hardest = label == 0;
+    for (Index k = 0; k < classes; ++k) {
+      if (k != label && goodness[k] > goodness[hardest]) hardest = k;
+    }
+    const Penalty penalty = hinge(constant + goodness[hardest] - goodness[label]);
+    std::fill_n(slopes, classes, 0.0f);
+    op.loss[image] = penalty.value, slopes[hardest] = penalty.slope, slopes[label] = -penalty.slope;
+    return;
+  }
+  const float largest = *std::max_element(goodness, goodness + classes);
+  double total = 0, gaps = 0;
+  for (Index k = 0; k < classes; ++k) {
+    total += slopes[k] = std::exp(goodness[k] - largest);
+    gaps += largest - goodness[k];
+  }
+  const double spread = constant / double(classes), kept = 1 - constant;  // the smoothed target
+  op.loss[image] = float(std::log(total) + kept * (largest - goodness[label]) + spread * gaps);
+  for (Index k = 0; k < classes; ++k) {
+    slopes[k] = float(slopes[k] / total - spread - (k == label ? kept : 0));
+  }
 }
 
 }  // namespace df

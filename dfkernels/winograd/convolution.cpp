@@ -53,8 +53,7 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
   return {line(tiles.begin, 0), line(tiles.end - 1, side)};
 }
 
-Convolution::Convolution(Call& call, const float* packed, const Tiles& grid, Index rows,
-                         Index in_channels, Index out_channels)
+Convolution::Convolution(Call& call, const PackedWeights& packed, const Tiles& grid, Index rows)
     : call_(call),
       packed_(packed),
       grid_(grid),
@@ -62,16 +61,16 @@ Convolution::Convolution(Call& call, const float* packed, const Tiles& grid, Ind
       // Then each of TileOrder's four kinds can fill register blocks.
       unit_((grid.short_down || grid.short_across) && tiles_ > 8 * kLeastTiles ? 4 * kBlockLines
                                                                                : kBlockLines),
-      in_channels_(in_channels),
-      out_channels_(out_channels),
-      stride_(spectrum_size(std::max(in_channels, out_channels))) {
+      in_channels_(packed.in_channels()),
+      out_channels_(packed.out_channels()),
+      stride_(spectrum_size(std::max(in_channels_, out_channels_))) {
   const Index most = std::clamp(kBlockFloats / stride_, kLeastTiles, TileOrder::kMostTiles);
   const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
   blocks_ = ceil_div(units, most / unit_);
   // With few blocks, threads share out the channels: halving a block would read the weights twice.
-  slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels, kSlice));
-  slice_size_ = round_up(ceil_div(out_channels, slices_), kSlice);
-  slices_ = ceil_div(out_channels, slice_size_);
+  slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels_, kSlice));
+  slice_size_ = round_up(ceil_div(out_channels_, slices_), kSlice);
+  slices_ = ceil_div(out_channels_, slice_size_);
   blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
   spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
 }
@@ -83,19 +82,19 @@ Range Convolution::tiles_of(Index block) const {
 
 void Convolution::multiply(float* spectra, const TileOrder& order, Range channels,
                            Prefetches prefetches) const {
-  const float* packed_end = packed_ + kPoints * in_channels_ * out_channels_;
+  const float* packed_end = packed_.end();
   for (Index point = 0; point < kPoints; ++point) {
     const Range tiles = order.places_needing(point);
     for (Index c = channels.begin; c < channels.end; c += kPanel) {
       const Index width = std::min(kPanel, channels.end - c);
-      const float* weights = packed_ + packed_offset(point, c, in_channels_, out_channels_);
+      const float* weights = packed_.panel(point, c);
       float* out = spectra + point * kLine + spectrum_offset(c - channels.begin);
       for (Index k = 0; k < in_channels_; k += kDepth) {
         const Index depth = std::min(kDepth, in_channels_ - k), size = depth * width;
         const float* in = spectra + (point + 1) * kLine + spectrum_offset(k);
         const float* next = weights + size;
         if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
-          next = packed_ + packed_offset(point + 1, channels.begin, in_channels_, out_channels_);
+          next = packed_.panel(point + 1, channels.begin);
         }
         Upcoming next_weights{next,
                               next + std::min(std::max(size, depth * kLine), packed_end - next)};

@@ -7,7 +7,7 @@
 #include <array>
 
 #include "call/call.h"
-#include "call/checks.h"
+#include "winograd/packed.h"
 #include "winograd/tile_order.h"
 
 namespace df {
@@ -26,26 +26,16 @@ using Prefetches = std::array<Upcoming, 2>;
 Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,
                      Index line_size);
 
-// Where channels [c, c + kPanel) of point `point` start in packed weights, which are laid out in
-// the order of their use: [point][panel][input channel][channel of the panel].
-inline Index packed_offset(Index point, Index c, Index in_channels, Index out_channels) {
-  return (point * out_channels + c) * in_channels;
-}
-
-inline void check_packed(const Span<const float>& packed, const LayerShape& shape) {
-  check("packed", packed, {shape.index ? kPoints : 9, shape.in_padded(), shape.out_padded()});
-}
-
 class Convolution {
  public:
-  Convolution(Call& call, const float* packed, const Tiles& grid, Index rows, Index in_channels,
-              Index out_channels);
+  Convolution(Call& call, const PackedWeights& packed, const Tiles& grid, Index rows);
 
   // load(tile, spectrum) transforms all of a tile's input channels.
   // save(tile, spectrum, channels) takes the products, which start at channels.begin.
   // upcoming(these tiles, the next tiles) names what to prefetch.
   template <class Load, class Save, class Ahead>
   void run(const Load& load, const Save& save, const Ahead& upcoming) const {
+    packed_.pack();
     call_.parallel_for(blocks_ * slices_, [&](Index task, int thread) {
       const Index block = task % blocks_, first_channel = task / blocks_ * slice_size_;
       const Range tiles = tiles_of(block);
@@ -68,7 +58,7 @@ class Convolution {
                 Prefetches prefetches) const;
 
   const Call& call_;
-  const float* packed_;
+  const PackedWeights packed_;
   const Tiles grid_;
   Index tiles_, unit_, in_channels_, out_channels_;
   Index stride_, blocks_, slices_, slice_size_;

@@ -11,11 +11,6 @@
 
 namespace df {
 
-struct Range {
-  Index begin, end;
-  Index size() const { return end - begin; }
-};
-
 class TileOrder {
  public:
   static constexpr Index kMostTiles = 96;

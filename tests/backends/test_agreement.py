@@ -8,7 +8,6 @@ from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
 import dfkernels
-from dfkernels.backends import cpu
 
 from ..cases import Case, assert_agrees, assert_close, well_posed
 
@@ -99,11 +98,6 @@ def test_df_r_across_two_pools(fused):
 def test_gradients_add_up_over_chunks(fused, monkeypatch):
     monkeypatch.setattr(f"dfkernels.backends.{fused}.CHUNK_BYTES", 1)
     assert_agrees(Case(layers="5p,6", group_size=2, steps=2), fused)
-
-
-def test_transposed_weights_taking_turns(monkeypatch):
-    monkeypatch.setattr(cpu, "TRANSPOSED_BYTES", 0)
-    assert_agrees(Case(window=3), "cpu")
 
 
 @pytest.mark.parametrize(

@@ -90,4 +90,4 @@ def test_doctor_checks_every_back_end(capsys):
 def test_doctor_fails_when_a_back_end_does(capsys, monkeypatch):
     monkeypatch.setattr(selfcheck, "measure", lambda *_: {"embedding": 0.5})
     assert main(["doctor"]) == 1
-    assert "FAILED: embedding is off by 5.0e-01" in capsys.readouterr().out
+    assert "FAILED: embedding in the embedded form is off by 5.0e-01" in capsys.readouterr().out

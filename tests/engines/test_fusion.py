@@ -9,7 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.backends.operands import Chunk
+from dfkernels.engines.plan import Plan
 from dfkernels.engines.workspace import Workspace
+from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
 from dfkernels.network import model_of
 
@@ -51,8 +53,11 @@ def spy_on_launches(backend, monkeypatch):
 
 
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
-def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(fused, rule, monkeypatch):
-    net, images, labels, _ = Case().draw()
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(
+    fused, form, rule, monkeypatch
+):
+    net, images, labels, _ = Case(form=form).draw()
     trainer = dfkernels.Trainer(net, backend=fused, rule=rule)
     trainer.step(images, labels)
     launches = spy_on_launches(fused, monkeypatch)
@@ -61,7 +66,8 @@ def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(fused, rule
         result = trainer.step(images.requires_grad_(), labels)
 
     assert (launches["forward"], launches["update"]) == (3, 3)
-    assert launches["feedback"] == 2 + (fused == "triton")  # there, the embedding's is a launch
+    of_embedding = fused == "triton" and form == "embedded"
+    assert launches["feedback"] == 2 + of_embedding
     checks, interpreter = {"amin", "amax", "aminmax"}, {"empty", "set_"}
     assert set(operators.names) <= MOVES | checks | interpreter
     assert not saved
@@ -76,8 +82,9 @@ def test_the_spy_sees_the_reference_s_convolutions():
     assert {"convolution", "convolution_backward"} <= set(operators.names)
 
 
-def test_prediction_runs_on_the_kernels(fused, monkeypatch):
-    net, images, *_ = Case().draw()
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_prediction_runs_on_the_kernels(fused, form, monkeypatch):
+    net, images, *_ = Case(form=form).draw()
     launches = spy_on_launches(fused, monkeypatch)
     with Operators() as operators:
         net.predict(images, backend=fused)
@@ -127,15 +134,15 @@ class Pinned:
         assert non_blocking
 
 
-def test_activation_memory_does_not_grow_with_depth():
+@pytest.mark.parametrize(("form", "block_size"), [("embedded", 1), ("anchored", 4)])
+def test_activation_memory_does_not_grow_with_depth(form, block_size):
     def size(depth):
-        shapes = dfkernels.Network((3, 8, 8), 10, ",".join(["16"] * depth)).architecture.layers
-        space = Workspace(shapes, Options(), Chunk(16, 10, 16, 1), torch.float32, "meta")
-        return sum(
-            slot.nbytes for ring in (space.h, space.messages, space.choice) for slot in ring.slots
-        )
+        layers, chunk = ",".join(["16"] * depth), Chunk(16, 10 if form == "embedded" else 1, 16, 1)
+        architecture = make_architecture((3, 32, 32), 10, layers, form, block_size=block_size)
+        space = Workspace(Plan(architecture, Options()), chunk, torch.float32, "meta")
+        return space.arena.memory.nbytes
 
-    assert size(4) == size(40) > 0
+    assert size(12) == pytest.approx(size(48), rel=0.01)  # each block's goodness is kept
 
 
 def test_activation_memory_does_not_grow_with_the_batch():

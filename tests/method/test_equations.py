@@ -86,7 +86,7 @@ def test_gradients_are_finite_differences_of_the_window_s_losses(window, norm):
 def test_df_r_is_df_o_when_the_projection_is_the_transposed_weight():
     case = Case(layers="4,4", rule="df-r")
     net, images, labels, wrong = problem(case)
-    matrix = draw_projections(net.architecture.layers, Options(rule="df-r"))[1, 0]
+    matrix = draw_projections(net.architecture, Options(rule="df-r"))[1, 0]
     net.layers[1].weight.data.zero_()[:, :, 1, 1] = matrix
     exact = gradients(Case(layers="4,4"), net, images, labels, wrong)
     torch.testing.assert_close(gradients(case, net, images, labels, wrong), exact)
@@ -95,7 +95,7 @@ def test_df_r_is_df_o_when_the_projection_is_the_transposed_weight():
 @pytest.mark.parametrize(("top", "lower"), [(1, 0), (2, 1), (2, 0)])
 def test_df_r_starts_aligned_with_the_weights_that_it_stands_for(top, lower):
     net = dfkernels.Network((1, 8, 8), 2, "24,40p,32", shortcuts=True, seed=1)
-    matrix = draw_projections(net.architecture.layers, Options(rule="df-r", window=3))[top, lower]
+    matrix = draw_projections(net.architecture, Options(rule="df-r", window=3))[top, lower]
     path = torch.eye(len(matrix))
     for index in range(top, lower, -1):
         path = path @ net.layers[index].weight[:, :, 1, 1]
@@ -116,7 +116,7 @@ def test_projection_repeats_across_pools_and_leaves_dropped_lines_zero():
 
 def test_margin_loss_and_its_tie():
     g = torch.tensor([[1.0, 0.2, 0.95, 0.95], [1.0, 0.5, 0.1, 0.1]], requires_grad=True)
-    loss = equations.layer_loss(g, Options(margin=0.1, reg=0.5))
+    loss = equations.embedded_loss(g, Options(margin=0.1, reg=0.5))
     assert loss.tolist() == pytest.approx([0.05 + 0.475, 0.25])
     loss.sum().backward()
     assert g.grad.tolist() == [[-1, 0, 1.5, 0], [0, 0.5, 0, 0]]

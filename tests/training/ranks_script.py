@@ -19,6 +19,7 @@ CASES = {
     # No pool: after one, a channel may be active everywhere. The next norm then cancels its bias,
     # whose gradient is rounding alone, and Adam makes a step of that.
     "bp": {"rule": "bp", "layers": "4,5,6"},
+    "anchored": {"backend": "cpu", "form": "anchored", "layers": "4,5,6p", "block_size": (2, 1)},
 }
 
 

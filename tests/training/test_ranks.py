@@ -73,7 +73,8 @@ def test_a_batch_that_leaves_ranks_idle_is_warned_of(recwarn):
         Ranks(0, 3).warn_if_idle(32, 16)
 
 
-def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set):
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set, form):
     class WholeBatch(Ranks):  # takes the path of several ranks, with nobody else there
         def share(self, images, group_size):
             return slice(0, images)
@@ -82,9 +83,9 @@ def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set):
             return []
 
     def weights(ranks):
-        net, images, labels, _ = Case(layers="5p,19").draw()
+        net, images, labels, _ = Case(layers="5p,19", form=form).draw()
         engine = engine_for(net, each_kernel_set, ranks, gradient_noise=0.5, weight_decay=1.0)
-        engine.step(images, labels, 3)
+        engine.step(images, labels, 3 * (form == "embedded"))
         return net.state_dict() | engine.views()
 
     assert_close(weights(WholeBatch(0, 2)), weights(Ranks()), 1e-6)

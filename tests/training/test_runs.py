@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 
 import dfkernels
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
+from dfkernels.method.step_options import of_form
 from dfkernels.trainer import ramp
 from dfkernels.training import run_folder
 
@@ -70,21 +71,23 @@ def assert_same_run(found, expected):
         (lambda: DATA, {"val": 0.2}, Signal(4, signal.SIGTERM)),  # an epoch's last step
         (lambda: DATA, {"backend": "reference"}, Signal(7)),
         (lambda: DATA, {"rule": "bp"}, Signal(7)),
+        (lambda: DATA, {"form": "anchored", "block_size": 2, "smoothing": 0.1}, Signal(7)),
         (Noisy, {}, Signal(7)),
         (lambda: DataLoader(Noisy(), 9, True, generator=torch.Generator()), {}, Signal(12)),
     ],
-    ids=["df-r", "terminated", "reference", "bp", "Dataset", "DataLoader"],
+    ids=["df-r", "terminated", "reference", "bp", "anchored", "Dataset", "DataLoader"],
 )
 def test_ctrl_c_leaves_a_checkpoint_that_resumes_exactly(tmp_path, data, options, stop):
+    options = of_form(SETTINGS, options.get("form", "embedded")) | options
     with pytest.raises(KeyboardInterrupt, match="can be resumed"):
-        dfkernels.train(data(), out=tmp_path, callbacks=[stop], **SETTINGS, **options)
+        dfkernels.train(data(), out=tmp_path, callbacks=[stop], **options)
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert dfkernels.load(tmp_path).num_classes == 5
     steps = []
     counter = type("Counter", (Callback,), {"on_step": lambda _, step, __: steps.append(step)})
     resumed = dfkernels.resume(tmp_path, data(), callbacks=[counter()], progress=False)
     assert steps[0] == stop.step + 1
-    assert_same_run(resumed, dfkernels.train(data(), **SETTINGS, **options))
+    assert_same_run(resumed, dfkernels.train(data(), **options))
 
 
 def test_a_run_killed_again_and_again_ends_with_the_same_bits(tmp_path):

@@ -30,15 +30,12 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, model: Model, *, transposes: bool = False) -> Kernels:
-        """This back end's kernels, reading the network's tensors in place.
-
-        ``transposes`` says whether feedback will go through the weights.
-        """
+    def bind(self, model: Model) -> Kernels:
+        """This back end's kernels, reading the network's tensors in place."""
         _check_tensors(model)
         weights = [layer.weight for layer in model.layers]
         if self.name == "cpu":
-            return CpuKernels(model.shapes, weights, self.detail, transposes)
+            return CpuKernels(weights, self.detail)
         from .triton import TritonKernels
 
         return TritonKernels(model.shapes, weights, self.precision)

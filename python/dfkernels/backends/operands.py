@@ -4,8 +4,11 @@
 (``C_in``, ``C_out``); padding channels hold zeros.
 
 Errors are kept in the units of the layer that holds them: the true gradient times
-``batch * shape.size / 2``. A layer's own error is then ``pull * h`` with ``pull`` near 1, which
+``batch * unit(shape) / 2``. A layer's own error is then ``pull * h`` with ``pull`` near 1, which
 float16 can hold, and ``Update.scale`` restores the true size in float32.
+
+The anchored form has one row an image, and no wrong labels, embedding or hardest negative. Its pull
+is a factor for each image, cell and channel.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,6 +26,10 @@ Launch = Callable[[], None]
 NO_FAULT: Final = 0
 BAD_LABEL: Final = -1
 BAD_PIXEL: Final = -2  # a positive value is the ``fault_code`` of a layer whose loss is not finite
+
+
+def unit(shape: LayerShape) -> float:
+    return shape.size / shape.features**0.5 if shape.cells else shape.size
 
 
 @dataclass(frozen=True)
@@ -58,12 +65,15 @@ class Error:
     ``senders`` higher layers. A message is the gradient at the *normalised* output. Its live rows
     are the positive and the sender's hardest negative, or every row with ``dense_messages``.
     With ``pulls_all`` the loss took the mean over N, and every negative row counts as the hardest.
+    The anchored form sets all three flags.
     """
 
     h: Tensor  # (images, rows, H', W', C_out)
     choice: Tensor | None  # like h, uint8: which of its four inputs the pool took
-    hardest: Tensor  # (terms, images): the row of each term's hardest negative
-    pull: Tensor | None  # (images, 2): d loss / d goodness, of the positive and the hardest
+    hardest: Tensor | None  # (terms, images): the row of each term's hardest negative
+    # (images, 2): d loss / d goodness, of the positive and the hardest.
+    # Anchored: (images, cells, C_out).
+    pull: Tensor | None
     senders: int = 0
     messages: Tensor | None = None  # (senders, images, live rows, H', W', C_out)
     sums: Tensor | None = None  # (senders, groups, 2, C_out): of message, message * normalised h
@@ -73,7 +83,7 @@ class Error:
     pulls_all: bool = False
 
     def live_rows(self, chunk: Chunk) -> int:
-        return chunk.rows if self.dense else 1 + len(self.hardest)
+        return chunk.rows if self.dense else 1 + (self.pull is not None) + self.senders
 
 
 @dataclass(frozen=True)
@@ -101,32 +111,45 @@ class Prepare:
 
 @dataclass(frozen=True)
 class Objective:
-    """A layer's loss, as a function of the positive's goodness and the negatives' max or mean."""
+    """A block's loss. ``mean`` and ``reg`` are the embedded form's."""
 
     kind: int = 0  # an index into ``options.LOSSES``
     mean: bool = False
-    constant: float = 0.0  # the margin, the threshold, or SymBa's alpha
+    constant: float = 0.0  # the margin, the threshold, SymBa's alpha, or the smoothing
     reg: float = 0.0
 
 
 @dataclass(frozen=True)
+class Anchoring:
+    """What a layer with anchors scores with, and what that leaves for their gradient."""
+
+    anchors: Tensor | None = None  # (classes, C, cells down, cells across), not padded
+    offsets: Tensor | None = None  # (classes,)
+    energy: Tensor | None = None  # (images, features_padded), each laid out as an anchor is
+    labels: Tensor | None = None  # (images, 1); this and the next in training only
+    slopes: Tensor | None = None  # (images, classes): d loss / d goodness
+    classes: int = 0
+
+
+@dataclass(frozen=True)
 class Forward:
-    """One layer's output and goodness. In training, also its loss and its live rows."""
+    """One layer's output. At the top of a block, its goodness and, in training, its loss."""
 
     shape: LayerShape
     chunk: Chunk
     input: Input
     bias: Tensor
     h: Tensor
-    goodness: Tensor  # (images, rows)
+    goodness: Tensor | None = None  # (images, rows); anchored: (images, classes)
     choice: Tensor | None = None
     statistics: Tensor | None = None  # of h, for the next layer
     loss: Tensor | None = None  # (images,)
     hardest: Tensor | None = None  # (images,) int32
-    pull: Tensor | None = None  # (images, 2)
+    pull: Tensor | None = None  # see ``Error``
     fault: Tensor | None = None
     fault_code: int = 0
     objective: Objective = Objective()
+    anchoring: Anchoring = Anchoring()
 
 
 @dataclass(frozen=True)
@@ -169,6 +192,8 @@ class Parameters:
     weight: Learned  # state (3, 9, C_in, C_out)
     bias: Learned  # state (3, C_out)
     embedding: Learned  # state (3, classes, 1, H, W), first layer only
+    anchors: Learned  # state (3, *their shape), as for the offsets
+    offsets: Learned
     running_mean: Tensor
     running_var: Tensor
     moments: Tensor  # (2, in_channels): to the running statistics what ``state[0]`` is to a weight
@@ -182,6 +207,7 @@ class Update(Parameters):
     chunk: Chunk
     input: Input
     error: Error
+    anchoring: Anchoring
     batch: int
     scale: float
     accumulate: bool  # an earlier chunk of this batch has left its gradient
@@ -197,7 +223,7 @@ class Kernels(Protocol):
         """How many images a chunk should hold, given the workspace that each one needs."""
 
     def begin(self, clock: Clock | None) -> Sequence[Launch]:
-        """Packs the weights as they now stand, and advances the clock if there is one."""
+        """Comes before a pass over the layers, and advances the clock if there is one."""
 
     def prepare(self, op: Prepare) -> Sequence[Launch]: ...
     def forward(self, op: Forward) -> Sequence[Launch]: ...

@@ -61,8 +61,8 @@ def _resume(folder: str, **arguments: Any) -> tuple[training.Run, Path]:
 
 def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.Backend]:
     net = load(model)
-    device = backends.training_device(backend, model_of(net).device)
-    return net.to(device), choose_backend(backend, precision, device, net.head is not None)
+    net.to(backends.training_device(backend, model_of(net).device))
+    return net, choose_backend(model_of(net), backend, precision)
 
 
 def evaluate(
@@ -71,8 +71,8 @@ def evaluate(
     net, chosen = _open(model, backend, precision)
     found = evaluation.evaluate(net, data, root=root, backend=chosen.name, precision=precision)
     lines = [f"accuracy {found.accuracy:.2%} on {chosen}"]
-    for index, pair in enumerate(zip(found.layer_accuracy, found.separation, strict=True)):
-        lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(index, *pair))
+    for row in zip(net.architecture.tops, found.layer_accuracy, found.separation, strict=False):
+        lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(*row))
     return {"backend": chosen.name, **asdict(found)}, "\n".join(lines)
 
 

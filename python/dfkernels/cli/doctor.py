@@ -12,7 +12,7 @@ from .. import __version__, backends
 from ..backends import Backend
 from ..backends.cpu import library
 from ..engines import selfcheck
-from ..engines.choice import choose_backend
+from ..method.architecture import FORMS
 
 
 def examine() -> dict[str, Any]:
@@ -22,7 +22,9 @@ def examine() -> dict[str, Any]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # "unavailable" gives the reasons
             device = backends.training_device("auto", torch.device("cpu"))
-            chosen = str(choose_backend("auto", "fp32", device))
+            backend = backends.select("auto", "fp32", device)
+        failed = [c for c in checks if c["problem"] and c["device"] == str(device) != "cpu"]
+        chosen = f"none: {backend} fails its self-check" if failed else str(backend)
     except backends.BackendUnavailableError as error:
         chosen = f"none: {error}"
     reasons = {"cpu": library.why_unavailable(), "triton": backends.why_no_triton()}
@@ -69,7 +71,11 @@ def _usable(gpus: list[torch.device]) -> Iterator[tuple[Backend, torch.device]]:
 def _check(backend: Backend, device: torch.device) -> dict[str, Any]:
     entry: dict[str, Any] = {"backend": str(backend), "device": str(device), "error": None}
     try:
-        errors = selfcheck.measure(backend, device)
+        errors = {
+            f"{name} in the {form} form": error
+            for form in FORMS
+            for name, error in selfcheck.measure(backend, device, form).items()
+        }
     except Exception as error:  # one broken back end must not hide the others
         return entry | {"problem": f"{type(error).__name__}: {error}"}
     return entry | {"error": max(errors.values()), "problem": selfcheck.why_wrong(backend, errors)}

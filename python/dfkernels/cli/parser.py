@@ -8,7 +8,7 @@ from typing import Any, Final
 
 from .. import __version__
 from ..data.named import NAMES, SAMPLE
-from ..method.architecture import PRESETS
+from ..method.architecture import CELLS, FORMS, PRESETS
 from ..method.step_options import BACKENDS, LOSSES, MININGS, NORMS, PRECISIONS, RULES, Options
 from ..training.recipes import RECIPES
 from ..training.run_settings import Settings
@@ -41,7 +41,7 @@ def pair(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
 
 
-def image_size(text: str) -> int | tuple[int, ...]:
+def one_or_more(text: str) -> int | tuple[int, ...]:
     return int(text) if text.isdecimal() else pair(text)
 
 
@@ -74,7 +74,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("data", f"{_DATA} ({SAMPLE})", nargs="?")
     add("--val", "data to measure on, or a share to hold out, such as 0.1", type=share_or_data)
     add("--root", "where to look for a named data set, and to download it")
-    add("--image-size", "resize image files, as in 64 or 48x64", type=image_size, metavar="HxW")
+    add("--image-size", "resize image files, as in 64 or 48x64", type=one_or_more, metavar="HxW")
     add("--num-classes", "take labels for indices below this", type=int)
     add("--crop", "pad by this many pixels and crop at random")
     add("--flip", "mirror half of the images", action=argparse.BooleanOptionalAction)
@@ -93,10 +93,18 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
 
     add = _adder(parser, "method")
     add("--layers", f"widths, with p for a pool, as in 32p,64,64p; or {', '.join(PRESETS)}")
+    add(
+        "--form",
+        "the label is an input, as in the paper, or an anchor, which is faster",
+        choices=FORMS,
+    )
+    add("--cells", f"of the anchored form's energy, along each side ({CELLS})", type=int)
+    add("--block-size", "layers that share one loss, as in 4 or 3,5", type=one_or_more)
     add("--decode-layers", "as in 3,4,5, or validation (the upper half)", type=layer_list)
     add("--rule", "exact or random feedback in a window, or backpropagation", choices=RULES)
-    add("--window", "layers that each loss reaches; 1 is greedy")
-    add("--loss", "each layer's loss", choices=LOSSES)
+    add("--window", "layers that each loss reaches; 1 is greedy (a block and one more)", type=int)
+    add("--loss", "each block's loss; softmax is the anchored form's default", choices=LOSSES)
+    add("--smoothing", "of the anchored form's softmax loss")
     add("--negatives", "wrong labels an image")
     add("--ramp", "the share of the run that has fewer, so that hard data does not collapse")
     add("--mining", "how the negatives' goodness is reduced", choices=MININGS)
@@ -112,6 +120,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--warmup-steps", "steps over which the rate rises")
     add("--weight-decay", "decoupled, on the weights")
     add("--embedding-lr-scale", "the embedding's rate, as a multiple of the others'")
+    add("--anchor-lr-scale", "the anchors' rate, likewise")
     add("--gradient-noise", "device mismatch: relative Gaussian noise on gradients")
 
 

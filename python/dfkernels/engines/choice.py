@@ -3,14 +3,16 @@
 import torch
 
 from .. import backends
+from ..method.model import Model
 from . import selfcheck
 
 
 def choose_backend(
-    name: str, precision: str, device: torch.device, head: bool = False
+    model: Model, name: str, precision: str, device: torch.device | None = None, head: bool = False
 ) -> backends.Backend:
     """Only stock PyTorch runs a network with a ``head``. A GPU must first pass the self-check."""
-    if head:
+    device = device or model.device
+    if head or model.head is not None:
         if name in ("cpu", "triton"):
             raise ValueError(
                 f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
@@ -18,5 +20,5 @@ def choose_backend(
         name = "reference" if name == "auto" else name
     backend = backends.select(name, precision, device)
     if backend.fused and device.type == "cuda":
-        selfcheck.check_on_first_use(backend, device)
+        selfcheck.check_on_first_use(backend, device, model.architecture.form)
     return backend

@@ -27,6 +27,7 @@ from ..backends.operands import (
 from ..method.draws import draw_key
 from ..method.model import Model
 from ..method.step_options import Options
+from .plan import Plan
 from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
 from .schedule import Schedule, read_fault_code
@@ -45,7 +46,7 @@ class FusedEngine:
     ) -> None:
         self.model, self.options, self.backend = model, options, backend
         self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
-        self.key = draw_key(options.seed)
+        self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options)
         self._bind()
         self.state = TrainingState(model, options, self.kernels.dtype)
         self.on_gpu = self.state.device.type == "cuda"
@@ -72,9 +73,11 @@ class FusedEngine:
             self._raise_fault(stepped=True)
         return result
 
-    def gradients(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> dict[str, Tensor]:
+    def gradients(
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int
+    ) -> dict[str, Tensor]:
         self.synchronize()
-        self.run(images, labels, wrong_labels, apply=False)
+        self.run(images, labels, negatives, apply=False)
         self.synchronize(stepped=False)
         pending: dict[str, Tensor] = {}
         for index in range(len(self.model.layers)):
@@ -99,13 +102,12 @@ class FusedEngine:
         self, images: Tensor, labels: Tensor, negatives: Tensor | int, *, apply: bool
     ) -> StepResult:
         """Takes a batch through the kernels, a chunk at a time."""
-        batch, depth = len(images), len(self.model.layers)
-        draw = isinstance(negatives, int)
-        largest = self._reserve(
-            batch, negatives if isinstance(negatives, int) else negatives.shape[1]
-        )
-        loss = self.state.clock.rate.new_empty(depth, batch)
-        goodness = loss.new_empty(batch, largest.rows, depth)
+        batch, architecture = len(images), self.model.architecture
+        drawn = negatives if isinstance(negatives, int) else 0
+        largest = self._reserve(batch, drawn if isinstance(negatives, int) else negatives.shape[1])
+        columns = architecture.classes if architecture.anchored else largest.rows
+        loss = self.state.clock.rate.new_empty(len(architecture.tops), batch)
+        goodness = loss.new_empty(batch, columns, len(loss))
         share, alone = self.ranks.share(batch, largest.group_size), self.ranks.count == 1
         if not alone:
             loss.zero_(), goodness.zero_()
@@ -120,7 +122,7 @@ class FusedEngine:
             buffers.labels[:, 0].copy_(labels[part])
             if isinstance(negatives, Tensor):
                 buffers.labels[:, 1:].copy_(negatives[part])
-            self._prepare(chunk, start, draw)
+            self._prepare(chunk, start, draw=drawn > 0)
             last = part.stop == share.stop
             self._climb(
                 chunk, batch, start > share.start, apply and last and alone, last and not alone
@@ -136,7 +138,8 @@ class FusedEngine:
         self.sums += self.ranks.start_sums(self.state.gathered(index))
 
     def _join_ranks(self, results: list[Tensor], idle: bool, apply: bool) -> None:
-        layers, fault = range(len(self.model.layers)), self.state.clock.fault
+        layers = [move.layer for move in self.plan if move.kind == "update"]  # as the others send
+        fault = self.state.clock.fault
         for index in layers if idle else ():  # the batch has fewer groups than there are ranks
             for tensor in self.state.gathered(index):
                 tensor.zero_()
@@ -153,8 +156,7 @@ class FusedEngine:
 
     def _bind(self) -> None:
         """Starts afresh on the network's tensors, wherever they now are."""
-        transposes = self.options.rule == "df-o" and self.options.window > 1
-        self.kernels = self.backend.bind(self.model, transposes=transposes)
+        self.kernels = self.backend.bind(self.model)
         self.bound_to = self.model.addresses()
         self.space: Workspace | None = None
         self.launches: dict[Hashable, list[Launch]] = {}
@@ -164,14 +166,14 @@ class FusedEngine:
         """Chooses the batch's largest chunk, and makes sure that the workspace holds it."""
         options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
-        each = bytes_per_image(shapes, rows, options.window + 1, self.kernels.dtype.itemsize)
+        each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
         groups = max(1, self.kernels.images_at_once(each) // group_size)
         images = min(groups * group_size, batch)
         chunk = Chunk(images, rows, group_size, rows if options.norm == "all" else 1)
         held = self.space.largest if self.space else None
         if not held or held.rows != rows or held.images < images or held.groups < chunk.groups:
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
-            self.space = Workspace(shapes, options, chunk, self.kernels.dtype, self.state.device)
+            self.space = Workspace(self.plan, chunk, self.kernels.dtype, self.state.device)
         return chunk
 
     def _buffers(self, chunk: Chunk) -> Buffers:
@@ -190,9 +192,9 @@ class FusedEngine:
 
     def _climb(self, chunk: Chunk, batch: int, accumulate: bool, apply: bool, send: bool) -> None:
         def build() -> Iterable[Launch]:
-            assert self.space is not None
-            flags = {"accumulate": accumulate, "apply": apply}
-            for op in Schedule(self.state, self.space, self.options, chunk, batch=batch, **flags):
+            for op in Schedule(
+                self.plan, self.state, self._buffers(chunk), batch, accumulate, apply
+            ):
                 if isinstance(op, Forward):
                     yield from self.kernels.forward(op)
                 elif isinstance(op, Feedback):
@@ -223,5 +225,5 @@ class FusedEngine:
             raise ValueError(f"{_DEVICE_FAULTS[code]}; no step was applied from that batch on")
         index, applying = read_fault_code(code)
         if applying:
-            self.state.undo(index - self.options.window + 1)
+            self.state.undo(index - self.plan.window + 1)
         raise non_finite_loss(index)

@@ -14,23 +14,30 @@ from ..method.step_options import Options
 class StepResult(NamedTuple):
     """What one step measured, at the weights as they stood before it.
 
-    With ``rule="bp"`` the head counts as the only layer, and its scores as the goodness.
+    With ``rule="bp"`` the head counts as the only block, and its scores as the goodness.
     """
 
     loss: Tensor
-    """(layers,): each layer's loss, averaged over the batch."""
+    """(blocks,): each block's loss, averaged over the batch."""
     goodness: Tensor
-    """(B, 1 + N, layers): the positive row of each image, then its negative rows."""
+    """(B, 1 + N, blocks): the positive row of each image, then its negative rows. In the anchored
+    form (B, K, blocks): every class, in order."""
 
 
-def count_correct(result: StepResult, columns: Sequence[int]) -> Tensor:
-    """How many positive rows beat all their negatives, with the goodness of ``columns`` summed."""
-    scores = reduce(add, (result.goodness[..., index] for index in columns))
-    return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
+def count_correct(
+    result: StepResult, blocks: Sequence[int], labels: Tensor | None = None
+) -> Tensor:
+    """How many positive rows beat all their negatives, with the goodness of ``blocks`` summed.
+    The anchored form has no such rows, and needs the ``labels``."""
+    scores = reduce(add, (result.goodness[..., index] for index in blocks))
+    if labels is None:
+        return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
+    return (scores.argmax(dim=1) == labels.to(scores.device, non_blocking=True)).sum()
 
 
 class Engine(Protocol):
-    """``labels`` is (B,). ``negatives`` is the wrong labels (B, N), or how many to draw."""
+    """``labels`` is (B,). ``negatives`` is the wrong labels (B, N), or how many to draw:
+    none, in the anchored form."""
 
     options: Options
 
@@ -40,7 +47,7 @@ class Engine(Protocol):
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult: ...
 
     def gradients(
-        self, images: Tensor, labels: Tensor, wrong_labels: Tensor
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]: ...
 
     def set_lr(self, lr: float) -> None: ...

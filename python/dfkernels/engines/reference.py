@@ -23,13 +23,12 @@ Measured = tuple[Tensor, Tensor, list[Tensor], list[Tensor]]
 class ReferenceEngine:
     def __init__(self, model: Model, options: Options, ranks: Ranks | None = None) -> None:
         self.model, self.options, self.ranks = model, options, ranks or Ranks()
-        self.projections = draw_projections(model.shapes, options)
+        self.projections = draw_projections(model.architecture, options)
         self.optimiser = torch.optim.AdamW(
-            {
-                "params": [parameter],
-                "weight_decay": options.weight_decay if name.endswith("weight") else 0,
-                "lr_scale": options.embedding_lr_scale if name == "embedding" else 1,
-            }
+            dict(
+                zip(("lr_scale", "weight_decay"), options.rate_and_decay(name), strict=True),
+                params=[parameter],
+            )
             for name, parameter in model.parameters().items()
         )
         self.steps = torch.zeros(1, dtype=torch.int64)
@@ -45,9 +44,6 @@ class ReferenceEngine:
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         model, options, taken = self.model, self.options, int(self.steps)
-        if isinstance(negatives, int):
-            classes, key = model.architecture.classes, draw_key(options.seed)
-            negatives = draw_wrong_labels(labels, classes, negatives, key, taken + 1)
         result, gradients, moments = self._measure(images, labels, negatives)
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps)
         for number, group in enumerate(self.optimiser.param_groups):
@@ -65,9 +61,11 @@ class ReferenceEngine:
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
 
-    def gradients(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> dict[str, Tensor]:
+    def gradients(
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int
+    ) -> dict[str, Tensor]:
         names = self.model.parameters()
-        return dict(zip(names, self._measure(images, labels, wrong_labels)[1], strict=True))
+        return dict(zip(names, self._measure(images, labels, negatives)[1], strict=True))
 
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
@@ -84,16 +82,21 @@ class ReferenceEngine:
 
     @torch.enable_grad()
     def _measure(
-        self, images: Tensor, labels: Tensor, wrong_labels: Tensor
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
         """The result, the gradients, and each layer's (mean, unbiased variance) of its input."""
         model, batch, size = self.model, len(images), self.options.group_size or len(images)
-        device, depth = model.device, len(model.layers) if model.head is None else 1
-        rows = torch.cat([labels[:, None].to(device), wrong_labels.to(device)], dim=1)
+        architecture, device = model.architecture, model.device
+        depth = len(architecture.tops) if model.head is None else 1
+        if isinstance(negatives, int):
+            key, step = draw_key(self.options.seed), int(self.steps) + 1
+            negatives = draw_wrong_labels(labels, architecture.classes, negatives, key, step)
+        rows = torch.cat([labels[:, None].to(device), negatives.to(device)], dim=1)
+        columns = architecture.classes if architecture.anchored else rows.shape[1]
         gradients = [torch.zeros_like(parameter) for parameter in model.parameters().values()]
         moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in model.layers]
-        loss = model.embedding.new_zeros(batch, depth)
-        goodness = model.embedding.new_zeros(*rows.shape, depth)
+        loss = gradients[0].new_zeros(batch, depth)
+        goodness = loss.new_zeros(batch, columns, depth)
         measure = self._distance_forward if model.head is None else self._backpropagate
         share = self.ranks.share(batch, size)
         for start in range(share.start, share.stop, size):
@@ -108,11 +111,11 @@ class ReferenceEngine:
         self.ranks.add_up([loss, goodness, *gradients, *moments])
         for index in range(depth):
             if not (goodness[..., index].isfinite().all() and loss[:, index].isfinite().all()):
-                raise non_finite_loss(index if model.head is None else None)
+                raise non_finite_loss(architecture.tops[index] if model.head is None else None)
         return StepResult(loss.mean(dim=0), goodness), gradients, moments
 
     def _distance_forward(self, images: Tensor, rows: Tensor) -> Measured:
-        gradients, goodness, inputs = equations.group_gradients(
+        loss, goodness, gradients, inputs = equations.group_gradients(
             self.model, images, rows, self.options, self.projections
         )
         moments = []
@@ -120,15 +123,15 @@ class ReferenceEngine:
             values = equations.sample(x, self.options.norm)
             variance = values.var(dim=1, correction=int(values.shape[1] > 1))
             moments.append(torch.stack([values.mean(dim=1), variance]))
-        return equations.layer_loss(goodness, self.options), goodness, gradients, moments
+        return loss, goodness, gradients, moments
 
     def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
-        """The head counts as the only layer, and its scores as the goodness."""
+        """The head counts as the only block, and its scores as the goodness."""
         moments: list[Tensor] = []
         scores = backpropagation.scores(self.model, images, moments)
         loss = F.cross_entropy(scores, rows[:, 0], reduction="none")
         parameters = list(self.model.parameters().values())
         gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
-        goodness = scores.detach().gather(1, rows)[..., None]
+        goodness = (scores if self.model.architecture.anchored else scores.gather(1, rows)).detach()
         moments = [each.nan_to_num() for each in moments]  # one value has no unbiased variance
-        return loss.detach()[:, None], goodness, list(gradients), moments
+        return loss.detach()[:, None], goodness[..., None], list(gradients), moments

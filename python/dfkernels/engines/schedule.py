@@ -1,131 +1,152 @@
-"""The training algorithm: which kernel runs when, for every fused back end.
+"""The plan's moves as operations for a fused back end: each with its shapes and its buffers."""
 
-A chunk climbs the network once. After a layer's forward pass its loss is known, and its error goes
-down through its window. That completes the error of the window's lowest layer, which is updated at
-once, so that its activations can be overwritten.
-"""
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from collections.abc import Iterator
-from dataclasses import replace
+from torch import Tensor
 
-from ..backends.operands import Chunk, Error, Feedback, Forward, Objective, Update
+from ..backends.operands import (
+    Anchoring,
+    Error,
+    Feedback,
+    Forward,
+    Objective,
+    Update,
+    unit,
+)
 from ..method.step_options import LOSSES, Options
+from .plan import Move, Plan
 from .state import TrainingState
-from .workspace import Workspace
+from .workspace import Buffers
 
 
+@dataclass(frozen=True)
 class Schedule:
     """The operations that take one chunk of a batch through all layers."""
 
-    def __init__(
-        self,
-        state: TrainingState,
-        space: Workspace,
-        options: Options,
-        chunk: Chunk,
-        *,
-        batch: int,
-        accumulate: bool,
-        apply: bool,
-    ) -> None:
-        self.state, self.options, self.chunk = state, options, chunk
-        self.batch, self.accumulate, self.apply = batch, accumulate, apply
-        self.shapes, self.window = space.shapes, space.window
-        self.dense_messages = space.dense_messages
-        self.buffers = space.views(chunk, state.model.embedding)
+    plan: Plan
+    state: TrainingState
+    buffers: Buffers
+    batch: int
+    accumulate: bool
+    apply: bool
 
     def __iter__(self) -> Iterator[Forward | Feedback | Update]:
-        depth = len(self.shapes)
-        for top in range(depth):
-            yield self.forward(top)
-            bottom = top - self.window + 1
-            for lower in reversed(range(max(bottom, 0), top)):
-                yield self.feedback(top, lower)
-            if bottom >= 0:
-                yield self.update(bottom)  # no later loss reads these weights
-        for index in range(depth - self.window + 1, depth):
-            yield self.update(index)
+        for move in self.plan:
+            if move.kind == "forward":
+                yield self.forward(move.layer)
+            elif move.kind == "feedback":
+                yield self.feedback(move)
+            else:
+                yield self.update(move.layer)
 
     def forward(self, index: int) -> Forward:
-        buffers = self.buffers
-        return Forward(
-            self.shapes[index],
-            self.chunk,
+        buffers, shape = self.buffers, self.state.model.shapes[index]
+        own = buffers.layers[index]
+        op = Forward(
+            shape,
+            buffers.chunk,
             buffers.inputs[index],
             bias=self.state.model.layers[index].bias,
-            h=buffers.h[index],
-            goodness=buffers.goodness[index],
-            choice=buffers.choice[index],
-            statistics=buffers.output_statistics(index),
-            loss=buffers.loss[index],
-            hardest=buffers.hardest[index],
-            pull=buffers.pull[index],
+            h=own.h,
+            choice=own.choice,
+            statistics=own.statistics,
+        )
+        if not shape.scored:
+            return op
+        block, hardest = self.plan.architecture.tops.index(index), self.hardest([index])
+        return replace(
+            op,
+            goodness=buffers.goodness[block],
+            loss=buffers.loss[block],
+            hardest=None if hardest is None else hardest[0],
+            pull=own.pull,
             fault=self.state.clock.fault,
             fault_code=fault_code(index, self.apply),
-            objective=objective(self.options),
+            objective=objective(self.plan.options),
+            anchoring=self.anchoring(index),
         )
 
-    def feedback(self, top: int, lower: int) -> Feedback:
-        """Brings the loss of layer ``top`` to layer ``lower``."""
-        # DF-O goes down one layer at a time; DF-R jumps there.
-        direct = self.options.rule == "df-r"
-        source = top if direct else lower + 1
+    def feedback(self, move: Move) -> Feedback:
+        plan, shapes = self.plan, self.state.model.shapes
+        top, lower, source = move.top, move.layer, plan.source(move)
+        inbox, place = self.buffers.layers[lower], plan.senders(lower).index(top)
+        assert inbox.messages is not None
+        assert inbox.sums is not None
         return Feedback(
-            self.shapes[source],
-            self.shapes[lower + 1],
-            self.chunk,
-            replace(self.error(source, range(top, top + 1)), dense=self.dense_messages),
+            shapes[source],
+            shapes[lower + 1],
+            self.buffers.chunk,
+            replace(self.error(source, [top]), dense=plan.dense_messages),
             self.buffers.inputs[lower + 1],
-            message=self.buffers.messages[lower][top - lower - 1],
-            sums=self.buffers.sums[lower][top - lower - 1],
-            scale=self.shapes[lower].size / self.shapes[source].size,
-            projection=self.state.projections[top, lower] if direct else None,
-            pools=sum(shape.pool for shape in self.shapes[lower + 1 : top + 1]) if direct else 0,
+            message=inbox.messages[place],
+            sums=inbox.sums[place],
+            scale=unit(shapes[lower]) / unit(shapes[source]),
+            projection=self.state.projections[top, lower] if plan.direct else None,
+            pools=sum(shape.pool for shape in shapes[lower + 1 : top + 1]) if plan.direct else 0,
         )
 
     def update(self, index: int) -> Update:
-        losses = range(index, min(index + self.window, len(self.shapes)))
+        shape = self.state.model.shapes[index]
         return Update(
             **vars(self.state.parameters(index)),
-            chunk=self.chunk,
+            chunk=self.buffers.chunk,
             input=self.buffers.inputs[index],
-            error=self.error(index, losses),
+            error=self.error(index, [index] * shape.scored + self.plan.senders(index)),
+            anchoring=self.anchoring(index),
             batch=self.batch,
-            scale=2 / (self.batch * self.shapes[index].size),
+            scale=2 / (self.batch * unit(shape)),
             accumulate=self.accumulate,
             apply=self.apply,
         )
 
-    def error(self, index: int, losses: range) -> Error:
-        """What the losses of these consecutive layers ask of the output of layer ``index``."""
-        buffers = self.buffers
-        own, mean = index in losses, self.options.mining == "mean"
+    def error(self, index: int, tops: Sequence[int]) -> Error:
+        """What the losses at the tops of these consecutive blocks ask of layer ``index``."""
+        plan, own = self.plan, self.buffers.layers[index]
         error = Error(
-            buffers.h[index],
-            buffers.choice[index],
-            hardest=buffers.hardest[losses.start : losses.stop],
-            pull=buffers.pull[index] if own else None,
-            dense=mean,
-            pulls_all=mean,
+            own.h,
+            own.choice,
+            hardest=self.hardest(tops),
+            pull=own.pull if index in tops else None,
+            dense=plan.pulls_all,
+            pulls_all=plan.pulls_all,
         )
-        senders = losses[own:]
+        senders = [top for top in tops if top > index]
         if not senders:
             return error
-        received = slice(senders.start - index - 1, senders.stop - index - 1)
+        assert own.messages is not None
+        assert own.sums is not None
+        first = plan.senders(index).index(senders[0])
+        received = slice(first, first + len(senders))
         return replace(
             error,
             senders=len(senders),
-            messages=buffers.messages[index][received],
-            sums=buffers.sums[index][received],
-            statistics=buffers.output_statistics(index),
-            dense=mean or self.options.norm == "all",  # the statistics' gradient reaches every row
-            dense_messages=self.dense_messages,
+            messages=own.messages[received],
+            sums=own.sums[received],
+            statistics=own.statistics,
+            # With statistics from all rows, their gradient reaches every row.
+            dense=plan.pulls_all or plan.options.norm == "all",
+            dense_messages=plan.dense_messages,
         )
+
+    def hardest(self, tops: Sequence[int]) -> Tensor | None:
+        if self.buffers.hardest is None:
+            return None
+        first = self.plan.architecture.tops.index(tops[0])
+        return self.buffers.hardest[first : first + len(tops)]
+
+    def anchoring(self, index: int) -> Anchoring:
+        layer, own = self.state.model.layers[index], self.buffers.layers[index]
+        if layer.anchors is None:
+            return Anchoring()
+        labels, classes = self.buffers.labels, self.plan.architecture.classes
+        return Anchoring(layer.anchors, layer.offsets, own.energy, labels, own.slopes, classes)
 
 
 def objective(options: Options) -> Objective:
-    constant = options.alpha if options.loss == "symba" else getattr(options, options.loss)
-    return Objective(LOSSES.index(options.loss), options.mining == "mean", constant, options.reg)
+    name = {"symba": "alpha", "softmax": "smoothing"}.get(options.loss, options.loss)
+    mean = options.mining == "mean"
+    return Objective(LOSSES.index(options.loss), mean, getattr(options, name), options.reg)
 
 
 def fault_code(index: int, apply: bool) -> int:

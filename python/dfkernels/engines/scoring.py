@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.operands import Chunk, Forward, Input, Launch
+from ..backends.operands import Anchoring, Chunk, Forward, Input, Launch
 from ..checks import check_integer
 from ..method import backpropagation, equations
 from ..method.model import Model
 from .choice import choose_backend
-from .workspace import Ring, bytes_per_image, load_pixels
+from .memory import Ring
+from .workspace import bytes_per_image, load_pixels
 
 REFERENCE_ROWS = 256  # rows that the reference takes at once
 
@@ -20,11 +21,11 @@ REFERENCE_ROWS = 256  # rows that the reference takes at once
 def goodness(model: Model, images: Tensor, backend: str, precision: str) -> Tensor:
     if model.head is not None:
         raise ValueError("a network with a head has no goodness: call it for its scores")
-    scorer = Scorer(model, len(images), len(model.layers), backend, precision)
+    scorer = Scorer(model, len(images), len(model.architecture.tops), backend, precision)
     result = torch.empty(
         len(images),
         model.architecture.classes,
-        len(model.layers),
+        len(model.architecture.tops),
         dtype=scorer.dtype,
         device=images.device,
     )
@@ -44,13 +45,15 @@ def predict(
     if model.head is not None:
         if cascade is not None:
             raise ValueError("a network with a head scores all labels at once: it has no cascade")
-        choose_backend(backend, precision, model.device, head=True)
+        choose_backend(model, backend, precision)
         with torch.no_grad():
             parts = (
                 backpropagation.scores(model, part.to(model.device))
                 for part in images.split(REFERENCE_ROWS)
             )
             return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
+    if cascade is not None and model.architecture.anchored:
+        raise ValueError("cascade has no meaning in the anchored form: one pass scores every label")
     depth, keep = _check_cascade(cascade, decode[-1] + 1, model.architecture.classes)
     scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
     result = torch.empty(len(images), dtype=torch.int64, device=images.device)
@@ -78,29 +81,33 @@ def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -
     return (depth, keep) if keep < classes else (layers, classes)
 
 
+def _rows_per_image(model: Model) -> int:
+    return 1 if model.architecture.anchored else model.architecture.classes
+
+
 class Scorer:
-    """Takes a few images at a time through the first ``depth`` layers."""
+    """Takes a few images at a time through the first ``depth`` blocks."""
 
     def __init__(self, model: Model, images: int, depth: int, backend: str, precision: str) -> None:
         self.model, self.count, self.depth = model, images, depth
         self.dtype, self.device = model.dtype, model.device
-        chosen = choose_backend(backend, precision, self.device)
+        chosen = choose_backend(model, backend, precision)
         self.fused = FusedPass(model, chosen, images, depth) if chosen.fused else None
         self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
 
     def parts(self) -> Iterator[slice]:
-        size = max(1, self.rows // self.model.architecture.classes)
+        size = max(1, self.rows // _rows_per_image(self.model))
         return (slice(start, start + size) for start in range(0, self.count, size))
 
     def all_labels(self, images: Tensor, depth: int) -> Tensor:
         """(images, K, depth)."""
-        labels = torch.arange(self.model.architecture.classes, device=self.device).expand(
+        labels = torch.arange(_rows_per_image(self.model), device=self.device).expand(
             len(images), -1
         )
         return self._score(images, labels, depth)
 
     def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
-        """(images, keep, layers), right after ``all_labels`` has given ``early``."""
+        """(images, keep, blocks), right after ``all_labels`` has given ``early``."""
         if (
             not self.fused or self.model.architecture.classes > self.rows
         ):  # the activations are gone
@@ -123,22 +130,25 @@ class FusedPass:
     """The forward kernels, alternating between two buffers of ``capacity`` rows."""
 
     def __init__(self, model: Model, backend: backends.Backend, images: int, depth: int) -> None:
-        self.model, self.shapes = model, model.shapes[:depth]
+        architecture, device = model.architecture, model.device
+        self.model, self.tops = model, architecture.tops[:depth]
+        self.shapes = shapes = model.shapes[: self.tops[-1] + 1]
         self.kernels = kernels = backend.bind(model)
-        device = model.device
-        each = bytes_per_image(self.shapes, 1, 2, kernels.dtype.itemsize)
-        self.capacity = rows = max(
-            1, min(kernels.images_at_once(each), images * model.architecture.classes)
+        each, per_image = (
+            bytes_per_image(shapes, 1, 2, kernels.dtype.itemsize),
+            _rows_per_image(model),
         )
-        sizes = [rows * math.prod(shape.stored) for shape in self.shapes]
-        self.h = Ring(sizes, 2, kernels.dtype, device)
-        self.pixels = model.embedding.new_empty(
-            max(1, rows // model.architecture.classes), *model.architecture.input_shape
+        self.capacity = rows = max(1, min(kernels.images_at_once(each), images * per_image))
+        self.h = Ring([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
+        self.pixels = model.layers[0].bias.new_empty(
+            max(1, rows // per_image), *architecture.input_shape
         )
         self.labels = Ring([rows], 1, torch.int64, device)
-        self.goodness = Ring([depth * rows], 1, torch.float32, device)
+        self.scores_a_row = architecture.classes // per_image
+        self.goodness = Ring([depth * rows * self.scores_a_row], 1, torch.float32, device)
+        self.energy = Ring([rows * s.features_padded for s in shapes], 1, torch.float32, device)
         self.statistics = []
-        for shape, layer in zip(self.shapes, model.layers, strict=False):
+        for shape, layer in zip(shapes, model.layers, strict=False):
             table = self.pixels.new_zeros(1, 3, shape.in_padded)
             table[0, 0, : shape.in_channels] = layer.running_mean
             table[0, 1, : shape.in_channels] = (layer.running_var + equations.EPSILON).rsqrt()
@@ -152,36 +162,45 @@ class FusedPass:
         self.labels.view(0, *labels.shape).copy_(labels)
         return self._run(len(images), labels.shape[1], range(depth))
 
-    def resume(self, kept: Tensor, rows: int, layers: range) -> Tensor:
+    def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
         """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
         images, keep = kept.shape
-        below = self.shapes[layers.start - 1]
+        below = self.shapes[self.tops[blocks.start - 1]]
         h = self.h.view(below.index, images, rows, *below.stored)
         survivors = h[torch.arange(images, device=kept.device)[:, None], kept]
         self.h.view(below.index, images, keep, *below.stored).copy_(survivors)
-        return self._run(images, keep, layers)
+        return self._run(images, keep, blocks)
 
-    def _run(self, images: int, rows: int, layers: range) -> Tensor:
-        scores = self.goodness.view(0, len(layers), images, rows)
-        key = images, rows, layers
+    def _run(self, images: int, rows: int, blocks: range) -> Tensor:
+        scores = self.goodness.view(0, len(blocks), images, rows * self.scores_a_row)
+        key = images, rows, blocks
         if key not in self.launches:
             chunk = Chunk(images, rows, group_size=images, statistics_rows=1)
-            ops = map(self._forward, [chunk] * len(layers), layers, scores)
+            by_top = dict(zip(self.tops[blocks.start :], scores, strict=False))
+            layers = range(self.tops[blocks.start - 1] + 1 if blocks.start else 0, max(by_top) + 1)
+            ops = (self._forward(chunk, index, by_top.get(index)) for index in layers)
             self.launches[key] = [launch for op in ops for launch in self.kernels.forward(op)]
         for launch in self.launches[key]:
             launch()
         return scores.permute(1, 2, 0).clone()
 
-    def _forward(self, chunk: Chunk, index: int, scores: Tensor) -> Forward:
+    def _forward(self, chunk: Chunk, index: int, scores: Tensor | None) -> Forward:
         def h(index: int) -> Tensor:
             return self.h.view(index, chunk.images, chunk.rows, *self.shapes[index].stored)
 
-        model, statistics = self.model, self.statistics[index]
+        shape, layer, statistics = (
+            self.shapes[index],
+            self.model.layers[index],
+            self.statistics[index],
+        )
+        classes, anchoring = self.model.architecture.classes, Anchoring()
         if index:
             source = Input(h(index - 1), statistics)
         else:
-            pixels, labels = self.pixels[: chunk.images], self.labels.view(0, *scores.shape)
-            source = Input(pixels, statistics, labels, model.embedding, model.architecture.classes)
-        return Forward(
-            self.shapes[index], chunk, source, model.layers[index].bias, h(index), scores
-        )
+            labels = self.labels.view(0, chunk.images, chunk.rows)
+            pixels = self.pixels[: chunk.images]
+            source = Input(pixels, statistics, labels, self.model.embedding, classes)
+        if layer.anchors is not None:
+            energy = self.energy.view(0, chunk.images, shape.features_padded)
+            anchoring = Anchoring(layer.anchors, layer.offsets, energy, classes=classes)
+        return Forward(shape, chunk, source, layer.bias, h(index), scores, anchoring=anchoring)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..backends import Backend, BackendUnavailableError
 from ..method.architecture import make_architecture
 from ..method.initial import draw_model
-from ..method.step_options import Options
+from ..method.step_options import make_options
 from .fused import FusedEngine
 from .reference import ReferenceEngine
 
@@ -16,7 +16,7 @@ from .reference import ReferenceEngine
 # a gradient by percents; a broken kernel is off by its whole size.
 TOLERANCES: Final = {"fp32": 1e-4, "tf32": 0.1, "fp16": 0.1, "bf16": 0.3}
 
-_passed: set[tuple[Backend, torch.device]] = set()
+_passed: set[tuple[Backend, torch.device, str]] = set()
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:
@@ -27,24 +27,29 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
 
 
 @torch.inference_mode(False)
-def measure(backend: Backend, device: torch.device) -> dict[str, float]:
+def measure(backend: Backend, device: torch.device, form: str) -> dict[str, float]:
     """The relative error of each gradient, and of the loss and goodness over two steps."""
     generator = torch.Generator().manual_seed(0)
     images = torch.rand(3, 2, 6, 7, generator=generator)
     labels, wrong_labels = torch.tensor([0, 2, 1]), torch.tensor([[1, 2], [0, 1], [2, 0]])
-    model = draw_model(make_architecture((2, 6, 7), 3, "5,7p"), shortcuts=False, seed=0)
-    options = Options(group_size=2, margin=10.0)
+    model = draw_model(make_architecture((2, 6, 7), 3, "5,7p", form), shortcuts=False, seed=0)
+    options = make_options({"group_size": 2, "margin": 10.0}, form)
+    given: Tensor | int = 0 if form == "anchored" else wrong_labels
+    drawn = 0 if form == "anchored" else 2
+    for layer in model.layers:
+        if layer.anchors is not None:  # at zero, they would send no error
+            layer.anchors.normal_(generator=generator)
     double = model.map(Tensor.double)
     for parameter in double.parameters().values():
         parameter.requires_grad_()
     exact = ReferenceEngine(double, options)
     fused = FusedEngine(model.map(lambda tensor: tensor.to(device)), options, backend)
 
-    found = fused.gradients(images, labels, wrong_labels)
-    expected = exact.gradients(images, labels, wrong_labels)
+    found = fused.gradients(images, labels, given)
+    expected = exact.gradients(images, labels, given)
     for step in ("first", "second"):  # the second sees the weights that the first left
         for results, engine in ((found, fused), (expected, exact)):
-            result = engine.step(images, labels, 2)
+            result = engine.step(images, labels, drawn)
             results |= {f"{step} loss": result.loss, f"{step} goodness": result.goodness}
     return {name: relative_error(found[name], expected[name]) for name in expected}
 
@@ -57,13 +62,13 @@ def why_wrong(backend: Backend, errors: dict[str, float]) -> str | None:
     return f"{worst} is off by {errors[worst]:.1e} of its size, and {limit:.0e} is allowed"
 
 
-def check_on_first_use(backend: Backend, device: torch.device) -> None:
+def check_on_first_use(backend: Backend, device: torch.device, form: str) -> None:
     """Refuses a GPU on which the kernels fail, once a process."""
-    if (backend, device) in _passed:
+    if (backend, device, form) in _passed:
         return
     cause = None
     try:
-        reason = why_wrong(backend, measure(backend, device))
+        reason = why_wrong(backend, measure(backend, device, form))
     except Exception as error:  # a compiler or a driver may raise anything
         reason, cause = f"{type(error).__name__}: {error}", error
     if reason:
@@ -71,4 +76,4 @@ def check_on_first_use(backend: Backend, device: torch.device) -> None:
             f"the kernels failed their self-check on {backend} in {backend.precision}: {reason}. "
             "Run 'dfkernels doctor' and report its output; backend='reference' works meanwhile"
         ) from cause
-    _passed.add((backend, device))
+    _passed.add((backend, device, form))

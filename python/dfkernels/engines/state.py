@@ -1,5 +1,7 @@
 """What fused training keeps between steps: optimiser state, the clock and DF-R's matrices."""
 
+from collections.abc import Sequence
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -16,15 +18,17 @@ class TrainingState:
     def __init__(self, model: Model, options: Options, dtype: torch.dtype) -> None:
         self.model, self.options = model, options
         self.device = device = model.device
-        shapes = model.shapes
+        self.sizes = {name: each.shape for name, each in model.parameters().items()}
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
-        self.embedding = zeros(3, *model.embedding.shape)
-        self.weights = [zeros(3, 9, shape.in_padded, shape.out_padded) for shape in shapes]
-        self.biases = [zeros(3, shape.out_padded) for shape in shapes]
-        self.moments = [zeros(2, shape.in_channels) for shape in shapes]
+        stored = dict[str, Sequence[int]](self.sizes)  # in the kernels' layout
+        for shape in model.shapes:
+            stored[f"layers.{shape.index}.weight"] = 9, shape.in_padded, shape.out_padded
+            stored[f"layers.{shape.index}.bias"] = (shape.out_padded,)
+        self.planes = {name: zeros(3, *size) for name, size in stored.items()}
+        self.moments = [zeros(2, shape.in_channels) for shape in model.shapes]
         self.clock = Clock(
             step=zeros(1, dtype=torch.int64),
             settings=torch.tensor(
@@ -37,57 +41,55 @@ class TrainingState:
         )
         self.projections = {
             pair: _pad_matrix(matrix).to(device, dtype)
-            for pair, matrix in draw_projections(shapes, options).items()
+            for pair, matrix in draw_projections(model.architecture, options).items()
         }
 
     def parameters(self, index: int) -> Parameters:
-        model, layer, options = self.model, self.model.layers[index], self.options
-
-        def learned(number: int, value: Tensor, state: Tensor, **settings: float) -> Learned:
-            key = draw_key(options.seed, number + 1)
-            return Learned(value, state, noise=options.gradient_noise, key=key, **settings)
-
-        embedding = learned(0, model.embedding, self.embedding, lr_scale=options.embedding_lr_scale)
+        layer, options, values = self.model.layers[index], self.options, self.model.parameters()
+        learned = {kind: Learned() for kind in ("embedding", "anchors", "offsets")}
+        for name in self.names(index):
+            key = draw_key(options.seed, list(values).index(name) + 1)
+            settings = *options.rate_and_decay(name), options.gradient_noise, key
+            learned[name.rpartition(".")[2]] = Learned(values[name], self.planes[name], *settings)
         return Parameters(
-            model.shapes[index],
-            learned(2 * index + 1, layer.weight, self.weights[index], decay=options.weight_decay),
-            learned(2 * index + 2, layer.bias, self.biases[index]),
-            Learned() if index else embedding,
-            layer.running_mean,
-            layer.running_var,
-            self.moments[index],
-            self.clock,
+            self.model.shapes[index],
+            **learned,
+            running_mean=layer.running_mean,
+            running_var=layer.running_var,
+            moments=self.moments[index],
+            clock=self.clock,
         )
 
-    def plane(self, index: int, plane: int) -> dict[str, Tensor]:
-        """Views of one plane of a layer's state, under the names and shapes of ``state_dict``."""
-        shape = self.model.shapes[index]
-        weight = self.weights[index][plane, :, : shape.in_channels, : shape.out_channels]
-        return ({} if index else {"embedding": self.embedding[plane]}) | {
-            f"layers.{index}.weight": weight.permute(2, 1, 0).unflatten(2, (3, 3)),
-            f"layers.{index}.bias": self.biases[index][plane, : shape.out_channels],
-        }
+    def names(self, index: int) -> list[str]:
+        """A layer's parameters. The embedding is the first layer's."""
+        starts = (f"layers.{index}.", "embedding") if index == 0 else f"layers.{index}."
+        return [name for name in self.planes if name.startswith(starts)]
+
+    def plane(self, name: str, plane: int) -> Tensor:
+        """A view of one plane of a parameter's state, in the parameter's own shape."""
+        stored, size = self.planes[name][plane], self.sizes[name]
+        if name.endswith("weight"):
+            return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, (3, 3))
+        return stored[: size[0]]
 
     def pending(self, index: int) -> dict[str, Tensor]:
         """What a layer's update left: the gradient or, once the step is applied, the old value."""
-        return self.plane(index, 0) | {
+        return {name: self.plane(name, 0) for name in self.names(index)} | {
             f"layers.{index}.running_mean": self.moments[index][0],
             f"layers.{index}.running_var": self.moments[index][1],
         }
 
     def gathered(self, index: int) -> list[Tensor]:
         """The same memory as ``pending``, whole and contiguous: what ranks add up."""
-        embedding = [] if index else [self.embedding[0]]
-        return [self.weights[index][0], self.biases[index][0], self.moments[index], *embedding]
+        return [*(self.planes[name][0] for name in self.names(index)), self.moments[index]]
 
     def views(self) -> dict[str, Tensor]:
         shapes, views = self.model.shapes, {"step": self.clock.step}
         for (top, lower), matrix in self.projections.items():
             real = matrix[: shapes[top].out_channels, : shapes[lower].out_channels]
             views[f"feedback.{top}.{lower}"] = real
-        for index in range(len(shapes)):
-            for plane, kind in ((1, "mean"), (2, "square")):
-                views |= {f"{kind}.{name}": each for name, each in self.plane(index, plane).items()}
+        for plane, kind in ((1, "mean"), (2, "square")):
+            views |= {f"{kind}.{name}": self.plane(name, plane) for name in self.planes}
         return views
 
     def undo(self, layers: int) -> None:

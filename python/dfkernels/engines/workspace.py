@@ -1,6 +1,7 @@
 """The memory of a training step, allocated once and sized by the chunk and the window.
 
-Activations live in a ring of ``window + 1`` buffers, so depth and batch size cost nothing.
+A buffer lives only from the first move of the plan that touches it to the last, so depth and batch
+size cost nothing.
 """
 
 import math
@@ -12,46 +13,40 @@ from torch import Tensor
 
 from ..backends.operands import Chunk, Input
 from ..method.architecture import LayerShape
-from ..method.step_options import Options
+from .memory import Arena, Lodger
+from .plan import Plan
 
 
-class Ring:
-    """Memory for a sequence of tensors of which only ``slots`` neighbours are alive at once."""
+@dataclass(frozen=True)
+class LayerBuffers:
+    """What a layer leaves, and the messages that it is sent. ``operands`` explains each."""
 
-    def __init__(
-        self, sizes: Sequence[int], slots: int, dtype: torch.dtype, device: torch.device
-    ) -> None:
-        self.slots = [
-            torch.empty(max(sizes[slot::slots], default=0), dtype=dtype, device=device)
-            for slot in range(max(slots, 1))
-        ]
-
-    def view(self, index: int, *shape: int) -> Tensor:
-        return self.slots[index % len(self.slots)][: math.prod(shape)].view(shape)
+    h: Tensor
+    choice: Tensor | None = None
+    statistics: Tensor | None = None
+    pull: Tensor | None = None
+    energy: Tensor | None = None
+    slopes: Tensor | None = None
+    messages: Tensor | None = None
+    sums: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Buffers:
-    """A workspace seen by one chunk. Lists have an entry a layer; shapes are in ``operands``."""
+    """A workspace as one chunk sees it."""
 
+    chunk: Chunk
+    inputs: list[Input]
+    layers: list[LayerBuffers]
     pixels: Tensor
     labels: Tensor
-    inputs: list[Input]
-    h: list[Tensor]
-    choice: list[Tensor | None]
-    messages: list[Tensor]
-    sums: list[Tensor]
-    goodness: Tensor
+    goodness: Tensor  # these three have an entry a block
     loss: Tensor
-    hardest: Tensor
-    pull: Tensor
-
-    def output_statistics(self, index: int) -> Tensor | None:
-        return self.inputs[index + 1].statistics if index + 1 < len(self.inputs) else None
+    hardest: Tensor | None = None
 
 
 def bytes_per_image(shapes: Sequence[LayerShape], rows: int, slots: int, itemsize: int) -> int:
-    """What one image takes in a ring of activations."""
+    """A bound on what one image's activations take, with those of ``slots`` layers alive."""
     sizes = [math.prod(shape.stored) for shape in shapes]
     return rows * itemsize * sum(max(sizes[slot::slots], default=0) for slot in range(slots))
 
@@ -60,68 +55,69 @@ class Workspace:
     """Holds any chunk up to the size of ``largest``."""
 
     def __init__(
-        self,
-        shapes: Sequence[LayerShape],
-        options: Options,
-        largest: Chunk,
-        dtype: torch.dtype,
-        device: torch.device,
+        self, plan: Plan, largest: Chunk, dtype: torch.dtype, device: torch.device
     ) -> None:
-        self.shapes, self.largest = shapes, largest
-        self.window = window = min(options.window, len(shapes))
-        # Statistics from all rows spread an error over all rows, and DF-O passes that on.
-        spread = options.norm == "all" and options.rule == "df-o" and window > 2
-        self.dense_messages = spread or options.mining == "mean"
-        self.message_rows = largest.rows if self.dense_messages else 2
+        self.plan, self.largest, self.dtype = plan, largest, dtype
+        self.moves = 0
+        self.touched: dict[tuple[str, int], list[int]] = {}  # by which moves
+        for move in plan:
+            other = plan.source(move) if move.kind == "feedback" else move.layer - 1
+            keys = [("output", move.layer), ("output", other)]
+            for key in keys + [("inbox", move.layer)] * (move.kind != "forward"):
+                self.touched.setdefault(key, []).append(self.moves)
+            self.moves += 1
+        self.arena = Arena(self._lodgers(largest), device)
 
-        def ring(sizes: Sequence[int], slots: int = 1, kind: torch.dtype = torch.float32) -> Ring:
-            return Ring(sizes, max(slots, 1), kind, device)
-
-        images, rows, groups, depth = largest.images, largest.rows, largest.groups, len(shapes)
-        first, senders = shapes[0], window - 1
-        stored = [images * math.prod(shape.stored) for shape in shapes]
-        pooled = [size * shape.pool for size, shape in zip(stored, shapes, strict=True)]
-        self.pixels = ring([images * (first.in_channels - 1) * first.height * first.width])
-        self.labels = ring([images * rows], kind=torch.int64)
-        self.h = ring([rows * size for size in stored], window + 1, dtype)
-        self.choice = ring([rows * size for size in pooled], window, torch.uint8)
-        self.statistics = ring([groups * 3 * shape.in_padded for shape in shapes], window + 1)
-        self.messages = ring([senders * self.message_rows * n for n in stored[:-1]], senders, dtype)
-        self.sums = ring([senders * groups * 2 * shape.out_padded for shape in shapes], senders)
-        self.goodness = ring([depth * images * rows])
-        self.loss = ring([depth * images])
-        self.hardest = ring([depth * images], kind=torch.int32)
-        self.pull = ring([depth * images * 2])
-
-    def views(self, chunk: Chunk, embedding: Tensor) -> Buffers:
-        images, rows, groups, depth = chunk.images, chunk.rows, chunk.groups, len(self.shapes)
-        first, senders = self.shapes[0], self.window - 1
-        pixels = self.pixels.view(0, images, first.in_channels - 1, first.height, first.width)
-        labels = self.labels.view(0, images, rows)
-        h = [self.h.view(s.index, images, rows, *s.stored) for s in self.shapes]
-        statistics = [self.statistics.view(s.index, groups, 3, s.in_padded) for s in self.shapes]
-        return Buffers(
-            pixels,
-            labels,
-            inputs=[
-                Input(pixels, statistics[0], labels, embedding, len(embedding)),
-                *map(Input, h, statistics[1:]),
-            ],
-            h=h,
-            choice=[
-                self.choice.view(s.index, images, rows, *s.stored) if s.pool else None
-                for s in self.shapes
-            ],
-            messages=[
-                self.messages.view(s.index, senders, images, self.message_rows, *s.stored)
-                for s in self.shapes[:-1]
-            ],
-            sums=[self.sums.view(s.index, senders, groups, 2, s.out_padded) for s in self.shapes],
-            goodness=self.goodness.view(0, depth, images, rows),
-            loss=self.loss.view(0, depth, images),
-            hardest=self.hardest.view(0, depth, images),
-            pull=self.pull.view(0, depth, images, 2),
+    def views(self, chunk: Chunk, embedding: Tensor | None) -> Buffers:
+        architecture = self.plan.architecture
+        *own, whole = found = [dict[str, Tensor]() for _ in range(len(architecture.layers) + 1)]
+        for key, lodger in self._lodgers(chunk).items():
+            found[key[0]][key[1]] = self.arena.view(key, lodger)
+        first = Input(
+            whole["pixels"],
+            whole.pop("statistics"),
+            whole["labels"],
+            embedding,
+            architecture.classes,
         )
+        inputs = [first, *(Input(each["h"], each["statistics"]) for each in own[:-1])]
+        return Buffers(chunk, inputs, [LayerBuffers(**each) for each in own], **whole)
+
+    def _lodgers(self, chunk: Chunk) -> dict[tuple[int, str], Lodger]:
+        """By layer and name. Layer -1 stands for the whole chunk."""
+        architecture, lodgers = self.plan.architecture, {}
+        images, rows, groups = chunk.images, chunk.rows, chunk.groups
+        shapes, classes, blocks = architecture.layers, architecture.classes, len(architecture.tops)
+
+        def add(index: int, name: str, *shape: int, dtype: torch.dtype = torch.float32) -> None:
+            part = "inbox" if name in ("messages", "sums") else "output"
+            moves = self.touched[part, index] if index >= 0 else [0, self.moves]
+            lodgers[index, name] = Lodger(shape, dtype, moves[0], moves[-1])
+
+        add(-1, "pixels", images, *architecture.input_shape)
+        add(-1, "labels", images, rows, dtype=torch.int64)
+        add(-1, "statistics", groups, 3, shapes[0].in_padded)
+        add(-1, "goodness", blocks, images, classes if architecture.anchored else rows)
+        add(-1, "loss", blocks, images)
+        if not architecture.anchored:
+            add(-1, "hardest", blocks, images, dtype=torch.int32)
+        live = rows if self.plan.dense_messages else 2
+        for index, shape in enumerate(shapes):
+            add(index, "h", images, rows, *shape.stored, dtype=self.dtype)
+            if shape.pool:
+                add(index, "choice", images, rows, *shape.stored, dtype=torch.uint8)
+            if shape is not shapes[-1]:
+                add(index, "statistics", groups, 3, shape.out_padded)
+            if shape.scored and architecture.anchored:
+                add(index, "pull", images, math.prod(shape.grid), shape.out_padded)
+                add(index, "energy", images, shape.features_padded)
+                add(index, "slopes", images, classes)
+            elif shape.scored:
+                add(index, "pull", images, 2)
+            if senders := len(self.plan.senders(index)):
+                add(index, "messages", senders, images, live, *shape.stored, dtype=self.dtype)
+                add(index, "sums", senders, groups, 2, shape.out_padded)
+        return lodgers
 
 
 def load_pixels(pixels: Tensor, images: Tensor) -> None:

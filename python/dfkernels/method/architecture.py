@@ -1,12 +1,16 @@
 """The shapes of a network's layers, parsed from text such as ``"32p,64,64p"``."""
 
+import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import Final
 
-from ..checks import check_integer
+from ..checks import check_choice, check_integer
 
+FORMS: Final = ("embedded", "anchored")
+CELLS: Final = 4
 PRESETS: Final = {
     "default": "32p,64p,128,128",
     "paper": "64,64p,128,128,128p,256,256,256p,256,256",
@@ -30,6 +34,13 @@ class LayerShape:
     height: int
     width: int
     pool: bool
+    cells: int = 0  # along each side, at most; 0 in the embedded form
+    scored: bool = True  # it ends a block, so it has a goodness and a loss
+
+    @property
+    def colours(self) -> int:
+        """The first layer's input channels that are the image's. Any other is the label's."""
+        return self.in_channels - (not self.cells)
 
     @property
     def out_height(self) -> int:
@@ -54,6 +65,21 @@ class LayerShape:
         return self.out_height * self.out_width * self.out_channels
 
     @property
+    def grid(self) -> tuple[int, int]:
+        """The cells into which the anchored form cuts the output, down and across."""
+        return min(self.cells, self.out_height), min(self.cells, self.out_width)
+
+    @property
+    def features(self) -> int:
+        """How many energies an image has, and how many values an anchor."""
+        return self.out_channels * math.prod(self.grid)
+
+    @property
+    def features_padded(self) -> int:
+        """To an odd number of lines, so that images' energies fall on different cache sets."""
+        return pad_channels(self.features) | CHANNEL_MULTIPLE
+
+    @property
     def stored(self) -> tuple[int, int, int]:
         """The shape in which the kernels store one row of the output."""
         return self.out_height, self.out_width, self.out_padded
@@ -72,29 +98,88 @@ class Architecture:
         """The layers as ``Network`` takes them; never a preset's name, which may be retuned."""
         return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in self.layers)
 
+    @property
+    def form(self) -> str:
+        return FORMS[self.anchored]
+
+    @property
+    def anchored(self) -> bool:
+        return self.layers[0].cells > 0
+
+    @property
+    def tops(self) -> tuple[int, ...]:
+        """Each block's last layer."""
+        return tuple(shape.index for shape in self.layers if shape.scored)
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """How many layers each block has."""
+        return tuple(top - below for below, top in pairwise((-1, *self.tops)))
+
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
         """By the names of ``Network.state_dict``."""
-        sizes: dict[str, tuple[int, ...]] = {"embedding": (self.classes, 1, *self.input_shape[1:])}
+        sizes: dict[str, tuple[int, ...]] = {}
+        if not self.anchored:
+            sizes["embedding"] = (self.classes, 1, *self.input_shape[1:])
         for shape in self.layers:
             prefix = f"layers.{shape.index}."
             sizes[prefix + "weight"] = (shape.out_channels, shape.in_channels, 3, 3)
             sizes[prefix + "bias"] = (shape.out_channels,)
             sizes[prefix + "running_mean"] = sizes[prefix + "running_var"] = (shape.in_channels,)
+            if self.anchored and shape.scored:
+                sizes[prefix + "anchors"] = (self.classes, shape.out_channels, *shape.grid)
+                sizes[prefix + "offsets"] = (self.classes,)
         return sizes
 
 
-def make_architecture(input_shape: Sequence[int], num_classes: int, layers: str) -> Architecture:
+def make_architecture(
+    input_shape: Sequence[int],
+    num_classes: int,
+    layers: str,
+    form: str = "embedded",
+    cells: int | None = None,
+    block_size: int | Iterable[int] = 1,
+) -> Architecture:
     """From the arguments of ``Network``, which it checks."""
     if not isinstance(layers, str):
         raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
     if not isinstance(input_shape, Sequence) or len(input_shape) != 3:
         raise ValueError(f"input_shape must be (channels, height, width), found {input_shape!r}")
     channels, height, width = (check_integer("each input_shape entry", n, 1) for n in input_shape)
-    shapes = _parse_layers(layers, channels + 1, height, width)  # the last is the label's embedding
+    cells = check_cells(form, cells)
+    shapes = _parse_layers(layers, channels + (form == "embedded"), height, width)
+    ends = _block_ends(check_block_size(block_size), len(shapes))
+    shapes = tuple(replace(s, cells=cells or 0, scored=s.index + 1 in ends) for s in shapes)
     classes = check_integer("num_classes", num_classes, 0)
     if classes < 2:
         raise ValueError(f"a classifier needs at least 2 classes, found {num_classes}")
     return Architecture((channels, height, width), classes, shapes)
+
+
+def check_cells(form: str, cells: int | None) -> int | None:
+    check_choice("form", form, FORMS)
+    if form == "anchored":
+        return CELLS if cells is None else check_integer("cells", cells, 1)
+    if cells is not None:
+        raise ValueError("cells has no meaning in the embedded form: it is for form='anchored'")
+    return None
+
+
+def check_block_size(block_size: int | Iterable[int]) -> int | tuple[int, ...]:
+    if isinstance(block_size, Iterable) and not isinstance(block_size, str):
+        return tuple(check_integer("each of block_size", size, 1) for size in block_size)
+    return check_integer("block_size", block_size, 1)
+
+
+def _block_ends(block_size: int | tuple[int, ...], depth: int) -> set[int]:
+    if isinstance(block_size, int):
+        return {*range(block_size, depth, block_size), depth}
+    if sum(block_size) != depth:
+        raise ValueError(
+            f"block_size={list(block_size)} adds up to {sum(block_size)} layers, but the network "
+            f"has {depth}"
+        )
+    return set(accumulate(block_size))
 
 
 def _parse_layers(layers: str, channels: int, height: int, width: int) -> tuple[LayerShape, ...]:

@@ -1,6 +1,6 @@
 """The baseline, ``rule="bp"``: the same layers and a linear head, end to end in stock PyTorch.
 
-There is no label to embed, so the first layer's last input channel is left out.
+There is no label to embed, so the first layer's channel for it is left out.
 """
 
 import torch

@@ -1,8 +1,8 @@
 """Distance-Forward learning in stock PyTorch, written to be read beside the paper.
 
 It shares no arithmetic with the kernels, which are tested against it. Activations have the shape
-(images, rows, C, H, W), and row 0 is the positive one. Groups are independent, so the training
-functions take one group.
+(images, rows, C, H, W), and row 0 is the positive one: in the anchored form, the only one.
+Groups are independent, so the training functions take one group.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,9 +17,11 @@ from .step_options import Options
 EPSILON = 1e-5
 
 
-def make_rows(images: Tensor, labels: Tensor, embedding: Tensor) -> Tensor:
+def make_rows(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     """Each image once for each of its (images, rows) labels, the embedding as its last channel."""
-    pixels = images.to(embedding.dtype) / (255 if images.dtype == torch.uint8 else 1)
+    pixels = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
+    if (embedding := model.embedding) is None:
+        return pixels[:, None]
     # Unlike indexing, F.embedding has a backward pass that adds in a fixed order.
     marks = F.embedding(labels, embedding.flatten(1)).unflatten(-1, embedding.shape[1:])
     return torch.cat([pixels[:, None].expand(-1, labels.shape[1], -1, -1, -1), marks], dim=2)
@@ -45,12 +47,37 @@ def activate(model: Model, index: int, normalised: Tensor) -> Tensor:
     return F.relu(F.max_pool2d(z, 2) if pool else z).unflatten(0, normalised.shape[:2])
 
 
-def goodness(h: Tensor) -> Tensor:
-    return h.square().mean(dim=(2, 3, 4))
+def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
+    """(images, C, cells down, cells across): the mean of h squared over each cell."""
+
+    def means(side: int, cells: int) -> Tensor:
+        place = torch.arange(side, device=h.device)[:, None]
+        inside = (place * cells // side == torch.arange(cells, device=h.device)).to(h.dtype)
+        return inside / inside.sum(dim=0)
+
+    down, across = map(means, h.shape[3:], grid)
+    return down.T @ h[:, 0].square() @ across
 
 
-def layer_loss(g: Tensor, options: Options) -> Tensor:
-    """Each image's loss. ``max`` gives a tie to the lowest index."""
+def goodness(model: Model, index: int, h: Tensor) -> Tensor:
+    """(images, rows) or, in the anchored form, (images, classes)."""
+    layer, shape = model.layers[index], model.shapes[index]
+    if layer.anchors is None:
+        return h.square().mean(dim=(2, 3, 4))
+    scaled = energy(h, shape.grid).flatten(1) / shape.features**0.5
+    return F.linear(scaled, layer.anchors.flatten(1), layer.offsets)
+
+
+def anchored_loss(g: Tensor, labels: Tensor, options: Options) -> Tensor:
+    """Each image's loss, from the goodness of every class."""
+    if options.loss == "softmax":
+        return F.cross_entropy(g, labels, reduction="none", label_smoothing=options.smoothing)
+    hardest = g.scatter(1, labels[:, None], -torch.inf).max(dim=1).values
+    return F.relu(options.margin + hardest - g.gather(1, labels[:, None])[:, 0])
+
+
+def embedded_loss(g: Tensor, options: Options) -> Tensor:
+    """Each image's loss, from the goodness of its rows. ``max`` gives a tie to the lowest index."""
     positive = g[:, 0]
     negative = g[:, 1:].max(dim=1).values if options.mining == "max" else g[:, 1:].mean(dim=1)
     if options.loss == "margin":
@@ -75,45 +102,52 @@ def group_gradients(
     labels: Tensor,
     options: Options,
     projections: Mapping[tuple[int, int], Tensor],
-) -> tuple[list[Tensor], Tensor, list[Tensor]]:
-    """Differentiates every layer's loss, summed over one group, as far as its window reaches.
+) -> tuple[Tensor, Tensor, list[Tensor], list[Tensor]]:
+    """Differentiates every block's loss, summed over one group, as far as its window reaches.
 
-    Returns the gradients in the order of ``model.parameters()``, the goodness
-    (images, rows, layers), and each layer's input.
+    Returns the loss (images, blocks), the goodness (images, rows or classes, blocks), the
+    gradients in the order of ``model.parameters()``, and each layer's input.
     """
-    inputs = [make_rows(images, labels, model.embedding)]  # only this input keeps its graph
-    objectives, scores = [], []
+    window, anchored = options.window_in(model.architecture), model.architecture.anchored
+    inputs = [make_rows(model, images, labels)]  # only this input keeps its graph
+    objectives, losses, scores = [], [], []
 
     def run(index: int, x: Tensor) -> Tensor:
         return activate(model, index, batch_norm(x, options.norm))
 
-    for top in range(len(model.layers)):
-        bottom = max(0, top - options.window + 1)
+    for top, shape in enumerate(model.shapes):
+        bottom = max(0, top - window + 1) if shape.scored else top
         exact_from = bottom if options.rule == "df-o" else top
         h = inputs[exact_from]
         for index in range(exact_from, top + 1):
             h = run(index, h)
-        g = goodness(h)
-        loss = layer_loss(g, options).sum()
-        objectives.append(loss)
+        inputs.append(h.detach())
+        if not shape.scored:
+            continue
+        g = goodness(model, top, h)
+        each = anchored_loss(g, labels[:, 0], options) if anchored else embedded_loss(g, options)
+        objectives.append(loss := each.sum())
         for lower in range(bottom, exact_from):  # DF-R
             (error,) = torch.autograd.grad(loss, h, retain_graph=True)
             target = batch_norm(run(lower, inputs[lower]), options.norm)
-            pools = sum(shape.pool for shape in model.shapes[lower + 1 : top + 1])
+            pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
             sent = project(error, projections[top, lower].to(error), pools, target.shape[3:])
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
-        inputs.append(h.detach())
+        losses.append(each.detach())
         scores.append(g.detach())
 
     gradients = torch.autograd.grad(torch.stack(objectives).sum(), [*model.parameters().values()])
-    return list(gradients), torch.stack(scores, dim=2), [x.detach() for x in inputs[:-1]]
+    inputs = [x.detach() for x in inputs[:-1]]
+    return torch.stack(losses, dim=1), torch.stack(scores, dim=2), list(gradients), inputs
 
 
 def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
-    """The goodness (images, rows, layers) of the given labels, with running statistics."""
-    h = make_rows(images, labels, model.embedding)
+    """The goodness (images, labels, blocks), with running statistics. The anchored form scores
+    every class, whatever ``labels`` it is given."""
+    h = make_rows(model, images, labels)
     scores = []
-    for index, layer in enumerate(model.layers):
-        h = activate(model, index, normalise(h, layer.running_mean, layer.running_var))
-        scores.append(goodness(h))
+    for shape, layer in zip(model.shapes, model.layers, strict=True):
+        h = activate(model, shape.index, normalise(h, layer.running_mean, layer.running_var))
+        if shape.scored:
+            scores.append(goodness(model, shape.index, h))
     return torch.stack(scores, dim=2)

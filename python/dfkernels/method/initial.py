@@ -4,7 +4,6 @@
 """
 
 import math
-from collections.abc import Sequence
 from functools import reduce
 from typing import Final
 
@@ -24,9 +23,17 @@ FEEDBACK_SPREAD: Final = 0.2
 def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) -> Model:
     """Without a seed, it draws on PyTorch's global generator."""
     generator = None if seed is None else torch.Generator().manual_seed(seed)
-    embedding = torch.empty(architecture.tensor_shapes()["embedding"])
-    embedding.normal_(0, EMBEDDING_STD, generator=generator)
-    layers = [_draw_layer(shape, shortcuts, generator) for shape in architecture.layers]
+    sizes, embedding = architecture.tensor_shapes(), None
+    if not architecture.anchored:
+        embedding = torch.empty(sizes["embedding"]).normal_(0, EMBEDDING_STD, generator=generator)
+    layers = []
+    for shape in architecture.layers:
+        names = f"layers.{shape.index}.anchors", f"layers.{shape.index}.offsets"
+        scoring = (torch.zeros(sizes[name]) for name in names if name in sizes)
+        statistics = torch.zeros(shape.in_channels), torch.ones(shape.in_channels)
+        layers.append(
+            LayerTensors(*_draw_layer(shape, shortcuts, generator), *statistics, *scoring)
+        )
     return Model(architecture, embedding, layers)
 
 
@@ -37,33 +44,32 @@ def shortcut(shape: LayerShape) -> Tensor:
 
 def _draw_layer(
     shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
-) -> LayerTensors:
+) -> tuple[Tensor, Tensor]:
+    """The weight and the bias."""
     bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
     weight, bias = (
         torch.empty(size).uniform_(-bound, bound, generator=generator)
         for size in ((shape.out_channels, shape.in_channels, 3, 3), (shape.out_channels,))
     )
-    if shape.index == 0:
+    if shape.index == 0 and not shape.cells:
         weight *= FIRST_LAYER_GAIN
         weight[1::2, -1] = 0  # these channels begin by seeing the image without the label
-    elif shortcuts:
+    elif shortcuts and shape.index:
         weight[:, :, 1, 1] += shortcut(shape)
-    return LayerTensors(weight, bias, torch.zeros(shape.in_channels), torch.ones(shape.in_channels))
+    return weight, bias
 
 
-def draw_projections(
-    shapes: Sequence[LayerShape], options: Options
-) -> dict[tuple[int, int], Tensor]:
-    """A (C_top, C_lower) matrix for each pair (top, lower) of layers that share a window."""
+def draw_projections(architecture: Architecture, options: Options) -> dict[tuple[int, int], Tensor]:
+    """A (C_top, C_lower) matrix for each pair of layers (top, lower) that a loss joins."""
     if options.rule != "df-r":
         return {}
     generator = torch.Generator().manual_seed(options.seed ^ 0x5EED)  # not the weights' stream
-    matrices = {}
-    for top, sender in enumerate(shapes):
-        for lower in range(max(0, top - options.window + 1), top):
+    matrices, shapes, window = {}, architecture.layers, options.window_in(architecture)
+    for top in architecture.tops:
+        for lower in range(max(0, top - window + 1), top):
             between = shapes[top:lower:-1]
             mean = FEEDBACK_MEAN * reduce(torch.matmul, map(shortcut, between))
-            std = FEEDBACK_SPREAD / math.sqrt(sender.out_channels)
+            std = FEEDBACK_SPREAD / math.sqrt(shapes[top].out_channels)
             # Upsampling copies an error to four pixels a pool, where the exact gradient picks one.
             copies = 4 ** sum(shape.pool for shape in between)
             matrices[top, lower] = torch.normal(mean, std, generator=generator) / copies

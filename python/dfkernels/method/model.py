@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,12 +15,14 @@ class LayerTensors(NamedTuple):
     bias: Tensor
     running_mean: Tensor
     running_var: Tensor
+    anchors: Tensor | None = None  # these two at the top of a block, in the anchored form
+    offsets: Tensor | None = None
 
 
 @dataclass(frozen=True)
 class Model:
     architecture: Architecture
-    embedding: Tensor
+    embedding: Tensor | None
     layers: Sequence[LayerTensors]
     head: tuple[Tensor, Tensor] | None = None  # the weight and bias that ``rule="bp"`` trains
 
@@ -37,11 +39,12 @@ class Model:
         return self.layers[0].weight.dtype
 
     def tensors(self) -> dict[str, Tensor]:
-        """By the names, and in the order, of ``Network.state_dict``."""
+        """By the names of ``Network.state_dict``."""
         named = {"embedding": self.embedding}
         for index, layer in enumerate(self.layers):
             named |= {f"layers.{index}.{name}": each for name, each in layer._asdict().items()}
-        return named | dict(zip(("head.weight", "head.bias"), self.head or (), strict=False))
+        named |= zip(("head.weight", "head.bias"), self.head or (), strict=False)
+        return {name: each for name, each in named.items() if each is not None}
 
     def parameters(self) -> dict[str, Tensor]:
         return {name: each for name, each in self.tensors().items() if "running_" not in name}
@@ -49,9 +52,12 @@ class Model:
     def addresses(self) -> list[int]:
         """They change when a tensor is replaced, which outdates all that was bound to it."""
         tensors = (each for part in ([self.embedding], *self.layers) for each in part)
-        return [tensor.data_ptr() for tensor in tensors]
+        return [tensor.data_ptr() for tensor in tensors if tensor is not None]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Model":
-        layers = [LayerTensors(*map(change, layer)) for layer in self.layers]
+        def changed(tensor: Tensor | None) -> Any:
+            return None if tensor is None else change(tensor)
+
+        layers = [LayerTensors(*map(changed, layer)) for layer in self.layers]
         head = self.head and (change(self.head[0]), change(self.head[1]))
-        return Model(self.architecture, change(self.embedding), layers, head)
+        return Model(self.architecture, changed(self.embedding), layers, head)

@@ -7,13 +7,21 @@ from dataclasses import dataclass, fields
 from typing import Any, Final
 
 from ..checks import check_choice, check_integer, check_number
+from .architecture import FORMS, Architecture
 
 RULES: Final = ("df-o", "df-r", "bp")
-LOSSES: Final = ("margin", "threshold", "symba")
+LOSSES: Final = ("margin", "threshold", "symba", "softmax")
 MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
 PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16")
+
+# The losses of each form, its default first, and the options that mean nothing in the other.
+FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}
+FORM_OPTIONS: Final = {
+    "embedded": ("negatives", "reg", "mining", "threshold", "alpha", "embedding_lr_scale", "ramp"),
+    "anchored": ("smoothing", "anchor_lr_scale"),
+}
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,7 @@ class Options:
     """See :class:`dfkernels.Trainer` for what each option means."""
 
     rule: str = "df-o"
-    window: int = 2
+    window: int | None = None
     backend: str = "auto"
     negatives: int = 9
     margin: float = 0.2
@@ -40,6 +48,8 @@ class Options:
     weight_decay: float = 0.0
     embedding_lr_scale: float = 10.0
     gradient_noise: float = 0.0
+    smoothing: float = 0.0
+    anchor_lr_scale: float = 32.0
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -51,16 +61,35 @@ class Options:
         checked: dict[str, float] = {
             "seed": check_integer("seed", self.seed, 0) % 2**63,
             "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
+            "negatives": check_integer("negatives", self.negatives, 1),
         }
-        for name in ("window", "negatives"):
-            checked[name] = check_integer(name, getattr(self, name), 1)
-        for name in ("group_size", "total_steps"):
+        for name in ("window", "group_size", "total_steps"):
             if getattr(self, name) is not None:
                 checked[name] = check_integer(name, getattr(self, name), 1)
         for name in (field.name for field in fields(self) if field.type is float):
             checked[name] = check_number(name, getattr(self, name))
         for name, value in checked.items():  # NumPy's scalars become Python's
             object.__setattr__(self, name, value)
+        if self.smoothing > 1:
+            raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
+        if self.smoothing and self.loss != "softmax":
+            raise ValueError(f"smoothing is for loss='softmax', not for loss={self.loss!r}")
+
+    def window_in(self, architecture: Architecture) -> int:
+        """How many layers a loss reaches. By default, its block and one more."""
+        longest = max(architecture.blocks)
+        if self.window is not None and self.window < longest:
+            raise ValueError(
+                f"window={self.window} is shorter than a block of {longest} layers, whose lowest "
+                "would never learn: widen the window, or leave it out"
+            )
+        return self.window or longest + 1
+
+    def rate_and_decay(self, parameter: str) -> tuple[float, float]:
+        """A parameter's learning rate as a multiple of ``lr``, and its weight decay."""
+        kind = parameter.rpartition(".")[2]
+        scales = {"embedding": self.embedding_lr_scale, "anchors": self.anchor_lr_scale}
+        return scales.get(kind, 1.0), self.weight_decay if kind == "weight" else 0.0
 
 
 def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int) -> float:
@@ -69,8 +98,22 @@ def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int) -> fl
     return min((steps_taken + 1) / max(warmup_steps, 1), 1) * (1 + math.cos(math.pi * progress)) / 2
 
 
-def make_options(given: Mapping[str, Any], other_names: tuple[str, ...] = ()) -> Options:
-    """``Options(**given)``, with a suggestion for a misspelt name."""
+def of_form(values: Mapping[str, Any], form: str) -> dict[str, Any]:
+    """Those of ``values`` that mean something in this form."""
+    foreign = [name for other in FORMS if other != form for name in FORM_OPTIONS[other]]
+    return {name: value for name, value in values.items() if name not in foreign}
+
+
+def check_form(given: Mapping[str, Any], form: str) -> None:
+    if foreign := sorted(given.keys() - of_form(given, form).keys()):
+        other = next(other for other in FORMS if other != form)
+        raise ValueError(
+            f"{foreign[0]} has no meaning in the {form} form: leave it out, or take form={other!r}"
+        )
+
+
+def make_options(given: Mapping[str, Any], form: str, other_names: tuple[str, ...] = ()) -> Options:
+    """``Options(**given)`` for a network of this form, with a suggestion for a misspelt name."""
     names = [field.name for field in fields(Options)]
     for name in given:
         if name not in names:
@@ -78,4 +121,11 @@ def make_options(given: Mapping[str, Any], other_names: tuple[str, ...] = ()) ->
             close = difflib.get_close_matches(name, known, n=1)
             hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
             raise TypeError(f"unknown option {name!r}: {hint}")
-    return Options(**given)
+    check_form(given, form)
+    losses = FORM_LOSSES[form]
+    options = Options(**{"loss": losses[0], **given})
+    if options.loss not in losses:
+        raise ValueError(
+            f"the {form} form has no loss={options.loss!r}: choose from {', '.join(losses)}"
+        )
+    return options

@@ -23,16 +23,29 @@ class Layer(nn.Module):
 
     running_mean: Tensor
     running_var: Tensor
+    anchors: nn.Parameter | None
+    offsets: nn.Parameter | None
 
     def __init__(self, shape: LayerShape, tensors: LayerTensors) -> None:
         super().__init__()
         self.pool = shape.pool
         self.weight, self.bias = nn.Parameter(tensors.weight), nn.Parameter(tensors.bias)
+        self.register_parameter("anchors", _parameter(tensors.anchors))
+        self.register_parameter("offsets", _parameter(tensors.offsets))
         self.register_buffer("running_mean", tensors.running_mean)
         self.register_buffer("running_var", tensors.running_var)
 
     def extra_repr(self) -> str:
         return f"{self.weight.shape[1]}, {self.weight.shape[0]}, pool={self.pool}"
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name in ("anchors", "offsets"):  # the first release had neither
+            state["_parameters"].setdefault(name, None)
+        super().__setstate__(state)
+
+
+def _parameter(tensor: Tensor | None) -> nn.Parameter | None:
+    return None if tensor is None else nn.Parameter(tensor)
 
 
 if TYPE_CHECKING:
@@ -48,14 +61,19 @@ else:
 
 
 class Network(nn.Module):
-    """A stack of 3x3 convolutions that scores an image together with a label.
+    """A stack of 3x3 convolutions that gives an image a goodness for each label.
 
     Args:
         input_shape: (channels, height, width) of an image.
         num_classes: how many labels there are; at least 2.
         layers: widths, with ``p`` after each that pools, as in ``"32p,64,64p"``; or a preset,
             ``"default"`` or ``"paper"``.
-        decode_layers: the layers whose goodness is summed to choose a label. The default is the
+        form: ``"embedded"``, the paper's, takes the label as one more input channel.
+            ``"anchored"`` has an anchor for each label in the goodness, and is many times faster.
+        cells: the anchored form measures energy in a grid of up to this many cells a side (4).
+        block_size: cuts the layers into blocks of this many, or of these sizes. Only a block's
+            last layer has a goodness and a loss, so results go by block.
+        decode_layers: the blocks whose goodness is summed to choose a label. The default is the
             upper half.
         class_names: a string or an integer for each class. The default is their indices.
         head: adds the linear head that ``rule="bp"`` trains. It then chooses the label.
@@ -70,6 +88,9 @@ class Network(nn.Module):
         num_classes: int,
         layers: str = "default",
         *,
+        form: str = "embedded",
+        cells: int | None = None,
+        block_size: int | Iterable[int] = 1,
         decode_layers: Iterable[int] | None = None,
         class_names: Iterable[str | int] | None = None,
         head: bool = False,
@@ -77,13 +98,15 @@ class Network(nn.Module):
         seed: int | None = None,
     ) -> None:
         super().__init__()
-        self.architecture = architecture = make_architecture(input_shape, num_classes, layers)
+        self.architecture = architecture = make_architecture(
+            input_shape, num_classes, layers, form, cells, block_size
+        )
         self.input_shape, self.num_classes = architecture.input_shape, architecture.classes
-        depth = len(architecture.layers)
+        depth = len(architecture.tops)
         self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
         seed = None if seed is None else check_integer("seed", seed, 0) % 2**63
         drawn = draw_model(architecture, shortcuts, seed)
-        self.embedding = nn.Parameter(drawn.embedding)
+        self.embedding = _parameter(drawn.embedding)
         self.layers = Layers(map(Layer, architecture.layers, drawn.layers))
         self.head: nn.Linear | None = None
         if head:
@@ -92,6 +115,10 @@ class Network(nn.Module):
         if class_names is not None:
             self.class_names = class_names
         self.unit_range = True  # of the pixels that it was trained on
+
+    @property
+    def form(self) -> str:
+        return self.architecture.form
 
     @property
     def class_names(self) -> tuple[str | int, ...]:
@@ -109,15 +136,18 @@ class Network(nn.Module):
 
     @property
     def decode_layers(self) -> tuple[int, ...]:
-        """The layers whose goodness is summed to choose a label."""
+        """The blocks whose goodness is summed to choose a label."""
         return self._decode_layers
 
     @decode_layers.setter
     def decode_layers(self, indices: Iterable[int]) -> None:
         chosen = sorted({check_integer("each of decode_layers", index, 0) for index in indices})
-        if not chosen or chosen[-1] >= len(self.architecture.layers):
-            last = len(self.architecture.layers) - 1
-            raise ValueError(f"decode_layers must name layers from 0 to {last}, found {chosen}")
+        count = len(self.architecture.tops)
+        if not chosen or chosen[-1] >= count:
+            what = "layers" if count == len(self.architecture.layers) else "blocks"
+            raise ValueError(
+                f"decode_layers must name {what} from 0 to {count - 1}, found {chosen}"
+            )
         self._decode_layers = tuple(chosen)
 
     def forward(self, images: Tensor) -> Tensor:
@@ -129,7 +159,7 @@ class Network(nn.Module):
         return equations.infer(model, images, labels)[..., list(self.decode_layers)].sum(dim=2)
 
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
-        """The goodness (B, K, layers) of every label, with running statistics."""
+        """The goodness (B, K, blocks) of every label, with running statistics."""
         return scoring.goodness(model_of(self), self._checked(images), backend, precision)
 
     def predict(
@@ -142,8 +172,9 @@ class Network(nn.Module):
     ) -> Tensor:
         """The class index (B,) of each image.
 
-        ``cascade=(depth, keep)`` scores every label through the first ``depth`` layers and only
-        the best ``keep`` through the rest. That is faster and no longer exact.
+        ``cascade=(depth, keep)`` scores every label through the first ``depth`` blocks and only
+        the best ``keep`` through the rest. That is faster and no longer exact. It is for the
+        embedded form.
         """
         model, decode = model_of(self), list(self.decode_layers)
         return scoring.predict(model, decode, self._checked(images), backend, precision, cascade)
@@ -153,7 +184,10 @@ class Network(nn.Module):
         storage.write(Path(path).expanduser(), as_saved(self))
 
     def extra_repr(self) -> str:
-        return f"{self.input_shape}, {self.num_classes}, {self.architecture.text!r}"
+        blocks, text = self.architecture.blocks, self.architecture.text
+        more = f", form='anchored', cells={self.architecture.layers[0].cells}"
+        more = more * self.architecture.anchored + f", block_size={blocks}" * (max(blocks) > 1)
+        return f"{self.input_shape}, {self.num_classes}, {text!r}{more}"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_shapes" in state:  # pickled by the first release
@@ -171,7 +205,7 @@ class Network(nn.Module):
 def model_of(net: Network) -> Model:
     """The network's own tensors, not copies."""
     layers = [
-        LayerTensors(layer.weight, layer.bias, layer.running_mean, layer.running_var)
+        LayerTensors(*[getattr(layer, name) for name in LayerTensors._fields])
         for layer in net.layers
     ]
     head = None if net.head is None else (net.head.weight, net.head.bias)
@@ -191,6 +225,9 @@ def as_saved(net: Network) -> storage.Saved:
         "input_shape": net.input_shape,
         "num_classes": net.num_classes,
         "layers": net.architecture.text,
+        "form": net.form,
+        "cells": net.architecture.layers[0].cells or None,
+        "block_size": net.architecture.blocks,
         "decode_layers": net.decode_layers,
         "class_names": net.class_names,
         "head": net.head is not None,

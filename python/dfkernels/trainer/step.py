@@ -20,7 +20,7 @@ from ..engines.fused import FusedEngine
 from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
-from ..method.step_options import Options, make_options
+from ..method.step_options import Options, check_form, make_options
 from ..network import Network, add_head, model_of
 from .ramp import Ramp, check_share
 
@@ -33,7 +33,8 @@ class Trainer:
         rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
             fixed random projections, for which ``net`` should have ``shortcuts=True``. ``"bp"`` is
             backpropagation, and gives ``net`` a linear head.
-        window: how many layers each loss reaches, its own included (2). 1 is greedy.
+        window: how many layers each loss reaches, its own included. The default is the longest
+            block and one more, so 2 without blocks. 1 is greedy.
         backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
         negatives: wrong labels an image (9), or all of them if there are fewer.
         margin: by how much the positive goodness should beat the hardest negative (0.2).
@@ -45,18 +46,25 @@ class Trainer:
         total_steps: the rate falls along a cosine to 0 over this many steps. Without it, the rate
             is constant.
         seed: fixes the wrong labels that are drawn, the noise and DF-R's projections (0).
-        loss: ``"margin"`` (the default), Hinton's ``"threshold"``, or ``"symba"``.
+        loss: in the embedded form ``"margin"`` (the default), Hinton's ``"threshold"``, or
+            ``"symba"``. In the anchored form ``"softmax"`` (the default) or ``"margin"``.
         mining: the loss takes the ``"max"`` (the default) or the ``"mean"`` of the negatives.
         threshold: the threshold loss's (3).
         alpha: the steepness of SymBa's loss (4).
         warmup_steps: the rate rises linearly over this many steps (0).
-        weight_decay: decoupled, as in AdamW, on the weights but not biases or embedding (0).
+        weight_decay: decoupled, as in AdamW, on the weights only (0).
         embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (10).
         gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
         ramp: the share of ``total_steps`` that draws fewer negatives (0): one for a fifth of it,
             and then three. It ends early on easy data. Without it, hard data can collapse.
+        smoothing: the softmax loss's label smoothing (0).
+        anchor_lr_scale: the anchors' rate, as a multiple of ``lr`` (32).
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.
+
+    ``negatives``, ``ramp``, ``reg``, ``mining``, ``threshold``, ``alpha`` and
+    ``embedding_lr_scale`` are for the embedded form only, and ``smoothing`` and
+    ``anchor_lr_scale`` for the anchored form.
     """
 
     def __init__(
@@ -64,14 +72,16 @@ class Trainer:
     ) -> None:
         if not isinstance(net, Network):
             raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
-        checked = make_options(options)
+        checked = make_options(options, net.form)
+        checked.window_in(net.architecture)
+        check_form({"ramp": ramp} if ramp else {}, net.form)
         if net.head is not None and checked.rule != "bp":
             raise ValueError(f"the network has a head, which rule={checked.rule!r} does not train")
         self._ramp = ramp if isinstance(ramp, Ramp) else _make_ramp(ramp, checked)
         ranks = Ranks.current() if distributed else Ranks()
-        device = backends.training_device(checked.backend, net.embedding.device)
+        device = backends.training_device(checked.backend, model_of(net).device)
         self._backend = choose_backend(
-            checked.backend, checked.precision, device, head=checked.rule == "bp"
+            model_of(net), checked.backend, checked.precision, device, head=checked.rule == "bp"
         )
         self._engine: Engine
         # Buffers made in inference mode could not be written outside it.
@@ -105,12 +115,13 @@ class Trainer:
         self._engine.set_lr(check_number("lr", value))
 
     def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
-        """Takes one Adam step, and returns each layer's loss and goodness.
+        """Takes one Adam step, and returns each block's loss and goodness.
 
         Args:
             images: (B, C, H, W), (B, H, W, C) or (B, H, W); float, or uint8 for 0 to 255.
             labels: (B,) class indices.
-            wrong_labels: (B, N) labels of the negative rows. Without them, they are drawn.
+            wrong_labels: (B, N) labels of the negative rows. Without them, they are drawn. The
+                anchored form takes none.
 
         Raises:
             FloatingPointError: a layer's loss is not finite. The network is left as it was.
@@ -119,8 +130,9 @@ class Trainer:
         """
         images, labels = self._checked(images, labels)
         most = self._engine.options.negatives
-        drawn = min(self._ramp.negatives(most) if self._ramp else most, self.net.num_classes - 1)
-        negatives = drawn if wrong_labels is None else self._checked_wrong(wrong_labels, labels)
+        negatives = self._negatives(
+            wrong_labels, labels, self._ramp.negatives(most) if self._ramp else most
+        )
         with torch.inference_mode(False):
             self._engine.follow(model_of(self.net))
             result = self._engine.step(images, labels, negatives)
@@ -128,13 +140,15 @@ class Trainer:
             self._ramp.advance(result, self.net.decode_layers if self.net.head is None else [0])
         return result
 
-    def gradients(self, images: Any, labels: Any, wrong_labels: Any) -> dict[str, Tensor]:
+    def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
         """The gradient that ``step`` would give to Adam, by parameter name. Changes nothing."""
         images, labels = self._checked(images, labels)
-        wrong_labels = self._checked_wrong(wrong_labels, labels)
+        if wrong_labels is None and not self.net.architecture.anchored:
+            raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
+        negatives = self._negatives(wrong_labels, labels, 0)
         with torch.inference_mode(False):
             self._engine.follow(model_of(self.net))
-            return self._engine.gradients(images, labels, wrong_labels)
+            return self._engine.gradients(images, labels, negatives)
 
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found."""
@@ -169,7 +183,13 @@ class Trainer:
             check_label_range(labels, self.net.num_classes)
         return images, labels
 
-    def _checked_wrong(self, wrong_labels: Any, labels: Tensor) -> Tensor:
+    def _negatives(self, wrong_labels: Any, labels: Tensor, wanted: int) -> Tensor | int:
+        """The wrong labels that were given, checked, or else how many to draw."""
+        anchored = self.net.architecture.anchored
+        if wrong_labels is None:
+            return 0 if anchored else min(wanted, self.net.num_classes - 1)
+        if anchored:
+            raise ValueError("wrong_labels has no meaning in the anchored form: it scores them all")
         wrong = as_labels(wrong_labels, len(labels), "wrong_labels", ndim=2)
         if wrong.shape[1] == 0:
             raise ValueError("wrong_labels is empty: each image needs at least one")

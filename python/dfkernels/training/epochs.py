@@ -108,12 +108,12 @@ class Loop:
         title = f"epoch {epoch}/{settings.epochs} on {backend}"
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
-        meter.carry_on(place.sums, place.images, self.net.embedding)
+        meter.carry_on(place.sums, place.images, self.net.layers[0].bias)
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
                 images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
                 result = self.trainer.step(images, labels)
-                meter.add(result)
+                meter.add(result, labels if self.net.architecture.anchored else None)
                 place.batches += 1
                 for callback in self.callbacks:
                     callback.on_step((epoch - 1) * steps + place.batches, result)

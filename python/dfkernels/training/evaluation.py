@@ -20,7 +20,8 @@ BATCH_SIZE: Final = 256
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What :func:`evaluate` returns. The lists are empty for a network with a head."""
+    """What :func:`evaluate` returns. The lists go by block, which by default is by layer. They
+    are empty for a network with a head."""
 
     accuracy: float
     layer_accuracy: list[float]
@@ -43,7 +44,7 @@ def evaluate(
     has one. Labels are matched to ``net.class_names``."""
     if not isinstance(net, Network):
         raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
-    backend = choose_backend(backend, precision, model_of(net).device, net.head is not None).name
+    backend = choose_backend(model_of(net), backend, precision).name
     main, held_out = open_data(data, root, net.input_shape)
     split = held_out or main
     split.relabel(net.class_names)
@@ -64,7 +65,7 @@ def warn_of_scale(net: Network, unit_range: bool) -> None:
 def measure(
     net: Network, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
 ) -> Evaluation:
-    depth = len(net.layers) if net.head is None else 0
+    depth = len(net.architecture.tops) if net.head is None else 0
     count, totals = 0, torch.zeros(1 + depth + depth * depth, dtype=torch.float64)
     correct, separation, spans = totals.split([1, depth, depth * depth])
     spans = spans.view(depth, depth)  # [first, last]: images that those layers together get right
@@ -84,7 +85,7 @@ def measure(
         separation += goodness[true].sum(dim=0)
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
-    summed = totals.to(net.embedding.device)
+    summed = totals.to(model_of(net).device)
     ranks.add_up([summed])
     totals.copy_(summed).div_(count)
     pairs = [(first, last) for first in range(depth) for last in range(first, depth)]

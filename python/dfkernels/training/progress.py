@@ -37,9 +37,9 @@ class EpochMeter:
         self.sums = None if sums is None else like.new_tensor(sums)
         self.images = self.earlier_images = images
 
-    def add(self, result: StepResult) -> None:
+    def add(self, result: StepResult, labels: torch.Tensor | None) -> None:
         count = len(result.goodness)
-        correct = count_correct(result, self.decode_layers)[None]
+        correct = count_correct(result, self.decode_layers, labels)[None]
         sums = torch.cat([result.loss * count, correct])
         self.sums = sums if self.sums is None else self.sums + sums
         self.images += count

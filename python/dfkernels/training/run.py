@@ -15,7 +15,7 @@ from .. import callbacks as hooks
 from ..data import named, open_data
 from ..data.labels import choose_classes
 from ..data.splits import Indexed, Split
-from ..method.step_options import Options
+from ..method.step_options import Options, of_form
 from ..network import Network, storage
 from ..trainer import Trainer
 from ..trainer.ramp import Ramp
@@ -71,7 +71,7 @@ def train(
     Keyword Args:
         epochs: passes over the data (3).
         batch_size: images a step (16). A DataLoader keeps its own.
-        layers: as for :class:`Network`.
+        layers, form, cells, block_size: as for :class:`Network`.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
             labels that occur, and ``model.class_names`` lists them.
@@ -148,8 +148,8 @@ class _Request:
             "val": source(self.val),
             "root": self.root and source(Path(self.root)),
             "fingerprint": training.fingerprint(),
-            "settings": asdict(self.settings),
-            "options": asdict(self.options),
+            "settings": of_form(asdict(self.settings), self.settings.form),
+            "options": of_form(asdict(self.options), self.settings.form),
             "callbacks": hooks.describe(self.callbacks),
         }
 
@@ -181,9 +181,14 @@ def _run(
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
         net = _make_network(training, settings, options)
         steps = training.steps(settings.batch_size)
-        options = replace(options, total_steps=options.total_steps or settings.epochs * steps)
-        ramp = Ramp(settings.ramp, steps, settings.epochs) if net.head is None else None
-        trainer = Trainer(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **asdict(options))
+        total_steps = options.total_steps or settings.epochs * steps
+        options = replace(
+            options, total_steps=total_steps, window=options.window_in(net.architecture)
+        )
+        has_negatives = net.head is None and not net.architecture.anchored
+        ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
+        given = of_form(asdict(options), net.form)
+        trainer = Trainer(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **given)
         callbacks, shown = request.callbacks if job.leads else [], progress and job.leads
         loop = Loop(
             trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
@@ -232,6 +237,9 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         training.input_shape,
         len(training.names),
         settings.layers,
+        form=settings.form,
+        cells=settings.cells,
+        block_size=settings.block_size,
         decode_layers=None if isinstance(decode, str) else decode,
         class_names=training.names,
         head=options.rule == "bp",

@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..checks import check_choice, check_integer, check_number
-from ..method.step_options import Options, make_options
+from ..method.architecture import check_block_size, check_cells
+from ..method.step_options import Options, check_form, make_options, of_form
 from ..trainer.ramp import check_share
 from .recipes import RECIPES
 
@@ -24,6 +25,9 @@ class Settings:
     flip: bool = False
     checkpoint_seconds: float = 60.0
     ramp: float = 0.5
+    form: str = "embedded"
+    cells: int | None = None
+    block_size: int | Sequence[int] = 1
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -32,6 +36,8 @@ class Settings:
             "crop": check_integer("crop", self.crop, 0),
             "checkpoint_seconds": check_number("checkpoint_seconds", self.checkpoint_seconds),
             "ramp": check_share(self.ramp),
+            "cells": check_cells(self.form, self.cells),
+            "block_size": check_block_size(self.block_size),
         }
         if not isinstance(self.flip, bool):
             raise TypeError(f"flip must be True or False, found {self.flip!r}")
@@ -57,8 +63,9 @@ def make_settings(
     """What is given comes before the recipe, and the recipe before the defaults."""
     if recipe is not None:
         check_choice("recipe", recipe, RECIPES)
-        given = {**RECIPES[recipe], **given}
+        given = {**of_form(RECIPES[recipe], given.get("form", Settings.form)), **given}
     names = [field.name for field in fields(Settings)]
     rest = {name: value for name, value in given.items() if name not in names}
-    options = make_options(rest, (*other_names, *names))
-    return Settings(**{name: given[name] for name in names if name in given}), options
+    settings = Settings(**{name: given[name] for name in names if name in given})
+    check_form(given, settings.form)
+    return settings, make_options(rest, settings.form, (*other_names, *names))

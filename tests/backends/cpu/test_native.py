@@ -24,8 +24,9 @@ def rebuilt(call, *operands, context=None):
         Case((3, 7, 9), layers="17,70p,5"),
         Case((1, 9, 6), layers="5p,6,7", window=3, norm="all"),
         Case((1, 9, 11), layers="3,4p,5p", rule="df-r", window=3),
+        Case((3, 7, 9), 5, "17,7p,5", form="anchored", cells=3, block_size=(2, 1)),
     ],
-    ids=["df-o", "dense", "df-r"],
+    ids=["df-o", "dense", "df-r", "anchored"],
 )
 def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeypatch, threads):
     threads(2)
@@ -44,8 +45,9 @@ def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeyp
     assert_agrees(case, "cpu")
 
 
-def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, threads):
-    case = Case((2, 12, 10), layers="20,130p,70,9", batch=7, steps=2)
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, form, threads):
+    case = Case((2, 12, 10), layers="20,130p,70,9", batch=7, steps=2, form=form)
     results = []
     for count in (1, 2, 7):
         threads(count)
@@ -54,12 +56,13 @@ def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, th
     assert same_bits(results[0], results[2])
 
 
-@pytest.fixture(params=["df-o", "df-r"])
+@pytest.fixture(params=[("embedded", "df-o"), ("embedded", "df-r"), ("anchored", "df-o")])
 def calls(request):
     """The native calls of a real step, which has left valid contents in their buffers."""
-    net, images, labels, _ = Case().draw()
-    engine = engine_for(net, "cpu", rule=request.param)
-    engine.step(images, labels, 3)
+    form, rule = request.param
+    net, images, labels, _ = Case(form=form).draw()
+    engine = engine_for(net, "cpu", rule=rule)
+    engine.step(images, labels, 3 * (form == "embedded"))
     launches = [each for some in engine.launches.values() for each in some]
     return [call for call in launches if isinstance(call, NativeCall)]
 
@@ -110,6 +113,7 @@ def test_every_size_is_checked(calls, value):
         "rows",
         "senders",
         "group_size",
+        "cells",
     )
     for call in calls:
         for path, operands in changed(call.operands, lambda v: value if type(v) is int else None):
@@ -125,7 +129,9 @@ def test_every_index_is_checked(calls, value):
         indices = []
         if call.name in ("prepare", "forward", "update") and op.shape.index == 0:
             indices.append(op.input.labels[-1, :1])
-        if call.name in ("feedback", "update"):
+        if call.name in ("forward", "update") and op.shape.cells:
+            indices.append(op.anchoring.labels[-1])
+        if call.name in ("feedback", "update") and not op.shape.cells:
             indices.append(op.error.hardest[-1, -1:])
         for index in indices:
             valid = index.clone()
@@ -136,12 +142,12 @@ def test_every_index_is_checked(calls, value):
 
 
 def test_strides_and_stale_builds_are_refused(calls):
-    pack = calls[0]
-    shape, weight, *rest = pack.operands
+    forward = next(call for call in calls if call.name == "forward")
+    op, weight = forward.operands
     with pytest.raises(TypeError, match="contiguous"):
-        rebuilt(pack, shape, weight.mT, *rest)
+        rebuilt(forward, op, weight.mT)
     with pytest.raises(ValueError, match="reinstall"):
-        rebuilt(pack, *pack.operands, 0)()
+        rebuilt(forward, op, weight, 0)()
 
 
 def test_denormals_are_flushed_inside_the_kernels_only(threads):

@@ -147,12 +147,12 @@ def test_steps_queued_behind_a_fault_change_nothing():
 def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):
     monkeypatch.setattr(selfcheck, "_passed", set())
     cpu, good = torch.device("cpu"), Backend("triton", "interpreter", "fp16")
-    selfcheck.check_on_first_use(good, cpu)
+    selfcheck.check_on_first_use(good, cpu, "anchored")
     right = FusedEngine.gradients
     monkeypatch.setattr(FusedEngine, "gradients", lambda *a: {k: -v for k, v in right(*a).items()})
-    selfcheck.check_on_first_use(good, cpu)
+    selfcheck.check_on_first_use(good, cpu, "anchored")
     with pytest.raises(BackendUnavailableError, match=r"self-check.*is off by.*dfkernels doctor"):
-        selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu)
+        selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu, "embedded")
 
 
 def test_a_step_takes_a_tenth_of_the_launches_and_a_quarter_of_the_bytes():

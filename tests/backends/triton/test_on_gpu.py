@@ -18,14 +18,15 @@ def on_gpu(case):
 
 
 @pytest.mark.parametrize("precision", ["fp32", "tf32", "bf16", "fp16"])
-def test_each_precision(precision):
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_each_precision(precision, form):
     from dfkernels.backends.triton.targets import precisions, target_of
 
     device = torch.device("cuda", 0)
     if precision not in precisions(target_of(device)):
         pytest.skip(f"this GPU has no {precision}")
     backend = backends.Backend("triton", "", precision)
-    assert selfcheck.why_wrong(backend, selfcheck.measure(backend, device)) is None
+    assert selfcheck.why_wrong(backend, selfcheck.measure(backend, device, form)) is None
 
 
 def test_a_large_step_repeats_bit_for_bit():

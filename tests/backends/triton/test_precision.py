@@ -43,7 +43,7 @@ def test_fp16_gradients_do_not_underflow_in_a_huge_batch(monkeypatch):
     net, *data = smooth_problem(Case(layers="5,6", negatives=1))
     expected = gradients(net, *data, backend="reference", reg=0.5)
     begin = Schedule.__init__
-    monkeypatch.setattr(Schedule, "__init__", lambda *a, batch, **k: begin(*a, batch=2**30, **k))
+    monkeypatch.setattr(Schedule, "__init__", lambda *a: begin(*a[:4], 2**30, *a[5:]))
     found = gradients(net, *data, backend="triton", precision="fp16", reg=0.5)
     assert_close({name: value * 2**30 / 5 for name, value in found.items()}, expected, 1e-2)
 

@@ -26,7 +26,9 @@ WRITTEN_WHOLE = {
         "pull",
         "squares",
         "moments",
+        "energies",
     ],
+    "score": ["energy", "goodness", "loss", "slopes", "pull"],
     "feedback": ["message", "sums", "partials"],
     "update": ["partials"],
     "pack": ["packed"],
@@ -73,8 +75,9 @@ def hostile(monkeypatch, seed):
         Case((1, 5, 4), 3, "17,18p", batch=3, group_size=2, steps=1),
         Case((1, 5, 4), 3, "3,4p,5", batch=3, group_size=2, steps=1, window=3, norm="all"),
         Case((1, 5, 4), 3, "17,5p", batch=3, group_size=2, steps=1, rule="df-r"),
+        Case((1, 5, 7), 17, "3,17p,4", 3, 1, group_size=2, form="anchored", cells=2, block_size=2),
     ],
-    ids=["df-o", "dense", "df-r"],
+    ids=["df-o", "dense", "df-r", "anchored"],
 )
 def test_results_do_not_depend_on_order_or_on_memory_around(case, monkeypatch):
     seed, expected = well_posed(case)

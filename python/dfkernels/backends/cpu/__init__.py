@@ -7,7 +7,6 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from ...method.architecture import LayerShape
 from ...method.step_options import lr_share
 from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
 from . import library
@@ -15,64 +14,38 @@ from .call import Context, NativeCall
 
 # Small networks gain from several groups a call. One group is the least, whatever its size.
 CHUNK_BYTES: Final = 48 << 20
-# Winograd weights are four times the size of the weights. Past this total, feedback's transposed
-# copies take turns in one buffer, and each is packed just before it is used.
-TRANSPOSED_BYTES: Final = 16 << 20
 
 
 class CpuKernels:
+    """Each call packs its layer's weights into the scratch memory that all calls share."""
+
     dtype = torch.float32
 
-    def __init__(
-        self,
-        shapes: Sequence[LayerShape],
-        weights: Sequence[Tensor],
-        instruction_set: str,
-        transposes: bool,
-    ) -> None:
-        self.shapes, self.weights = shapes, weights
+    def __init__(self, weights: Sequence[Tensor], instruction_set: str) -> None:
+        self.weights = weights
         self.library, self.context = library.load(instruction_set), Context()
-        sizes = [(36 if s.index else 9) * s.in_padded * s.out_padded for s in shapes]
-        self.packed = [weights[0].new_empty(size) for size in sizes]
-        sizes = [0, *(size * transposes for size in sizes[1:])]
-        self.take_turns = 4 * sum(sizes) > TRANSPOSED_BYTES
-        if self.take_turns:
-            shared = weights[0].new_empty(max(sizes))
-            self.transposed = [shared[:size] for size in sizes]
-        else:
-            self.transposed = [weights[0].new_empty(size) for size in sizes]
 
     def images_at_once(self, bytes_per_image: int) -> int:
         return CHUNK_BYTES // bytes_per_image
 
     def begin(self, clock: Clock | None) -> list[Launch]:
-        launches = [self._pack(shape, transposed=False) for shape in self.shapes]
-        if not self.take_turns:
-            kept = [shape for shape in self.shapes if self.transposed[shape.index].numel()]
-            launches += [self._pack(shape, transposed=True) for shape in kept]
-        return launches + ([partial(_tick, clock)] if clock else [])
+        return [partial(_tick, clock)] if clock else []
 
     def prepare(self, op: Prepare) -> list[Launch]:
         return [self._call("prepare", op)]
 
     def forward(self, op: Forward) -> list[Launch]:
-        return [self._call("forward", op, self.packed[op.shape.index])]
+        return [self._call("forward", op, self.weights[op.shape.index])]
 
     def feedback(self, op: Feedback) -> list[Launch]:
-        if op.projection is not None:
-            return [self._call("feedback", op, None)]
-        pack = [self._pack(op.shape, transposed=True)] if self.take_turns else []
-        return [*pack, self._call("feedback", op, self.transposed[op.shape.index])]
+        weight = self.weights[op.shape.index] if op.projection is None else None
+        return [self._call("feedback", op, weight)]
 
     def update(self, op: Update) -> list[Launch]:
-        return [self._call("update", op, None if op.shape.index else self.packed[0])]
+        return [self._call("update", op)]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [self._call("apply", op)]
-
-    def _pack(self, shape: LayerShape, transposed: bool) -> Launch:
-        packed = (self.transposed if transposed else self.packed)[shape.index]
-        return self._call("pack", shape, self.weights[shape.index], packed, transposed)
 
     def _call(self, name: str, *operands: Any) -> Launch:
         return NativeCall(self.library, self.context, name, *operands)

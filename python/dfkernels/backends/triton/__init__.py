@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...method.architecture import LayerShape
 from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
-from . import apply, embedding, feedback, forward, launch, pack, prepare, tiles, update
+from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, tiles, update
 from .autotune import Tuned
 from .targets import DTYPES, Target, target_of
 
@@ -46,7 +46,11 @@ class TritonKernels:
 
     def forward(self, op: Forward) -> list[Launch]:
         _check_offsets(op)  # the other kernels index no further than this one
-        return [self._tuned(forward.forward, op, op.fault)]
+        if op.anchoring.anchors is None:
+            return [self._tuned(forward.forward, op, op.fault)]
+        parts = anchors.energy_parts(op, self.builder)
+        layer = self._tuned(forward.forward, op, energies=parts)
+        return [layer, anchors.score(op, parts, self.builder)]
 
     def feedback(self, op: Feedback) -> list[Launch]:
         return [self._tuned(feedback.feedback, op)]
@@ -56,7 +60,9 @@ class TritonKernels:
         layer = self._tuned(
             update.update, op, *learned, op.running_mean, op.running_var, op.moments
         )
-        if op.shape.index:
+        if op.anchors.value is not None:
+            return [layer, anchors.update_anchors(op, self.builder)]
+        if op.embedding.value is None:
             return [layer]
         sent = embedding.embedding_feedback(op, self.builder)
         # The embedding changes last, since the other two launches read it.
@@ -65,23 +71,24 @@ class TritonKernels:
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]
 
-    def _tuned(self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None) -> Launch:
+    def _tuned(
+        self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor
+    ) -> Launch:
         builder = self.builder
         choices = tiles.candidates(launcher.__name__, builder.target, builder.precision)
-        return Tuned(partial(launcher, op, builder), choices, in_place, builder.target)
+        return Tuned(partial(launcher, op, builder, **more), choices, in_place, builder.target)
 
 
 def _check_offsets(op: Forward) -> None:
-    """Whole rows are addressed with 64 bits. These three counts have 32."""
+    """Whole rows are addressed with 64 bits. These counts have 32."""
     shape, chunk = op.shape, op.chunk
     pixels = shape.height * shape.width
+    rows = min(chunk.group_size, chunk.images) * chunk.rows
     counts = {
         "values in one row": pixels * max(shape.in_padded, shape.out_padded),
         "weights": 9 * shape.in_padded * shape.out_padded,
-        "pixels in the rows of one group": 2
-        * min(chunk.group_size, chunk.images)
-        * chunk.rows
-        * pixels,
+        # Padding to whole cells and segments adds less than a factor of five.
+        "pixels in the rows of one group": (5 if shape.cells else 2) * rows * pixels,
     }
     for what, count in counts.items():
         if count > INT32_LIMIT:

@@ -15,16 +15,18 @@ from .launch import Builder, KernelLaunch
 BLOCK = 512
 
 
-@triton.jit(do_not_specialize=["embedding_size"])
+@triton.jit(do_not_specialize=["labelled_size", "classes"])
 def apply_kernel(
     weight: Block,
     bias: Block,
-    embedding: Block,
+    labelled: Block,  # the embedding or the anchors
+    offsets: Block,
     running_mean: Block,
     running_var: Block,
     moments: Block,
     fault: Block,
-    embedding_size: Block,
+    labelled_size: Block,
+    classes: Block,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
     IN: tl.constexpr,
@@ -41,8 +43,10 @@ def apply_kernel(
     mask = (tap < 9) & (channel < REAL_IN) & (out < REAL_OUT)
     take_gradient(zero, weight, index, i, 9 * IN * OUT, mask, True, True)
     take_gradient(zero, bias, i, i, OUT, i < REAL_OUT, True, True)
-    if embedding is not None:
-        take_gradient(zero, embedding, i, i, embedding_size, i < embedding_size, True, True)
+    if labelled is not None:
+        take_gradient(zero, labelled, i, i, labelled_size, i < labelled_size, True, True)
+    if offsets is not None:
+        take_gradient(zero, offsets, i, i, classes, i < classes, True, True)
     real = i < REAL_IN
     means, variances = moments + i, moments + REAL_IN + i
     take_moment(tl.load(means, mask=real, other=0.0), running_mean + i, means, real, True)
@@ -51,20 +55,25 @@ def apply_kernel(
 
 def apply(op: Parameters, builder: Builder) -> KernelLaunch:
     shape = op.shape
-    embedding_size = 0 if op.embedding.value is None else op.embedding.value.numel()
+    labelled = op.anchors if shape.cells else op.embedding
+    labelled_size, classes = (
+        0 if each.value is None else each.value.numel() for each in (labelled, op.offsets)
+    )
     return builder.launch(
         apply_kernel,
         op,
-        triton.cdiv(max(9 * shape.in_padded * shape.out_padded, embedding_size), BLOCK),
+        triton.cdiv(max(9 * shape.in_padded * shape.out_padded, labelled_size), BLOCK),
         None,
         weight=learned_args(op.weight, op.clock),
         bias=learned_args(op.bias, op.clock),
-        embedding=learned_args(op.embedding, op.clock) if embedding_size else None,
+        labelled=learned_args(labelled, op.clock) if labelled_size else None,
+        offsets=learned_args(op.offsets, op.clock) if classes else None,
         running_mean=op.running_mean,
         running_var=op.running_var,
         moments=op.moments,
         fault=op.clock.fault,
-        embedding_size=embedding_size,
+        labelled_size=labelled_size,
+        classes=classes,
         REAL_IN=shape.in_channels,
         REAL_OUT=shape.out_channels,
         IN=shape.in_padded,

@@ -20,6 +20,7 @@ class InputArgs(NamedTuple):
     labels: Tensor | None
     embedding: Tensor | None
     first: tl.constexpr
+    colours: tl.constexpr  # the first layer's channels that are the image's
     height: tl.constexpr
     width: tl.constexpr
     channels: tl.constexpr  # padded
@@ -30,13 +31,13 @@ class InputArgs(NamedTuple):
 def input_args(source: operands.Input, shape: LayerShape, chunk: Chunk) -> InputArgs:
     sizes = shape.height, shape.width, shape.in_padded, chunk.rows, chunk.statistics_rows
     pointers = source.x, source.statistics, source.labels, source.embedding
-    return InputArgs(*pointers, *constants(shape.index == 0, *sizes))
+    return InputArgs(*pointers, *constants(shape.index == 0, shape.colours, *sizes))
 
 
 class ErrorArgs(NamedTuple):
     h: Tensor
     choice: Tensor | None
-    hardest: Tensor
+    hardest: Tensor | None
     pull: Tensor | None
     messages: Tensor | None
     sums: Tensor | None
@@ -45,6 +46,8 @@ class ErrorArgs(NamedTuple):
     width: tl.constexpr
     channels: tl.constexpr  # padded
     pool: tl.constexpr  # 0 or 1
+    down: tl.constexpr  # cells; 0 in the embedded form
+    across: tl.constexpr
     rows: tl.constexpr
     statistics_rows: tl.constexpr
     own: tl.constexpr  # 0 or 1
@@ -58,7 +61,7 @@ class ErrorArgs(NamedTuple):
 def error_args(error: operands.Error, shape: LayerShape, chunk: Chunk) -> ErrorArgs:
     pointers = error.h, error.choice, error.hardest, error.pull
     received = error.messages, error.sums, error.statistics
-    sizes = *shape.stored, int(shape.pool), chunk.rows, chunk.statistics_rows
+    sizes = *shape.stored, int(shape.pool), *shape.grid, chunk.rows, chunk.statistics_rows
     terms = int(error.pull is not None), error.senders, error.live_rows(chunk)
     flags = error.dense, error.dense_messages, error.pulls_all
     return ErrorArgs(*pointers, *received, *constants(*sizes, *terms, *flags))

@@ -47,7 +47,7 @@ def feedback_kernel(
     PIXELS: tl.constexpr = target.height * target.width
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
     SKIPPED: tl.constexpr = target.channels - CHANNELS
-    PULL_LATER: tl.constexpr = error.senders == 0
+    PULL_LATER: tl.constexpr = error.senders + error.down == 0
     UNPOOL: tl.constexpr = 0 if PROJECT else error.pool
     STEPS: tl.constexpr = error.channels // BLOCK_K  # for each tap
 

@@ -2,23 +2,28 @@
 
 Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
 Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
-         hardest negative and pull
+         hardest negative and pull. In the anchored form, the parts of each cell's energy in
+         place of the last four, which ``anchors`` finishes
 Never in memory: the normalised input, the pre-activation, an im2col matrix
 
-An implicit GEMM. Its M axis runs over one group's (row, image, pixel, corner of the pool): positive
-rows come first, so that only the leading tiles take statistics, and a pool's four inputs are
-neighbours, so that it reduces within the tile.
+An implicit GEMM. Its M axis runs over one group's (row, image, cell, pixel, corner of the pool):
+positive rows come first, so that only the leading tiles take statistics, and a pool's four inputs
+are neighbours, so that it reduces within the tile.
 """
+
+from dataclasses import replace
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ..operands import Forward
 from .arguments import Block, input_args, objective_args
+from .cells import cell_args, locate, segments_in_row
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
 from .loads import group_extent, load_input
-from .loss import finish_loss
+from .loss import finish_loss, report_fault
 from .tiles import Tile
 
 
@@ -84,6 +89,7 @@ def forward_kernel(
     fault: Block,
     squares: Block,  # partials: (images, rows, segments, columns)
     moments: Block,  # partials: (groups, moment_tiles, 3, C_out)
+    energies: Block,  # partials: (images, cells, segments, C_out)
     counters: Block,  # (groups,)
     images: Block,
     group_size: Block,
@@ -91,20 +97,20 @@ def forward_kernel(
     moment_tiles: Block,
     fault_code: Block,
     objective: Block,
+    cells: Block,
     REAL_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,
     POOL: tl.constexpr,
-    SEGMENT: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
     BLOCK_K: tl.constexpr,
 ) -> None:
     ROWS: tl.constexpr = source.rows
-    WIDTH: tl.constexpr = source.width >> POOL
-    PIXELS: tl.constexpr = (source.height >> POOL) * WIDTH
-    SEGMENTS: tl.constexpr = (PIXELS + SEGMENT - 1) // SEGMENT
-    SPAN: tl.constexpr = SEGMENTS * SEGMENT  # a row's pixels, padded so no segment holds two rows
+    WIDTH: tl.constexpr = cells.width
+    PIXELS: tl.constexpr = cells.height * WIDTH
+    SEGMENT: tl.constexpr = cells.segment
+    SEGMENTS: tl.constexpr = cells.down * cells.across * cells.segments  # in a row
     BLOCK_P: tl.constexpr = BLOCK_M >> (2 * POOL)  # output pixels in a tile
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
     DEPTH: tl.constexpr = 9 * source.channels
@@ -117,9 +123,7 @@ def forward_kernel(
     real = channel < CHANNELS
 
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(
-        tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, SPAN, PIXELS
-    )
+    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, cells)
     y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
     x = (pixel % WIDTH << POOL) + (lane & POOL)
     z = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
@@ -130,9 +134,7 @@ def forward_kernel(
         right = tl.load(weights + k[:, None] * CHANNELS + channel[None, :], mask=mask, other=0.0)
         z = tl.dot(left.to(right.dtype), right, z, input_precision=PRECISION)
 
-    row, pixel, valid = locate(
-        tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, SPAN, PIXELS
-    )
+    row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, cells)
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
@@ -147,11 +149,17 @@ def forward_kernel(
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
 
-    by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
-    heads = tile * BLOCK_P + tl.arange(0, BLOCK_P // SEGMENT) * SEGMENT
-    head_row, head_pixel, head_valid = locate(heads, first, count, ROWS, SPAN, PIXELS)
-    part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
-    tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
+    heads = tile * (BLOCK_P // SEGMENT) + tl.arange(0, BLOCK_P // SEGMENT)
+    if squares is not None:
+        by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
+        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, ROWS, cells)
+        part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
+        tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
+    if energies is not None:
+        energy = tl.sum(tl.reshape(out * out, (BLOCK_P // SEGMENT, SEGMENT, BLOCK_N)), axis=1)
+        lines = energies + (first.to(tl.int64) * SEGMENTS + heads) * CHANNELS
+        kept = (heads < count * SEGMENTS)[:, None] & real[None, :]
+        tl.store(lines[:, None] + channel[None, :], energy, mask=kept)
 
     if statistics is not None:
         moments += group.to(tl.int64) * moment_tiles * (3 * CHANNELS)
@@ -166,10 +174,11 @@ def forward_kernel(
             tl.store(pointers + 2 * CHANNELS, tl.sum(gaps * gaps, axis=0), mask=real)
 
     if arrives_last(counters + group, tiles * COLUMNS):
-        PARTS: tl.constexpr = SEGMENTS * COLUMNS
-        scores = goodness + first * ROWS
-        parts = squares + first.to(tl.int64) * (ROWS * PARTS)
-        finish_goodness(parts, scores, count * ROWS, PARTS, PIXELS * REAL_CHANNELS)
+        if squares is not None:
+            PARTS: tl.constexpr = SEGMENTS * COLUMNS
+            scores = goodness + first * ROWS
+            parts = squares + first.to(tl.int64) * (ROWS * PARTS)
+            finish_goodness(parts, scores, count * ROWS, PARTS, PIXELS * REAL_CHANNELS)
         if statistics is not None:
             table = statistics + group.to(tl.int64) * (3 * CHANNELS)
             finish_statistics(moments, table, moment_tiles, CHANNELS)
@@ -179,47 +188,28 @@ def forward_kernel(
                 scores, loss + first, hardest + first, pull + 2 * first, count, objective, ROWS
             )
             if not finite:
-                # Only the first fault is kept. It is read by later launches, so needs no ordering.
-                tl.atomic_cas(fault, 0, fault_code, sem="relaxed", scope="gpu")
+                report_fault(fault, fault_code)
 
 
-@triton.jit
-def locate(
-    position: Block,
-    first: Block,
-    count: Block,
-    ROWS: tl.constexpr,
-    SPAN: tl.constexpr,
-    PIXELS: tl.constexpr,
-) -> Block:
-    """For positions (row, image, pixel) of a group: the chunk's row, the pixel, and which exist."""
-    unit = position // SPAN
-    pixel = position % SPAN
-    valid = (unit < count * ROWS) & (pixel < PIXELS)
-    return (first + unit % count) * ROWS + unit // count, pixel, valid
-
-
-def segment_size(pixels: int, most: int) -> int:
-    """The longest power of two that pads a row by at most a sixteenth. Goodness is summed a segment
-    at a time, alike in every row, so that equal rows tie exactly."""
-    size = most
-    while -pixels % size > pixels // 16:
-        size //= 2
-    return size
-
-
-def forward(op: Forward, builder: Builder, tile: Tile) -> KernelLaunch:
+def forward(
+    op: Forward, builder: Builder, tile: Tile, energies: Tensor | None = None
+) -> KernelLaunch:
     shape, chunk = op.shape, op.chunk
     pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
     positions = chunk.images * chunk.rows * pixels * corners
     tile = builder.fit(tile, positions, shape.out_padded, 9 * shape.in_padded)
-    block = tile.m // corners
-    segment = segment_size(pixels, block)
-    segments = triton.cdiv(pixels, segment)
-    span = min(chunk.group_size, chunk.images) * segments * segment
+    if energies is None:
+        cells = cell_args(shape, tile.m // corners)
+    else:
+        cells = cell_args(shape)
+        tile = replace(tile, m=max(tile.m, cells.segment.value * corners))
+    block, segments = tile.m // corners, segments_in_row(cells)
+    span = min(chunk.group_size, chunk.images) * segments * cells.segment.value
     tiles = triton.cdiv(chunk.rows * span, block)
     moment_tiles = triton.cdiv(chunk.statistics_rows * span, block)
     columns = triton.cdiv(shape.out_padded, tile.n)
+    embedded = shape.scored and not shape.cells
+    squares = chunk.images * chunk.rows * segments * columns
     moments = chunk.groups * moment_tiles * 3 * shape.out_padded
     return builder.launch(
         forward_kernel,
@@ -231,13 +221,14 @@ def forward(op: Forward, builder: Builder, tile: Tile) -> KernelLaunch:
         bias=op.bias,
         h=op.h,
         choice=op.choice,
-        goodness=op.goodness,
+        goodness=op.goodness if embedded else None,
         statistics=op.statistics,
-        loss=op.loss,
+        loss=op.loss if embedded else None,
         hardest=op.hardest,
-        pull=op.pull,
+        pull=op.pull if embedded else None,
         fault=op.fault,
-        squares=builder.scratch("squares", chunk.images * chunk.rows * segments * columns),
+        squares=builder.scratch("squares", squares) if embedded else None,
+        energies=energies,
         moments=None if op.statistics is None else builder.scratch("partials", moments),
         counters=builder.counters(chunk.groups),
         images=chunk.images,
@@ -246,8 +237,8 @@ def forward(op: Forward, builder: Builder, tile: Tile) -> KernelLaunch:
         moment_tiles=moment_tiles,
         fault_code=op.fault_code,
         objective=objective_args(op.objective),
+        cells=cells,
         REAL_CHANNELS=shape.out_channels,
         CHANNELS=shape.out_padded,
         POOL=int(shape.pool),
-        SEGMENT=segment,
     )

@@ -46,12 +46,13 @@ def load_input(
     pixel = y * source.width + x
     shift = down * source.width + across
     if source.first:
-        label = tl.load(source.labels + row, mask=valid, other=0)
-        image = (row // source.rows).to(tl.int64) * (CHANNELS - 1) * PIXELS
-        is_label = (channel == CHANNELS - 1)[None, :]
-        from_image = (source.x + image + pixel)[:, None] + (channel * PIXELS + shift)[None, :]
-        from_label = (source.embedding + label * PIXELS + pixel)[:, None] + shift[None, :]
-        values = tl.load(tl.where(is_label, from_label, from_image), mask=inside, other=0.0)
+        image = (row // source.rows).to(tl.int64) * source.colours * PIXELS
+        pointers = (source.x + image + pixel)[:, None] + (channel * PIXELS + shift)[None, :]
+        if source.embedding is not None:
+            label = tl.load(source.labels + row, mask=valid, other=0)
+            from_label = (source.embedding + label * PIXELS + pixel)[:, None] + shift[None, :]
+            pointers = tl.where((channel == source.colours)[None, :], from_label, pointers)
+        values = tl.load(pointers, mask=inside, other=0.0)
     else:
         centre = source.x + row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS
         values = tl.load(
@@ -123,8 +124,8 @@ def load_error(
 
     The last term is the gradient through the statistics, and reaches only the n values that they
     were taken over. With ``UNPOOL`` = 1, (y, x) are on the convolution's grid; with 0, on h's.
-    With ``PULL_LATER`` there is no message and the caller scales its result by the pull, so that
-    h goes to the matrix unit just as it is stored.
+    With ``PULL_LATER`` there is no message and the caller scales its result by the row's pull, so
+    that h goes to the matrix unit just as it is stored.
     """
     CHANNELS: tl.constexpr = error.channels
     ROW_SIZE: tl.constexpr = error.height * error.width * CHANNELS
@@ -142,7 +143,14 @@ def load_error(
         result = h
     else:
         h = h.to(tl.float32)
-        if error.own:
+        if error.own and error.down:
+            cell = (y >> UNPOOL) * error.down // error.height * error.across
+            cell += (x >> UNPOOL) * error.across // error.width
+            pulls = (
+                error.pull + (image.to(tl.int64) * (error.down * error.across) + cell) * CHANNELS
+            )
+            result = tl.load(pulls[:, None] + channel[None, :], mask=mask, other=0.0) * h
+        elif error.own:
             result = load_pull(error, images, image, slot, valid)[:, None] * h
         else:
             result = tl.zeros_like(h)

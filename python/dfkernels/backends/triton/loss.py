@@ -1,10 +1,16 @@
-"""The end of the forward kernel: each image's loss, and with it the image's live rows."""
+"""The end of the forward kernel: each image's loss, and its slope."""
 
 import triton
 import triton.language as tl
 
 from .arguments import Block
 from .handover import load_partial
+
+
+@triton.jit
+def report_fault(fault: Block, code: Block) -> None:
+    """Only the first fault is kept. It is read by later launches, so it needs no ordering."""
+    tl.atomic_cas(fault, 0, code, sem="relaxed", scope="gpu")
 
 
 @triton.jit
@@ -67,3 +73,26 @@ def finish_loss(
         tl.store(pull + 2 * image, -up, mask=valid)
         tl.store(pull + 2 * image + 1, down, mask=valid)
     return tl.sum(total, axis=0) < float("inf")
+
+
+@triton.jit
+def anchored_loss(objective: Block, g: Block, label: Block, CLASSES: tl.constexpr) -> Block:
+    """One image's loss and slopes, from a block that holds the goodness of every class."""
+    k = tl.arange(0, g.shape[0])
+    real, true = k < CLASSES, k == label
+    positive = tl.sum(tl.where(true, g, 0.0), axis=0)
+    if objective.kind == "margin":
+        wrong = tl.where(real & ~true, g, -float("inf"))
+        largest = tl.max(wrong, axis=0)
+        hardest = tl.min(tl.where(wrong == largest, k, CLASSES), axis=0)  # the first of equals
+        value = tl.maximum(objective.constant + largest - positive, 0.0)
+        slope = tl.where(value > 0, 1.0, 0.0)
+        slopes = tl.where(k == hardest, slope, tl.where(true, -slope, 0.0))
+    else:
+        largest = tl.max(tl.where(real, g, -float("inf")), axis=0)
+        weights = tl.where(real, tl.exp(g - largest), 0.0)
+        total = tl.sum(weights, axis=0)
+        target = tl.where(true, 1 - objective.constant, 0.0) + objective.constant / CLASSES
+        value = tl.log(total) + tl.sum(tl.where(real, target * (largest - g), 0.0), axis=0)
+        slopes = weights / total - target
+    return value, slopes

@@ -42,13 +42,13 @@ def prepare_kernel(
     BLOCK_ROWS: tl.constexpr,
 ) -> None:
     PIXELS: tl.constexpr = source.height * source.width
-    COLOURS: tl.constexpr = source.channels - 1
+    COLOURS: tl.constexpr = source.colours
     group = tl.program_id(0) // source.channels
     channel = tl.program_id(0) % source.channels
     first, count = group_extent(group, images, group_size)
     is_label = channel == COLOURS
 
-    if is_label:  # the only program that touches this group's labels
+    if channel == source.channels - 1:  # the only program that touches this group's labels
         row = tl.arange(0, BLOCK_ROWS)[None, :]
         for start in range(0, count, BLOCK_IMAGES):
             image = first + start + tl.arange(0, BLOCK_IMAGES)
@@ -81,14 +81,15 @@ def prepare_kernel(
         squares = tl.zeros((16, 256), tl.float32)
         for start in range(0, planes, 16):
             plane = start + tl.arange(0, 16)
-            labelled = (
-                first + plane // source.statistics_rows
-            ) * source.rows + plane % source.statistics_rows
-            label = tl.load(
-                source.labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0
-            )
-            of_image = source.x + ((first + plane).to(tl.int64) * COLOURS + channel) * PIXELS
-            origin = tl.where(is_label, source.embedding + label * PIXELS, of_image)
+            origin = source.x + ((first + plane).to(tl.int64) * COLOURS + channel) * PIXELS
+            if source.embedding is not None:
+                labelled = (
+                    first + plane // source.statistics_rows
+                ) * source.rows + plane % source.statistics_rows
+                label = tl.load(
+                    source.labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0
+                )
+                origin = tl.where(is_label, source.embedding + label * PIXELS, origin)
             for first_pixel in range(0, PIXELS, 256):
                 pixel = first_pixel + tl.arange(0, 256)
                 inside = (plane < planes)[:, None] & (pixel < PIXELS)[None, :]

@@ -1,0 +1,68 @@
+"""How the forward kernel orders a row's pixels, so that it can sum their squares within a tile."""
+
+from typing import Final, NamedTuple
+
+import triton
+import triton.language as tl
+
+from ...method.architecture import LayerShape
+from .arguments import Block, constants
+
+# The launch that finishes the energy does not know the forward kernel's tile, so this is fixed.
+ENERGY_SEGMENT: Final = 16
+
+
+class CellArgs(NamedTuple):
+    """Cell by cell, each padded to the largest and then to whole segments. A row with no energy is
+    one cell."""
+
+    height: tl.constexpr  # of h
+    width: tl.constexpr
+    down: tl.constexpr
+    across: tl.constexpr
+    segment: tl.constexpr  # pixels whose squares are summed together
+    segments: tl.constexpr  # in a cell
+
+
+def cell_args(shape: LayerShape, longest: int = ENERGY_SEGMENT) -> CellArgs:
+    """A segment is the longest power of two that pads a cell by at most a sixteenth. Every row is
+    summed by the same segments, so that equal rows tie exactly."""
+    height, width = shape.out_height, shape.out_width
+    down, across = shape.grid if shape.cells and shape.scored else (1, 1)
+    pixels, segment = triton.cdiv(height, down) * triton.cdiv(width, across), longest
+    while -pixels % segment > pixels // 16:
+        segment //= 2
+    return CellArgs(*constants(height, width, down, across, segment, triton.cdiv(pixels, segment)))
+
+
+def segments_in_row(cells: CellArgs) -> int:
+    return int(cells.down.value * cells.across.value * cells.segments.value)
+
+
+@triton.jit
+def cell_extent(cell: Block, cells: Block) -> Block:
+    """A cell's first line, how many it has, its first column, and how many."""
+    above = cell // cells.across * cells.height + (cells.down - 1)
+    before = cell % cells.across * cells.width + (cells.across - 1)
+    top, left = above // cells.down, before // cells.across
+    bottom, right = (above + cells.height) // cells.down, (before + cells.width) // cells.across
+    return top, bottom - top, left, right - left
+
+
+@triton.jit
+def locate(position: Block, first: Block, count: Block, ROWS: tl.constexpr, cells: Block) -> Block:
+    """For positions (row, image, cell, pixel) of a group: the chunk's row, the pixel's place in
+    the row, and which of them exist."""
+    CELL_SPAN: tl.constexpr = cells.segments * cells.segment
+    SPAN: tl.constexpr = cells.down * cells.across * CELL_SPAN
+    unit = position // SPAN
+    pixel = position % CELL_SPAN
+    valid = unit < count * ROWS
+    if cells.down * cells.across == 1:
+        valid &= pixel < cells.height * cells.width
+    else:
+        WIDEST: tl.constexpr = (cells.width + cells.across - 1) // cells.across
+        top, lines, left, columns = cell_extent(position % SPAN // CELL_SPAN, cells)
+        valid &= (pixel // WIDEST < lines) & (pixel % WIDEST < columns)
+        pixel = (top + pixel // WIDEST) * cells.width + left + pixel % WIDEST
+    return (first + unit % count) * ROWS + unit // count, pixel, valid
