@@ -17,16 +17,17 @@ from typing import Any, Final
 
 import torch
 
-from dfkernels import backends
-
 from .backpropagation import Backpropagation
 from .baselines import GROUP_SIZE, DistanceForward
 from .report import describe_machine, plot_bars, print_table, write_json
 from .workloads import WORKLOADS, Workload
 
-OURS, BACKPROPAGATION = "dfkernels", "backpropagation"
+OURS, BACKPROPAGATION = "anchored", "backpropagation"
 CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
-    OURS: Workload.trainer,
+    OURS: lambda w: w.anchored().trainer(),
+    "anchored, blocks of four": lambda w: w.anchored(4).trainer(),
+    "anchored, one block": lambda w: w.anchored(w.layers.count(",") + 1).trainer(),
+    "embedded": Workload.trainer,
     BACKPROPAGATION: lambda w: Backpropagation(w.network()),
     "backpropagation, checkpointed": lambda w: Backpropagation(w.network(), checkpointed=True),
     "backpropagation, accumulated": lambda w: Backpropagation(w.network(), micro_batch=GROUP_SIZE),
@@ -69,16 +70,9 @@ def growth() -> dict[str, dict[str, float]]:
     }
     results = {}
     for name, workload in cases.items():
-        engine: Any = workload.engine(backends.select("cpu", "fp32", torch.device("cpu")), "cpu")
-        state, kernels = engine.state, engine.kernels
-        held = [
-            *engine.model.parameters().values(),
-            *state.weights,
-            *kernels.packed,
-            *kernels.transposed,
-        ]
-        storages = {tensor.data_ptr(): tensor.untyped_storage().nbytes() for tensor in held}
-        weights, images = sum(storages.values()) / 1e6, workload.data()[0].nbytes / 1e6
+        parameters = workload.anchored().network().parameters()
+        weights = 4 * sum(each.nbytes for each in parameters) / 1e6  # with a gradient and moments
+        images = workload.data()[0].nbytes / 1e6
         peak = measure(OURS, workload)
         results[name] = {"peak": peak, "weights": weights, "rest": peak - weights - images}
     return results
@@ -94,10 +88,10 @@ def main() -> None:
     for name in arguments.workloads:
         peaks[name] = found = {each: measure(each, WORKLOADS[name]) for each in CONTENDERS}
         rows = [[each, f"{mb:,.0f}", f"{found[OURS] / mb:.2f}"] for each, mb in found.items()]
-        print_table([name, "peak MB", "ours / this"], rows)
+        print_table([name, "peak MB", "anchored / this"], rows)
     grown = growth()
     print_table(
-        ["dfkernels", "peak MB", "weights in all forms", "activations and scratch"],
+        [OURS, "peak MB", "weights and their state", "activations and scratch"],
         [[name, *(f"{mb:,.0f}" for mb in parts.values())] for name, parts in grown.items()],
     )
     results = {"machine": describe_machine(), "peak_mb": peaks, "growth": grown}

@@ -1,7 +1,11 @@
 """The speed of the ``cpu`` back end beside PyTorch, in one run, with contenders taking turns.
 
     python -m bench.speed [--parts train predict scaling] [--workloads small paper] [--out results]
-    python -m bench.speed --avx2          # holds both dfkernels and PyTorch to AVX2
+    python -m bench.speed --form embedded   # beside the same method in PyTorch
+    python -m bench.speed --avx2            # holds both dfkernels and PyTorch to AVX2
+
+The anchored form races backpropagation through the same layers, and a single block is
+backpropagation on our kernels.
 
 Run it on an idle machine. ``torch.compile`` takes minutes the first time; ``--no-compile`` leaves
 it out.
@@ -13,10 +17,13 @@ import statistics
 import sys
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, Final
 
 import torch
+
+from dfkernels.method.architecture import FORMS
 
 from .backpropagation import Backpropagation
 from .baselines import DistanceForward, Predictor
@@ -39,7 +46,13 @@ DF_O: Final[dict[str, dict[str, Any]]] = {
     "DF-O with our live rows, eager": {"live_rows": True},
     "DF-O with our live rows, compiled": {"live_rows": True, "compiled": True},
 }
+BACKPROPAGATION: Final[dict[str, dict[str, Any]]] = {
+    "backpropagation, eager": {},
+    "backpropagation, compiled": {"compiled": True},
+    "backpropagation, 16 images at a time": {"micro_batch": 16},
+}
 PREDICTED_ROWS: Final = 1600
+PREDICTED_IMAGES: Final = 512  # by the anchored form
 CASCADE: Final = 2, 10
 
 
@@ -47,18 +60,29 @@ def train(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[
     """How many images a call takes, and the contenders."""
     net, batch = workload.network(), workload.data()
     trainers: dict[str, Any] = {OURS: workload.trainer()}
-    for name, options in DF_O.items():
+    if workload.form == "anchored":
+        trainers[f"{OURS}, blocks of four"] = workload.anchored(4).trainer()
+        trainers[f"{OURS}, one block"] = workload.anchored(len(net.layers)).trainer()
+        trainers[f"{OURS}, embedded"] = replace(workload, form="embedded").trainer()
+    for name, options in (BACKPROPAGATION if workload.form == "anchored" else DF_O).items():
         if "compiled" in options and not arguments.compile:
             continue
         if "bfloat16" in options and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
             continue
-        trainers[name] = DistanceForward(net, **options)
-    trainers["backpropagation"] = Backpropagation(net)
+        trainers[name] = (DistanceForward if name in DF_O else Backpropagation)(net, **options)
     return workload.batch, {name: partial(each.step, *batch) for name, each in trainers.items()}
 
 
 def predict(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[str, Work]]:
     net = workload.network()
+    if workload.form == "anchored":
+        images, _ = replace(workload, batch=PREDICTED_IMAGES).data()
+        passes: dict[str, Work] = {OURS: partial(net.predict, images, backend="cpu")}
+        for size, compiled in product((16, 64, 256), {False, arguments.compile}):
+            rival = Backpropagation(net, micro_batch=size, compiled=compiled)
+            name = f"{'compiled' if compiled else 'eager'}, {size} images at a time"
+            passes[name] = partial(rival.predict, images)
+        return len(images), passes
     images, _ = replace(workload, batch=PREDICTED_ROWS // workload.classes).data()
     contenders: dict[str, Work] = {
         OURS: partial(net.predict, images, backend="cpu"),
@@ -72,12 +96,12 @@ def predict(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dic
     return len(images), contenders
 
 
-def scaling(rounds: int) -> dict[str, float]:
+def scaling(form: str, rounds: int) -> dict[str, float]:
     """How many times as long a step of ours takes after each change."""
     threads = torch.get_num_threads()
 
     def step(workload: Workload, count: int = threads) -> Work:
-        trainer, batch = workload.trainer(), workload.data()
+        trainer, batch = replace(workload, form=form).trainer(), workload.data()
 
         def work() -> None:
             torch.set_num_threads(count)
@@ -110,6 +134,7 @@ def main() -> None:
     parts, workloads = ["train", "predict", "scaling"], ["small", "paper", "oblong", "widths"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=workloads)
+    parser.add_argument("--form", choices=FORMS, default="anchored")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--avx2", action="store_true")
@@ -124,20 +149,25 @@ def main() -> None:
     races = {f"train {name}": (train, workload) for name, workload in chosen.items()}
     for name in (name for name in ("small", "paper") if name in chosen):
         races[f"predict {name}"] = predict, chosen[name]
-    races["predict small, 100 classes"] = predict, replace(WORKLOADS["small"], classes=100)
+    if arguments.form == "embedded":
+        races["predict small, 100 classes"] = predict, replace(WORKLOADS["small"], classes=100)
     rates = {}
     for title, (race, workload) in races.items():
         if race.__name__ in arguments.parts:
-            images, contenders = race(workload, arguments)
+            images, contenders = race(replace(workload, form=arguments.form), arguments)
             seconds = take_turns(contenders, arguments.rounds)
             rates[title] = rate = {name: images / each for name, each in seconds.items()}
-            rows = [[name, f"{r:,.1f}", f"{rate[OURS] / r:.2f}"] for name, r in rate.items()]
-            print_table([title, "images/s", "ours / this"], rows)
+            best = max(each for name, each in rate.items() if not name.startswith(OURS))
+            rows = [
+                [name, f"{r:,.1f}", f"{r / best:.2f}", f"{rate[OURS] / r:.2f}"]
+                for name, r in rate.items()
+            ]
+            print_table([title, "images/s", "this / PyTorch's best", "ours / this"], rows)
     results = {"machine": describe_machine(), "images_per_second": rates}
     if "scaling" in arguments.parts:
-        results["time_ratios"] = ratios = scaling(2 * arguments.rounds + 1)
+        results["time_ratios"] = ratios = scaling(arguments.form, 2 * arguments.rounds + 1)
         print_table(["change", "time ratio"], [[k, f"{v:.2f}"] for k, v in ratios.items()])
-    stem = "speed-avx2" if arguments.avx2 else "speed"
+    stem = f"speed-{arguments.form}" + "-avx2" * arguments.avx2
     write_json(arguments.out / f"{stem}.json", results)
     if rates:
         plot_bars(arguments.out / f"{stem}.png", rates, "images a second")

@@ -226,7 +226,8 @@ void FirstUpdate::finish_weights(Index channel) const {
     }
     for (Index c = 0; bias && c < width; c += kLanes)
       take_bias(op_, adam, load(gradient + c), first + c);
-    if (!bias) adam.take_weights(op_, gradient, {channel, channel + 1}, {first, first + width});
+    if (!bias)
+      adam.take_weights(op_, gradient, width, {channel, channel + 1}, {first, first + width});
   }
 }
 

@@ -17,7 +17,7 @@ void apply(const Parameters& op, Call& call) {
   call.parallel_for(ceil_div(shape.in_channels, Adam::kBlockIn), [&](Index block, int) {
     const Range in{block * Adam::kBlockIn, (block + 1) * Adam::kBlockIn};
     for (Index c = 0; c < shape.out_channels; c += Adam::kBlockOut) {
-      adam.take_weights(op, nullptr, in, {c, c + Adam::kBlockOut});
+      adam.take_weights(op, nullptr, 0, in, {c, c + Adam::kBlockOut});
     }
   });
   const auto take_all = [&](const Learned& learned) {

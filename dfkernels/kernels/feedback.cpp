@@ -43,15 +43,16 @@ class TransposedConvolution {
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;
-    convolution_.run(
-        [&](Index tile, float* spectrum) { transform_error(error, tile, spectrum); },
-        [&](Index tile, const float* spectrum, Range channels) {
-          write_message(tile, spectrum, channels);
-        },
-        [&](Range tiles, Range) {
-          return Prefetches{lines_under(op_.message.data, grid_, tiles, kTile, shape.height,
-                                        shape.width * shape.in_padded())};
-        });
+    convolution_.run([&](Index tile, float* spectrum) { transform_error(error, tile, spectrum); },
+                     [&](Index tile, const float* spectrum, Range channels) {
+                       write_message(tile, spectrum, channels);
+                     },
+                     [&](Range tiles, Range next) {
+                       const auto [h, received] = error.under(grid_, next);
+                       return Prefetches{lines_under(op_.message.data, grid_, tiles, kTile,
+                                                     shape.height, shape.width * shape.in_padded()),
+                                         h, received};
+                     });
   }
 
  private:

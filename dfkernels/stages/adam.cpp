@@ -13,13 +13,14 @@ Vec Adam::mismatch(const Learned& learned, Index place, Index stride) const {
   return factor;
 }
 
-void Adam::take_weights(const Parameters& op, const float* gradient, Range in, Range out) const {
+void Adam::take_weights(const Parameters& op, const float* gradient, Index line, Range in,
+                        Range out) const {
   const LayerShape& shape = op.shape;
   const Learned learned = op.weight;
   const Index ins = std::min(in.end, shape.in_channels) - in.begin, width = out.size();
   const Index outs = std::min(out.end, shape.out_channels) - out.begin;
   const Index stride = 9 * shape.in_channels, corner = out.begin * stride + 9 * in.begin;
-  const Index line = shape.out_padded(), tap_size = shape.in_padded() * line;
+  const Index padded = shape.out_padded(), tap_size = shape.in_padded() * padded;
   alignas(64) float values[kBlockIn * 9 * kBlockOut];  // laid out as the gradient is
   if (apply_) {
     if (outs < width) std::fill_n(values, 9 * ins * width, 0.0f);
@@ -27,15 +28,15 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Range in, R
   }
   for (Index tap = 0; tap < 9; ++tap) {
     for (Index k = 0; k < ins; ++k) {
-      float* state = &learned.state[tap * tap_size + (in.begin + k) * line + out.begin];
+      float* state = &learned.state[tap * tap_size + (in.begin + k) * padded + out.begin];
       for (Index c = 0; c < outs; c += kLanes) {
         // These short runs come from main memory, and the hardware does not see them coming.
         for (int plane = 0; tap < 8 && c % kLine == 0 && plane < (apply_ ? 3 : 1); ++plane) {
           __builtin_prefetch(state + c + (9 * plane + 1) * tap_size, 1, 2);
         }
-        const Index i = (9 * k + tap) * width + c;
-        take_vector(learned, gradient ? load(gradient + i) : Vec{}, state + c, 9 * tap_size,
-                    values + i, corner + c * stride + 9 * k + tap, stride);
+        take_vector(learned, gradient ? load(gradient + (9 * k + tap) * line + c) : Vec{},
+                    state + c, 9 * tap_size, values + (9 * k + tap) * width + c,
+                    corner + c * stride + 9 * k + tap, stride);
       }
     }
   }

@@ -37,9 +37,11 @@ class Adam {
     each([](float copy, float& original) { original = copy; });
   }
 
-  // Takes gradient[input channel][tap][output channel] of a block of the weight, or none.
+  // Takes gradient[input channel][tap][output channel] of a block of the weight, or none. Its
+  // lines of output channels are `line` apart.
   static constexpr Index kBlockIn = 16, kBlockOut = 64;
-  void take_weights(const Parameters& op, const float* gradient, Range in, Range out) const;
+  void take_weights(const Parameters& op, const float* gradient, Index line, Range in,
+                    Range out) const;
 
  private:
   static constexpr float kOneMinusBeta1 = 0.1f, kOneMinusBeta2 = 0.001f, kEpsilon = 1e-8f;

@@ -46,6 +46,15 @@ Index JoinedError::live_row(Index image, Index slot) const {
   return hardest(slot - 1);
 }
 
+std::array<Upcoming, 2> JoinedError::under(const Tiles& grid, Range tiles) const {
+  const auto lines = [&](const float* tensor) {
+    return lines_under(tensor, grid, tiles, kTile >> shape_.pool, shape_.out_height(),
+                       shape_.out_width() * shape_.out_padded());
+  };
+  if (chunk_.rows > 1) return {};
+  return {lines(error_.h.data), error_.senders ? lines(error_.messages.data) : Upcoming{}};
+}
+
 void JoinedError::load(Index image, Index row, Range lines, Range columns, Range channels,
                        bool unpool, float* window) const {
   const Index stride = shape_.out_padded(), row_size = shape_.out_pixels() * stride;

@@ -27,6 +27,9 @@ class JoinedError {
   void load(Index image, Index row, Range lines, Range columns, Range channels, bool unpool,
             float* window) const;
 
+  // With one row an image: the lines of h and of the first message that lie under `tiles`.
+  std::array<Upcoming, 2> under(const Tiles& grid, Range tiles) const;
+
  private:
   struct Terms;
   template <bool Unpool, bool Received, bool ByCell>

@@ -7,16 +7,15 @@ namespace {
 
 // Input channels in one pass of a register block: their 16 KB of weights stay in the L1 cache.
 constexpr Index kDepth = 4096 / kPanel;
-// A block's spectra take a quarter of a 1 MB L2 cache, unless that is too few tiles to pay for
-// reading the weights.
-constexpr Index kBlockFloats = 64 << 10, kLeastTiles = 24;
+// A block's spectra take a quarter of the L2 cache, which is 1 MB or more with AVX-512 and often
+// half that without, unless that is too few tiles to pay for reading the weights.
+constexpr Index kBlockFloats = (kLanes == 16 ? 64 : 32) << 10, kLeastTiles = 24;
 
 // Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
 // from `ahead` and for every second one from `soon`.
 template <int Lines, int Vecs>
-__attribute__((noinline)) void multiply_block(const float* in, float* out, Index stride,
-                                              const float* weights, Index depth, bool resume,
-                                              const float* ahead, const float* soon) {
+DF_INLINE void multiply_block(const float* in, float* out, Index stride, const float* weights,
+                              Index depth, bool resume, const float* ahead, const float* soon) {
   const auto result = [&](int line, int c)
                           DF_LAMBDA { return out + line * stride + spectrum_offset(c); };
   RegisterBlock<Lines, Vecs> block(resume, result);
@@ -35,10 +34,19 @@ __attribute__((noinline)) void multiply_block(const float* in, float* out, Index
   block.save(result);
 }
 
-// Hands out `size` floats of a range to prefetch, or `nothing` (which is in cache) when it is used.
-const float* take(Upcoming& range, Index size, const float* nothing) {
-  if (range.end - range.begin < size) return nothing;
-  return (range.begin += size) - size;
+// Multiplies some tiles by a panel of weights, and prefetches the `next` weights meanwhile.
+template <int Vecs>
+__attribute__((noinline)) void multiply_panel(const float* in, float* out, Index stride,
+                                              Index tiles, const float* weights, Index depth,
+                                              bool resume, Upcoming next, Upcoming& upcoming) {
+  const Index half = depth * kLine / 2;
+  for (; tiles > 0; tiles -= kBlockLines, in += kBlockLines * stride, out += kBlockLines * stride) {
+    const float *ahead = take(next, 2 * half), *soon = take(upcoming, half);
+    with_constant<kBlockLines>(tiles, [&](auto lines) DF_LAMBDA {
+      multiply_block<lines, Vecs>(in, out, stride, weights, depth, resume, ahead ? ahead : weights,
+                                  soon ? soon : weights);  // which are in cache
+    });
+  }
 }
 
 }  // namespace
@@ -66,7 +74,8 @@ Convolution::Convolution(Call& call, const PackedWeights& packed, const Tiles& g
       stride_(spectrum_size(std::max(in_channels_, out_channels_))) {
   const Index most = std::clamp(kBlockFloats / stride_, kLeastTiles, TileOrder::kMostTiles);
   const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
-  blocks_ = ceil_div(units, most / unit_);
+  blocks_ = most > kLeastTiles ? ceil_div(units, most / unit_)
+                               : std::max<Index>(units / (most / unit_), 1);
   // With few blocks, threads share out the channels: halving a block would read the weights twice.
   slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels_, kSlice));
   slice_size_ = round_up(ceil_div(out_channels_, slices_), kSlice);
@@ -96,18 +105,13 @@ void Convolution::multiply(float* spectra, const TileOrder& order, Range channel
         if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
           next = packed_.panel(point + 1, channels.begin);
         }
-        Upcoming next_weights{next,
-                              next + std::min(std::max(size, depth * kLine), packed_end - next)};
-        for (Index t = tiles.begin; t < tiles.end; t += kBlockLines) {
-          const Index half = depth * kLine / 2;
-          const float* ahead = take(next_weights, 2 * half, weights);
-          const float* soon = take(prefetches[0], half, nullptr);
-          if (!soon) soon = take(prefetches[1], half, weights);
-          with_block(tiles.end - t, width, [&](auto lines, auto vecs) DF_LAMBDA {
-            multiply_block<lines, vecs>(in + t * stride_, out + t * stride_, stride_, weights,
-                                        depth, k > 0, ahead, soon);
-          });
-        }
+        const Upcoming next_weights{
+            next, next + std::min(std::max(size, depth * kLine), packed_end - next)};
+        Upcoming& upcoming = first_with(prefetches, depth * kLine / 2);
+        with_constant<kBlockVecs>(width / kLanes, [&](auto vecs) DF_LAMBDA {
+          multiply_panel<vecs>(in + tiles.begin * stride_, out + tiles.begin * stride_, stride_,
+                               tiles.size(), weights, depth, k > 0, next_weights, upcoming);
+        });
         weights += size;
       }
     }

@@ -20,7 +20,19 @@ constexpr Index kSlice = 64;
 struct Upcoming {
   const float *begin = nullptr, *end = nullptr;
 };
-using Prefetches = std::array<Upcoming, 2>;
+using Prefetches = std::array<Upcoming, 3>;
+
+// Hands out the next `size` floats to prefetch, or null when they are used up.
+DF_INLINE const float* take(Upcoming& range, Index size) {
+  return range.end - range.begin < size ? nullptr : (range.begin += size) - size;
+}
+
+// The first range that has `size` floats left, or else the last.
+DF_INLINE Upcoming& first_with(Prefetches& ranges, Index size) {
+  Upcoming* range = ranges.data();
+  while (range != &ranges.back() && range->end - range->begin < size) ++range;
+  return *range;
+}
 
 // The lines of a (rows, height, width, channels) tensor under `tiles`, each `side` pixels high.
 Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,

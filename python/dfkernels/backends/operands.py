@@ -219,7 +219,7 @@ class Kernels(Protocol):
 
     dtype: torch.dtype  # of activations and messages
 
-    def images_at_once(self, bytes_per_image: int) -> int:
+    def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
         """How many images a chunk should hold, given the workspace that each one needs."""
 
     def begin(self, clock: Clock | None) -> Sequence[Launch]:

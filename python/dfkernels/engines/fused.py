@@ -159,21 +159,26 @@ class FusedEngine:
         self.kernels = self.backend.bind(self.model)
         self.bound_to = self.model.addresses()
         self.space: Workspace | None = None
+        self.reserved_for, self.reserved = (0, 0), Chunk(0, 0, 0, 0)
         self.launches: dict[Hashable, list[Launch]] = {}
         self.buffers: dict[Chunk, Buffers] = {}
 
     def _reserve(self, batch: int, negatives: int) -> Chunk:
         """Chooses the batch's largest chunk, and makes sure that the workspace holds it."""
+        if (batch, negatives) == self.reserved_for:
+            return self.reserved
         options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
         each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
-        groups = max(1, self.kernels.images_at_once(each) // group_size)
+        fitting = self.kernels.images_at_once(each, self.model.architecture.anchored)
+        groups = max(1, fitting // group_size)
         images = min(groups * group_size, batch)
         chunk = Chunk(images, rows, group_size, rows if options.norm == "all" else 1)
         held = self.space.largest if self.space else None
         if not held or held.rows != rows or held.images < images or held.groups < chunk.groups:
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
             self.space = Workspace(self.plan, chunk, self.kernels.dtype, self.state.device)
+        self.reserved_for, self.reserved = (batch, negatives), chunk
         return chunk
 
     def _buffers(self, chunk: Chunk) -> Buffers:

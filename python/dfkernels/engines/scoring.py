@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -54,6 +55,8 @@ def predict(
             return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
     if cascade is not None and model.architecture.anchored:
         raise ValueError("cascade has no meaning in the anchored form: one pass scores every label")
+    if model.architecture.anchored:
+        model, decode = _only_blocks(model, decode), list(range(len(decode)))
     depth, keep = _check_cascade(cascade, decode[-1] + 1, model.architecture.classes)
     scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
     result = torch.empty(len(images), dtype=torch.int64, device=images.device)
@@ -66,6 +69,14 @@ def predict(
         best = scorer.kept_labels(images[part], labels, early)[..., decode].sum(dim=2).argmax(dim=1)
         result[part] = labels.gather(1, best[:, None])[:, 0]
     return result
+
+
+def _only_blocks(model: Model, blocks: list[int]) -> Model:
+    """The model, with no goodness but that of ``blocks``."""
+    tops = [model.architecture.tops[block] for block in blocks]
+    shapes = tuple(replace(s, scored=s.index in tops) for s in model.shapes[: tops[-1] + 1])
+    architecture = replace(model.architecture, layers=shapes)
+    return replace(model, architecture=architecture, layers=model.layers[: len(shapes)])
 
 
 def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -> tuple[int, int]:
@@ -96,7 +107,8 @@ class Scorer:
         self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
 
     def parts(self) -> Iterator[slice]:
-        size = max(1, self.rows // _rows_per_image(self.model))
+        most = max(1, self.rows // _rows_per_image(self.model))
+        size = -(-self.count // -(-self.count // most))  # equal parts share their launches
         return (slice(start, start + size) for start in range(0, self.count, size))
 
     def all_labels(self, images: Tensor, depth: int) -> Tensor:
@@ -138,7 +150,8 @@ class FusedPass:
             bytes_per_image(shapes, 1, 2, kernels.dtype.itemsize),
             _rows_per_image(model),
         )
-        self.capacity = rows = max(1, min(kernels.images_at_once(each), images * per_image))
+        fitting = kernels.images_at_once(each, architecture.anchored)
+        self.capacity = rows = max(1, min(fitting, images * per_image))
         self.h = Ring([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
         self.pixels = model.layers[0].bias.new_empty(
             max(1, rows // per_image), *architecture.input_shape
@@ -200,7 +213,7 @@ class FusedPass:
             labels = self.labels.view(0, chunk.images, chunk.rows)
             pixels = self.pixels[: chunk.images]
             source = Input(pixels, statistics, labels, self.model.embedding, classes)
-        if layer.anchors is not None:
+        if shape.cells and shape.scored:
             energy = self.energy.view(0, chunk.images, shape.features_padded)
             anchoring = Anchoring(layer.anchors, layer.offsets, energy, classes=classes)
         return Forward(shape, chunk, source, layer.bias, h(index), scores, anchoring=anchoring)

@@ -2,29 +2,32 @@
 
 import ctypes
 import struct
-from dataclasses import fields, is_dataclass
 from typing import Any, Final
 
 import torch
 from torch import Tensor
 
 _TYPES: Final = {torch.float32: 1, torch.float64: 2, torch.uint8: 3, torch.int32: 4, torch.int64: 5}
+_INTEGER, _REAL, _TENSOR = (struct.Struct(layout).pack for layout in ("=q", "=d", "=Qqq"))
+_NO_TENSOR: Final = _TENSOR(0, 0, 0)
 
 
 def encode(value: Any) -> bytes:
     """Lays operands out as 8-byte words, field after field."""
     if value is None:
-        return bytes(24)
-    if isinstance(value, Tensor):
-        if value.device.type != "cpu" or not value.is_contiguous() or value.dtype not in _TYPES:
-            raise TypeError(
-                f"the native kernels take contiguous CPU tensors, found {value.dtype} with "
-                f"strides {value.stride()} on {value.device}"
-            )
-        return struct.pack("=Qqq", value.data_ptr(), value.numel(), _TYPES[value.dtype])
-    if is_dataclass(value):
-        return b"".join(encode(getattr(value, field.name)) for field in fields(value))
-    return struct.pack("=d" if isinstance(value, float) else "=q", value)
+        return _NO_TENSOR
+    if isinstance(value, int):
+        return _INTEGER(value)
+    if isinstance(value, float):
+        return _REAL(value)
+    if not isinstance(value, Tensor):  # a dataclass
+        return b"".join([encode(getattr(value, name)) for name in value.__dataclass_fields__])
+    if not (value.is_cpu and value.is_contiguous() and value.dtype in _TYPES):
+        raise TypeError(
+            f"the native kernels take contiguous CPU tensors, found {value.dtype} with "
+            f"strides {value.stride()} on {value.device}"
+        )
+    return _TENSOR(value.data_ptr(), value.numel(), _TYPES[value.dtype])
 
 
 class Context(ctypes.Structure):

@@ -35,7 +35,7 @@ class TritonKernels:
         self.weights = [weight.detach() for weight in weights]  # the table holds their addresses
         self.table = pack.block_table(shapes, weights, self.builder)
 
-    def images_at_once(self, bytes_per_image: int) -> int:
+    def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
         return CHUNK_BYTES // bytes_per_image
 
     def begin(self, clock: Clock | None) -> list[Launch]:
