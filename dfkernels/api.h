@@ -169,6 +169,7 @@ struct Context {
   Index threads;
   void* scratch;
   Index scratch_bytes;
+  Index thread_bytes;  // of the scratch that each thread has to itself; a kernel raises it
   char message[256];
 };
 

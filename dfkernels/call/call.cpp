@@ -49,14 +49,18 @@ void fork_join(int threads, const Work& work) {
 
 }  // namespace
 
-Call::Call(const Context& context)
-    : threads_(int(std::clamp<Index>(context.threads, 1, kMostThreads))),
-      begin_(reinterpret_cast<std::uintptr_t>(context.scratch)),
-      next_(round_up(begin_, kAlignment)),
-      end_(begin_ + (context.scratch ? std::max<Index>(context.scratch_bytes, 0) : 0)) {}
+Call::Call(Context& context)
+    : context_(context),
+      threads_(int(std::clamp<Index>(context.threads, 1, kMostThreads))),
+      begin_(round_up(reinterpret_cast<std::uintptr_t>(context.scratch), kAlignment)),
+      thread_bytes_(
+          round_up(std::clamp<Index>(context.thread_bytes, 0, Index(1) << 48), kAlignment)) {}
 
 void Call::start() const {
-  if (next_ > end_) throw NeedsScratch{Index(next_ - begin_) + kAlignment};
+  context_.thread_bytes = std::max(thread_bytes_, thread_used_);
+  const Index needed = threads_ * context_.thread_bytes + shared_used_ + kAlignment;
+  const bool fits = thread_used_ <= thread_bytes_ && needed <= context_.scratch_bytes;
+  if (!fits || !context_.scratch) throw NeedsScratch{needed};
 }
 
 // Each thread starts on a contiguous share of the tasks, so that it can prefetch its next one, and

@@ -20,22 +20,24 @@ struct PerThread {
 
 class Call {
  public:
-  explicit Call(const Context& context);
+  explicit Call(Context& context);
 
   int threads() const { return threads_; }
 
   // Scratch is handed out before it is known to exist: start() throws if it does not.
   template <class T = float>
   T* scratch(Index count) {
-    const std::uintptr_t address = next_;
-    next_ += round_up(count * Index(sizeof(T)), kAlignment);
+    const std::uintptr_t address = begin_ + threads_ * thread_bytes_ + shared_used_;
+    shared_used_ += round_up(count * Index(sizeof(T)), kAlignment);
     return reinterpret_cast<T*>(address);
   }
 
+  // A thread gets the same addresses in every call, so that they stay in its own caches.
   template <class T = float>
   PerThread<T> scratch_per_thread(Index count) {
-    const Index stride = round_up(count, kAlignment);
-    return {scratch<T>(stride * threads_), stride};
+    const std::uintptr_t address = begin_ + thread_used_;
+    thread_used_ += round_up(count * Index(sizeof(T)), kAlignment);
+    return {reinterpret_cast<T*>(address), thread_bytes_ / Index(sizeof(T))};
   }
 
   struct NeedsScratch {
@@ -58,8 +60,11 @@ class Call {
 
   void run_tasks(Index tasks, const void* closure, void (*body)(const void*, Index, int)) const;
 
-  int threads_;
-  std::uintptr_t begin_, next_, end_;
+  Context& context_;
+  const int threads_;
+  const std::uintptr_t begin_;
+  const Index thread_bytes_;
+  Index thread_used_ = 0, shared_used_ = 0;
 };
 
 // Runs a kernel behind the C interface, which no exception may cross.

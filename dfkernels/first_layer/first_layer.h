@@ -46,7 +46,7 @@ class FirstForward {
  public:
   FirstForward(const Forward& op, Call& call);
   Index parts_per_row() const { return op_.shape.out_height(); }
-  // Writes h, and to `squares` the parts of each row's sum of h squared.
+  // Writes h, and to `squares`, if any, the parts of each row's sum of h squared.
   void run(const float* bias, float* squares) const;
 
  private:

@@ -97,7 +97,7 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
           }
         }
       }
-      squares[row * height + y] = activation.take_squares();
+      if (squares) squares[row * height + y] = activation.take_squares();
     }
   }
 }

@@ -38,8 +38,7 @@ class TransposedConvolution {
       : op_(op),
         grid_(op.shape.height, op.shape.width),
         slots_(op.error.live_rows(op.chunk)),
-        convolution_(call, {op.shape, op.weight.data, true, call}, grid_,
-                     op.chunk.images * slots_) {}
+        convolution_(call, {op.shape, op.weight.data, true}, grid_, op.chunk.images * slots_) {}
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;
@@ -163,15 +162,22 @@ void sum_image(const Feedback& op, const JoinedError& error, Index image, float*
     const float* x = &op.input.x[row * pixels * channels];
     // A few pixels at a time: memory is then read nearly in order, and the sums stay short.
     for (Index first = 0; first < pixels; first += kLine) {
-      for (Index c = 0; c < channels; c += kLanes) {
-        Vec plain{}, weighted{};
-        for (Index p = first; p < std::min(first + kLine, pixels); ++p) {
-          const Vec value = load(message + p * channels + c);
-          plain += value;
-          weighted += value * statistics.normalise(load(x + p * channels + c), c);
+      const Index end = std::min(first + kLine, pixels) * channels;
+      for (Index c = 0; c < channels; c += kLine) {
+        constexpr int kVecs = kLine / kLanes;
+        Vec plain[kVecs] = {}, weighted[kVecs] = {};
+        for (Index p = first * channels + c; p < end; p += channels) {
+          DF_UNROLL for (int v = 0; v < kVecs; ++v) {
+            const Vec value = load(message + p + v * kLanes);
+            plain[v] += value;
+            weighted[v] += value * statistics.normalise(load(x + p + v * kLanes), c + v * kLanes);
+          }
         }
-        store(sums + c, load(sums + c) + plain);
-        store(sums + channels + c, load(sums + channels + c) + weighted);
+        DF_UNROLL for (int v = 0; v < kVecs; ++v) {
+          float* sum = sums + c + v * kLanes;
+          store(sum, load(sum) + plain[v]),
+              store(sum + channels, load(sum + channels) + weighted[v]);
+        }
       }
     }
   }

@@ -46,7 +46,7 @@ class HiddenForward {
       : op_(op),
         grid_(op.shape.used_height(), op.shape.used_width()),
         slices_(ceil_div(op.shape.out_padded(), kSlice)),
-        convolution_(call, {op.shape, op.weight.data, false, call}, grid_,
+        convolution_(call, {op.shape, op.weight.data, false}, grid_,
                      op.chunk.images * op.chunk.rows) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }
@@ -103,7 +103,7 @@ class HiddenForward {
           }
         }
       }
-      squares[tile * slices_ + slice / kSlice] = activation.take_squares();
+      if (squares) squares[tile * slices_ + slice / kSlice] = activation.take_squares();
     }
   }
 
@@ -129,7 +129,8 @@ void run(const Forward& op, Call& call) {
   const Layer layer(op, call);
   const Index parts = layer.parts_per_row();
   float* bias = call.scratch(channels);
-  float* squares = call.scratch(chunk.images * chunk.rows * parts);
+  const bool anchored = op.shape.scored && op.shape.cells, embedded = op.shape.scored && !anchored;
+  float* squares = embedded ? call.scratch(chunk.images * chunk.rows * parts) : nullptr;
   const OutputMoments moments(op, call);
   const AnchorScores anchors(op, call);
   call.start();
@@ -137,7 +138,6 @@ void run(const Forward& op, Call& call) {
   std::fill(std::copy_n(op.bias.data, op.bias.count, bias), bias + channels, 0.0f);
   layer.run(bias, squares);
 
-  const bool anchored = op.shape.scored && op.shape.cells, embedded = op.shape.scored && !anchored;
   const Index step = anchored ? AnchorScores::kImages : 1;
   call.parallel_for(op.shape.scored || op.statistics ? ceil_div(chunk.images, step) : 0,
                     [&](Index task, int thread) {
@@ -149,7 +149,8 @@ void run(const Forward& op, Call& call) {
                       }
                       if (anchored) anchors.score(images, thread);
                     });
-  for (Index group = 0; op.statistics && group < chunk.groups(); ++group) moments.write(group);
+  call.parallel_for(op.statistics ? chunk.groups() : 0,
+                    [&](Index group, int) { moments.write(group); });
 
   const auto finite = [](float g) { return std::isfinite(g); };
   if (op.shape.scored && op.loss && !op.fault[0] &&

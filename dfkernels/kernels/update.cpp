@@ -50,6 +50,8 @@ struct Blocking {
     const Index tiles = op.chunk.images * op.error.live_rows(op.chunk) * grid.per_row();
     shares = std::min(ceil_div(kTasks, ceil_div(ins, kSlice) * ceil_div(outs, kSlice)),
                       ceil_div(tiles, kShare));
+    // Longer shares are a little faster. The embedded form keeps the order of its released sums.
+    if (op.shape.cells) shares = std::min(shares, std::max<Index>(tiles / (4 * kShare), 2));
     if (shares > 1) shares = round_up(shares, 2);
     // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both
     // then stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in

@@ -19,7 +19,8 @@ int df_supports(const char* name) {
 double df_peak(df::Index rounds, df::Index threads) {
   using namespace df;
   constexpr int kSums = 12;  // more than two multiply-add units can have in flight
-  const Call call(Context{threads, nullptr, 0, {}});
+  Context context{threads, nullptr, 0, 0, {}};
+  const Call call(context);
   call.parallel_for(call.threads(), [&](Index, int) {
     volatile float opaque = 0.5f;  // the compiler can neither fold the loop nor drop it
     const Vec half = broadcast(opaque);

@@ -96,52 +96,70 @@ void JoinedError::load(Index image, Index row, Range lines, Range columns, Range
 }
 
 template <bool Unpool, bool Received, bool ByCell>
-void JoinedError::fill(const Terms& terms, Range lines, Range columns, Range channels,
-                       float* window) const {
+__attribute__((noinline)) void JoinedError::fill(const Terms& terms, Range lines, Range columns,
+                                                 Range channels, float* window) const {
   const Index stride = shape_.out_padded(), height = shape_.out_height(),
               width = shape_.out_width();
   const Index pixel = channels.size(), line = columns.size() * pixel;
-  if (lines.begin < 0 || columns.begin < 0 || lines.end > height << Unpool ||
-      columns.end > width << Unpool) {
-    std::fill_n(window, lines.size() * line, 0.0f);
-  }
   // The pixels of h that lie under the window.
   const auto under = [](Range range, Index limit) {
     return Range{std::max<Index>(range.begin, 0) >> Unpool,
                  std::min((range.end + Unpool) >> Unpool, limit)};
   };
-  const Range ys = under(lines, height), xs = under(columns, width);
-  const Vec pull = broadcast(terms.pull);
+  const Range ys = under(lines, height), all_xs = under(columns, width);
+  const auto clear = [](float* from, float* to) DF_LAMBDA {
+    for (; from < to; from += kLanes) forget(from), store(from, Vec{});  // too short for memset
+  };
+  for (Index y = lines.begin; y < lines.end; ++y) {  // what lies outside the map
+    float* start = window + (y - lines.begin) * line;
+    const Index past = y < 0 || y >= height << Unpool ? columns.begin : width << Unpool;
+    if (columns.begin < 0) clear(start, start - columns.begin * pixel);
+    if (past < columns.end) clear(start + (past - columns.begin) * pixel, start + line);
+  }
 
-  for (Index y = ys.begin; y < ys.end; ++y) {
-    for (Index x = xs.begin; x < xs.end; ++x) {
-      const Index source = (y * width + x) * stride;
-      const Index top = (y << Unpool) - lines.begin, left = (x << Unpool) - columns.begin;
-      const float* pulls =
-          ByCell ? terms.cell_pulls + cell_offsets_[y] + cell_offsets_[height + x] : nullptr;
-      for (Index c = channels.begin; c < channels.end; c += kLanes) {
-        const Vec h = df::load(terms.h + source + c);
-        Vec error = (ByCell ? df::load(pulls + c) : pull) * h;
-        if constexpr (Received) {
-          const Statistics statistics(terms.statistics, 0, stride);
-          Vec sum = -df::load(terms.through_statistics + c) -
-                    df::load(terms.through_statistics + stride + c) * statistics.normalise(h, c);
-          for (Index m = 0; m < terms.message_count; ++m) {
-            sum += df::load(terms.messages[m] + source + c);
+  const Index message_count = Received ? terms.message_count : 0;
+  const Index *of_line = cell_offsets_, *of_column = of_line + height;
+  const float* first_message = message_count ? terms.messages[0] : nullptr;
+  const Vec pull = broadcast(terms.pull);
+  // Channels are outermost, so that their constants stay in registers. A long line then goes a few
+  // pixels at a time, which keeps the reading nearly in order.
+  for (Index first = all_xs.begin; first < all_xs.end; first += kPatch) {
+    const Range xs{first, std::min(first + kPatch, all_xs.end)};
+    for (Index c = channels.begin; c < channels.end; c += kLanes) {
+      Vec mean{}, inverse_std{}, plain{}, weighted{};
+      if constexpr (Received) {
+        const Statistics statistics(terms.statistics, 0, stride);
+        mean = df::load(statistics.mean + c), inverse_std = df::load(statistics.inverse_std + c);
+        plain = -df::load(terms.through_statistics + c);
+        weighted = df::load(terms.through_statistics + stride + c);
+      }
+      for (Index y = ys.begin; y < ys.end; ++y) {
+        const Index top = (y << Unpool) - lines.begin;
+        Index left = (xs.begin << Unpool) - columns.begin,
+              source = (y * width + xs.begin) * stride + c;
+        Index target = top * line + left * pixel + c - channels.begin;
+        const float* pulls = ByCell ? terms.cell_pulls + of_line[y] + c : nullptr;
+        for (Index x = xs.begin; x < xs.end;
+             ++x, source += stride, left += 1 << Unpool, target += pixel << Unpool) {
+          const Vec h = df::load(terms.h + source);
+          Vec error = (ByCell ? df::load(pulls + of_column[x]) : pull) * h;
+          if constexpr (Received) {
+            Vec sum = plain - weighted * ((h - mean) * inverse_std);
+            if (first_message) sum += df::load(first_message + source);
+            for (Index m = 1; m < message_count; ++m) sum += df::load(terms.messages[m] + source);
+            error = h > Vec{} ? error + sum * inverse_std : Vec{};
           }
-          error = h > Vec{} ? error + sum * df::load(statistics.inverse_std + c) : Vec{};
-        }
-        const Index target = top * line + left * pixel + c - channels.begin;
-        if constexpr (Unpool) {
-          const Ints choice = load_bytes(terms.choice + source + c);
-          DF_UNROLL for (int corner = 0; corner < 4; ++corner) {
-            const int i = corner / 2, j = corner % 2;
-            if (std::size_t(top + i) >= std::size_t(lines.size())) continue;
-            if (std::size_t(left + j) >= std::size_t(columns.size())) continue;
-            store(window + (target + i * line + j * pixel), choice == corner ? error : Vec{});
+          if constexpr (Unpool) {
+            const Ints choice = load_bytes(terms.choice + source);
+            DF_UNROLL for (int corner = 0; corner < 4; ++corner) {
+              const int i = corner / 2, j = corner % 2;
+              if (std::size_t(top + i) >= std::size_t(lines.size())) continue;
+              if (std::size_t(left + j) >= std::size_t(columns.size())) continue;
+              store(window + (target + i * line + j * pixel), choice == corner ? error : Vec{});
+            }
+          } else {
+            store(window + target, error);
           }
-        } else {
-          store(window + target, error);
         }
       }
     }

@@ -1,5 +1,8 @@
 #include "winograd/convolution.h"
 
+#include <cmath>
+#include <utility>
+
 #include "machine/registers.h"
 
 namespace df {
@@ -10,6 +13,7 @@ constexpr Index kDepth = 4096 / kPanel;
 // A block's spectra take a quarter of the L2 cache, which is 1 MB or more with AVX-512 and often
 // half that without, unless that is too few tiles to pay for reading the weights.
 constexpr Index kBlockFloats = (kLanes == 16 ? 64 : 32) << 10, kLeastTiles = 24;
+constexpr Index kMostCopiedFloats = 3 << 20;
 
 // Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
 // from `ahead` and for every second one from `soon`.
@@ -61,27 +65,54 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
   return {line(tiles.begin, 0), line(tiles.end - 1, side)};
 }
 
-Convolution::Convolution(Call& call, const PackedWeights& packed, const Tiles& grid, Index rows)
+Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, Index rows)
     : call_(call),
-      packed_(packed),
+      weights_(weights),
       grid_(grid),
       tiles_(rows * grid.per_row()),
       // Then each of TileOrder's four kinds can fill register blocks.
       unit_((grid.short_down || grid.short_across) && tiles_ > 8 * kLeastTiles ? 4 * kBlockLines
                                                                                : kBlockLines),
-      in_channels_(packed.in_channels()),
-      out_channels_(packed.out_channels()),
+      in_channels_(weights.ins_padded()),
+      out_channels_(weights.outs_padded()),
       stride_(spectrum_size(std::max(in_channels_, out_channels_))) {
   const Index most = std::clamp(kBlockFloats / stride_, kLeastTiles, TileOrder::kMostTiles);
   const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
   blocks_ = most > kLeastTiles ? ceil_div(units, most / unit_)
                                : std::max<Index>(units / (most / unit_), 1);
-  // With few blocks, threads share out the channels: halving a block would read the weights twice.
-  slices_ = std::min(ceil_div(threads, blocks_), ceil_div(out_channels_, kSlice));
+  // Threads that share out tiles each pack or read all the weights; those that share out channels
+  // each transform all the tiles. This many slices balance the two.
+  const auto balanced = Index(std::sqrt(float(threads * out_channels_) / float(tiles_)) + 0.6f);
+  slices_ = std::clamp<Index>(std::max(balanced, ceil_div(threads, blocks_)), 1,
+                              std::min(threads, ceil_div(out_channels_, kSlice)));
   slice_size_ = round_up(ceil_div(out_channels_, slices_), kSlice);
   slices_ = ceil_div(out_channels_, slice_size_);
   blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
   spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
+  // Lines that pass between cores are slow, above all between dies, so each thread packs its own
+  // weights for as long as the copies fit the last cache.
+  const Index own = Packed{weights_, {0, std::min(slice_size_, out_channels_)}, nullptr}.size();
+  shared_ = threads * own > kMostCopiedFloats;
+  held_ = call.scratch_per_thread<Index>(1);
+  packed_ =
+      shared_
+          ? PerThread<float>{call.scratch(Packed{weights_, {0, out_channels_}, nullptr}.size()), 0}
+          : call.scratch_per_thread(own);
+}
+
+void Convolution::start() const {
+  for (int thread = 0; thread < call_.threads(); ++thread) *held_[thread] = -1;
+  const Packed all{weights_, {0, out_channels_}, packed_[0]};
+  call_.parallel_for(shared_ ? all.pieces() : 0, [&](Index piece, int) { all.pack(piece); });
+}
+
+Packed Convolution::packed(Range channels, int thread) const {
+  if (shared_) return {weights_, {0, out_channels_}, packed_[0]};
+  const Packed own{weights_, channels, packed_[thread]};
+  if (std::exchange(*held_[thread], channels.begin) != channels.begin) {
+    for (Index piece = 0; piece < own.pieces(); ++piece) own.pack(piece);
+  }
+  return own;
 }
 
 Range Convolution::tiles_of(Index block) const {
@@ -90,20 +121,20 @@ Range Convolution::tiles_of(Index block) const {
 }
 
 void Convolution::multiply(float* spectra, const TileOrder& order, Range channels,
-                           Prefetches prefetches) const {
-  const float* packed_end = packed_.end();
+                           const Packed& packed, Prefetches prefetches) const {
+  const float* packed_end = packed.data + packed.size();
   for (Index point = 0; point < kPoints; ++point) {
     const Range tiles = order.places_needing(point);
     for (Index c = channels.begin; c < channels.end; c += kPanel) {
       const Index width = std::min(kPanel, channels.end - c);
-      const float* weights = packed_.panel(point, c);
+      const float* weights = packed.panel(point, c);
       float* out = spectra + point * kLine + spectrum_offset(c - channels.begin);
       for (Index k = 0; k < in_channels_; k += kDepth) {
         const Index depth = std::min(kDepth, in_channels_ - k), size = depth * width;
         const float* in = spectra + (point + 1) * kLine + spectrum_offset(k);
         const float* next = weights + size;
         if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
-          next = packed_.panel(point + 1, channels.begin);
+          next = packed.panel(point + 1, channels.begin);
         }
         const Upcoming next_weights{
             next, next + std::min(std::max(size, depth * kLine), packed_end - next)};

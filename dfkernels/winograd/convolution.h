@@ -40,14 +40,14 @@ Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index 
 
 class Convolution {
  public:
-  Convolution(Call& call, const PackedWeights& packed, const Tiles& grid, Index rows);
+  Convolution(Call& call, const Weights& weights, const Tiles& grid, Index rows);
 
   // load(tile, spectrum) transforms all of a tile's input channels.
   // save(tile, spectrum, channels) takes the products, which start at channels.begin.
   // upcoming(these tiles, the next tiles) names what to prefetch.
   template <class Load, class Save, class Ahead>
   void run(const Load& load, const Save& save, const Ahead& upcoming) const {
-    packed_.pack();
+    start();
     call_.parallel_for(blocks_ * slices_, [&](Index task, int thread) {
       const Index block = task % blocks_, first_channel = task / blocks_ * slice_size_;
       const Range tiles = tiles_of(block);
@@ -57,7 +57,8 @@ class Convolution {
       for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
         load(tile, spectra + order.place(tile) * stride_ + kLine);
       }
-      multiply(spectra, order, channels, upcoming(tiles, tiles_of((block + 1) % blocks_)));
+      multiply(spectra, order, channels, packed(channels, thread),
+               upcoming(tiles, tiles_of((block + 1) % blocks_)));
       for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
         save(tile, spectra + order.place(tile) * stride_, channels);
       }
@@ -65,16 +66,20 @@ class Convolution {
   }
 
  private:
+  void start() const;
+  Packed packed(Range channels, int thread) const;
   Range tiles_of(Index block) const;
-  void multiply(float* spectra, const TileOrder& order, Range channels,
+  void multiply(float* spectra, const TileOrder& order, Range channels, const Packed& packed,
                 Prefetches prefetches) const;
 
   const Call& call_;
-  const PackedWeights packed_;
+  const Weights weights_;
   const Tiles grid_;
   Index tiles_, unit_, in_channels_, out_channels_;
   Index stride_, blocks_, slices_, slice_size_;
-  PerThread<float> spectra_;
+  bool shared_;  // one packed copy of the weights serves all threads
+  PerThread<float> spectra_, packed_;
+  PerThread<Index> held_;  // the first channel of the slice that a thread has packed
 };
 
 }  // namespace df

@@ -1,60 +1,49 @@
 #include "winograd/packed.h"
 
-#include "machine/registers.h"
+#include <algorithm>
+
 #include "machine/transpose.h"
 
 namespace df {
 namespace {
 
-constexpr Index kBlock = 1024 / kPanel;  // input channels in a task: 4 KB of each point's
+constexpr Index kBlock = 1024 / kPanel;  // input channels in a piece: 4 KB of each point's
 
 }  // namespace
 
-PackedWeights::PackedWeights(const LayerShape& shape, const float* weight, bool transposed,
-                             Call& call)
-    : call_(call),
-      weight_(weight),
-      transposed_(transposed),
-      from_(transposed ? Side{shape.out_channels, shape.out_padded()}
-                       : Side{shape.in_channels, shape.in_padded()}),
-      to_(transposed ? Side{shape.in_channels, shape.in_padded()}
-                     : Side{shape.out_channels, shape.out_padded()}),
-      point_size_(from_.padded * to_.padded + kLine),  // the 36 points fall on different cache sets
-      packed_(call.scratch(kPoints * point_size_)) {}
-
-void PackedWeights::pack() const {
-  const Index blocks = ceil_div(from_.padded, kBlock), panels = ceil_div(to_.padded, kPanel);
-  call_.parallel_for(panels * blocks, [&](Index task, int) {
-    // Neighbouring tasks read neighbouring weights.
-    const Index block = transposed_ ? task / panels : task % blocks;
-    const Index panel = transposed_ ? task % panels : task / blocks;
-    pack_block({block * kBlock, std::min((block + 1) * kBlock, from_.padded)}, panel * kPanel);
-  });
+Index Packed::pieces() const {
+  return ceil_div(weights.ins_padded(), kBlock) * ceil_div(channels.size(), kPanel);
 }
 
-void PackedWeights::pack_block(Range in, Index first_out) const {
-  const Index width = std::min(kPanel, to_.padded - first_out);
-  const Index real_in = std::min(in.end, from_.real) - in.begin;
-  const Index real_out = std::min(width, to_.real - first_out);
+void Packed::pack(Index piece) const {
+  // Neighbouring pieces read neighbouring weights.
+  const Index blocks = ceil_div(weights.ins_padded(), kBlock), panels = pieces() / blocks;
+  const Index block = weights.transposed ? piece / panels : piece % blocks;
+  const Index first_out =
+      channels.begin + (weights.transposed ? piece % panels : piece / blocks) * kPanel;
+  const Range in{block * kBlock, std::min((block + 1) * kBlock, weights.ins_padded())};
+  const Index width = std::min(kPanel, channels.end - first_out);
+  const Index real_in = std::min(in.end, weights.ins()) - in.begin;
+  const Index real_out = std::min(width, weights.outs() - first_out);
   alignas(64) float taps[kBlock * 9 * kPanel];  // [input channel][tap][channel of the panel]
   if (real_in < in.size() || real_out < width) std::fill_n(taps, in.size() * 9 * kPanel, 0.0f);
-  if (transposed_) {
+  if (weights.transposed) {
     for (Index k = 0; k < real_in; ++k) {
-      const float* from = weight_ + ((in.begin + k) * to_.real + first_out) * 9;
+      const float* from = weights.values + ((in.begin + k) * weights.outs() + first_out) * 9;
       transpose(from, 9, taps + k * 9 * kPanel, kPanel, real_out, 9);
     }
   } else {
-    const float* from = weight_ + (first_out * from_.real + in.begin) * 9;
-    transpose(from, 9 * from_.real, taps, kPanel, real_out, 9 * real_in);
+    const float* from = weights.values + (first_out * weights.ins() + in.begin) * 9;
+    transpose(from, 9 * weights.ins(), taps, kPanel, real_out, 9 * real_in);
   }
   float* out = panel(0, first_out) + in.begin * width;
-  const Index step = transposed_ ? -kPanel : kPanel, point_size = point_size_;
+  const Index step = weights.transposed ? -kPanel : kPanel, stride = point_size();
   for (Index k = 0; k < in.size(); ++k) {
-    const float* first_tap = taps + (9 * k + 8 * transposed_) * kPanel;
+    const float* first_tap = taps + (9 * k + 8 * weights.transposed) * kPanel;
     for (Index c = 0; c < width; c += kLanes, out += kLanes) {
       winograd::transform<winograd::G>(
           [&](int y, int x) DF_LAMBDA { return load(first_tap + step * (3 * y + x) + c); },
-          [&](int y, int x, Vec v) DF_LAMBDA { store(out + (y * kPatch + x) * point_size, v); });
+          [&](int y, int x, Vec v) DF_LAMBDA { store(out + (y * kPatch + x) * stride, v); });
     }
   }
 }

@@ -5,40 +5,40 @@
 // That is four times the size of the weights, so it lives in scratch memory, for one call.
 #pragma once
 
-#include "call/call.h"
+#include "machine/registers.h"
 #include "winograd/transforms.h"
 
 namespace df {
 
-class PackedWeights {
- public:
-  // The transposed form, for feedback, swaps input and output channels and mirrors the taps.
-  PackedWeights(const LayerShape& shape, const float* weight, bool transposed, Call& call);
+// The weights in PyTorch's layout. Feedback reads them transposed: with input and output channels
+// swapped, and the taps mirrored.
+struct Weights {
+  const LayerShape& shape;
+  const float* values;
+  bool transposed;
 
-  // Call it once the scratch memory exists.
-  void pack() const;
+  Index ins() const { return transposed ? shape.out_channels : shape.in_channels; }
+  Index outs() const { return transposed ? shape.in_channels : shape.out_channels; }
+  Index ins_padded() const { return round_up(ins(), kLine); }
+  Index outs_padded() const { return round_up(outs(), kLine); }
+};
 
-  Index in_channels() const { return from_.padded; }
-  Index out_channels() const { return to_.padded; }
+// Some of their output channels, packed at `data`.
+struct Packed {
+  const Weights& weights;
+  Range channels;
+  float* data;
+
+  // The line to spare puts the 36 points on different cache sets.
+  Index point_size() const { return weights.ins_padded() * channels.size() + kLine; }
+  Index size() const { return kPoints * point_size(); }
   // Where the panel that starts at output channel c does.
   float* panel(Index point, Index c) const {
-    return packed_ + point * point_size_ + c * from_.padded;
+    return data + point * point_size() + (c - channels.begin) * weights.ins_padded();
   }
-  const float* end() const { return panel(kPoints, 0); }
 
- private:
-  struct Side {
-    Index real, padded;
-  };
-
-  void pack_block(Range in, Index first_out) const;
-
-  const Call& call_;
-  const float* const weight_;
-  const bool transposed_;
-  const Side from_, to_;
-  const Index point_size_;
-  float* const packed_;
+  Index pieces() const;
+  void pack(Index piece) const;
 };
 
 }  // namespace df

@@ -37,10 +37,15 @@ class Context(ctypes.Structure):
         ("threads", ctypes.c_int64),
         ("scratch", ctypes.c_void_p),
         ("scratch_bytes", ctypes.c_int64),
+        ("thread_bytes", ctypes.c_int64),
         ("message", ctypes.c_char * 256),
     )
 
+    memory: Tensor | None
+
     def grow(self, size: int) -> None:
+        size, self.memory = max(size, self.scratch_bytes), None  # free before allocating
+        self.scratch = self.scratch_bytes = 0
         self.memory = torch.empty(size, dtype=torch.uint8, device="cpu")
         self.scratch, self.scratch_bytes = self.memory.data_ptr(), size
 
