@@ -94,6 +94,8 @@ struct Learned {
   Span<float> value, state;
   double lr_scale, decay, noise;
   Index key;
+  Span<float> direction;
+  double momentum;
 };
 
 struct Prepare {
@@ -143,7 +145,7 @@ struct Feedback {
   Span<float> message, sums;
   double scale;
   Span<const float> projection;
-  Index pools;
+  Index pools, signs;
   Span<const float> weight;
 };
 

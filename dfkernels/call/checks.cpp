@@ -64,6 +64,7 @@ void check(const Parameters& op) {
   check(shape), check(op.clock);
   check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
   check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
+  if (op.weight.direction) check("direction", op.weight.direction, {op.weight.value.count});
   check("bias", op.bias.value, {shape.out_channels});
   check("the bias's state", op.bias.state, {3, shape.out_padded()});
   check("running_mean", op.running_mean, {shape.in_channels});

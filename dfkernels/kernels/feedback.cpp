@@ -1,5 +1,5 @@
-// Sends an error to a lower layer, on live rows only: through the transposed convolution (DF-O) or
-// a fixed random projection (DF-R).
+// Sends an error to a lower layer, on live rows only: through the transposed convolution (DF-O),
+// the same with the weights' signs, or a fixed random projection (DF-R).
 //
 // Reads    h, the pool's choice and any message received; the weights or the projection
 // Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient
@@ -32,13 +32,27 @@ void check(const Feedback& op) {
   }
 }
 
+float mean_size(const Span<const float>& values) {
+  constexpr Index kRun = 64 * kLanes;  // short enough to sum in float32
+  double total = 0;
+  Index i = 0;
+  for (; i + kRun <= values.count; i += kRun) {
+    Vec sum{};
+    for (Index j = i; j < i + kRun; j += kLanes) sum += abs(load(&values[j]));
+    total += sum_lanes(sum);
+  }
+  for (; i < values.count; ++i) total += std::abs(values[i]);
+  return float(total / double(values.count));
+}
+
 class TransposedConvolution {
  public:
   TransposedConvolution(const Feedback& op, Call& call)
       : op_(op),
         grid_(op.shape.height, op.shape.width),
         slots_(op.error.live_rows(op.chunk)),
-        convolution_(call, {op.shape, op.weight.data, true}, grid_, op.chunk.images * slots_) {}
+        convolution_(call, {op.shape, op.weight.data, true, op.signs ? mean_size(op.weight) : 0},
+                     grid_, op.chunk.images * slots_) {}
 
   void run(const JoinedError& error) const {
     const LayerShape& shape = op_.shape;

@@ -27,13 +27,12 @@ void check(const Update& op) {
 // but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
 // step. The first line of taps and the first column round worst.
 DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
-  const auto size = [](Vec v) DF_LAMBDA { return v < 0 ? -v : v; };
   Vec largest{};
-  for (const Vec& tap : taps) largest = size(tap) > largest ? size(tap) : largest;
+  for (const Vec& tap : taps) largest = abs(tap) > largest ? abs(tap) : largest;
   DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
     const bool blind = (shape.height == 1 && tap / 3 != 1) || (shape.width == 1 && tap % 3 != 1);
     const float rounding = 0x1p-19f * (tap / 3 ? 1 : 2) * (tap % 3 ? 1 : 2);
-    taps[tap] = blind ? Vec{} : size(taps[tap]) < rounding * largest ? Vec{} : taps[tap];
+    taps[tap] = blind ? Vec{} : abs(taps[tap]) < rounding * largest ? Vec{} : taps[tap];
   }
 }
 

@@ -21,6 +21,7 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
   const Index outs = std::min(out.end, shape.out_channels) - out.begin;
   const Index stride = 9 * shape.in_channels, corner = out.begin * stride + 9 * in.begin;
   const Index padded = shape.out_padded(), tap_size = shape.in_padded() * padded;
+  const int planes = !apply_ ? 1 : learned.direction ? 2 : 3;
   alignas(64) float values[kBlockIn * 9 * kBlockOut];  // laid out as the gradient is
   if (apply_) {
     if (outs < width) std::fill_n(values, 9 * ins * width, 0.0f);
@@ -31,7 +32,7 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
       float* state = &learned.state[tap * tap_size + (in.begin + k) * padded + out.begin];
       for (Index c = 0; c < outs; c += kLanes) {
         // These short runs come from main memory, and the hardware does not see them coming.
-        for (int plane = 0; tap < 8 && c % kLine == 0 && plane < (apply_ ? 3 : 1); ++plane) {
+        for (int plane = 0; tap < 8 && c % kLine == 0 && plane < planes; ++plane) {
           __builtin_prefetch(state + c + (9 * plane + 1) * tap_size, 1, 2);
         }
         take_vector(learned, gradient ? load(gradient + (9 * k + tap) * line + c) : Vec{},
@@ -40,7 +41,8 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
       }
     }
   }
-  if (apply_) transpose(values, width, &learned.value[corner], stride, 9 * ins, outs);
+  const Span<float>& result = learned.direction ? learned.direction : learned.value;
+  if (apply_) transpose(values, width, &result[corner], stride, 9 * ins, outs);
 }
 
 }  // namespace df

@@ -1,4 +1,5 @@
-// Where a gradient ends: added to that of the batch's earlier chunks and, on the last, to Adam.
+// Where a gradient ends: added to that of the batch's earlier chunks and, on the last, to Adam
+// or to Muon's momentum.
 #pragma once
 
 #include <algorithm>
@@ -53,14 +54,19 @@ class Adam {
     if (accumulate_) gradient += load(state);
     if (!apply_) return store(state, gradient);
     if (learned.noise) gradient *= mismatch(learned, place, stride);
+    const Vec old = load(values);
+    store(state, old);  // kept, in case a higher layer's loss is not finite
+    if (learned.direction) {
+      const Vec momentum = float(learned.momentum) * load(state + plane) + gradient;
+      store(state + plane, momentum);
+      return store(values, gradient + float(learned.momentum) * momentum);
+    }
     Vec mean = load(state + plane), square = load(state + 2 * plane);
     mean += kOneMinusBeta1 * (gradient - mean);
     square += kOneMinusBeta2 * (gradient * gradient - square);
     store(state + plane, mean), store(state + 2 * plane, square);
     const float share = float(learned.lr_scale), keep = 1 - lr_ * float(learned.decay);
     const Vec change = share * step_size_ * mean / (sqrt(square) * correction_ + kEpsilon);
-    const Vec old = load(values);
-    store(state, old);  // kept, in case a higher layer's loss is not finite
     store(values, keep * old - change);
   }
 

@@ -36,6 +36,11 @@ void Packed::pack(Index piece) const {
     const float* from = weights.values + (first_out * weights.ins() + in.begin) * 9;
     transpose(from, 9 * weights.ins(), taps, kPanel, real_out, 9 * real_in);
   }
+  const Vec size = broadcast(weights.magnitude);
+  for (Index i = 0; weights.magnitude && i < in.size() * 9 * kPanel; i += kLanes) {
+    const Vec tap = load(taps + i);
+    store(taps + i, tap > 0 ? size : tap < 0 ? -size : tap);
+  }
   float* out = panel(0, first_out) + in.begin * width;
   const Index step = weights.transposed ? -kPanel : kPanel, stride = point_size();
   for (Index k = 0; k < in.size(); ++k) {

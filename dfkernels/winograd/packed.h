@@ -16,6 +16,7 @@ struct Weights {
   const LayerShape& shape;
   const float* values;
   bool transposed;
+  float magnitude = 0;  // if it is given, each weight counts as its sign times this
 
   Index ins() const { return transposed ? shape.out_channels : shape.in_channels; }
   Index outs() const { return transposed ? shape.in_channels : shape.out_channels; }

@@ -100,3 +100,10 @@ def test_any_shape_anchored_on_cpu(each_instruction_set, case):
 def test_any_shape_anchored_on_triton(fused, case):
     assume(well_posed(case))
     assert_agrees(case, fused)
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_muon_and_sign_feedback(each_kernel_set, form):
+    more = {"optimizer": "muon", "weight_decay": 2.0, "gradient_noise": 0.2, "feedback": "sign"}
+    case = Case(layers="6,6p,17", form=form, rule="df-r", steps=2, more=tuple(more.items()))
+    assert_agrees(case, each_kernel_set)

@@ -15,6 +15,7 @@ CASES = {
     "df-o": {"backend": "cpu", "val": 0.2, "flip": True, "gradient_noise": 0.1},
     "df-r": {"backend": "cpu", "rule": "df-r", "norm": "all"},
     "one group": {"backend": "cpu", "group_size": None},
+    "muon": {"backend": "cpu", "optimizer": "muon", "rule": "df-r", "feedback": "sign"},
     "reference": {"backend": "reference"},
     # No pool: after one, a channel may be active everywhere. The next norm then cancels its bias,
     # whose gradient is rounding alone, and Adam makes a step of that.

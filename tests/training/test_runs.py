@@ -71,7 +71,7 @@ def assert_same_run(found, expected):
         (lambda: DATA, {"val": 0.2}, Signal(4, signal.SIGTERM)),  # an epoch's last step
         (lambda: DATA, {"backend": "reference"}, Signal(7)),
         (lambda: DATA, {"rule": "bp"}, Signal(7)),
-        (lambda: DATA, {"form": "anchored", "block_size": 2, "smoothing": 0.1}, Signal(7)),
+        (lambda: DATA, {"form": "anchored", "block_size": 2, "optimizer": "muon"}, Signal(7)),
         (Noisy, {}, Signal(7)),
         (lambda: DataLoader(Noisy(), 9, True, generator=torch.Generator()), {}, Signal(12)),
     ],

@@ -166,6 +166,7 @@ class Feedback:
     scale: float  # from the sender's units to the receiver's
     projection: Tensor | None = None  # DF-R's (C_out, C_in); without it, the layer's weights
     pools: int = 0  # how many pools the projection crosses
+    signs: bool = False  # each weight counts as its sign times the mean size of them all
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,9 @@ class Learned:
 
     ``state[0]`` gathers the gradient over a batch's chunks, and holds the old value once the step
     is applied, so that a step that fails later can be undone. ``state[1:]`` are Adam's moments.
+
+    With a ``direction``, the optimiser is Muon. ``state[1]`` is its momentum, and a kernel leaves
+    the value as it is and writes Nesterov's direction there, in the value's layout.
     """
 
     value: Tensor | None = None
@@ -182,6 +186,8 @@ class Learned:
     decay: float = 0.0  # decoupled, as in AdamW
     noise: float = 0.0  # the gradient is multiplied by 1 + noise * a standard normal value
     key: int = 0  # of that draw
+    direction: Tensor | None = None  # a weight's only
+    momentum: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,17 @@ from typing import Any, Final
 from .. import __version__
 from ..data.named import NAMES, SAMPLE
 from ..method.architecture import CELLS, FORMS, PRESETS
-from ..method.step_options import BACKENDS, LOSSES, MININGS, NORMS, PRECISIONS, RULES, Options
+from ..method.step_options import (
+    BACKENDS,
+    FEEDBACKS,
+    LOSSES,
+    MININGS,
+    NORMS,
+    OPTIMIZERS,
+    PRECISIONS,
+    RULES,
+    Options,
+)
 from ..training.recipes import RECIPES
 from ..training.run_settings import Settings
 from . import commands
@@ -102,6 +112,8 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--block-size", "layers that share one loss, as in 4 or 3,5", type=one_or_more)
     add("--decode-layers", "as in 3,4,5, or validation (the upper half)", type=layer_list)
     add("--rule", "exact or random feedback in a window, or backpropagation", choices=RULES)
+    add("--feedback", "DF-R's path: random projections, or the weights' signs", choices=FEEDBACKS)
+    add("--shortcuts", "start the weights near the identity", action=argparse.BooleanOptionalAction)
     add("--window", "layers that each loss reaches; 1 is greedy (a block and one more)", type=int)
     add("--loss", "each block's loss; softmax is the anchored form's default", choices=LOSSES)
     add("--smoothing", "of the anchored form's softmax loss")
@@ -116,7 +128,10 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--group-size", "images normalised together, or none for all", type=group_size)
 
     add = _adder(parser, "optimiser")
+    add("--optimizer", "of the convolutions' weights", choices=OPTIMIZERS)
     add("--lr", "Adam's peak learning rate")
+    add("--muon-lr-scale", "Muon's rate, as a multiple of Adam's")
+    add("--momentum", "Muon's")
     add("--warmup-steps", "steps over which the rate rises")
     add("--weight-decay", "decoupled, on the weights")
     add("--embedding-lr-scale", "the embedding's rate, as a multiple of the others'")

@@ -27,6 +27,7 @@ from ..backends.operands import (
 from ..method.draws import draw_key
 from ..method.model import Model
 from ..method.step_options import Options
+from . import muon
 from .plan import Plan
 from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
@@ -131,6 +132,8 @@ class FusedEngine:
             goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
         if not alone:
             self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
+        if apply and self.options.optimizer == "muon":
+            muon.move_weights(self.state)
         return StepResult(loss.mean(dim=1), goodness)
 
     def _send(self, index: int) -> None:

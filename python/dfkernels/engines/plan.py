@@ -29,14 +29,9 @@ class Plan:
         return min(self.options.window_in(self.architecture), len(self.architecture.layers))
 
     @property
-    def direct(self) -> bool:
-        """DF-R jumps to each lower layer, where DF-O goes down one at a time."""
-        return self.options.rule == "df-r"
-
-    @property
     def dense_messages(self) -> bool:
         """Statistics from all rows spread an error over all rows, and DF-O passes that on."""
-        spread = self.options.norm == "all" and not self.direct and self.window > 2
+        spread = self.options.norm == "all" and self.options.rule == "df-o" and self.window > 2
         return spread or self.pulls_all
 
     @property
@@ -63,4 +58,4 @@ class Plan:
 
     def source(self, feedback: Move) -> int:
         """The layer whose error is sent."""
-        return feedback.top if self.direct else feedback.layer + 1
+        return feedback.top if self.options.projects else feedback.layer + 1

@@ -1,6 +1,7 @@
 """Training in stock PyTorch, with autograd and ``torch.optim.AdamW``: DF, or the baseline."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +11,7 @@ from ..method import backpropagation, equations
 from ..method.draws import draw_key, draw_noise, draw_wrong_labels
 from ..method.initial import draw_projections
 from ..method.model import Model
+from ..method.muon import orthogonalise
 from ..method.step_options import Options, lr_share
 from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
@@ -46,12 +48,15 @@ class ReferenceEngine:
         model, options, taken = self.model, self.options, int(self.steps)
         result, gradients, moments = self._measure(images, labels, negatives)
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps)
-        for number, group in enumerate(self.optimiser.param_groups):
+        groups = zip(model.parameters(), self.optimiser.param_groups, strict=True)
+        for number, (name, group) in enumerate(groups):
             (parameter,), gradient = group["params"], gradients[number]
             if options.gradient_noise:
                 noise = draw_noise(gradient, draw_key(options.seed, number + 1), taken + 1)
                 gradient = gradient * (1 + options.gradient_noise * noise)
             parameter.grad, group["lr"] = gradient, lr * group["lr_scale"]
+            if options.by_muon(name):
+                self._move_by_muon(group)
             self.optimiser.state[parameter]["step"].fill_(taken)  # `steps` may have been loaded
         self.optimiser.step()
         self.optimiser.zero_grad()
@@ -60,6 +65,15 @@ class ReferenceEngine:
             layer.running_mean.lerp_(mean, MOMENTUM)
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
+
+    @torch.no_grad()
+    def _move_by_muon(self, group: dict[str, Any]) -> None:
+        """It takes the weight's gradient away, so that Adam passes the weight over."""
+        (weight,), momentum = group["params"], self.options.momentum
+        mean = self.optimiser.state[weight]["exp_avg"].mul_(momentum).add_(weight.grad)
+        change = orthogonalise(weight.grad + momentum * mean)
+        weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(group["lr"] * change)
+        weight.grad = None
 
     def gradients(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
@@ -77,7 +91,9 @@ class ReferenceEngine:
         views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
         for name, parameter in self.model.parameters().items():
             state = self.optimiser.state[parameter]
-            views |= {f"mean.{name}": state["exp_avg"], f"square.{name}": state["exp_avg_sq"]}
+            views[f"mean.{name}"] = state["exp_avg"]
+            if not self.options.by_muon(name):
+                views[f"square.{name}"] = state["exp_avg_sq"]
         return views | {"step": self.steps}
 
     @torch.enable_grad()

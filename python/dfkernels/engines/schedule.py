@@ -70,6 +70,7 @@ class Schedule:
     def feedback(self, move: Move) -> Feedback:
         plan, shapes = self.plan, self.state.model.shapes
         top, lower, source = move.top, move.layer, plan.source(move)
+        projects = plan.options.projects
         inbox, place = self.buffers.layers[lower], plan.senders(lower).index(top)
         assert inbox.messages is not None
         assert inbox.sums is not None
@@ -82,8 +83,9 @@ class Schedule:
             message=inbox.messages[place],
             sums=inbox.sums[place],
             scale=unit(shapes[lower]) / unit(shapes[source]),
-            projection=self.state.projections[top, lower] if plan.direct else None,
-            pools=sum(shape.pool for shape in shapes[lower + 1 : top + 1]) if plan.direct else 0,
+            projection=self.state.projections[top, lower] if projects else None,
+            pools=sum(shape.pool for shape in shapes[lower + 1 : top + 1]) if projects else 0,
+            signs=plan.options.feedback == "sign",
         )
 
     def update(self, index: int) -> Update:

@@ -50,7 +50,10 @@ class TrainingState:
         for name in self.names(index):
             key = draw_key(options.seed, list(values).index(name) + 1)
             settings = *options.rate_and_decay(name), options.gradient_noise, key
-            learned[name.rpartition(".")[2]] = Learned(values[name], self.planes[name], *settings)
+            muon = (self.direction(name), options.momentum) if options.by_muon(name) else ()
+            learned[name.rpartition(".")[2]] = Learned(
+                values[name], self.planes[name], *settings, *muon
+            )
         return Parameters(
             self.model.shapes[index],
             **learned,
@@ -72,6 +75,11 @@ class TrainingState:
             return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, (3, 3))
         return stored[: size[0]]
 
+    def direction(self, name: str) -> Tensor:
+        """Muon has no second moment, so that plane holds a weight's direction."""
+        size = self.sizes[name]
+        return self.planes[name][2].flatten()[: size.numel()].view(size)
+
     def pending(self, index: int) -> dict[str, Tensor]:
         """What a layer's update left: the gradient or, once the step is applied, the old value."""
         return {name: self.plane(name, 0) for name in self.names(index)} | {
@@ -88,8 +96,10 @@ class TrainingState:
         for (top, lower), matrix in self.projections.items():
             real = matrix[: shapes[top].out_channels, : shapes[lower].out_channels]
             views[f"feedback.{top}.{lower}"] = real
-        for plane, kind in ((1, "mean"), (2, "square")):
-            views |= {f"{kind}.{name}": self.plane(name, plane) for name in self.planes}
+        for name in self.planes:
+            views[f"mean.{name}"] = self.plane(name, 1)
+            if not self.options.by_muon(name):
+                views[f"square.{name}"] = self.plane(name, 2)
         return views
 
     def undo(self, layers: int) -> None:

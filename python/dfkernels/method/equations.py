@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .model import Model
+from .model import LayerTensors, Model
 from .step_options import Options
 
 EPSILON = 1e-5
@@ -41,10 +41,17 @@ def batch_norm(x: Tensor, norm: str) -> Tensor:
     return normalise(x, mean, variance)
 
 
+def convolve(layer: LayerTensors, normalised: Tensor) -> Tensor:
+    return F.conv2d(normalised.flatten(0, 1), layer.weight, layer.bias, padding=1)
+
+
+def pool_and_relu(z: Tensor, pool: bool) -> Tensor:
+    return F.relu(F.max_pool2d(z, 2) if pool else z)
+
+
 def activate(model: Model, index: int, normalised: Tensor) -> Tensor:
-    layer, pool = model.layers[index], model.shapes[index].pool
-    z = F.conv2d(normalised.flatten(0, 1), layer.weight, layer.bias, padding=1)
-    return F.relu(F.max_pool2d(z, 2) if pool else z).unflatten(0, normalised.shape[:2])
+    z = convolve(model.layers[index], normalised)
+    return pool_and_relu(z, model.shapes[index].pool).unflatten(0, normalised.shape[:2])
 
 
 def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
@@ -96,6 +103,17 @@ def project(error: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> T
     return F.pad(mixed, (0, size[1] - mixed.shape[4], 0, size[0] - mixed.shape[3]))
 
 
+def send_by_signs(model: Model, index: int, normalised: Tensor, error: Tensor) -> Tensor:
+    """The gradient at a layer's input, had each weight the same size on the way back."""
+    weight = model.layers[index].weight.detach()
+    z = convolve(model.layers[index], normalised)
+    (at_z,) = torch.autograd.grad(
+        pool_and_relu(z, model.shapes[index].pool), z, error.flatten(0, 1)
+    )
+    sent = F.conv_transpose2d(at_z, weight.sign() * weight.abs().mean(), padding=1)
+    return sent.view(normalised.shape)
+
+
 def group_gradients(
     model: Model,
     images: Tensor,
@@ -130,8 +148,11 @@ def group_gradients(
         for lower in range(bottom, exact_from):  # DF-R
             (error,) = torch.autograd.grad(loss, h, retain_graph=True)
             target = batch_norm(run(lower, inputs[lower]), options.norm)
-            pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
-            sent = project(error, projections[top, lower].to(error), pools, target.shape[3:])
+            if options.projects:
+                pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
+                sent = project(error, projections[top, lower].to(error), pools, target.shape[3:])
+            else:
+                sent = send_by_signs(model, top, target, error)
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
         losses.append(each.detach())
         scores.append(g.detach())

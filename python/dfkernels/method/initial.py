@@ -61,7 +61,7 @@ def _draw_layer(
 
 def draw_projections(architecture: Architecture, options: Options) -> dict[tuple[int, int], Tensor]:
     """A (C_top, C_lower) matrix for each pair of layers (top, lower) that a loss joins."""
-    if options.rule != "df-r":
+    if not options.projects:
         return {}
     generator = torch.Generator().manual_seed(options.seed ^ 0x5EED)  # not the weights' stream
     matrices, shapes, window = {}, architecture.layers, options.window_in(architecture)

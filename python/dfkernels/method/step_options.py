@@ -11,6 +11,8 @@ from .architecture import FORMS, Architecture
 
 RULES: Final = ("df-o", "df-r", "bp")
 LOSSES: Final = ("margin", "threshold", "symba", "softmax")
+FEEDBACKS: Final = ("fixed", "sign")
+OPTIMIZERS: Final = ("adam", "muon")
 MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
@@ -50,6 +52,10 @@ class Options:
     gradient_noise: float = 0.0
     smoothing: float = 0.0
     anchor_lr_scale: float = 32.0
+    feedback: str = "fixed"
+    optimizer: str = "adam"
+    muon_lr_scale: float = 12.0
+    momentum: float = 0.8
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -58,6 +64,8 @@ class Options:
         check_choice("precision", self.precision, PRECISIONS)
         check_choice("loss", self.loss, LOSSES)
         check_choice("mining", self.mining, MININGS)
+        check_choice("feedback", self.feedback, FEEDBACKS)
+        check_choice("optimizer", self.optimizer, OPTIMIZERS)
         checked: dict[str, float] = {
             "seed": check_integer("seed", self.seed, 0) % 2**63,
             "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
@@ -70,6 +78,10 @@ class Options:
             checked[name] = check_number(name, getattr(self, name))
         for name, value in checked.items():  # NumPy's scalars become Python's
             object.__setattr__(self, name, value)
+        if self.momentum >= 1:
+            raise ValueError(f"momentum must be under 1, found {self.momentum}")
+        if self.feedback == "sign" and self.rule != "df-r":
+            raise ValueError(f"feedback='sign' is for rule='df-r', not for rule={self.rule!r}")
         if self.smoothing > 1:
             raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
         if self.smoothing and self.loss != "softmax":
@@ -83,13 +95,29 @@ class Options:
                 f"window={self.window} is shorter than a block of {longest} layers, whose lowest "
                 "would never learn: widen the window, or leave it out"
             )
-        return self.window or longest + 1
+        window = self.window or longest + 1
+        if self.feedback == "sign" and window != 2:
+            raise ValueError(f"feedback='sign' needs window=2, found {window}")
+        return window
+
+    @property
+    def projects(self) -> bool:
+        """Errors jump to each lower layer through a fixed matrix, not down one layer at a time."""
+        return self.rule == "df-r" and self.feedback == "fixed"
+
+    def by_muon(self, parameter: str) -> bool:
+        return (
+            self.optimizer == "muon"
+            and parameter.startswith("layers")
+            and parameter.endswith("weight")
+        )
 
     def rate_and_decay(self, parameter: str) -> tuple[float, float]:
         """A parameter's learning rate as a multiple of ``lr``, and its weight decay."""
         kind = parameter.rpartition(".")[2]
         scales = {"embedding": self.embedding_lr_scale, "anchors": self.anchor_lr_scale}
-        return scales.get(kind, 1.0), self.weight_decay if kind == "weight" else 0.0
+        scale = self.muon_lr_scale if self.by_muon(parameter) else scales.get(kind, 1.0)
+        return scale, self.weight_decay if kind == "weight" else 0.0
 
 
 def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int) -> float:

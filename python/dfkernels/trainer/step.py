@@ -33,6 +33,8 @@ class Trainer:
         rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
             fixed random projections, for which ``net`` should have ``shortcuts=True``. ``"bp"`` is
             backpropagation, and gives ``net`` a linear head.
+        feedback: DF-R's path: ``"fixed"`` (the default) random projections, or the ``"sign"`` of
+            the weights, for a window of 2.
         window: how many layers each loss reaches, its own included. The default is the longest
             block and one more, so 2 without blocks. 1 is greedy.
         backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
@@ -59,6 +61,9 @@ class Trainer:
             and then three. It ends early on easy data. Without it, hard data can collapse.
         smoothing: the softmax loss's label smoothing (0).
         anchor_lr_scale: the anchors' rate, as a multiple of ``lr`` (32).
+        optimizer: ``"adam"`` (the default), or ``"muon"`` for the convolutions' weights.
+        muon_lr_scale: Muon's rate, as a multiple of ``lr`` (12).
+        momentum: Muon's (0.8).
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.
 
@@ -115,7 +120,7 @@ class Trainer:
         self._engine.set_lr(check_number("lr", value))
 
     def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
-        """Takes one Adam step, and returns each block's loss and goodness.
+        """Takes one step, and returns each block's loss and goodness.
 
         Args:
             images: (B, C, H, W), (B, H, W, C) or (B, H, W); float, or uint8 for 0 to 255.
@@ -141,7 +146,7 @@ class Trainer:
         return result
 
     def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
-        """The gradient that ``step`` would give to Adam, by parameter name. Changes nothing."""
+        """What ``step`` would give to the optimiser, by parameter name. Changes nothing."""
         images, labels = self._checked(images, labels)
         if wrong_labels is None and not self.net.architecture.anchored:
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")

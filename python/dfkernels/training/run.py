@@ -52,7 +52,7 @@ def train(
     distributed: bool | None = None,
     **settings: Any,
 ) -> Run:
-    """Trains a new network by Distance-Forward learning, with Adam and a cosine schedule.
+    """Trains a new network by Distance-Forward learning, with a cosine schedule.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader. The default is the
@@ -72,6 +72,7 @@ def train(
         epochs: passes over the data (3).
         batch_size: images a step (16). A DataLoader keeps its own.
         layers, form, cells, block_size: as for :class:`Network`.
+        shortcuts: as for :class:`Network`. By default only DF-R's fixed feedback has them.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
             labels that occur, and ``model.class_names`` lists them.
@@ -243,7 +244,7 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         decode_layers=None if isinstance(decode, str) else decode,
         class_names=training.names,
         head=options.rule == "bp",
-        shortcuts=options.rule == "df-r",
+        shortcuts=options.projects if settings.shortcuts is None else settings.shortcuts,
         seed=options.seed,
     )
     net.unit_range = training.unit_range

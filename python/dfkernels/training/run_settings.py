@@ -28,6 +28,7 @@ class Settings:
     form: str = "embedded"
     cells: int | None = None
     block_size: int | Sequence[int] = 1
+    shortcuts: bool | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -41,6 +42,8 @@ class Settings:
         }
         if not isinstance(self.flip, bool):
             raise TypeError(f"flip must be True or False, found {self.flip!r}")
+        if not isinstance(self.shortcuts, bool | None):
+            raise TypeError(f"shortcuts must be True or False, found {self.shortcuts!r}")
         if self.num_classes is not None:
             checked["num_classes"] = check_integer("num_classes", self.num_classes, 2)
         if (size := self.image_size) is not None:

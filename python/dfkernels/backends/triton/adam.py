@@ -1,4 +1,4 @@
-"""Where a gradient ends: added to that of the batch's earlier chunks and, on the last, to Adam."""
+"""Where a gradient ends: added to that of the batch's earlier chunks and then optimised."""
 
 import triton
 import triton.language as tl
@@ -27,18 +27,23 @@ def take_gradient(
         if learned.noisy:
             gradient *= 1 + learned.noise * draw_noise(learned.key, learned.step, value_index)
         mean = tl.load(state + plane, mask=mask, other=0.0)
-        square = tl.load(state + plane + plane, mask=mask, other=0.0)
         old = tl.load(values, mask=mask, other=0.0)
-        mean += 0.1 * (gradient - mean)
-        square += 0.001 * (gradient * gradient - square)
-        step_size = learned.lr_scale * tl.load(learned.rate)
-        change = step_size * mean / (tl.sqrt_rn(square) * tl.load(learned.rate + 1) + 1e-8)
-        keep = 1 - learned.decay * tl.load(learned.rate + 2)
-        # The compiler may give one element to several threads. All must read it before one writes.
-        tl.debug_barrier()
+        # The compiler may give one element to several threads, so a barrier follows the last read.
+        if learned.direction is not None:  # Muon
+            mean = learned.momentum * mean + gradient
+            tl.debug_barrier()
+            tl.store(learned.direction + value_index, gradient + learned.momentum * mean, mask=mask)
+        else:
+            square = tl.load(state + plane + plane, mask=mask, other=0.0)
+            mean += 0.1 * (gradient - mean)
+            square += 0.001 * (gradient * gradient - square)
+            step_size = learned.lr_scale * tl.load(learned.rate)
+            change = step_size * mean / (tl.sqrt_rn(square) * tl.load(learned.rate + 1) + 1e-8)
+            keep = 1 - learned.decay * tl.load(learned.rate + 2)
+            tl.debug_barrier()
+            tl.store(state + plane + plane, square, mask=mask)
+            tl.store(values, keep * old - change, mask=mask)
         tl.store(state + plane, mean, mask=mask)
-        tl.store(state + plane + plane, square, mask=mask)
-        tl.store(values, keep * old - change, mask=mask)
         tl.store(state, old, mask=mask)  # kept, in case a higher layer's loss is not finite
     else:
         tl.debug_barrier()

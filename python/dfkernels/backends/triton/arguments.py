@@ -89,13 +89,17 @@ class LearnedArgs(NamedTuple):
     noisy: tl.constexpr
     noise: float
     key: int
+    direction: Tensor | None
+    momentum: float
 
 
 def learned_args(learned: operands.Learned, clock: operands.Clock) -> LearnedArgs:
     pointers = learned.value, learned.state, clock.step, clock.rate
     # Triton compiles a kernel anew for an integer that is 1 or a multiple of 16.
     noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
-    return LearnedArgs(*pointers, learned.lr_scale, learned.decay, *noise)
+    return LearnedArgs(
+        *pointers, learned.lr_scale, learned.decay, *noise, learned.direction, learned.momentum
+    )
 
 
 def constants(*values: int | str) -> list[tl.constexpr]:

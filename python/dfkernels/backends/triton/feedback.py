@@ -1,7 +1,7 @@
 """Sends an error to a lower layer, on live rows only, in one launch.
 
-Reads    h, the pool's choice and any message received; packed weights (DF-O) or the fixed random
-         projection (DF-R)
+Reads    h, the pool's choice and any message received; packed weights or the fixed random
+         projection
 Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient through
          the statistics
 Never in memory: the error itself, or anything for a row that is not live
@@ -20,14 +20,17 @@ from .arguments import Block, error_args, input_args
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
 from .loads import group_extent, live_row, load_error, load_input, load_pull, narrow
+from .pack import sizes_of
 from .tiles import Tile
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "tiles"])
+@triton.jit(do_not_specialize=["images", "group_size", "tiles", "size_count"])
 def feedback_kernel(
     error: Block,
     target: Block,  # the input to whose normalised form the message belongs
     weights: Block,  # (9, C_in, C_out), or with PROJECT (C_out, C_in)
+    sizes: Block,  # for sign feedback: parts that add up to the mean |weight|
+    size_count: Block,
     message: Block,
     sums: Block,
     partials: Block,  # (groups, tiles, 2, CHANNELS)
@@ -96,9 +99,17 @@ def feedback_kernel(
             PULL_LATER,
         )
         right = tl.load(pointers, mask=real[None, :], other=0.0)
+        if sizes is not None:
+            right = tl.where(right > 0, 1.0, tl.where(right < 0, -1.0, 0.0)).to(right.dtype)
         total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
     if PULL_LATER:
         total *= load_pull(error, images, image, slot, valid)[:, None]
+    if sizes is not None:
+        size = tl.zeros((128,), tl.float32)
+        for start in range(0, size_count, 128):
+            part = start + tl.arange(0, 128)
+            size += tl.load(sizes + part, mask=part < size_count, other=0.0)
+        total *= tl.sum(size, axis=0)
 
     stored = narrow(total * scale, message.dtype.element_ty)
     offset = (first.to(tl.int64) * (error.slots * PIXELS) + position) * CHANNELS
@@ -133,6 +144,7 @@ def feedback(op: Feedback, builder: Builder, tile: Tile) -> KernelLaunch:
     tile = replace(tile, k=min(tile.k, shape.out_padded & -shape.out_padded))
     tiles = triton.cdiv(min(chunk.group_size, chunk.images) * span, tile.m)
     columns = triton.cdiv(channels, tile.n)
+    sizes = sizes_of(shape.index, builder) if op.signs else None
     return builder.launch(
         feedback_kernel,
         op,
@@ -141,6 +153,8 @@ def feedback(op: Feedback, builder: Builder, tile: Tile) -> KernelLaunch:
         error=error_args(op.error, shape, chunk),
         target=input_args(op.input, target, chunk),
         weights=builder.packed[shape.index] if op.projection is None else op.projection,
+        sizes=sizes,
+        size_count=0 if sizes is None else len(sizes),
         message=op.message,
         sums=op.sums,
         partials=builder.scratch("partials", chunk.groups * tiles * 2 * channels),

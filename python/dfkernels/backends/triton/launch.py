@@ -63,6 +63,7 @@ class Builder:
         runner: Callable[[KernelLaunch], None],
     ) -> None:
         self.precision, self.device, self.target, self.runner = precision, device, target, runner
+        self.shapes = shapes
         sizes = [9 * shape.in_padded * shape.out_padded for shape in shapes]
         self.all_packed = torch.empty(sum(sizes), dtype=DTYPES[precision], device=device)
         self.packed = self.all_packed.split(sizes)

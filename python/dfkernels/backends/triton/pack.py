@@ -1,10 +1,12 @@
 """Begins a step, in one launch for all layers.
 
 Reads    every layer's float32 weight (C_out, C_in, 3, 3), through a table of their addresses
-Writes   packed weights (9, C_in, C_out), padded and in the precision of the kernels; the clock
+Writes   packed weights (9, C_in, C_out), padded and in the precision of the kernels; each program's
+         share of its layer's mean |weight|, for sign feedback; the clock
 """
 
 from collections.abc import Sequence
+from itertools import product
 
 import torch
 import triton
@@ -47,6 +49,7 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
 def pack_kernel(
     table: Block,  # a line for each program, as `block_table` writes it
     packed: Block,
+    sizes: Block,
     step: Block,
     settings: Block,
     rate: Block,
@@ -70,6 +73,7 @@ def pack_kernel(
     tl.store(
         pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out)
     )
+    tl.store(sizes + tl.program_id(0), tl.sum(tl.abs(values)) / (9 * real_in * real_out))
     if step is not None:  # noqa: SIM102 (the first test is made when compiling)
         if (tl.program_id(0) == 0) & (tl.load(fault) == 0):
             tick(step, settings, rate)
@@ -82,12 +86,20 @@ def block_table(
     for shape, weight, packed in zip(shapes, weights, builder.packed, strict=True):
         places = weight.data_ptr(), packed.storage_offset() - builder.all_packed.storage_offset()
         sizes = shape.in_channels, shape.out_channels, shape.in_padded, shape.out_padded // 16
-        lines += [
-            (*places, *sizes, down, across)
-            for down in range(triton.cdiv(9 * shape.in_padded, BLOCK))
-            for across in range(triton.cdiv(shape.out_padded, BLOCK))
-        ]
+        lines += [(*places, *sizes, *block) for block in _blocks(shape)]
     return torch.tensor(lines, dtype=torch.int64, device=builder.device)
+
+
+def sizes_of(index: int, builder: Builder) -> Tensor:
+    """What the programs of one layer leave in ``sizes``."""
+    counts = [len(_blocks(shape)) for shape in builder.shapes]
+    return builder.scratch("sizes", sum(counts)).split(counts)[index]
+
+
+def _blocks(shape: LayerShape) -> list[tuple[int, int]]:
+    sides = 9 * shape.in_padded, shape.out_padded
+    down, across = (range(triton.cdiv(side, BLOCK)) for side in sides)
+    return list(product(down, across))
 
 
 def pack(table: Tensor, clock: Clock | None, builder: Builder) -> KernelLaunch:
@@ -99,6 +111,7 @@ def pack(table: Tensor, clock: Clock | None, builder: Builder) -> KernelLaunch:
         None,
         table=table,
         packed=builder.all_packed,
+        sizes=builder.scratch("sizes", len(table)),
         BLOCK=BLOCK,
         **timing,
     )

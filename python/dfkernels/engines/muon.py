@@ -1,0 +1,44 @@
+"""The end of a fused step under Muon. The update kernels have left each weight's direction.
+
+Newton-Schulz multiplies the direction X from the left by polynomials in X X', so it can run on that
+small square matrix alone. X is then read twice and not six times, and layers of one width share
+their launches.
+"""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from ..method.muon import STEPS, TINY, A, B, C
+from .state import TrainingState
+
+
+@torch.no_grad()
+def move_weights(state: TrainingState) -> None:
+    clock, options = state.clock, state.options
+    rate = clock.rate[2] * options.muon_lr_scale * (clock.fault == 0)  # without asking the device
+    by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+    for index, layer in enumerate(state.model.layers):
+        direction = state.direction(f"layers.{index}.weight")
+        by_width[len(layer.weight)].append((layer.weight.flatten(1), direction.flatten(1)))
+    keep = 1 - rate * options.weight_decay
+    with torch.autocast(state.device.type, enabled=False):
+        for pairs in by_width.values():
+            factors = -rate * _left_factors(torch.stack([x @ x.T for _, x in pairs]))
+            for (weight, x), factor in zip(pairs, factors, strict=True):
+                (weight.mul_(keep) if options.weight_decay else weight).addmm_(factor, x)
+
+
+def _left_factors(grams: Tensor) -> Tensor:
+    """For each X X', the matrix that takes X to ``orthogonalise(X)``."""
+    squared_norm = grams.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + TINY
+    grams = grams / squared_norm
+    total = None
+    for step in range(STEPS):
+        factor = torch.baddbmm(grams, grams, grams, beta=B, alpha=C)
+        factor.diagonal(dim1=1, dim2=2).add_(A)
+        total = factor if total is None else factor @ total
+        if step + 1 < STEPS:
+            grams = factor @ grams @ factor
+    return total * squared_norm.rsqrt()
