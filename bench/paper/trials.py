@@ -36,7 +36,7 @@ class Bench:
 
     def trial(self, name: str, data: Any, val: Any = None, **given: Any) -> dfkernels.Run:
         """``name`` stands for the data, in the name of the run's folder."""
-        settings = [asdict(part) for part in make_settings(given, None, ())]
+        settings = [asdict(part) for part in make_settings(given)]
         digest = hashlib.sha256(json.dumps([name, settings]).encode()).hexdigest()[:10]
         folder = self.out / "runs" / f"{Path(name).name}-{given.get('rule', 'df-o')}-{digest}"
         if (folder / "settings.json").exists():

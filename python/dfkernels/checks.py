@@ -30,6 +30,12 @@ def check_number(name: str, value: object) -> float:
     return float(value)
 
 
+def check_share(name: str, value: object) -> float:
+    if (share := check_number(name, value)) > 1:
+        raise ValueError(f"{name} is a share of the run, from 0 to 1, found {value}")
+    return share
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")

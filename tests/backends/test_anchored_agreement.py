@@ -45,6 +45,7 @@ def test_blocks(each_kernel_set, form, options):
 
 def test_smoothing_and_the_optimiser_s_options(each_kernel_set):
     options = {"smoothing": 0.2, "anchor_lr_scale": 5.0, "weight_decay": 5.0, "gradient_noise": 0.5}
+    options |= {"schedule": "linear", "warmup_steps": 2}
     case = replace(ANCHORED, layers="5p,6", group_size=None, more=tuple(options.items()))
     assert_agrees(case, each_kernel_set)
 

@@ -91,7 +91,8 @@ class Clock:
     """Adam's step count and rate, in device memory so that a captured step can advance them."""
 
     step: Tensor  # (1,) int64
-    settings: Tensor  # (3,) float64: the peak rate; the cosine's steps, or 0; the warm-up's steps
+    # (4,) float64: the peak rate; the decay's steps, or 0; the warm-up's steps; 1 if it is linear
+    settings: Tensor
     rate: Tensor  # (3,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step), lr
     fault: Tensor  # (1,) int32
 

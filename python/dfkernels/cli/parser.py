@@ -18,9 +18,10 @@ from ..method.step_options import (
     OPTIMIZERS,
     PRECISIONS,
     RULES,
+    SCHEDULES,
     Options,
 )
-from ..training.recipes import RECIPES
+from ..training.recipes import NAMES as RECIPES
 from ..training.run_settings import Settings
 from . import commands
 
@@ -89,6 +90,19 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--crop", "pad by this many pixels and crop at random")
     add("--flip", "mirror half of the images", action=argparse.BooleanOptionalAction)
 
+    add(
+        "--alternate-flips",
+        "mirror the other half in each epoch",
+        dest="flip",
+        action="store_const",
+        const="alternate",
+    )
+    add(
+        "--mirror",
+        "score images together with their mirror images",
+        action=argparse.BooleanOptionalAction,
+    )
+
     add = _adder(parser, "run")
     add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
     add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
@@ -133,6 +147,9 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--muon-lr-scale", "Muon's rate, as a multiple of Adam's")
     add("--momentum", "Muon's")
     add("--warmup-steps", "steps over which the rate rises")
+    add("--warmup", "the same, as a share of the run")
+    add("--schedule", "how the rate falls to zero", choices=SCHEDULES)
+    add("--total-steps", "over which it falls (the whole run)", type=int)
     add("--weight-decay", "decoupled, on the weights")
     add("--embedding-lr-scale", "the embedding's rate, as a multiple of the others'")
     add("--anchor-lr-scale", "the anchors' rate, likewise")

@@ -5,16 +5,26 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def augment(images: Tensor, crop: int, flip: bool, seed: int) -> Tensor:
-    """Pads by ``crop`` zeros and cuts the same size out at random; mirrors half of the images."""
-    if not crop and not flip:
+def augment(images: Tensor, crop: int, flip: bool | Tensor, seed: int) -> Tensor:
+    """Pads by ``crop`` zeros and cuts the same size out at random; mirrors half of the images,
+    or those that a mask ``flip`` marks."""
+    if not crop and flip is False:
         return images
     count, channels, height, width = images.shape
     generator = torch.Generator().manual_seed(seed)
     top, left = torch.randint(2 * crop + 1, (2, count, 1), generator=generator)
     ys, xs = top + torch.arange(height), left + torch.arange(width)
-    if flip:
-        xs = torch.where(torch.rand(count, 1, generator=generator) < 0.5, xs.flip(1), xs)
+    if flip is not False:
+        chosen = torch.rand(count, generator=generator) < 0.5 if flip is True else flip
+        xs = torch.where(chosen[:, None], xs.flip(1), xs)
     places = (ys[:, :, None] * (width + 2 * crop) + xs[:, None]).to(images.device)
     padded = F.pad(images, (crop,) * 4).flatten(2)
     return padded.gather(2, places.view(count, 1, -1).expand(-1, channels, -1)).view(images.shape)
+
+
+def alternate_flips(count: int, seed: int, epoch: int) -> Tensor:
+    """Marks a random half of the images, and in the next epoch the other half, so that no two
+    epochs in a row repeat an image (Jordan, arXiv:2404.00498)."""
+    return (
+        torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed)) + epoch
+    ) % 2 == 1

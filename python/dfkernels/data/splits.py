@@ -4,6 +4,7 @@ import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,6 +45,10 @@ class Split(ABC):
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
 
     @abstractmethod
+    def size(self) -> int:
+        """How many images a pass has."""
+
+    @abstractmethod
     def steps(self, batch_size: int) -> int:
         """How many batches a pass has."""
 
@@ -54,6 +59,17 @@ class Split(ABC):
     @abstractmethod
     def fingerprint(self) -> str:
         """Tells whether a run is resumed on the data that it began with."""
+
+    def sample(self, count: int) -> Batch:
+        """About so many images and their labels, on the CPU, drawn alike every time."""
+        images, labels = [], []
+        with closing(self.batches(Pass(256, seed=0))) as batches:
+            for some, theirs in batches:
+                images.append(some.cpu())
+                labels.append(theirs)
+                if sum(map(len, labels)) >= count:
+                    break
+        return torch.cat(images), torch.cat(labels)
 
     def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
         """Makes the labels index ``classes``."""
@@ -69,6 +85,9 @@ class Indexed(Split):
 
     @abstractmethod
     def read(self, rows: Tensor) -> Tensor: ...
+
+    def size(self) -> int:
+        return len(self.rows)
 
     def steps(self, batch_size: int) -> int:
         return -(-len(self.rows) // batch_size)

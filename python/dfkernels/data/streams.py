@@ -35,6 +35,9 @@ class Stream(Split):
             raise TypeError("labels must be all integers or all strings")
         self.names, self.labels = sorted(seen), torch.arange(len(seen))
 
+    def size(self) -> int:
+        return self.count
+
     def steps(self, batch_size: int) -> int:
         is_loader = isinstance(self.source, DataLoader)
         return self.loader_batches if is_loader else -(-self.count // batch_size)

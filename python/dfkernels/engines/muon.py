@@ -25,12 +25,12 @@ def move_weights(state: TrainingState) -> None:
     keep = 1 - rate * options.weight_decay
     with torch.autocast(state.device.type, enabled=False):
         for pairs in by_width.values():
-            factors = -rate * _left_factors(torch.stack([x @ x.T for _, x in pairs]))
+            factors = -rate * left_factors(torch.stack([x @ x.T for _, x in pairs]))
             for (weight, x), factor in zip(pairs, factors, strict=True):
                 (weight.mul_(keep) if options.weight_decay else weight).addmm_(factor, x)
 
 
-def _left_factors(grams: Tensor) -> Tensor:
+def left_factors(grams: Tensor) -> Tensor:
     """For each X X', the matrix that takes X to ``orthogonalise(X)``."""
     squared_norm = grams.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + TINY
     grams = grams / squared_norm

@@ -47,7 +47,8 @@ class ReferenceEngine:
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         model, options, taken = self.model, self.options, int(self.steps)
         result, gradients, moments = self._measure(images, labels, negatives)
-        lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps)
+        linear = options.schedule == "linear"
+        lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
         groups = zip(model.parameters(), self.optimiser.param_groups, strict=True)
         for number, (name, group) in enumerate(groups):
             (parameter,), gradient = group["params"], gradients[number]

@@ -1,8 +1,9 @@
 """Scores labels with running statistics, in bounded memory for any number of images and classes."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -48,9 +49,9 @@ def predict(
             raise ValueError("a network with a head scores all labels at once: it has no cascade")
         choose_backend(model, backend, precision)
         with torch.no_grad():
+            score = partial(backpropagation.scores, model)
             parts = (
-                backpropagation.scores(model, part.to(model.device))
-                for part in images.split(REFERENCE_ROWS)
+                model.seeing(score, part.to(model.device)) for part in images.split(REFERENCE_ROWS)
             )
             return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
     if cascade is not None and model.architecture.anchored:
@@ -121,7 +122,7 @@ class Scorer:
     def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
         """(images, keep, blocks), right after ``all_labels`` has given ``early``."""
         if (
-            not self.fused or self.model.architecture.classes > self.rows
+            not self.fused or self.model.mirror or self.model.architecture.classes > self.rows
         ):  # the activations are gone
             return self._score(images, labels, self.depth)
         done = early.shape[2]
@@ -130,12 +131,13 @@ class Scorer:
 
     @torch.no_grad()
     def _score(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
-        run: Callable[[Tensor], Tensor]
-        if fused := self.fused:
-            run = lambda some: fused.start(images, some, depth)  # noqa: E731
-        else:
-            run = lambda some: equations.infer(self.model, images.to(self.device), some)  # noqa: E731
-        return torch.cat([run(some)[..., :depth] for some in labels.split(self.rows, dim=1)], dim=1)
+        def score(some: Tensor, view: Tensor) -> Tensor:
+            if self.fused:
+                return self.fused.start(view, some, depth)
+            return equations.infer(self.model, view.to(self.device), some)[..., :depth]
+
+        parts = labels.split(self.rows, dim=1)
+        return torch.cat([self.model.seeing(partial(score, some), images) for some in parts], dim=1)
 
 
 class FusedPass:

@@ -32,7 +32,12 @@ class TrainingState:
         self.clock = Clock(
             step=zeros(1, dtype=torch.int64),
             settings=torch.tensor(
-                [options.lr, options.total_steps or 0, options.warmup_steps],
+                [
+                    options.lr,
+                    options.total_steps or 0,
+                    options.warmup_steps,
+                    options.schedule == "linear",
+                ],
                 dtype=torch.float64,
                 device=device,
             ),

@@ -25,6 +25,7 @@ class Model:
     embedding: Tensor | None
     layers: Sequence[LayerTensors]
     head: tuple[Tensor, Tensor] | None = None  # the weight and bias that ``rule="bp"`` trains
+    mirror: bool = False  # scores are the mean of an image's and its mirror image's
 
     @property
     def shapes(self) -> tuple[LayerShape, ...]:
@@ -54,10 +55,13 @@ class Model:
         tensors = (each for part in ([self.embedding], *self.layers) for each in part)
         return [tensor.data_ptr() for tensor in tensors if tensor is not None]
 
+    def seeing(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        return (score(images) + score(images.flip(3))) / 2 if self.mirror else score(images)
+
     def map(self, change: Callable[[Tensor], Tensor]) -> "Model":
         def changed(tensor: Tensor | None) -> Any:
             return None if tensor is None else change(tensor)
 
         layers = [LayerTensors(*map(changed, layer)) for layer in self.layers]
         head = self.head and (change(self.head[0]), change(self.head[1]))
-        return Model(self.architecture, changed(self.embedding), layers, head)
+        return Model(self.architecture, changed(self.embedding), layers, head, self.mirror)

@@ -13,6 +13,7 @@ RULES: Final = ("df-o", "df-r", "bp")
 LOSSES: Final = ("margin", "threshold", "symba", "softmax")
 FEEDBACKS: Final = ("fixed", "sign")
 OPTIMIZERS: Final = ("adam", "muon")
+SCHEDULES: Final = ("cosine", "linear")
 MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
@@ -22,7 +23,7 @@ PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16")
 FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}
 FORM_OPTIONS: Final = {
     "embedded": ("negatives", "reg", "mining", "threshold", "alpha", "embedding_lr_scale", "ramp"),
-    "anchored": ("smoothing", "anchor_lr_scale"),
+    "anchored": ("smoothing", "anchor_lr_scale", "cells"),
 }
 
 
@@ -56,6 +57,7 @@ class Options:
     optimizer: str = "adam"
     muon_lr_scale: float = 12.0
     momentum: float = 0.8
+    schedule: str = "cosine"
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -66,6 +68,7 @@ class Options:
         check_choice("mining", self.mining, MININGS)
         check_choice("feedback", self.feedback, FEEDBACKS)
         check_choice("optimizer", self.optimizer, OPTIMIZERS)
+        check_choice("schedule", self.schedule, SCHEDULES)
         checked: dict[str, float] = {
             "seed": check_integer("seed", self.seed, 0) % 2**63,
             "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
@@ -120,10 +123,11 @@ class Options:
         return scale, self.weight_decay if kind == "weight" else 0.0
 
 
-def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int) -> float:
-    """The share of the learning rate in use: a linear warm-up times half a cosine."""
+def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int, linear: bool) -> float:
+    """The share of the learning rate in use: a linear warm-up, times half a cosine or a line."""
     progress = min(steps_taken / total_steps, 1) if total_steps else 0
-    return min((steps_taken + 1) / max(warmup_steps, 1), 1) * (1 + math.cos(math.pi * progress)) / 2
+    twice = 2 * (1 - progress) if linear else 1 + math.cos(math.pi * progress)
+    return min((steps_taken + 1) / max(warmup_steps, 1), 1) * twice / 2
 
 
 def of_form(values: Mapping[str, Any], form: str) -> dict[str, Any]:

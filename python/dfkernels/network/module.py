@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -77,8 +78,9 @@ class Network(nn.Module):
             upper half.
         class_names: a string or an integer for each class. The default is their indices.
         head: adds the linear head that ``rule="bp"`` trains. It then chooses the label.
-        shortcuts: starts the weights in agreement with the feedback of ``rule="df-r"``.
-            ``train`` sets it for that rule.
+        shortcuts: starts the weights near the identity, which agrees with the fixed feedback of
+            ``rule="df-r"``. ``train`` sets it for that.
+        mirror: scores each image together with its mirror image, in twice the time.
         seed: fixes the initial weights. Without it they come from PyTorch's global generator.
     """
 
@@ -95,6 +97,7 @@ class Network(nn.Module):
         class_names: Iterable[str | int] | None = None,
         head: bool = False,
         shortcuts: bool = False,
+        mirror: bool = False,
         seed: int | None = None,
     ) -> None:
         super().__init__()
@@ -114,6 +117,7 @@ class Network(nn.Module):
         self._class_names: tuple[str | int, ...] | None = None
         if class_names is not None:
             self.class_names = class_names
+        self.mirror = bool(mirror)
         self.unit_range = True  # of the pixels that it was trained on
 
     @property
@@ -154,9 +158,10 @@ class Network(nn.Module):
         """Class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is faster."""
         model = model_of(self)
         if self.head is not None:
-            return backpropagation.scores(model, images)
+            return model.seeing(partial(backpropagation.scores, model), images)
         labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
-        return equations.infer(model, images, labels)[..., list(self.decode_layers)].sum(dim=2)
+        goodness = model.seeing(partial(equations.infer, model, labels=labels), images)
+        return goodness[..., list(self.decode_layers)].sum(dim=2)
 
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
         """The goodness (B, K, blocks) of every label, with running statistics."""
@@ -194,6 +199,7 @@ class Network(nn.Module):
             shapes = state.pop("_shapes")
             state["architecture"] = Architecture(state["input_shape"], state["num_classes"], shapes)
             state["unit_range"] = state.pop("_unit_range")
+            state["mirror"] = False
         super().__setstate__(state)
 
     def _checked(self, images: Any) -> Tensor:
@@ -209,7 +215,7 @@ def model_of(net: Network) -> Model:
         for layer in net.layers
     ]
     head = None if net.head is None else (net.head.weight, net.head.bias)
-    return Model(net.architecture, net.embedding, layers, head)
+    return Model(net.architecture, net.embedding, layers, head, net.mirror)
 
 
 def add_head(net: Network) -> None:
@@ -230,6 +236,7 @@ def as_saved(net: Network) -> storage.Saved:
         "block_size": net.architecture.blocks,
         "decode_layers": net.decode_layers,
         "class_names": net.class_names,
+        "mirror": net.mirror,
         "head": net.head is not None,
     }
     return storage.Saved(arguments, net.state_dict(), net.unit_range)

@@ -10,18 +10,11 @@ from typing import Final
 import torch
 from torch import Tensor
 
-from ..checks import check_number
 from ..engines.protocol import StepResult, count_correct
 
 # The ramp ends early once, of so many images in a row, this share have beaten their negatives.
 EASY_IMAGES: Final = 800
 EASY_SHARE: Final = 0.93
-
-
-def check_share(ramp: object) -> float:
-    if (share := check_number("ramp", ramp)) > 1:
-        raise ValueError(f"ramp is a share of the run, from 0 to 1, found {ramp}")
-    return share
 
 
 class Ramp:

@@ -13,6 +13,7 @@ from ..checks import (
     check_label_range,
     check_number,
     check_pixels,
+    check_share,
     check_wrong_labels,
 )
 from ..engines.choice import choose_backend
@@ -22,7 +23,7 @@ from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import Options, check_form, make_options
 from ..network import Network, add_head, model_of
-from .ramp import Ramp, check_share
+from .ramp import Ramp
 
 
 class Trainer:
@@ -45,8 +46,9 @@ class Trainer:
         group_size: images that are normalised together (16); ``None`` is the whole batch.
         lr: Adam's learning rate (4e-3).
         precision: ``"fp32"`` (the default); on ``triton`` also ``"tf32"``, ``"bf16"``, ``"fp16"``.
-        total_steps: the rate falls along a cosine to 0 over this many steps. Without it, the rate
+        total_steps: the rate falls to 0 over this many steps. Without it, the rate
             is constant.
+        schedule: it falls along a ``"cosine"`` (the default), or ``"linear"``.
         seed: fixes the wrong labels that are drawn, the noise and DF-R's projections (0).
         loss: in the embedded form ``"margin"`` (the default), Hinton's ``"threshold"``, or
             ``"symba"``. In the anchored form ``"softmax"`` (the default) or ``"margin"``.
@@ -112,7 +114,7 @@ class Trainer:
 
     @property
     def lr(self) -> float:
-        """The learning rate before the cosine. Set it between steps for a schedule of your own."""
+        """The learning rate before the schedule. Set it between steps for one of your own."""
         return self._engine.options.lr
 
     @lr.setter
@@ -208,7 +210,7 @@ class Trainer:
 
 
 def _make_ramp(share: float, options: Options) -> Ramp | None:
-    if not check_share(share):
+    if not check_share("ramp", share):
         return None
     if options.total_steps is None:
         raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from ..callbacks import Callback
-from ..data.augment import augment
-from ..data.splits import Batches, Pass, Split
+from ..data.augment import alternate_flips, augment
+from ..data.splits import Batches, Indexed, Pass, Split
 from ..method.step_options import Options
 from ..network import as_saved, storage
 from ..trainer import Trainer
@@ -109,9 +109,11 @@ class Loop:
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
         meter.carry_on(place.sums, place.images, self.net.layers[0].bias)
+        flips = self._alternate_flips(plan, epoch)
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
-                images = augment(images, settings.crop, settings.flip, seeds[2] + place.batches)
+                flip = flips[place.batches] if flips else bool(settings.flip)
+                images = augment(images, settings.crop, flip, seeds[2] + place.batches)
                 result = self.trainer.step(images, labels)
                 meter.add(result, labels if self.net.architecture.anchored else None)
                 place.batches += 1
@@ -132,6 +134,13 @@ class Loop:
         self.meter = None
         self._note_loader()
         self._save()
+
+    def _alternate_flips(self, plan: Pass, epoch: int) -> list[torch.Tensor]:
+        """For each batch. There are none for a stream, whose images have no lasting place."""
+        if self.settings.flip != "alternate" or not isinstance(self.training, Indexed):
+            return []
+        marks = alternate_flips(len(self.training.rows), self.options.seed, epoch)
+        return [marks[indices] for indices in plan.order(len(marks))]
 
     def _evaluate(self) -> evaluation.Evaluation:
         def batches() -> Batches:

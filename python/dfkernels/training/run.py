@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from ..method.step_options import Options, of_form
 from ..network import Network, storage
 from ..trainer import Trainer
 from ..trainer.ramp import Ramp
-from . import run_folder
+from . import recipes, run_folder
 from .epochs import Loop
 from .job import join
 from .run_settings import Settings, make_settings
@@ -52,7 +52,7 @@ def train(
     distributed: bool | None = None,
     **settings: Any,
 ) -> Run:
-    """Trains a new network by Distance-Forward learning, with a cosine schedule.
+    """Trains a new network by Distance-Forward learning, with a rate that falls to zero.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader. The default is the
@@ -71,22 +71,23 @@ def train(
     Keyword Args:
         epochs: passes over the data (3).
         batch_size: images a step (16). A DataLoader keeps its own.
-        layers, form, cells, block_size: as for :class:`Network`.
+        layers, form, cells, block_size, mirror: as for :class:`Network`.
         shortcuts: as for :class:`Network`. By default only DF-R's fixed feedback has them.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
             labels that occur, and ``model.class_names`` lists them.
         image_size: a side, or (height, width), to which image files are resized.
         crop: pad each image by this many pixels, and crop it at random (0).
-        flip: mirror half of the images (False).
+        flip: mirror half of the images (False). With ``"alternate"``, the halves take turns.
+        warmup: the share of the run over which the rate rises, unless there are ``warmup_steps``.
         ramp: as for :class:`Trainer`, but on (0.5), and a share of the epochs.
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
-    checked, options = make_settings(
-        settings, recipe, list(inspect.signature(train).parameters)[:-1]
-    )
+    names = list(inspect.signature(train).parameters)[:-1]
+    checked, options = make_settings(recipes.complete(settings, recipe, None), names)
     folder = None if out is None else Path(out).expanduser()
     request = _Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
+    request = replace(request, recipe=recipe, given=settings)
     return _run(request, folder, progress, distributed, earlier=None)
 
 
@@ -133,6 +134,8 @@ class _Request:
     settings: Settings
     options: Options
     callbacks: list[hooks.Callback]
+    recipe: str | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
 
     def describe(self, training: Split) -> dict[str, Any]:
         """As ``settings.json`` holds it."""
@@ -178,13 +181,19 @@ def _run(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {found}"
             )
+        if request.recipe == recipes.FAST:
+            settings, options = make_settings(
+                recipes.complete(request.given, request.recipe, training)
+            )
         if job.leads and isinstance(training, Indexed):
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
         net = _make_network(training, settings, options)
         steps = training.steps(settings.batch_size)
         total_steps = options.total_steps or settings.epochs * steps
+        warmup_steps = options.warmup_steps or round(settings.warmup * total_steps)
+        window = options.window_in(net.architecture)
         options = replace(
-            options, total_steps=total_steps, window=options.window_in(net.architecture)
+            options, total_steps=total_steps, warmup_steps=warmup_steps, window=window
         )
         has_negatives = net.head is None and not net.architecture.anchored
         ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
@@ -245,6 +254,7 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         class_names=training.names,
         head=options.rule == "bp",
         shortcuts=options.projects if settings.shortcuts is None else settings.shortcuts,
+        mirror=settings.mirror,
         seed=options.seed,
     )
     net.unit_range = training.unit_range

@@ -4,11 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ..checks import check_choice, check_integer, check_number
+from ..checks import check_choice, check_integer, check_number, check_share
 from ..method.architecture import check_block_size, check_cells
-from ..method.step_options import Options, check_form, make_options, of_form
-from ..trainer.ramp import check_share
-from .recipes import RECIPES
+from ..method.step_options import Options, check_form, make_options
 
 
 @dataclass(frozen=True)
@@ -22,13 +20,15 @@ class Settings:
     num_classes: int | None = None
     image_size: tuple[int, int] | None = None
     crop: int = 0
-    flip: bool = False
+    flip: bool | str = False
     checkpoint_seconds: float = 60.0
     ramp: float = 0.5
     form: str = "embedded"
     cells: int | None = None
     block_size: int | Sequence[int] = 1
     shortcuts: bool | None = None
+    mirror: bool = False
+    warmup: float = 0.0
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -36,12 +36,15 @@ class Settings:
             "batch_size": check_integer("batch_size", self.batch_size, 1),
             "crop": check_integer("crop", self.crop, 0),
             "checkpoint_seconds": check_number("checkpoint_seconds", self.checkpoint_seconds),
-            "ramp": check_share(self.ramp),
+            "ramp": check_share("ramp", self.ramp),
+            "warmup": check_share("warmup", self.warmup),
             "cells": check_cells(self.form, self.cells),
             "block_size": check_block_size(self.block_size),
         }
-        if not isinstance(self.flip, bool):
-            raise TypeError(f"flip must be True or False, found {self.flip!r}")
+        if not isinstance(self.flip, bool) and self.flip != "alternate":
+            raise TypeError(f"flip must be True, False or 'alternate', found {self.flip!r}")
+        if not isinstance(self.mirror, bool):
+            raise TypeError(f"mirror must be True or False, found {self.mirror!r}")
         if not isinstance(self.shortcuts, bool | None):
             raise TypeError(f"shortcuts must be True or False, found {self.shortcuts!r}")
         if self.num_classes is not None:
@@ -61,12 +64,8 @@ class Settings:
 
 
 def make_settings(
-    given: Mapping[str, Any], recipe: str | None, other_names: Sequence[str]
+    given: Mapping[str, Any], other_names: Sequence[str] = ()
 ) -> tuple[Settings, Options]:
-    """What is given comes before the recipe, and the recipe before the defaults."""
-    if recipe is not None:
-        check_choice("recipe", recipe, RECIPES)
-        given = {**of_form(RECIPES[recipe], given.get("form", Settings.form)), **given}
     names = [field.name for field in fields(Settings)]
     rest = {name: value for name, value in given.items() if name not in names}
     settings = Settings(**{name: given[name] for name in names if name in given})

@@ -54,7 +54,7 @@ class CpuKernels:
 
 def _tick(clock: Clock) -> None:
     steps = clock.step.numpy()
-    lr, total_steps, warmup_steps = clock.settings.tolist()
-    lr *= lr_share(int(steps[0]), int(total_steps), int(warmup_steps))
+    lr, total_steps, warmup_steps, linear = clock.settings.tolist()
+    lr *= lr_share(int(steps[0]), int(total_steps), int(warmup_steps), bool(linear))
     steps += 1
     clock.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5, lr

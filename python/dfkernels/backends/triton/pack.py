@@ -30,12 +30,9 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
     # (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end
     sine = tl.sin((1.5707963267948966 * (1 - progress)).to(tl.float32))
     now = (taken + 1).to(tl.float64)
-    lr = (
-        tl.load(settings)
-        * sine
-        * sine
-        * tl.minimum(now / tl.maximum(tl.load(settings + 2), 1.0), 1.0)
-    )
+    warmth = tl.minimum(now / tl.maximum(tl.load(settings + 2), 1.0), 1.0)
+    peak = tl.load(settings)
+    lr = tl.where(tl.load(settings + 3) > 0, peak * (1 - progress), peak * sine * sine) * warmth
     first = 1 - tl.exp(now * -0.10536051565782628)  # ln 0.9
     second = 1 - tl.exp(now * -0.0010005003335835344)  # ln 0.999
     tl.debug_barrier()  # every thread has read the step
