@@ -4,8 +4,10 @@ It is channels-last and eager: on the CPUs that we have, ``torch.compile`` makes
 and its compiling would count. It shares our data handling and our Newton-Schulz, to the letter.
 """
 
+import itertools
+import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +15,6 @@ from torch import Tensor, nn
 
 from dfkernels.data.augment import alternate_flips, augment
 from dfkernels.engines.muon import left_factors
-from dfkernels.method.step_options import lr_share
 
 
 class Rival(nn.Module):
@@ -92,14 +93,14 @@ def train(
     labels: Tensor,
     *,
     layers: str,
-    epochs: int,
-    head: str = "max",
-    cells: int = 1,
-    identity: bool = False,
+    seconds: float,
+    head: str = "energy",
+    cells: int = 2,
+    identity: bool = True,
     norm_last: bool = False,
     batch_size: int = 128,
     lr: float = 4e-3,
-    head_lr_scale: float = 16,
+    head_lr_scale: float = 12,
     muon_lr_scale: float = 12,
     momentum: float = 0.8,
     weight_decay: float = 0.0,
@@ -108,9 +109,9 @@ def train(
     crop: int = 0,
     flip: bool = True,
     seed: int = 0,
-    after_epoch: Callable[[Rival], None] = lambda _: None,
 ) -> Rival:
-    """``images`` are uint8, (B, C, H, W)."""
+    """Trains for just so many ``seconds``: its rate follows the clock. ``images`` are uint8."""
+    started = time.perf_counter()
     torch.manual_seed(seed)
     net = Rival(
         images.shape[1],
@@ -126,19 +127,24 @@ def train(
     muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay)
     biases = [p for p in net.parameters() if p.ndim == 1]
     adam = torch.optim.Adam([{"params": biases}, {"params": [net.linear.weight]}], fused=True)
-    step, steps = 0, epochs * -(-len(labels) // batch_size)
-    for epoch in range(epochs):
-        net.train()
-        marks = alternate_flips(len(labels), seed, epoch)
-        for indices in torch.randperm(len(labels)).split(batch_size):
-            batch = augment(images[indices], crop, marks[indices] if flip else False, step)
-            net.zero_grad()
-            F.cross_entropy(net(batch), labels[indices], label_smoothing=smoothing).backward()
-            rate = lr * lr_share(step, steps, round(warmup * steps), linear=True)
-            for group, scale in zip(adam.param_groups, (1, head_lr_scale), strict=True):
-                group["lr"] = rate * scale
-            adam.step()
-            muon.step(rate * muon_lr_scale)
-            step += 1
-        after_epoch(net)
+    for step, (indices, flips) in enumerate(_batches(len(labels), batch_size, seed)):
+        progress = (time.perf_counter() - started) / seconds
+        if progress >= 1:
+            break
+        batch = augment(images[indices], crop, flips if flip else False, step)
+        net.zero_grad()
+        F.cross_entropy(net(batch), labels[indices], label_smoothing=smoothing).backward()
+        rate = lr * min(progress / warmup, 1) * (1 - progress)
+        for group, scale in zip(adam.param_groups, (1, head_lr_scale), strict=True):
+            group["lr"] = rate * scale
+        adam.step()
+        muon.step(rate * muon_lr_scale)
     return net
+
+
+def _batches(count: int, batch_size: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """For ever: each batch's images, and which of them are mirrored."""
+    for epoch in itertools.count():
+        marks = alternate_flips(count, seed, epoch)
+        for indices in torch.randperm(count).split(batch_size):
+            yield indices, marks[indices]

@@ -1,10 +1,74 @@
-"""``recipe="fast"``."""
+"""``recipe="fast"``: settings from the data's size and shape, by the rule in docs/recipes.md."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Final
 
+from ..checks import check_integer
+from ..data import symmetry
 from ..data.splits import Split
+from ..method.architecture import make_architecture
+
+IMAGES_SEEN: Final = 250_000  # in a run of the default length, which takes the narrowest network
+LONGEST_BLOCK: Final = 4  # so that no window is over five layers
+FIXED: Final[dict[str, Any]] = {
+    "form": "anchored",
+    "optimizer": "muon",
+    "lr": 4e-3,
+    "anchor_lr_scale": 12.0,
+    "warmup": 0.05,
+    "smoothing": 0.1,
+    "shortcuts": True,
+    "cells": 2,
+}
 
 
 def fast(given: Mapping[str, Any], data: Split) -> dict[str, Any]:
-    return {}
+    """Each setting follows from those before it, whether the rule or the user chose them."""
+    count, side = data.size(), min(data.input_shape[1:])
+    epochs = given.get("epochs", _clip(round(IMAGES_SEEN / count), 2, 100))
+    seen = check_integer("epochs", epochs, 1) * count
+    batch_size = given.get("batch_size", _clip(2 ** int(math.log2(seen / 1000)), 16, 128))
+    layers = given.get("layers", choose_layers(side, seen))
+    blocks = given.get(
+        "block_size", choose_blocks(len(make_architecture(data.input_shape, 2, layers).layers))
+    )
+    tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
+    flips = (
+        given["flip"]
+        if "flip" in given
+        else symmetry.mirror_keeps_class(*data.sample(symmetry.SAMPLE))
+    )
+    views = epochs / (2 if flips else 1)  # how often each image would be seen just as it is
+    return FIXED | {
+        "epochs": epochs,
+        "batch_size": batch_size,
+        "group_size": min(batch_size, 64 if side <= 32 else 32 if side <= 64 else 16),
+        "layers": layers,
+        "block_size": blocks,
+        # With many classes a lower block knows things that the top has not kept.
+        "decode_layers": range(len(tops))[-2 if len(data.names) > 20 else -1 :],
+        "flip": "alternate" if flips else False,
+        "mirror": bool(flips),
+        "crop": 0 if views < 4 else round(side / (16 if views < 16 else 8)),
+        "weight_decay": round(min(0.1, 1.5 / math.sqrt(data.steps(batch_size) * epochs)), 4),
+    }
+
+
+def choose_layers(side: int, seen: int) -> str:
+    """Three stages of two layers. Larger images first get pooled down to their size."""
+    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.7), 2, 8)
+    pools = max(0, int(math.log2(side / 4)))
+    stem = [f"{max(16, width // 32 * 16)}p"] * (pools - 3)
+    stages = enumerate((width, 2 * width, 2 * width))
+    return ",".join([*stem, *(f"{each}{'p' * (i < pools)},{each}" for i, each in stages)])
+
+
+def choose_blocks(depth: int) -> tuple[int, ...]:
+    """As few as stay local, but two at least; the longer ones first."""
+    count = min(depth, max(2, -(-depth // LONGEST_BLOCK)))
+    return tuple(len(range(first, depth, count)) for first in range(count))
+
+
+def _clip(value: int, least: int, most: int) -> int:
+    return max(least, min(value, most))

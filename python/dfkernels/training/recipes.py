@@ -10,7 +10,7 @@ from ..checks import check_choice
 from ..data.splits import Split
 from ..method.architecture import FORMS
 from ..method.step_options import of_form
-from .fast import fast
+from .fast import FIXED, fast
 
 _COMMON: Final = {"layers": "paper", "lr": 4e-3, "warmup_steps": 200, "weight_decay": 0.02}
 
@@ -42,7 +42,7 @@ def complete(given: Mapping[str, Any], recipe: str | None, data: Split | None) -
     chosen: dict[str, Any] = {}
     if recipe is not None:
         check_choice("recipe", recipe, NAMES)
-        chosen = RECIPES.get(recipe) or {"form": "anchored", **(fast(given, data) if data else {})}
+        chosen = RECIPES.get(recipe) or (fast(given, data) if data else FIXED)
     form = given.get("form", chosen.get("form", "embedded"))
     check_choice("form", form, FORMS)
     chosen = of_form((ANCHORED if form == "anchored" else {}) | chosen, form)

@@ -1,0 +1,133 @@
+"""Accuracy against wall time: the fast recipe beside backpropagation in stock PyTorch.
+
+    python -m bench.race cifar10                          # about seven minutes on two cores
+    python -m bench.race cifar10 --epochs 14 --only fast rival-2x
+
+Every point is a whole run, timed from the call to the trained model, on images that are already in
+memory. The rival gets the time that the fast recipe took, or twice that. Results gather in one file
+for each data set, from which the plot is drawn. Run it on an idle machine.
+"""
+
+import argparse
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Final
+
+import torch
+from torch import Tensor
+
+import dfkernels
+from dfkernels.data import open_data
+from dfkernels.data.splits import Arrays, Split
+from dfkernels.training import recipes
+
+from . import rival
+from .report import describe_machine, print_table, write_json
+from .timing import keep_freed_memory
+
+TITLES: Final = {
+    "fast": 'recipe="fast"',
+    "every-layer": "the same, a loss on every layer",
+    "one-block": "the same, one block",
+    "embedded": "the embedded form",
+    "rival-1x": "PyTorch backpropagation",
+    "rival-2x": "PyTorch backpropagation",
+}
+# What the rival's own tuning changed in the settings that the recipe gives it.
+RIVAL: Final[dict[str, Any]] = {}
+EMBEDDED_SHARE: Final = 5  # the embedded form takes about the same time for a fifth of the epochs
+
+Data = tuple[Tensor, Tensor]
+
+
+def load(split: Split) -> Data:
+    images, labels = split.sample(split.size())
+    pixels = (255 * images).round().byte() if images.is_floating_point() else images
+    return pixels.contiguous(), labels
+
+
+def contender(
+    name: str, training: Data, epochs: int | None, fast_seconds: float
+) -> Callable[[], Any]:
+    """Its training, which returns something that can ``predict``."""
+    given: dict[str, Any] = {} if epochs is None else {"epochs": epochs}
+    chosen = recipes.complete(given, "fast", Arrays(*training))
+    if name.startswith("rival"):
+        names = "layers", "batch_size", "crop", "weight_decay"
+        shared = {each: chosen[each] for each in names} | {"flip": chosen["mirror"]}
+        seconds = fast_seconds * (2 if name == "rival-2x" else 1)
+        return lambda: rival.train(*training, seconds=seconds, **shared | RIVAL)
+    if name == "embedded":
+        given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
+    elif name != "fast":
+        given["block_size"] = 1 if name == "every-layer" else sum(chosen["block_size"])
+    return lambda: dfkernels.train(training, progress=False, **{"recipe": "fast"} | given).model
+
+
+def plot(path: Path, title: str, results: dict[str, dict[str, dict[str, float]]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes, everyone = figure.subplots(), [run for runs in results.values() for run in runs.values()]
+    # One slow starter must not flatten the rest; its figure is in the legend.
+    floor = max(run["accuracy"] for run in everyone) - 15
+    for label, style in zip(
+        dict.fromkeys(TITLES.values()), ("o-", "s", "D", "v", "^-"), strict=True
+    ):
+        runs = [run for runs in results.values() for k, run in runs.items() if TITLES[k] == label]
+        points = sorted((run["seconds"] / 60, run["accuracy"]) for run in runs)
+        if shown := [point for point in points if point[1] >= floor]:
+            axes.plot(*zip(*shown, strict=True), style, label=label)
+        elif points:
+            axes.plot(
+                [], [], style, label="{}: {:.1f}% after {:.1f} min".format(label, *points[-1][::-1])
+            )
+    axes.set(xscale="log", xlabel="minutes of training", ylabel="test accuracy, %", title=title)
+    axes.set_xticks(ticks := [0.5, 1, 2, 5, 10, 20], map(str, ticks))
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right", fontsize=9)
+    figure.savefig(path, dpi=100)
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("data", help="anything that `dfkernels train` takes, with a test split")
+    parser.add_argument("--epochs", type=int, help="of the fast recipe (its default)")
+    parser.add_argument("--only", nargs="*", choices=TITLES, default=list(TITLES))
+    parser.add_argument("--image-size", type=int)
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args(argv)
+    keep_freed_memory()
+    main_split, held_out = open_data(
+        arguments.data, size=arguments.image_size and (arguments.image_size,) * 2
+    )
+    if held_out is None:
+        parser.error("the data has no test split")
+    held_out.relabel(main_split.names)
+    training, (images, labels) = load(main_split), load(held_out)
+    path = arguments.out / f"race-{Path(arguments.data).stem}.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+    runs = results.setdefault(str(arguments.epochs or "default"), {})
+    print(describe_machine())
+    for name in TITLES:
+        if name not in arguments.only and (name != "fast" or name in runs):
+            continue
+        train = contender(name, training, arguments.epochs, runs.get("fast", {}).get("seconds", 0))
+        started = time.perf_counter()
+        net = train()
+        seconds = time.perf_counter() - started
+        accuracy = 100 * float((net.predict(images).cpu() == labels).to(torch.float64).mean())
+        runs[name] = {"seconds": seconds, "accuracy": accuracy}
+        write_json(path, results)
+    rows = [[name, f"{run['seconds']:.0f}", f"{run['accuracy']:.2f}"] for name, run in runs.items()]
+    print_table([Path(arguments.data).stem, "seconds", "test accuracy, %"], rows)
+    plot(path.with_suffix(".png"), Path(arguments.data).stem, results)
+
+
+if __name__ == "__main__":
+    main()
