@@ -5,7 +5,7 @@
 
 It needs no GPU, and exits with 1 on a miss: a launch that does not compile or does not fit its
 shared memory or, in half precision on matrix units, a convolution that does not use them or whose
-default tile spills.
+default tile spills. The anchors' kernels may not spill either.
 """
 
 import argparse
@@ -15,18 +15,19 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Final
 
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import DTYPES, Target, precisions
+from dfkernels.method.architecture import FORMS
 
 from .machine_code import Report, Specialised, inspect
 from .recording import TARGETS, record
 from .workloads import WORKLOADS
 
 HEADER: Final = (
-    "target  type  launch              tile, warps, stages  programs  regs  spill  shared  "
+    "target  type  launch                  tile, warps, stages  programs  regs  spill  shared  "
     "matrix       loads  pipelined"
 )
 
@@ -50,6 +51,8 @@ def misses(job: Job, report: Report) -> list[str]:
             found.append("uses no matrix instruction")
         if report.spilled and job.default_tile:
             found.append(f"spills {report.spilled} bytes")
+    if report.spilled and job.launch.name in ("score", "anchors"):
+        found.append(f"spills {report.spilled} bytes")
     if job.precision == "fp32" and report.matrix and job.target.capability:
         found.append("uses NVIDIA's matrix units, which do not compute in float32")
     return found
@@ -58,8 +61,12 @@ def misses(job: Job, report: Report) -> list[str]:
 def collect(arguments: argparse.Namespace) -> Iterator[Job]:
     """The launches that compile to different code."""
     seen = set()
-    for asked, arch, name, tile in itertools.product(
-        arguments.precisions, arguments.targets, arguments.workloads, arguments.tiles
+    for asked, arch, name, tile, form in itertools.product(
+        arguments.precisions,
+        arguments.targets,
+        arguments.workloads,
+        arguments.tiles,
+        arguments.forms,
     ):
         target = TARGETS[arch]
         best_half = "bf16" if "bf16" in precisions(target) else "fp16"
@@ -67,13 +74,20 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
         if precision not in precisions(target):
             continue
         options = dict(arguments.options, tile=tile, predict=arguments.predict)
-        for launch in record(WORKLOADS[name], target, precision, **options):
+        for launch in record(
+            replace(WORKLOADS[name], form=form, block_size=arguments.block_size),
+            target,
+            precision,
+            **options,
+        ):
             shape = getattr(launch.op, "shape", None)
             short = f"{launch.name}{shape.index if shape else ''}"
             key = arch, Specialised(launch, target).key
             if key not in seen and (not arguments.launches or short in arguments.launches):
                 seen.add(key)
-                yield Job(f"{name} {short}", launch, target, precision, default_tile=tile == 0)
+                yield Job(
+                    f"{name} {form[:3]} {short}", launch, target, precision, default_tile=tile == 0
+                )
 
 
 _jobs: list[Job] = []  # workers inherit these by fork: a launch cannot be pickled
@@ -83,7 +97,7 @@ def examine(index: int) -> tuple[str, list[str]]:
     job = _jobs[index]
     launch, tile = job.launch, job.launch.tile
     shape = f"{tile.m}x{tile.n}x{tile.k}, {tile.warps}, {tile.stages}" if tile else "-"
-    line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<20}{shape:<21}{launch.programs:>8}"
+    line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<24}{shape:<21}{launch.programs:>8}"
     try:
         report = inspect(Specialised(launch, job.target).compile())
     except Exception as error:  # whatever the compiler raises is this launch's result
@@ -101,6 +115,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     lists: dict[str, dict[str, Any]] = {
         "--workloads": {"choices": WORKLOADS, "default": ["small", "paper", "memory", "deep"]},
+        "--forms": {"choices": FORMS, "default": list(FORMS)},
         "--targets": {"choices": TARGETS, "default": list(TARGETS)},
         "--precisions": {"choices": ["half", *DTYPES], "default": ["half"]},
         "--tiles": {"type": int, "default": [0], "help": "autotuning candidates; 0 is the default"},
@@ -109,6 +124,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for flag, settings in lists.items():
         parser.add_argument(flag, nargs="+", **settings)
     parser.add_argument("--options", type=json.loads, default={}, help="Trainer's options, as JSON")
+    parser.add_argument("--block-size", type=int, default=1)
     parser.add_argument("--predict", action="store_true", help="prediction instead of training")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args(argv)

@@ -20,7 +20,7 @@ from torch import Tensor
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits import Arrays, Split
+from dfkernels.data.splits import Arrays, Pass, Split
 from dfkernels.training import recipes
 
 from . import rival
@@ -43,7 +43,7 @@ Data = tuple[Tensor, Tensor]
 
 
 def load(split: Split) -> Data:
-    images, labels = split.sample(split.size())
+    images, labels = map(torch.cat, zip(*split.batches(Pass(256)), strict=True))
     pixels = (255 * images).round().byte() if images.is_floating_point() else images
     return pixels.contiguous(), labels
 
@@ -63,7 +63,8 @@ def contender(
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
     elif name != "fast":
         given["block_size"] = 1 if name == "every-layer" else sum(chosen["block_size"])
-    return lambda: dfkernels.train(training, progress=False, **{"recipe": "fast"} | given).model
+    given.setdefault("recipe", "fast")
+    return lambda: dfkernels.train(training, progress=False, **given).model
 
 
 def plot(path: Path, title: str, results: dict[str, dict[str, dict[str, float]]]) -> None:

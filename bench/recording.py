@@ -67,10 +67,10 @@ def record(
 
     with mock.patch.object(tiles, "candidates", only_one):
         if predict:
-            depth = len(net.layers)
+            depth, rows = len(net.architecture.tops), net.num_classes if workload.negatives else 1
             fused = scoring.FusedPass(model_of(net), backend, len(images), depth)
-            some = images[: max(1, fused.capacity // net.num_classes)]
-            fused.start(some, torch.empty(len(some), net.num_classes, device="meta"), depth)
+            some = images[: max(1, fused.capacity // rows)]
+            fused.start(some, torch.empty(len(some), rows, device="meta"), depth)
         else:
             engine = workload.engine(backend, "meta", **options)
             with watching or nullcontext():

@@ -126,7 +126,8 @@ def train(
     net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay)
     biases = [p for p in net.parameters() if p.ndim == 1]
-    adam = torch.optim.Adam([{"params": biases}, {"params": [net.linear.weight]}], fused=True)
+    adam = torch.optim.Adam(biases, fused=True)
+    adam.add_param_group({"params": [net.linear.weight]})
     for step, (indices, flips) in enumerate(_batches(len(labels), batch_size, seed)):
         progress = (time.perf_counter() - started) / seconds
         if progress >= 1:

@@ -7,8 +7,6 @@ from torch import nn
 import dfkernels
 from dfkernels import hardware
 from dfkernels.method.draws import draw_noise
-from dfkernels.training.recipes import RECIPES
-from dfkernels.training.run_settings import make_settings
 
 from .cases import Case, assert_close, same_bits
 
@@ -77,10 +75,3 @@ def test_backpropagation_is_what_stock_modules_compute(tmp_path):
         dfkernels.Trainer(loaded)
     with pytest.raises(ValueError, match="stock PyTorch, not on backend='cpu'"):
         dfkernels.Trainer(loaded, rule="bp", backend="cpu")
-
-
-@pytest.mark.parametrize("recipe", RECIPES)
-def test_each_recipe_has_ten_layers_and_yields_to_the_user(recipe):
-    settings, options = make_settings({"lr": 0.5}, recipe, ())
-    assert len(dfkernels.Network((1, 28, 28), 10, settings.layers).layers) == 10
-    assert (options.lr, settings.epochs) == (0.5, RECIPES[recipe]["epochs"])

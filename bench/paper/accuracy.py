@@ -5,7 +5,7 @@ from statistics import harmonic_mean
 from typing import Any, Final
 
 import dfkernels
-from dfkernels.training.recipes import RECIPES
+from dfkernels.training.recipes import EMBEDDED
 
 from ..report import print_table
 from .figures import Outcome, compare_runs, new_figure
@@ -29,22 +29,9 @@ class Row:
     rules: tuple[str, ...] = ("DF-O", "DF-R", "backpropagation")
 
 
-def _two_cores(data: str, rules: tuple[str, ...] = Row.rules, **changes: Any) -> Row:
-    return Row(data, RECIPES[data] | changes, rules)
-
-
-# A wider window is more accurate, and once there are many epochs a larger batch is no less so.
-_LONG: Final[dict[str, Any]] = {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
-_FIVE_LAYERS: Final[dict[str, Any]] = dict(_LONG, layers="32p,64p,96,96,96", decode_layers=(3, 4))
 ROWS: Final = {
     "defaults": Row("fashion-mnist", {}, tuple(RULES)),
-    # Smaller networks and fewer epochs, for budgets of 30, 60 and 100 minutes on two cores.
-    "mnist-30min": _two_cores("mnist", layers="32p,64p,64,64,64", epochs=18, **_LONG),
-    "fashion-mnist-60min": _two_cores("fashion-mnist", **_FIVE_LAYERS, epochs=26, crop=0),
-    "cifar10-100min": _two_cores(
-        "cifar10", ("DF-O", "backpropagation"), **_FIVE_LAYERS, epochs=50, crop=2, margin=0.6
-    ),
-    **{name: Row(name, recipe) for name, recipe in RECIPES.items()},
+    **{name: Row(name, EMBEDDED[name]) for name in PAPER},
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dfkernels
+from bench import race
 from bench.paper import __main__ as paper
 from bench.paper import critical_path, trials
 
@@ -36,3 +37,15 @@ def test_every_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
     assert list(first["rules"]["results"]) == ["DF-O", "DF-R", "greedy", "backpropagation"]
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("rules", "accuracy", "sensors") == first
+
+
+def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_path):
+    x, y = np.random.default_rng(0).integers(99, size=(64, 8, 8), dtype=np.uint8), np.arange(64) % 2
+    x[y == 1, :4] += 150
+    np.savez(tmp_path / "toy.npz", x_train=x, y_train=y, x_test=x, y_test=y)
+    race.main([str(tmp_path / "toy.npz"), "--epochs", "5", "--out", str(tmp_path)])
+    runs = json.loads((tmp_path / "race-toy.json").read_text())["5"]
+    assert runs.keys() == race.TITLES.keys()
+    assert runs["rival-2x"]["seconds"] >= 2 * runs["fast"]["seconds"]
+    assert runs["fast"]["accuracy"] == 100
+    assert (tmp_path / "race-toy.png").exists()

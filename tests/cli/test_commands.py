@@ -23,6 +23,7 @@ def test_train_needs_no_data_and_shows_its_progress(capsys):
     assert result["backend"] == "cpu"
     assert result["accuracy"] == result["history"][-1]["accuracy"] > 0.3
     assert all(word in err for word in ("on cpu (", "loss", "accuracy", "images/s"))
+    assert err.startswith("6,000 training images and 1,000 held out: 1x28x28")
 
 
 @pytest.mark.parametrize(
@@ -65,6 +66,23 @@ def test_train_evaluate_and_predict_on_a_folder(capsys, tmp_path):
     assert main(["predict", "runs/images-1", "out.csv"]) == main(["predict", "out.csv", "."]) == 2
 
 
+def test_inspect_shows_what_was_understood(capsys, tmp_path):
+    for name, colour, count in (("007", "red", 3), ("猫", "blue", 2)):
+        (tmp_path / "images" / name).mkdir(parents=True)
+        for number in range(count):
+            Image.new("RGB", (8, 6), colour).save(f"images/{name}/{number}.png")
+    (tmp_path / "images/007/photo.heic").touch()
+    assert main(["inspect", "images", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    training = found["splits"]["training"]
+    assert (training["classes"], training["file_sizes"]) == ({"007": 3, "猫": 2}, {"6x8": 5})
+    assert "photo.heic" in found["notes"][0]
+    with Image.open(found["sheet"]) as sheet:
+        assert [sheet.getpixel((x, 30)) for x in (250, 350)] == [(255, 0, 0), (0, 0, 255)]
+    assert main(["inspect", "images"]) == 0
+    assert "contact-sheet-2.png" in capsys.readouterr().out  # the first is not overwritten
+
+
 def test_names_stay_text_in_a_spreadsheet():
     for name in ("=1+1", "+1", "-1", "@SUM(A1)", "\t=1", " =1", "007", "1-2", "MARCH1", "true"):
         assert as_text(name) == f"'{name}"
@@ -72,7 +90,7 @@ def test_names_stay_text_in_a_spreadsheet():
         assert as_text(name) == name
 
 
-@pytest.mark.parametrize("command", ["train", "evaluate", "predict", "doctor"])
+@pytest.mark.parametrize("command", ["train", "evaluate", "predict", "inspect", "doctor"])
 def test_help(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])

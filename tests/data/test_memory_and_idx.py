@@ -6,6 +6,7 @@ import struct
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import dfkernels
@@ -51,8 +52,23 @@ class Records(torch.utils.data.Dataset):
         (np.asfortranarray(IMAGES), torch.tensor(LABELS)),
         TensorDataset(torch.tensor(IMAGES), torch.tensor(LABELS)),
         Records(),
+        (IMAGES.astype(np.int64), LABELS.astype(np.float32)),
+        list(zip(IMAGES, LABELS, strict=True)),
+        [{"img": Image.fromarray(x), "label": int(y)} for x, y in zip(IMAGES, LABELS, strict=True)],
+        [{"pixel_values": x, "labels": y} for x, y in zip(IMAGES, LABELS, strict=True)],
     ],
-    ids=["NCHW", "NHWC", "float", "strided", "Dataset", "dictionaries"],
+    ids=[
+        "NCHW",
+        "NHWC",
+        "float",
+        "strided",
+        "Dataset",
+        "dictionaries",
+        "int64 and floats",
+        "a list",
+        "img",
+        "pixel_values",
+    ],
 )
 def test_forms_in_memory(data):
     assert same_bits(weights(data), weights((IMAGES, LABELS)))  # the last batch has one image
@@ -124,6 +140,11 @@ def test_bad_idx_files_are_named(tmp_path, content, message):
         open_data(tmp_path)
 
 
+def test_idx_files_unpacked_beside_their_archives(tmp_path):
+    write_idx(tmp_path, suffix=".gz", encode=gzip.compress), write_idx(tmp_path, joint=".")
+    assert open_data(tmp_path)[0].images[:, 0].tolist() == IMAGES.tolist()
+
+
 def test_missing_labels_are_named(tmp_path):
     write_idx(tmp_path)
     (tmp_path / "train-labels-idx1-ubyte").unlink()
@@ -135,7 +156,8 @@ def test_missing_labels_are_named(tmp_path):
 def test_a_name_is_found_under_root(tmp_path, folder):
     for split in ("train", "t10k"):
         write_idx(tmp_path / folder, split)
-    training, test = open_data("fashion-mnist", root=tmp_path)
+    with pytest.warns(UserWarning, match="not the published fashion-mnist"):
+        training, test = open_data("fashion-mnist", root=tmp_path)
     assert len(training.labels) == len(test.labels) == 21
 
 

@@ -7,10 +7,13 @@ import http.server
 import io
 import os
 import pickle
+import shutil
 import struct
+import sys
 import tarfile
 import threading
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,7 +21,7 @@ import scipy.io
 import torch
 from PIL import Image
 
-from dfkernels.data import named, open_data
+from dfkernels.data import download, named, open_data
 from dfkernels.data.splits import Pass
 
 from .test_memory_and_idx import idx
@@ -102,6 +105,7 @@ def serve(tmp_path, monkeypatch):
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     monkeypatch.setattr(named, "SYSTEM_FOLDER", tmp_path / "system")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
     monkeypatch.chdir(tmp_path)
 
     def publish(name, files):
@@ -154,7 +158,7 @@ def test_cifar_as_torchvision_unpacks_it(tmp_path):
     assert [len(split.labels) for split in open_data("cifar10", root=tmp_path)] == [10, 2]
 
 
-@pytest.mark.parametrize(("content", "cause"), [(b"other", "checksum"), (None, "HTTPError")])
+@pytest.mark.parametrize(("content", "cause"), [(b"other", "checksum"), (None, "404")])
 def test_a_failed_download_leaves_nothing_and_says_what_to_put_where(
     serve, tmp_path, content, cause
 ):
@@ -165,6 +169,59 @@ def test_a_failed_download_leaves_nothing_and_says_what_to_put_where(
     ):
         open_data("cifar10", root=tmp_path / "root")
     assert not list((tmp_path / "root" / "cifar10").iterdir())
+
+
+def test_a_busy_server_is_tried_again_and_a_broken_one_gives_way_to_a_mirror(
+    serve, tmp_path, monkeypatch
+):
+    serve("cifar10", cifar10())
+    source, handler, asked = named.SOURCES["cifar10"], http.server.SimpleHTTPRequestHandler, []
+    get = handler.do_GET
+
+    def busy_at_first(self):
+        asked.append(self.path.split("/")[1])
+        self.send_error(503) if asked.count("cifar-10-python.tar.gz") == 1 else get(self)
+
+    monkeypatch.setattr(handler, "do_GET", busy_at_first)
+    monkeypatch.setitem(
+        named.SOURCES, "cifar10", replace(source, url=(source.url + "gone/", source.url))
+    )
+    assert open_data("cifar10", root=tmp_path / "root")[0].size() == 10
+    assert asked == ["gone", *["cifar-10-python.tar.gz"] * 2]
+
+
+def test_a_missing_library_is_noticed_before_the_download(serve, tmp_path, monkeypatch):
+    serve("svhn", svhn())
+    monkeypatch.setitem(sys.modules, "scipy.io", None)
+    with pytest.raises(ImportError, match="'svhn' extra"):
+        open_data("svhn", root=tmp_path / "root")
+    assert not (tmp_path / "root").exists()
+
+
+@pytest.mark.parametrize("protocol", [2, 4, 5])
+@pytest.mark.parametrize("layout", [np.ascontiguousarray, np.asfortranarray])
+def test_cifar_saved_again_by_numpy_and_given_by_its_path(tmp_path, protocol, layout):
+    batch = {"data": layout(IMAGES.reshape(2, -1)), "labels": np.array([1, 0])}
+    ((name, content),) = cifar10(pickle.dumps(batch, protocol)).items()
+    (tmp_path / name).write_bytes(content)
+    test = open_data(tmp_path / name)[1]
+    assert (test.images.tolist(), test.names) == (IMAGES.tolist(), ["zero", "one"])
+
+
+def test_imagenette_at_320_pixels_has_the_same_names_by_name_and_by_path(tmp_path):
+    with tarfile.open(fileobj=io.BytesIO(*imagenette().values())) as small:
+        files = {m.name.replace("160", "320"): small.extractfile(m).read() for m in small}
+    (tmp_path / "imagenette2-320.tgz").write_bytes(tar(files))
+    for data in ("imagenette", tmp_path / "imagenette2-320"):
+        assert open_data(data, root=tmp_path)[0].names == ["tench", "parachute"]
+
+
+def test_a_copy_is_known_by_its_contents(tmp_path):
+    shutil.copytree(Path(named.__file__).with_name("sample"), tmp_path / "mnist")
+    assert open_data(tmp_path / "mnist")[0].names == open_data(named.SAMPLE)[0].names
+    assert open_data(named.SAMPLE)[0].names[1] == "Trouser"
+    with pytest.raises(ValueError, match="does not hold mnist, but fashion-mnist"):
+        open_data("mnist", root=tmp_path)
 
 
 def test_a_pickle_runs_no_code(serve, tmp_path):

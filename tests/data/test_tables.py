@@ -1,6 +1,9 @@
 """CSV and .npz files."""
 
+import gzip
 import io
+import re
+import tracemalloc
 import zipfile
 
 import numpy as np
@@ -33,6 +36,19 @@ FORMS = {
     "lines by columns": "label,2x1,2x2,1x1,1x2\n7,200,255,0,10\n3,3,0,1,5\n",
     "scientific labels": HEADER + "7E+00,0,10,200,255\n3.00E+00,1,5,3,0\n",
     "units": HEADER + "(id),grey,grey,grey,grey\n" + BODY,
+    "spaces": BODY.replace(",", " "),
+    "as NumPy saves it": "# "
+    + HEADER.replace(",", " ")
+    + re.sub(r"\d+", lambda n: f"{int(n[0]):.18e}", BODY).replace(",", " "),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "fenced": f"```csv\n{CLEAN}```\n",
+    "many zeros": CLEAN.replace("7,", "7.000000,"),
+    "an empty column": CLEAN.replace("label,", "label,,")
+    .replace("7,", "7,,")
+    .replace("\n3,", "\n3,,"),
+    "label last, of any name": "p0,p1,p2,p3,emotion\n0,10,200,255,7\n1,5,3,0,3\n",
+    "one cell": "emotion,pixels\n7,0 10 200 255\n3,1 5 3 0\n",
+    "a list in one cell": 'label,image\n7,"[0, 10, 200, 255]"\n3,"[1, 5, 3, 0]"\n',
     "joined": HEADER + BODY.replace("\n", "\n" + HEADER, 1),
 }
 
@@ -55,14 +71,14 @@ def test_forms_that_spreadsheets_save(write, form):
 
 def test_a_column_of_notes_and_a_stray_label_are_warned_of(write):
     with pytest.warns(UserWarning, match=r"\['Notes'\] are left out"):
-        images, _ = read_csv(write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None)
+        images, *_ = read_csv(write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None)
     assert images.tolist() == PIXELS
     with pytest.warns(UserWarning, match="except for 'about 3'"):
         assert read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None)[1] == ["7", "3", "about 3"]
 
 
 def test_words_fractions_oblongs_and_no_labels(write):
-    images, labels = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3))
+    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3))
     assert (images.tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
     unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
     assert read_csv(unlabelled, None)[0].tolist() == PIXELS
@@ -81,7 +97,7 @@ def test_words_fractions_oblongs_and_no_labels(write):
         (CLEAN + ",2,3,4,5\n", "line 4: '' is not a label"),
         (CLEAN + "inf,2,3,4,5\n", "line 4: 'inf' is not a label"),
         (CLEAN + "Total,1,15,203,255\n", "line 4: 'Total' is not a label"),
-        ((CLEAN + "café,2,3,4,5\n").encode("cp1252"), "line 4: the label is not UTF-8"),
+        ("label,y," + CLEAN[6:], "several label columns, 'label' and 'y': give label_column"),
         ("7,1,2,3,4,5\n", "5 columns of pixels.*give image_size"),
         (HEADER, "only a heading"),
         ("", "no rows"),
@@ -91,6 +107,82 @@ def test_words_fractions_oblongs_and_no_labels(write):
 def test_a_bad_csv_file_is_explained(write, content, message):
     with pytest.raises(ValueError, match=rf"data\.CSV.*{message}"):
         open_data(write(content))
+
+
+def named(split):
+    return [split.names[label] for label in split.labels]
+
+
+def as_csv(rows, header=None):
+    return "\n".join(",".join(map(str, row)) for row in ([header] if header else []) + list(rows))
+
+
+@pytest.mark.filterwarnings("ignore:.*counts upwards")
+@pytest.mark.parametrize(
+    "header", [None, range(17), [*range(16), 0], [f"{n}.0" for n in range(17)]]
+)
+@pytest.mark.parametrize("place", [0, 16])
+def test_the_labels_are_found_at_either_end(write, header, place):
+    pixels, labels = np.random.default_rng(0).integers(256, size=(30, 16)), np.arange(30) % 3
+    split = open_data(write(as_csv(np.insert(pixels, place, labels, axis=1), header)))[0]
+    assert (split.images.flatten(1).tolist(), named(split)) == (pixels.tolist(), labels.tolist())
+
+
+def test_where_either_end_could_be_the_labels_an_option_settles_it(write):
+    rows = np.random.default_rng(0).integers(2, size=(200, 17))
+    with pytest.warns(UserWarning, match="give label_column=0 or label_column=-1"):
+        open_data(write(as_csv(rows)))
+    split = open_data(write(as_csv(rows)), label_column=-1)[0]
+    assert named(split) == rows[:, -1].tolist()
+    assert split.sample()[0].max() == 255  # and 1 is white
+
+
+def test_a_legacy_code_page(write):
+    rows = "café,0,1,2,3\nthé,4,5,6,7\n", "щи,0,1,2,3\nдичь,4,5,6,7\n"
+    with pytest.warns(UserWarning, match=r"Windows-1252.*give encoding"):
+        assert named(open_data(write(rows[0].encode("cp1252")))[0]) == ["café", "thé"]
+    path = write(rows[1].encode("cp1251"))
+    assert named(open_data(path, encoding="cp1251")[0]) == ["щи", "дичь"]
+    with pytest.raises(ValueError, match="is not in ascii"):
+        open_data(path, encoding="ascii")
+
+
+@pytest.mark.parametrize("order", ["planar", "interleaved"])
+def test_colour_pixels(write, order):
+    def read(images, header=None, **options):
+        flat = (images if order == "planar" else images.transpose(0, 2, 3, 1)).reshape(4, -1)
+        return open_data(write(as_csv(np.c_[[0, 1, 0, 1], flat], header)), **options)[0].images
+
+    smooth = np.arange(4 * 16).reshape(4, 1, 4, 4) + np.array([190, 0, 90])[:, None, None]
+    assert read(smooth).tolist() == smooth.tolist()
+    noise = np.random.default_rng(0).integers(256, size=(4, 3, 16, 16))
+    with pytest.raises(ValueError, match="give channel_order"):
+        read(noise)
+    assert read(noise, channel_order=order).tolist() == noise.tolist()
+    names = np.array([[f"{colour}{n}" for n in range(256)] for colour in "rgb"])
+    header = ["label", *(names if order == "planar" else names.T).flat]
+    assert read(noise, header).tolist() == noise.tolist()
+
+
+def test_fer2013_keeps_its_test_rows_out_of_training(write):
+    uses = ["Training", "PrivateTest", "Training", "PublicTest"]
+    rows = [[n, f"{n} 10 200 255", use] for n, use in enumerate(uses)]
+    training, held_out = open_data(write(as_csv(rows, ["emotion", "pixels", "Usage"])))
+    assert (named(training), named(held_out)) == ([0, 2], [3])
+    assert held_out.sample()[0].flatten().tolist() == [3, 10, 200, 255]
+
+
+def test_a_table_is_read_in_bounded_memory(write):
+    def peak(rows):
+        path = write(as_csv([[n % 2, *[200] * 256] for n in range(rows)]))
+        tracemalloc.start()
+        read_csv(path, None)
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(2000) - peak(200) < 1800 * 256 / 4  # the labels stay, and the pixels do not
 
 
 @pytest.mark.parametrize("names", ["x y", "images labels", "X_train y_train", "arr_0 arr_1"])

@@ -14,6 +14,11 @@ from ..cases import assert_close
 FILES = Path(__file__).with_name("files")
 
 
+def weights(net):
+    """Without the running statistics, which that release left lagging at the end of a run."""
+    return dict(net.named_parameters())
+
+
 def test_version_1_opens():
     net = dfkernels.load(FILES / "network-v1.safetensors")
     expected = json.loads((FILES / "network-v1.json").read_text())
@@ -30,7 +35,7 @@ def test_a_version_1_run_resumes(tmp_path):
     data = torch.arange(12 * 30).remainder(251).byte().view(12, 5, 6), ["a", "b", "c"] * 4
     run, expected = dfkernels.resume(tmp_path, data), dfkernels.load(files / "model.safetensors")
     assert run.model.class_names == expected.class_names == ("a", "b", "c")
-    assert_close(run.model.state_dict(), expected.state_dict())
+    assert_close(weights(run.model), weights(expected))
 
 
 def test_a_version_1_run_that_was_halted_on_its_ramp_resumes(tmp_path):
@@ -45,7 +50,7 @@ def test_a_version_1_run_that_was_halted_on_its_ramp_resumes(tmp_path):
 
     run = dfkernels.resume(tmp_path, (images, labels), callbacks=[Count()], progress=False)
     assert seen == json.loads((FILES / "halted-v1/negatives.json").read_text())
-    assert_close(run.model.state_dict(), dfkernels.load(FILES / "halted-v1").state_dict())
+    assert_close(weights(run.model), weights(dfkernels.load(FILES / "halted-v1")))
 
 
 @pytest.mark.parametrize("name", ["cpu", "reference"])

@@ -1,19 +1,24 @@
 """What each command does. Each returns its result, and the same as text."""
 
 import contextlib
+import itertools
 import sys
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from .. import backends, callbacks, training
+from ..data import open_data, review, summary
 from ..data.named import SAMPLE
-from ..data.splits import in_unit_range
+from ..data.reading import Reading
 from ..data.unlabelled import read_unlabelled
 from ..engines.choice import choose_backend
+from ..files import write_atomically
 from ..network import Network, load, model_of
 from ..training import evaluation, run_folder
 from ..training.job import join
+from ..training.run_settings import Settings
 from . import doctor as examination
 from .spreadsheet import write_csv
 
@@ -66,10 +71,17 @@ def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.B
 
 
 def evaluate(
-    model: str, data: str, root: str | None = None, backend: str = "auto", precision: str = "fp32"
+    model: str,
+    data: str,
+    root: str | None = None,
+    backend: str = "auto",
+    precision: str = "fp32",
+    **reading: Any,
 ) -> Result:
     net, chosen = _open(model, backend, precision)
-    found = evaluation.evaluate(net, data, root=root, backend=chosen.name, precision=precision)
+    found = evaluation.evaluate(
+        net, data, root=root, backend=chosen.name, precision=precision, **reading
+    )
     lines = [f"accuracy {found.accuracy:.2%} on {chosen}"]
     for row in zip(net.architecture.tops, found.layer_accuracy, found.separation, strict=False):
         lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(*row))
@@ -83,6 +95,7 @@ def predict(
     cascade: tuple[int, int] | None = None,
     backend: str = "auto",
     precision: str = "fp32",
+    **reading: Any,
 ) -> Result:
     if csv and csv.exists():
         raise FileExistsError(f"{csv} exists: remove it, or choose another name")
@@ -90,8 +103,7 @@ def predict(
     print(f"predicting on {chosen}", file=sys.stderr)
     rows: list[tuple[str, str | int]] = []
     for path in paths:
-        for names, images in read_unlabelled(path, net.input_shape):
-            evaluation.warn_of_scale(net, in_unit_range(images))
+        for names, images in read_unlabelled(path, net.input_shape, Reading(**reading)):
             found = net.predict(images, backend=chosen.name, precision=precision, cascade=cascade)
             rows += zip(names, (net.class_names[index] for index in found.tolist()), strict=True)
     if csv:
@@ -99,6 +111,45 @@ def predict(
     lines = [f"wrote {len(rows)} rows to {csv}"] if csv else [f"{a}\t{b}" for a, b in rows]
     predictions = [{"file": file, "class": name} for file, name in rows]
     return {"backend": chosen.name, "predictions": predictions}, "\n".join(lines)
+
+
+def inspect(
+    data: str,
+    root: str | None = None,
+    image_size: Any = None,
+    sheet: Path | None = None,
+    **reading: Any,
+) -> Result:
+    if sheet is None:
+        names = (Path(f"contact-sheet{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+        sheet = next(name for name in names if not name.exists())
+    elif sheet.exists():
+        raise FileExistsError(f"{sheet} exists: remove it, or choose another name")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        training, held_out = open_data(
+            data, root, size=Settings(image_size=image_size).image_size, **reading
+        )
+        if held_out is not None:
+            try:
+                held_out.relabel(training.names, "held-out labels")
+            except ValueError as error:  # it stops a run, but is just what this command is to show
+                warnings.warn(str(error), stacklevel=1)
+        review.warn_before_training(training, held_out)
+    notes = list(dict.fromkeys(str(each.message) for each in caught))
+    splits = {"training": training, "held out": held_out}
+    found = {name: summary.describe(split) for name, split in splits.items() if split}
+    write_atomically(sheet, summary.contact_sheet(training))
+    lines = summary.headlines(training, held_out)
+    for name, split in found.items():
+        lines += ["", f"{name}: {split['images']:,} images; {split['pixels']}"]
+        if sizes := split.get("file_sizes"):
+            lines.append(
+                "  the commonest sizes: " + ", ".join(f"{k} ({n:,})" for k, n in sizes.items())
+            )
+        lines += [f"  {count:>9,}  {label!r}" for label, count in split["classes"].items()]
+    lines += ["", *(f"note: {note}" for note in notes), f"a contact sheet is in {sheet}"]
+    return {"splits": found, "notes": notes, "sheet": str(sheet)}, "\n".join(lines)
 
 
 def doctor() -> Result:

@@ -8,6 +8,7 @@ from typing import Any, Final
 
 from .. import __version__
 from ..data.named import NAMES, SAMPLE
+from ..data.reading import CHANNEL_ORDERS
 from ..method.architecture import CELLS, FORMS, PRESETS
 from ..method.step_options import (
     BACKENDS,
@@ -26,9 +27,10 @@ from ..training.run_settings import Settings
 from . import commands
 
 _DEFAULTS: Final = asdict(Options()) | asdict(Settings())
-_DATA: Final = f"a folder of class folders, a .csv, .npz or IDX file, or one of: {', '.join(NAMES)}"
+_DATA: Final = f"a folder of images, a .csv, .parquet, .npz or IDX file, or: {', '.join(NAMES)}"
 _EXAMPLES: Final = """examples:
   dfkernels train                                  the shipped sample of Fashion-MNIST
+  dfkernels inspect photos                         what would be read, and a contact sheet
   dfkernels train photos --val 0.1 --out runs/a    your own folder of class folders
   dfkernels train --resume runs/a                  after Ctrl-C or a crash
   dfkernels evaluate runs/a more-photos
@@ -80,6 +82,17 @@ def _add_device_flags(parser: argparse.ArgumentParser) -> None:
     add("--precision", "of the Triton kernels", choices=PRECISIONS)
 
 
+def column(text: str) -> str | int:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _add_table_flags(parser: argparse.ArgumentParser) -> None:
+    add = _adder(parser, "tables, where they are unclear")
+    add("--label-column", "its name, or its number from 0; -1 is the last", type=column)
+    add("--encoding", "a legacy code page, as in cp1251")
+    add("--channel-order", "of colour pixels", choices=CHANNEL_ORDERS)
+
+
 def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add = _adder(parser, "data")
     add("data", f"{_DATA} ({SAMPLE})", nargs="?")
@@ -106,7 +119,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add = _adder(parser, "run")
     add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
     add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
-    add("--recipe", "settings for a ten-layer network on this data set", choices=RECIPES)
+    add("--recipe", "fast suits any data; the others are for one form or data set", choices=RECIPES)
     add("--epochs", "passes over the data")
     add("--batch-size", "images a step")
     add("--seed", "fixes weights, data order, augmentation and wrong labels")
@@ -193,5 +206,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--cascade", type=pair, metavar="DEPTH,KEEP", help="drop hopeless labels early; inexact")
     for sub in (train, evaluate, predict):
         _add_device_flags(sub)
+    inspect = command(commands.inspect, "show what is understood of some data, before training")
+    add = inspect.add_argument
+    add("data", help=_DATA)
+    add("--root", help="where to look for a named data set")
+    add("--image-size", type=one_or_more, metavar="HxW", help="resize image files")
+    add("--sheet", type=Path, metavar="FILE", help="a new PNG file (contact-sheet.png)")
+    for sub in (train, evaluate, predict, inspect):
+        _add_table_flags(sub)
     command(commands.doctor, "show versions and devices, and check each back end")
     return parser

@@ -6,6 +6,7 @@ then the blue, each line by line.
 
 import io
 import pickle
+import re
 import tarfile
 import zlib
 from pathlib import Path, PurePosixPath
@@ -29,11 +30,42 @@ class _Inert:
         self.state = state
 
 
+def _array(stand_in: Any) -> Any:
+    """What NumPy would have made of it. Only whole numbers are taken."""
+    if not isinstance(stand_in, _Inert):
+        return stand_in
+    if stand_in.state is None:  # protocol 5
+        content, kind, shape, order = stand_in.arguments
+    else:
+        _, shape, kind, fortran, content = stand_in.state
+        order = "F" if fortran else "C"
+    byte_order, code = (_text(each) for each in (kind.state[1], kind.arguments[0]))
+    if not re.fullmatch("[iu][1248]", code):
+        raise ValueError(f"it holds an array of {code}, where integers are expected")
+    return np.frombuffer(content, byte_order + code).reshape(shape, order=order)
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
+def _images(batch: dict[str, Any]) -> Any:
+    data = _array(batch["data"])
+    return (
+        data.transpose(0, 3, 1, 2) if data.shape[1:] == (32, 32, 3) else data.reshape(-1, 3, 32, 32)
+    )
+
+
 class _DataOnly(pickle.Unpickler):
     """Imports nothing, so a pickle has nothing to call but the stand-ins."""
 
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("numpy") and name in ("_reconstruct", "ndarray", "dtype"):
+        if module.startswith("numpy") and name in (
+            "_reconstruct",
+            "_frombuffer",
+            "ndarray",
+            "dtype",
+        ):
             return _Inert
         if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
             return lambda text, _: text.encode("latin-1")
@@ -42,7 +74,7 @@ class _DataOnly(pickle.Unpickler):
 
 def _unpickle(content: bytes) -> dict[str, Any]:
     loaded = _DataOnly(io.BytesIO(content), encoding="bytes").load()
-    return {key.decode() if isinstance(key, bytes) else key: item for key, item in loaded.items()}
+    return {_text(key): item for key, item in loaded.items()}
 
 
 def _contents(path: Path, names: list[str]) -> dict[str, bytes]:
@@ -66,13 +98,12 @@ def read_splits(path: Path, hundred: bool) -> tuple[Arrays, Arrays]:
     try:
         contents = _contents(path, [*training, test, meta])
         names = _unpickle(contents[meta])[prefix + "label_names"]
-        classes = [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+        classes = [_text(name) for name in names]
         pairs = []
         for files in (training, [test]):
             batches = [_unpickle(contents.pop(name)) for name in files]
-            pixels = np.frombuffer(b"".join(batch["data"].state[-1] for batch in batches), np.uint8)
-            labels = [label for batch in batches for label in batch[prefix + "labels"]]
-            pairs.append((pixels.reshape(-1, 3, 32, 32), labels))
+            labels = [label for batch in batches for label in _array(batch[prefix + "labels"])]
+            pairs.append((np.concatenate([_images(batch) for batch in batches]), labels))
     except KeyError as error:
         raise ValueError(f"{path} is not a whole copy of CIFAR: it lacks {error}") from None
     except (
@@ -81,6 +112,6 @@ def read_splits(path: Path, hundred: bool) -> tuple[Arrays, Arrays]:
     ) as error:
         raise ValueError(f"{path} is damaged, or is not CIFAR: {error}") from None
     first, second = (arrays_of(path, *pair) for pair in pairs)
-    first.relabel(classes, f"the labels in {path}")
-    second.relabel(classes, f"the labels in {path}")
+    first.name_numbers(classes, f"the labels in {path}")
+    second.name_numbers(classes, f"the labels in {path}")
     return first, second

@@ -3,11 +3,14 @@
 import shutil
 import tarfile
 import tempfile
+import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 
 from .limits import check_claim
+
+RETRY_SECONDS = (1.0, 4.0)
 
 
 def cache_folder() -> Path:
@@ -16,22 +19,47 @@ def cache_folder() -> Path:
     return Path(pooch.os_cache("dfkernels"))
 
 
-def fetch(url: str, files: Mapping[str, str], folder: Path) -> None:
+def fetch(mirrors: str | Sequence[str], files: Mapping[str, str], folder: Path) -> None:
     """``files`` gives each name's MD5, as the data's authors or torchvision publish it."""
-    import pooch
-
+    mirrors = [mirrors] if isinstance(mirrors, str) else mirrors
     for name, md5 in files.items():
         if (folder / name).exists():  # pooch would replace a user's own copy
             continue
+        causes = []
+        for url in mirrors:
+            if (cause := _fetch_one(url + name, md5, folder / name)) is None:
+                break
+            causes.append(f"{url}: {cause}")
+        else:
+            missing = [mirrors[0] + each for each in files if not (folder / each).exists()]
+            raise FileNotFoundError(
+                f"could not download {name} ({'; '.join(causes)}). Put these in {folder}: "
+                f"{', '.join(missing)}"
+            )
+
+
+def _fetch_one(url: str, md5: str, path: Path) -> str | None:
+    """Returns why it failed. What may pass, such as a busy server, is tried again."""
+    import pooch
+
+    cause = None
+    for pause in (0, *RETRY_SECONDS):
+        time.sleep(pause)
         downloader = pooch.HTTPDownloader(progressbar=True, timeout=30)
         try:
-            pooch.retrieve(url + name, f"md5:{md5}", name, folder, downloader=downloader)
-        except (OSError, ValueError) as error:
-            missing = [url + each for each in files if not (folder / each).exists()]
-            cause = "its checksum is wrong" if "hash" in str(error) else type(error).__name__
-            raise FileNotFoundError(
-                f"could not download {name} ({cause}). Put these in {folder}: {', '.join(missing)}"
-            ) from error
+            pooch.retrieve(url, f"md5:{md5}", path.name, path.parent, downloader=downloader)
+            return None
+        except ValueError as error:
+            return "its checksum is wrong" if "hash" in str(error) else str(error)
+        except OSError as error:
+            if error.errno is not None:  # of this machine, such as a full disk
+                raise
+            cause = type(error).__name__
+            if (response := getattr(error, "response", None)) is not None:
+                cause += f" {response.status_code} {response.reason}"
+                if response.status_code < 500 and response.status_code not in (408, 429):
+                    break
+    return cause
 
 
 def unpack(path: Path, target: Path) -> None:

@@ -1,122 +1,113 @@
-"""A folder of class folders. Only the list of files is held; images are decoded when used."""
+"""Works out how a folder of images is arranged: which folders are splits, and which classes."""
 
-import os
 import warnings
-from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Final
 
-import torch
-from torch import Tensor
-
-from . import images
+from . import listings, roles
+from .image_files import ImageFiles
 from .labels import normalise
-from .splits import Batch, Batches, Indexed, Pass, Shape
-
-TRAINING: Final = "train", "training"
-HELD_OUT: Final = "val", "valid", "validation", "test", "testing"  # the first that exists
-_LITTER: Final = "__macosx", "__pycache__", "@eadir", "thumbs.db", "ehthumbs.db", "desktop.ini"
-
-
-def _entries(folder: str | Path) -> list[os.DirEntry[str]]:
-    with os.scandir(folder) as entries:
-        kept = [e for e in entries if e.name[0] != "." and e.name.lower() not in _LITTER]
-    return sorted(kept, key=lambda entry: normalise(entry.name))
+from .listings import Labelled
+from .reading import Reading
+from .splits import Shape
+from .walking import image_files, is_image, loose_files, subfolders
 
 
-def subfolders(folder: Path) -> list[Path]:
-    return [Path(entry) for entry in _entries(folder) if entry.is_dir()]
+def read_splits(
+    folder: Path, shape: Shape | None, size: tuple[int, int] | None, reading: Reading
+) -> tuple[ImageFiles, ImageFiles | None]:
+    return as_splits(*_arrange(folder, reading), shape, size)
 
 
-def image_files(folder: str | Path) -> list[str]:
-    """Those at any depth, in a fixed order. Warns of files that are neither images nor litter."""
-    found: list[str] = []
-    others: list[str] = []
+def as_splits(
+    training: Labelled, held_out: Labelled | None, shape: Shape | None, size: tuple[int, int] | None
+) -> tuple[ImageFiles, ImageFiles | None]:
+    main = ImageFiles(*training, shape, size)
+    return main, ImageFiles(*held_out, main.input_shape, None) if held_out else None
 
-    def walk(path: str, above: tuple[str, ...]) -> None:
-        if (real := os.path.realpath(path)) in above:  # a link that leads back up
-            return
-        for entry in _entries(path):
-            if entry.is_dir():
-                walk(entry.path, (*above, real))
-            else:
-                (found if entry.name.lower().endswith(images.SUFFIXES) else others).append(
-                    entry.path
-                )
 
-    walk(os.fspath(folder), ())
-    if others:
+def _arrange(folder: Path, reading: Reading) -> tuple[Labelled, Labelled | None]:
+    inside = subfolders(folder)
+    if _are_splits(inside):
+        return _by_split(folder, inside, reading)
+    if len(inside) < 2 and (listed := listings.search(folder, folder, reading)):
+        return listed
+    if len(inside) == 1 and len(subfolders(_innermost(inside[0]))) > 1:
+        return _arrange(inside[0], reading)  # an archive unpacked into a folder of its own name
+    deeper = [subfolders(each) for each in inside]
+    if len(inside) > 1 and all(map(_are_splits, deeper)):  # cat/train, cat/test, dog/train, ...
+        training, others = roles.by_role((p.name, p) for some in deeper for p in some)
+        main, *rest = (
+            _labelled([(p.parent.name, p) for p in some]) for some in (training, *others[:1])
+        )
+        return main, next(iter(rest), None)
+    _warn_if_alike(folder, inside, deeper)
+    found = _labelled([(each.name, each) for each in inside])
+    if not found[0]:
+        raise ValueError(
+            f"there are no images in class folders of {folder}: expected a folder for each "
+            f"class, as in {folder / 'cat' / '1.png'}, or a table of file names and labels"
+        )
+    return found, None
+
+
+def _are_splits(folders: Sequence[Path]) -> bool:
+    """A class may be called "train", but then it holds no class folders, and its neighbours are
+    not called "test"."""
+    kinds = [roles.role(each.name) for each in folders]
+    training = [each for each, kind in zip(folders, kinds, strict=True) if kind == roles.TRAINING]
+    if not training:
+        return False
+    held_out = any(kind not in (None, roles.TRAINING) for kind in kinds)
+    return (
+        None not in kinds
+        or (held_out and kinds.count(None) < 2)
+        or len(subfolders(_innermost(training[0]))) > 1
+    )
+
+
+def _by_split(
+    folder: Path, inside: list[Path], reading: Reading
+) -> tuple[Labelled, Labelled | None]:
+    def read(parts: list[Path]) -> tuple[Labelled, Labelled | None] | None:
+        classes = [each for part in parts for each in subfolders(_innermost(part))]
+        if len(classes) < 2:
+            listed = (listings.search(p, place, reading) for p in parts for place in (p, folder))
+            if found := next(filter(None, listed), None):
+                return found
+        labelled = _labelled([(each.name, each) for each in classes if each.name != "images"])
+        return (labelled, None) if labelled[0] else None
+
+    training, others = roles.by_role((each.name, each) for each in inside)
+    if (main := read(training)) is None:
+        raise ValueError(
+            f"{training[0]} is a split, but has no labels: expected class folders in it, or a "
+            ".csv table of its file names and labels beside it"
+        )
+    for parts in others if main[1] is None else ():
+        if held_out := read(parts):
+            return main[0], held_out[0]
+        warnings.warn(f"not measuring on {parts[0]}: it has no class folders", stacklevel=2)
+    return main
+
+
+def _innermost(folder: Path) -> Path:
+    """Past folders that hold nothing but one folder of folders, as in seg_train/seg_train."""
+    inside = subfolders(folder)
+    wraps = len(inside) == 1 and not any(map(is_image, loose_files(inside[0])))
+    return _innermost(inside[0]) if wraps and len(subfolders(inside[0])) > 1 else folder
+
+
+def _labelled(classes: Sequence[tuple[str, Path]]) -> Labelled:
+    files = [(file, normalise(name)) for name, path in classes for file in image_files(path)]
+    return [file for file, _ in files], [name for _, name in files]
+
+
+def _warn_if_alike(folder: Path, inside: list[Path], deeper: list[list[Path]]) -> None:
+    names = [{path.name for path in some} for some in deeper]
+    if len(names) > 1 and len(shared := sorted(set.intersection(*names))) > 1:
         warnings.warn(
-            f"skipping {len(others)} file(s) that are not of a known image type, as {others[0]}",
+            f"taking the folders in {folder} for classes, though each holds {shared[0]} and "
+            f"{shared[1]}. If they are splits, train on {inside[0]} and give another as val",
             stacklevel=2,
         )
-    return found
-
-
-def find_splits(folder: Path) -> tuple[Path, Path | None]:
-    """The folders that hold the training classes and the held-out classes."""
-    inside = {path.name.lower(): path for path in subfolders(folder)}
-    if len(inside) == 1:  # an archive unpacked into a folder of its own name
-        (only,) = inside.values()
-        if only.name.lower() not in TRAINING and len(subfolders(only)) > 1:
-            return find_splits(only)
-    training = next((inside[name] for name in TRAINING if name in inside), None)
-    if training is None or not subfolders(training):  # a class may be called "train"
-        return folder, None
-    for held_out in (inside[name] for name in HELD_OUT if name in inside):
-        if subfolders(held_out):
-            return training, held_out
-        warnings.warn(f"not measuring on {held_out}: it has no class folders", stacklevel=2)
-    return training, None
-
-
-class Folder(Indexed):
-    def __init__(
-        self, folder: Path, input_shape: Shape | None, size: tuple[int, int] | None = None
-    ) -> None:
-        self.paths: list[str] = []
-        counts = {}
-        for inner in subfolders(folder):
-            if normalise(inner.name) in counts:
-                raise ValueError(f"{folder} has two folders that are both called {inner.name}")
-            if files := image_files(inner):
-                counts[normalise(inner.name)] = len(files)
-                self.paths += files
-        if not counts:
-            raise ValueError(
-                f"there are no images in class folders of {folder}: expected a folder for each "
-                f"class, as in {folder / 'cat' / '1.png'}"
-            )
-        surveyed = images.survey(self.paths, size)
-        self.input_shape = input_shape or surveyed
-        self.names = list(counts)
-        self.labels = torch.repeat_interleave(torch.tensor(list(counts.values())))
-        self.rows = torch.arange(len(self.paths))
-
-    def read(self, rows: Tensor) -> Tensor:
-        return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)
-
-    def batches(self, plan: Pass) -> Batches:
-        """Threads decode the next batches while this one trains: Pillow and the kernels both
-        release the interpreter's lock."""
-        workers = min(max(torch.get_num_threads() // 2, 1), 8)
-
-        def load(indices: Tensor) -> Batch:
-            mine = plan.share(len(indices))
-            pixels = self.read(self.rows[indices[mine]])
-            if len(pixels) < len(indices):
-                pixels, some = torch.zeros(len(indices), *self.input_shape), pixels
-                pixels[mine] = some
-            return pixels, self.labels[indices]
-
-        pending: deque[Future[Batch]] = deque()
-        order: Iterator[Tensor] = iter(plan.order(len(self.rows))[plan.skip :])
-        with ThreadPoolExecutor(workers, "dfkernels-decode") as pool:
-            for indices in order:
-                pending.append(pool.submit(load, indices))
-                if len(pending) > workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()

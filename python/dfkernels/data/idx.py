@@ -48,10 +48,16 @@ def is_images_file(path: Path) -> bool:
     return bool(_IMAGES.fullmatch(path.name)) and not path.name.startswith(".") and path.is_file()
 
 
+def _plain(name: str) -> str:
+    """Programs that unpack a file change its name a little."""
+    return re.sub(r"[-._]|gz$", "", name.lower())
+
+
 def labels_of(images: Path) -> Path | None:
     """The labels file that is named like an images file."""
-    names = _labels_name(images).lower(), _labels_name(images).lower() + ".gz"
-    found = (path for path in sorted(images.parent.iterdir()) if path.name.lower() in names)
+    found = (
+        p for p in sorted(images.parent.iterdir()) if _plain(p.name) == _plain(_labels_name(images))
+    )
     return next(filter(Path.is_file, found), None)
 
 
@@ -74,9 +80,9 @@ def find_splits(folder: Path) -> tuple[Path | None, Path | None]:
 
     def named(*words: str) -> Path | None:
         found = [path for path in files if any(word in path.name.lower() for word in words)]
-        if len({path.name.removesuffix(".gz") for path in found}) > 1:
+        if len({_plain(path.name) for path in found}) > 1:
             names = ", ".join(path.name for path in found)
             raise ValueError(f"{folder} holds several data sets ({names}): give one file's path")
-        return found[0] if found else None
+        return next((path for path in found if labels_of(path)), found[0] if found else None)
 
     return named("train"), named("t10k", "test")

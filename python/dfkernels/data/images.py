@@ -1,9 +1,11 @@
-"""Decodes image files to the pixels that a network takes."""
+"""Decodes image files, and Pillow's images, to the pixels that a network takes."""
 
+import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Final
+from dataclasses import dataclass, field
+from typing import Final, NamedTuple
 
 import numpy as np
 import torch
@@ -24,10 +26,34 @@ LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs a
 _GREY: Final = "1", "L", "LA", "I", "F"
 
 
+# Strokes that are all at least this light would vanish on white, so they are laid on black.
+LIGHT: Final = 224
+
+
+class Encoded(NamedTuple):
+    """An image file's bytes, somewhere other than in a file of their own."""
+
+    name: str
+    content: bytes | NDArray[np.uint8]
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Source = str | Encoded | Image.Image
+
+
+def _open(source: Source) -> Image.Image:
+    if isinstance(source, Image.Image):
+        return source.copy()
+    file = io.BytesIO(bytes(source.content)) if isinstance(source, Encoded) else source
+    return Image.open(file, formats=FORMATS)
+
+
 @contextmanager
-def _opened(path: str) -> Iterator[Image.Image]:
+def _opened(path: Source) -> Iterator[Image.Image]:
     try:
-        with Image.open(path, formats=FORMATS) as image:
+        with _open(path) as image:
             if image.width * image.height > LARGEST_IMAGE:
                 raise Image.DecompressionBombError(f"{image.width}x{image.height}")
             yield image
@@ -46,7 +72,7 @@ def _is_grey(image: Image.Image) -> bool:
 
 
 def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
-    """Upright, on white where transparent, and from 0 to 255."""
+    """Upright, on a plain ground where transparent, and from 0 to 255."""
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
         values, full = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
@@ -56,11 +82,14 @@ def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
             )
         return [Image.fromarray(values / np.float32(full / 255))] * channels
     if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+        image = image.convert("RGBA")
+        seen = np.asarray(image.convert("L"))[np.asarray(image.getchannel("A")) > 0]
+        ground = "black" if seen.size and seen.min() >= LIGHT else "white"
+        image = Image.alpha_composite(Image.new("RGBA", image.size, ground), image)
     return image.convert("L" if channels == 1 else "RGB").split()
 
 
-def decode(path: str, shape: Shape) -> NDArray[np.float32]:
+def decode(path: Source, shape: Shape) -> NDArray[np.float32]:
     """An image of another size is scaled until it covers ``shape``, and its centre is cut out."""
     channels, height, width = shape
     with _opened(path) as image:
@@ -73,7 +102,7 @@ def decode(path: str, shape: Shape) -> NDArray[np.float32]:
         return np.stack([np.asarray(band, np.float32) for band in bands]) / np.float32(255)
 
 
-def decode_all(paths: Sequence[str], shape: Shape) -> Tensor:
+def decode_all(paths: Sequence[Source], shape: Shape) -> Tensor:
     if shape[0] not in (1, 3):
         raise ValueError(f"image files give 1 or 3 channels, but the network takes {shape[0]}")
     images = np.empty((len(paths), *shape), np.float32)
@@ -82,22 +111,28 @@ def decode_all(paths: Sequence[str], shape: Shape) -> Tensor:
     return torch.from_numpy(images)
 
 
-def survey(paths: Sequence[str], size: tuple[int, int] | None) -> Shape:
-    """Checks every file's header, and chooses a shape: the commonest size unless ``size`` is given,
-    and one channel if no image has colour."""
-    sizes: Counter[tuple[int, int]] = Counter()
-    colour = False
-    for path in paths:
-        with _opened(path) as image:
+@dataclass
+class Survey:
+    """The sizes of some images, and whether any has colour."""
+
+    sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
+    colour: bool = False
+
+    def add(self, source: Source) -> None:
+        """It checks a file's header."""
+        with _opened(source) as image:
             # TIFF is turned as it is opened; the others only by `exif_transpose`.
             turned = "exif" in image.info and image.format != "TIFF"
             turned = turned and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
-            sizes[image.size if turned else (image.height, image.width)] += 1
-            if not colour and not _is_grey(image):  # grey pictures are often saved as RGB
+            self.sizes[image.size if turned else (image.height, image.width)] += 1
+            if not self.colour and not _is_grey(image):  # grey pictures are often saved as RGB
                 red, green, blue = (band.tobytes() for band in _bands(image, 3))
-                colour = not red == green == blue
-    if size is None:
-        height, width = max(sizes, key=lambda each: (sizes[each], each))
-        scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))
-        size = max(1, round(height * scale)), max(1, round(width * scale))
-    return 3 if colour else 1, *size
+                self.colour = not red == green == blue
+
+    def shape(self, size: tuple[int, int] | None) -> Shape:
+        """With the commonest size unless ``size`` is given, and one channel if none has colour."""
+        if size is None:
+            height, width = max(self.sizes, key=lambda each: (self.sizes[each], each))
+            scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))
+            size = max(1, round(height * scale)), max(1, round(width * scale))
+        return 3 if self.colour else 1, *size

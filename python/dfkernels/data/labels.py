@@ -1,8 +1,9 @@
 """Labels are strings or any integers. Within the package they are indices into a list of names."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
@@ -12,10 +13,46 @@ from ..checks import as_labels, check_integer, check_label_range
 
 Label = int | str
 
+# Imagenette's folders are named for WordNet's synsets.
+ALIASES: Final = {
+    "n01440764": "tench",
+    "n02102040": "English springer",
+    "n02979186": "cassette player",
+    "n03000684": "chain saw",
+    "n03028079": "church",
+    "n03394916": "French horn",
+    "n03417042": "garbage truck",
+    "n03425413": "gas pump",
+    "n03445777": "golf ball",
+    "n03888257": "parachute",
+}
+
 
 def normalise(name: str) -> str:
     """macOS writes an accent as two characters, where other systems write one."""
     return unicodedata.normalize("NFC", name)
+
+
+def spelling(name: Label) -> str:
+    """What the spellings of one class share: ``Cat.`` and ``cat``, or ``3.000`` and ``3``.
+
+    A lone letter keeps its case, since letters are often the classes.
+    """
+    text = " ".join(unicodedata.normalize("NFKC", str(name)).replace("\0", "").split())
+    if (number := whole_number(text)) is not None:
+        return str(number)
+    text = ALIASES.get(text, text)
+    return text if len(text) < 2 else text.casefold().removesuffix(".")
+
+
+def whole_number(text: str) -> int | None:
+    """A program may have written 3 as 3.0, 3,00 or 3.00E+00. But 3,000 is no such number."""
+    if match := re.fullmatch(r"([-+]?\d{1,18})(\.0*|,0{1,2}|,0{4,})?", text):
+        return int(match[1])
+    if re.fullmatch(r"[-+]?\d([.,]\d+)?e\+?0?\d", text, re.I) and re.search("[.,+]", text):
+        value = float(text.replace(",", "."))
+        return int(value) if value.is_integer() else None
+    return None
 
 
 def encode(value: Any, count: int) -> tuple[list[Label], Tensor]:
@@ -24,9 +61,11 @@ def encode(value: Any, count: int) -> tuple[list[Label], Tensor]:
         value = np.asarray(value)
         if value.dtype.kind == "O":  # as pandas holds them
             kinds = {type(item) for item in value.flat}
-            if not all(issubclass(kind, str | bytes | int | np.integer) for kind in kinds):
+            if not all(issubclass(kind, str | bytes | int | np.integer | float) for kind in kinds):
                 found = ", ".join(sorted(kind.__name__ for kind in kinds))
                 raise TypeError(f"labels must be integers or strings, found {found}")
+            if any(item != item for item in value.flat):
+                raise TypeError("labels must be integers or strings, found a NaN")
             value = np.array(value.tolist())
         if value.dtype.kind in "SUT":
             texts = [normalise(t.decode() if isinstance(t, bytes) else str(t)) for t in value.flat]
@@ -53,11 +92,14 @@ def choose_classes(names: Sequence[Label], num_classes: int | None) -> list[Labe
 
 def find(names: Sequence[Label], classes: Sequence[Label], what: str) -> list[int]:
     """Each name's index in ``classes``. Integers index classes that have words for names."""
-    places = {str(name): index for index, name in enumerate(classes)}
-    if not any(name.lstrip("-").isdecimal() for name in places):
-        places |= {str(index): index for index in range(len(classes))}
-    for name in names:
-        if str(name) not in places:
-            known = ", ".join(map(repr, classes[:10])) + ", ..." * (len(classes) > 10)
-            raise ValueError(f"{what} are out of range: found {name!r}, expected one of {known}")
-    return [places[str(name)] for name in names]
+    exact = {str(name): index for index, name in enumerate(classes)}
+    alike = {spelling(name): index for index, name in enumerate(classes)}
+    if not any(whole_number(name) is not None for name in alike):
+        alike |= {str(index): index for index in range(len(classes))}
+    places = [exact.get(str(name), alike.get(spelling(name), -1)) for name in names]
+    if -1 in places:
+        known = ", ".join(map(repr, classes[:10])) + ", ..." * (len(classes) > 10)
+        raise ValueError(
+            f"{what} are out of range: found {names[places.index(-1)]!r}, expected one of {known}"
+        )
+    return places

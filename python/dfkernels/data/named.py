@@ -1,12 +1,15 @@
 """The data sets that are known by name: a local copy if there is one, or else a download."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Final
 
-from . import cifar, download, folders, idx, svhn
+from ..extras import require
+from . import cifar, download, folders, idx, known, svhn
+from .reading import Reading
 from .splits import Indexed, Shape
 
 Splits = tuple[Indexed, Indexed | None]
@@ -16,32 +19,14 @@ Reader = Callable[[Path, Shape | None, tuple[int, int] | None], Splits | None]
 
 SAMPLE: Final = "fashion-mnist-sample"
 SYSTEM_FOLDER = Path("/usr/share/datasets")  # where Debian's packages install
-_CLOTHES: Final = (
-    *("T-shirt/top", "Trouser", "Pullover", "Dress", "Coat"),
-    *("Sandal", "Shirt", "Sneaker", "Bag", "Ankle boot"),
-)
-_IMAGENETTE: Final = {
-    "n01440764": "tench",
-    "n02102040": "English springer",
-    "n02979186": "cassette player",
-    "n03000684": "chain saw",
-    "n03028079": "church",
-    "n03394916": "French horn",
-    "n03417042": "garbage truck",
-    "n03425413": "gas pump",
-    "n03445777": "golf ball",
-    "n03888257": "parachute",
-}
+_CIFAR_FOLDERS: Final = {10: "cifar-10-batches-py", 100: "cifar-100-python"}
 
 
-def _read_idx(folder: Path, *_: object, classes: tuple[str, ...] = ()) -> Splits | None:
+def _read_idx(folder: Path, *_: object) -> Splits | None:
     training, test = idx.find_splits(folder)
     if not (training and test and idx.labels_of(training) and idx.labels_of(test)):
         return None
-    splits = idx.read_split(training), idx.read_split(test)
-    for split in splits if classes else ():
-        split.relabel(classes, f"the labels in {folder}")
-    return splits
+    return idx.read_split(training), idx.read_split(test)
 
 
 def _read_svhn(folder: Path, *_: object) -> Splits | None:
@@ -51,8 +36,7 @@ def _read_svhn(folder: Path, *_: object) -> Splits | None:
 
 
 def _read_cifar(folder: Path, *_: object, classes: int) -> Splits | None:
-    unpacked = "cifar-10-batches-py" if classes == 10 else "cifar-100-python"
-    for path in (folder / unpacked, folder / f"cifar-{classes}-python.tar.gz"):
+    for path in (folder / _CIFAR_FOLDERS[classes], folder / f"cifar-{classes}-python.tar.gz"):
         if path.exists():
             return cifar.read_splits(path, hundred=classes == 100)
     return None
@@ -62,23 +46,19 @@ def _read_imagenette(
     folder: Path, shape: Shape | None, size: tuple[int, int] | None
 ) -> Splits | None:
     copies = [folder / f"imagenette2{suffix}" for suffix in ("-160", "-320", "")]
-    path, archive = next(filter(Path.is_dir, copies), copies[0]), folder / "imagenette2-160.tgz"
-    if not path.is_dir():
-        if not archive.exists():
+    path = next(filter(Path.is_dir, copies), None)
+    if path is None:
+        path = next((each for each in copies if Path(f"{each}.tgz").exists()), None)
+        if path is None:
             return None
-        download.unpack(archive, path)
-    training, test = (
-        folders.Folder(path / name, shape or (3, *(size or (64, 64)))) for name in ("train", "val")
-    )
-    for split in (training, test):
-        split.names = [_IMAGENETTE.get(str(name), name) for name in split.names]
-    return training, test
+        download.unpack(Path(f"{path}.tgz"), path)
+    return folders.read_splits(path, shape or (3, *(size or (64, 64))), None, Reading())
 
 
 @dataclass(frozen=True)
 class Source:
     read: Reader
-    url: str
+    url: str | tuple[str, ...]  # or mirrors, which are tried in turn
     files: Mapping[str, str]  # each file's MD5
     torchvision: str = "."  # its folder under torchvision's root
 
@@ -86,7 +66,10 @@ class Source:
 SOURCES: Final = {
     "mnist": Source(
         _read_idx,
-        "https://ossci-datasets.s3.amazonaws.com/mnist/",
+        (
+            "https://ossci-datasets.s3.amazonaws.com/mnist/",
+            "https://storage.googleapis.com/cvdf-datasets/mnist/",
+        ),
         {
             "train-images-idx3-ubyte.gz": "f68b3c2dcbeaaa9fbdd348bbdeb94873",
             "train-labels-idx1-ubyte.gz": "d53e105ee54ea40749a09fcbcd1e9432",
@@ -96,8 +79,11 @@ SOURCES: Final = {
         "MNIST/raw",
     ),
     "fashion-mnist": Source(
-        partial(_read_idx, classes=_CLOTHES),
-        "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
+        _read_idx,
+        (
+            "https://raw.githubusercontent.com/zalandoresearch/fashion-mnist/master/data/fashion/",
+            "http://fashion-mnist.s3-website.eu-central-1.amazonaws.com/",
+        ),
         {
             "train-images-idx3-ubyte.gz": "8d4fb7e6c68d591d4c3dfef9ec88bf0d",
             "train-labels-idx1-ubyte.gz": "25c81989df183df01b3e8a0aad5dffbe",
@@ -150,24 +136,46 @@ def canonical(data: object) -> str | None:
 def open_named(
     name: str, root: Path | None, shape: Shape | None, size: tuple[int, int] | None
 ) -> Splits:
-    source = SOURCES["fashion-mnist" if name == SAMPLE else name]
-
-    def read(*places: Path) -> Splits | None:
-        found = (source.read(place, shape, size) for place in places if place.is_dir())
-        return next(filter(None, found), None)
-
+    places, target = [Path(__file__).with_name("sample")], None
     if name == SAMPLE:
-        target = Path(__file__).with_name("sample")
+        name = "fashion-mnist"
     else:
-        base = root or Path("data")
+        base, target = root or Path("data"), (root or download.cache_folder()) / name
         # Loose IDX files do not say which data set they are, so only a `root` vouches for them.
-        local = base / source.torchvision, base / name, *([root] if root else []), Path(name)
-        if splits := read(*local, SYSTEM_FOLDER / name):
+        places = [base / SOURCES[name].torchvision, base / name, *([root] if root else [])]
+        places += [Path(name), SYSTEM_FOLDER / name, target]
+    source = SOURCES[name]
+    if name == "svhn":
+        require("scipy.io", "svhn")  # before the download
+    for place in filter(Path.is_dir, places):
+        if splits := source.read(place, shape, size):
+            for split in filter(None, splits):
+                vouched = _as_published(place, source) or known.check_copy(split, name, place)
+                known.name_classes(split, name if vouched else None)
             return splits
-        target = (root or download.cache_folder()) / name
-        if splits := read(target):
-            return splits
-        download.fetch(source.url, source.files, target)
-    splits = read(target)
+    assert target is not None
+    download.fetch(source.url, source.files, target)
+    splits = source.read(target, shape, size)
     assert splits is not None
+    for split in filter(None, splits):
+        known.name_classes(split, name)
     return splits
+
+
+def _as_published(place: Path, source: Source) -> bool:
+    """Only IDX files need this, and they are small."""
+    return source.read is _read_idx and all(
+        (place / name).is_file()
+        and hashlib.md5((place / name).read_bytes(), usedforsecurity=False).hexdigest() == md5
+        for name, md5 in source.files.items()
+    )
+
+
+def open_copy(path: Path) -> Splits | None:
+    """CIFAR or SVHN, given by the path of its own file or folder."""
+    for classes, unpacked in _CIFAR_FOLDERS.items():
+        if path.name in (unpacked, f"cifar-{classes}-python.tar.gz"):
+            return cifar.read_splits(path, hundred=classes == 100)
+    if path.is_dir():
+        return _read_svhn(path) or _read_cifar(path, classes=10) or _read_cifar(path, classes=100)
+    return (svhn.read_split(path), None) if path.suffix.lower() == ".mat" else None

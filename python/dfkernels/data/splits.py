@@ -2,22 +2,27 @@
 
 import copy
 import hashlib
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Final
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..checks import as_images, check_pixels
+from ..checks.scale import Scale, in_unit_range, is_binary, scale_of
 from . import labels as naming
 from .labels import Label
 
 Batch = tuple[Tensor, Tensor]
 Batches = Generator[Batch, None, None]
 Shape = tuple[int, int, int]
+SAMPLE_IMAGES: Final = 2048
+SAMPLE_BYTES: Final = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,11 @@ class Pass:
 class Split(ABC):
     input_shape: Shape
     names: Sequence[Label]
-    labels: Tensor  # indices into ``names``; in a stream, just those that occur
+    labels: Tensor  # indices into ``names``; in a stream, one for each label that occurs
+    numbered = False  # the source gave numbers, and ``names`` is its own list of what they mean
     unit_range = True  # the pixels go from 0 to 1, once uint8 is divided by 255
+    integers = True  # they were stored as such
+    binary = False  # and all are 0 or 1, so that 1 is white
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
 
     @abstractmethod
@@ -53,35 +61,67 @@ class Split(ABC):
         """How many batches a pass has."""
 
     @abstractmethod
-    def batches(self, plan: Pass) -> Batches:
-        """Images (B, C, H, W) and their labels (B,)."""
+    def counts(self) -> Tensor:
+        """How many images have each of the ``names``."""
 
     @abstractmethod
     def fingerprint(self) -> str:
         """Tells whether a run is resumed on the data that it began with."""
 
-    def sample(self, count: int) -> Batch:
-        """About so many images and their labels, on the CPU, drawn alike every time."""
-        images, labels = [], []
-        with closing(self.batches(Pass(256, seed=0))) as batches:
-            for some, theirs in batches:
-                images.append(some.cpu())
-                labels.append(theirs)
-                if sum(map(len, labels)) >= count:
-                    break
-        return torch.cat(images), torch.cat(labels)
+    @abstractmethod
+    def all_binary(self) -> bool:
+        """Whether every pixel is 0 or 1, as it is stored."""
+
+    @abstractmethod
+    def _batches(self, plan: Pass) -> Batches: ...
+
+    @abstractmethod
+    def _sample(self) -> Batch: ...
+
+    def batches(self, plan: Pass) -> Batches:
+        """Images (B, C, H, W) and their labels (B,)."""
+        with closing(self._batches(plan)) as batches:
+            for images, labels in batches:
+                yield images * 255 if self.binary else images, labels
+
+    def sample(self) -> Batch:
+        """Some images and their labels, on the CPU and shuffled, the same every time."""
+        images, labels = self._sample()
+        return images * 255 if self.binary else images, labels
+
+    def scale(self) -> Scale:
+        return scale_of(self.sample()[0])._replace(unit_range=self.unit_range)
 
     def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
-        """Makes the labels index ``classes``."""
+        """Makes the labels index ``classes``, by name."""
+        if self.numbered and list(classes) == list(range(len(self.names))):
+            self.names = classes  # they have no names to match, and there are as many
         used, codes = self.labels.unique(return_inverse=True)
         places = naming.find([self.names[index] for index in used.tolist()], classes, what)
         self.labels, self.names = torch.tensor(places)[codes], classes
+
+    def name_numbers(self, classes: Sequence[Label], what: str = "labels") -> None:
+        """The source's labels are indices into ``classes``."""
+        used, codes = self.labels.unique(return_inverse=True)
+        numbers = [self.names[index] for index in used.tolist()]
+        self.labels = torch.tensor(naming.find(numbers, range(len(classes)), what))[codes]
+        self.names, self.numbered = classes, True
+
+
+def sample_size(shape: Sequence[int]) -> int:
+    return max(16, min(SAMPLE_IMAGES, SAMPLE_BYTES // (4 * math.prod(shape))))
+
+
+def lots() -> np.random.Generator:
+    """Each image draws one, and the lowest make the sample: the same, whatever the source."""
+    return np.random.default_rng(0)
 
 
 class Indexed(Split):
     """A split with random access. ``rows`` are its images' places in the storage beneath."""
 
     rows: Tensor
+    _sampled: Batch | None = None  # images, and their places
 
     @abstractmethod
     def read(self, rows: Tensor) -> Tensor: ...
@@ -92,7 +132,20 @@ class Indexed(Split):
     def steps(self, batch_size: int) -> int:
         return -(-len(self.rows) // batch_size)
 
-    def batches(self, plan: Pass) -> Batches:
+    def counts(self) -> Tensor:
+        return self.labels.bincount(minlength=len(self.names))
+
+    def all_binary(self) -> bool:
+        return all(is_binary(self.read(some)) for some in self.rows.split(256))
+
+    def _sample(self) -> Batch:
+        if self._sampled is None:
+            order = lots().random(len(self.rows)).argsort()
+            indices = torch.from_numpy(order[: sample_size(self.input_shape)])
+            self._sampled = self.read(self.rows[indices]).cpu(), indices
+        return self._sampled[0], self.labels[self._sampled[1]]
+
+    def _batches(self, plan: Pass) -> Batches:
         for indices in plan.order(len(self.rows))[plan.skip :]:
             yield self.read(self.rows[indices]), self.labels[indices]
 
@@ -114,16 +167,15 @@ class Indexed(Split):
 
     def part(self, indices: Tensor) -> "Indexed":
         part = copy.copy(self)
-        part.rows, part.labels = self.rows[indices], self.labels[indices]
+        part.keep(indices)
         return part
+
+    def keep(self, indices: Tensor) -> None:
+        self.rows, self.labels, self._sampled = self.rows[indices], self.labels[indices], None
 
 
 def shape_of(images: Tensor) -> Shape:
     return images.shape[1], images.shape[2], images.shape[3]
-
-
-def in_unit_range(images: Tensor) -> bool:
-    return not images.is_floating_point() or bool(images.amin() >= 0 and images.amax() <= 1)
 
 
 class Arrays(Indexed):
@@ -132,6 +184,7 @@ class Arrays(Indexed):
         self.names, self.labels = naming.encode(labels, len(self.images))
         check_pixels(self.images)
         self.input_shape, self.unit_range = shape_of(self.images), in_unit_range(self.images)
+        self.integers = self.images.dtype == torch.uint8
         self.rows = torch.arange(len(self.images))
 
     def read(self, rows: Tensor) -> Tensor:

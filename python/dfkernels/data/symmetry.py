@@ -6,7 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-SAMPLE: Final = 2048  # images are enough
 KEPT: Final = 0.85
 
 

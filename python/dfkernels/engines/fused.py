@@ -88,6 +88,12 @@ class FusedEngine:
             for name in self.model.parameters()
         }
 
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
+        self.synchronize()
+        self.run(images, labels, negatives, apply=False, ranks=Ranks())
+        self.synchronize(stepped=False)
+        return [each.clone() for each in self.state.moments]
+
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
         self.state.clock.settings[:1].fill_(lr)
@@ -100,7 +106,13 @@ class FusedEngine:
         return self.state.views()
 
     def run(
-        self, images: Tensor, labels: Tensor, negatives: Tensor | int, *, apply: bool
+        self,
+        images: Tensor,
+        labels: Tensor,
+        negatives: Tensor | int,
+        *,
+        apply: bool,
+        ranks: Ranks | None = None,
     ) -> StepResult:
         """Takes a batch through the kernels, a chunk at a time."""
         batch, architecture = len(images), self.model.architecture
@@ -109,7 +121,8 @@ class FusedEngine:
         columns = architecture.classes if architecture.anchored else largest.rows
         loss = self.state.clock.rate.new_empty(len(architecture.tops), batch)
         goodness = loss.new_empty(batch, columns, len(loss))
-        share, alone = self.ranks.share(batch, largest.group_size), self.ranks.count == 1
+        ranks = ranks or self.ranks
+        share, alone = ranks.share(batch, largest.group_size), ranks.count == 1
         if not alone:
             loss.zero_(), goodness.zero_()
 

@@ -34,11 +34,11 @@ def left_factors(grams: Tensor) -> Tensor:
     """For each X X', the matrix that takes X to ``orthogonalise(X)``."""
     squared_norm = grams.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + TINY
     grams = grams / squared_norm
-    total = None
+    total = grams  # until the first step
     for step in range(STEPS):
         factor = torch.baddbmm(grams, grams, grams, beta=B, alpha=C)
         factor.diagonal(dim1=1, dim2=2).add_(A)
-        total = factor if total is None else factor @ total
+        total = factor @ total if step else factor
         if step + 1 < STEPS:
             grams = factor @ grams @ factor
     return total * squared_norm.rsqrt()

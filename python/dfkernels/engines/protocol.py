@@ -50,6 +50,9 @@ class Engine(Protocol):
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]: ...
 
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
+        """Each layer's (mean, variance) of its input, on this rank alone. It changes nothing."""
+
     def set_lr(self, lr: float) -> None: ...
 
     def synchronize(self) -> None:

@@ -46,7 +46,7 @@ class ReferenceEngine:
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         model, options, taken = self.model, self.options, int(self.steps)
-        result, gradients, moments = self._measure(images, labels, negatives)
+        result, gradients, moments = self._measure(images, labels, negatives, self.ranks)
         linear = options.schedule == "linear"
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
         groups = zip(model.parameters(), self.optimiser.param_groups, strict=True)
@@ -80,7 +80,12 @@ class ReferenceEngine:
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]:
         names = self.model.parameters()
-        return dict(zip(names, self._measure(images, labels, negatives)[1], strict=True))
+        return dict(
+            zip(names, self._measure(images, labels, negatives, self.ranks)[1], strict=True)
+        )
+
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
+        return self._measure(images, labels, negatives, Ranks())[2]
 
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
@@ -99,7 +104,7 @@ class ReferenceEngine:
 
     @torch.enable_grad()
     def _measure(
-        self, images: Tensor, labels: Tensor, negatives: Tensor | int
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int, ranks: Ranks
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
         """The result, the gradients, and each layer's (mean, unbiased variance) of its input."""
         model, batch, size = self.model, len(images), self.options.group_size or len(images)
@@ -115,7 +120,7 @@ class ReferenceEngine:
         loss = gradients[0].new_zeros(batch, depth)
         goodness = loss.new_zeros(batch, columns, depth)
         measure = self._distance_forward if model.head is None else self._backpropagate
-        share = self.ranks.share(batch, size)
+        share = ranks.share(batch, size)
         for start in range(share.start, share.stop, size):
             group = slice(start, start + size)
             loss[group], goodness[group], parts, own = measure(
@@ -125,7 +130,7 @@ class ReferenceEngine:
                 gradient += part / batch
             for moment, part in zip(moments, own, strict=True):
                 moment += part * len(rows[group]) / batch
-        self.ranks.add_up([loss, goodness, *gradients, *moments])
+        ranks.add_up([loss, goodness, *gradients, *moments])
         for index in range(depth):
             if not (goodness[..., index].isfinite().all() and loss[:, index].isfinite().all()):
                 raise non_finite_loss(architecture.tops[index] if model.head is None else None)

@@ -20,5 +20,5 @@ def load(path: str | os.PathLike[str]) -> Network:
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
             net = Network(**saved.arguments)
         net.load_state_dict(saved.weights, assign=True)
-    net.unit_range = saved.unit_range
+    net.unit_range, net.binary = saved.unit_range, saved.binary
     return net

@@ -1,16 +1,19 @@
 """The network: its parameters, its running statistics, and prediction."""
 
+import math
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from ..checks import as_images, check_integer, check_pixels
+from ..checks.scale import Scale, is_binary, scale_of, warn_of_scale
 from ..engines import scoring
 from ..method import backpropagation, equations
 from ..method.architecture import Architecture, LayerShape, make_architecture
@@ -118,7 +121,8 @@ class Network(nn.Module):
         if class_names is not None:
             self.class_names = class_names
         self.mirror = bool(mirror)
-        self.unit_range = True  # of the pixels that it was trained on
+        # Of the pixels that it was trained on: within 0 to 1; only the integers 0 and 1.
+        self.unit_range, self.binary = True, False
 
     @property
     def form(self) -> str:
@@ -199,12 +203,15 @@ class Network(nn.Module):
             shapes = state.pop("_shapes")
             state["architecture"] = Architecture(state["input_shape"], state["num_classes"], shapes)
             state["unit_range"] = state.pop("_unit_range")
-            state["mirror"] = False
+            state["mirror"] = state["binary"] = False
         super().__setstate__(state)
 
     def _checked(self, images: Any) -> Tensor:
         batch = as_images(images, self.input_shape)
         check_pixels(batch)
+        if self.binary and is_binary(batch):
+            batch = batch * 255
+        warn_of_scale(trained_scale(self), scale_of(batch), stacklevel=3)
         return batch
 
 
@@ -216,6 +223,17 @@ def model_of(net: Network) -> Model:
     ]
     head = None if net.head is None else (net.head.weight, net.head.bias)
     return Model(net.architecture, net.embedding, layers, head, net.mirror)
+
+
+def trained_scale(net: Network) -> Scale:
+    """From the first layer's statistics. Its spread is 0 if they have never been measured."""
+    first, colours = net.layers[0], net.input_shape[0]
+    means, variances = first.running_mean[:colours].tolist(), first.running_var[:colours].tolist()
+    if not any(means) and set(variances) == {1}:
+        return Scale(0, 0, net.unit_range)
+    mean = fmean(means)
+    variance = fmean(variances) + fmean((each - mean) ** 2 for each in means)
+    return Scale(mean, math.sqrt(variance), net.unit_range)
 
 
 def add_head(net: Network) -> None:
@@ -239,4 +257,4 @@ def as_saved(net: Network) -> storage.Saved:
         "mirror": net.mirror,
         "head": net.head is not None,
     }
-    return storage.Saved(arguments, net.state_dict(), net.unit_range)
+    return storage.Saved(arguments, net.state_dict(), net.unit_range, net.binary)

@@ -29,6 +29,7 @@ class Saved:
     arguments: Mapping[str, Any]  # of ``Network``
     weights: Mapping[str, Tensor]  # its ``state_dict``
     unit_range: bool
+    binary: bool
     training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
     progress: Mapping[str, Any] | None = None
     version: int = FORMAT_VERSION
@@ -38,7 +39,7 @@ def write(path: Path, saved: Saved) -> None:
     description = {
         "version": FORMAT_VERSION,
         "network": saved.arguments,
-        "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range},
+        "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
         "progress": saved.progress,
     }
     named = {**saved.weights, **{_TRAINING + name: each for name, each in saved.training.items()}}
@@ -87,6 +88,6 @@ def read(path: Path) -> Saved:
         preprocessing = description["preprocessing"]
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
-        unit_range = bool(preprocessing["unit_range"])
+        pixels = bool(preprocessing["unit_range"]), bool(preprocessing.get("binary"))
         arguments, progress = description["network"], description["progress"]
-        return Saved(arguments, tensors, unit_range, training, progress, description["version"])
+        return Saved(arguments, tensors, *pixels, training, progress, description["version"])

@@ -10,6 +10,7 @@ from .. import backends
 from ..checks import (
     as_images,
     as_labels,
+    check_integer,
     check_label_range,
     check_number,
     check_pixels,
@@ -156,6 +157,26 @@ class Trainer:
         with torch.inference_mode(False):
             self._engine.follow(model_of(self.net))
             return self._engine.gradients(images, labels, negatives)
+
+    def calibrate(self, images: Any, labels: Any, batch_size: int = 256) -> None:
+        """Sets the running statistics to those of these images, at the weights as they now stand.
+
+        Steps move them only a tenth of the way, so they lag after few steps or on dim images. Call
+        this on a few hundred shuffled training images before you predict or save; ``train`` does.
+        """
+        images, labels = self._checked(images, labels)
+        size = check_integer("batch_size", batch_size, 1)
+        options, totals = self._engine.options, [torch.zeros(())] * len(self.net.layers)
+        negatives = self._negatives(None, labels, options.negatives)
+        assert isinstance(negatives, int)
+        with torch.inference_mode(False):
+            self._engine.follow(model_of(self.net))
+            for batch in zip(images.split(size), labels.split(size), strict=True):
+                share, found = len(batch[1]) / len(labels), self._engine.moments(*batch, negatives)
+                totals = [total + share * each for total, each in zip(totals, found, strict=True)]
+            for layer, (mean, variance) in zip(self.net.layers, totals, strict=True):
+                layer.running_mean.copy_(mean)
+                layer.running_var.copy_(variance)
 
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found."""

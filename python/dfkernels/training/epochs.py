@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 import torch
@@ -25,6 +25,8 @@ from . import evaluation, interrupts, run_folder
 from .job import Job
 from .progress import EpochMeter
 from .run_settings import Settings
+
+CALIBRATION_IMAGES: Final = 512
 
 
 @dataclass
@@ -122,6 +124,13 @@ class Loop:
                 self._between_steps()
             self.trainer.synchronize()
             record = {"epoch": epoch, **meter.summary()}
+            if (
+                epoch == settings.epochs
+                or self.held_out
+                or self.folder
+                or self.job.anyone(bool(self.callbacks))
+            ):
+                self._calibrate()  # somebody will now use the network
             if self.held_out is not None:
                 record |= asdict(self._evaluate())
                 del record["best_layers"]
@@ -141,6 +150,14 @@ class Loop:
             return []
         marks = alternate_flips(len(self.training.rows), self.options.seed, epoch)
         return [marks[indices] for indices in plan.order(len(marks))]
+
+    def _calibrate(self) -> None:
+        """Statistics never enter a step, so it does not matter to a run when this is done."""
+        images, labels = self.training.sample()
+        size = self.settings.batch_size
+        count = min(len(labels), max(CALIBRATION_IMAGES, size))
+        count = count // size * size or count  # whole batches need no new launches
+        self.trainer.calibrate(images[:count], labels[:count], size)
 
     def _evaluate(self) -> evaluation.Evaluation:
         def batches() -> Batches:
@@ -171,6 +188,8 @@ class Loop:
     def _save(self) -> None:
         if self.folder is None or not self.job.leads:
             return
+        if self.meter is not None:
+            self._calibrate()
         tensors = self.trainer.state_dict()
         if self.loader_state is not None:
             tensors["loader"] = self.loader_state

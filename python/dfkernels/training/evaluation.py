@@ -1,7 +1,6 @@
 """Measures a network on labelled data."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Final
@@ -9,11 +8,13 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
+from ..checks.scale import warn_of_scale
 from ..data import open_data
 from ..data.splits import Batch, Pass
+from ..engines import scoring
 from ..engines.choice import choose_backend
 from ..engines.ranks import Ranks
-from ..network import Network, model_of
+from ..network import Network, model_of, trained_scale
 
 BATCH_SIZE: Final = 256
 
@@ -39,33 +40,26 @@ def evaluate(
     root: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     precision: str = "fp32",
+    **reading: Any,
 ) -> Evaluation:
     """Measures ``net`` on data of any form that :func:`train` takes: on its held-out split, if it
-    has one. Labels are matched to ``net.class_names``."""
+    has one. Labels are matched to ``net.class_names``. ``reading`` may be ``label_column``,
+    ``encoding`` and ``channel_order``, as for ``train``."""
     if not isinstance(net, Network):
         raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
     backend = choose_backend(model_of(net), backend, precision).name
-    main, held_out = open_data(data, root, net.input_shape)
+    main, held_out = open_data(data, root, net.input_shape, **reading)
     split = held_out or main
     split.relabel(net.class_names)
-    warn_of_scale(net, split.unit_range)
+    warn_of_scale(trained_scale(net), split.scale(), stacklevel=2)
     return measure(net, split.batches(Pass(BATCH_SIZE)), backend, precision, Ranks())
-
-
-def warn_of_scale(net: Network, unit_range: bool) -> None:
-    if unit_range != net.unit_range:
-        ranges = ["beyond 0 to 1", "from 0 to 1 (or uint8)"]
-        warnings.warn(
-            f"the network was trained on pixels {ranges[net.unit_range]}, and these are "
-            f"{ranges[unit_range]}: scale them as the training images were scaled",
-            stacklevel=3,
-        )
 
 
 def measure(
     net: Network, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
 ) -> Evaluation:
     depth = len(net.architecture.tops) if net.head is None else 0
+    model = model_of(net)
     count, totals = 0, torch.zeros(1 + depth + depth * depth, dtype=torch.float64)
     correct, separation, spans = totals.split([1, depth, depth * depth])
     spans = spans.view(depth, depth)  # [first, last]: images that those layers together get right
@@ -75,9 +69,11 @@ def measure(
         if not len(labels):
             continue
         if not depth:
-            correct += (net.predict(images, backend=backend).cpu() == labels).sum()
+            correct += (
+                scoring.predict(model, [0], images, backend, precision, None).cpu() == labels
+            ).sum()
             continue
-        goodness = net.goodness(images, backend=backend, precision=precision).cpu()
+        goodness = scoring.goodness(model, images, backend, precision).cpu()
         correct += _right(goodness[..., list(net.decode_layers)].sum(2, keepdim=True), labels)
         for first in range(depth):
             spans[first, first:] += _right(goodness[..., first:].cumsum(dim=2), labels)
@@ -85,7 +81,7 @@ def measure(
         separation += goodness[true].sum(dim=0)
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
-    summed = totals.to(model_of(net).device)
+    summed = totals.to(model.device)
     ranks.add_up([summed])
     totals.copy_(summed).div_(count)
     pairs = [(first, last) for first in range(depth) for last in range(first, depth)]

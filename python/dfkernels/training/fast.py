@@ -9,7 +9,7 @@ from ..data import symmetry
 from ..data.splits import Split
 from ..method.architecture import make_architecture
 
-IMAGES_SEEN: Final = 250_000  # in a run of the default length, which takes the narrowest network
+IMAGES_SEEN: Final = 200_000  # in a run of the default length, which takes the narrowest network
 LONGEST_BLOCK: Final = 4  # so that no window is over five layers
 FIXED: Final[dict[str, Any]] = {
     "form": "anchored",
@@ -34,11 +34,7 @@ def fast(given: Mapping[str, Any], data: Split) -> dict[str, Any]:
         "block_size", choose_blocks(len(make_architecture(data.input_shape, 2, layers).layers))
     )
     tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
-    flips = (
-        given["flip"]
-        if "flip" in given
-        else symmetry.mirror_keeps_class(*data.sample(symmetry.SAMPLE))
-    )
+    flips = given["flip"] if "flip" in given else symmetry.mirror_keeps_class(*data.sample())
     views = epochs / (2 if flips else 1)  # how often each image would be seen just as it is
     return FIXED | {
         "epochs": epochs,
@@ -46,8 +42,7 @@ def fast(given: Mapping[str, Any], data: Split) -> dict[str, Any]:
         "group_size": min(batch_size, 64 if side <= 32 else 32 if side <= 64 else 16),
         "layers": layers,
         "block_size": blocks,
-        # With many classes a lower block knows things that the top has not kept.
-        "decode_layers": range(len(tops))[-2 if len(data.names) > 20 else -1 :],
+        "decode_layers": [len(tops) - 1],
         "flip": "alternate" if flips else False,
         "mirror": bool(flips),
         "crop": 0 if views < 4 else round(side / (16 if views < 16 else 8)),
@@ -57,10 +52,10 @@ def fast(given: Mapping[str, Any], data: Split) -> dict[str, Any]:
 
 def choose_layers(side: int, seen: int) -> str:
     """Three stages of two layers. Larger images first get pooled down to their size."""
-    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.7), 2, 8)
+    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 2, 8)
     pools = max(0, int(math.log2(side / 4)))
     stem = [f"{max(16, width // 32 * 16)}p"] * (pools - 3)
-    stages = enumerate((width, 2 * width, 2 * width))
+    stages = enumerate((width, 2 * width, (4 if pools > 2 else 2) * width))
     return ",".join([*stem, *(f"{each}{'p' * (i < pools)},{each}" for i, each in stages)])
 
 

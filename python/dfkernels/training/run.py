@@ -3,6 +3,7 @@
 import inspect
 import numbers
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 
 from .. import callbacks as hooks
-from ..data import named, open_data
+from ..data import named, open_data, review, summary
 from ..data.labels import choose_classes
 from ..data.splits import Indexed, Split
 from ..method.step_options import Options, of_form
@@ -55,12 +56,14 @@ def train(
     """Trains a new network by Distance-Forward learning, with a rate that falls to zero.
 
     Args:
-        data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader. The default is the
+        data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
+            ``docs/data.md``. The default is the
             sample of Fashion-MNIST that ships with the package.
         val: data to measure on after each epoch, in any of those forms, or a share of ``data`` to
             hold out, such as 0.1. The default is the held-out split of ``data``, if it has one.
         root: the folder in which to look for a named data set, and to download it to.
-        recipe: a data set's name, for settings that suit it and a ten-layer network.
+        recipe: ``"fast"`` chooses every setting from the data, in the anchored form. ``"embedded"``
+            is the paper's form, tuned. A data set's name gives settings for it, in either form.
         out: a new folder for the run's settings, metrics, checkpoint, model and plots.
         callbacks: see :mod:`dfkernels.callbacks`.
         progress: whether to show a progress bar.
@@ -70,7 +73,7 @@ def train(
 
     Keyword Args:
         epochs: passes over the data (3).
-        batch_size: images a step (16). A DataLoader keeps its own.
+        batch_size: images a step (16, or 64 in the anchored form). A DataLoader keeps its own.
         layers, form, cells, block_size, mirror: as for :class:`Network`.
         shortcuts: as for :class:`Network`. By default only DF-R's fixed feedback has them.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
@@ -81,10 +84,14 @@ def train(
         flip: mirror half of the images (False). With ``"alternate"``, the halves take turns.
         warmup: the share of the run over which the rate rises, unless there are ``warmup_steps``.
         ramp: as for :class:`Trainer`, but on (0.5), and a share of the epochs.
+        label_column: a table's column of labels, or a sample's key: a name, or a number from 0.
+        encoding: of a table that is not UTF-8 or UTF-16, as in ``"cp1251"``.
+        channel_order: a table's colour pixels come ``"planar"`` or ``"interleaved"``.
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
     names = list(inspect.signature(train).parameters)[:-1]
     checked, options = make_settings(recipes.complete(settings, recipe, None), names)
+    recipes.warn_if_never_run(settings, recipe)
     folder = None if out is None else Path(out).expanduser()
     request = _Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
     request = replace(request, recipe=recipe, given=settings)
@@ -181,10 +188,12 @@ def _run(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {found}"
             )
-        if request.recipe == recipes.FAST:
+        if request.recipe is not None:  # now it can see the data
             settings, options = make_settings(
                 recipes.complete(request.given, request.recipe, training)
             )
+        if progress and job.leads:
+            print(*summary.headlines(training, held_out), sep="\n", file=sys.stderr)
         if job.leads and isinstance(training, Indexed):
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
         net = _make_network(training, settings, options)
@@ -218,22 +227,26 @@ def _run(
 
 def _open_splits(request: _Request) -> tuple[Split, Split | None]:
     """Both with labels that index the training split's names."""
-    training, held_out = open_data(request.data, request.root, size=request.settings.image_size)
+    settings, val = request.settings, request.val
+    training, held_out = open_data(
+        request.data, request.root, size=settings.image_size, **settings.reading
+    )
     if len(present := training.labels.unique()) < 2:
         name = training.names[int(present)]
         raise ValueError(f"the training data has only one class ({name!r}); at least 2 are needed")
-    training.relabel(choose_classes(training.names, request.settings.num_classes))
-    if isinstance(request.val, numbers.Real):
+    training.relabel(choose_classes(training.names, settings.num_classes))
+    if isinstance(val, numbers.Real):
         if not isinstance(training, Indexed):
             raise TypeError(
                 "a share cannot be held out of a Dataset or DataLoader: give val its own"
             )
-        return training.hold_out(float(request.val))
-    if request.val is not None:
-        main, test = open_data(request.val, request.root, training.input_shape)
+        training, held_out = training.hold_out(float(val))
+    elif val is not None:
+        main, test = open_data(val, request.root, training.input_shape, **settings.reading)
         held_out = test or main
     if held_out is not None:
         held_out.relabel(training.names, "validation labels")
+    review.warn_before_training(training, held_out)
     return training, held_out
 
 
@@ -257,5 +270,5 @@ def _make_network(training: Split, settings: Settings, options: Options) -> Netw
         mirror=settings.mirror,
         seed=options.seed,
     )
-    net.unit_range = training.unit_range
+    net.unit_range, net.binary = training.unit_range, training.binary
     return net

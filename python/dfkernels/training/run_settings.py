@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ..checks import check_choice, check_integer, check_number, check_share
+from ..data.reading import Reading
 from ..method.architecture import check_block_size, check_cells
 from ..method.step_options import Options, check_form, make_options
 
@@ -29,6 +30,9 @@ class Settings:
     shortcuts: bool | None = None
     mirror: bool = False
     warmup: float = 0.0
+    label_column: str | int | None = None
+    encoding: str | None = None
+    channel_order: str | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -61,6 +65,11 @@ class Settings:
             check_choice("decode_layers", self.decode_layers, ["validation"])
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Those that say how to read a table."""
+        return {field.name: getattr(self, field.name) for field in fields(Reading)}
 
 
 def make_settings(

@@ -42,6 +42,7 @@ class Context(ctypes.Structure):
     )
 
     memory: Tensor | None
+    scratch_bytes: int
 
     def grow(self, size: int) -> None:
         size, self.memory = max(size, self.scratch_bytes), None  # free before allocating

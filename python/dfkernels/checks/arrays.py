@@ -1,9 +1,7 @@
-"""Checks of what users pass in. They run once, at the edge, before any kernel."""
+"""Checks of images and labels, which also bring them to the types that the package works in."""
 
 import math
-import numbers
 import warnings
-from collections.abc import Collection
 from typing import Any, Final
 
 import numpy as np
@@ -12,33 +10,6 @@ from torch import Tensor
 
 # Batch norm sums squares in float32, which overflow not far above this.
 LARGEST_PIXEL: Final = 1e15
-
-
-def check_integer(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, found {value!r}")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, found {value}")
-    return int(value)
-
-
-def check_number(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, found {value!r}")
-    if not 0 <= float(value) < math.inf:
-        raise ValueError(f"{name} must be finite and not negative, found {value}")
-    return float(value)
-
-
-def check_share(name: str, value: object) -> float:
-    if (share := check_number(name, value)) > 1:
-        raise ValueError(f"{name} is a share of the run, from 0 to 1, found {value}")
-    return share
-
-
-def check_choice(name: str, value: object, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -65,8 +36,6 @@ def as_images(value: Any, input_shape: tuple[int, int, int] | None = None) -> Te
     shape = tuple(images.shape)
     if shape[:1] == (0,):
         raise ValueError(f"there are no images: found shape {shape}")
-    if images.dtype != torch.uint8 and not images.is_floating_point():
-        raise TypeError(f"images must be uint8 or floating point, found {images.dtype}")
     if images.ndim not in (3, 4) or 0 in shape:
         raise ValueError(
             f"images must have shape (B, C, H, W), (B, H, W, C) or (B, H, W), found {shape}"
@@ -79,7 +48,26 @@ def as_images(value: Any, input_shape: tuple[int, int, int] | None = None) -> Te
         raise ValueError(
             f"images have shape {shape}, but the network takes a batch of (C, H, W) = {input_shape}"
         )
-    return images
+    return (
+        images if images.dtype == torch.uint8 or images.is_floating_point() else _as_pixels(images)
+    )
+
+
+def _as_pixels(images: Tensor) -> Tensor:
+    """Other integers are read as uint8 is, where they fit it."""
+    if images.dtype == torch.bool:
+        return images.to(torch.uint8) * 255
+    if images.dtype == torch.uint16:  # as in a 16-bit image file
+        return images.float() / 65535
+    if images.is_complex():
+        raise TypeError(f"images must be integers or floating point, found {images.dtype}")
+    low, high = map(int, (images if images.dtype.is_signed else images.long()).aminmax())
+    if low < 0 or high > 255:
+        raise ValueError(
+            f"{images.dtype} pixels must go from 0 to 255, found {low} to {high}: convert them to "
+            "floating point, which is taken as it is"
+        )
+    return images.to(torch.uint8)
 
 
 def _is_channels_last(shape: tuple[int, ...], input_shape: tuple[int, int, int] | None) -> bool:
@@ -108,8 +96,10 @@ def check_pixels(images: Tensor, first: int = 0) -> None:
 
 def as_labels(value: Any, count: int, name: str = "labels", ndim: int = 1) -> Tensor:
     labels = as_tensor(name, value)
-    if labels.is_floating_point() or labels.is_complex():
+    if labels.is_complex():
         raise TypeError(f"{name} must be integers, found {labels.dtype}")
+    if labels.is_floating_point() and len(odd := labels[labels.long() != labels]):
+        raise TypeError(f"{name} must be integers, or floats that are whole: found {odd[0].item()}")
     if ndim == 1 and labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
     if labels.ndim != ndim:

@@ -1,0 +1,24 @@
+"""Checks of what users pass in. They run once, at the edge, before any kernel."""
+
+from .arrays import (
+    as_images,
+    as_labels,
+    as_tensor,
+    check_label_range,
+    check_pixels,
+    check_wrong_labels,
+)
+from .values import check_choice, check_integer, check_number, check_share
+
+__all__ = [
+    "as_images",
+    "as_labels",
+    "as_tensor",
+    "check_choice",
+    "check_integer",
+    "check_label_range",
+    "check_number",
+    "check_pixels",
+    "check_share",
+    "check_wrong_labels",
+]

@@ -1,0 +1,55 @@
+"""Notices pixels on another scale than those that a network was trained on."""
+
+import warnings
+from typing import Final, NamedTuple
+
+import torch
+from torch import Tensor
+
+LOOKED_AT: Final = 32  # images of a batch
+
+
+class Scale(NamedTuple):
+    mean: float
+    spread: float
+    unit_range: bool  # they go from 0 to 1, once uint8 is divided by 255
+
+
+def in_unit_range(images: Tensor) -> bool:
+    return not images.is_floating_point() or bool(images.amin() >= 0 and images.amax() <= 1)
+
+
+def scale_of(images: Tensor) -> Scale:
+    some = images[:: -(-len(images) // LOOKED_AT)]
+    full = 255 if some.dtype == torch.uint8 else 1
+    pixels = some.float()
+    mean = pixels.mean()
+    spread = torch.linalg.vector_norm(pixels - mean) / pixels.numel() ** 0.5
+    return Scale(float(mean) / full, float(spread) / full, in_unit_range(some))
+
+
+def warn_of_scale(trained: Scale, found: Scale, stacklevel: int) -> None:
+    """Images differ among themselves, so the spread alone must be far off. A change of range makes
+    a smaller gap suspect."""
+    if not (trained.spread and found.spread):
+        return
+    factor = max(found.spread / trained.spread, trained.spread / found.spread)
+    shift = abs(found.mean - trained.mean) / trained.spread
+    if trained.unit_range != found.unit_range and (factor > 1.5 or shift > 0.5):
+        ranges = "beyond 0 to 1", "from 0 to 1 (or uint8)"
+        gap = f"{ranges[trained.unit_range]}, and these are {ranges[found.unit_range]}"
+    elif factor > 10:
+        way = "narrower" if found.spread > trained.spread else "wider"
+        gap = f"with a spread over ten times {way} than these have"
+    else:
+        return
+    warnings.warn(
+        f"the network was trained on pixels {gap}: scale them as the training images were scaled",
+        stacklevel=stacklevel + 1,
+    )
+
+
+def is_binary(images: Tensor) -> bool:
+    """Whether they were stored as whole numbers that are all 0 or 1, which would be black."""
+    largest = 1 if images.dtype == torch.uint8 else 1.001 / 255
+    return bool(images.amin() >= 0 and images.amax() <= largest)

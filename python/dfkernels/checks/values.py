@@ -1,0 +1,32 @@
+"""Checks of options."""
+
+import math
+import numbers
+from collections.abc import Collection
+
+
+def check_integer(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, found {value!r}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, found {value}")
+    return int(value)
+
+
+def check_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, found {value!r}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, found {value}")
+    return float(value)
+
+
+def check_share(name: str, value: object) -> float:
+    if (share := check_number(name, value)) > 1:
+        raise ValueError(f"{name} is a share of the run, from 0 to 1, found {value}")
+    return share
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")

@@ -1,0 +1,125 @@
+"""Turns whatever a user calls data into splits. Every source meets here."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch.utils.data import DataLoader, Dataset
+
+from . import (
+    folders,
+    idx,
+    items,
+    known,
+    listings,
+    named,
+    npz,
+    parquet,
+    pixel_csv,
+    review,
+    roles,
+    tables,
+)
+from .reading import Reading
+from .splits import Arrays, Shape, Split
+from .streams import Stream
+
+Splits = tuple[Split, Split | None]
+Size = tuple[int, int]
+
+
+def open_data(
+    data: Any,
+    root: str | os.PathLike[str] | None = None,
+    input_shape: Shape | None = None,
+    size: Size | None = None,
+    **reading: Any,
+) -> Splits:
+    """The main split, and the held-out split if the data comes with one.
+
+    Image files are resized to ``input_shape``, or else ``size``. Other data must have it already.
+    """
+    size, how = input_shape[1:] if input_shape else size, Reading(**reading)
+    splits: Splits
+    if name := named.canonical(data):
+        folder = None if root is None else Path(root).expanduser()
+        splits = named.open_named(name, folder, input_shape, size)
+    elif isinstance(data, str | os.PathLike):
+        splits = _open_path(Path(data).expanduser(), input_shape, size, how)
+        for split in filter(None, splits):
+            known.name_classes(split)
+    elif isinstance(data, Mapping):
+        splits = _open_mapping(data, input_shape, size, how)
+    else:
+        splits = _open_object(data, input_shape, size, how), None
+    found = splits[0].input_shape
+    expected = input_shape or (found[0], *(size or found[1:]))
+    for split in filter(None, splits):
+        if split.input_shape != expected:
+            raise ValueError(
+                f"the images are {split.input_shape} (channels, height, width), but {expected} is "
+                "needed. Only image files are resized"
+            )
+        review.settle(split)
+    return splits
+
+
+def _open_object(data: Any, shape: Shape | None, size: Size | None, how: Reading) -> Split:
+    if isinstance(data, tuple | list) and len(data) == 2 and not all(map(items.is_item, data)):
+        return Arrays(data[0], data[1], shape)
+    if isinstance(data, Dataset | DataLoader) or items.has_items(data):
+        return Stream(data, shape, size, how)
+    raise TypeError(
+        "data must be a name, a path, a pair (images, labels), a Dataset or a DataLoader, "
+        f"found {type(data).__name__}"
+    )
+
+
+def _open_mapping(
+    data: Mapping[Any, Any], shape: Shape | None, size: Size | None, how: Reading
+) -> Splits:
+    """Splits by their names, as in a DatasetDict."""
+    training, others = roles.by_role((str(name), name) for name in data)
+    if len(training) != 1:
+        raise ValueError(f"expected one split to be called train, found {list(data)}: give one")
+    main = _open_object(data[training[0]], shape, size, how)
+    for name, *_ in others:
+        held_out = _open_object(data[name], main.input_shape, None, how)
+        if not (isinstance(held_out, Stream) and held_out.unlabelled):
+            return main, held_out
+        warnings.warn(f"not measuring on the split {name!r}: it has no labels", stacklevel=2)
+    return main, None
+
+
+def _open_path(path: Path, shape: Shape | None, size: Size | None, how: Reading) -> Splits:
+    if not path.exists():
+        raise FileNotFoundError(
+            f"{str(path)!r} is neither a path that exists nor one of the names "
+            f"{', '.join(named.NAMES)}"
+        )
+    if copy := named.open_copy(path):
+        return copy
+    if path.is_dir():
+        training, test = idx.find_splits(path)
+        if training:
+            return idx.read_split(training), idx.read_split(test) if test else None
+        if files := parquet.find_files(path):
+            return parquet.read_splits(path, files, shape, size, how)
+        return folders.read_splits(path, shape, size, how)
+    if path.suffix.lower() == ".npz":
+        return npz.read_splits(path, shape)
+    if path.suffix.lower() == ".parquet":
+        return parquet.read_splits(path.parent, [path], shape, size, how)
+    if tables.is_table(path):
+        if listed := listings.read_table(path, how):
+            return folders.as_splits(*listed, shape, size)
+        return pixel_csv.read_splits(path, size, how)
+    if idx.is_images_file(path):
+        return idx.read_split(path), None
+    raise ValueError(
+        f"{path} is not data that dfkernels reads: expected a folder of class folders, a .npz, "
+        ".csv or .parquet file, or an IDX file named like train-images-idx3-ubyte[.gz]. Unpack an "
+        "archive first"
+    )

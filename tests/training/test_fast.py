@@ -1,0 +1,80 @@
+"""The fast recipe's rule, and the tricks that it uses."""
+
+import pytest
+import torch
+
+import dfkernels
+from dfkernels.data import open_data
+from dfkernels.data.augment import alternate_flips
+from dfkernels.data.splits import Arrays
+from dfkernels.training import recipes
+from dfkernels.training.run_settings import make_settings
+
+from ..cases import Case, assert_close
+
+
+def chosen(data, **given):
+    return make_settings(recipes.complete(given, "fast", data))
+
+
+@pytest.mark.parametrize("given", [{}, {"epochs": 1}, {"epochs": 500}, {"layers": "8" + ",8" * 12}])
+@pytest.mark.parametrize(("count", "side"), [(2, 1), (300, 7), (60_000, 28), (40, 224)])
+def test_it_stays_local_at_any_size(count, side, given):
+    images = torch.zeros(1, 1, side, side + 3, dtype=torch.uint8).expand(count, -1, -1, -1)
+    data = Arrays(images, torch.arange(count) % 2)
+    settings, options = chosen(data, **given)
+    shape = {"form": settings.form, "block_size": settings.block_size}
+    with torch.device("meta"):
+        architecture = dfkernels.Network(data.input_shape, 2, settings.layers, **shape).architecture
+    assert len(architecture.blocks) >= 2
+    assert options.window_in(architecture) <= 5
+    assert all(getattr(settings, name) == value for name, value in given.items())
+
+
+def test_it_flips_only_where_a_mirror_image_keeps_its_class():
+    data = open_data("fashion-mnist-sample")[0]
+    images, labels = data.images[:600], data.labels[:600] % 2
+    either_way = torch.where(
+        torch.arange(600)[:, None, None, None] % 2 == 0, images, images.flip(3)
+    )
+    shoes = data.images[data.labels == 9]  # which all point left
+    b_and_d = Arrays(torch.cat([shoes[:300], shoes[300:].flip(3)]), torch.arange(600) // 300)
+    assert chosen(Arrays(either_way, labels))[0].flip == "alternate"
+    assert (chosen(b_and_d)[0].flip, chosen(b_and_d)[0].mirror) == (False, False)
+
+
+def test_alternate_flips_show_each_image_both_ways_in_two_epochs():
+    first, second = (alternate_flips(1000, 5, epoch) for epoch in (1, 2))
+    assert (first ^ second).all()
+    assert 400 < first.sum() < 600
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_a_mirrored_network_scores_both_views_and_is_saved_so(form, tmp_path):
+    net, images, *_ = Case(form=form, block_size=2).draw()
+    expected = (net.goodness(images) + net.goodness(images.flip(3))) / 2
+    net.mirror = True
+    net.save(tmp_path / "net")
+    net = dfkernels.load(tmp_path / "net")
+    assert_close(
+        {"g": net.goodness(images), "s": net(images)}, {"g": expected, "s": expected[..., 1]}
+    )
+    assert torch.equal(net.predict(images), expected[..., 1].argmax(dim=1))
+
+
+def test_it_learns_the_sample_and_its_run_resumes(tmp_path):
+    run = dfkernels.train(recipe="fast", epochs=1, out=tmp_path, progress=False)
+    assert (run.backend, run.model.form) == ("cpu", "anchored")
+    assert run.accuracy > 0.83
+    assert dfkernels.resume(tmp_path).accuracy == run.accuracy
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+@pytest.mark.parametrize("recipe", recipes.NAMES)
+def test_each_recipe_yields_to_the_user_and_says_if_it_was_never_run(recipe, form, recwarn):
+    _, images, labels, _ = Case().draw()
+    given = {"form": form, "layers": "3,3", "epochs": 1, "crop": 0, "image_size": (5, 7)}
+    run = dfkernels.train((images, labels), recipe=recipe, progress=False, **given)
+    assert (run.model.form, len(run.model.layers), len(run.history)) == (form, 2, 1)
+    untried = recipe in ("svhn", "imagenette") or (recipe, form) == ("cifar100", "embedded")
+    assert any("never been run" in str(each.message) for each in recwarn) == untried
