@@ -23,7 +23,7 @@ def move_weights(state: TrainingState) -> None:
         direction = state.direction(f"layers.{index}.weight")
         by_width[len(layer.weight)].append((layer.weight.flatten(1), direction.flatten(1)))
     keep = 1 - rate * options.weight_decay
-    with torch.autocast(state.device.type, enabled=False):
+    with torch.autocast("cuda" if rate.is_cuda else "cpu", enabled=False):
         for pairs in by_width.values():
             factors = -rate * left_factors(torch.stack([x @ x.T for _, x in pairs]))
             for (weight, x), factor in zip(pairs, factors, strict=True):

@@ -9,6 +9,7 @@ The result is small and the reduction, over (image, live row, pixel), is long, s
 programs, and the last to finish a tile adds the splits in order.
 """
 
+from dataclasses import replace
 from typing import Final
 
 import triton
@@ -188,6 +189,8 @@ def update_kernel(
 
 def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
     shape, chunk = op.shape, op.chunk
+    if shape.cells:  # no address waits for a live row, and the pulls need room in every stage
+        tile = replace(tile, stages=min(tile.stages, 4))
     lines = 9 * shape.in_padded + 1
     pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
     positions = min(chunk.group_size, chunk.images) * op.error.live_rows(chunk) * pixels
