@@ -35,8 +35,6 @@ TITLES: Final = {
     "rival-1x": "PyTorch backpropagation",
     "rival-2x": "PyTorch backpropagation",
 }
-# What the rival's own tuning changed in the settings that the recipe gives it.
-RIVAL: Final[dict[str, Any]] = {}
 EMBEDDED_SHARE: Final = 5  # the embedded form takes about the same time for a fifth of the epochs
 
 Data = tuple[Tensor, Tensor]
@@ -58,7 +56,7 @@ def contender(
         names = "layers", "batch_size", "crop", "weight_decay"
         shared = {each: chosen[each] for each in names} | {"flip": chosen["mirror"]}
         seconds = fast_seconds * (2 if name == "rival-2x" else 1)
-        return lambda: rival.train(*training, seconds=seconds, **shared | RIVAL)
+        return lambda: rival.train(*training, seconds=seconds, **shared)
     if name == "embedded":
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
     elif name != "fast":

@@ -13,7 +13,7 @@ constexpr Index kDepth = 4096 / kPanel;
 // A block's spectra take a quarter of the L2 cache, which is 1 MB or more with AVX-512 and often
 // half that without, unless that is too few tiles to pay for reading the weights.
 constexpr Index kBlockFloats = (kLanes == 16 ? 64 : 32) << 10, kLeastTiles = 24;
-constexpr Index kMostCopiedFloats = 3 << 20;
+constexpr Index kMostCopiedFloats = 3 << 20, kMostOwnFloats = 640 << 10;
 
 // Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
 // from `ahead` and for every second one from `soon`.
@@ -91,13 +91,18 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
   spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
   // Lines that pass between cores are slow, above all between dies, so each thread packs its own
   // weights for as long as the copies fit the last cache.
-  const Index own = Packed{weights_, {0, std::min(slice_size_, out_channels_)}, nullptr}.size();
-  shared_ = threads * own > kMostCopiedFloats;
+  const auto own = [&] {
+    return Packed{weights_, {0, std::min(slice_size_, out_channels_)}, nullptr}.size();
+  };
+  shared_ = threads * own() > kMostCopiedFloats;
+  while (!shared_ && own() > kMostOwnFloats && slice_size_ > kSlice) {  // it takes them in turn
+    slice_size_ = round_up(slice_size_ / 2, kSlice), slices_ = ceil_div(out_channels_, slice_size_);
+  }
   held_ = call.scratch_per_thread<Index>(1);
   packed_ =
       shared_
           ? PerThread<float>{call.scratch(Packed{weights_, {0, out_channels_}, nullptr}.size()), 0}
-          : call.scratch_per_thread(own);
+          : call.scratch_per_thread(own());
 }
 
 void Convolution::start() const {

@@ -13,7 +13,7 @@ from . import library
 from .call import Context, NativeCall
 
 # Small networks gain from several groups a call. One group is the least, whatever its size.
-# The anchored form is as fast with half of this.
+# The anchored form is as fast with a third of this.
 CHUNK_BYTES: Final = 48 << 20
 
 
@@ -27,7 +27,7 @@ class CpuKernels:
         self.library, self.context = library.load(instruction_set), Context()
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        return CHUNK_BYTES // (2 if anchored else 1) // bytes_per_image
+        return CHUNK_BYTES // (3 if anchored else 1) // bytes_per_image
 
     def begin(self, clock: Clock | None) -> list[Launch]:
         return [partial(_tick, clock)] if clock else []

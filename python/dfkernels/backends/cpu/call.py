@@ -1,7 +1,9 @@
 """Passes operands to the C interface of ``dfkernels/api.h``."""
 
 import ctypes
+import mmap
 import struct
+import sys
 from typing import Any, Final
 
 import torch
@@ -41,14 +43,14 @@ class Context(ctypes.Structure):
         ("message", ctypes.c_char * 256),
     )
 
-    memory: Tensor | None
     scratch_bytes: int
 
     def grow(self, size: int) -> None:
-        size, self.memory = max(size, self.scratch_bytes), None  # free before allocating
-        self.scratch = self.scratch_bytes = 0
-        self.memory = torch.empty(size, dtype=torch.uint8, device="cpu")
-        self.scratch, self.scratch_bytes = self.memory.data_ptr(), size
+        """The memory is mapped, since the heap would keep each size that was outgrown."""
+        self.scratch_bytes = size = max(size, self.scratch_bytes)
+        private = {"flags": mmap.MAP_PRIVATE} if sys.platform != "win32" else {}  # under a fork
+        self.memory = mmap.mmap(-1, size, **private)
+        self.scratch = ctypes.addressof(ctypes.c_char.from_buffer(self.memory))
 
 
 class NativeCall:
