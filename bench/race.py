@@ -1,7 +1,7 @@
 """Accuracy against wall time: the fast recipe beside backpropagation in stock PyTorch.
 
     python -m bench.race cifar10                          # about seven minutes on two cores
-    python -m bench.race cifar10 --epochs 14 --only fast rival-2x
+    python -m bench.race cifar10 --epochs 11 --only fast rival-2x
 
 Every point is a whole run, timed from the call to the trained model, on images that are already in
 memory. The rival gets the time that the fast recipe took, or twice that. Results gather in one file
@@ -10,6 +10,7 @@ for each data set, from which the plot is drawn. Run it on an idle machine.
 
 import argparse
 import json
+import re
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +37,7 @@ TITLES: Final = {
     "rival-2x": "PyTorch backpropagation",
 }
 EMBEDDED_SHARE: Final = 5  # the embedded form takes about the same time for a fifth of the epochs
+RIVAL_STEP: Final = 3  # takes about so many times as long as ours
 
 Data = tuple[Tensor, Tensor]
 
@@ -46,6 +48,21 @@ def load(split: Split) -> Data:
     return pixels.contiguous(), labels
 
 
+def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str, Any]:
+    """For a rival that can afford this ``share`` of our arithmetic. It gives up some width and some
+    epochs, in the proportions of our own rule, which then chooses the rest. Beyond that, tuning
+    found that it likes more weight decay when it is short of time."""
+    layers = re.sub(
+        r"\d+", lambda width: str(8 * round(int(width[0]) * share**0.27 / 8)), ours["layers"]
+    )
+    given = {"epochs": max(1, round(ours["epochs"] * share**0.45)), "layers": layers}
+    chosen = recipes.complete(given, "fast", data)
+    return {name: chosen[name] for name in ("layers", "batch_size", "crop")} | {
+        "flip": chosen["mirror"],
+        "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
+    }
+
+
 def contender(
     name: str, training: Data, epochs: int | None, fast_seconds: float
 ) -> Callable[[], Any]:
@@ -53,10 +70,9 @@ def contender(
     given: dict[str, Any] = {} if epochs is None else {"epochs": epochs}
     chosen = recipes.complete(given, "fast", Arrays(*training))
     if name.startswith("rival"):
-        names = "layers", "batch_size", "crop", "weight_decay"
-        shared = {each: chosen[each] for each in names} | {"flip": chosen["mirror"]}
-        seconds = fast_seconds * (2 if name == "rival-2x" else 1)
-        return lambda: rival.train(*training, seconds=seconds, **shared)
+        times = 2 if name == "rival-2x" else 1
+        settings = rival_settings(chosen, times / RIVAL_STEP, Arrays(*training))
+        return lambda: rival.train(*training, seconds=times * fast_seconds, **settings)
     if name == "embedded":
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
     elif name != "fast":

@@ -49,8 +49,8 @@ ANCHORED: Final[dict[str, Values]] = {
     "mnist": {"epochs": 6},
     "fashion-mnist": {"epochs": 10},
     "svhn": {"epochs": 8},
-    "cifar10": {"epochs": 10},
-    "cifar100": {"epochs": 10},
+    "cifar10": {"epochs": 11},
+    "cifar100": {"epochs": 11},
     "imagenette": {"epochs": 40, "image_size": 64},
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
