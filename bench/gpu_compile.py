@@ -3,9 +3,9 @@
     python -m bench.gpu_compile                  # all workloads and targets, in half precision
     python -m bench.gpu_compile --workloads small --precisions fp32 --targets sm_90
 
-It needs no GPU, and exits with 1 on a miss: a launch that does not compile or does not fit its
-shared memory or, in half precision on matrix units, a convolution that does not use them or whose
-default tile spills. The anchors' kernels may not spill either.
+It needs no GPU, and exits with 1 on a miss: a launch that does not compile, has a hazard or does
+not fit its shared memory or, in half precision on matrix units, a convolution that does not use
+them or whose default tile spills. The anchors' kernels may not spill either.
 """
 
 import argparse
@@ -18,17 +18,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
+from dfkernels.backends.triton.compiler import safe_compiler
 from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.backends.triton.targets import DTYPES, Target, precisions
+from dfkernels.backends.triton.machine_code import Report, Specialised, inspect
+from dfkernels.backends.triton.targets import DTYPES, TARGETS, Target, precisions
 from dfkernels.method.architecture import FORMS
 
-from .machine_code import Report, Specialised, inspect
-from .recording import TARGETS, record
+from .recording import record
 from .workloads import WORKLOADS
 
 HEADER: Final = (
     "target  type  launch                  tile, warps, stages  programs  regs  spill  shared  "
-    "matrix       loads  pipelined"
+    "matrix       loads  pipelined  loop"
 )
 
 
@@ -42,7 +43,7 @@ class Job:
 
 
 def misses(job: Job, report: Report) -> list[str]:
-    found = []
+    found = list(report.hazards)
     if report.shared > job.target.shared_memory:
         found.append(f"needs {report.shared} bytes of shared memory of {job.target.shared_memory}")
     half = job.precision in ("bf16", "fp16")
@@ -82,7 +83,7 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
         ):
             shape = getattr(launch.op, "shape", None)
             short = f"{launch.name}{shape.index if shape else ''}"
-            key = arch, Specialised(launch, target).key
+            key = arch, Specialised(launch).key
             if key not in seen and (not arguments.launches or short in arguments.launches):
                 seen.add(key)
                 yield Job(
@@ -99,13 +100,15 @@ def examine(index: int) -> tuple[str, list[str]]:
     shape = f"{tile.m}x{tile.n}x{tile.k}, {tile.warps}, {tile.stages}" if tile else "-"
     line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<24}{shape:<21}{launch.programs:>8}"
     try:
-        report = inspect(Specialised(launch, job.target).compile())
+        with safe_compiler(job.target):
+            report = inspect(Specialised(launch).compile(), job.target)
     except Exception as error:  # whatever the compiler raises is this launch's result
         return line, [f"does not compile: {error}"]
     line += (
         f"{report.registers:>6}{report.spilled:>7}{report.shared:>8}  {report.matrix or '-':<12}"
     )
-    line += f"{report.load_bits:>6}  {'yes' if report.pipelined else 'no'}"
+    line += f"{report.load_bits:>6}  {'yes' if report.pipelined else 'no':<11}"
+    line += f"{report.loop_matrix_instructions} in {report.loop_instructions}"
     return line, misses(job, report)
 
 

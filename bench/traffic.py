@@ -1,4 +1,5 @@
 """Counts the launches and the bytes of one training step, for our Triton path and eager PyTorch.
+The embedded form stands beside the same method, and the anchored form beside backpropagation.
 
     python -m bench.traffic
 
@@ -11,15 +12,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Final
 
-from torch import Tensor
+import torch.nn.functional as F
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from dfkernels.backends.triton.arguments import LearnedArgs
 from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.targets import TARGETS
 
 from . import baselines
-from .recording import TARGETS, record
+from .backpropagation import Backpropagation
+from .recording import record
 from .workloads import WORKLOADS, Workload
 
 _NO_LAUNCH: Final = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"}
@@ -68,7 +72,7 @@ def _counted(work: Callable[[], object]) -> Count:
 
 def _launch_bytes(launch: KernelLaunch) -> Iterator[float]:
     error = launch.arguments.get("error")
-    live = error.slots.value / error.rows.value if error else 1.0
+    live = int(getattr(error.slots, "value", error.slots)) / error.rows if error else 1.0
     for name, value in launch.arguments.items():
         if isinstance(value, Tensor):
             yield value.nbytes * (2 if name in _WRITTEN_AND_READ else 1)
@@ -92,11 +96,16 @@ def count_fused(workload: Workload, precision: str = "fp32") -> Count:
 
 def count_eager(workload: Workload) -> Count:
     """The baseline takes the whole batch at once. Fused Adam is one launch."""
-    contender = baselines.DistanceForward(workload.network())
-    net = contender.net.to("meta")
     images, labels = (tensor.to("meta") for tensor in workload.data())
-    wrong_labels = labels.new_empty(len(labels), 9)
-    count = _counted(lambda: contender.backward(images, labels, wrong_labels))
+    net: nn.Module
+    if workload.form == "anchored":
+        rival = Backpropagation(workload.network())
+        net = rival.model.to("meta")
+        count = _counted(lambda: F.cross_entropy(rival.scores(images), labels).backward())
+    else:
+        contender = baselines.DistanceForward(workload.network())
+        net, wrong_labels = contender.net.to("meta"), labels.new_empty(len(labels), 9)
+        count = _counted(lambda: contender.backward(images, labels, wrong_labels))
     weights = sum(parameter.nbytes for parameter in net.parameters())
     return Count(count.launches + 1, count.bytes + 7 * weights)  # it reads four and writes three
 
@@ -105,8 +114,11 @@ def main() -> None:
     print("Counted, not timed. One training step in float32.\n")
     print("| workload | launches | eager | share | MB moved | eager | share |")
     print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
-    for name in ("small", "paper", "memory", "deep"):
-        ours, eager = count_fused(WORKLOADS[name]), count_eager(WORKLOADS[name])
+    chosen = {name: WORKLOADS[name] for name in ("small", "paper", "deep")}
+    workloads = {f"{name}, anchored": each.anchored() for name, each in chosen.items()}
+    workloads |= {f"{name}, blocks of four": each.anchored(4) for name, each in chosen.items()}
+    for name, workload in (workloads | {f"{k}, embedded": v for k, v in chosen.items()}).items():
+        ours, eager = count_fused(workload), count_eager(workload)
         print(
             f"| {name} | {ours.launches} | {eager.launches} | {ours.launches / eager.launches:.1%} "
             f"| {ours.bytes / 1e6:,.0f} | {eager.bytes / 1e6:,.0f} "

@@ -49,3 +49,14 @@ def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_pa
     assert runs["rival-2x"]["seconds"] >= 2 * runs["fast"]["seconds"]
     assert runs["fast"]["accuracy"] == 100
     assert (tmp_path / "race-toy.png").exists()
+
+
+def test_the_gpu_report_checks_and_times(tmp_path, monkeypatch):
+    from bench import gpu_report, workloads
+
+    monkeypatch.setitem(workloads.WORKLOADS, "small", workloads.Workload((1, 8, 8), "8p,8", 4))
+    monkeypatch.setattr(gpu_report.doctor, "examine", lambda: 1 / 0)
+    flags = "--workloads small --no-compile --batch 4 --seconds 0 --out"
+    assert gpu_report.main([*flags.split(), str(tmp_path / "report.md")]) == 1
+    report = (tmp_path / "report.md").read_text()
+    assert [report.count(word) for word in ("FAILED", "agrees", "images/s")] == [1, 2, 3]

@@ -13,7 +13,6 @@ from dfkernels.engines.plan import Plan
 from dfkernels.engines.workspace import Workspace
 from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
-from dfkernels.network import model_of
 
 from ..cases import Case, engine_for
 
@@ -100,38 +99,6 @@ def test_a_warm_cpu_step_allocates_only_its_result():
         trainer.step(images, labels)
     assert operators.names["new_empty"] == 2
     assert not {"empty", "zeros", "clone"} & set(operators.names)
-
-
-def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
-    """Tensors on the meta device have no values, so any read by the host would raise."""
-    pytest.importorskip("triton")
-    from bench.recording import TARGETS, Recorder
-    from dfkernels.engines.fused import FusedEngine
-
-    net, images, labels, _ = (item.to("meta") for item in Case().draw())
-    launches = []
-    engine = FusedEngine(
-        model_of(net), Options(), Recorder("triton", "", "fp16", TARGETS["sm_80"], launches.append)
-    )
-    engine.on_gpu, engine.seen_fault = True, Pinned()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("DFKERNELS_AUTOTUNE", "0")
-        engine.step(images, labels, 3)
-    first, launches[:] = list(launches), []
-    with Operators() as operators:
-        engine.step(images, labels, 3)
-    assert operators.names == {"new_empty": 2, "copy_": 4, "mean": 1}
-    assert launches == first  # the same launches with the same arguments: a graph can replay them
-
-
-class Pinned:
-    """Stands for the page-locked copy of the fault flag."""
-
-    def __int__(self):
-        return 0
-
-    def copy_(self, flag, non_blocking=False):
-        assert non_blocking
 
 
 @pytest.mark.parametrize(("form", "block_size"), [("embedded", 1), ("anchored", 4)])

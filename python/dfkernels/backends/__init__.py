@@ -10,11 +10,7 @@ from ..checks import check_choice
 from ..method.model import Model
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
-from .operands import Kernels
-
-
-class BackendUnavailableError(RuntimeError):
-    """The back end that was asked for cannot run here."""
+from .operands import BackendUnavailableError, Kernels
 
 
 @dataclass(frozen=True)
@@ -30,15 +26,15 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, model: Model) -> Kernels:
-        """This back end's kernels, reading the network's tensors in place."""
+    def bind(self, model: Model, steps: int = 0) -> Kernels:
+        """This back end's kernels, reading the network's tensors in place, for so many steps."""
         _check_tensors(model)
         weights = [layer.weight for layer in model.layers]
         if self.name == "cpu":
             return CpuKernels(weights, self.detail)
         from .triton import TritonKernels
 
-        return TritonKernels(model.shapes, weights, self.precision)
+        return TritonKernels(model.shapes, weights, self.precision, steps=steps)
 
 
 def why_no_triton() -> str | None:
@@ -71,7 +67,7 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
 
     if name == "triton":
         return _select_triton(precision, device)
-    if precision != "fp32":
+    if precision not in ("fp32", "auto"):
         raise ValueError(
             f"precision={precision!r} needs the 'triton' back end; {name!r} computes in 'fp32'"
         )
@@ -87,11 +83,18 @@ def _why_not(name: str, device: torch.device) -> str | None:
 
 
 def _select_triton(precision: str, device: torch.device) -> Backend:
-    from .triton.targets import check_precision, target_of
+    from .triton.targets import choose_precision, target_of
 
-    check_precision(precision, target_of(device))
+    try:
+        target = target_of(device)
+    except Exception as error:  # Triton asserts when it finds no driver, and builds a C module
+        raise BackendUnavailableError(
+            f"Triton cannot load the driver of {device} ({type(error).__name__}: {error}). It "
+            "needs the driver's library, a C compiler and Python's headers; backend='cpu' works"
+        ) from error
+    precision = choose_precision(precision, target)
     if device.type == "cuda":
-        return Backend("triton", torch.cuda.get_device_name(device), precision)
+        return Backend("triton", target.name, precision)
     warnings.warn(
         "the network is not on a GPU, so backend='triton' runs in Triton's interpreter: "
         "right for checking results, and very slow",

@@ -28,6 +28,10 @@ BAD_LABEL: Final = -1
 BAD_PIXEL: Final = -2  # a positive value is the ``fault_code`` of a layer whose loss is not finite
 
 
+class BackendUnavailableError(RuntimeError):
+    """The back end that was asked for cannot run here."""
+
+
 def unit(shape: LayerShape) -> float:
     return shape.size / shape.features**0.5 if shape.cells else shape.size
 

@@ -155,3 +155,12 @@ def inspect(
 def doctor() -> Result:
     report = examination.examine()
     return report, examination.describe(report)
+
+
+def compile(target: str, **arguments: Any) -> Result:
+    if reason := backends.why_no_triton():
+        raise backends.BackendUnavailableError(reason)
+    from . import compilation
+
+    report = compilation.examine(target, **arguments)
+    return report, compilation.describe(report)

@@ -36,7 +36,7 @@ def examine() -> dict[str, Any]:
         },
         "devices": {
             "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads",
-            **{str(gpu): torch.cuda.get_device_name(gpu) for gpu in gpus},
+            **{str(gpu): _name(gpu) for gpu in gpus},
         },
         "backend": chosen,
         "unavailable": {name: reason for name, reason in reasons.items() if reason},
@@ -63,7 +63,7 @@ def _usable(gpus: list[torch.device]) -> Iterator[tuple[Backend, torch.device]]:
         yield Backend("cpu", name), cpu
     if backends.why_no_triton() is None:
         for gpu in gpus:
-            yield Backend("triton", torch.cuda.get_device_name(gpu)), gpu
+            yield Backend("triton", _name(gpu)), gpu
         if not gpus:
             yield Backend("triton", "interpreter"), cpu
 
@@ -79,6 +79,13 @@ def _check(backend: Backend, device: torch.device) -> dict[str, Any]:
     except Exception as error:  # one broken back end must not hide the others
         return entry | {"problem": f"{type(error).__name__}: {error}"}
     return entry | {"error": max(errors.values()), "problem": selfcheck.why_wrong(backend, errors)}
+
+
+def _name(gpu: torch.device) -> str:
+    try:
+        return torch.cuda.get_device_name(gpu)
+    except (AssertionError, RuntimeError) as error:  # GPUs are counted without the driver
+        return f"its driver does not load: {error}"
 
 
 def _version(name: str) -> str:

@@ -93,10 +93,19 @@ def _add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--channel-order", "of colour pixels", choices=CHANNEL_ORDERS)
 
 
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = _adder(parser, "watching and keeping")
+    add("--val", "data to measure on, or a share to hold out, such as 0.1", type=share_or_data)
+    add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
+    add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
+    add("--patience", "stop after this many epochs without improvement", type=int)
+    add("--tensorboard", "write TensorBoard events in the run's folder", action="store_true")
+    add("--checkpoint-seconds", "time between checkpoints within an epoch")
+
+
 def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add = _adder(parser, "data")
     add("data", f"{_DATA} ({SAMPLE})", nargs="?")
-    add("--val", "data to measure on, or a share to hold out, such as 0.1", type=share_or_data)
     add("--root", "where to look for a named data set, and to download it")
     add("--image-size", "resize image files, as in 64 or 48x64", type=one_or_more, metavar="HxW")
     add("--num-classes", "take labels for indices below this", type=int)
@@ -117,15 +126,11 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     )
 
     add = _adder(parser, "run")
-    add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
-    add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
     add("--recipe", "fast suits any data; the others are for one form or data set", choices=RECIPES)
     add("--epochs", "passes over the data")
     add("--batch-size", "images a step")
     add("--seed", "fixes weights, data order, augmentation and wrong labels")
-    add("--patience", "stop after this many epochs without improvement", type=int)
-    add("--tensorboard", "write TensorBoard events in the run's folder", action="store_true")
-    add("--checkpoint-seconds", "time between checkpoints within an epoch")
+    add("--cuda-graph", "replay steps from a graph", action=argparse.BooleanOptionalAction)
     add("--quiet", "show no progress bar", dest="progress", action="store_false")
 
     add = _adder(parser, "method")
@@ -194,6 +199,12 @@ def make_parser() -> argparse.ArgumentParser:
     train = command(commands.train, "train a network, or resume a run")
     train.usage = "%(prog)s [data] [options]"
     _add_training_flags(train)
+    _add_run_flags(train)
+    build = command(commands.compile, "build the Triton kernels of a first run, with no GPU")
+    build.usage = "%(prog)s --target ARCH [data] [options of train]"
+    build.add_argument("--target", required=True, metavar="ARCH", help="as in sm_90 or gfx942")
+    build.add_argument("--precision", choices=PRECISIONS, help="of the run (fp32)")
+    _add_training_flags(build)
     evaluate = command(commands.evaluate, "measure a network's accuracy")
     predict = command(commands.predict, "name the classes of images")
     for sub in (evaluate, predict):
@@ -212,7 +223,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--root", help="where to look for a named data set")
     add("--image-size", type=one_or_more, metavar="HxW", help="resize image files")
     add("--sheet", type=Path, metavar="FILE", help="a new PNG file (contact-sheet.png)")
-    for sub in (train, evaluate, predict, inspect):
+    for sub in (train, build, evaluate, predict, inspect):
         _add_table_flags(sub)
     command(commands.doctor, "show versions and devices, and check each back end")
     return parser

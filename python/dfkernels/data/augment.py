@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..transfer import upload
+
 
 def augment(images: Tensor, crop: int, flip: bool | Tensor, seed: int) -> Tensor:
     """Pads by ``crop`` zeros and cuts the same size out at random; mirrors half of the images,
@@ -17,7 +19,8 @@ def augment(images: Tensor, crop: int, flip: bool | Tensor, seed: int) -> Tensor
     if flip is not False:
         chosen = torch.rand(count, generator=generator) < 0.5 if flip is True else flip
         xs = torch.where(chosen[:, None], xs.flip(1), xs)
-    places = (ys[:, :, None] * (width + 2 * crop) + xs[:, None]).to(images.device)
+    ys, xs = upload(ys, images.device), upload(xs, images.device)
+    places = ys[:, :, None] * (width + 2 * crop) + xs[:, None]
     padded = F.pad(images, (crop,) * 4).flatten(2)
     return padded.gather(2, places.view(count, 1, -1).expand(-1, channels, -1)).view(images.shape)
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..checks import as_images, check_pixels
 from ..checks.scale import Scale, in_unit_range, is_binary, scale_of
+from ..transfer import has_room, upload
 from . import labels as naming
 from .labels import Label
 
@@ -88,6 +89,9 @@ class Split(ABC):
         """Some images and their labels, on the CPU and shuffled, the same every time."""
         images, labels = self._sample()
         return images * 255 if self.binary else images, labels
+
+    def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
+        """Moves the images to a GPU, if they are in memory and it has room."""
 
     def scale(self) -> Scale:
         return scale_of(self.sample()[0])._replace(unit_range=self.unit_range)
@@ -188,7 +192,11 @@ class Arrays(Indexed):
         self.rows = torch.arange(len(self.images))
 
     def read(self, rows: Tensor) -> Tensor:
-        return self.images[rows]
+        return self.images[upload(rows, self.images.device)]
+
+    def keep_on(self, device: torch.device) -> None:
+        if has_room(device, self.images.nbytes):
+            self.images = self.images.to(device)
 
 
 def arrays_of(source: object, images: Any, labels: Any, input_shape: Shape | None = None) -> Arrays:

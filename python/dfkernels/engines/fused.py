@@ -1,8 +1,7 @@
 """Training on fused kernels: cuts a batch into chunks, and replays the schedule's launches.
 
 Launches are bound to their buffers once, so a step allocates nothing but its result. On a GPU it
-never waits for the device either: a kernel that finds a fault sets a flag that turns all later
-updates off, and the host raises the error when it next sees the flag.
+never waits for the device either.
 """
 
 from collections.abc import Callable, Hashable, Iterable
@@ -14,31 +13,20 @@ import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..backends.operands import (
-    BAD_LABEL,
-    BAD_PIXEL,
-    NO_FAULT,
-    Chunk,
-    Feedback,
-    Forward,
-    Launch,
-    Prepare,
-)
+from ..backends.operands import Chunk, Feedback, Forward, Launch, Prepare
 from ..method.draws import draw_key
 from ..method.model import Model
 from ..method.step_options import Options
+from ..transfer import is_capturing, upload
 from . import muon
+from .faults import Faults
+from .graphs import Graphs
 from .plan import Plan
-from .protocol import StepResult, non_finite_loss
+from .protocol import StepResult
 from .ranks import Ranks
-from .schedule import Schedule, read_fault_code
+from .schedule import Schedule
 from .state import TrainingState
 from .workspace import Buffers, Workspace, bytes_per_image, load_pixels
-
-_DEVICE_FAULTS = {
-    BAD_LABEL: "a label was out of range, or a wrong label was the true one",
-    BAD_PIXEL: "a pixel was NaN, infinite or too large for float32 statistics",
-}
 
 
 class FusedEngine:
@@ -48,11 +36,10 @@ class FusedEngine:
         self.model, self.options, self.backend = model, options, backend
         self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
         self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options)
+        self.graphs = Graphs()
         self._bind()
         self.state = TrainingState(model, options, self.kernels.dtype)
-        self.on_gpu = self.state.device.type == "cuda"
-        fault = self.state.clock.fault
-        self.seen_fault = fault.cpu().pin_memory() if self.on_gpu else fault
+        self.faults = Faults(self.state, self.plan.window, in_step=self.ranks.count > 1)
 
     def follow(self, model: Model) -> None:
         if model.addresses() == self.bound_to:
@@ -66,12 +53,16 @@ class FusedEngine:
         self._bind()
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
-        self._raise_fault(stepped=True)
-        result = self.run(images, labels, negatives, apply=True)
-        if self.on_gpu:
-            self.seen_fault.copy_(self.state.clock.fault, non_blocking=True)
+        device = self.state.device
+        run = partial(self.run, negatives=negatives, apply=True)
+        if is_capturing(device):  # into a graph of the user's own
+            return run(images, labels)
+        replays = self.options.cuda_graph and device.type != "cpu" and self.ranks.count == 1
+        if replays and isinstance(negatives, int):
+            result = self.graphs.run(run, upload(images, device), upload(labels, device), negatives)
         else:
-            self._raise_fault(stepped=True)
+            result = run(images, labels)
+        self.faults.after_step()
         return result
 
     def gradients(
@@ -99,8 +90,7 @@ class FusedEngine:
         self.state.clock.settings[:1].fill_(lr)
 
     def synchronize(self, stepped: bool = True) -> None:
-        self.seen_fault.copy_(self.state.clock.fault)
-        self._raise_fault(stepped)
+        self.faults.check_now(stepped)
 
     def views(self) -> dict[str, Tensor]:
         return self.state.views()
@@ -133,9 +123,9 @@ class FusedEngine:
             chunk = replace(largest, images=part.stop - start)
             buffers = self._buffers(chunk)
             load_pixels(buffers.pixels, images[part])
-            buffers.labels[:, 0].copy_(labels[part])
+            buffers.labels[:, 0].copy_(upload(labels[part], loss.device))
             if isinstance(negatives, Tensor):
-                buffers.labels[:, 1:].copy_(negatives[part])
+                buffers.labels[:, 1:].copy_(upload(negatives[part], loss.device))
             self._prepare(chunk, start, draw=drawn > 0)
             last = part.stop == share.stop
             self._climb(
@@ -172,7 +162,8 @@ class FusedEngine:
 
     def _bind(self) -> None:
         """Starts afresh on the network's tensors, wherever they now are."""
-        self.kernels = self.backend.bind(self.model)
+        self.kernels = self.backend.bind(self.model, self.options.total_steps or 0)
+        self.graphs.clear()
         self.bound_to = self.model.addresses()
         self.space: Workspace | None = None
         self.reserved_for, self.reserved = (0, 0), Chunk(0, 0, 0, 0)
@@ -193,6 +184,7 @@ class FusedEngine:
         held = self.space.largest if self.space else None
         if not held or held.rows != rows or held.images < images or held.groups < chunk.groups:
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
+            self.graphs.clear()
             self.space = Workspace(self.plan, chunk, self.kernels.dtype, self.state.device)
         self.reserved_for, self.reserved = (batch, negatives), chunk
         return chunk
@@ -232,19 +224,3 @@ class FusedEngine:
             self.launches[key] = list(build())
         for launch in self.launches[key]:
             launch()
-
-    def _raise_fault(self, stepped: bool) -> None:
-        """If a fault has reached the host: undoes its step, clears it and raises it."""
-        code = int(self.seen_fault)
-        if code == NO_FAULT:
-            return
-        clock = self.state.clock
-        clock.fault.zero_()
-        self.seen_fault.copy_(clock.fault)  # waits, so that no stale copy lands afterwards
-        clock.step.sub_(int(stepped))
-        if code in _DEVICE_FAULTS:
-            raise ValueError(f"{_DEVICE_FAULTS[code]}; no step was applied from that batch on")
-        index, applying = read_fault_code(code)
-        if applying:
-            self.state.undo(index - self.plan.window + 1)
-        raise non_finite_loss(index)

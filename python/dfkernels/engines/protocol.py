@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..method.model import Model
 from ..method.step_options import Options
+from ..transfer import upload
 
 
 class StepResult(NamedTuple):
@@ -32,7 +33,7 @@ def count_correct(
     scores = reduce(add, (result.goodness[..., index] for index in blocks))
     if labels is None:
         return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
-    return (scores.argmax(dim=1) == labels.to(scores.device, non_blocking=True)).sum()
+    return (scores.argmax(dim=1) == upload(labels, scores.device)).sum()
 
 
 class Engine(Protocol):

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..backends import Backend, BackendUnavailableError
 from ..method.architecture import make_architecture
 from ..method.initial import draw_model
-from ..method.step_options import make_options
+from ..method.model import Model
+from ..method.step_options import Options, make_options
 from .fused import FusedEngine
 from .reference import ReferenceEngine
 
@@ -26,19 +27,28 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
     return error if error == error else float("inf")  # a NaN must not win a comparison
 
 
-@torch.inference_mode(False)
-def measure(backend: Backend, device: torch.device, form: str) -> dict[str, float]:
-    """The relative error of each gradient, and of the loss and goodness over two steps."""
+def problem(form: str) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | int]:
+    """A model, options, a batch, and its wrong labels."""
     generator = torch.Generator().manual_seed(0)
-    images = torch.rand(3, 2, 6, 7, generator=generator)
-    labels, wrong_labels = torch.tensor([0, 2, 1]), torch.tensor([[1, 2], [0, 1], [2, 0]])
+    batch = torch.rand(3, 2, 6, 7, generator=generator), torch.tensor([0, 2, 1])
     model = draw_model(make_architecture((2, 6, 7), 3, "5,7p", form), shortcuts=False, seed=0)
-    options = make_options({"group_size": 2, "margin": 10.0}, form)
-    given: Tensor | int = 0 if form == "anchored" else wrong_labels
-    drawn = 0 if form == "anchored" else 2
     for layer in model.layers:
         if layer.anchors is not None:  # at zero, they would send no error
             layer.anchors.normal_(generator=generator)
+    options = make_options({"group_size": 2, "margin": 10.0, "cuda_graph": False}, form)
+    return (
+        model,
+        options,
+        batch,
+        0 if form == "anchored" else torch.tensor([[1, 2], [0, 1], [2, 0]]),
+    )
+
+
+@torch.inference_mode(False)
+def measure(backend: Backend, device: torch.device, form: str) -> dict[str, float]:
+    """The relative error of each gradient, and of the loss and goodness over two steps."""
+    model, options, (images, labels), given = problem(form)
+    drawn = 0 if form == "anchored" else 2
     double = model.map(Tensor.double)
     for parameter in double.parameters().values():
         parameter.requires_grad_()

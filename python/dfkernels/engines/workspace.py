@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..backends.operands import Chunk, Input
 from ..method.architecture import LayerShape
+from ..transfer import upload
 from .memory import Arena, Lodger
 from .plan import Plan
 
@@ -122,6 +123,6 @@ class Workspace:
 
 def load_pixels(pixels: Tensor, images: Tensor) -> None:
     """Copies images of any layout, type and device into a float32 buffer."""
-    pixels.copy_(images)
+    pixels.copy_(upload(images, pixels.device))
     if images.dtype == torch.uint8:
         pixels.div_(255)

@@ -17,7 +17,7 @@ SCHEDULES: Final = ("cosine", "linear")
 MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
-PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16")
+PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "auto")
 
 # The losses of each form, its default first, and the options that mean nothing in the other.
 FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}
@@ -58,6 +58,7 @@ class Options:
     muon_lr_scale: float = 12.0
     momentum: float = 0.8
     schedule: str = "cosine"
+    cuda_graph: bool = True
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -81,6 +82,8 @@ class Options:
             checked[name] = check_number(name, getattr(self, name))
         for name, value in checked.items():  # NumPy's scalars become Python's
             object.__setattr__(self, name, value)
+        if not isinstance(self.cuda_graph, bool):
+            raise TypeError(f"cuda_graph must be True or False, found {self.cuda_graph!r}")
         if self.momentum >= 1:
             raise ValueError(f"momentum must be under 1, found {self.momentum}")
         if self.feedback == "sign" and self.rule != "df-r":

@@ -4,6 +4,7 @@ While a network is mostly wrong, the hardest of many negatives beats the positiv
 falls fastest by ignoring the label, from which training never recovers.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Final
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..engines.protocol import StepResult, count_correct
+from ..transfer import Later
 
 # The ramp ends early once, of so many images in a row, this share have beaten their negatives.
 EASY_IMAGES: Final = 800
@@ -26,18 +28,25 @@ class Ramp:
         self.images = 0  # since the last look
         self.correct: Tensor | int = 0  # of those; it stays on the device until the next look
         self.easy = self.watching = False
+        self.verdict: Later | None = None  # of the last look on a GPU, which the next one reads
 
     def negatives(self, most: int) -> int:
-        """For the next step. There are few stages, since a GPU compiles its kernels for each."""
+        """For the next step. There are few stages, since each needs a workspace of its own."""
         progress = (self.epoch + self.step / self.steps) / self.epochs
         count = most
         if progress < self.share and not self.easy:
             count = min(most, 1 if progress < self.share / 5 else 3)
         self.watching = count < most
         if self.watching and self.images >= EASY_IMAGES:
-            self.easy = int(self.correct) >= EASY_SHARE * self.images
-            self.images = self.correct = 0
+            self._look()
         return count
+
+    def _look(self) -> None:
+        correct = torch.as_tensor(self.correct)
+        verdict = correct >= math.ceil(EASY_SHARE * self.images)
+        self.easy = bool(self.verdict and self.verdict.get()) or (verdict.is_cpu and bool(verdict))
+        self.verdict = Later(verdict)
+        self.images = self.correct = 0
 
     def advance(self, result: StepResult, decode_layers: Sequence[int]) -> None:
         self.step += 1
@@ -50,8 +59,10 @@ class Ramp:
         self.step = self.images = self.correct = 0
 
     def state(self) -> Tensor:
-        return torch.tensor([self.epoch, self.step, self.images, int(self.correct), self.easy])
+        """Its last value is 1 if the data was found easy, or 2 if the next look will say so."""
+        easy = self.easy or 2 * bool(self.verdict and self.verdict.get())
+        return torch.tensor([self.epoch, self.step, self.images, int(self.correct), easy])
 
     def load(self, state: Tensor) -> None:
         self.epoch, self.step, self.images, self.correct, easy = state.tolist()
-        self.easy = bool(easy)
+        self.easy, self.verdict = easy == 1, Later(torch.tensor(easy == 2))

@@ -47,6 +47,8 @@ class Trainer:
         group_size: images that are normalised together (16); ``None`` is the whole batch.
         lr: Adam's learning rate (4e-3).
         precision: ``"fp32"`` (the default); on ``triton`` also ``"tf32"``, ``"bf16"``, ``"fp16"``.
+            ``"auto"`` is ``"bf16"`` on a GPU that has it, and otherwise ``"fp32"``.
+        cuda_graph: on a GPU, replay steps from a CUDA graph (True). Several ranks never do.
         total_steps: the rate falls to 0 over this many steps. Without it, the rate
             is constant.
         schedule: it falls along a ``"cosine"`` (the default), or ``"linear"``.
@@ -179,7 +181,10 @@ class Trainer:
                 layer.running_var.copy_(variance)
 
     def synchronize(self) -> None:
-        """Waits for the steps queued on a GPU, and raises any error that they found."""
+        """Waits for the steps queued on a GPU, and raises any error that they found.
+
+        With several ranks, all call it at the same step, as they do ``state_dict``.
+        """
         self._engine.synchronize()
 
     def state_dict(self) -> dict[str, Tensor]:
@@ -227,7 +232,7 @@ class Trainer:
 
     def _host_checks(self, tensor: Tensor) -> bool:
         """Values on a GPU are left to the first kernel, since reading them would stall the step."""
-        return not (tensor.is_cuda and self.backend == "triton")
+        return tensor.is_cpu or self.backend != "triton"
 
 
 def _make_ramp(share: float, options: Options) -> Ramp | None:

@@ -21,6 +21,7 @@ from ..method.step_options import Options
 from ..network import as_saved, storage
 from ..trainer import Trainer
 from ..trainer.ramp import Ramp
+from ..transfer import upload
 from . import evaluation, interrupts, run_folder
 from .job import Job
 from .progress import EpochMeter
@@ -55,6 +56,8 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.net = self.trainer.net
+        self.device = self.net.layers[-1].bias.device
+        self.training.keep_on(self.device)
         self.place, self.saved_at = Place(), time.monotonic()
         self.loader_state: torch.Tensor | None = None  # as the epoch under way began
         self.meter: EpochMeter | None = None
@@ -114,6 +117,7 @@ class Loop:
         flips = self._alternate_flips(plan, epoch)
         with closing(meter), closing(self.training.batches(plan)) as batches:
             for images, labels in batches:
+                images, labels = upload(images, self.device), upload(labels, self.device)
                 flip = flips[place.batches] if flips else bool(settings.flip)
                 images = augment(images, settings.crop, flip, seeds[2] + place.batches)
                 result = self.trainer.step(images, labels)
@@ -174,23 +178,30 @@ class Loop:
     def _between_steps(self) -> None:
         if self.folder is None:
             return
-        if self.job.anyone(self.interrupted.is_set()):
-            self._save()
+        due = (
+            self.job.leads and time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds
+        )
+        if not self.job.anyone(due or self.interrupted.is_set()):
+            return
+        leaving = self.job.anyone(self.interrupted.is_set())
+        self._save()
+        if leaving:
             self.job.anyone(False)  # a launcher ends every rank as soon as one has left
             raise KeyboardInterrupt(f"the run can be resumed from {self.folder}")
-        if time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds:
-            self._save()
 
     def _note_loader(self) -> None:
         generator = self.training.generator
         self.loader_state = None if generator is None else generator.get_state()
 
     def _save(self) -> None:
-        if self.folder is None or not self.job.leads:
+        """Every rank takes part, so that all meet a fault together, and the first one writes."""
+        if self.folder is None:
             return
         if self.meter is not None:
             self._calibrate()
         tensors = self.trainer.state_dict()
+        if not self.job.leads:
+            return
         if self.loader_state is not None:
             tensors["loader"] = self.loader_state
         if self.meter is not None and self.meter.sums is not None:

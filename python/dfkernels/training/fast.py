@@ -20,15 +20,17 @@ FIXED: Final[dict[str, Any]] = {
     "smoothing": 0.1,
     "shortcuts": True,
     "cells": 2,
+    "precision": "auto",
 }
 
 
-def fast(given: Mapping[str, Any], data: Split) -> dict[str, Any]:
+def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     """Each setting follows from those before it, whether the rule or the user chose them."""
     count, side = data.size(), min(data.input_shape[1:])
     epochs = given.get("epochs", _clip(round(IMAGES_SEEN / count), 2, 100))
     seen = check_integer("epochs", epochs, 1) * count
-    batch_size = given.get("batch_size", _clip(2 ** int(math.log2(seen / 1000)), 16, 128))
+    batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 128) * (2 if on_gpu else 1)
+    batch_size = given.get("batch_size", batch_size)
     layers = given.get("layers", choose_layers(side, seen))
     blocks = given.get(
         "block_size", choose_blocks(len(make_architecture(data.input_shape, 2, layers).layers))

@@ -9,10 +9,11 @@ import torch
 from tqdm.auto import tqdm
 
 from ..engines.protocol import StepResult, count_correct
+from ..transfer import Later
 
 
 class EpochMeter:
-    """Keeps its sums on the device, and reads them only when the bar is redrawn."""
+    """Keeps its sums on the device, and the bar shows them once they have reached the host."""
 
     def __init__(
         self, title: str, steps: int, decode_layers: Sequence[int], show: bool, taken: int
@@ -20,6 +21,7 @@ class EpochMeter:
         self.decode_layers = decode_layers
         self.images = self.earlier_images = 0
         self.sums: torch.Tensor | None = None  # each layer's loss, then the correct images
+        self.asked: tuple[Later, int] | None = None  # some sums, and their images
         self.started = self.drawn = time.perf_counter()
         self.interval = 0.25 if sys.stderr and sys.stderr.isatty() else 10.0  # spare a log file
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
@@ -44,19 +46,25 @@ class EpochMeter:
         self.sums = sums if self.sums is None else self.sums + sums
         self.images += count
         if not self.bar.disable and time.perf_counter() - self.drawn >= self.interval:
-            self.show(self.summary())
+            self.asked = self.asked or (Later(self.sums), self.images)
+            if self.asked[0].ready():
+                self.show(self._record(self.asked[0].get(), self.asked[1]))
+                self.asked = None
         self.bar.update()
 
     def summary(self) -> dict[str, Any]:
         if self.sums is None:
             raise ValueError("the training data gave no images: it must be readable once an epoch")
-        *layer_loss, accuracy = (self.sums / self.images).tolist()
+        return self._record(self.sums, self.images)
+
+    def _record(self, sums: torch.Tensor, images: int) -> dict[str, Any]:
+        *layer_loss, accuracy = (sums / images).tolist()
         seconds = time.perf_counter() - self.started
         return {
             "loss": sum(layer_loss) / len(layer_loss),
             "layer_loss": layer_loss,
             "train_accuracy": accuracy,
-            "images_per_second": (self.images - self.earlier_images) / seconds,
+            "images_per_second": (images - self.earlier_images) / seconds,
         }
 
     def show(self, record: dict[str, Any]) -> None:

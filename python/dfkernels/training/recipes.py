@@ -4,6 +4,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Final
 
+import torch
+
+from ..backends import training_device
 from ..checks import check_choice
 from ..data.splits import Split
 from ..method.architecture import FORMS
@@ -33,7 +36,7 @@ _FIVE_LAYERS: Final = _LONG | {"layers": "32p,64p,96,96,96", "decode_layers": (3
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": {
         **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
-        **{"schedule": "linear", "block_size": 2, "shortcuts": True},
+        **{"schedule": "linear", "block_size": 2, "shortcuts": True, "precision": "auto"},
     },
     "mnist": _LONG
     | {"layers": "32p,64p,64,64,64", "epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
@@ -75,7 +78,10 @@ def complete(given: Mapping[str, Any], recipe: str | None, data: Split | None) -
     if recipe is not None:
         check_choice("recipe", recipe, NAMES)
         if recipe == "fast" or (form == "anchored" and recipe in ANCHORED):
-            chosen = fast(ANCHORED[recipe] | dict(given), data) if data else FIXED
+            on_gpu = (
+                training_device(given.get("backend", "auto"), torch.device("cpu")).type != "cpu"
+            )
+            chosen = fast(ANCHORED[recipe] | dict(given), data, on_gpu) if data else FIXED
             chosen = chosen | ANCHORED[recipe]
         else:
             chosen = EMBEDDED[recipe]

@@ -1,10 +1,8 @@
 """``train`` and ``resume``: from data to a trained network in one call."""
 
 import inspect
-import numbers
-import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -13,9 +11,8 @@ from typing import Any
 import torch
 
 from .. import callbacks as hooks
-from ..data import named, open_data, review, summary
-from ..data.labels import choose_classes
-from ..data.splits import Indexed, Split
+from ..data import named, summary
+from ..data.splits import Indexed
 from ..method.step_options import Options, of_form
 from ..network import Network, storage
 from ..trainer import Trainer
@@ -23,10 +20,8 @@ from ..trainer.ramp import Ramp
 from . import recipes, run_folder
 from .epochs import Loop
 from .job import join
+from .request import IN_MEMORY, PathLike, Request, make_network, open_splits
 from .run_settings import Settings, make_settings
-
-PathLike = str | os.PathLike[str]
-_IN_MEMORY = {"in_memory": True}  # what a run's settings say of data that they cannot name
 
 
 @dataclass(frozen=True)
@@ -93,7 +88,7 @@ def train(
     checked, options = make_settings(recipes.complete(settings, recipe, None), names)
     recipes.warn_if_never_run(settings, recipe)
     folder = None if out is None else Path(out).expanduser()
-    request = _Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
+    request = Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
     request = replace(request, recipe=recipe, given=settings)
     return _run(request, folder, progress, distributed, earlier=None)
 
@@ -126,47 +121,15 @@ def resume(
         kept = hooks.rebuild(earlier["callbacks"]) if callbacks is None else callbacks
         root = earlier["root"]
     for name, value in (("data", data), ("val", val)):
-        if isinstance(value, dict) and value == _IN_MEMORY:
+        if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    request = _Request(data, val, root, settings, options, hooks.as_callbacks(kept))
+    request = Request(data, val, root, settings, options, hooks.as_callbacks(kept))
     return _run(request, path, progress, distributed, earlier)
 
 
-@dataclass(frozen=True)
-class _Request:
-    data: Any
-    val: Any
-    root: PathLike | None
-    settings: Settings
-    options: Options
-    callbacks: list[hooks.Callback]
-    recipe: str | None = None
-    given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
-
-    def describe(self, training: Split) -> dict[str, Any]:
-        """As ``settings.json`` holds it."""
-
-        def source(value: Any) -> Any:
-            if value is None or isinstance(value, numbers.Real):
-                return value and float(value)
-            if isinstance(value, str | os.PathLike):
-                return named.canonical(value) or str(Path(value).expanduser().absolute())
-            return _IN_MEMORY
-
-        return {
-            "data": source(self.data),
-            "val": source(self.val),
-            "root": self.root and source(Path(self.root)),
-            "fingerprint": training.fingerprint(),
-            "settings": of_form(asdict(self.settings), self.settings.form),
-            "options": of_form(asdict(self.options), self.settings.form),
-            "callbacks": hooks.describe(self.callbacks),
-        }
-
-
 def _run(
-    request: _Request,
+    request: Request,
     folder: Path | None,
     progress: bool,
     distributed: bool | None,
@@ -182,21 +145,19 @@ def _run(
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
         with job.leader_first(any(map(named.canonical, (request.data, request.val)))):
-            training, held_out = _open_splits(request)
+            training, held_out = open_splits(request)
         if earlier and (found := training.fingerprint()) != earlier.get("fingerprint"):
             raise ValueError(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {found}"
             )
-        if request.recipe is not None:  # now it can see the data
-            settings, options = make_settings(
-                recipes.complete(request.given, request.recipe, training)
-            )
+        request = request.seeing(training)
+        settings, options = request.settings, request.options
         if progress and job.leads:
             print(*summary.headlines(training, held_out), sep="\n", file=sys.stderr)
         if job.leads and isinstance(training, Indexed):
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
-        net = _make_network(training, settings, options)
+        net = make_network(training, settings, options)
         steps = training.steps(settings.batch_size)
         total_steps = options.total_steps or settings.epochs * steps
         warmup_steps = options.warmup_steps or round(settings.warmup * total_steps)
@@ -223,52 +184,3 @@ def _run(
                 loop.restore(folder / storage.CHECKPOINT)
             accuracy = loop.run()
     return Run(net, loop.place.history, accuracy, trainer.backend)
-
-
-def _open_splits(request: _Request) -> tuple[Split, Split | None]:
-    """Both with labels that index the training split's names."""
-    settings, val = request.settings, request.val
-    training, held_out = open_data(
-        request.data, request.root, size=settings.image_size, **settings.reading
-    )
-    if len(present := training.labels.unique()) < 2:
-        name = training.names[int(present)]
-        raise ValueError(f"the training data has only one class ({name!r}); at least 2 are needed")
-    training.relabel(choose_classes(training.names, settings.num_classes))
-    if isinstance(val, numbers.Real):
-        if not isinstance(training, Indexed):
-            raise TypeError(
-                "a share cannot be held out of a Dataset or DataLoader: give val its own"
-            )
-        training, held_out = training.hold_out(float(val))
-    elif val is not None:
-        main, test = open_data(val, request.root, training.input_shape, **settings.reading)
-        held_out = test or main
-    if held_out is not None:
-        held_out.relabel(training.names, "validation labels")
-    review.warn_before_training(training, held_out)
-    return training, held_out
-
-
-def _make_network(training: Split, settings: Settings, options: Options) -> Network:
-    if settings.crop >= min(training.input_shape[1:]):
-        raise ValueError(
-            f"crop={settings.crop} would move {training.input_shape} images out of view"
-        )
-    decode = settings.decode_layers
-    net = Network(
-        training.input_shape,
-        len(training.names),
-        settings.layers,
-        form=settings.form,
-        cells=settings.cells,
-        block_size=settings.block_size,
-        decode_layers=None if isinstance(decode, str) else decode,
-        class_names=training.names,
-        head=options.rule == "bp",
-        shortcuts=options.projects if settings.shortcuts is None else settings.shortcuts,
-        mirror=settings.mirror,
-        seed=options.seed,
-    )
-    net.unit_range, net.binary = training.unit_range, training.binary
-    return net

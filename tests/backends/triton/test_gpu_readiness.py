@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import re
 from unittest import mock
 
@@ -11,11 +12,13 @@ import torch
 pytest.importorskip("triton")
 import dfkernels
 from bench import gpu_compile, traffic
-from bench.machine_code import Specialised, inspect
-from bench.recording import TARGETS, record
+from bench.recording import record
 from bench.workloads import WORKLOADS, Workload
+from dfkernels import backends
 from dfkernels.backends import Backend, BackendUnavailableError
-from dfkernels.backends.triton import launch, update
+from dfkernels.backends.triton import compiler, launch, machine_code, targets, update
+from dfkernels.backends.triton.machine_code import Specialised, inspect
+from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import FusedEngine
 
@@ -28,7 +31,7 @@ A100 = TARGETS["sm_80"]
 def compiled():
     launches = record(WORKLOADS["small"], A100, "bf16")
     chosen = next(each for each in launches if each.name == "feedback")
-    return chosen, Specialised(chosen, A100).compile()
+    return chosen, Specialised(chosen).compile()
 
 
 def test_the_hand_over_compiles_to_an_acquire_release_between_barriers(compiled):
@@ -42,10 +45,10 @@ def test_the_hand_over_compiles_to_an_acquire_release_between_barriers(compiled)
 
 
 def test_the_report_notices_each_kind_of_miss(compiled):
-    job, report = gpu_compile.Job("", compiled[0], A100, "bf16", True), inspect(compiled[1])
+    job, report = gpu_compile.Job("", compiled[0], A100, "bf16", True), inspect(compiled[1], A100)
     assert (report.matrix, report.load_bits, report.pipelined) == ("mma.sync", 128, True)
     assert not gpu_compile.misses(job, report)
-    for change in ({"shared": 1 << 20}, {"matrix": ""}, {"spilled": 8}):
+    for change in ({"shared": 1 << 20}, {"matrix": ""}, {"spilled": 8}, {"hazards": ["one"]}):
         assert len(gpu_compile.misses(job, dataclasses.replace(report, **change))) == 1
 
 
@@ -159,3 +162,50 @@ def test_a_step_takes_a_tenth_of_the_launches_and_a_quarter_of_the_bytes():
     ours, eager = traffic.count_fused(WORKLOADS["small"]), traffic.count_eager(WORKLOADS["small"])
     assert 0 < ours.launches <= eager.launches / 10
     assert 0 < ours.bytes <= eager.bytes / 4
+
+
+def test_triton_s_own_launch_finds_what_was_compiled_without_a_gpu(compiled, monkeypatch):
+    from triton.runtime import driver
+
+    recorded, kernel = compiled
+    stand_in = mock.Mock(get_current_target=lambda: Specialised(recorded).gpu)
+    monkeypatch.setattr(driver, "_active", stand_in)
+    theirs = recorded.kernel.run(grid=(1,), warmup=True, **recorded.arguments, **recorded.options)
+    assert theirs.hash == kernel.hash
+
+
+def test_the_update_s_inner_loop_is_mostly_matrix_work():
+    launches = record(WORKLOADS["paper"], A100, "bf16")
+    chosen = next(each for each in launches if each.name == "update" and each.op.shape.index == 4)
+    report = inspect(Specialised(chosen).compile(), A100)
+    assert 0 < report.loop_instructions <= 12 * report.loop_matrix_instructions
+
+
+def test_a_faulty_assembler_is_kept_from_wgmma(monkeypatch):
+    hopper = TARGETS["sm_90"]
+    monkeypatch.setattr(compiler, "get_ptxas", lambda _: mock.Mock(version="12.9"))
+    uncached = compiler.assembler_is_faulty.__wrapped__
+    for module in (compiler, machine_code):
+        monkeypatch.setattr(module, "assembler_is_faulty", uncached)
+    launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
+    chosen = Specialised([each for each in launches if each.name == "forward"][1])
+    exposed = inspect(chosen.compile(), hopper)
+    assert exposed.matrix == "wgmma"
+    assert "from registers" in exposed.hazards[0]
+    with compiler.safe_compiler(hopper):
+        guarded = inspect(chosen.compile(), hopper)
+    assert (guarded.matrix, guarded.hazards) == ("mma.sync", [])
+    assert "DISABLE_MMA_V3" not in os.environ
+
+
+def test_the_doctor_survives_a_driver_that_does_not_load(monkeypatch):
+    from dfkernels.cli import doctor
+
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_name", mock.Mock(side_effect=RuntimeError("gone")))
+    monkeypatch.setattr(backends, "training_device", lambda *_: torch.device("cuda", 0))
+    monkeypatch.setattr(targets, "target_of", mock.Mock(side_effect=AssertionError("no libcuda")))
+    monkeypatch.setattr(selfcheck, "measure", mock.Mock(side_effect=AssertionError("no libcuda")))
+    report = doctor.examine()
+    assert re.match(r"none: Triton cannot load the driver.*no libcuda", report["backend"])
+    assert not report["ok"]

@@ -5,6 +5,7 @@ import torch
 
 import dfkernels
 from dfkernels import backends
+from dfkernels.data import splits
 from dfkernels.engines import selfcheck
 
 from ...cases import Case, assert_close, outcome, same_bits, well_posed
@@ -34,21 +35,27 @@ def test_a_large_step_repeats_bit_for_bit():
     assert same_bits(outcome(case, *case.draw(), "triton"), outcome(case, *case.draw(), "triton"))
 
 
-def test_a_step_does_not_synchronise():
-    _, trainer, images, labels = on_gpu(Case())
-    trainer.step(images, labels)
-    torch.cuda.set_sync_debug_mode("error")
+@pytest.mark.parametrize("resident", [True, False])
+@pytest.mark.parametrize("recipe", [None, "fast"])
+def test_a_warm_step_of_train_does_not_synchronise(recipe, resident, monkeypatch):
+    class Watch(dfkernels.callbacks.Callback):
+        def on_step(self, step, result):
+            torch.cuda.set_sync_debug_mode("error" if 3 <= step < 20 else "default")
+
+    monkeypatch.setattr(splits, "has_room", lambda *_: resident)
     try:
-        result = trainer.step(images, labels)
+        run = dfkernels.train(recipe=recipe, epochs=1, batch_size=64, crop=2, callbacks=[Watch()])
     finally:
         torch.cuda.set_sync_debug_mode("default")
-    assert result.loss.isfinite().all()
+    assert run.accuracy > 0.5
 
 
 def test_a_captured_step_equals_a_launched_one():
-    launched, trainer, images, labels = on_gpu(Case())
+    launched, trainer, images, labels = on_gpu(Case(more=(("cuda_graph", False),)))
+    by_itself, capturing, *_ = on_gpu(Case())
     for _ in range(3):
-        trainer.step(images, labels)
+        trainer.step(images, labels), capturing.step(images.cpu(), labels.cpu())
+    assert same_bits(by_itself.state_dict(), launched.state_dict())
     replayed, trainer, images, labels = on_gpu(Case())
     trainer.step(images, labels)  # compiles, tunes and allocates
     graph = torch.cuda.CUDAGraph()

@@ -5,9 +5,11 @@ import torch
 
 pytest.importorskip("triton")
 import dfkernels
-from bench.recording import TARGETS, record
+from bench.recording import record
 from bench.workloads import Workload
-from dfkernels.backends.triton.targets import check_precision
+from dfkernels.backends import Backend, select, training_device
+from dfkernels.backends.triton.targets import INTERPRETER, TARGETS, choose_precision
+from dfkernels.engines import selfcheck
 
 from ...cases import Case, assert_close, errors
 
@@ -54,19 +56,32 @@ def test_fp16_prediction():
     assert_close({"g": found}, {"g": net.goodness(images, backend="reference")}, 2e-3)
 
 
-def test_the_interpreter_refuses_bf16(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    net, images, *_ = Case().draw()
-    with pytest.raises(ValueError, match="interpreter cannot compute in precision='bf16'"):
-        dfkernels.Trainer(net, backend="triton", precision="bf16")
-    with pytest.raises(ValueError, match="interpreter cannot compute in precision='bf16'"):
-        net.predict(images, backend="triton", precision="bf16")
+@pytest.mark.parametrize("options", [{"window": 3}, {"rule": "df-r", "feedback": "sign"}])
+def test_bf16_is_as_close_as_its_eight_bits_allow(options):
+    net, *data = smooth_problem(Case(layers="5,6,7", negatives=1))
+    expected = gradients(net, *data, backend="reference", reg=0.5, **options)
+    found = gradients(net, *data, backend="triton", precision="bf16", reg=0.5, **options)
+    assert_close(found, expected, 8e-2)  # eight times float16's
+    assert max(errors(found, expected).values()) > 1e-3
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_bf16_passes_the_self_check(form):
+    backend, device = Backend("triton", "", "bf16"), training_device("triton", torch.device("cpu"))
+    assert selfcheck.why_wrong(backend, selfcheck.measure(backend, device, form)) is None
+
+
+def test_auto_takes_bf16_where_it_has_matrix_units():
+    chosen = {arch: choose_precision("auto", target) for arch, target in TARGETS.items()}
+    assert chosen == dict.fromkeys(TARGETS, "bf16") | {"sm_75": "fp32"}
+    assert choose_precision("auto", INTERPRETER) == "fp32"
+    assert select("cpu", "auto", torch.device("cpu")).precision == "fp32"
 
 
 @pytest.mark.parametrize("precision", ["bf16", "tf32"])
 def test_turing_refuses_what_it_lacks(precision):
     with pytest.raises(ValueError, match=r"sm_75.*choose from fp32, fp16"):
-        check_precision(precision, TARGETS["sm_75"])
+        choose_precision(precision, TARGETS["sm_75"])
 
 
 @pytest.mark.parametrize(("precision", "dot"), [("fp32", "ieee"), ("tf32", "tf32")])

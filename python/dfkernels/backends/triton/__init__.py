@@ -1,15 +1,14 @@
 """The ``triton`` back end: one file for each kernel and its launcher."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, Final
 
 from torch import Tensor
 
 from ...method.architecture import LayerShape
 from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
-from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, tiles, update
-from .autotune import Tuned
+from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, update
+from .autotune import Tuned, worth_tuning
 from .targets import DTYPES, Target, target_of
 
 # A chunk's activations. Fixed rather than a share of free memory, so that runs repeat; large
@@ -26,7 +25,9 @@ class TritonKernels:
         precision: str,
         target: Target | None = None,
         runner: Callable[[launch.KernelLaunch], None] = launch.run,
+        steps: int = 0,  # how many the run will take, if that is known
     ) -> None:
+        self.tune = worth_tuning(shapes, steps)
         device = weights[0].device
         self.dtype = DTYPES[precision]
         self.builder = launch.Builder(
@@ -74,9 +75,7 @@ class TritonKernels:
     def _tuned(
         self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor
     ) -> Launch:
-        builder = self.builder
-        choices = tiles.candidates(launcher.__name__, builder.target, builder.precision)
-        return Tuned(partial(launcher, op, builder, **more), choices, in_place, builder.target)
+        return Tuned(launcher, op, self.builder, in_place, self.tune, **more)
 
 
 def _check_offsets(op: Forward) -> None:

@@ -22,7 +22,20 @@ from .loss import anchored_loss, report_fault
 BLOCK_FEATURES: Final = 256
 
 
-@triton.jit(do_not_specialize=["fault_code"])
+# Sizes are run-time arguments here, so that all layers share these kernels.
+@triton.jit(
+    do_not_specialize=[
+        "fault_code",
+        "height",
+        "width",
+        "down",
+        "across",
+        "segments",
+        "real_channels",
+        "classes",
+    ],
+    do_not_specialize_on_alignment=["goodness", "loss"],
+)
 def score_kernel(
     parts: Block,  # (images, cells, segments, C_out)
     anchors: Block,
@@ -36,88 +49,87 @@ def score_kernel(
     fault: Block,
     fault_code: Block,
     objective: Block,
-    cells: Block,
-    REAL_CHANNELS: tl.constexpr,
-    CHANNELS: tl.constexpr,
-    STRIDE: tl.constexpr,  # of the energy
-    CLASSES: tl.constexpr,
+    height: Block,  # these five as in `CellArgs`
+    width: Block,
+    down: Block,
+    across: Block,
+    segments: Block,
+    real_channels: Block,
+    channels: Block,
+    stride: Block,  # of the energy
+    classes: Block,
+    scale: Block,
     BLOCK_CLASSES: tl.constexpr,  # holds them all
     BLOCK: tl.constexpr,
 ) -> None:
     """A program takes one image. Its stages pass their results through memory, at barriers."""
-    GRID: tl.constexpr = cells.down * cells.across
-    FEATURES: tl.constexpr = REAL_CHANNELS * GRID
+    grid = down * across
+    features = real_channels * grid
     image = tl.program_id(0).to(tl.int64)
-    energy += image * STRIDE
-    goodness += image * CLASSES
+    energy += image * stride
+    goodness += image * classes
 
-    for start in range(0, GRID * CHANNELS, BLOCK):
-        cell, channel = (
-            (start + tl.arange(0, BLOCK)) // CHANNELS,
-            (start + tl.arange(0, BLOCK)) % CHANNELS,
-        )
-        real = (cell < GRID) & (channel < REAL_CHANNELS)
-        pointers = parts + (image * GRID + cell) * (cells.segments * CHANNELS) + channel
+    for start in range(0, grid * channels, BLOCK):
+        place = start + tl.arange(0, BLOCK)
+        cell, channel = place // channels, place % channels
+        real = (cell < grid) & (channel < real_channels)
+        pointers = parts + (image * grid + cell) * (segments * channels) + channel
         squares = tl.zeros((BLOCK,), tl.float32)
-        for segment in range(cells.segments):
-            squares += tl.load(pointers + segment * CHANNELS, mask=real, other=0.0)
-        _top, lines, _left, columns = cell_extent(cell, cells)
-        tl.store(energy + channel * GRID + cell, squares / (lines * columns), mask=real)
+        for segment in range(segments):
+            squares += tl.load(pointers + segment * channels, mask=real, other=0.0)
+        _top, lines, _left, columns = cell_extent(cell, height, width, down, across)
+        tl.store(energy + channel * grid + cell, squares / (lines * columns), mask=real)
     tl.debug_barrier()
 
-    for first in range(0, CLASSES, 16):
+    for first in range(0, classes, 16):
         k = first + tl.arange(0, 16)
         products = tl.zeros((16, BLOCK), tl.float32)
-        for start in range(0, FEATURES, BLOCK):
+        for start in range(0, features, BLOCK):
             f = start + tl.arange(0, BLOCK)
-            mine = load_partial(energy + f, f < FEATURES)
-            products += load_anchors(anchors, k, f, CLASSES, FEATURES) * mine[None, :]
-        offset = tl.load(offsets + k, mask=k < CLASSES, other=0.0)
-        tl.store(goodness + k, tl.sum(products, axis=1) * FEATURES**-0.5 + offset, mask=k < CLASSES)
+            mine = load_partial(energy + f, f < features)
+            products += load_anchors(anchors, k, f, classes, features) * mine[None, :]
+        offset = tl.load(offsets + k, mask=k < classes, other=0.0)
+        tl.store(goodness + k, tl.sum(products, axis=1) * scale + offset, mask=k < classes)
 
     if loss is not None:
         tl.debug_barrier()
-        slopes += image * CLASSES
+        slopes += image * classes
         every = tl.arange(0, BLOCK_CLASSES)
-        g = load_partial(goodness + every, every < CLASSES)
-        value, slope = anchored_loss(objective, g, tl.load(labels + image), CLASSES)
+        g = load_partial(goodness + every, every < classes)
+        value, slope = anchored_loss(objective, g, tl.load(labels + image), classes)
         tl.store(loss + image, value)
-        tl.store(slopes + every, slope, mask=every < CLASSES)
+        tl.store(slopes + every, slope, mask=every < classes)
         if not tl.sum(tl.abs(g), axis=0) < float("inf"):
             report_fault(fault, fault_code)
         tl.debug_barrier()
 
-        for start in range(0, CHANNELS * GRID, BLOCK):  # padding channels get zeros
+        for start in range(0, channels * grid, BLOCK):  # padding channels get zeros
             f = start + tl.arange(0, BLOCK)
             products = tl.zeros((16, BLOCK), tl.float32)
-            for first in range(0, CLASSES, 16):
+            for first in range(0, classes, 16):
                 k = first + tl.arange(0, 16)
-                some = load_partial(slopes + k, k < CLASSES)
-                products += load_anchors(anchors, k, f, CLASSES, FEATURES) * some[:, None]
-            _top, lines, _left, columns = cell_extent(f % GRID, cells)
-            pulls = (
-                tl.sum(products, axis=0) * (cells.height * cells.width / GRID) / (lines * columns)
-            )
-            place = (image * GRID + f % GRID) * CHANNELS + f // GRID
-            tl.store(pull + place, pulls, mask=f < CHANNELS * GRID)
+                some = load_partial(slopes + k, k < classes)
+                products += load_anchors(anchors, k, f, classes, features) * some[:, None]
+            _top, lines, _left, columns = cell_extent(f % grid, height, width, down, across)
+            pulls = tl.sum(products, axis=0) * (height * width / grid) / (lines * columns)
+            where = (image * grid + f % grid) * channels + f // grid
+            tl.store(pull + where, pulls, mask=f < channels * grid)
 
 
 @triton.jit
-def load_anchors(
-    anchors: Block, k: Block, f: Block, CLASSES: tl.constexpr, FEATURES: tl.constexpr
-) -> Block:
-    pointers = (anchors + k.to(tl.int64) * FEATURES)[:, None] + f[None, :]
-    return tl.load(pointers, mask=(k < CLASSES)[:, None] & (f < FEATURES)[None, :], other=0.0)
+def load_anchors(anchors: Block, k: Block, f: Block, classes: Block, features: Block) -> Block:
+    pointers = (anchors + k.to(tl.int64) * features)[:, None] + f[None, :]
+    return tl.load(pointers, mask=(k < classes)[:, None] & (f < features)[None, :], other=0.0)
 
 
 def energy_parts(op: Forward, builder: Builder) -> Tensor:
     """What the forward kernel leaves for the score kernel."""
-    count = op.chunk.images * segments_in_row(cell_args(op.shape)) * op.shape.out_padded
-    return builder.scratch("energies", count)
+    each = segments_in_row(cell_args(op.shape)) * op.shape.out_padded
+    return builder.scratch("energies", op.chunk.images * each).view(-1, each)
 
 
 def score(op: Forward, parts: Tensor, builder: Builder) -> KernelLaunch:
-    shape, anchoring = op.shape, op.anchoring
+    shape, anchoring, cells = op.shape, op.anchoring, cell_args(op.shape)
     return builder.launch(
         score_kernel,
         op,
@@ -135,17 +147,22 @@ def score(op: Forward, parts: Tensor, builder: Builder) -> KernelLaunch:
         fault=op.fault,
         fault_code=op.fault_code,
         objective=objective_args(op.objective),
-        cells=cell_args(shape),
-        REAL_CHANNELS=shape.out_channels,
-        CHANNELS=shape.out_padded,
-        STRIDE=shape.features_padded,
-        CLASSES=anchoring.classes,
-        BLOCK_CLASSES=triton.next_power_of_2(anchoring.classes),
+        height=shape.out_height,
+        width=shape.out_width,
+        down=shape.grid[0],
+        across=shape.grid[1],
+        segments=cells.segments.value,
+        real_channels=shape.out_channels,
+        channels=shape.out_padded,
+        stride=shape.features_padded,
+        classes=anchoring.classes,
+        scale=shape.features**-0.5,
+        BLOCK_CLASSES=max(16, triton.next_power_of_2(anchoring.classes)),
         BLOCK=BLOCK_FEATURES,
     )
 
 
-@triton.jit(do_not_specialize=["images", "batch", "accumulate", "apply"])
+@triton.jit(do_not_specialize=["images", "batch", "accumulate", "apply", "features", "classes"])
 def anchors_kernel(
     energy: Block,
     slopes: Block,
@@ -156,40 +173,48 @@ def anchors_kernel(
     batch: Block,
     accumulate: Block,
     apply: Block,
-    FEATURES: tl.constexpr,
-    STRIDE: tl.constexpr,
-    CLASSES: tl.constexpr,
+    features: Block,
+    stride: Block,
+    classes: Block,
+    scale: Block,
     BLOCK: tl.constexpr,
 ) -> None:
     if tl.load(fault) != 0:
         return
-    COLUMNS: tl.constexpr = (FEATURES + BLOCK - 1) // BLOCK
-    k = tl.program_id(0) // COLUMNS * 16 + tl.arange(0, 16)
-    f = tl.program_id(0) % COLUMNS * BLOCK + tl.arange(0, BLOCK)
+    columns = tl.cdiv(features, BLOCK)
+    k = tl.program_id(0) // columns * 16 + tl.arange(0, 16)
+    f = tl.program_id(0) % columns * BLOCK + tl.arange(0, BLOCK)
     gradient = tl.zeros((16, BLOCK), tl.float32)
     of_offsets = tl.zeros((16, 16), tl.float32)
     for start in range(0, images, 16):
         image = (start + tl.arange(0, 16)).to(tl.int64)
-        mask = (k < CLASSES)[:, None] & (image < images)[None, :]
-        left = tl.load(slopes + k[:, None] + image[None, :] * CLASSES, mask=mask, other=0.0)
-        mask = (image < images)[:, None] & (f < FEATURES)[None, :]
-        right = tl.load(energy + image[:, None] * STRIDE + f[None, :], mask=mask, other=0.0)
+        mask = (k < classes)[:, None] & (image < images)[None, :]
+        left = tl.load(slopes + k[:, None] + image[None, :] * classes, mask=mask, other=0.0)
+        mask = (image < images)[:, None] & (f < features)[None, :]
+        right = tl.load(energy + image[:, None] * stride + f[None, :], mask=mask, other=0.0)
         gradient = tl.dot(left, right, gradient, input_precision="ieee")
         of_offsets += left
-    index = k.to(tl.int64)[:, None] * FEATURES + f[None, :]
-    mask = (k < CLASSES)[:, None] & (f < FEATURES)[None, :]
-    gradient *= FEATURES**-0.5
+    index = k.to(tl.int64)[:, None] * features + f[None, :]
+    mask = (k < classes)[:, None] & (f < features)[None, :]
+    gradient *= scale
     take_gradient(
-        gradient / batch, anchors, index, index, CLASSES * FEATURES, mask, accumulate, apply
+        gradient / batch,
+        anchors,
+        index,
+        index,
+        classes.to(tl.int64) * features,
+        mask,
+        accumulate,
+        apply,
     )
-    if tl.program_id(0) % COLUMNS == 0:
+    if tl.program_id(0) % columns == 0:
         total = tl.sum(of_offsets, axis=1) / batch
-        take_gradient(total, offsets, k, k, CLASSES, k < CLASSES, accumulate, apply)
+        take_gradient(total, offsets, k, k, classes, k < classes, accumulate, apply)
 
 
 def update_anchors(op: Update, builder: Builder) -> KernelLaunch:
     shape, anchoring = op.shape, op.anchoring
-    block = builder.block_for(BLOCK_FEATURES // 4, shape.features)
+    block = BLOCK_FEATURES // 4
     return builder.launch(
         anchors_kernel,
         op,
@@ -204,8 +229,9 @@ def update_anchors(op: Update, builder: Builder) -> KernelLaunch:
         batch=op.batch,
         accumulate=int(op.accumulate),
         apply=int(op.apply),
-        FEATURES=shape.features,
-        STRIDE=shape.features_padded,
-        CLASSES=anchoring.classes,
+        features=shape.features,
+        stride=shape.features_padded,
+        classes=anchoring.classes,
+        scale=shape.features**-0.5,
         BLOCK=block,
     )

@@ -1,16 +1,19 @@
 """Chooses a launch's tile on first use, and remembers the choice on disk.
 
+A short run takes the first tile that passes its trial, and a long one the fastest of those that do.
 The tile decides the order of sums, so it is the stored choice that lets a later run on the same
-GPU repeat bit for bit. ``DFKERNELS_AUTOTUNE=0`` always takes the default tile instead.
+GPU repeat bit for bit.
 """
 
 import functools
 import hashlib
+import logging
 import math
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import torch
 import triton
@@ -18,12 +21,26 @@ from torch import Tensor
 from triton.runtime.errors import OutOfResources
 
 from ...files import write_atomically
-from .launch import KernelLaunch
-from .targets import Target
+from ...method.architecture import LayerShape
+from ..operands import BackendUnavailableError
+from . import tiles
+from .launch import Builder, KernelLaunch
+from .targets import INTERPRETER
 from .tiles import Tile
+from .trial import Operation, Trial
 
-# Arguments that have no bearing on the best tile.
-_NO_BEARING = {"accumulate", "apply", "batch", "bias", "fault_code", "objective", "weight"}
+# A run's arithmetic, at a typical batch. Tuning compiles for minutes to gain a fraction of the
+# time, so the run should be a large GPU's for a quarter of an hour.
+WORTH_TUNING: Final = 5e16
+
+_log = logging.getLogger("dfkernels")
+
+
+def worth_tuning(shapes: Sequence[LayerShape], steps: int) -> bool:
+    """Unless ``DFKERNELS_AUTOTUNE`` is 0 or 1."""
+    products = sum(9 * s.in_channels * s.out_channels * s.height * s.width for s in shapes)
+    long = steps * 256 * 6 * products >= WORTH_TUNING
+    return {"0": False, "1": True}.get(os.environ.get("DFKERNELS_AUTOTUNE", ""), long)
 
 
 def time_launch(launch: KernelLaunch) -> float:
@@ -36,13 +53,18 @@ class Tuned:
 
     def __init__(
         self,
-        build: Callable[[Tile], KernelLaunch],
-        tiles: Sequence[Tile],
+        launcher: Callable[..., KernelLaunch],
+        op: Operation,
+        builder: Builder,
         in_place: Sequence[Tensor | None],
-        target: Target,
+        tune: bool,
+        **more: Tensor,
     ) -> None:
-        self.build, self.tiles, self.target = build, tiles, target
+        self.build = functools.partial(launcher, op, builder, **more)
+        self.trial = functools.partial(Trial, launcher, op, builder, **more)
+        self.tiles = tiles.candidates(launcher.__name__, builder.target, builder.precision)
         self.in_place = [tensor.detach() for tensor in in_place if tensor is not None]
+        self.title, self.tune = f"the {launcher.__name__} kernel of layer {op.shape.index}", tune
         self.chosen: KernelLaunch | None = None
 
     def __call__(self) -> None:
@@ -52,16 +74,40 @@ class Tuned:
 
     def _choose(self) -> KernelLaunch:
         default = self.build(self.tiles[0])
-        if len(self.tiles) == 1 or os.environ.get("DFKERNELS_AUTOTUNE") == "0":
+        if default.device.type == "meta" or (default.target == INTERPRETER and not self.tiles[1:]):
             return default
         path = _cache_folder() / self._key(default)
-        by_name = {repr(tile): tile for tile in self.tiles}
+        by_name = {repr(tile): tile for tile in (*self.tiles, tiles.LAST_RESORT)}
         try:
             return self.build(by_name[path.read_text(encoding="utf-8")])
-        except (OSError, KeyError, UnicodeDecodeError):  # not tuned yet, or a damaged entry
-            best = min(self.tiles, key=self._time)
-        write_atomically(path, repr(best).encode())  # other ranks may be tuning the same launch
+        except (OSError, KeyError, UnicodeDecodeError):  # not chosen yet, or a damaged entry
+            pass
+        work = "compiling, checking and tuning" if self.tune else "compiling and checking"
+        _log.warning("dfkernels: %s %s, once for this GPU", work, self.title)
+        sound = self._sound_tiles()
+        best = min(sound, key=self._time) if self.tune else next(sound)
+        write_atomically(path, repr(best).encode())  # other ranks may be at the same launch
         return self.build(best)
+
+    def _sound_tiles(self) -> Iterator[Tile]:
+        trial, found = self.trial(), False
+        for tile in (*self.tiles, tiles.LAST_RESORT):
+            if found and tile is tiles.LAST_RESORT:
+                return
+            try:
+                reason = trial.why_wrong(tile)
+            except OutOfResources:
+                continue
+            if reason:
+                warnings.warn(f"dropping {tile} of {self.title}: {reason}", stacklevel=2)
+            else:
+                found = True
+                yield tile
+        if not found:
+            raise BackendUnavailableError(
+                f"no tile of {self.title} computes correctly here. Run 'dfkernels doctor' and "
+                "report its output; backend='reference' works meanwhile"
+            )
 
     def _time(self, tile: Tile) -> float:
         """Times a tile and puts everything back, so that the step is applied exactly once."""
@@ -77,26 +123,32 @@ class Tuned:
             launch.arguments["counters"].zero_()
 
     def _key(self, launch: KernelLaunch) -> str:
+        """All that the compiled code depends on, and so no batch size."""
+
         def describe(value: Any) -> Any:
             if isinstance(value, Tensor):
-                return value.dtype, tuple(value.shape)
+                return value.dtype
             if isinstance(value, tuple):
                 return [describe(item) for item in value]
+            if isinstance(value, int):
+                return value == 1, value % 16 == 0
             return None if isinstance(value, float) else value
 
         arguments = {
-            name: describe(value)
+            name: value if name.isupper() else describe(value)
             for name, value in launch.arguments.items()
-            if name not in _NO_BEARING
+            if name.isupper() or not isinstance(value, int)
         }
-        text = repr((triton.__version__, _source_digest(), self.target, launch.name, arguments))
+        text = repr((_toolchain(), launch.target, launch.name, arguments, self.tune))
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 @functools.cache
-def _source_digest() -> str:
+def _toolchain() -> tuple[str, ...]:
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    assemblers = (value for name, value in sorted(os.environ.items()) if "TRITON_PTXAS" in name)
+    return triton.__version__, digest, *assemblers
 
 
 def _cache_folder() -> Path:

@@ -40,29 +40,31 @@ def segments_in_row(cells: CellArgs) -> int:
 
 
 @triton.jit
-def cell_extent(cell: Block, cells: Block) -> Block:
+def cell_extent(cell: Block, height: Block, width: Block, down: Block, across: Block) -> Block:
     """A cell's first line, how many it has, its first column, and how many."""
-    above = cell // cells.across * cells.height + (cells.down - 1)
-    before = cell % cells.across * cells.width + (cells.across - 1)
-    top, left = above // cells.down, before // cells.across
-    bottom, right = (above + cells.height) // cells.down, (before + cells.width) // cells.across
+    above = cell // across * height + (down - 1)
+    before = cell % across * width + (across - 1)
+    top, left = above // down, before // across
+    bottom, right = (above + height) // down, (before + width) // across
     return top, bottom - top, left, right - left
 
 
 @triton.jit
-def locate(position: Block, first: Block, count: Block, ROWS: tl.constexpr, cells: Block) -> Block:
+def locate(position: Block, first: Block, count: Block, rows: Block, cells: Block) -> Block:
     """For positions (row, image, cell, pixel) of a group: the chunk's row, the pixel's place in
     the row, and which of them exist."""
     CELL_SPAN: tl.constexpr = cells.segments * cells.segment
     SPAN: tl.constexpr = cells.down * cells.across * CELL_SPAN
     unit = position // SPAN
     pixel = position % CELL_SPAN
-    valid = unit < count * ROWS
+    valid = unit < count * rows
     if cells.down * cells.across == 1:
         valid &= pixel < cells.height * cells.width
     else:
         WIDEST: tl.constexpr = (cells.width + cells.across - 1) // cells.across
-        top, lines, left, columns = cell_extent(position % SPAN // CELL_SPAN, cells)
+        top, lines, left, columns = cell_extent(
+            position % SPAN // CELL_SPAN, cells.height, cells.width, cells.down, cells.across
+        )
         valid &= (pixel // WIDEST < lines) & (pixel % WIDEST < columns)
         pixel = (top + pixel // WIDEST) * cells.width + left + pixel % WIDEST
-    return (first + unit % count) * ROWS + unit // count, pixel, valid
+    return (first + unit % count) * rows + unit // count, pixel, valid

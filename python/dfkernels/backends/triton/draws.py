@@ -28,13 +28,13 @@ def draw_noise(key: Block, step: Block, position: Block) -> Block:
 
 @triton.jit
 def draw_wrong_labels(
-    stream: Block, true: Block, classes: Block, ROWS: tl.constexpr, BLOCK_ROWS: tl.constexpr
+    stream: Block, true: Block, classes: Block, rows: Block, BLOCK_ROWS: tl.constexpr
 ) -> Block:
     """In columns 1 to N of an (images, BLOCK_ROWS) block."""
     row = tl.arange(0, BLOCK_ROWS)[None, :]
     chosen = tl.full((stream.shape[0], BLOCK_ROWS), -1, tl.int32)
-    for k in range(ROWS - 1):
-        last = classes - ROWS + k
+    for k in range(rows - 1):
+        last = classes - rows + k
         candidate = (mix(stream + k) % (last + 1).to(tl.uint32)).to(tl.int32)
         taken = tl.max((chosen == candidate[:, None]).to(tl.int32), axis=1) > 0
         chosen = tl.where(row == k + 1, tl.where(taken, last, candidate)[:, None], chosen)

@@ -6,6 +6,8 @@ Writes   the embedding and its optimiser state
 A program gathers one label's rows in a fixed order; scattering with atomics would not repeat.
 """
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -21,9 +23,9 @@ BLOCK_PIXELS = 64
 def embedding_feedback(op: Update, builder: Builder) -> Feedback:
     """Sends the first layer's whole error to the embedding's channel of its input."""
     shape, chunk = op.shape, op.chunk
-    size = chunk.images * op.error.live_rows(chunk) * shape.height * shape.width
+    size = chunk.images, op.error.live_rows(chunk), shape.height, shape.width
     sums = builder.scratch("embedding sums", chunk.groups * 2).view(chunk.groups, 2, 1)
-    message = builder.scratch("embedding message", size)
+    message = builder.scratch("embedding message", math.prod(size)).view(size)
     return Feedback(shape, shape, chunk, op.error, op.input, message, sums, scale=op.scale)
 
 

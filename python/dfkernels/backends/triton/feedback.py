@@ -19,12 +19,15 @@ from ..operands import Feedback
 from .arguments import Block, error_args, input_args
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
-from .loads import group_extent, live_row, load_error, load_input, load_pull, narrow
+from .loads import error_terms, group_extent, live_row, load_error, load_input, load_pull, narrow
 from .pack import sizes_of
 from .tiles import Tile
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "tiles", "size_count"])
+@triton.jit(
+    do_not_specialize=["images", "group_size", "tiles", "size_count"],
+    do_not_specialize_on_alignment=["sizes"],
+)
 def feedback_kernel(
     error: Block,
     target: Block,  # the input to whose normalised form the message belongs
@@ -72,7 +75,8 @@ def feedback_kernel(
     total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
     for step in range(STEPS * (1 if PROJECT else 9)):
         tap = step // STEPS
-        k = (step - tap * STEPS) * BLOCK_K + tl.arange(0, BLOCK_K)
+        first_k = (step - tap * STEPS) * BLOCK_K
+        k = first_k + tl.arange(0, BLOCK_K)
         if PROJECT:
             from_y, from_x = y >> POOLS, x >> POOLS
             pointers = weights + k[:, None] * CHANNELS + channel[None, :]
@@ -83,24 +87,26 @@ def feedback_kernel(
                 + (tap * target.channels + SKIPPED + channel[None, :]) * error.channels
                 + k[:, None]
             )
+        terms = error_terms(error, images, group_size, group, image, slot, row, valid, k)
         left = load_error(
             error,
+            terms,
             images,
-            group_size,
-            group,
             image,
             slot,
             row,
             from_y,
             from_x,
             valid,
-            k,
+            first_k,
+            BLOCK_K,
             UNPOOL,
             PULL_LATER,
         )
         right = tl.load(pointers, mask=real[None, :], other=0.0)
         if sizes is not None:
-            right = tl.where(right > 0, 1.0, tl.where(right < 0, -1.0, 0.0)).to(right.dtype)
+            wide = right.to(tl.float32)
+            right = tl.where(wide > 0, 1.0, tl.where(wide < 0, -1.0, 0.0)).to(right.dtype)
         total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
     if PULL_LATER:
         total *= load_pull(error, images, image, slot, valid)[:, None]
@@ -139,8 +145,10 @@ def feedback_kernel(
 def feedback(op: Feedback, builder: Builder, tile: Tile) -> KernelLaunch:
     shape, target, chunk = op.shape, op.target, op.chunk
     channels = op.sums.shape[-1]
-    span = op.error.live_rows(chunk) * target.height * target.width
-    tile = builder.fit(tile, chunk.images * span, channels, shape.out_padded)
+    pixels, typical = target.height * target.width, builder.typical(chunk)
+    span = op.error.live_rows(chunk) * pixels
+    positions = typical.images * op.error.live_rows(typical) * pixels
+    tile = builder.fit(tile, positions, channels, shape.out_padded)
     tile = replace(tile, k=min(tile.k, shape.out_padded & -shape.out_padded))
     tiles = triton.cdiv(min(chunk.group_size, chunk.images) * span, tile.m)
     columns = triton.cdiv(channels, tile.n)

@@ -74,7 +74,10 @@ def finish_statistics(
         tl.store(statistics + 2 * CHANNELS + channel, deviations / count, mask=real)
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "tiles", "moment_tiles", "fault_code"])
+@triton.jit(
+    do_not_specialize=["images", "group_size", "tiles", "moment_tiles", "fault_code"],
+    do_not_specialize_on_alignment=["goodness", "loss", "hardest"],
+)
 def forward_kernel(
     source: Block,
     weights: Block,
@@ -106,7 +109,6 @@ def forward_kernel(
     BLOCK_N: tl.constexpr,
     BLOCK_K: tl.constexpr,
 ) -> None:
-    ROWS: tl.constexpr = source.rows
     WIDTH: tl.constexpr = cells.width
     PIXELS: tl.constexpr = cells.height * WIDTH
     SEGMENT: tl.constexpr = cells.segment
@@ -123,7 +125,9 @@ def forward_kernel(
     real = channel < CHANNELS
 
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, ROWS, cells)
+    row, pixel, valid = locate(
+        tile * BLOCK_P + (lane >> (2 * POOL)), first, count, source.rows, cells
+    )
     y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
     x = (pixel % WIDTH << POOL) + (lane & POOL)
     z = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
@@ -134,7 +138,9 @@ def forward_kernel(
         right = tl.load(weights + k[:, None] * CHANNELS + channel[None, :], mask=mask, other=0.0)
         z = tl.dot(left.to(right.dtype), right, z, input_precision=PRECISION)
 
-    row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, ROWS, cells)
+    row, pixel, valid = locate(
+        tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, source.rows, cells
+    )
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
@@ -152,7 +158,7 @@ def forward_kernel(
     heads = tile * (BLOCK_P // SEGMENT) + tl.arange(0, BLOCK_P // SEGMENT)
     if squares is not None:
         by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
-        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, ROWS, cells)
+        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, source.rows, cells)
         part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
         tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
     if energies is not None:
@@ -164,7 +170,7 @@ def forward_kernel(
     if statistics is not None:
         moments += group.to(tl.int64) * moment_tiles * (3 * CHANNELS)
         if tile < moment_tiles:
-            counted = (valid & (row % ROWS < source.statistics_rows))[:, None]
+            counted = (valid & (row % source.rows < source.statistics_rows))[:, None]
             n = tl.sum(counted.to(tl.float32), axis=0)
             mean = tl.sum(tl.where(counted, out, 0.0), axis=0) / tl.maximum(n, 1.0)
             gaps = tl.where(counted, out - mean[None, :], 0.0)
@@ -176,16 +182,22 @@ def forward_kernel(
     if arrives_last(counters + group, tiles * COLUMNS):
         if squares is not None:
             PARTS: tl.constexpr = SEGMENTS * COLUMNS
-            scores = goodness + first * ROWS
-            parts = squares + first.to(tl.int64) * (ROWS * PARTS)
-            finish_goodness(parts, scores, count * ROWS, PARTS, PIXELS * REAL_CHANNELS)
+            scores = goodness + first * source.rows
+            parts = squares + first.to(tl.int64) * (source.rows * PARTS)
+            finish_goodness(parts, scores, count * source.rows, PARTS, PIXELS * REAL_CHANNELS)
         if statistics is not None:
             table = statistics + group.to(tl.int64) * (3 * CHANNELS)
             finish_statistics(moments, table, moment_tiles, CHANNELS)
         if loss is not None:
             tl.debug_barrier()  # other threads of this program wrote the goodness
             finite = finish_loss(
-                scores, loss + first, hardest + first, pull + 2 * first, count, objective, ROWS
+                scores,
+                loss + first,
+                hardest + first,
+                pull + 2 * first,
+                count,
+                objective,
+                source.rows,
             )
             if not finite:
                 report_fault(fault, fault_code)
@@ -196,7 +208,8 @@ def forward(
 ) -> KernelLaunch:
     shape, chunk = op.shape, op.chunk
     pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
-    positions = chunk.images * chunk.rows * pixels * corners
+    typical = builder.typical(chunk)
+    positions = typical.images * typical.rows * pixels * corners
     tile = builder.fit(tile, positions, shape.out_padded, 9 * shape.in_padded)
     if energies is None:
         cells = cell_args(shape, tile.m // corners)

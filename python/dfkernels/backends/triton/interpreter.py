@@ -3,6 +3,9 @@
 That variable acts on the whole process, and only if it is set before Triton is first imported,
 which PyTorch may already have done. Switching for one launch at a time leaves a user's own kernels,
 and the compiler, alone.
+
+The interpreter holds bfloat16 as integers: it multiplies their bit patterns, and rounds by cutting
+off. Here it is given a GPU's arithmetic for that type.
 """
 
 import dataclasses
@@ -10,14 +13,18 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
+from unittest import mock
 
 import numpy as np
+import torch
 import triton.language as tl
 from triton.runtime import interpreter
 from triton.runtime.jit import JITFunction
 
 _lock = threading.Lock()  # the interpreter patches triton.language while it runs
+_builder = interpreter.interpreter_builder
 
 
 @functools.cache
@@ -29,20 +36,36 @@ def _call_helper(helper: Any, *args: Any, **kwargs: Any) -> Any:
     return _interpreted(helper.fn).rewrite()(*args, **kwargs)
 
 
+def _cast(source: Any, to: Any) -> Any:
+    types = source.dtype.scalar, to.scalar
+    if types == (tl.float32, tl.bfloat16):
+        data = torch.tensor(source.data).bfloat16().view(torch.uint16).numpy()
+    elif types == (tl.bfloat16, tl.float32):
+        data = (source.data.astype(np.uint32) << 16).view(np.float32)
+    else:
+        return type(_builder).cast_impl(_builder, source, to)
+    return interpreter.TensorHandle(data, to.scalar)
+
+
+def _dot(left: Any, right: Any, *more: Any) -> Any:
+    if left.dtype.scalar == tl.bfloat16:
+        left, right = _cast(left, tl.float32), _cast(right, tl.float32)
+    return type(_builder).create_dot(_builder, left, right, *more)
+
+
 def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
-    with _lock, np.errstate(all="ignore"), warnings.catch_warnings():
+    with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "All-NaN")
-        refuse = JITFunction.__call__
-        JITFunction.__call__ = _call_helper
-        patches = interpreter._patch_lang(tl.sum.fn)  # tl.sum and its like call tl.core directly
-        builder = interpreter.interpreter_builder
-        options = builder.options
-        # These checks are discarded outside debug mode, yet take half of the time.
-        builder.options = dataclasses.replace(options, sanitize_overflow=False)
-        try:
-            _interpreted(kernel.fn)[(programs,)](**arguments)
-        finally:
-            builder.options = options
-            patches.restore()
-            JITFunction.__call__ = refuse
+        stack.enter_context(mock.patch.object(JITFunction, "__call__", _call_helper))
+        # tl.sum and its like call tl.core directly.
+        stack.callback(interpreter._patch_lang(tl.sum.fn).restore)
+        changes = {
+            # These checks are discarded outside debug mode, yet take half of the time.
+            "options": dataclasses.replace(_builder.options, sanitize_overflow=False),
+            "cast_impl": _cast,
+            "create_dot": _dot,
+            "get_bf16": lambda value: _cast(_builder.get_fp32(value), tl.bfloat16),
+        }
+        stack.enter_context(mock.patch.dict(vars(_builder), changes))
+        _interpreted(kernel.fn)[(programs,)](**arguments)

@@ -9,11 +9,14 @@ import triton
 from torch import Tensor
 
 from ...method.architecture import LayerShape
+from ..operands import Chunk
+from .compiler import safe_compiler
 from .interpreter import interpret
-from .targets import DTYPES, Target
+from .targets import DTYPES, INTERPRETER, Target
 from .tiles import Tile
 
 SMALLEST: Final = 16  # tl.dot's least extent
+TYPICAL_PROCESSORS: Final = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class KernelLaunch:
     arguments: dict[str, Any]
     device: torch.device
     runner: Callable[["KernelLaunch"], None]
+    target: Target = INTERPRETER
 
     def __call__(self) -> None:
         self.runner(self)
@@ -47,7 +51,8 @@ def run(launch: KernelLaunch) -> None:
     if launch.device.type != "cuda":
         interpret(launch.kernel, launch.programs, launch.arguments)
         return
-    with torch.cuda.device(launch.device):  # Triton launches on the current device, not the data's
+    # Triton launches on the current device, not the data's.
+    with torch.cuda.device(launch.device), safe_compiler(launch.target):
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
 
 
@@ -81,11 +86,19 @@ class Builder:
             self.pools["counters"] = torch.zeros(count, dtype=torch.int32, device=self.device)
         return self.pools["counters"][:count]
 
+    def typical(self, chunk: Chunk) -> Chunk:
+        """What tiles are fitted to. A tile is compiled in, so on a GPU it follows from the layer
+        and the architecture alone: a new batch size needs no new kernel."""
+        if self.target == INTERPRETER:
+            return chunk
+        return Chunk(256, 1, 64, 1) if chunk.rows == 1 else Chunk(64, 10, 16, 1)
+
     def fit(self, tile: Tile, m: int, n: int, k: int, splits: int = 1) -> Tile:
         """Shrinks a tile to a GEMM's size, then further until every processor has a program."""
         sides = [self.block_for(*pair) for pair in ((tile.m, m), (tile.n, n), (tile.k, k))]
         fitted = replace(tile, m=sides[0], n=sides[1], k=sides[2])
-        while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < self.target.processors:
+        wanted = 1 if self.target == INTERPRETER else TYPICAL_PROCESSORS
+        while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < wanted:
             if fitted.m >= fitted.n and fitted.m > 32:
                 fitted = replace(fitted, m=fitted.m // 2)
             elif fitted.n > 32:
@@ -105,4 +118,6 @@ class Builder:
             # tl.dot takes TF32 for float32 unless it is told otherwise.
             precision = "tf32" if self.precision == "tf32" else "ieee"
             arguments.update(PRECISION=precision, BLOCK_M=tile.m, BLOCK_N=tile.n, BLOCK_K=tile.k)
-        return KernelLaunch(kernel, op, programs, tile, arguments, self.device, self.runner)
+        return KernelLaunch(
+            kernel, op, programs, tile, arguments, self.device, self.runner, self.target
+        )

@@ -61,13 +61,21 @@ def load_input(
     statistics = source.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
     mean = tl.load(statistics)
     inverse_std = tl.load(statistics + CHANNELS)
+    padding = (k == 9 * CHANNELS).to(tl.float32)[None, :] if ONES else 0.0
     if values.dtype == tl.float32:
-        normalised = (values - mean[None, :]) * inverse_std[None, :]
-    else:  # one multiply-add; what it loses to cancellation is far below a half's rounding
-        normalised = values.to(tl.float32) * inverse_std[None, :] - (mean * inverse_std)[None, :]
-    return tl.where(
-        inside, normalised, (k == 9 * CHANNELS).to(tl.float32)[None, :] if ONES else 0.0
-    )
+        normalised = tl.where(inside, (values - mean[None, :]) * inverse_std[None, :], padding)
+    else:
+        # One multiply-add: what it loses to cancellation is far below a half's rounding. A choice
+        # made last would be made after halves are packed in pairs, at three times the cost.
+        shift = tl.where(inside, -(mean * inverse_std)[None, :], padding)
+        normalised = values.to(tl.float32) * inverse_std[None, :] + shift
+    return normalised
+
+
+@triton.jit
+def load_hardest(error: Block, term: Block, images: Block, image: Block, valid: Block) -> Block:
+    table = error.hardest + (error.hardest_start - 2)
+    return tl.load(table + term * images + image, mask=valid, other=0)
 
 
 @triton.jit
@@ -76,11 +84,7 @@ def live_row(error: Block, images: Block, image: Block, slot: Block, valid: Bloc
 
     Two slots may be the same row. Each then takes its own term, and the sum is the same.
     """
-    if error.dense:
-        row = slot
-    else:
-        row = tl.load(error.hardest + (slot - 1) * images + image, mask=valid & (slot > 0), other=0)
-    return row
+    return slot if error.dense else load_hardest(error, slot - 1, images, image, valid & (slot > 0))
 
 
 @triton.jit
@@ -90,7 +94,7 @@ def is_live_in(
     if error.pulls_all:
         hardest = slot
     elif error.dense:
-        hardest = tl.load(error.hardest + term * images + image, mask=valid, other=0)
+        hardest = load_hardest(error, term, images, image, valid)
     else:
         hardest = term + 1
     return valid & ((slot == 0) | (slot == hardest))
@@ -103,7 +107,7 @@ def load_pull(error: Block, images: Block, image: Block, slot: Block, valid: Blo
 
 
 @triton.jit
-def load_error(
+def error_terms(
     error: Block,
     images: Block,
     group_size: Block,
@@ -111,14 +115,61 @@ def load_error(
     image: Block,
     slot: Block,
     row: Block,
+    valid: Block,
+    channel: Block,
+) -> Block:
+    """All of the joined error that is the same at every pixel of a row:
+
+        slope (h - centre) + shift + gain messages
+
+    In float32 the centre is the mean, lest a large one cancel. A half's rounding is far above that.
+    """
+    CHANNELS: tl.constexpr = error.channels
+    real = channel < CHANNELS
+    slope = tl.zeros((row.shape[0], channel.shape[0]), tl.float32)
+    if error.own and not error.down:
+        slope += load_pull(error, images, image, slot, valid)[:, None]
+    shift, centre, gain = 0.0, 0.0, 0.0
+    if error.senders > 0:
+        groups = tl.cdiv(images, group_size)
+        plain = tl.zeros(channel.shape, tl.float32)
+        weighted = tl.zeros(channel.shape, tl.float32)
+        for sender in tl.static_range(error.senders):
+            sums = error.sums + (sender * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
+            plain += tl.load(sums, mask=real, other=0.0)
+            weighted += tl.load(sums + CHANNELS, mask=real, other=0.0)
+        statistics = error.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
+        mean = tl.load(statistics, mask=real, other=0.0)[None, :]
+        gain = tl.load(statistics + CHANNELS, mask=real, other=0.0)[None, :]
+        _, count = group_extent(group, images, group_size)
+        n = count.to(tl.float32) * (error.statistics_rows * error.height * error.width)
+        share = tl.where(row < error.statistics_rows, 1.0 / n, 0.0)[:, None]
+        tilt, lift = weighted[None, :] * gain * gain, plain[None, :] * gain
+        if error.h.dtype.element_ty.is_fp32():
+            shift, centre = slope * mean - share * lift, mean
+        else:
+            shift = share * (tilt * mean - lift)
+        slope -= share * tilt
+    return slope, shift, centre, gain
+
+
+@triton.jit
+def load_error(
+    error: Block,
+    terms: Block,
+    images: Block,
+    image: Block,
+    slot: Block,
+    row: Block,
     y: Block,
     x: Block,
     valid: Block,
-    channel: Block,
+    first_channel: Block,
+    BLOCK: tl.constexpr,
     UNPOOL: tl.constexpr,
     PULL_LATER: tl.constexpr,
 ) -> Block:
-    """A block (positions, channels) of the joined error, in float32; zero outside the map.
+    """A block (positions, BLOCK channels) of the joined error, in float32; zero outside the map.
 
         unpool([h > 0] (pull h + inverse_std (messages - (S1 + S2 normalised h) / n)))
 
@@ -134,32 +185,46 @@ def load_error(
         & (y.to(tl.uint32) < error.height << UNPOOL)
         & (x.to(tl.uint32) < error.width << UNPOOL)
     )
+    channel = first_channel + tl.arange(0, BLOCK)
     real = channel < CHANNELS
     mask = inside[:, None] & real[None, :]
     within = ((y >> UNPOOL) * error.width + (x >> UNPOOL)) * CHANNELS
     start = (image * error.rows + row).to(tl.int64) * ROW_SIZE + within
     h = tl.load((error.h + start)[:, None] + channel[None, :], mask=mask, other=0.0)
+    if UNPOOL:
+        # Four choices a word: a load of bytes would give the matrix unit's operands their layout.
+        four = first_channel // 4 + tl.arange(0, BLOCK // 4)
+        words = error.choice.to(tl.pointer_type(tl.int32)) + (image * error.rows + row).to(
+            tl.int64
+        ) * (ROW_SIZE // 4)
+        words += ((y >> 1) * error.width + (x >> 1)) * (CHANNELS // 4)
+        choices = tl.load(
+            words[:, None] + four[None, :],
+            mask=inside[:, None] & (four < CHANNELS // 4)[None, :],
+            other=0,
+        )
+        choices ^= (((y & 1) * 2 + (x & 1)) * 0x01010101)[:, None]
+        taken = (
+            tl.reshape(choices[:, :, None] & (3 << 8 * tl.arange(0, 4))[None, None, :], h.shape)
+            == 0
+        )
     if PULL_LATER:
-        result = h
+        result = tl.where(taken, h, 0.0) if UNPOOL else h
     else:
         h = h.to(tl.float32)
+        slope, shift, centre, gain = terms
+        if error.senders > 0:
+            result = slope * (h - centre if error.h.dtype.element_ty.is_fp32() else h) + shift
+        elif not error.down:
+            result = slope * h
         if error.own and error.down:
-            cell = (y >> UNPOOL) * error.down // error.height * error.across
-            cell += (x >> UNPOOL) * error.across // error.width
-            pulls = (
-                error.pull + (image.to(tl.int64) * (error.down * error.across) + cell) * CHANNELS
-            )
-            result = tl.load(pulls[:, None] + channel[None, :], mask=mask, other=0.0) * h
-        elif error.own:
-            result = load_pull(error, images, image, slot, valid)[:, None] * h
-        else:
-            result = tl.zeros_like(h)
-
-    if error.senders > 0:
-        groups = tl.cdiv(images, group_size)
-        received = tl.zeros_like(h)
-        plain = tl.zeros(channel.shape, tl.float32)
-        weighted = tl.zeros(channel.shape, tl.float32)
+            cell = (y >> UNPOOL).to(tl.uint32) * error.down // error.height * error.across
+            cell += (x >> UNPOOL).to(tl.uint32) * error.across // error.width
+            pulls = error.pull + image.to(tl.int64) * (error.down * error.across * CHANNELS)
+            pulls += tl.minimum(cell, error.down * error.across - 1).to(tl.int32) * CHANNELS
+            anywhere = valid[:, None] & real[None, :]  # h is zero outside the map
+            own = tl.load(pulls[:, None] + channel[None, :], mask=anywhere, other=0.0) * h
+            result = result + own if error.senders > 0 else own
         for sender in tl.static_range(error.senders):
             if error.dense_messages:
                 live = inside
@@ -168,25 +233,13 @@ def load_error(
                 live = inside & is_live_in(error, error.own + sender, images, image, slot, valid)
                 place = (sender * images + image).to(tl.int64) * 2 + tl.minimum(slot, 1)
             message = (error.messages + place * ROW_SIZE + within)[:, None] + channel[None, :]
-            received += tl.load(message, mask=live[:, None] & real[None, :], other=0.0).to(
-                tl.float32
-            )
-            sums = error.sums + (sender * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
-            plain += tl.load(sums, mask=real, other=0.0)
-            weighted += tl.load(sums + CHANNELS, mask=real, other=0.0)
-        statistics = error.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
-        mean = tl.load(statistics, mask=real, other=0.0)
-        inverse_std = tl.load(statistics + CHANNELS, mask=real, other=0.0)
-        _, count = group_extent(group, images, group_size)
-        n = count.to(tl.float32) * (error.statistics_rows * error.height * error.width)
-        share = tl.where(row < error.statistics_rows, 1.0 / n, 0.0)
-        through = plain[None, :] + (h - mean[None, :]) * (weighted * inverse_std)[None, :]
-        received = (received - share[:, None] * through) * inverse_std[None, :]
-        result = tl.where(h > 0, result + received, 0.0)
-
-    if UNPOOL:
-        choice = tl.load((error.choice + start)[:, None] + channel[None, :], mask=mask, other=0)
-        result = tl.where(choice == ((y & 1) * 2 + (x & 1)).to(tl.uint8)[:, None], result, 0.0)
+            received = tl.load(message, mask=live[:, None] & real[None, :], other=0.0)
+            result += gain * received.to(tl.float32)
+        zero = 0.0 * images  # unlike a constant, it keeps the choice ahead of the packing of halves
+        if error.senders > 0:
+            result = tl.where((h > 0) & taken if UNPOOL else h > 0, result, zero)
+        elif UNPOOL:
+            result = tl.where(taken, result, zero)
     return result
 
 

@@ -46,26 +46,26 @@ def finish_loss(
     pull: Block,
     count: Block,
     objective: Block,
-    ROWS: tl.constexpr,
+    rows: Block,
 ) -> Block:
     """The max over N and the loss of ``count`` images. Returns whether all is finite."""
     total = tl.zeros((128,), tl.float32)  # goodness is never negative, so nothing cancels here
     for start in range(0, count, 128):
         image = start + tl.arange(0, 128)
         valid = image < count
-        positive = load_partial(goodness + image * ROWS, valid)
+        positive = load_partial(goodness + image * rows, valid)
         largest = tl.full((128,), -1.0, tl.float32)
         negatives = tl.zeros((128,), tl.float32)
         index = tl.full((128,), 1, tl.int32)
-        for row in range(1, ROWS):
-            g = load_partial(goodness + image * ROWS + row, valid)
+        for row in range(1, rows):
+            g = load_partial(goodness + image * rows + row, valid)
             index = tl.where(g > largest, row, index)
             largest = tl.where(g > largest, g, largest)
             negatives += g
         total += positive + negatives
         if objective.mean:
-            value, up, down = penalise(objective, positive, negatives / (ROWS - 1))
-            down /= ROWS - 1
+            value, up, down = penalise(objective, positive, negatives / (rows - 1))
+            down /= rows - 1
         else:
             value, up, down = penalise(objective, positive, largest)
         tl.store(loss + image, value, mask=valid)
@@ -76,15 +76,15 @@ def finish_loss(
 
 
 @triton.jit
-def anchored_loss(objective: Block, g: Block, label: Block, CLASSES: tl.constexpr) -> Block:
+def anchored_loss(objective: Block, g: Block, label: Block, classes: Block) -> Block:
     """One image's loss and slopes, from a block that holds the goodness of every class."""
     k = tl.arange(0, g.shape[0])
-    real, true = k < CLASSES, k == label
+    real, true = k < classes, k == label
     positive = tl.sum(tl.where(true, g, 0.0), axis=0)
     if objective.kind == "margin":
         wrong = tl.where(real & ~true, g, -float("inf"))
         largest = tl.max(wrong, axis=0)
-        hardest = tl.min(tl.where(wrong == largest, k, CLASSES), axis=0)  # the first of equals
+        hardest = tl.min(tl.where(wrong == largest, k, classes), axis=0)  # the first of equals
         value = tl.maximum(objective.constant + largest - positive, 0.0)
         slope = tl.where(value > 0, 1.0, 0.0)
         slopes = tl.where(k == hardest, slope, tl.where(true, -slope, 0.0))
@@ -92,7 +92,7 @@ def anchored_loss(objective: Block, g: Block, label: Block, CLASSES: tl.constexp
         largest = tl.max(tl.where(real, g, -float("inf")), axis=0)
         weights = tl.where(real, tl.exp(g - largest), 0.0)
         total = tl.sum(weights, axis=0)
-        target = tl.where(true, 1 - objective.constant, 0.0) + objective.constant / CLASSES
+        target = tl.where(true, 1 - objective.constant, 0.0) + objective.constant / classes
         value = tl.log(total) + tl.sum(tl.where(real, target * (largest - g), 0.0), axis=0)
         slopes = weights / total - target
     return value, slopes

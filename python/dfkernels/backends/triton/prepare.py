@@ -27,7 +27,7 @@ def report(fault: Block, code: Block) -> None:
         tl.atomic_min(fault, code, sem="relaxed", scope="gpu")
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "classes", "key", "first_image"])
+@triton.jit(do_not_specialize=["images", "group_size", "classes", "key", "first_image", "draw"])
 def prepare_kernel(
     source: Block,
     step: Block,
@@ -37,7 +37,7 @@ def prepare_kernel(
     classes: Block,
     key: Block,
     first_image: Block,
-    DRAW: tl.constexpr,
+    draw: Block,
     BLOCK_IMAGES: tl.constexpr,
     BLOCK_ROWS: tl.constexpr,
 ) -> None:
@@ -56,10 +56,10 @@ def prepare_kernel(
             mask = valid[:, None] & (row < source.rows)
             pointers = source.labels + image[:, None] * source.rows + row
             true = tl.load(source.labels + image * source.rows, mask=valid, other=0)
-            if DRAW:
+            if draw:
                 stream = hashed(key, step, first_image + image)
                 wrong = draw_wrong_labels(stream, true, classes, source.rows, BLOCK_ROWS)
-                labels = tl.where(row == 0, true[:, None], wrong)
+                labels = tl.where(row == 0, true[:, None], wrong.to(tl.int64))
             else:
                 labels = tl.load(pointers, mask=mask, other=0)
             bad = mask & (
@@ -111,7 +111,7 @@ def prepare_kernel(
 
 def prepare(op: Prepare, builder: Builder) -> KernelLaunch:
     chunk = op.chunk
-    block_rows = triton.next_power_of_2(chunk.rows)
+    block_rows = max(16, triton.next_power_of_2(chunk.rows))
     return builder.launch(
         prepare_kernel,
         op,
@@ -125,7 +125,7 @@ def prepare(op: Prepare, builder: Builder) -> KernelLaunch:
         classes=op.input.classes,
         key=op.key,
         first_image=op.first_image,
-        DRAW=op.draw,
+        draw=int(op.draw),
         BLOCK_IMAGES=max(1, 256 // block_rows),
         BLOCK_ROWS=block_rows,
     )

@@ -27,6 +27,18 @@ class Target:
 
 
 INTERPRETER: Final = Target("interpreter", "interpreter", processors=1, shared_memory=1 << 30)
+# A large card of each architecture. Shared memory is the most that one program may ask for.
+TARGETS: Final = {
+    target.arch: target
+    for target in (
+        Target("sm_75", "T4", 40, 64 << 10),
+        Target("sm_80", "A100", 108, 163 << 10),
+        Target("sm_89", "RTX 4090", 128, 99 << 10),
+        Target("sm_90", "H100", 132, 227 << 10),
+        Target("sm_100", "B200", 148, 227 << 10),
+        Target("gfx942", "MI300X", 304, 64 << 10),
+    )
+}
 
 
 def target_of(device: torch.device) -> Target:
@@ -42,19 +54,20 @@ def target_of(device: torch.device) -> Target:
 
 def precisions(target: Target) -> tuple[str, ...]:
     """The precisions that give right results on a target."""
-    if target == INTERPRETER:  # its bfloat16 tl.dot multiplies the bit patterns as integers
-        return "fp32", "tf32", "fp16"
+    if target == INTERPRETER:
+        return tuple(DTYPES)
     if target.capability is None:
         return tuple(DTYPES) if target.arch == "gfx942" else ("fp32", "bf16", "fp16")
     return tuple(DTYPES) if target.capability >= 80 else ("fp32", "fp16")
 
 
-def check_precision(precision: str, target: Target) -> None:
+def choose_precision(precision: str, target: Target) -> str:
+    """``"auto"`` is bfloat16 wherever that reaches matrix units, and otherwise float32."""
+    if precision == "auto":
+        return "bf16" if target != INTERPRETER and "bf16" in precisions(target) else "fp32"
     if precision not in precisions(target):
-        where = (
-            "Triton's interpreter" if target == INTERPRETER else f"{target.name} ({target.arch})"
-        )
         raise ValueError(
-            f"{where} cannot compute in precision={precision!r}: choose from "
+            f"{target.name} ({target.arch}) cannot compute in precision={precision!r}: choose from "
             f"{', '.join(precisions(target))}"
         )
+    return precision

@@ -26,27 +26,32 @@ _HALF: Final = (
     Tile(128, 128, 64, 8, 3),
     Tile(64, 64, 64, 4, 4),
 )
-# The update forms both operands, which takes the registers that a wider tile would need. Its
-# addresses depend on a load, the live row, so it needs five stages to keep two tiles in flight.
 _HALF_UPDATE: Final = (
-    Tile(128, 64, 32, 8, 5, 255),
-    Tile(128, 128, 32, 8, 5, 255),
-    Tile(64, 64, 32, 4, 5),
+    Tile(128, 128, 32, 8, 3, 255),
+    Tile(128, 64, 32, 8, 3, 255),
+    Tile(64, 64, 32, 4, 3),
 )
 # TF32 operands are twice the size.
 _TF32: Final = (Tile(128, 64, 32, 8, 3), Tile(128, 128, 16, 8, 3), Tile(64, 64, 32, 4, 3))
-_TF32_UPDATE: Final = (Tile(128, 64, 16, 8, 5), Tile(64, 64, 32, 4, 3))
+_TF32_UPDATE: Final = (Tile(128, 64, 16, 8, 3), Tile(64, 64, 32, 4, 3))
 # Without matrix units a dot is unrolled into multiply-adds, and a deeper one only spills.
 _SCALAR: Final = (Tile(64, 64, 16, 4, 3), Tile(128, 64, 16, 8, 2))
 # AMD: warps are 64 wide, the pipeline has two stages, and shared memory is 64 KB.
 _AMD: Final = (Tile(128, 64, 32, 4, 2), Tile(128, 128, 32, 8, 2), Tile(64, 64, 32, 4, 2))
+# If every other is found wrong: no pipeline, and too small for the newest matrix instructions.
+LAST_RESORT: Final = Tile(32, 32, 16, 4, 1)
+
+
+def plain(kernel: str) -> Tile:
+    """The interpreter's. Its cost is by the operation, hardly by the element."""
+    return Tile(512, 64, 512) if kernel == "update" else Tile(2048, 64, 256)
 
 
 def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
     """The launcher shrinks each of these to its layer."""
     update = kernel == "update"
-    if target == INTERPRETER:  # its cost is by the operation, hardly by the element
-        return (Tile(512, 64, 512) if update else Tile(2048, 64, 256),)
+    if target == INTERPRETER:
+        return (plain(kernel),)
     if target.capability is None:
         return _AMD
     if precision == "fp32" or target.capability < 80:

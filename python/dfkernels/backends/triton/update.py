@@ -7,9 +7,11 @@ Never in memory: the normalised input, the joined error, an im2col matrix
 An implicit GEMM of (tap, input channel) by output channel. One more line of ones gives the bias.
 The result is small and the reduction, over (image, live row, pixel), is long, so it is split among
 programs, and the last to finish a tile adds the splits in order.
+
+A step of the reduction takes a few pixels of each of several live rows, and the inner loop moves
+along the pixels. All that depends on the row is then worked out once, outside it.
 """
 
-from dataclasses import replace
 from typing import Final
 
 import triton
@@ -20,7 +22,7 @@ from .adam import take_gradient, take_moment
 from .arguments import Block, error_args, input_args, learned_args
 from .handover import arrives_last, load_partial
 from .launch import Builder, KernelLaunch
-from .loads import group_extent, live_row, load_error, load_input, narrow
+from .loads import error_terms, group_extent, live_row, load_error, load_input, narrow
 from .tiles import Tile
 
 # One program adds a tile's splits, this many values a line at a time, and in at most so many rounds
@@ -29,6 +31,7 @@ ROUND_VALUES: Final = 256
 MOST_ROUNDS: Final = 16
 LEAST_STEPS: Final = 8
 PROGRAMS_A_PROCESSOR: Final = 2  # one hides the latency of the other
+ROWS_A_STEP: Final = 16
 
 
 @triton.jit
@@ -81,13 +84,14 @@ def update_kernel(
     group_size: Block,
     batch: Block,
     splits: Block,
-    parts: Block,  # into how many runs of positions a group is cut
+    parts: Block,  # into how many runs of steps a group is cut
     accumulate: Block,
     apply: Block,
     scale: Block,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
     ROUND: tl.constexpr,
+    BLOCK_ROWS: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
@@ -101,46 +105,55 @@ def update_kernel(
     WIDTH: tl.constexpr = error.width << error.pool
     PIXELS: tl.constexpr = (error.height << error.pool) * WIDTH
     DTYPE: tl.constexpr = error.h.dtype.element_ty
+    BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
+    STEPS: tl.constexpr = (PIXELS + BLOCK_PIXELS - 1) // BLOCK_PIXELS  # along some rows
 
     tile = tl.program_id(0) % TILES  # neighbours read the same rows, so they share them in L2
     split = tl.program_id(0) // TILES
     line = tile // COLUMNS * BLOCK_M + tl.arange(0, BLOCK_M)
-    channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
+    first_channel = tile % COLUMNS * BLOCK_N
+    channel = first_channel + tl.arange(0, BLOCK_N)
 
     total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
     for run in range(split, tl.cdiv(images, group_size) * parts, splits):
         group = run // parts
         first, count = group_extent(group, images, group_size)
-        positions = count * (error.slots * PIXELS)
-        length = tl.cdiv(positions, parts * BLOCK_K) * BLOCK_K
-        begin = run % parts * length
-        for start in range(begin, tl.minimum(begin + length, positions), BLOCK_K):
-            position = start + tl.arange(0, BLOCK_K)
-            valid = position < positions
-            image = first + position // (error.slots * PIXELS)
-            slot = position // PIXELS % error.slots
-            y = position % PIXELS // WIDTH
-            x = position % WIDTH
+        steps = tl.cdiv(count * error.slots, BLOCK_ROWS) * STEPS
+        begin = run % parts * tl.cdiv(steps, parts)
+        end = tl.minimum(begin + tl.cdiv(steps, parts), steps)
+        for sweep in range(begin // STEPS * STEPS, end, STEPS):
+            place = sweep // STEPS * BLOCK_ROWS + tl.arange(0, BLOCK_K) // BLOCK_PIXELS
+            valid = place < count * error.slots
+            image, slot = first + place // error.slots, place % error.slots
             row = live_row(error, images, image, slot, valid)
-            inputs = load_input(source, group, image * error.rows + row, y, x, valid, line, True)
-            errors = load_error(
-                error,
-                images,
-                group_size,
-                group,
-                image,
-                slot,
-                row,
-                y,
-                x,
-                valid,
-                channel,
-                error.pool,
-                False,
-            )
-            total = tl.dot(
-                tl.trans(inputs.to(DTYPE)), narrow(errors, DTYPE), total, input_precision=PRECISION
-            )
+            terms = error_terms(error, images, group_size, group, image, slot, row, valid, channel)
+            for step in range(tl.maximum(begin - sweep, 0), tl.minimum(end - sweep, STEPS)):
+                pixel = (step * BLOCK_PIXELS + tl.arange(0, BLOCK_K) % BLOCK_PIXELS).to(tl.uint32)
+                y, x = (pixel // WIDTH).to(tl.int32), (pixel % WIDTH).to(tl.int32)
+                inputs = load_input(
+                    source, group, image * error.rows + row, y, x, valid, line, True
+                )
+                errors = load_error(
+                    error,
+                    terms,
+                    images,
+                    image,
+                    slot,
+                    row,
+                    y,
+                    x,
+                    valid,
+                    first_channel,
+                    BLOCK_N,
+                    error.pool,
+                    False,
+                )
+                total = tl.dot(
+                    tl.trans(inputs.to(DTYPE)),
+                    narrow(errors, DTYPE),
+                    total,
+                    input_precision=PRECISION,
+                )
 
     partials += tile.to(tl.int64) * splits * (BLOCK_M * BLOCK_N)
     within = tl.arange(0, BLOCK_M)[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
@@ -189,16 +202,14 @@ def update_kernel(
 
 def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
     shape, chunk = op.shape, op.chunk
-    if shape.cells:  # no address waits for a live row, and the pulls need room in every stage
-        tile = replace(tile, stages=min(tile.stages, 4))
     lines = 9 * shape.in_padded + 1
     pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
-    positions = min(chunk.group_size, chunk.images) * op.error.live_rows(chunk) * pixels
-    most = min(
-        MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded),
-        triton.cdiv(chunk.groups * positions, LEAST_STEPS * tile.k),
+    summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded)
+    most, usual = (
+        min(summable, triton.cdiv(c.images * op.error.live_rows(c) * pixels, LEAST_STEPS * tile.k))
+        for c in (chunk, builder.typical(chunk))
     )
-    tile = builder.fit(tile, lines, shape.out_padded, positions, splits=most)
+    tile = builder.fit(tile, lines, shape.out_padded, ROWS_A_STEP * pixels, splits=usual)
     tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
     wanted = min(most, triton.cdiv(PROGRAMS_A_PROCESSOR * builder.target.processors, tiles))
     parts = min(triton.cdiv(wanted, chunk.groups), max(1, most // chunk.groups))
@@ -230,4 +241,6 @@ def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
         REAL_IN=shape.in_channels,
         REAL_OUT=shape.out_channels,
         ROUND=max(1, ROUND_VALUES // tile.n),
+        # The image is in planes, so the first layer reads along its lines.
+        BLOCK_ROWS=ROWS_A_STEP if shape.index else max(1, tile.k // 32),
     )

@@ -1,4 +1,4 @@
-"""Compiles a recorded launch for a GPU that is not here, and reads the result."""
+"""Compiles a launch for a GPU that is not here, and reads the result."""
 
 import re
 import subprocess
@@ -12,8 +12,9 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.backends.triton.targets import Target
+from .compiler import assembler_is_faulty
+from .launch import KernelLaunch
+from .targets import Target
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,16 @@ class Report:
     matrix: str  # the matrix instruction, or ""
     load_bits: int  # the width of the global loads that carry the most bytes of the code
     pipelined: bool
+    loop_instructions: int  # in the innermost loop that has matrix instructions
+    loop_matrix_instructions: int
+    hazards: list[str]  # patterns that this assembler is known to get wrong
 
 
 class Specialised:
     """A launch as Triton's own binder sees it: argument types, constants and alignment hints."""
 
-    def __init__(self, launch: KernelLaunch, target: Target) -> None:
+    def __init__(self, launch: KernelLaunch) -> None:
+        target = launch.target
         capability, kernel = target.capability, launch.kernel
         self.gpu = (
             GPUTarget("cuda", capability, 32) if capability else GPUTarget("hip", target.arch, 64)
@@ -44,19 +49,34 @@ class Specialised:
         self.key = launch.name, repr(specialisation), repr(launch.options)
 
     def compile(self) -> Any:
+        """Into Triton's cache. Under ``safe_compiler``, it is what that launch would compile."""
         return triton.compile(self.source, target=self.gpu, options=self.options.__dict__)
 
 
-def inspect(compiled: Any) -> Report:
-    return _inspect_nvidia(compiled) if "cubin" in compiled.asm else _inspect_amd(compiled)
+def inspect(compiled: Any, target: Target) -> Report:
+    return _inspect_nvidia(compiled, target) if target.capability else _inspect_amd(compiled)
 
 
-def _inspect_nvidia(compiled: Any) -> Report:
+def hazards(code: str, target: Target) -> list[str]:
+    """From NVIDIA's machine code. ``compiler`` explains the one that we know."""
+    found = re.search(r"HGMMA\S* R\d+, R\d+(\.reuse)?, gdesc", code)
+    if found and assembler_is_faulty(target):
+        return [f"a wgmma takes an operand from registers, which this ptxas gets wrong: {found[0]}"]
+    return []
+
+
+def _inspect_nvidia(compiled: Any, target: Target) -> Report:
+    tools = triton.knobs.nvidia
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         file.write(compiled.asm["cubin"])
         file.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
-        usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        usage, code = (
+            subprocess.check_output(
+                [tool.path, flag, file.name], text=True, stderr=subprocess.DEVNULL
+            )
+            for tool, flag in ((tools.cuobjdump, "--dump-resource-usage"), (tools.nvdisasm, "-c"))
+        )
+    loop = _inner_loop(code, r"^\s+/\*[0-9a-f]{4,}\*/", r"\b(HMMA|HGMMA|UTC\w*MMA)")
     ptx = compiled.asm["ptx"]
     loads = re.findall(r"ld\.global[\w.:]*?(?:\.v(\d))?\.[bfsu](\d+)\s", ptx)
     copies = re.findall(r"cp\.async\.c[ag]\.shared\.global.*?\], (0x[0-9a-f]+|\d+)", ptx)
@@ -70,6 +90,9 @@ def _inspect_nvidia(compiled: Any) -> Report:
         matrix=matrix[1] if matrix else "",
         load_bits=_main_width(widths),
         pipelined=bool(copies),
+        loop_instructions=loop[0],
+        loop_matrix_instructions=loop[1],
+        hazards=hazards(code, target),
     )
 
 
@@ -81,6 +104,7 @@ def _inspect_amd(compiled: Any) -> Report:
     carried_tile = r"scf\.for .*-> \(.*(!ttg\.memdesc|tensor<\d+x\d+xb?f\d+, #blocked)"
     # Scalar registers overflow into lanes of vector registers, which is no trip to memory.
     in_memory = re.search(r"^\s*scratch_(load|store)", code, re.MULTILINE)
+    loop = _inner_loop(code, r"^\s+(s|v|ds|global|buffer|scratch)_", "v_mfma")
     return Report(
         registers=_number(r"\.vgpr_count:\s+(\d+)", code),
         spilled=_number(r"\.private_segment_fixed_size:\s+(\d+)", code) if in_memory else 0,
@@ -88,7 +112,26 @@ def _inspect_amd(compiled: Any) -> Report:
         matrix="v_mfma" if "v_mfma" in code else "",
         load_bits=_main_width([bits[kind] * int(count or 1) for kind, count in loads]),
         pipelined=bool(re.search(carried_tile, compiled.asm["ttgir"])),
+        loop_instructions=loop[0],
+        loop_matrix_instructions=loop[1],
+        hazards=[],
     )
+
+
+def _inner_loop(code: str, instruction: str, matrix: str) -> tuple[int, int]:
+    """The shortest stretch from a label to a branch back to it that has matrix instructions: how
+    many instructions it has, and how many of those."""
+    labels, loops = dict[str, tuple[int, int]](), []
+    count = matrices = 0
+    for line in code.splitlines():
+        if label := re.match(r"(\.L\w+):", line):
+            labels[label[1]] = count, matrices
+        elif re.match(instruction, line):
+            count, matrices = count + 1, matrices + bool(re.search(matrix, line))
+            branch = re.search(r"(BRA|branch).*?(\.L\w+)", line)
+            if branch and (start := labels.get(branch[2])) and matrices > start[1]:
+                loops.append((count - start[0], matrices - start[1]))
+    return min(loops, default=(0, 0))
 
 
 def _main_width(widths: list[int]) -> int:

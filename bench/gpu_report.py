@@ -1,0 +1,133 @@
+"""For a GPU's owner: checks the kernels, times steps beside cuDNN, and writes a report to send us.
+
+    python -m bench.gpu_report    # writes results/gpu-report.md
+
+It is sized to take ten minutes, most of them compiling. The report names the GPU and the versions
+of libraries. Without a GPU it reports on the ``cpu`` back end, and says so.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Final
+
+import torch
+
+from dfkernels.cli import doctor
+from dfkernels.engines import selfcheck
+from dfkernels.files import write_atomically
+from dfkernels.method.draws import draw_wrong_labels
+
+from .backpropagation import Backpropagation
+from .timing import Work, take_turns
+from .workloads import WORKLOADS, Workload
+
+GPU: Final = torch.cuda.is_available()
+DEVICE, BACKEND = ("cuda", "triton") if GPU else ("cpu", "cpu")
+HALF: Final = GPU and torch.cuda.is_bf16_supported(including_emulation=False)
+STEPS: Final = 20 if GPU else 1  # between two waits for the device
+
+
+def check(workload: Workload) -> list[str]:
+    """Every gradient at the workload's real size. Each tile's own trial comes on the way."""
+    images, labels = workload.data()
+    wrong = draw_wrong_labels(labels, workload.classes, workload.negatives, 0, 0)
+    found = []
+    for backend in (BACKEND, "reference"):
+        trainer = workload.trainer(backend, precision="auto")
+        for layer in trainer.net.layers:
+            if layer.anchors is not None:  # at zero, they would send no error
+                drawn = torch.randn(layer.anchors.shape, generator=torch.Generator().manual_seed(0))
+                layer.anchors.data.copy_(drawn)
+        found.append(trainer.gradients(images, labels, wrong if workload.negatives else None))
+    errors = {name: selfcheck.relative_error(found[0][name], found[1][name]) for name in found[1]}
+    worst = max(errors, key=errors.__getitem__)
+    verdict = (
+        "agrees" if errors[worst] <= selfcheck.TOLERANCES["bf16" if HALF else "tf32"] else "FAILED"
+    )
+    return [
+        f"{verdict}: the furthest gradient from the reference is {worst}, by {errors[worst]:.1e}"
+    ]
+
+
+def race(workload: Workload, compiled: bool, seconds: float) -> list[str]:
+    batch = [tensor.to(DEVICE) for tensor in workload.data()]
+
+    def timed(step: Callable[..., Any]) -> Work:
+        def work() -> None:
+            for _ in range(STEPS):
+                step(*batch)
+            if GPU:
+                torch.cuda.synchronize()
+
+        return work
+
+    contenders = {
+        f"dfkernels, cuda_graph={graph}": timed(
+            workload.trainer(BACKEND, precision="auto", cuda_graph=graph).step
+        )
+        for graph in (True, False)
+    }
+    for name in ("eager", "torch.compile")[: 1 + compiled]:
+        rival = Backpropagation(workload.network().to(DEVICE), compiled=name != "eager")
+        autocast = torch.autocast(DEVICE, torch.bfloat16, enabled=HALF)
+        contenders[f"backpropagation, {name}"] = timed(autocast(rival.step))
+    times = take_turns(contenders, rounds=3, seconds=seconds)
+    return [
+        f"{name}: {STEPS * workload.batch / each:,.0f} images/s" for name, each in times.items()
+    ]
+
+
+def section(title: str, work: Callable[[], list[str]]) -> list[str]:
+    """One part's failure must not lose the others."""
+    print(title, flush=True)
+    started = time.perf_counter()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            lines = work()
+        except Exception as error:
+            lines = [f"FAILED: {type(error).__name__}: {error}"]
+    lines += dict.fromkeys(f"warning: {each.message}" for each in caught)
+    return [
+        "",
+        f"## {title} ({time.perf_counter() - started:.0f} s)",
+        "",
+        *(f"- {x}" for x in lines),
+    ]
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["small", "paper"])
+    parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
+    parser.add_argument("--batch", type=int, default=256, help="of the timed steps")
+    parser.add_argument("--seconds", type=float, default=1.0, help="of each turn")
+    parser.add_argument("--out", type=Path, default=Path("results/gpu-report.md"))
+    arguments = parser.parse_args(argv)
+    torch.backends.cudnn.benchmark = True
+    parts: dict[str, Callable[[], list[str]]] = {
+        "The doctor": lambda: doctor.describe(doctor.examine()).splitlines(),
+        "Gradients, embedded": partial(check, replace(WORKLOADS[arguments.workloads[0]], batch=16)),
+    }
+    for name in arguments.workloads:
+        workload = WORKLOADS[name].anchored()
+        parts[f"Gradients, anchored, {name}"] = partial(check, replace(workload, batch=16))
+        parts[f"Steps, anchored, {name}, batch {arguments.batch}"] = partial(
+            race, replace(workload, batch=arguments.batch), arguments.compile, arguments.seconds
+        )
+    where = torch.cuda.get_device_name() if GPU else "the CPU, since there is no GPU"
+    lines = [f"# dfkernels on {where}, in {'bf16' if HALF else 'fp32'}"]
+    for title, work in parts.items():
+        lines += section(title, work)
+        write_atomically(arguments.out, "\n".join([*lines, ""]).encode())
+    print(*lines, f"\nThis is in {arguments.out}.", sep="\n")
+    return int(any("FAILED" in line for line in lines))
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

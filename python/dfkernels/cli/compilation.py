@@ -1,0 +1,77 @@
+"""``dfkernels compile``: builds a first run's Triton kernels with no GPU, and reads the result."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from typing import Any
+
+import triton
+from tqdm.auto import tqdm
+
+from ..backends.triton.compiler import safe_compiler
+from ..backends.triton.launch import KernelLaunch
+from ..backends.triton.machine_code import Specialised, inspect
+from ..backends.triton.targets import TARGETS, choose_precision
+from ..checks import check_choice
+from ..data.named import SAMPLE
+from ..engines import rehearsal
+from ..network import model_of
+from ..training import recipes
+from ..training.request import Request, make_network, open_splits
+from ..training.run_settings import make_settings
+
+
+def needed(
+    arch: str, data: Any = SAMPLE, root: str | None = None, recipe: str | None = None, **given: Any
+) -> tuple[str, list[KernelLaunch]]:
+    """The precision, and a launch of each kernel that ``train`` would compile."""
+    check_choice("target", arch, tuple(TARGETS))
+    settings, options = make_settings(recipes.complete(given, recipe, None))
+    if options.rule == "bp":
+        raise ValueError("rule='bp' runs in stock PyTorch: there is nothing to compile")
+    request = Request(data, None, root, settings, options, [], recipe, given)
+    training, _ = open_splits(request)
+    request = request.seeing(training)
+    model = model_of(make_network(training, request.settings, request.options))
+    precision = choose_precision(request.options.precision, TARGETS[arch])
+    recorder = rehearsal.Recorder("triton", arch, precision)
+    rehearsal.first_run(recorder, model, request.options, request.settings.batch_size)
+    return precision, list({Specialised(each).key: each for each in recorder.launches}.values())
+
+
+def examine(arch: str, progress: bool = True, **arguments: Any) -> dict[str, Any]:
+    precision, launches = needed(arch, **arguments)
+    with safe_compiler(TARGETS[arch]), ThreadPoolExecutor(os.cpu_count()) as pool:
+        results = pool.map(_compile, launches)
+        kernels = list(tqdm(results, "compiling", len(launches), disable=not progress))
+    hazards = [f"{each['kernel']}: {hazard}" for each in kernels for hazard in each["hazards"]]
+    return {
+        "target": arch,
+        "precision": precision,
+        "triton": triton.__version__,
+        "cache": triton.knobs.cache.dir,
+        "kernels": kernels,
+        "hazards": hazards,
+        "ok": not hazards,
+    }
+
+
+def describe(report: dict[str, Any]) -> str:
+    row = "{kernel:<12}{shape:<26}{registers:>10}{spilled:>9}{shared:>8}  {matrix:<13}{loop}".format
+    titles = "kernel", "shape", "registers", "spilled", "shared", "matrix"
+    lines = [row(**{title: title for title in titles}, loop="of the inner loop")]
+    for each in report["kernels"]:
+        loop = "{loop_matrix_instructions} in {loop_instructions}".format(**each)
+        lines.append(row(**each, loop=loop if each["matrix"] else "").rstrip())
+    summary = "{} kernels for {target} in {precision}, by Triton {triton}, are in {cache}"
+    lines.append(summary.format(len(report["kernels"]), **report))
+    return "\n".join(lines + ([f"HAZARD: {each}" for each in report["hazards"]] or ["no hazards"]))
+
+
+def _compile(launch: KernelLaunch) -> dict[str, Any]:
+    report = inspect(Specialised(launch).compile(), launch.target)
+    layer, shape = getattr(launch.op, "shape", None), ""
+    if layer and launch.tile:
+        shape = f"{layer.in_channels} to {layer.out_channels}{'p' * layer.pool}, "
+        shape += f"{layer.height}x{layer.width}"
+    return {"kernel": launch.name, "shape": shape, **asdict(report)}

@@ -1,0 +1,55 @@
+"""How a kernel's fault reaches the host.
+
+A kernel that finds a fault sets a flag that turns all later updates off, so the host may learn of
+it late, and a step need not wait for the device.
+"""
+
+from collections import deque
+from typing import Final
+
+from ..backends.operands import BAD_LABEL, BAD_PIXEL, NO_FAULT
+from ..transfer import Later
+from .protocol import non_finite_loss
+from .schedule import read_fault_code
+from .state import TrainingState
+
+# Ranks share the flag within a step. Each must also look at it after the same number of steps, or
+# one would raise while the others wait for it in the next sum.
+LAG: Final = 8
+
+_OF_THE_DATA: Final = {
+    BAD_LABEL: "a label was out of range, or a wrong label was the true one",
+    BAD_PIXEL: "a pixel was NaN, infinite or too large for float32 statistics",
+}
+
+
+class Faults:
+    def __init__(self, state: TrainingState, window: int, in_step: bool) -> None:
+        """``in_step``: with other ranks."""
+        self.state, self.window, self.in_step = state, window, in_step
+        self.flags: deque[Later] = deque()
+
+    def after_step(self) -> None:
+        if self.state.device.type == "cpu":
+            return self.check_now(stepped=True)
+        self.flags.append(Later(self.state.clock.fault))
+        while self.flags and (len(self.flags) > LAG if self.in_step else self.flags[0].ready()):
+            self._raise(int(self.flags.popleft().get()), stepped=True)
+
+    def check_now(self, stepped: bool) -> None:
+        self.flags.clear()
+        self._raise(int(self.state.clock.fault), stepped)
+
+    def _raise(self, code: int, stepped: bool) -> None:
+        """Undoes the step, and clears the flag."""
+        if code == NO_FAULT:
+            return
+        self.flags.clear()
+        self.state.clock.fault.zero_()
+        self.state.clock.step.sub_(int(stepped))
+        if code in _OF_THE_DATA:
+            raise ValueError(f"{_OF_THE_DATA[code]}; no step was applied from that batch on")
+        index, applying = read_fault_code(code)
+        if applying:
+            self.state.undo(index - self.window + 1)
+        raise non_finite_loss(index)
