@@ -52,4 +52,7 @@ add_kernels(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT DFKERNELS_PORTABLE_ONLY)
   add_kernels(avx2 -mavx2 -mfma)
   add_kernels(avx512 -mavx512f -mavx512vl -mavx512bw -mavx512dq -mfma)
+elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64" AND NOT DFKERNELS_PORTABLE_ONLY)
+  # GCC's first scheduling pass hoists loads until a register block no longer fits.
+  add_kernels(neon -DDF_NEON $<$<CXX_COMPILER_ID:GNU>:-fno-schedule-insns>)
 endif()

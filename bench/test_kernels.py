@@ -65,9 +65,10 @@ def our_kernel(workload: Workload, index: int, kernel: str, precision: str) -> W
     assert engine.space is not None
     chunk = engine.space.largest
     assert chunk.images == workload.batch
-    for launch in engine.launches["prepare", chunk, 0, True]:
+    buffers = engine.buffers[chunk, 0]
+    for launch in engine.launches["prepare", buffers, 0, True]:
         launch()
-    for op in Schedule(engine.plan, engine.state, engine.buffers[chunk], chunk.images, False, True):
+    for op in Schedule(engine.plan, engine.state, buffers, chunk.images, False, True):
         name = type(op).__name__.lower()
         launches = getattr(engine.kernels, name)(op)
         if name == kernel and op.shape.index == index:

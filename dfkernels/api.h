@@ -9,7 +9,8 @@
 
 namespace df {
 
-using Index = std::int64_t;
+// What int64_t is on macOS, so that code which mixes it with long fails to build everywhere.
+using Index = long long;
 
 enum class Type : Index { kNone, kFloat32, kFloat64, kUint8, kInt32, kInt64 };
 
@@ -36,7 +37,8 @@ struct LayerShape {
   Index out_width() const { return pool ? width / 2 : width; }
   Index pixels() const { return height * width; }
   Index out_pixels() const { return out_height() * out_width(); }
-  Index in_padded() const { return index ? round_up(in_channels, kLine) : in_channels; }
+  bool planar() const { return !index && !(cells && in_channels >= kLine); }
+  Index in_padded() const { return planar() ? in_channels : round_up(in_channels, kLine); }
   Index out_padded() const { return round_up(out_channels, kLine); }
   bool labelled() const { return !index && !cells; }  // its last input channel is the embedding
   Index colours() const { return in_channels - labelled(); }

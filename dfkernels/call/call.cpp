@@ -2,6 +2,8 @@
 
 #if defined(_OPENMP)
 #include <omp.h>
+#elif defined(__APPLE__)
+#include <dispatch/dispatch.h>
 #else
 #include <system_error>
 #include <thread>
@@ -35,6 +37,12 @@ void fork_join(int threads, const Work& work) {
   // PyTorch's own pool, on Linux: a second pool would compete with its spinning workers.
 #pragma omp parallel num_threads(threads)
   work(omp_get_thread_num());
+#elif defined(__APPLE__)
+  // The system's own pool, which knows the fast cores from the frugal ones. The tasks of a slow or
+  // absent thread go to the others.
+  dispatch_apply_f(
+      threads, DISPATCH_APPLY_AUTO, const_cast<Work*>(&work),
+      [](void* closure, std::size_t thread) { (*static_cast<const Work*>(closure))(int(thread)); });
 #else
   std::vector<std::thread> others;
   others.reserve(threads);

@@ -86,7 +86,7 @@ void check(const Parameters& op) {
 void check(const Input& input, const LayerShape& shape, const Chunk& chunk, Index labelled_rows) {
   if (shape.cells) check_range("the anchored form's rows", chunk.rows, 1, 1);
   check("the input's statistics", input.statistics, {chunk.groups(), 3, shape.in_padded()});
-  if (shape.index) {
+  if (!shape.planar()) {
     return check("x", input.x, {chunk.images, chunk.rows, shape.pixels(), shape.in_padded()});
   }
   check_range("classes", input.classes, 2, kMostRows);

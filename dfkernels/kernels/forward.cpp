@@ -39,7 +39,7 @@ void check(const Forward& op) {
   check("pull", op.pull, {chunk.images, 2});
 }
 
-// The convolution of every layer but the first.
+// The convolution of a layer whose input is channels-last.
 class HiddenForward {
  public:
   HiddenForward(const Forward& op, Call& call)
@@ -161,7 +161,7 @@ void run(const Forward& op, Call& call) {
 
 void forward(const Forward& op, Call& call) {
   check(op);
-  op.shape.index ? run<HiddenForward>(op, call) : run<FirstForward>(op, call);
+  op.shape.planar() ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
 }
 
 }  // namespace

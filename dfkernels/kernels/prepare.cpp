@@ -44,12 +44,37 @@ Moments moments_of(const float* values, Index count) {
   return {double(count), shift + mean, std::max(squares[0] - mean * sum[0], 0.0)};
 }
 
+// A feature map's channels are last, so a line of them is measured at once.
+void measure_line(const Prepare& op, Index group, Index first) {
+  const Index channels = op.shape.in_padded(),
+              count = op.chunk.images_in(group) * op.shape.pixels();
+  const float* shift = &op.input.x[op.chunk.begin(group) * op.shape.pixels() * channels + first];
+  double sum[kLine] = {}, squares[kLine] = {};
+  for (Index i = 0; i < count; ++i) {
+    for (Index c = 0; c < kLine; ++c) {
+      const double gap = double(shift[i * channels + c]) - shift[c];
+      sum[c] += gap, squares[c] += gap * gap;
+    }
+  }
+  for (Index c = 0; c < kLine; ++c) {
+    const double mean = sum[c] / count;
+    Moments{double(count), shift[c] + mean, std::max(squares[c] - mean * sum[c], 0.0)}.write(
+        op.input.statistics.data, group, first + c, channels);
+  }
+}
+
 void prepare(const Prepare& op, Call& call) {
   const Chunk& chunk = op.chunk;
   const Input& input = op.input;
   check(op.shape), check(chunk), check(op.clock);
   require(op.shape.index == 0, "only the first layer's input is prepared");
   check(input, op.shape, chunk, op.draw ? 1 : chunk.rows);
+  if (!op.shape.planar()) {
+    const Index lines = op.shape.in_padded() / kLine;
+    return call.parallel_for(chunk.groups() * lines, [&](Index task, int) {
+      measure_line(op, task / lines, task % lines * kLine);
+    });
+  }
   require(!op.draw || chunk.rows <= input.classes, "there are too few classes to draw from");
 
   for (Index image = 0; op.draw && image < chunk.images; ++image) draw_wrong_labels(op, image);

@@ -72,7 +72,7 @@ struct Blocking {
   }
 };
 
-// The weight gradient of every layer but the first.
+// The weight gradient of a layer whose input is channels-last.
 class HiddenUpdate {
  public:
   HiddenUpdate(const Update& op, Call& call)
@@ -244,7 +244,7 @@ void run(const Update& op, Call& call) {
 void update(const Update& op, Call& call) {
   check(op);
   if (op.clock.fault[0]) return;
-  op.shape.index ? run<HiddenUpdate>(op, call) : run<FirstUpdate>(op, call);
+  op.shape.planar() ? run<FirstUpdate>(op, call) : run<HiddenUpdate>(op, call);
 }
 
 }  // namespace

@@ -12,6 +12,8 @@ int df_supports(const char* name) {
     return avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
            __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq");
   }
+#elif defined(__aarch64__)
+  if (!std::strcmp(name, "neon")) return 1;  // it is part of the architecture
 #endif
   return !std::strcmp(name, "portable");
 }

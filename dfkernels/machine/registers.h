@@ -7,8 +7,16 @@ namespace df {
 
 // Six lines of four vectors fill 24 of 32 registers; six of two fill 12 of 16. The rest hold
 // operands, and either way there are enough independent sums to hide a multiply-add's latency.
-constexpr int kBlockLines = 6, kBlockVecs = kRegisters / 8;
+// NEON keeps a vector of factors for each line too, which leaves room for five lines.
+constexpr int kBlockLines = kMultipliesByLane ? 5 : 6, kBlockVecs = kRegisters / 8;
 constexpr Index kPanel = kBlockVecs * kLanes;  // output channels in a register block
+
+// Keeps a vector whole, where the compiler would load its lanes one by one.
+DF_INLINE void keep([[maybe_unused]] Vec& vector) {
+#if defined(DF_NEON)
+  asm("" : "+w"(vector));
+#endif
+}
 
 template <int Lines, int Vecs>
 struct RegisterBlock {
@@ -33,6 +41,39 @@ struct RegisterBlock {
     DF_UNROLL for (int line = 0; line < Lines; ++line) {
       const Vec factor = broadcast(*left(line));
       DF_UNROLL for (int v = 0; v < Vecs; ++v) sum[line][v] += factor * across[v];
+    }
+  }
+
+  // The same, for lines whose factors are neighbours in memory.
+  template <class Right>
+  DF_INLINE void add_outer_product_of(const float* left, const Right& right) {
+    if constexpr (kMultipliesByLane && Lines >= kLanes) {
+      Vec across[Vecs], factors = load(left), last = load(left + Lines - kLanes);
+      keep(factors), keep(last);
+      DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load(right(v * kLanes));
+      DF_UNROLL for (int line = 0; line < Lines; ++line) {
+        const Vec factor = broadcast(line < kLanes ? factors[line % kLanes]
+                                                   : last[(line + 2 * kLanes - Lines) % kLanes]);
+        DF_UNROLL for (int v = 0; v < Vecs; ++v) sum[line][v] += factor * across[v];
+      }
+    } else {
+      add_outer_product([&](int line) DF_LAMBDA { return left + line; }, right);
+    }
+  }
+
+  // One product for each lane: sum[line][channel] += left(line)[k] * right[k][channel]
+  template <class Left>
+  DF_INLINE void add_products_by_lane(const Left& left, const float* right) {
+    Vec factors[Lines];
+    DF_UNROLL for (int line = 0; line < Lines; ++line) factors[line] = load(left(line)),
+                                                       keep(factors[line]);
+    DF_UNROLL for (int k = 0; k < kLanes; ++k) {
+      Vec across[Vecs];
+      DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load(right + (k * Vecs + v) * kLanes);
+      DF_UNROLL for (int line = 0; line < Lines; ++line) {
+        DF_UNROLL for (int v = 0; v < Vecs; ++v) sum[line][v] +=
+            broadcast(factors[line][k]) * across[v];
+      }
     }
   }
 

@@ -7,6 +7,8 @@
 
 #if defined(__AVX2__)
 #include <immintrin.h>
+#elif defined(DF_NEON)
+#include <arm_neon.h>
 #endif
 
 #include "api.h"
@@ -26,11 +28,14 @@ namespace df {
 constexpr int kLanes = 16, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kLanes = 8, kRegisters = 16;
-#elif defined(__aarch64__)
+#elif defined(DF_NEON)
 constexpr int kLanes = 4, kRegisters = 32;
 #else
 constexpr int kLanes = 4, kRegisters = 16;
 #endif
+
+// A multiply-add can take its factor from one lane of a register, so one load serves four.
+constexpr bool kMultipliesByLane = kLanes == 4 && kRegisters == 32;
 
 using Vec = float __attribute__((vector_size(4 * kLanes)));
 using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
@@ -48,6 +53,10 @@ DF_INLINE Ints load_bytes(const std::uint8_t* p) {
   return Ints(_mm512_maskz_cvtepu8_epi32(-1, _mm_loadu_si128(reinterpret_cast<const __m128i*>(p))));
 #elif defined(__AVX2__)
   return Ints(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(p))));
+#elif defined(DF_NEON)
+  std::uint32_t word;
+  std::memcpy(&word, p, sizeof word);
+  return Ints(vmovl_u16(vget_low_u16(vmovl_u8(vreinterpret_u8_u32(vdup_n_u32(word))))));
 #else
   return Ints{p[0], p[1], p[2], p[3]};
 #endif
@@ -58,6 +67,10 @@ DF_INLINE void store_bytes(std::uint8_t* p, Ints v) {
   const __m128i words =
       _mm_packs_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
   _mm_storel_epi64(reinterpret_cast<__m128i*>(p), _mm_packus_epi16(words, words));
+#elif defined(DF_NEON)
+  const uint16x4_t halves = vmovn_u32(uint32x4_t(v));
+  const uint8x8_t bytes = vmovn_u16(vcombine_u16(halves, halves));
+  std::memcpy(p, &bytes, kLanes);
 #else
   const Bytes bytes = __builtin_convertvector(v, Bytes);
   std::memcpy(p, &bytes, sizeof bytes);
@@ -70,8 +83,12 @@ DF_INLINE Vec relu(Vec v) { return Vec{} > v ? Vec{} : v; }
 DF_INLINE Vec abs(Vec v) { return v < 0 ? -v : v; }
 
 DF_INLINE Vec sqrt(Vec v) {
+#if defined(DF_NEON)
+  return Vec(vsqrtq_f32(float32x4_t(v)));
+#else
   for (int lane = 0; lane < kLanes; ++lane) v[lane] = __builtin_sqrtf(v[lane]);
   return v;
+#endif
 }
 
 DF_INLINE float sum_lanes(Vec v) {

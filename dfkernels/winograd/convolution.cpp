@@ -15,22 +15,39 @@ constexpr Index kDepth = 4096 / kPanel;
 constexpr Index kBlockFloats = (kLanes == 16 ? 64 : 32) << 10, kLeastTiles = 24;
 constexpr Index kMostCopiedFloats = 3 << 20, kMostOwnFloats = 640 << 10;
 
+// Inlined side by side, NEON's five shapes of block would spill some of their addresses.
+#if defined(DF_NEON)
+#define DF_BLOCK __attribute__((noinline))
+#else
+#define DF_BLOCK DF_INLINE
+#endif
+
 // Multiplies `Lines` tiles by a panel of weights, and prefetches a line for each input channel
 // from `ahead` and for every second one from `soon`.
 template <int Lines, int Vecs>
-DF_INLINE void multiply_block(const float* in, float* out, Index stride, const float* weights,
-                              Index depth, bool resume, const float* ahead, const float* soon) {
+DF_BLOCK void multiply_block(const float* in, float* out, Index stride, const float* weights,
+                             Index depth, bool resume, const float* ahead, const float* soon) {
   const auto result = [&](int line, int c)
                           DF_LAMBDA { return out + line * stride + spectrum_offset(c); };
   RegisterBlock<Lines, Vecs> block(resume, result);
   for (Index line_of_channels = depth / kLine; line_of_channels--; in += kSpectrumLine - kLine) {
+    const auto left = [&](int line) DF_LAMBDA { return in + line * stride; };
+    if constexpr (kMultipliesByLane) {
 #pragma GCC unroll 1
-    for (int pair = 0; pair < kLine / 2; ++pair, soon += kLine) {
-      __builtin_prefetch(soon, 0, 2);
-      DF_UNROLL for (int k = 0; k < 2; ++k, ++in, weights += Vecs * kLanes, ahead += kLine) {
-        __builtin_prefetch(ahead, 0, 2);
-        block.add_outer_product([&](int line) DF_LAMBDA { return in + line * stride; },
-                                [&](int c) DF_LAMBDA { return weights + c; });
+      for (int quad = 0; quad < kLine / 4; ++quad) {
+        DF_UNROLL for (int k = 0; k < 4; ++k) __builtin_prefetch(ahead + k * kLine, 0, 2);
+        DF_UNROLL for (int k = 0; k < 2; ++k) __builtin_prefetch(soon + k * kLine, 0, 2);
+        block.add_products_by_lane(left, weights);
+        in += 4, weights += 4 * Vecs * kLanes, ahead += 4 * kLine, soon += 2 * kLine;
+      }
+    } else {
+#pragma GCC unroll 1
+      for (int pair = 0; pair < kLine / 2; ++pair, soon += kLine) {
+        __builtin_prefetch(soon, 0, 2);
+        DF_UNROLL for (int k = 0; k < 2; ++k, ++in, weights += Vecs * kLanes, ahead += kLine) {
+          __builtin_prefetch(ahead, 0, 2);
+          block.add_outer_product(left, [&](int c) DF_LAMBDA { return weights + c; });
+        }
       }
     }
   }
@@ -142,7 +159,7 @@ void Convolution::multiply(float* spectra, const TileOrder& order, Range channel
           next = packed.panel(point + 1, channels.begin);
         }
         const Upcoming next_weights{
-            next, next + std::min(std::max(size, depth * kLine), packed_end - next)};
+            next, next + std::min<Index>(std::max(size, depth * kLine), packed_end - next)};
         Upcoming& upcoming = first_with(prefetches, depth * kLine / 2);
         with_constant<kBlockVecs>(width / kLanes, [&](auto vecs) DF_LAMBDA {
           multiply_panel<vecs>(in + tiles.begin * stride_, out + tiles.begin * stride_, stride_,

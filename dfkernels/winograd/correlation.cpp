@@ -27,8 +27,8 @@ DF_INLINE void correlate_block(const float* inputs, const float* errors, Index s
   for (Index t = 0; t < tiles;
        ++t, inputs += stride, errors += stride, stream.next += stream.step) {
     __builtin_prefetch(stream.next, 0, 2);
-    block.add_outer_product([&](int line) DF_LAMBDA { return inputs + line; },
-                            [&](int c) DF_LAMBDA { return errors + spectrum_offset(c); });
+    block.add_outer_product_of(inputs,
+                               [&](int c) DF_LAMBDA { return errors + spectrum_offset(c); });
   }
   forget(sums);
   block.save(result);

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from ..checks import check_choice
+from ..method.architecture import layer_of
 from ..method.model import Model
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
@@ -26,15 +27,18 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, model: Model, steps: int = 0) -> Kernels:
-        """This back end's kernels, reading the network's tensors in place, for so many steps."""
-        _check_tensors(model)
+    def bind(self, model: Model, layers: range | None = None, steps: int = 0) -> Kernels:
+        """This back end's kernels, for some ``layers`` or all, reading their tensors in place."""
+        layers = layers or range(len(model.layers))
+        _check_tensors(model, layers)
         weights = [layer.weight for layer in model.layers]
         if self.name == "cpu":
             return CpuKernels(weights, self.detail)
         from .triton import TritonKernels
 
-        return TritonKernels(model.shapes, weights, self.precision, steps=steps)
+        return TritonKernels(
+            model.shapes[layers.start : layers.stop], weights, self.precision, steps=steps
+        )
 
 
 def why_no_triton() -> str | None:
@@ -103,10 +107,12 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
     return Backend("triton", "interpreter", precision)
 
 
-def _check_tensors(model: Model) -> None:
+def _check_tensors(model: Model, layers: range) -> None:
     """Kernels index these tensors by the network's shapes, so each must be just as it was made."""
     tensors, device = model.tensors(), model.device
     for name, size in model.architecture.tensor_shapes().items():
+        if layer_of(name) not in layers:
+            continue
         tensor = tensors[name]
         if (tensor.dtype, tensor.shape, tensor.device) != (torch.float32, size, device):
             raise TypeError(

@@ -54,7 +54,7 @@ class Chunk:
 class Input:
     """What a layer reads. The first layer joins image and embedding as it loads them."""
 
-    x: Tensor  # (images, rows, H, W, C_in); for the first layer, the pixels (images, C, H, W)
+    x: Tensor  # (images, rows, H, W, C_in); for a planar layer, the pixels (images, C, H, W)
     statistics: Tensor  # (groups, 3, C_in): mean, 1 / sqrt(variance + eps), variance
     labels: Tensor | None = None  # (images, rows), first layer only
     embedding: Tensor | None = None  # (classes, 1, H, W), first layer only

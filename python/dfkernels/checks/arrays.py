@@ -73,7 +73,8 @@ def _as_pixels(images: Tensor) -> Tensor:
 def _is_channels_last(shape: tuple[int, ...], input_shape: tuple[int, int, int] | None) -> bool:
     if input_shape is not None:
         return shape[1:] != input_shape
-    return shape[3] in (1, 3, 4) and shape[1] > 4
+    small_feature_map = shape[2] == shape[3] and shape[1] >= 16
+    return shape[3] in (1, 3, 4) and shape[1] > 4 and not small_feature_map
 
 
 def check_pixels(images: Tensor, first: int = 0) -> None:

@@ -6,6 +6,7 @@ from typing import Final, NamedTuple
 import torch
 from torch import Tensor
 
+MOST_COLOURS: Final = 4  # more channels make a feature map
 LOOKED_AT: Final = 32  # images of a batch
 
 
@@ -16,7 +17,10 @@ class Scale(NamedTuple):
 
 
 def in_unit_range(images: Tensor) -> bool:
-    return not images.is_floating_point() or bool(images.amin() >= 0 and images.amax() <= 1)
+    """Feature maps never count as such: a batch of them that happens to be is no other kind."""
+    if not images.is_floating_point():
+        return True
+    return images.shape[1] <= MOST_COLOURS and bool(images.amin() >= 0 and images.amax() <= 1)
 
 
 def scale_of(images: Tensor) -> Scale:

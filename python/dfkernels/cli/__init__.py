@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from ..backends import BackendUnavailableError
+from ..engines.ranks import RankLostError
 from ..training.job import is_leader
 from .parser import make_parser
 
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     except (*_MISTAKES, FloatingPointError, MemoryError) as error:
         print(f"dfkernels: error: {error or 'out of memory'}", file=sys.stderr)
-        return 2 if isinstance(error, _MISTAKES) else 1
+        return 2 if isinstance(error, _MISTAKES) and not isinstance(error, RankLostError) else 1
     except RuntimeError as error:
         if not any(words in str(error) for words in ("can't allocate memory", "out of memory")):
             raise

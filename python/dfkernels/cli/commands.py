@@ -58,7 +58,7 @@ def _start(
 
 
 def _resume(folder: str, **arguments: Any) -> tuple[training.Run, Path]:
-    if fixed := sorted(arguments.keys() - {"data", "val", "backend", "progress"}):
+    if fixed := sorted(arguments.keys() - {"data", "val", "backend", "progress", "parallel"}):
         flag = "--" + fixed[0].replace("_", "-")
         raise ValueError(f"{flag} cannot go with --resume: a run keeps the settings it began with")
     return training.resume(folder, **arguments), Path(folder)
@@ -111,6 +111,15 @@ def predict(
     lines = [f"wrote {len(rows)} rows to {csv}"] if csv else [f"{a}\t{b}" for a, b in rows]
     predictions = [{"file": file, "class": name} for file, name in rows]
     return {"backend": chosen.name, "predictions": predictions}, "\n".join(lines)
+
+
+def export(model: str, path: Path) -> Result:
+    if path.exists():
+        raise FileExistsError(f"{path} exists: remove it, or choose another name")
+    net = load(model)
+    net.export(path)
+    shapes = {"input_shape": net.input_shape, "class_names": net.class_names}
+    return {"path": str(path), **shapes}, f"wrote {path}"
 
 
 def inspect(

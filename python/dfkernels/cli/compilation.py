@@ -16,23 +16,25 @@ from ..checks import check_choice
 from ..data.named import SAMPLE
 from ..engines import rehearsal
 from ..network import model_of
-from ..training import recipes
 from ..training.request import Request, make_network, open_splits
-from ..training.run_settings import make_settings
 
 
 def needed(
-    arch: str, data: Any = SAMPLE, root: str | None = None, recipe: str | None = None, **given: Any
+    arch: str,
+    data: Any = SAMPLE,
+    root: str | None = None,
+    recipe: str | None = None,
+    init: Any = None,
+    **given: Any,
 ) -> tuple[str, list[KernelLaunch]]:
     """The precision, and a launch of each kernel that ``train`` would compile."""
     check_choice("target", arch, tuple(TARGETS))
-    settings, options = make_settings(recipes.complete(given, recipe, None))
-    if options.rule == "bp":
+    request = Request.of(data, given, recipe, init, root=root)
+    if request.options.rule == "bp":
         raise ValueError("rule='bp' runs in stock PyTorch: there is nothing to compile")
-    request = Request(data, None, root, settings, options, [], recipe, given)
     training, _ = open_splits(request)
     request = request.seeing(training)
-    model = model_of(make_network(training, request.settings, request.options))
+    model = model_of(make_network(request, training))
     precision = choose_precision(request.options.precision, TARGETS[arch])
     recorder = rehearsal.Recorder("triton", arch, precision)
     rehearsal.first_run(recorder, model, request.options, request.settings.batch_size)

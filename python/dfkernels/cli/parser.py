@@ -22,6 +22,7 @@ from ..method.step_options import (
     SCHEDULES,
     Options,
 )
+from ..training.job import PARALLEL
 from ..training.recipes import NAMES as RECIPES
 from ..training.run_settings import Settings
 from . import commands
@@ -98,6 +99,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add("--val", "data to measure on, or a share to hold out, such as 0.1", type=share_or_data)
     add("--out", "a new folder for the run (runs/<data>-<number>)", metavar="FOLDER")
     add("--resume", "continue the run in this folder, with its own settings", metavar="FOLDER")
+    add("--parallel", "what each process of torchrun takes a part of (data)", choices=PARALLEL)
     add("--patience", "stop after this many epochs without improvement", type=int)
     add("--tensorboard", "write TensorBoard events in the run's folder", action="store_true")
     add("--checkpoint-seconds", "time between checkpoints within an epoch")
@@ -126,6 +128,8 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     )
 
     add = _adder(parser, "run")
+    add("--init", "go on from this network, checkpoint or run's folder", metavar="MODEL")
+    add("--freeze", "keep so many of its first layers as they are")
     add("--recipe", "fast suits any data; the others are for one form or data set", choices=RECIPES)
     add("--epochs", "passes over the data")
     add("--batch-size", "images a step")
@@ -207,8 +211,10 @@ def make_parser() -> argparse.ArgumentParser:
     _add_training_flags(build)
     evaluate = command(commands.evaluate, "measure a network's accuracy")
     predict = command(commands.predict, "name the classes of images")
-    for sub in (evaluate, predict):
+    export = command(commands.export, "write a network as ONNX")
+    for sub in (evaluate, predict, export):
         sub.add_argument("model", help="a saved network, a checkpoint, or a run's folder")
+    export.add_argument("path", type=Path, help="a new .onnx file")
     evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
     evaluate.add_argument("--root", help="where to look for a named data set")
     add = predict.add_argument

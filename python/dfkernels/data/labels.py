@@ -90,13 +90,18 @@ def choose_classes(names: Sequence[Label], num_classes: int | None) -> list[Labe
     return list(names)
 
 
-def find(names: Sequence[Label], classes: Sequence[Label], what: str) -> list[int]:
-    """Each name's index in ``classes``. Integers index classes that have words for names."""
+def match(names: Sequence[Label], classes: Sequence[Label]) -> list[int]:
+    """Each name's index in ``classes``, or -1. Integers index classes that have words for names."""
     exact = {str(name): index for index, name in enumerate(classes)}
     alike = {spelling(name): index for index, name in enumerate(classes)}
     if not any(whole_number(name) is not None for name in alike):
         alike |= {str(index): index for index in range(len(classes))}
-    places = [exact.get(str(name), alike.get(spelling(name), -1)) for name in names]
+    return [exact.get(str(name), alike.get(spelling(name), -1)) for name in names]
+
+
+def find(names: Sequence[Label], classes: Sequence[Label], what: str) -> list[int]:
+    """As ``match``, where every name must be there."""
+    places = match(names, classes)
     if -1 in places:
         known = ", ".join(map(repr, classes[:10])) + ", ..." * (len(classes) > 10)
         raise ValueError(

@@ -8,6 +8,8 @@ from .labels import Label, spelling
 from .splits import Split
 from .streams import Stream
 
+LEAST_SPREAD = 3e-4  # a tenth of the root of batch norm's epsilon
+
 
 def settle(split: Split) -> None:
     """Joins the spellings of a class, and finds out whether 1 is white."""
@@ -41,6 +43,8 @@ def warn_before_training(training: Split, held_out: Split | None) -> None:
     images = training.sample()[0]
     if len(images) > 1 and (images == images[0]).all():
         _warn("the training images are all identical, perhaps blank: see 'dfkernels inspect'")
+    elif (spread := training.scale().spread) < LEAST_SPREAD:
+        _warn(f"the values vary by only {spread:.0e}, which batch norm takes for 0: scale them up")
     if isinstance(training, Stream) and training.in_class_order:
         _warn(
             "the training images come in class order, from which a network learns little: "

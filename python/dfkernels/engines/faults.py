@@ -47,9 +47,13 @@ class Faults:
         self.flags.clear()
         self.state.clock.fault.zero_()
         self.state.clock.step.sub_(int(stepped))
-        if code in _OF_THE_DATA:
-            raise ValueError(f"{_OF_THE_DATA[code]}; no step was applied from that batch on")
         index, applying = read_fault_code(code)
-        if applying:
+        if code > 0 and applying:
             self.state.undo(index - self.window + 1)
-        raise non_finite_loss(index)
+        raise error_of(code)
+
+
+def error_of(code: int) -> Exception:
+    if code in _OF_THE_DATA:
+        return ValueError(f"{_OF_THE_DATA[code]}; no step was applied from that batch on")
+    return non_finite_loss(read_fault_code(code)[0])

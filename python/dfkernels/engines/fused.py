@@ -4,6 +4,7 @@ Launches are bound to their buffers once, so a step allocates nothing but its re
 never waits for the device either.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -26,23 +27,30 @@ from .protocol import StepResult
 from .ranks import Ranks
 from .schedule import Schedule
 from .state import TrainingState
-from .workspace import Buffers, Workspace, bytes_per_image, load_pixels
+from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_statistics
 
 
 class FusedEngine:
+    slots = least_chunks = 1  # a pipeline has more chunks under way, and wants more in a batch
+
     def __init__(
-        self, model: Model, options: Options, backend: Backend, ranks: Ranks | None = None
+        self,
+        model: Model,
+        options: Options,
+        backend: Backend,
+        ranks: Ranks | None = None,
+        own: range | None = None,
     ) -> None:
         self.model, self.options, self.backend = model, options, backend
         self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
-        self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options)
-        self.graphs = Graphs()
+        self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options, own)
+        self.graphs, self.phases = Graphs(), {"all": list(self.plan)}
         self._bind()
-        self.state = TrainingState(model, options, self.kernels.dtype)
+        self.state = TrainingState(model, self.plan, self.kernels.dtype)
         self.faults = Faults(self.state, self.plan.window, in_step=self.ranks.count > 1)
 
     def follow(self, model: Model) -> None:
-        if model.addresses() == self.bound_to:
+        if model.addresses(self.plan.layers) == self.bound_to:
             return
         if model.device != self.state.device:
             raise RuntimeError(
@@ -72,18 +80,18 @@ class FusedEngine:
         self.run(images, labels, negatives, apply=False)
         self.synchronize(stepped=False)
         pending: dict[str, Tensor] = {}
-        for index in range(len(self.model.layers)):
+        for index in self.plan.learning:
             pending |= self.state.pending(index)
         return {
             name: pending[name].clone(memory_format=torch.contiguous_format)
-            for name in self.model.parameters()
+            for name in self.state.planes
         }
 
-    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         self.synchronize()
         self.run(images, labels, negatives, apply=False, ranks=Ranks())
         self.synchronize(stepped=False)
-        return [each.clone() for each in self.state.moments]
+        return {index: each.clone() for index, each in self.state.moments.items()}
 
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
@@ -105,37 +113,44 @@ class FusedEngine:
         ranks: Ranks | None = None,
     ) -> StepResult:
         """Takes a batch through the kernels, a chunk at a time."""
-        batch, architecture = len(images), self.model.architecture
-        drawn = negatives if isinstance(negatives, int) else 0
-        largest = self._reserve(batch, drawn if isinstance(negatives, int) else negatives.shape[1])
-        columns = architecture.classes if architecture.anchored else largest.rows
-        loss = self.state.clock.rate.new_empty(len(architecture.tops), batch)
-        goodness = loss.new_empty(batch, columns, len(loss))
-        ranks = ranks or self.ranks
+        batch, ranks = len(images), ranks or self.ranks
+        largest, loss, goodness = self._begin(batch, negatives, apply)
         share, alone = ranks.share(batch, largest.group_size), ranks.count == 1
         if not alone:
             loss.zero_(), goodness.zero_()
-
-        clock = self.state.clock if apply else None
-        self._launch(("begin", apply), lambda: self.kernels.begin(clock))
         for start in range(share.start, share.stop, largest.images):
             part = slice(start, min(start + largest.images, share.stop))
-            chunk = replace(largest, images=part.stop - start)
-            buffers = self._buffers(chunk)
-            load_pixels(buffers.pixels, images[part])
-            buffers.labels[:, 0].copy_(upload(labels[part], loss.device))
-            if isinstance(negatives, Tensor):
-                buffers.labels[:, 1:].copy_(upload(negatives[part], loss.device))
-            self._prepare(chunk, start, draw=drawn > 0)
+            buffers = self._buffers(replace(largest, images=part.stop - start))
+            self._load(buffers, images, labels, negatives, part)
             last = part.stop == share.stop
-            self._climb(
-                chunk, batch, start > share.start, apply and last and alone, last and not alone
-            )
+            flags = start > share.start, apply and last and alone
+            self._climb(buffers, "all", batch, *flags, send=last and not alone)
             loss[:, part].copy_(buffers.loss)
             goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
         if not alone:
             self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
-        if apply and self.options.optimizer == "muon":
+        return self._end(loss, goodness, apply)
+
+    def _begin(
+        self, batch: int, negatives: Tensor | int, apply: bool
+    ) -> tuple[Chunk, Tensor, Tensor]:
+        """The batch's largest chunk, and room for each image's loss and goodness."""
+        architecture, clock = self.model.architecture, self.state.clock
+        largest = self._reserve(
+            batch, negatives if isinstance(negatives, int) else negatives.shape[1]
+        )
+        assert self.space is not None
+        for index, table in self.space.fixed.items():
+            load_statistics(table, self.model.layers[index])
+        self._launch(("begin", apply), lambda: self.kernels.begin(clock if apply else None))
+        loss = clock.rate.new_empty(len(architecture.tops), batch)
+        columns = architecture.classes if architecture.anchored else largest.rows
+        return largest, loss, loss.new_empty(batch, columns, len(loss))
+
+    def _end(self, loss: Tensor, goodness: Tensor, apply: bool) -> StepResult:
+        if frozen := bisect_left(self.model.architecture.tops, self.options.freeze):
+            loss[:frozen].zero_()
+        if apply and self.options.optimizer == "muon" and self.plan.learning:
             muon.move_weights(self.state)
         return StepResult(loss.mean(dim=1), goodness)
 
@@ -162,13 +177,15 @@ class FusedEngine:
 
     def _bind(self) -> None:
         """Starts afresh on the network's tensors, wherever they now are."""
-        self.kernels = self.backend.bind(self.model, self.options.total_steps or 0)
+        self.kernels = self.backend.bind(
+            self.model, self.plan.layers, self.options.total_steps or 0
+        )
         self.graphs.clear()
-        self.bound_to = self.model.addresses()
+        self.bound_to = self.model.addresses(self.plan.layers)
         self.space: Workspace | None = None
         self.reserved_for, self.reserved = (0, 0), Chunk(0, 0, 0, 0)
         self.launches: dict[Hashable, list[Launch]] = {}
-        self.buffers: dict[Chunk, Buffers] = {}
+        self.buffers: dict[tuple[Chunk, int], Buffers] = {}
 
     def _reserve(self, batch: int, negatives: int) -> Chunk:
         """Chooses the batch's largest chunk, and makes sure that the workspace holds it."""
@@ -178,6 +195,8 @@ class FusedEngine:
         group_size = min(options.group_size or batch, batch)
         each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
         fitting = self.kernels.images_at_once(each, self.model.architecture.anchored)
+        if self.least_chunks > 1:
+            fitting = min(fitting, batch // self.least_chunks)
         groups = max(1, fitting // group_size)
         images = min(groups * group_size, batch)
         chunk = Chunk(images, rows, group_size, rows if options.norm == "all" else 1)
@@ -185,29 +204,46 @@ class FusedEngine:
         if not held or held.rows != rows or held.images < images or held.groups < chunk.groups:
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
             self.graphs.clear()
-            self.space = Workspace(self.plan, chunk, self.kernels.dtype, self.state.device)
+            self.space = Workspace(
+                self.plan, chunk, self.kernels.dtype, self.state.device, self.slots
+            )
         self.reserved_for, self.reserved = (batch, negatives), chunk
         return chunk
 
-    def _buffers(self, chunk: Chunk) -> Buffers:
-        if chunk not in self.buffers:
+    def _buffers(self, chunk: Chunk, slot: int = 0) -> Buffers:
+        if (chunk, slot) not in self.buffers:
             assert self.space is not None
-            self.buffers[chunk] = self.space.views(chunk, self.model.embedding)
-        return self.buffers[chunk]
+            self.buffers[chunk, slot] = self.space.views(chunk, self.model.embedding, slot)
+        return self.buffers[chunk, slot]
 
-    def _prepare(self, chunk: Chunk, start: int, draw: bool) -> None:
+    def _load(
+        self, buffers: Buffers, images: Tensor, labels: Tensor, negatives: Tensor | int, part: slice
+    ) -> None:
+        device, draw = self.state.device, isinstance(negatives, int) and negatives > 0
+        buffers.labels[:, 0].copy_(upload(labels[part], device))
+        if 0 not in self.plan.layers:
+            return
+        load_pixels(buffers.pixels, images[part])
+        if isinstance(negatives, Tensor):
+            buffers.labels[:, 1:].copy_(upload(negatives[part], device))
+        operands = self.model.shapes[0], buffers.chunk, buffers.prepared, self.state.clock
+        self._launch(
+            ("prepare", buffers, part.start, draw),
+            lambda: self.kernels.prepare(Prepare(*operands, draw, self.key, part.start)),
+        )
+
+    def _climb(
+        self,
+        buffers: Buffers,
+        phase: str,
+        batch: int,
+        accumulate: bool,
+        apply: bool,
+        send: bool = False,
+    ) -> None:
         def build() -> Iterable[Launch]:
-            shape, source = self.model.shapes[0], self._buffers(chunk).inputs[0]
-            op = Prepare(shape, chunk, source, self.state.clock, draw, self.key, start)
-            return self.kernels.prepare(op)
-
-        self._launch(("prepare", chunk, start, draw), build)
-
-    def _climb(self, chunk: Chunk, batch: int, accumulate: bool, apply: bool, send: bool) -> None:
-        def build() -> Iterable[Launch]:
-            for op in Schedule(
-                self.plan, self.state, self._buffers(chunk), batch, accumulate, apply
-            ):
+            schedule = Schedule(self.plan, self.state, buffers, batch, accumulate, apply)
+            for op in map(schedule.of, self.phases[phase]):
                 if isinstance(op, Forward):
                     yield from self.kernels.forward(op)
                 elif isinstance(op, Feedback):
@@ -217,7 +253,7 @@ class FusedEngine:
                     if send:
                         yield partial(self._send, op.shape.index)
 
-        self._launch(("climb", chunk, batch, accumulate, apply, send), build)
+        self._launch((phase, buffers, batch, accumulate, apply, send), build)
 
     def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
         if key not in self.launches:

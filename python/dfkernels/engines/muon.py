@@ -19,8 +19,8 @@ def move_weights(state: TrainingState) -> None:
     clock, options = state.clock, state.options
     rate = clock.rate[2] * options.muon_lr_scale * (clock.fault == 0)  # without asking the device
     by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    for index, layer in enumerate(state.model.layers):
-        direction = state.direction(f"layers.{index}.weight")
+    for index in state.learning:
+        layer, direction = state.model.layers[index], state.direction(f"layers.{index}.weight")
         by_width[len(layer.weight)].append((layer.weight.flatten(1), direction.flatten(1)))
     keep = 1 - rate * options.weight_decay
     with torch.autocast("cuda" if rate.is_cuda else "cpu", enabled=False):

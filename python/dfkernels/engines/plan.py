@@ -7,6 +7,7 @@ activations.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Literal, NamedTuple
 
 from ..method.architecture import Architecture
@@ -23,6 +24,15 @@ class Move(NamedTuple):
 class Plan:
     architecture: Architecture
     options: Options
+    own: range | None = None  # in a pipeline, this rank's layers
+
+    @property
+    def layers(self) -> range:
+        return self.own or range(len(self.architecture.layers))
+
+    @property
+    def learning(self) -> range:
+        return range(max(self.layers.start, self.options.freeze), self.layers.stop)
 
     @property
     def window(self) -> int:
@@ -39,9 +49,21 @@ class Plan:
         return self.options.mining == "mean" or self.architecture.anchored
 
     def __iter__(self) -> Iterator[Move]:
+        return (move for move in self._all_moves() if self.source(move) in self.layers)
+
+    def phases(self) -> dict[str, list[Move]]:
+        """In a pipeline: the moves up to the answer to the rank below, those until the rank above
+        takes the chunk over, and those that wait for its answer."""
+        moves, handover = list(self), Move("forward", self.layers.stop)
+        before = takewhile(lambda move: move != handover, self._all_moves())
+        early = sum(self.source(move) in self.layers for move in before)
+        answer = max((i + 1 for i, m in enumerate(moves) if m.layer not in self.layers), default=0)
+        return {"answer": moves[:answer], "early": moves[answer:early], "late": moves[early:]}
+
+    def _all_moves(self) -> Iterator[Move]:
         tops, window = self.architecture.tops, self.window
         # The lowest layer that each loss reaches; after the last, every layer is done with.
-        bottoms = [*(max(top - window + 1, 0) for top in tops), tops[-1] + 1]
+        bottoms = [*(max(top - window + 1, self.options.freeze) for top in tops), tops[-1] + 1]
         for block, (top, size) in enumerate(zip(tops, self.architecture.blocks, strict=True)):
             for layer in range(top - size + 1, top + 1):
                 yield Move("forward", layer)
@@ -53,9 +75,11 @@ class Plan:
 
     def senders(self, layer: int) -> list[int]:
         """The higher layers whose losses reach this one."""
-        window = self.window
+        window = self.window if layer >= self.options.freeze else 0
         return [top for top in self.architecture.tops if layer < top < layer + window]
 
-    def source(self, feedback: Move) -> int:
-        """The layer whose error is sent."""
-        return feedback.top if self.options.projects else feedback.layer + 1
+    def source(self, move: Move) -> int:
+        """The layer whose work a move is: for feedback, the one whose error is sent."""
+        if move.kind != "feedback":
+            return move.layer
+        return move.top if self.options.projects else move.layer + 1

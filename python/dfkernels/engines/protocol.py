@@ -19,7 +19,7 @@ class StepResult(NamedTuple):
     """
 
     loss: Tensor
-    """(blocks,): each block's loss, averaged over the batch."""
+    """(blocks,): each block's loss, averaged over the batch. A frozen block's is 0."""
     goodness: Tensor
     """(B, 1 + N, blocks): the positive row of each image, then its negative rows. In the anchored
     form (B, K, blocks): every class, in order."""
@@ -51,8 +51,8 @@ class Engine(Protocol):
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]: ...
 
-    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
-        """Each layer's (mean, variance) of its input, on this rank alone. It changes nothing."""
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
+        """The (mean, variance) of the input of each layer that learns here. It changes nothing."""
 
     def set_lr(self, lr: float) -> None: ...
 

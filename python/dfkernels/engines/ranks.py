@@ -1,12 +1,29 @@
 """Data parallelism on ``torch.distributed``. Each rank sees a whole batch and takes some groups."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
+
+
+class RankLostError(ConnectionError):
+    """Another rank no longer answers."""
+
+
+@contextmanager
+def reaching_others() -> Iterator[None]:
+    """Round exchanges alone, since gloo reports a broken link as a plain RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise RankLostError(
+            f"rank {dist.get_rank()} has lost another rank, so the job ends. Any checkpoint is "
+            f"whole, and can be resumed. The cause: {error}"
+        ) from error
 
 
 @dataclass(frozen=True)

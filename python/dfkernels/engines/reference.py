@@ -31,28 +31,32 @@ class ReferenceEngine:
                 zip(("lr_scale", "weight_decay"), options.rate_and_decay(name), strict=True),
                 params=[parameter],
             )
-            for name, parameter in model.parameters().items()
+            for name, parameter in self._learning().items()
         )
         self.steps = torch.zeros(1, dtype=torch.int64)
-        for parameter in model.parameters().values():
+        for parameter in self._learning().values():
             moments = {name: torch.zeros_like(parameter) for name in ("exp_avg", "exp_avg_sq")}
             self.optimiser.state[parameter] = {"step": torch.tensor(0.0), **moments}
 
     def follow(self, model: Model) -> None:
         state, groups = self.optimiser.state, self.optimiser.param_groups
-        for group, parameter in zip(groups, model.parameters().values(), strict=True):
-            state[parameter], group["params"] = state.pop(group["params"][0]), [parameter]
         self.model = model
+        for group, parameter in zip(groups, self._learning().values(), strict=True):
+            state[parameter], group["params"] = state.pop(group["params"][0]), [parameter]
+
+    def _learning(self) -> dict[str, Tensor]:
+        return {k: each for k, each in self.model.parameters().items() if self.options.learns(k)}
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         model, options, taken = self.model, self.options, int(self.steps)
         result, gradients, moments = self._measure(images, labels, negatives, self.ranks)
         linear = options.schedule == "linear"
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
-        groups = zip(model.parameters(), self.optimiser.param_groups, strict=True)
-        for number, (name, group) in enumerate(groups):
-            (parameter,), gradient = group["params"], gradients[number]
+        groups = zip(self._learning(), self.optimiser.param_groups, strict=True)
+        for (name, group), gradient in zip(groups, gradients, strict=True):
+            (parameter,) = group["params"]
             if options.gradient_noise:
+                number = list(model.parameters()).index(name)
                 noise = draw_noise(gradient, draw_key(options.seed, number + 1), taken + 1)
                 gradient = gradient * (1 + options.gradient_noise * noise)
             parameter.grad, group["lr"] = gradient, lr * group["lr_scale"]
@@ -62,7 +66,7 @@ class ReferenceEngine:
         self.optimiser.step()
         self.optimiser.zero_grad()
         self.steps += 1
-        for layer, (mean, variance) in zip(model.layers, moments, strict=True):
+        for layer, (mean, variance) in zip(model.layers[options.freeze :], moments, strict=True):
             layer.running_mean.lerp_(mean, MOMENTUM)
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
@@ -79,13 +83,14 @@ class ReferenceEngine:
     def gradients(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]:
-        names = self.model.parameters()
+        names = self._learning()
         return dict(
             zip(names, self._measure(images, labels, negatives, self.ranks)[1], strict=True)
         )
 
-    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> list[Tensor]:
-        return self._measure(images, labels, negatives, Ranks())[2]
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
+        found = self._measure(images, labels, negatives, Ranks())[2]
+        return dict(enumerate(found, self.options.freeze))
 
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
@@ -95,7 +100,7 @@ class ReferenceEngine:
 
     def views(self) -> dict[str, Tensor]:
         views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
-        for name, parameter in self.model.parameters().items():
+        for name, parameter in self._learning().items():
             state = self.optimiser.state[parameter]
             views[f"mean.{name}"] = state["exp_avg"]
             if not self.options.by_muon(name):
@@ -115,8 +120,9 @@ class ReferenceEngine:
             negatives = draw_wrong_labels(labels, architecture.classes, negatives, key, step)
         rows = torch.cat([labels[:, None].to(device), negatives.to(device)], dim=1)
         columns = architecture.classes if architecture.anchored else rows.shape[1]
-        gradients = [torch.zeros_like(parameter) for parameter in model.parameters().values()]
-        moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in model.layers]
+        gradients = [torch.zeros_like(parameter) for parameter in self._learning().values()]
+        learning = model.layers[self.options.freeze :]
+        moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in learning]
         loss = gradients[0].new_zeros(batch, depth)
         goodness = loss.new_zeros(batch, columns, depth)
         measure = self._distance_forward if model.head is None else self._backpropagate
@@ -141,7 +147,7 @@ class ReferenceEngine:
             self.model, images, rows, self.options, self.projections
         )
         moments = []
-        for x in inputs:
+        for x in inputs[self.options.freeze :]:
             values = equations.sample(x, self.options.norm)
             variance = values.var(dim=1, correction=int(values.shape[1] > 1))
             moments.append(torch.stack([values.mean(dim=1), variance]))
@@ -150,9 +156,9 @@ class ReferenceEngine:
     def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
         """The head counts as the only block, and its scores as the goodness."""
         moments: list[Tensor] = []
-        scores = backpropagation.scores(self.model, images, moments)
+        scores = backpropagation.scores(self.model, images, moments, self.options.freeze)
         loss = F.cross_entropy(scores, rows[:, 0], reduction="none")
-        parameters = list(self.model.parameters().values())
+        parameters = list(self._learning().values())
         gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
         goodness = (scores if self.model.architecture.anchored else scores.gather(1, rows)).detach()
         moments = [each.nan_to_num() for each in moments]  # one value has no unbiased variance

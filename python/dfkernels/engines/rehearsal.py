@@ -21,7 +21,7 @@ class Recorder(Backend):
 
     launches: list[KernelLaunch] = field(default_factory=list, compare=False)
 
-    def bind(self, model: Model, steps: int = 0) -> TritonKernels:
+    def bind(self, model: Model, layers: range | None = None, steps: int = 0) -> TritonKernels:
         weights, target = [layer.weight for layer in model.layers], TARGETS[self.detail]
         return TritonKernels(model.shapes, weights, self.precision, target, self.launches.append)
 
@@ -48,4 +48,4 @@ def score(recorder: Recorder, model: Model, batch: int) -> None:
     depth, rows = len(architecture.tops), 1 if architecture.anchored else architecture.classes
     fused = FusedPass(model, recorder, batch, depth)
     labels = torch.empty(len(fused.pixels), min(rows, fused.capacity), device="meta")
-    fused.start(fused.pixels, labels, depth)
+    fused.start(labels.new_empty(len(labels), *architecture.input_shape), labels, depth)

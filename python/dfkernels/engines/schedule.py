@@ -32,13 +32,12 @@ class Schedule:
     apply: bool
 
     def __iter__(self) -> Iterator[Forward | Feedback | Update]:
-        for move in self.plan:
-            if move.kind == "forward":
-                yield self.forward(move.layer)
-            elif move.kind == "feedback":
-                yield self.feedback(move)
-            else:
-                yield self.update(move.layer)
+        return map(self.of, self.plan)
+
+    def of(self, move: Move) -> Forward | Feedback | Update:
+        if move.kind == "feedback":
+            return self.feedback(move)
+        return self.forward(move.layer) if move.kind == "forward" else self.update(move.layer)
 
     def forward(self, index: int) -> Forward:
         buffers, shape = self.buffers, self.state.model.shapes[index]
@@ -55,16 +54,17 @@ class Schedule:
         if not shape.scored:
             return op
         block, hardest = self.plan.architecture.tops.index(index), self.hardest([index])
+        op = replace(op, goodness=buffers.goodness[block], anchoring=self.anchoring(index))
+        if index not in self.plan.learning:
+            return op
         return replace(
             op,
-            goodness=buffers.goodness[block],
             loss=buffers.loss[block],
             hardest=None if hardest is None else hardest[0],
             pull=own.pull,
             fault=self.state.clock.fault,
             fault_code=fault_code(index, self.apply),
             objective=objective(self.plan.options),
-            anchoring=self.anchoring(index),
         )
 
     def feedback(self, move: Move) -> Feedback:

@@ -15,7 +15,7 @@ from ..method import backpropagation, equations
 from ..method.model import Model
 from .choice import choose_backend
 from .memory import Ring
-from .workspace import bytes_per_image, load_pixels
+from .workspace import bytes_per_image, input_layout, load_pixels, load_statistics
 
 REFERENCE_ROWS = 256  # rows that the reference takes at once
 
@@ -155,19 +155,18 @@ class FusedPass:
         fitting = kernels.images_at_once(each, architecture.anchored)
         self.capacity = rows = max(1, min(fitting, images * per_image))
         self.h = Ring([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
-        self.pixels = model.layers[0].bias.new_empty(
-            max(1, rows // per_image), *architecture.input_shape
-        )
+        size, kind = input_layout(shapes[0], kernels.dtype)
+        self.pixels = torch.empty(max(1, rows // per_image), *size, dtype=kind, device=device)
         self.labels = Ring([rows], 1, torch.int64, device)
         self.scores_a_row = architecture.classes // per_image
         self.goodness = Ring([depth * rows * self.scores_a_row], 1, torch.float32, device)
         self.energy = Ring([rows * s.features_padded for s in shapes], 1, torch.float32, device)
         self.statistics = []
         for shape, layer in zip(shapes, model.layers, strict=False):
-            table = self.pixels.new_zeros(1, 3, shape.in_padded)
-            table[0, 0, : shape.in_channels] = layer.running_mean
-            table[0, 1, : shape.in_channels] = (layer.running_var + equations.EPSILON).rsqrt()
-            self.statistics.append(table)
+            self.statistics.append(
+                torch.zeros(1, 3, shape.in_padded, device=device, dtype=torch.float32)
+            )
+            load_statistics(self.statistics[-1], layer)
         self.launches: dict[tuple[int, int, range], list[Launch]] = {}
         for launch in kernels.begin(None):
             launch()

@@ -7,28 +7,33 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..backends.operands import Clock, Learned, Parameters
-from ..method.architecture import pad_channels
+from ..method.architecture import layer_of, pad_channels
 from ..method.draws import draw_key
 from ..method.initial import draw_projections
 from ..method.model import Model
-from ..method.step_options import Options
+from .plan import Plan
 
 
 class TrainingState:
-    def __init__(self, model: Model, options: Options, dtype: torch.dtype) -> None:
-        self.model, self.options = model, options
+    def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:
+        self.model, self.options, self.learning = model, plan.options, plan.learning
+        options, shapes = plan.options, [model.shapes[index] for index in plan.learning]
         self.device = device = model.device
-        self.sizes = {name: each.shape for name, each in model.parameters().items()}
+        self.sizes = {
+            name: each.shape
+            for name, each in model.parameters().items()
+            if layer_of(name) in plan.learning
+        }
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
 
         stored = dict[str, Sequence[int]](self.sizes)  # in the kernels' layout
-        for shape in model.shapes:
+        for shape in shapes:
             stored[f"layers.{shape.index}.weight"] = 9, shape.in_padded, shape.out_padded
             stored[f"layers.{shape.index}.bias"] = (shape.out_padded,)
         self.planes = {name: zeros(3, *size) for name, size in stored.items()}
-        self.moments = [zeros(2, shape.in_channels) for shape in model.shapes]
+        self.moments = {shape.index: zeros(2, shape.in_channels) for shape in shapes}
         self.clock = Clock(
             step=zeros(1, dtype=torch.int64),
             settings=torch.tensor(
@@ -47,6 +52,7 @@ class TrainingState:
         self.projections = {
             pair: _pad_matrix(matrix).to(device, dtype)
             for pair, matrix in draw_projections(model.architecture, options).items()
+            if pair[0] in plan.layers
         }
 
     def parameters(self, index: int) -> Parameters:
@@ -69,9 +75,7 @@ class TrainingState:
         )
 
     def names(self, index: int) -> list[str]:
-        """A layer's parameters. The embedding is the first layer's."""
-        starts = (f"layers.{index}.", "embedding") if index == 0 else f"layers.{index}."
-        return [name for name in self.planes if name.startswith(starts)]
+        return [name for name in self.planes if layer_of(name) == index]
 
     def plane(self, name: str, plane: int) -> Tensor:
         """A view of one plane of a parameter's state, in the parameter's own shape."""
@@ -110,7 +114,7 @@ class TrainingState:
     def undo(self, layers: int) -> None:
         """Gives the lowest ``layers`` layers their values from before the step."""
         tensors = self.model.tensors()
-        for index in range(layers):
+        for index in range(self.learning.start, layers):
             for name, old in self.pending(index).items():
                 tensors[name].detach().copy_(old)
 

@@ -24,6 +24,11 @@ def pad_channels(channels: int) -> int:
     return -(-channels // CHANNEL_MULTIPLE) * CHANNEL_MULTIPLE
 
 
+def layer_of(tensor: str) -> int:
+    """From its name in ``Network.state_dict``. The embedding is the first layer's."""
+    return 0 if tensor == "embedding" else int(tensor.split(".")[1])
+
+
 @dataclass(frozen=True)
 class LayerShape:
     """One layer. ``height`` and ``width`` are those of its input."""
@@ -51,9 +56,14 @@ class LayerShape:
         return self.width // 2 if self.pool else self.width
 
     @property
+    def planar(self) -> bool:
+        """A first layer reads its input in place, a plane for each channel. In the anchored form,
+        one with many channels is given it channels-last, and is then a layer like any other."""
+        return self.index == 0 and not (self.cells and self.in_channels >= CHANNEL_MULTIPLE)
+
+    @property
     def in_padded(self) -> int:
-        """The first layer reads the image and the embedding in place, so it pads nothing."""
-        return pad_channels(self.in_channels) if self.index else self.in_channels
+        return self.in_channels if self.planar else pad_channels(self.in_channels)
 
     @property
     def out_padded(self) -> int:

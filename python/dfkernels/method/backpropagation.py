@@ -11,16 +11,18 @@ from .equations import EPSILON
 from .model import Model
 
 
-def scores(model: Model, images: Tensor, moments: list[Tensor] | None = None) -> Tensor:
+def scores(
+    model: Model, images: Tensor, moments: list[Tensor] | None = None, freeze: int = 0
+) -> Tensor:
     """(B, K). Given ``moments``, it normalises by the batch's own statistics and appends each
-    layer's (mean, unbiased variance) to them."""
+    layer's (mean, unbiased variance) to them, but for the first ``freeze`` layers."""
     assert model.head is not None
     x = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
     x = x.contiguous(memory_format=torch.channels_last)
     for shape, layer in zip(model.shapes, model.layers, strict=True):
-        used, training = slice(x.shape[1]), moments is not None
+        used, training = slice(x.shape[1]), moments is not None and shape.index >= freeze
         mean, variance = layer.running_mean, layer.running_var
-        if moments is not None:  # with a momentum of 1, these copies become the batch's
+        if moments is not None and training:  # a momentum of 1 makes these copies the batch's
             moments.append(torch.stack([mean, variance]))
             mean, variance = moments[-1].data
         x = torch.batch_norm(x, None, None, mean[used], variance[used], training, 1, EPSILON, True)

@@ -124,17 +124,20 @@ def group_gradients(
     """Differentiates every block's loss, summed over one group, as far as its window reaches.
 
     Returns the loss (images, blocks), the goodness (images, rows or classes, blocks), the
-    gradients in the order of ``model.parameters()``, and each layer's input.
+    gradients of the parameters that learn, in order, and each layer's input.
     """
     window, anchored = options.window_in(model.architecture), model.architecture.anchored
     inputs = [make_rows(model, images, labels)]  # only this input keeps its graph
     objectives, losses, scores = [], [], []
 
     def run(index: int, x: Tensor) -> Tensor:
+        if index < options.freeze:
+            return infer_layer(model, index, x)
         return activate(model, index, batch_norm(x, options.norm))
 
     for top, shape in enumerate(model.shapes):
-        bottom = max(0, top - window + 1) if shape.scored else top
+        frozen = top < options.freeze
+        bottom = max(options.freeze, top - window + 1) if shape.scored and not frozen else top
         exact_from = bottom if options.rule == "df-o" else top
         h = inputs[exact_from]
         for index in range(exact_from, top + 1):
@@ -144,6 +147,7 @@ def group_gradients(
             continue
         g = goodness(model, top, h)
         each = anchored_loss(g, labels[:, 0], options) if anchored else embedded_loss(g, options)
+        each = torch.zeros_like(each) if frozen else each
         objectives.append(loss := each.sum())
         for lower in range(bottom, exact_from):  # DF-R
             (error,) = torch.autograd.grad(loss, h, retain_graph=True)
@@ -157,9 +161,15 @@ def group_gradients(
         losses.append(each.detach())
         scores.append(g.detach())
 
-    gradients = torch.autograd.grad(torch.stack(objectives).sum(), [*model.parameters().values()])
+    learning = [each for name, each in model.parameters().items() if options.learns(name)]
+    gradients = torch.autograd.grad(torch.stack(objectives).sum(), learning)
     inputs = [x.detach() for x in inputs[:-1]]
     return torch.stack(losses, dim=1), torch.stack(scores, dim=2), list(gradients), inputs
+
+
+def infer_layer(model: Model, index: int, x: Tensor) -> Tensor:
+    layer = model.layers[index]
+    return activate(model, index, normalise(x, layer.running_mean, layer.running_var))
 
 
 def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
@@ -167,8 +177,8 @@ def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     every class, whatever ``labels`` it is given."""
     h = make_rows(model, images, labels)
     scores = []
-    for shape, layer in zip(model.shapes, model.layers, strict=True):
-        h = activate(model, shape.index, normalise(h, layer.running_mean, layer.running_var))
+    for shape in model.shapes:
+        h = infer_layer(model, shape.index, h)
         if shape.scored:
             scores.append(goodness(model, shape.index, h))
     return torch.stack(scores, dim=2)

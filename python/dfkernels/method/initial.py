@@ -73,4 +73,4 @@ def draw_projections(architecture: Architecture, options: Options) -> dict[tuple
             # Upsampling copies an error to four pixels a pool, where the exact gradient picks one.
             copies = 4 ** sum(shape.pool for shape in between)
             matrices[top, lower] = torch.normal(mean, std, generator=generator) / copies
-    return matrices
+    return {pair: matrix for pair, matrix in matrices.items() if pair[1] >= options.freeze}

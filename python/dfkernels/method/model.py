@@ -50,9 +50,10 @@ class Model:
     def parameters(self) -> dict[str, Tensor]:
         return {name: each for name, each in self.tensors().items() if "running_" not in name}
 
-    def addresses(self) -> list[int]:
+    def addresses(self, layers: range) -> list[int]:
         """They change when a tensor is replaced, which outdates all that was bound to it."""
-        tensors = (each for part in ([self.embedding], *self.layers) for each in part)
+        parts = [[self.embedding] * (0 in layers), *self.layers[layers.start : layers.stop]]
+        tensors = (each for part in parts for each in part)
         return [tensor.data_ptr() for tensor in tensors if tensor is not None]
 
     def seeing(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:

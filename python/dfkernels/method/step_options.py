@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Final
 
 from ..checks import check_choice, check_integer, check_number
-from .architecture import FORMS, Architecture
+from .architecture import FORMS, Architecture, layer_of
 
 RULES: Final = ("df-o", "df-r", "bp")
 LOSSES: Final = ("margin", "threshold", "symba", "softmax")
@@ -59,6 +59,7 @@ class Options:
     momentum: float = 0.8
     schedule: str = "cosine"
     cuda_graph: bool = True
+    freeze: int = 0
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -73,6 +74,7 @@ class Options:
         checked: dict[str, float] = {
             "seed": check_integer("seed", self.seed, 0) % 2**63,
             "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
+            "freeze": check_integer("freeze", self.freeze, 0),
             "negatives": check_integer("negatives", self.negatives, 1),
         }
         for name in ("window", "group_size", "total_steps"):
@@ -95,7 +97,9 @@ class Options:
 
     def window_in(self, architecture: Architecture) -> int:
         """How many layers a loss reaches. By default, its block and one more."""
-        longest = max(architecture.blocks)
+        longest, depth = max(architecture.blocks), len(architecture.layers)
+        if self.freeze >= depth:
+            raise ValueError(f"freeze={self.freeze} leaves none of the {depth} layers to learn")
         if self.window is not None and self.window < longest:
             raise ValueError(
                 f"window={self.window} is shorter than a block of {longest} layers, whose lowest "
@@ -110,6 +114,9 @@ class Options:
     def projects(self) -> bool:
         """Errors jump to each lower layer through a fixed matrix, not down one layer at a time."""
         return self.rule == "df-r" and self.feedback == "fixed"
+
+    def learns(self, parameter: str) -> bool:
+        return parameter.startswith("head") or layer_of(parameter) >= self.freeze
 
     def by_muon(self, parameter: str) -> bool:
         return (

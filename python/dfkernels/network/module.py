@@ -13,13 +13,14 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import as_images, check_integer, check_pixels
-from ..checks.scale import Scale, is_binary, scale_of, warn_of_scale
+from ..checks.scale import MOST_COLOURS, Scale, is_binary, scale_of, warn_of_scale
 from ..engines import scoring
 from ..method import backpropagation, equations
 from ..method.architecture import Architecture, LayerShape, make_architecture
 from ..method.initial import draw_model
 from ..method.model import LayerTensors, Model
 from . import storage
+from .export import write_onnx
 
 
 class Layer(nn.Module):
@@ -192,6 +193,12 @@ class Network(nn.Module):
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
         storage.write(Path(path).expanduser(), as_saved(self))
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Writes an ONNX file from ``images`` (B, C, H, W), floats from 0 to 1, to ``scores``
+        (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""
+        metadata = {"class_names": self.class_names, "unit_range": self.unit_range}
+        write_onnx(self, self.input_shape, metadata, Path(path).expanduser())
+
     def extra_repr(self) -> str:
         blocks, text = self.architecture.blocks, self.architecture.text
         more = f", form='anchored', cells={self.architecture.layers[0].cells}"
@@ -229,11 +236,12 @@ def trained_scale(net: Network) -> Scale:
     """From the first layer's statistics. Its spread is 0 if they have never been measured."""
     first, colours = net.layers[0], net.input_shape[0]
     means, variances = first.running_mean[:colours].tolist(), first.running_var[:colours].tolist()
+    unit_range = net.unit_range and colours <= MOST_COLOURS
     if not any(means) and set(variances) == {1}:
-        return Scale(0, 0, net.unit_range)
+        return Scale(0, 0, unit_range)
     mean = fmean(means)
     variance = fmean(variances) + fmean((each - mean) ** 2 for each in means)
-    return Scale(mean, math.sqrt(variance), net.unit_range)
+    return Scale(mean, math.sqrt(variance), unit_range)
 
 
 def add_head(net: Network) -> None:

@@ -5,6 +5,7 @@ falls fastest by ignoring the label, from which training never recovers.
 """
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from typing import Final
 
@@ -28,6 +29,7 @@ class Ramp:
         self.images = 0  # since the last look
         self.correct: Tensor | int = 0  # of those; it stays on the device until the next look
         self.easy = self.watching = False
+        self.watched: deque[bool] = deque()  # for each step whose result is still to come
         self.verdict: Later | None = None  # of the last look on a GPU, which the next one reads
 
     def negatives(self, most: int) -> int:
@@ -37,9 +39,14 @@ class Ramp:
         if progress < self.share and not self.easy:
             count = min(most, 1 if progress < self.share / 5 else 3)
         self.watching = count < most
-        if self.watching and self.images >= EASY_IMAGES:
+        if not self.watching:
+            self.images = self.correct = 0
+        elif self.looks_next():
             self._look()
         return count
+
+    def looks_next(self) -> bool:
+        return self.images >= EASY_IMAGES
 
     def _look(self) -> None:
         correct = torch.as_tensor(self.correct)
@@ -48,10 +55,15 @@ class Ramp:
         self.verdict = Later(verdict)
         self.images = self.correct = 0
 
-    def advance(self, result: StepResult, decode_layers: Sequence[int]) -> None:
+    def count(self, images: int) -> None:
+        """A step has been taken."""
         self.step += 1
-        if self.watching:
-            self.images += len(result.goodness)
+        self.images += images * self.watching
+        self.watched.append(self.watching)
+
+    def see(self, result: StepResult, decode_layers: Sequence[int]) -> None:
+        """Its result, which a pipeline gives some steps later."""
+        if self.watched.popleft():
             self.correct = self.correct + count_correct(result, decode_layers)
 
     def next_epoch(self) -> None:

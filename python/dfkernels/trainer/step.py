@@ -69,6 +69,7 @@ class Trainer:
         optimizer: ``"adam"`` (the default), or ``"muon"`` for the convolutions' weights.
         muon_lr_scale: Muon's rate, as a multiple of ``lr`` (12).
         momentum: Muon's (0.8).
+        freeze: so many of the first layers keep their weights and statistics, and only run forward.
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.
 
@@ -93,17 +94,18 @@ class Trainer:
         self._backend = choose_backend(
             model_of(net), checked.backend, checked.precision, device, head=checked.rule == "bp"
         )
-        self._engine: Engine
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
             if checked.rule == "bp" and net.head is None:
                 add_head(net)
-            self.net = net.to(device)
-            ranks.copy_first(net.state_dict().values())
-            if self._backend.fused:
-                self._engine = FusedEngine(model_of(net), checked, self._backend, ranks)
-            else:
-                self._engine = ReferenceEngine(model_of(net), checked, ranks)
+            self.net = net
+            self._engine = self._make_engine(checked, device, ranks)
+
+    def _make_engine(self, options: Options, device: torch.device, ranks: Ranks) -> Engine:
+        ranks.copy_first(self.net.to(device).state_dict().values())
+        if self._backend.fused:
+            return FusedEngine(model_of(self.net), options, self._backend, ranks)
+        return ReferenceEngine(model_of(self.net), options, ranks)
 
     @property
     def backend(self) -> str:
@@ -147,7 +149,8 @@ class Trainer:
             self._engine.follow(model_of(self.net))
             result = self._engine.step(images, labels, negatives)
         if self._ramp:
-            self._ramp.advance(result, self.net.decode_layers if self.net.head is None else [0])
+            self._ramp.count(len(labels))
+            self._ramp.see(result, self.net.decode_layers if self.net.head is None else [0])
         return result
 
     def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
@@ -168,17 +171,17 @@ class Trainer:
         """
         images, labels = self._checked(images, labels)
         size = check_integer("batch_size", batch_size, 1)
-        options, totals = self._engine.options, [torch.zeros(())] * len(self.net.layers)
+        options, totals = self._engine.options, dict[int, Any]()
         negatives = self._negatives(None, labels, options.negatives)
         assert isinstance(negatives, int)
         with torch.inference_mode(False):
             self._engine.follow(model_of(self.net))
             for batch in zip(images.split(size), labels.split(size), strict=True):
                 share, found = len(batch[1]) / len(labels), self._engine.moments(*batch, negatives)
-                totals = [total + share * each for total, each in zip(totals, found, strict=True)]
-            for layer, (mean, variance) in zip(self.net.layers, totals, strict=True):
-                layer.running_mean.copy_(mean)
-                layer.running_var.copy_(variance)
+                totals = {k: totals.get(k, 0) + share * each for k, each in found.items()}
+            for index, (mean, variance) in totals.items():
+                self.net.layers[index].running_mean.copy_(mean)
+                self.net.layers[index].running_var.copy_(variance)
 
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found.

@@ -5,8 +5,9 @@ All that is random in a run follows from its seed and its place, so the place is
 
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, closing
+from collections import deque
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack, closing, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Final
@@ -17,10 +18,12 @@ import torch
 from ..callbacks import Callback
 from ..data.augment import alternate_flips, augment
 from ..data.splits import Batches, Indexed, Pass, Split
+from ..engines.protocol import StepResult
 from ..method.step_options import Options
 from ..network import as_saved, storage
 from ..trainer import Trainer
 from ..trainer.ramp import Ramp
+from ..trainer.stage import Stage
 from ..transfer import upload
 from . import evaluation, interrupts, run_folder
 from .job import Job
@@ -57,7 +60,12 @@ class Loop:
     def __post_init__(self) -> None:
         self.net = self.trainer.net
         self.device = self.net.layers[-1].bias.device
-        self.training.keep_on(self.device)
+        self.stage = self.trainer if isinstance(self.trainer, Stage) else None
+        self.whole = self.stage.whole if self.stage else nullcontext
+        self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
+        if self.reads:
+            self.training.keep_on(self.device)
+        self.unreported: deque[tuple[int, torch.Tensor]] = deque()  # steps, and their labels
         self.place, self.saved_at = Place(), time.monotonic()
         self.loader_state: torch.Tensor | None = None  # as the epoch under way began
         self.meter: EpochMeter | None = None
@@ -70,7 +78,8 @@ class Loop:
             loader_state = tensors.pop("loader", None)
             if loader_state is not None and self.training.generator is not None:
                 self.training.generator.set_state(loader_state)
-            self.net.load_state_dict(saved.weights)
+            with self.whole():
+                self.net.load_state_dict(saved.weights)
             progress = dict(saved.progress)  # type: ignore[arg-type]
             looked, easy = progress.pop("looked", (0, 0)), progress.pop("easy", False)
             self.place = place = Place(**progress)
@@ -90,6 +99,8 @@ class Loop:
                 stack.callback(callback.on_end)
             while len(history) < self.settings.epochs and not self.place.stopped:
                 self._epoch()
+        if self.stage:
+            self.stage.gather()
         accuracy = history[-1].get("accuracy")
         if self.settings.decode_layers == "validation" and self.net.head is None:
             self.net.decode_layers = self._evaluate().best_layers
@@ -105,48 +116,69 @@ class Loop:
         seeds = np.random.SeedSequence([self.options.seed, epoch]).generate_state(3).tolist()
         torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
         self._note_loader()
-        ranks, group_size = self.job.ranks, self.options.group_size
-        plan = Pass(
-            settings.batch_size, seeds[1], place.batches, lambda n: ranks.share(n, group_size)
-        )
+        plan = Pass(settings.batch_size, seeds[1], place.batches, self._share)
         backend = f"{self.trainer.backend} ({self.trainer.backend_detail})"
         title = f"epoch {epoch}/{settings.epochs} on {backend}"
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
         meter.carry_on(place.sums, place.images, self.net.layers[0].bias)
         flips = self._alternate_flips(plan, epoch)
-        with closing(meter), closing(self.training.batches(plan)) as batches:
+        with (
+            closing(meter),
+            closing(self.training.batches(plan)) as batches,
+            ExitStack() as holding,
+        ):
             for images, labels in batches:
-                images, labels = upload(images, self.device), upload(labels, self.device)
-                flip = flips[place.batches] if flips else bool(settings.flip)
-                images = augment(images, settings.crop, flip, seeds[2] + place.batches)
-                result = self.trainer.step(images, labels)
-                meter.add(result, labels if self.net.architecture.anchored else None)
+                labels = upload(labels, self.device)
+                if self.reads:
+                    flip = flips[place.batches] if flips else bool(settings.flip)
+                    images = upload(images, self.device)
+                    images = augment(images, settings.crop, flip, seeds[2] + place.batches)
                 place.batches += 1
-                for callback in self.callbacks:
-                    callback.on_step((epoch - 1) * steps + place.batches, result)
+                self.unreported.append(((epoch - 1) * steps + place.batches, labels))
+                stage = self.stage
+                self._report(
+                    stage.feed(images, labels) if stage else [self.trainer.step(images, labels)]
+                )
                 self._between_steps()
-            self.trainer.synchronize()
+            self._drain()
             record = {"epoch": epoch, **meter.summary()}
-            if (
-                epoch == settings.epochs
-                or self.held_out
-                or self.folder
-                or self.job.anyone(bool(self.callbacks))
-            ):
-                self._calibrate()  # somebody will now use the network
+            used = bool(self.held_out or self.folder or self.job.anyone(bool(self.callbacks)))
+            if used or epoch == settings.epochs:
+                self._calibrate()
+            if used:
+                holding.enter_context(self.whole())
             if self.held_out is not None:
                 record |= asdict(self._evaluate())
                 del record["best_layers"]
             meter.show(record)
-        place.history.append(record)
-        answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
+            meter.close()
+            place.history.append(record)
+            answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
         self.place = Place(place.history, stopped=self.job.anyone(any(answers)))
         if self.ramp:
             self.ramp.next_epoch()
         self.meter = None
         self._note_loader()
         self._save()
+
+    def _share(self, images: int) -> slice:
+        """The images of a batch that this rank needs."""
+        if self.stage:
+            return slice(0, images * self.reads)
+        return self.job.ranks.share(images, self.options.group_size)
+
+    def _report(self, results: Iterable[StepResult]) -> None:
+        for result in results:
+            assert self.meter is not None
+            step, labels = self.unreported.popleft()
+            self.meter.add(result, labels if self.net.architecture.anchored else None)
+            for callback in self.callbacks:
+                callback.on_step(step, result)
+
+    def _drain(self) -> None:
+        self._report(self.stage.drain() if self.stage else ())
+        self.trainer.synchronize()
 
     def _alternate_flips(self, plan: Pass, epoch: int) -> list[torch.Tensor]:
         """For each batch. There are none for a stream, whose images have no lasting place."""
@@ -181,7 +213,8 @@ class Loop:
         due = (
             self.job.leads and time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds
         )
-        if not self.job.anyone(due or self.interrupted.is_set()):
+        lag = 2 * self.job.ranks.count if self.stage else 0
+        if not self.job.anyone(due or self.interrupted.is_set(), lag):
             return
         leaving = self.job.anyone(self.interrupted.is_set())
         self._save()
@@ -198,16 +231,20 @@ class Loop:
         if self.folder is None:
             return
         if self.meter is not None:
+            self._drain()
             self._calibrate()
         tensors = self.trainer.state_dict()
-        if not self.job.leads:
-            return
+        with self.whole():
+            if self.job.leads:
+                self._write(self.folder, tensors)
+
+    def _write(self, folder: Path, tensors: dict[str, torch.Tensor]) -> None:
         if self.loader_state is not None:
             tensors["loader"] = self.loader_state
         if self.meter is not None and self.meter.sums is not None:
             self.place.sums, self.place.images = self.meter.sums.tolist(), self.meter.images
         saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.place))
-        storage.write(self.folder / storage.CHECKPOINT, saved)
+        storage.write(folder / storage.CHECKPOINT, saved)
         if self.meter is None:
-            run_folder.write_metrics(self.folder, self.place.history)
+            run_folder.write_metrics(folder, self.place.history)
         self.saved_at = time.monotonic()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Final
 
 from ..checks import check_integer
+from ..checks.scale import MOST_COLOURS
 from ..data import symmetry
 from ..data.splits import Split
 from ..method.architecture import make_architecture
@@ -36,7 +37,12 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
         "block_size", choose_blocks(len(make_architecture(data.input_shape, 2, layers).layers))
     )
     tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
-    flips = given["flip"] if "flip" in given else symmetry.mirror_keeps_class(*data.sample())
+    pictures = data.input_shape[0] <= MOST_COLOURS  # a feature map has no mirror image
+    flips = (
+        given["flip"]
+        if "flip" in given
+        else pictures and symmetry.mirror_keeps_class(*data.sample())
+    )
     views = epochs / (2 if flips else 1)  # how often each image would be seen just as it is
     return FIXED | {
         "epochs": epochs,
@@ -47,7 +53,7 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
         "decode_layers": [len(tops) - 1],
         "flip": "alternate" if flips else False,
         "mirror": bool(flips),
-        "crop": 0 if views < 4 else round(side / (16 if views < 16 else 8)),
+        "crop": 0 if views < 4 or not pictures else round(side / (16 if views < 16 else 8)),
         "weight_decay": round(min(0.1, 1.5 / math.sqrt(data.steps(batch_size) * epochs)), 4),
     }
 

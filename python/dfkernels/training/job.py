@@ -2,14 +2,17 @@
 
 import atexit
 import os
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Final
 
 import torch
 import torch.distributed as dist
 
-from ..engines.ranks import Ranks
+from ..engines.ranks import Ranks, reaching_others
+
+PARALLEL: Final = ("data", "layers")
 
 
 class Job:
@@ -18,12 +21,22 @@ class Job:
     def __init__(self, ranks: Ranks) -> None:
         self.ranks, self.leads = ranks, ranks.rank == 0
         self.control = dist.new_group(backend="gloo") if ranks.count > 1 else None
+        self.ballots: deque[tuple[torch.Tensor, Any]] = deque()
 
-    def anyone(self, wants: bool) -> bool:
+    def anyone(self, wants: bool, lag: int = 0) -> bool:
+        """With a ``lag``, as they voted so many calls ago: ranks then need not wait for each other.
+        Whoever wants something must keep asking, since a call with no lag cancels earlier votes."""
         if self.control is None:
             return wants
-        votes = torch.tensor([int(wants)])
-        dist.all_reduce(votes, group=self.control)
+        with reaching_others():
+            votes = torch.tensor([int(wants)])
+            self.ballots.append((votes, dist.all_reduce(votes, group=self.control, async_op=True)))
+            while len(self.ballots) > lag + 1:
+                self.ballots.popleft()[1].wait()
+            if len(self.ballots) <= lag:
+                return False
+            votes, counting = self.ballots.popleft()
+            counting.wait()
         return bool(votes)
 
     def from_leader(self, value: Any) -> Any:

@@ -1,5 +1,6 @@
 """``train`` and ``resume``: from data to a trained network in one call."""
 
+import copy
 import inspect
 import sys
 from collections.abc import Iterable
@@ -11,17 +12,19 @@ from typing import Any
 import torch
 
 from .. import callbacks as hooks
+from ..checks import check_choice
 from ..data import named, summary
 from ..data.splits import Indexed
 from ..method.step_options import Options, of_form
-from ..network import Network, storage
+from ..network import Network, load, storage
 from ..trainer import Trainer
 from ..trainer.ramp import Ramp
+from ..trainer.stage import Stage
 from . import recipes, run_folder
 from .epochs import Loop
-from .job import join
+from .job import PARALLEL, join
 from .request import IN_MEMORY, PathLike, Request, make_network, open_splits
-from .run_settings import Settings, make_settings
+from .run_settings import Settings
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,11 @@ def train(
     callbacks: Iterable[Any] = (),
     progress: bool = True,
     distributed: bool | None = None,
+    init: Network | PathLike | None = None,
+    parallel: str = "data",
     **settings: Any,
 ) -> Run:
-    """Trains a new network by Distance-Forward learning, with a rate that falls to zero.
+    """Trains a network by Distance-Forward learning, with a rate that falls to zero.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
@@ -63,6 +68,10 @@ def train(
         callbacks: see :mod:`dfkernels.callbacks`.
         progress: whether to show a progress bar.
         distributed: the default is to share the work if ``torchrun`` started several processes.
+        init: a network, or its path, to go on from. It is not changed. Classes are matched by
+            name, and new ones come after the old. ``freeze=n`` keeps its first n layers fixed.
+        parallel: how several processes share the work: each takes some of the ``"data"``, or some
+            of the ``"layers"``, as a pipeline.
         **settings: those below, and any option of :class:`Trainer`. ``seed`` also fixes the
             initial weights, the order of the data and the augmentation.
 
@@ -85,11 +94,10 @@ def train(
         checkpoint_seconds: the time between checkpoints within an epoch (60).
     """
     names = list(inspect.signature(train).parameters)[:-1]
-    checked, options = make_settings(recipes.complete(settings, recipe, None), names)
-    recipes.warn_if_never_run(settings, recipe)
+    more = {"val": val, "root": root, "callbacks": hooks.as_callbacks(callbacks)}
+    request = Request.of(data, settings, recipe, init, names, parallel=parallel, **more)
+    recipes.warn_if_never_run(request.given, recipe)
     folder = None if out is None else Path(out).expanduser()
-    request = Request(data, val, root, checked, options, hooks.as_callbacks(callbacks))
-    request = replace(request, recipe=recipe, given=settings)
     return _run(request, folder, progress, distributed, earlier=None)
 
 
@@ -102,6 +110,7 @@ def resume(
     progress: bool = True,
     distributed: bool | None = None,
     backend: str | None = None,
+    parallel: str | None = None,
 ) -> Run:
     """Continues the run that ``train(out=folder)`` began, exactly as if it had not been stopped.
 
@@ -110,6 +119,7 @@ def resume(
         data, val: needed only if they were not names or paths, or have moved.
         callbacks: the default is the built-in ones that the run had.
         backend: the default is the run's own. Another one rounds differently.
+        parallel: likewise. A checkpoint resumes either way, under any number of processes.
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
@@ -124,7 +134,9 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    request = Request(data, val, root, settings, options, hooks.as_callbacks(kept))
+    request = Request(data, settings, options, val, root, hooks.as_callbacks(kept))
+    init = load(path / run_folder.START) if earlier.get("init") else None
+    request = replace(request, init=init, parallel=parallel or earlier.get("parallel", "data"))
     return _run(request, path, progress, distributed, earlier)
 
 
@@ -138,7 +150,9 @@ def _run(
     settings, options = request.settings, request.options
     if settings.decode_layers == "validation" and request.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
+    check_choice("parallel", request.parallel, PARALLEL)
     job = join(distributed, on_cpu=options.backend in ("cpu", "reference"))
+    staged = request.parallel == "layers" and job.ranks.count > 1
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)
     # The global generator is seeded for Datasets and DataLoaders, and then put back.
@@ -155,9 +169,9 @@ def _run(
         settings, options = request.settings, request.options
         if progress and job.leads:
             print(*summary.headlines(training, held_out), sep="\n", file=sys.stderr)
-        if job.leads and isinstance(training, Indexed):
+        if job.leads and isinstance(training, Indexed) and not staged:
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
-        net = make_network(training, settings, options)
+        net = make_network(request, training)
         steps = training.steps(settings.batch_size)
         total_steps = options.total_steps or settings.epochs * steps
         warmup_steps = options.warmup_steps or round(settings.warmup * total_steps)
@@ -168,7 +182,9 @@ def _run(
         has_negatives = net.head is None and not net.architecture.anchored
         ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
         given = of_form(asdict(options), net.form)
-        trainer = Trainer(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **given)
+        start = copy.deepcopy(net) if request.init and folder and not earlier else None
+        kind = Stage if staged else Trainer
+        trainer = kind(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **given)
         callbacks, shown = request.callbacks if job.leads else [], progress and job.leads
         loop = Loop(
             trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
@@ -178,8 +194,11 @@ def _run(
             pinned = replace(
                 request, settings=replace(settings, layers=net.architecture.text), options=options
             )
-            claim = run_folder.holding(folder, None if earlier else pinned.describe(training))
+            claim = run_folder.holding(
+                folder, None if earlier else pinned.describe(training), start
+            )
         with claim:
+            del start
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
                 loop.restore(folder / storage.CHECKPOINT)
             accuracy = loop.run()

@@ -13,6 +13,7 @@ from ..files import remove_drafts, write_atomically
 from ..network import Network, storage
 
 SETTINGS: Final = "settings.json"
+START: Final = "start.safetensors"  # of a run with an `init`, which may have changed or gone since
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
@@ -43,7 +44,9 @@ def new_folder(parent: Path, stem: str) -> Path:
 
 
 @contextmanager
-def holding(folder: Path, new_settings: Mapping[str, Any] | None) -> Iterator[None]:
+def holding(
+    folder: Path, new_settings: Mapping[str, Any] | None, start: Network | None = None
+) -> Iterator[None]:
     """Keeps other processes out, and starts the folder if there are ``new_settings``."""
     folder.mkdir(parents=True, exist_ok=True)
     with _locked(folder):
@@ -51,6 +54,8 @@ def holding(folder: Path, new_settings: Mapping[str, Any] | None) -> Iterator[No
             remove_drafts(folder)
         else:
             check_unused(folder)
+            if start is not None:
+                start.save(folder / START)
             text = json.dumps({"version": storage.FORMAT_VERSION, **new_settings}, indent=2)
             write_atomically(folder / SETTINGS, f"{text}\n".encode())
         yield

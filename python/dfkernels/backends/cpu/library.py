@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Final
 
-INSTRUCTION_SETS: Final = ("avx512", "avx2", "portable")  # best first
+INSTRUCTION_SETS: Final = ("avx512", "avx2", "neon", "portable")  # best first
 
 
 def _folder() -> Path:

@@ -28,6 +28,7 @@ class TritonKernels:
         steps: int = 0,  # how many the run will take, if that is known
     ) -> None:
         self.tune = worth_tuning(shapes, steps)
+        weights = [weights[shape.index] for shape in shapes]
         device = weights[0].device
         self.dtype = DTYPES[precision]
         self.builder = launch.Builder(

@@ -24,7 +24,7 @@ class InputArgs(NamedTuple):
     statistics: Tensor
     labels: Tensor | None
     embedding: Tensor | None
-    first: tl.constexpr
+    planar: tl.constexpr
     colours: tl.constexpr  # the first layer's channels that are the image's
     height: tl.constexpr
     width: tl.constexpr
@@ -34,7 +34,7 @@ class InputArgs(NamedTuple):
 
 
 def input_args(source: operands.Input, shape: LayerShape, chunk: Chunk) -> InputArgs:
-    sizes = constants(shape.index == 0, shape.colours, shape.height, shape.width, shape.in_padded)
+    sizes = constants(shape.planar, shape.colours, shape.height, shape.width, shape.in_padded)
     pointers = source.x, source.statistics, source.labels, source.embedding
     return InputArgs._make([*pointers, *sizes, chunk.rows, chunk.statistics_rows])
 

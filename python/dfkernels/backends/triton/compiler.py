@@ -1,22 +1,24 @@
-"""Keeps Triton's compiler off a known fault of NVIDIA's assembler.
+"""Keeps Triton's compiler off two known faults.
 
 Before release 13.3, ptxas can reuse a register while a ``wgmma`` is still reading its operand from
 it, which gives wrong numbers on Hopper (triton-lang/triton, issue 9433 and pull request 11781). Our
 kernels form that operand in registers, and Triton 3.7 and 3.8 bring ptxas 12.
+
+On Turing, Triton 3.9's SLP vectoriser can make a load of three floats, on which LLVM then aborts.
 """
 
 import functools
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Final
+from contextlib import ExitStack, contextmanager
+from typing import Any, Final
+from unittest import mock
 
-from triton.backends.nvidia.compiler import get_ptxas
+from triton.backends.nvidia.compiler import get_ptxas, llvm
 
 from .targets import Target
 
 MENDED: Final = 13, 3
-_SWITCH: Final = "DISABLE_MMA_V3"  # Triton's cache is keyed by it
 
 
 @functools.cache
@@ -28,15 +30,27 @@ def assembler_is_faulty(target: Target) -> bool:
 
 @contextmanager
 def safe_compiler(target: Target) -> Iterator[None]:
-    """Within it, such an assembler is given ``mma.sync``. A user's own kernels are left alone."""
-    if not assembler_is_faulty(target):
+    """It holds for our launches only: a user's own kernels are left alone."""
+    with ExitStack() as stack:
+        if assembler_is_faulty(target):
+            stack.enter_context(_variable("DISABLE_MMA_V3", "1"))  # mma.sync, cached apart
+        if target.capability == 75:
+            without = functools.partial(_without_slp, llvm.optimize_module)
+            stack.enter_context(mock.patch.object(llvm, "optimize_module", without))
         yield
-        return
-    before, os.environ[_SWITCH] = os.environ.get(_SWITCH), "1"
+
+
+def _without_slp(optimise: Any, *arguments: Any, **options: Any) -> None:
+    optimise(*arguments, **{k: k == "disable_slp_vectorizer" or v for k, v in options.items()})
+
+
+@contextmanager
+def _variable(name: str, value: str) -> Iterator[None]:
+    before, os.environ[name] = os.environ.get(name), value
     try:
         yield
     finally:
         if before is None:
-            del os.environ[_SWITCH]
+            del os.environ[name]
         else:
-            os.environ[_SWITCH] = before
+            os.environ[name] = before

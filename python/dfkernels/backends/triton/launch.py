@@ -71,7 +71,9 @@ class Builder:
         self.shapes = shapes
         sizes = [9 * shape.in_padded * shape.out_padded for shape in shapes]
         self.all_packed = torch.empty(sum(sizes), dtype=DTYPES[precision], device=device)
-        self.packed = self.all_packed.split(sizes)
+        self.packed = dict(
+            zip((s.index for s in shapes), self.all_packed.split(sizes), strict=True)
+        )
         self.pools: dict[str, Tensor] = {}
 
     def scratch(self, name: str, count: int) -> Tensor:

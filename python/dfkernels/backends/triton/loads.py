@@ -45,7 +45,7 @@ def load_input(
     )
     pixel = y * source.width + x
     shift = down * source.width + across
-    if source.first:
+    if source.planar:
         image = (row // source.rows).to(tl.int64) * source.colours * PIXELS
         pointers = (source.x + image + pixel)[:, None] + (channel * PIXELS + shift)[None, :]
         if source.embedding is not None:

@@ -85,7 +85,7 @@ def _inspect_nvidia(compiled: Any, target: Target) -> Report:
     matrix = re.search(r"\b(tcgen05\.mma|wgmma(?=\.mma_async)|mma\.sync)", ptx)
     return Report(
         registers=_number(r"REG:(\d+)", usage),
-        spilled=_number(r"STACK:(\d+)", usage),
+        spilled=_number(r"STACK:(\d+)", usage) if re.search(r"\bSTL\b", code) else 0,
         shared=compiled.metadata.shared,
         matrix=matrix[1] if matrix else "",
         load_bits=_main_width(widths),

@@ -80,7 +80,7 @@ def block_table(
     shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: Builder
 ) -> Tensor:
     lines = []
-    for shape, weight, packed in zip(shapes, weights, builder.packed, strict=True):
+    for shape, weight, packed in zip(shapes, weights, builder.packed.values(), strict=True):
         places = weight.data_ptr(), packed.storage_offset() - builder.all_packed.storage_offset()
         sizes = shape.in_channels, shape.out_channels, shape.in_padded, shape.out_padded // 16
         lines += [(*places, *sizes, *block) for block in _blocks(shape)]
@@ -90,7 +90,7 @@ def block_table(
 def sizes_of(index: int, builder: Builder) -> Tensor:
     """What the programs of one layer leave in ``sizes``."""
     counts = [len(_blocks(shape)) for shape in builder.shapes]
-    return builder.scratch("sizes", sum(counts)).split(counts)[index]
+    return builder.scratch("sizes", sum(counts)).split(counts)[index - builder.shapes[0].index]
 
 
 def _blocks(shape: LayerShape) -> list[tuple[int, int]]:

@@ -43,6 +43,9 @@ def prepare_kernel(
 ) -> None:
     PIXELS: tl.constexpr = source.height * source.width
     COLOURS: tl.constexpr = source.colours
+    IMAGE_STEP: tl.constexpr = (COLOURS if source.planar else source.channels) * PIXELS
+    CHANNEL_STEP: tl.constexpr = PIXELS if source.planar else 1
+    PIXEL_STEP: tl.constexpr = 1 if source.planar else source.channels
     group = tl.program_id(0) // source.channels
     channel = tl.program_id(0) % source.channels
     first, count = group_extent(group, images, group_size)
@@ -81,7 +84,7 @@ def prepare_kernel(
         squares = tl.zeros((16, 256), tl.float32)
         for start in range(0, planes, 16):
             plane = start + tl.arange(0, 16)
-            origin = source.x + ((first + plane).to(tl.int64) * COLOURS + channel) * PIXELS
+            origin = source.x + (first + plane).to(tl.int64) * IMAGE_STEP + channel * CHANNEL_STEP
             if source.embedding is not None:
                 labelled = (
                     first + plane // source.statistics_rows
@@ -93,8 +96,10 @@ def prepare_kernel(
             for first_pixel in range(0, PIXELS, 256):
                 pixel = first_pixel + tl.arange(0, 256)
                 inside = (plane < planes)[:, None] & (pixel < PIXELS)[None, :]
-                values = tl.load(origin[:, None] + pixel[None, :], mask=inside, other=0.0)
-                gap = tl.where(inside, values - mean, 0.0)
+                values = tl.load(
+                    origin[:, None] + pixel[None, :] * PIXEL_STEP, mask=inside, other=0.0
+                )
+                gap = tl.where(inside, values.to(tl.float32) - mean, 0.0)
                 gaps += gap
                 squares += gap * gap
         rest = tl.sum(gaps) / n
@@ -115,7 +120,7 @@ def prepare(op: Prepare, builder: Builder) -> KernelLaunch:
     return builder.launch(
         prepare_kernel,
         op,
-        chunk.groups * op.shape.in_channels,
+        chunk.groups * op.shape.in_padded,
         None,
         source=input_args(op.input, op.shape, chunk),
         step=op.clock.step,

@@ -241,6 +241,6 @@ def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
         REAL_IN=shape.in_channels,
         REAL_OUT=shape.out_channels,
         ROUND=max(1, ROUND_VALUES // tile.n),
-        # The image is in planes, so the first layer reads along its lines.
-        BLOCK_ROWS=ROWS_A_STEP if shape.index else max(1, tile.k // 32),
+        # An input in planes is read along its lines.
+        BLOCK_ROWS=max(1, tile.k // 32) if shape.planar else ROWS_A_STEP,
     )

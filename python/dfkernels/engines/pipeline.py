@@ -1,0 +1,177 @@
+"""One rank's part of a pipeline: its layers, and its exchanges with its two neighbours.
+
+A chunk's activations go up once, and one answer comes down: the errors that reach across the cut. A
+rank starts on the next chunk while it waits for that, and on the next batch once its own layers are
+updated. So every gradient is taken at the weights of one process.
+
+Under NCCL, two ranks must post their exchanges in the same order, and each blocks the next. Both
+follow: up 0, up 1, down 0, up 2, down 1, and so on. A rank between two serves the lower one first.
+"""
+
+from bisect import bisect_left
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ..backends import Backend
+from ..method.model import Model
+from ..method.step_options import Options
+from ..transfer import Later, upload
+from .faults import error_of
+from .fused import FusedEngine
+from .protocol import StepResult
+from .ranks import Ranks, reaching_others
+from .workspace import Buffers
+
+
+class StageEngine(FusedEngine):
+    def __init__(
+        self, model: Model, options: Options, backend: Backend, place: Ranks, own: range
+    ) -> None:
+        self.place, self.has_below, self.has_above = (
+            place,
+            own.start > 0,
+            own.stop < len(model.layers),
+        )
+        self.slots, self.least_chunks = 1 + self.has_below + self.has_above, 2 * place.count
+        super().__init__(model, options, backend, own=own)
+        self.phases = self.plan.phases()
+        self.blocks = slice(
+            *(bisect_left(model.architecture.tops, end) for end in (own.start, own.stop))
+        )
+        self.taken = 0  # chunks, which take the slots in turn
+        self.sending: list[list[Any]] = [[] for _ in range(self.slots)]
+        self.results = _Results(place, self.state.device)
+
+    def feed(self, images: Tensor, labels: Tensor, negatives: int) -> list[StepResult]:
+        """Takes a step, and returns those earlier ones that every rank has now finished."""
+        self.results.add(self.run(images, labels, negatives, apply=True), self.state.clock.fault)
+        return self.results.take(leaving=2 * self.place.count)  # more than a rank can be ahead
+
+    def drain(self) -> list[StepResult]:
+        for slot in range(self.slots):
+            _finish(self.sending[slot])
+        return self.results.take(leaving=0)
+
+    def synchronize(self, stepped: bool = True) -> None:
+        """After ``drain``. All ranks raise together."""
+        nothing = self.state.clock.rate.new_zeros(0)
+        self.results.add(StepResult(nothing, nothing), self.state.clock.fault)
+        self.drain()
+
+    def run(
+        self,
+        images: Tensor,
+        labels: Tensor,
+        negatives: Tensor | int,
+        *,
+        apply: bool,
+        ranks: Ranks | None = None,
+    ) -> StepResult:
+        """The result has zeros for the other ranks' blocks."""
+        batch, own = len(labels), self.plan.layers
+        largest, loss, goodness = self._begin(batch, negatives, apply)
+        loss.zero_(), goodness.zero_()
+        parts = [slice(i, min(i + largest.images, batch)) for i in range(0, batch, largest.images)]
+        slots = [(self.taken + number) % self.slots for number in range(len(parts))]
+        self.taken += len(parts)
+        chunks = [
+            self._buffers(replace(largest, images=part.stop - part.start), slot)
+            for part, slot in zip(parts, slots, strict=True)
+        ]
+
+        def expect(number: int) -> list[Any]:
+            _finish(self.sending[slots[number]])
+            return self._post(dist.irecv, self._activations(chunks[number], own.start - 1), -1)
+
+        def climb(number: int, phase: str) -> None:
+            self._climb(
+                chunks[number], phase, batch, number > 0, apply and number == len(parts) - 1
+            )
+
+        def conclude(number: int) -> None:
+            _finish(self._post(dist.irecv, self._errors(chunks[number], own.stop - 1), +1))
+            climb(number, "late")
+
+        arriving = expect(0) if self.has_below else []
+        for number, (part, buffers, slot) in enumerate(zip(parts, chunks, slots, strict=True)):
+            _finish(arriving)
+            _finish(self.sending[slot])
+            if self.has_below and number + 1 < len(parts):
+                arriving = expect(number + 1)
+            self._load(buffers, images, labels, negatives, part)
+            climb(number, "answer")
+            self.sending[slot] += self._post(dist.isend, self._errors(buffers, own.start - 1), -1)
+            climb(number, "early")
+            self.sending[slot] += self._post(
+                dist.isend, self._activations(buffers, own.stop - 1), +1
+            )
+            loss[self.blocks, part] = buffers.loss[self.blocks]
+            goodness[part, :, self.blocks] = buffers.goodness[self.blocks].permute(1, 2, 0)
+            if number:
+                conclude(number - 1)
+        conclude(len(parts) - 1)
+        return self._end(loss, goodness, apply)
+
+    def _activations(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
+        return buffers.layers[layer].h, buffers.layers[layer].statistics
+
+    def _errors(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
+        if not (senders := self.plan.senders(layer)):
+            return ()
+        first = self.plan.architecture.tops.index(senders[0])
+        hardest = None if buffers.hardest is None else buffers.hardest[first : first + len(senders)]
+        return buffers.layers[layer].messages, buffers.layers[layer].sums, hardest
+
+    def _post(
+        self, start: Callable[..., Any], tensors: Iterable[Tensor | None], way: int
+    ) -> list[Any]:
+        if not (self.has_above if way > 0 else self.has_below):
+            return []
+        with reaching_others():
+            return [start(each, self.place.rank + way) for each in tensors if each is not None]
+
+
+def _finish(works: list[Any]) -> None:
+    with reaching_others():
+        while works:
+            works.pop(0).wait()
+
+
+class _Results:
+    """Adds up the ranks' parts of each step's result, and their faults, while later steps run.
+
+    They are small, and go from host to host, so that they never stand in a device's queue.
+    """
+
+    def __init__(self, place: Ranks, device: torch.device) -> None:
+        self.place, self.device, self.group = place, device, dist.new_group(backend="gloo")
+        self.mine: deque[tuple[StepResult, Later]] = deque()
+        self.summing: deque[tuple[StepResult, Tensor, Any]] = deque()
+
+    def add(self, part: StepResult, fault: Tensor) -> None:
+        faults = part.loss.new_zeros(self.place.count)
+        faults[self.place.rank : self.place.rank + 1] = fault
+        self.mine.append((part, Later(torch.cat([faults, part.loss, part.goodness.flatten()]))))
+
+    def take(self, leaving: int) -> list[StepResult]:
+        while len(self.mine) > min(leaving, 1):  # the newest may not have left the device
+            like, later = self.mine.popleft()
+            with reaching_others():
+                work = dist.all_reduce(values := later.get(), group=self.group, async_op=True)
+            self.summing.append((like, values, work))
+        results = []
+        while len(self.summing) > leaving:
+            like, values, work = self.summing.popleft()
+            _finish([work])
+            for code in filter(None, values[: self.place.count].tolist()):
+                raise error_of(int(code))
+            sums = upload(values[self.place.count :], self.device)
+            loss, goodness = sums.split([len(like.loss), like.goodness.numel()])
+            results.append(StepResult(loss, goodness.view(like.goodness.shape)))
+        return results

@@ -1,0 +1,61 @@
+"""Cuts a network into the stages of a pipeline: whole blocks, at about equal cost."""
+
+import functools
+from itertools import accumulate, pairwise
+from typing import Final
+
+from .plan import Plan
+
+# Beside its products, a kernel spends about so many multiply-adds on each value that it loads.
+LOAD_COST: Final = 32
+
+
+def layer_costs(plan: Plan) -> list[float]:
+    """In multiply-adds of one tap, for one image."""
+    architecture, costs = plan.architecture, [0.0] * len(plan.architecture.layers)
+    rows = 1 if architecture.anchored else 1 + min(plan.options.negatives, architecture.classes - 1)
+    live = {"forward": rows, "feedback": min(rows, 2), "update": min(rows, 3)}
+    for move in plan:
+        shape = architecture.layers[plan.source(move)]
+        ins, outs = shape.in_channels, shape.out_channels
+        taps = 1 / 9 if move.kind == "feedback" and plan.options.projects else 1
+        each = taps * ins * outs + LOAD_COST * (ins + outs)
+        costs[shape.index] += live[move.kind] * shape.height * shape.width * each
+    return costs
+
+
+def cut(plan: Plan, ranks: int, costs: list[float] | None = None) -> list[range]:
+    """Each rank's layers, such that the dearest stage is as cheap as can be."""
+    tops, freeze = plan.architecture.tops, plan.options.freeze
+    if ranks > len(tops):
+        raise ValueError(
+            f"parallel='layers' gives each rank whole blocks, but there are {ranks} ranks and "
+            f"{len(tops)} block(s): use fewer ranks, or a smaller block_size"
+        )
+    ends, before = [top + 1 for top in tops], [0.0, *accumulate(costs or layer_costs(plan))]
+
+    def serves(start: int, stop: int) -> bool:
+        """Errors come from the next rank only, and a projection reaches only what that has seen."""
+        above = [top for top in tops if top >= stop]
+        lowest = max(above[0] - plan.window + 1, freeze) if above else stop
+        return lowest >= (stop - 1 if plan.options.projects else start)
+
+    @functools.cache
+    def best(start: int, left: int) -> tuple[list[float], tuple[int, ...]] | None:
+        """The stages' costs, dearest first, and their ends."""
+        if not left:
+            return ([], ()) if start == ends[-1] else None
+        choices = (
+            (sorted([before[stop] - before[start], *rest[0]], reverse=True), (stop, *rest[1]))
+            for stop in ends
+            if stop > start and serves(start, stop) and (rest := best(stop, left - 1))
+        )
+        return min(choices, default=None)
+
+    if (found := best(0, ranks)) is None:
+        reach = "layer below it" if plan.options.projects else "rank before it"
+        raise ValueError(
+            f"no split over {ranks} ranks can serve window={plan.window}: a rank's errors "
+            f"can reach only the {reach}. Use fewer ranks, a shorter window, or blocks of one size"
+        )
+    return [range(*pair) for pair in pairwise((0, *found[1]))]

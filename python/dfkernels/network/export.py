@@ -1,0 +1,46 @@
+"""A network as an ONNX file, through PyTorch's exporter."""
+
+import copy
+import json
+import logging
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..extras import require
+from ..files import write_atomically
+
+
+def write_onnx(
+    net: nn.Module, input_shape: Sequence[int], metadata: Mapping[str, Any], path: Path
+) -> None:
+    require("onnxscript", "onnx")
+    net = copy.deepcopy(net).to("cpu", torch.float32).eval()
+    images = torch.zeros(2, *input_shape, dtype=torch.float32)  # a batch of one would be fixed
+    # The exporter speaks of torchvision's operators and of its own deprecations.
+    log = logging.getLogger("torch.onnx")
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            program = torch.onnx.export(
+                net,
+                (images,),
+                input_names=["images"],
+                output_names=["scores"],
+                dynamic_shapes=({0: "batch"},),
+                dynamo=True,
+                verbose=False,
+            )
+    finally:
+        log.setLevel(level)
+    assert program is not None
+    for node in program.model.graph:  # the exporter notes each one's file on this machine
+        node.metadata_props.clear()
+    program.model.metadata_props.update({key: json.dumps(each) for key, each in metadata.items()})
+    write_atomically(path, program.model_proto.SerializeToString())
