@@ -22,6 +22,8 @@ from .baselines import GROUP_SIZE, DistanceForward
 from .report import describe_machine, plot_bars, print_table, write_json
 from .workloads import WORKLOADS, Workload
 
+Contender = str | Callable[[Workload], Any]
+
 OURS, BACKPROPAGATION = "anchored", "backpropagation"
 CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
     OURS: lambda w: w.anchored().trainer(),
@@ -35,26 +37,32 @@ CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
 }
 
 
-def _status(field: str) -> float:
+def status(field: str) -> float:
     match = re.search(rf"{field}:\s+(\d+) kB", Path("/proc/self/status").read_text())
     assert match is not None
     return int(match[1]) * 1024 / 1e6
 
 
-def _measure_here(contender: str, workload: Workload) -> float:
+def start_measuring() -> float:
+    """The resident megabytes of the imports."""
     # The first optimiser imports a part of PyTorch, which must not count against the baselines.
     torch.optim.Adam([torch.zeros(1)])
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    imports = _status("VmRSS")
-    trainer, (images, labels) = CONTENDERS[contender](workload), workload.data()
+    return status("VmRSS")
+
+
+def _measure_here(contender: Contender, workload: Workload) -> float:
+    imports = start_measuring()
+    make = CONTENDERS[contender] if isinstance(contender, str) else contender
+    trainer, (images, labels) = make(workload), workload.data()
     # Two groups reach the peak of a contender that takes one at a time, and this one is slow.
     count = 2 * GROUP_SIZE if isinstance(trainer, DistanceForward) else len(images)
     for _ in range(2):  # the second step has the optimiser's state beside its activations
         trainer.step(images[:count], labels[:count])
-    return _status("VmHWM") - imports
+    return status("VmHWM") - imports
 
 
-def measure(contender: str, workload: Workload) -> float:
+def measure(contender: Contender, workload: Workload) -> float:
     """Megabytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure_here, contender, workload).result()

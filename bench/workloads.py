@@ -33,6 +33,10 @@ class Workload:
     def negatives(self) -> int:
         return min(9, self.classes - 1) if self.form == "embedded" else 0
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return of_form(_OPTIONS, self.form)
+
     def anchored(self, block_size: int = 1) -> "Workload":
         return replace(self, form="anchored", block_size=block_size)
 
@@ -47,13 +51,11 @@ class Workload:
         )
 
     def trainer(self, backend: str = "cpu", **options: Any) -> dfkernels.Trainer:
-        return dfkernels.Trainer(
-            self.network(), backend=backend, **of_form(_OPTIONS, self.form) | options
-        )
+        return dfkernels.Trainer(self.network(), backend=backend, **self.options | options)
 
     def engine(self, backend: Backend, device: str, **options: Any) -> FusedEngine:
         """What such a trainer runs on, for benchmarks that look inside a step."""
-        checked = make_options(of_form(_OPTIONS, self.form) | options, self.form)
+        checked = make_options(self.options | options, self.form)
         return FusedEngine(model_of(self.network().to(device)), checked, backend)
 
     def data(self) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,129 @@
+"""DF layers on a frozen backbone, beside a linear probe and beside fine-tuning, on few images.
+
+    python -m bench.backbone cifar100 --validate   # scores training images that no method sees
+    python -m bench.backbone cifar100
+
+It does what examples/backbone.py does. Each time runs from pixels in memory to the trained model,
+the backbone's passes included. It needs timm.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any, Final
+
+import timm
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import dfkernels
+from dfkernels.data import open_data
+
+from .race import load
+from .report import describe_machine, print_table
+from .timing import keep_freed_memory
+
+MODEL: Final = "hf-hub:timm/resnet18.a1_in1k"
+
+Predict = Callable[[Tensor], Tensor]
+
+
+def pretrained(side: int, **options: Any) -> tuple[nn.Module, Predict]:
+    """The model, and what turns uint8 images into its input."""
+    model = timm.create_model(MODEL, pretrained=True, **options)
+    mean, std = (torch.tensor(model.pretrained_cfg[k])[:, None, None] for k in ("mean", "std"))
+
+    def prepare(images: Tensor) -> Tensor:
+        x = (F.interpolate(images / 255, side, mode="bilinear") - mean) / std
+        return x.contiguous(memory_format=torch.channels_last)
+
+    return model.to(memory_format=torch.channels_last).eval(), prepare
+
+
+def in_batches(work: Predict) -> Predict:
+    return torch.no_grad()(lambda images: torch.cat([work(some) for some in images.split(50)]))
+
+
+def distance_forward(
+    images: Tensor, labels: Tensor, side: int, epochs: int = 8, **more: Any
+) -> Predict:
+    model, prepare = pretrained(side, features_only=True, out_indices=[3])
+    maps = in_batches(lambda some: model(prepare(some))[0])
+    settings = {"recipe": "fast", "layers": "256,256", "cells": 1, "epochs": epochs} | more
+    net = dfkernels.train((maps(images), labels), progress=False, **settings).model
+    return lambda some: net.predict(maps(some))
+
+
+def fit_probe(features: Tensor, labels: Tensor, decay: float) -> Predict:
+    mean, spread = features.mean(dim=0), features.std(dim=0) + 1e-3
+    x, linear = (features - mean) / spread, nn.Linear(features.shape[1], int(labels.max()) + 1)
+    optimiser = torch.optim.LBFGS(linear.parameters(), max_iter=60, line_search_fn="strong_wolfe")
+
+    def objective() -> Tensor:
+        optimiser.zero_grad()
+        loss = F.cross_entropy(linear(x), labels) + decay * linear.weight.square().sum()
+        loss.backward()
+        return loss
+
+    optimiser.step(objective)
+    return lambda some: linear((some - mean) / spread).argmax(dim=1)
+
+
+def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2) -> Predict:
+    """On the pooled last stage."""
+    model, prepare = pretrained(side, num_classes=0)
+    features = in_batches(lambda some: model(prepare(some)))
+    probe = fit_probe(features(images), labels, decay)
+    return lambda some: probe(features(some))
+
+
+def fine_tuning(
+    images: Tensor, labels: Tensor, side: int, lr: float = 2e-3, epochs: int = 2
+) -> Predict:
+    """Of every layer, with AdamW."""
+    model, prepare = pretrained(side, num_classes=int(labels.max()) + 1)
+    batches = [some for _ in range(epochs) for some in torch.randperm(len(labels)).split(64)]
+    optimiser = torch.optim.AdamW(model.train().parameters(), lr, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, lr, len(batches), pct_start=0.15)
+    for some in batches:
+        optimiser.zero_grad()
+        F.cross_entropy(model(prepare(images[some])), labels[some], label_smoothing=0.1).backward()
+        optimiser.step()
+        schedule.step()
+    model.eval()
+    return in_batches(lambda some: model(prepare(some)).argmax(dim=1))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data")
+    parser.add_argument("--each", type=int, default=50, help="training images a class")
+    parser.add_argument("--side", type=int, default=64, help="of the backbone's input")
+    parser.add_argument("--scored", type=int, default=2000, help="images")
+    parser.add_argument("--validate", action="store_true")
+    arguments = parser.parse_args()
+    keep_freed_memory()
+    training, held_out = open_data(arguments.data)
+    if held_out is None:
+        parser.error("the data has no test split")
+    held_out.relabel(training.names)
+    images, labels = load(training)
+    taken = F.one_hot(labels).cumsum(dim=0)[range(len(labels)), labels] <= arguments.each
+    test = (images[~taken], labels[~taken]) if arguments.validate else load(held_out)
+    torch.manual_seed(0)
+    scored, rows = torch.randperm(len(test[1]))[: arguments.scored], []
+    pretrained(arguments.side)  # the download is not timed
+    for method in (distance_forward, linear_probe, fine_tuning):
+        started = time.perf_counter()
+        predict = method(images[taken], labels[taken], arguments.side)
+        seconds, right = time.perf_counter() - started, predict(test[0][scored]) == test[1][scored]
+        rows.append(
+            [method.__name__.replace("_", " "), f"{seconds:.0f}", f"{right.float().mean():.1%}"]
+        )
+    print(describe_machine())
+    print_table(["method", "seconds", "accuracy"], rows)
+
+
+if __name__ == "__main__":
+    main()
