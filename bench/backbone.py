@@ -45,13 +45,11 @@ def in_batches(work: Predict) -> Predict:
     return torch.no_grad()(lambda images: torch.cat([work(some) for some in images.split(50)]))
 
 
-def distance_forward(
-    images: Tensor, labels: Tensor, side: int, epochs: int = 8, **more: Any
-) -> Predict:
+def distance_forward(images: Tensor, labels: Tensor, side: int, epochs: int = 4) -> Predict:
     model, prepare = pretrained(side, features_only=True, out_indices=[3])
     maps = in_batches(lambda some: model(prepare(some))[0])
-    settings = {"recipe": "fast", "layers": "256,256", "cells": 1, "epochs": epochs} | more
-    net = dfkernels.train((maps(images), labels), progress=False, **settings).model
+    settings: dict[str, Any] = {"recipe": "fast", "layers": "256,256", "cells": 1, "epochs": epochs}
+    net = dfkernels.train((maps(images), labels), batch_size=128, progress=False, **settings).model
     return lambda some: net.predict(maps(some))
 
 
@@ -71,9 +69,9 @@ def fit_probe(features: Tensor, labels: Tensor, decay: float) -> Predict:
 
 
 def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2) -> Predict:
-    """On the pooled last stage."""
-    model, prepare = pretrained(side, num_classes=0)
-    features = in_batches(lambda some: model(prepare(some)))
+    """On the same maps, pooled to 2 by 2. On small images that beats the last stage."""
+    model, prepare = pretrained(side, features_only=True, out_indices=[3])
+    features = in_batches(lambda some: F.adaptive_avg_pool2d(model(prepare(some))[0], 2).flatten(1))
     probe = fit_probe(features(images), labels, decay)
     return lambda some: probe(features(some))
 

@@ -31,5 +31,5 @@ with torch.no_grad():
     maps = torch.cat([backbone(batch)[0] for batch, _ in torch.utils.data.DataLoader(images, 32)])
 
 labels = [images.classes[target] for target in images.targets]
-run = dfkernels.train((maps, labels), val=0.2, recipe="fast", layers="256,256", cells=1, epochs=8)
+run = dfkernels.train((maps, labels), val=0.2, recipe="fast", layers="256,256", cells=1, epochs=4)
 print(f"accuracy {run.accuracy:.1%} on {len(images.classes)} classes")

@@ -2,9 +2,9 @@
 
 import dfkernels
 
-run = dfkernels.train(epochs=1)
+run = dfkernels.train(recipe="fast", epochs=2)
 print(f"accuracy {run.accuracy:.1%} on the {run.backend} back end")
 
 run.model.save("quick-start.safetensors")
 net = dfkernels.load("quick-start.safetensors")
-print("each layer alone:", dfkernels.evaluate(net, "fashion-mnist-sample").layer_accuracy)
+print("each block alone:", dfkernels.evaluate(net, "fashion-mnist-sample").layer_accuracy)

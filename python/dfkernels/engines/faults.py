@@ -32,7 +32,8 @@ class Faults:
     def after_step(self) -> None:
         if self.state.device.type == "cpu":
             return self.check_now(stepped=True)
-        self.flags.append(Later(self.state.clock.fault))
+        if self.in_step or not self.flags:
+            self.flags.append(Later(self.state.clock.fault))
         while self.flags and (len(self.flags) > LAG if self.in_step else self.flags[0].ready()):
             self._raise(int(self.flags.popleft().get()), stepped=True)
 

@@ -53,7 +53,7 @@ ANCHORED: Final[dict[str, Values]] = {
     "fashion-mnist": {"epochs": 10},
     "svhn": {"epochs": 8},
     "cifar10": {"epochs": 11},
-    "cifar100": {"epochs": 11},
+    "cifar100": {"epochs": 7},
     "imagenette": {"epochs": 40, "image_size": 64},
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)

@@ -4,7 +4,8 @@ Before release 13.3, ptxas can reuse a register while a ``wgmma`` is still readi
 it, which gives wrong numbers on Hopper (triton-lang/triton, issue 9433 and pull request 11781). Our
 kernels form that operand in registers, and Triton 3.7 and 3.8 bring ptxas 12.
 
-On Turing, Triton 3.9's SLP vectoriser can make a load of three floats, on which LLVM then aborts.
+In float32, Triton 3.9's SLP vectoriser can make a load of three values, on which LLVM then aborts.
+Triton turns that pass off for sm_80, and we do for all of NVIDIA's GPUs.
 """
 
 import functools
@@ -34,7 +35,7 @@ def safe_compiler(target: Target) -> Iterator[None]:
     with ExitStack() as stack:
         if assembler_is_faulty(target):
             stack.enter_context(_variable("DISABLE_MMA_V3", "1"))  # mma.sync, cached apart
-        if target.capability == 75:
+        if target.capability:
             without = functools.partial(_without_slp, llvm.optimize_module)
             stack.enter_context(mock.patch.object(llvm, "optimize_module", without))
         yield
