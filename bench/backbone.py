@@ -77,7 +77,7 @@ def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2)
 
 
 def fine_tuning(
-    images: Tensor, labels: Tensor, side: int, lr: float = 2e-3, epochs: int = 2
+    images: Tensor, labels: Tensor, side: int, lr: float = 3e-3, epochs: int = 2
 ) -> Predict:
     """Of every layer, with AdamW."""
     model, prepare = pretrained(side, num_classes=int(labels.max()) + 1)
