@@ -2,14 +2,13 @@
 
     python -m bench.pipeline [--workload deep] [--form anchored]
 
-Each contender runs in fresh processes, joined by gloo. Memory is a rank's peak resident size above
-its imports. The model of ``pipeline_model`` follows, and is checked against this run.
+Ranks are joined by gloo. Contenders take turns, and each time is a median. Memory is the peak
+resident size of a fresh rank, above its imports. The model of ``pipeline_model`` follows.
 """
 
 import argparse
 import multiprocessing
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -32,25 +31,43 @@ from . import memory, pipeline_model
 from .backpropagation import Backpropagation
 from .baselines import GROUP_SIZE
 from .report import describe_machine, print_table
-from .timing import Work, keep_freed_memory
+from .timing import Work, keep_freed_memory, take_turns
 from .workloads import LR, WORKLOADS, Workload
 
 Contender = Callable[[Workload], tuple[Work, Work]]  # a step, and the wait for its end
 
 
-def whole_network(workload: Workload) -> tuple[Work, Work]:
-    trainer = workload.trainer(distributed=dist.get_world_size() > 1)
-    return partial(trainer.step, *workload.data()), trainer.synchronize
+def one_rank(workload: Workload) -> tuple[Work, Work]:
+    if dist.get_rank():
+        return _nothing, _nothing
+    return partial(workload.trainer().step, *workload.data()), _nothing
+
+
+def by_data(workload: Workload) -> tuple[Work, Work]:
+    return partial(workload.trainer(distributed=True).step, *workload.data()), _nothing
+
+
+def _nothing() -> None:
+    pass
+
+
+def _data(workload: Workload) -> tuple[torch.Tensor, torch.Tensor]:
+    """In a pipeline, only the first rank reads pixels."""
+    if not dist.get_rank():
+        return workload.data()
+    blank = torch.zeros((), dtype=torch.uint8).expand(workload.batch, *workload.input_shape)
+    return blank, torch.arange(workload.batch) % workload.classes
 
 
 def by_layers(workload: Workload) -> tuple[Work, Work]:
     stage = Stage(workload.network(), distributed=True, backend="cpu", **workload.options)
-    return partial(stage.feed, *workload.data()), stage.drain
+    images, labels = _data(workload)
+    return partial(stage.feed, images, labels), stage.drain
 
 
 def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
     """Cut where ours is, with our groups as its micro-batches."""
-    net, rank, (images, labels) = workload.network(), dist.get_rank(), workload.data()
+    net, rank, (images, labels) = workload.network(), dist.get_rank(), _data(workload)
     own = stages.cut(Plan(net.architecture, Options()), 2)[rank]
     rival = Backpropagation(net)
     layers = [layer for some in rival.stages for layer in some][own.start : own.stop]
@@ -65,7 +82,7 @@ def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
         schedule.step(target=labels, return_outputs=False) if rank else schedule.step(images)
         optimiser.step()
 
-    return step, keep_freed_memory
+    return step, _nothing
 
 
 class _ChannelsLast(nn.Module):
@@ -82,62 +99,65 @@ class _ChannelsLast(nn.Module):
         return self.inner(x.contiguous(memory_format=torch.channels_last)).contiguous()
 
 
-CONTENDERS: Final[dict[str, tuple[Contender, int]]] = {
-    "one rank": (whole_network, 1),
-    'parallel="layers"': (by_layers, 2),
-    'parallel="data"': (whole_network, 2),
-    "backpropagation, 1F1B": (one_forward_one_backward, 2),
+CONTENDERS: Final[dict[str, Contender]] = {
+    "one rank": one_rank,
+    'parallel="layers"': by_layers,
+    'parallel="data"': by_data,
+    "backpropagation, 1F1B": one_forward_one_backward,
 }
 
 
-def _rank(name: str, workload: Workload, steps: int, store: str, rank: int) -> tuple[float, float]:
-    """Seconds a step, and megabytes."""
-    contender, count = CONTENDERS[name]
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=count)
+def _peak(name: str, workload: Workload) -> float:
+    """Megabytes, over two steps: the second has the optimiser's state beside its activations."""
     imports = memory.start_measuring()
-    step, finish = contender(workload)
-    step(), finish(), dist.barrier()
-    # The rival's allocator is now told to keep its memory, which is for its speed alone.
-    peak, started = memory.status("VmHWM"), time.perf_counter()
-    for _ in range(steps):
-        step()
-    finish(), dist.barrier()
-    seconds = (time.perf_counter() - started) / steps
-    peak = peak if contender is one_forward_one_backward else memory.status("VmHWM")
-    dist.destroy_process_group()
-    return seconds, peak - imports
+    step, finish = CONTENDERS[name](workload)
+    step(), step(), finish()
+    return memory.status("VmHWM") - imports
 
 
-def measure(name: str, workload: Workload, steps: int) -> tuple[float, list[float]]:
-    """Images a second, and each rank's megabytes."""
-    count, fresh = CONTENDERS[name][1], multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(count, fresh) as pool:
-        found = list(
-            pool.map(partial(_rank, name, workload, steps, f"{folder}/store"), range(count))
-        )
-    return workload.batch / found[0][0], [megabytes for _, megabytes in found]
+def _rates(workload: Workload, rounds: int) -> dict[str, float]:
+    """Images a second. Only our pipeline carries on from step to step, so its turn has three."""
+
+    def turn(steps: int, step: Work, finish: Work) -> None:
+        for _ in range(steps):
+            step()
+        finish(), dist.barrier()
+
+    keep_freed_memory()
+    counts = {name: 3 if each is by_layers else 1 for name, each in CONTENDERS.items()}
+    turns = {name: partial(turn, counts[name], *CONTENDERS[name](workload)) for name in counts}
+    seconds = take_turns(turns, rounds, seconds=0)
+    return {name: counts[name] * workload.batch / each for name, each in seconds.items()}
+
+
+def _rank(work: Callable[[], Any], store: str, rank: int) -> Any:
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
+    result = work()
+    dist.barrier(), dist.destroy_process_group()
+    return result
+
+
+def on_two_ranks(work: Callable[[], Any]) -> list[Any]:
+    fresh = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, fresh) as pool:
+        return list(pool.map(partial(_rank, work, f"{folder}/store"), range(2)))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workload", choices=WORKLOADS, default="deep")
     parser.add_argument("--form", choices=FORMS, default="anchored")
-    parser.add_argument("--steps", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     workload = replace(WORKLOADS[arguments.workload], form=arguments.form)
     print(describe_machine())
-    found = {name: measure(name, workload, arguments.steps) for name in CONTENDERS}
-    alone, (size,) = found["one rank"]
-    rows = [
-        [
-            name,
-            f"{rate:.1f}",
-            f"{rate / alone:.2f}",
-            ", ".join(f"{mb:.0f} ({mb / size:.0%})" for mb in peaks),
-        ]
-        for name, (rate, peaks) in found.items()
-    ]
+    rates = on_two_ranks(partial(_rates, workload, arguments.rounds))[0]
+    peaks = {name: on_two_ranks(partial(_peak, name, workload)) for name in CONTENDERS}
+    size, rows = peaks["one rank"][0], []
+    for name, rate in rates.items():
+        held = (f"{mb:.1f} ({mb / size:.1%})" for mb in peaks[name][: 1 + (name != "one rank")])
+        rows.append([name, f"{rate:.1f}", f"{rate / rates['one rank']:.2f}", ", ".join(held)])
     print_table([arguments.workload, "images/s", "over one rank", "MB a rank"], rows)
     pipeline_model.report(workload)
 

@@ -51,7 +51,7 @@ def kernel_times(workload: Workload) -> Times:
     engine.step(*group.data(), group.negatives)
     (buffers,) = engine.buffers.values()
     schedule, found = Schedule(engine.plan, engine.state, buffers, GROUP_SIZE, True, False), []
-    for move in [*engine.plan] * 5:
+    for move in [*engine.plan] * 15:
         (launch,) = getattr(engine.kernels, move.kind)(schedule.of(move))
         started = time.perf_counter()
         launch()

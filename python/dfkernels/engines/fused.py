@@ -31,7 +31,7 @@ from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_st
 
 
 class FusedEngine:
-    slots = least_chunks = 1  # a pipeline has more chunks under way, and wants more in a batch
+    slots = 1  # chunks under way
 
     def __init__(
         self,
@@ -195,9 +195,7 @@ class FusedEngine:
         group_size = min(options.group_size or batch, batch)
         each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
         fitting = self.kernels.images_at_once(each, self.model.architecture.anchored)
-        if self.least_chunks > 1:
-            fitting = min(fitting, batch // self.least_chunks)
-        groups = max(1, fitting // group_size)
+        groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
         images = min(groups * group_size, batch)
         chunk = Chunk(images, rows, group_size, rows if options.norm == "all" else 1)
         held = self.space.largest if self.space else None
@@ -209,6 +207,9 @@ class FusedEngine:
             )
         self.reserved_for, self.reserved = (batch, negatives), chunk
         return chunk
+
+    def _groups_at_once(self, fitting: int, in_batch: int) -> int:
+        return fitting
 
     def _buffers(self, chunk: Chunk, slot: int = 0) -> Buffers:
         if (chunk, slot) not in self.buffers:

@@ -12,7 +12,7 @@ from bisect import bisect_left
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import torch
 import torch.distributed as dist
@@ -28,6 +28,8 @@ from .protocol import StepResult
 from .ranks import Ranks, reaching_others
 from .workspace import Buffers
 
+LEAST_CHUNKS: Final = 8  # in a batch that has the groups for them
+
 
 class StageEngine(FusedEngine):
     def __init__(
@@ -38,7 +40,7 @@ class StageEngine(FusedEngine):
             own.start > 0,
             own.stop < len(model.layers),
         )
-        self.slots, self.least_chunks = 1 + self.has_below + self.has_above, 2 * place.count
+        self.slots = 1 + self.has_below + self.has_above
         super().__init__(model, options, backend, own=own)
         self.phases = self.plan.phases()
         self.blocks = slice(
@@ -118,6 +120,10 @@ class StageEngine(FusedEngine):
         conclude(len(parts) - 1)
         return self._end(loss, goodness, apply)
 
+    def _groups_at_once(self, fitting: int, in_batch: int) -> int:
+        """Several chunks are under way, and a step loses less time the more of them it has."""
+        return max(1, min(fitting // 2, in_batch // LEAST_CHUNKS))
+
     def _activations(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
         return buffers.layers[layer].h, buffers.layers[layer].statistics
 
@@ -151,27 +157,28 @@ class _Results:
 
     def __init__(self, place: Ranks, device: torch.device) -> None:
         self.place, self.device, self.group = place, device, dist.new_group(backend="gloo")
-        self.mine: deque[tuple[StepResult, Later]] = deque()
-        self.summing: deque[tuple[StepResult, Tensor, Any]] = deque()
+        self.mine: deque[tuple[torch.Size, Later]] = deque()
+        self.summing: deque[tuple[torch.Size, Tensor, Any]] = deque()
 
     def add(self, part: StepResult, fault: Tensor) -> None:
         faults = part.loss.new_zeros(self.place.count)
         faults[self.place.rank : self.place.rank + 1] = fault
-        self.mine.append((part, Later(torch.cat([faults, part.loss, part.goodness.flatten()]))))
+        values = torch.cat([faults, part.loss, part.goodness.flatten()])
+        self.mine.append((part.goodness.shape, Later(values)))
 
     def take(self, leaving: int) -> list[StepResult]:
         while len(self.mine) > min(leaving, 1):  # the newest may not have left the device
-            like, later = self.mine.popleft()
+            shape, later = self.mine.popleft()
             with reaching_others():
                 work = dist.all_reduce(values := later.get(), group=self.group, async_op=True)
-            self.summing.append((like, values, work))
+            self.summing.append((shape, values, work))
         results = []
         while len(self.summing) > leaving:
-            like, values, work = self.summing.popleft()
+            shape, values, work = self.summing.popleft()
             _finish([work])
             for code in filter(None, values[: self.place.count].tolist()):
                 raise error_of(int(code))
             sums = upload(values[self.place.count :], self.device)
-            loss, goodness = sums.split([len(like.loss), like.goodness.numel()])
-            results.append(StepResult(loss, goodness.view(like.goodness.shape)))
+            loss, goodness = sums.split([shape[-1], shape.numel()])
+            results.append(StepResult(loss, goodness.view(shape)))
         return results

@@ -7,6 +7,7 @@ activations.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
@@ -34,7 +35,7 @@ class Plan:
     def learning(self) -> range:
         return range(max(self.layers.start, self.options.freeze), self.layers.stop)
 
-    @property
+    @cached_property
     def window(self) -> int:
         return min(self.options.window_in(self.architecture), len(self.architecture.layers))
 

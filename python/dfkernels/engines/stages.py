@@ -1,30 +1,42 @@
 """Cuts a network into the stages of a pipeline: whole blocks, at about equal cost."""
 
 import functools
+from bisect import bisect_left
 from itertools import accumulate, pairwise
 from typing import Final
 
 from .plan import Plan
 
-# Beside its products, a kernel spends about so many multiply-adds on each value that it loads.
-LOAD_COST: Final = 32
+# Fitted to the `cpu` kernels' times: beside its products, a kernel spends so many multiply-adds on
+# each value that it loads, and as long on its weights as on so many more pixels of an image.
+LOAD_COST: Final = 4
+WEIGHT_PIXELS: Final = 8
+DIRECT_COST: Final = 4  # of a planar layer's products, which do without Winograd
+MEMORY_SHARE: Final = 0.1  # of a cost, so that splits of about equal time go by their weights
 
 
 def layer_costs(plan: Plan) -> list[float]:
-    """In multiply-adds of one tap, for one image."""
-    architecture, costs = plan.architecture, [0.0] * len(plan.architecture.layers)
+    """Each layer's share of the whole."""
+    architecture, times = plan.architecture, [0.0] * len(plan.architecture.layers)
     rows = 1 if architecture.anchored else 1 + min(plan.options.negatives, architecture.classes - 1)
     live = {"forward": rows, "feedback": min(rows, 2), "update": min(rows, 3)}
     for move in plan:
         shape = architecture.layers[plan.source(move)]
-        ins, outs = shape.in_channels, shape.out_channels
-        taps = 1 / 9 if move.kind == "feedback" and plan.options.projects else 1
-        each = taps * ins * outs + LOAD_COST * (ins + outs)
-        costs[shape.index] += live[move.kind] * shape.height * shape.width * each
-    return costs
+        products: float = (
+            shape.in_channels * shape.out_channels * (DIRECT_COST if shape.planar else 1)
+        )
+        if move.kind == "feedback" and plan.options.projects:
+            products /= 9 / 4
+        each = products + LOAD_COST * (shape.in_channels + shape.out_channels)
+        times[shape.index] += (live[move.kind] * shape.height * shape.width + WEIGHT_PIXELS) * each
+    sizes = [shape.in_channels * shape.out_channels for shape in architecture.layers]
+    return [
+        (1 - MEMORY_SHARE) * time / sum(times) + MEMORY_SHARE * size / sum(sizes)
+        for time, size in zip(times, sizes, strict=True)
+    ]
 
 
-def cut(plan: Plan, ranks: int, costs: list[float] | None = None) -> list[range]:
+def cut(plan: Plan, ranks: int) -> list[range]:
     """Each rank's layers, such that the dearest stage is as cheap as can be."""
     tops, freeze = plan.architecture.tops, plan.options.freeze
     if ranks > len(tops):
@@ -32,11 +44,11 @@ def cut(plan: Plan, ranks: int, costs: list[float] | None = None) -> list[range]
             f"parallel='layers' gives each rank whole blocks, but there are {ranks} ranks and "
             f"{len(tops)} block(s): use fewer ranks, or a smaller block_size"
         )
-    ends, before = [top + 1 for top in tops], [0.0, *accumulate(costs or layer_costs(plan))]
+    ends, before = [top + 1 for top in tops], [0.0, *accumulate(layer_costs(plan))]
 
     def serves(start: int, stop: int) -> bool:
         """Errors come from the next rank only, and a projection reaches only what that has seen."""
-        above = [top for top in tops if top >= stop]
+        above = tops[bisect_left(tops, stop) :]
         lowest = max(above[0] - plan.window + 1, freeze) if above else stop
         return lowest >= (stop - 1 if plan.options.projects else start)
 

@@ -80,7 +80,8 @@ class Workspace:
         self.lasting = {CHUNK}  # the layers whose buffers are in the slots
         if plan.own:
             waiting = (key[1] for move in plan.phases()["late"] for key in self._touches(move))
-            self.lasting |= {plan.layers.start - 1, plan.layers.stop - 1, *waiting}
+            cuts = {plan.layers.start, plan.layers.stop} - {len(plan.architecture.layers)}
+            self.lasting |= {*(cut - 1 for cut in cuts), *waiting}
         lodgers = (self._lodgers(largest, slot).items() for slot in range(slots))
         self.arena = Arena(dict(chain(*lodgers)), device)
         # In place of their groups' statistics, frozen layers read their running ones.

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Final
 
@@ -116,7 +117,7 @@ class Architecture:
     def anchored(self) -> bool:
         return self.layers[0].cells > 0
 
-    @property
+    @cached_property
     def tops(self) -> tuple[int, ...]:
         """Each block's last layer."""
         return tuple(shape.index for shape in self.layers if shape.scored)
