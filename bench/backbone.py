@@ -8,6 +8,7 @@ the backbone's passes included. It needs timm.
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
 from typing import Any, Final
@@ -111,6 +112,7 @@ def main() -> None:
     test = (images[~taken], labels[~taken]) if arguments.validate else load(held_out)
     torch.manual_seed(0)
     scored, rows = torch.randperm(len(test[1]))[: arguments.scored], []
+    print(describe_machine())
     pretrained(arguments.side)  # the download is not timed
     for method in (distance_forward, linear_probe, fine_tuning):
         started = time.perf_counter()
@@ -119,7 +121,7 @@ def main() -> None:
         rows.append(
             [method.__name__.replace("_", " "), f"{seconds:.0f}", f"{right.float().mean():.1%}"]
         )
-    print(describe_machine())
+        print(*rows[-1], sep=", ", file=sys.stderr)
     print_table(["method", "seconds", "accuracy"], rows)
 
 

@@ -1,6 +1,6 @@
 """Accuracy against wall time: the fast recipe beside backpropagation in stock PyTorch.
 
-    python -m bench.race cifar10                          # about seven minutes on two cores
+    python -m bench.race cifar10                          # seven times the fast recipe's time
     python -m bench.race cifar10 --epochs 11 --only fast rival-2x
 
 Every point is a whole run, timed from the call to the trained model, on images that are already in
@@ -99,11 +99,9 @@ def plot(path: Path, title: str, results: dict[str, dict[str, dict[str, float]]]
             axes.plot(
                 [], [], style, label="{}: {:.1f}% after {:.1f} min".format(label, *points[-1][::-1])
             )
-    axes.set(xscale="log", xlabel="minutes of training", ylabel="test accuracy, %", title=title)
-    axes.set_xticks(ticks := [0.5, 1, 2, 5, 10, 20], map(str, ticks))
-    axes.minorticks_off()
+    axes.set(xlim=(0, None), xlabel="minutes of training", ylabel="test accuracy, %", title=title)
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right", fontsize=9)
+    figure.legend(loc="outside lower center", ncols=2, fontsize=9, frameon=False)
     figure.savefig(path, dpi=100)
 
 
