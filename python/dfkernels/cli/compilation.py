@@ -64,7 +64,7 @@ def describe(report: dict[str, Any]) -> str:
     lines = [row(**{title: title for title in titles}, loop="of the inner loop")]
     for each in report["kernels"]:
         loop = "{loop_matrix_instructions} in {loop_instructions}".format(**each)
-        lines.append(row(**each, loop=loop if each["matrix"] else "").rstrip())
+        lines.append(row(**each, loop=loop if each["loop_instructions"] else "").rstrip())
     summary = "{} kernels for {target} in {precision}, by Triton {triton}, are in {cache}"
     lines.append(summary.format(len(report["kernels"]), **report))
     return "\n".join(lines + ([f"HAZARD: {each}" for each in report["hazards"]] or ["no hazards"]))
