@@ -13,6 +13,7 @@ from dfkernels.engines.plan import Plan
 from dfkernels.engines.workspace import Workspace
 from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
+from dfkernels.network import model_of
 
 from ..cases import Case, engine_for
 
@@ -99,6 +100,23 @@ def test_a_warm_cpu_step_allocates_only_its_result():
         trainer.step(images, labels)
     assert operators.names["new_empty"] == 2
     assert not {"empty", "zeros", "clone"} & set(operators.names)
+
+
+def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
+    """Tensors on the meta device have no values, so any read by the host would raise."""
+    pytest.importorskip("triton")
+    from dfkernels.engines.fused import FusedEngine
+    from dfkernels.engines.rehearsal import Recorder
+
+    net, images, labels, _ = (item.to("meta") for item in Case().draw())
+    recorder = Recorder("triton", "sm_80", "fp16")
+    engine, launches = FusedEngine(model_of(net), Options(), recorder), recorder.launches
+    engine.run(images, labels, 3, apply=True)  # what a graph captures
+    first, launches[:] = list(launches), []
+    with Operators() as operators:
+        engine.run(images, labels, 3, apply=True)
+    assert operators.names == {"new_empty": 2, "copy_": 4, "mean": 1}
+    assert launches == first  # the same launches with the same arguments: a graph can replay them
 
 
 @pytest.mark.parametrize(("form", "block_size"), [("embedded", 1), ("anchored", 4)])

@@ -30,7 +30,7 @@ class Stage(Trainer):
                 "parallel='layers' needs the 'cpu' or 'triton' back end, and a rule other than 'bp'"
             )
         self._stages = stages.cut(Plan(self.net.architecture, options), ranks.count)
-        self.layers, self._device, self._holders = self._stages[ranks.rank], device, 0
+        self.layers, self._holders = self._stages[ranks.rank], 0
         self._release()
         self.net.to(device)
         return StageEngine(model_of(self.net), options, self._backend, ranks, self.layers)
