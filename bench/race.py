@@ -1,7 +1,7 @@
 """Accuracy against wall time: the fast recipe beside backpropagation in stock PyTorch.
 
     python -m bench.race cifar10                          # seven times the fast recipe's time
-    python -m bench.race cifar10 --epochs 11 --only fast rival-2x
+    python -m bench.race cifar10 --epochs 7 --only fast rival-2x
 
 Every point is a whole run, timed from the call to the trained model, on images that are already in
 memory. The rival gets the time that the fast recipe took, or twice that. Results gather in one file
@@ -99,7 +99,9 @@ def plot(path: Path, title: str, results: dict[str, dict[str, dict[str, float]]]
             axes.plot(
                 [], [], style, label="{}: {:.1f}% after {:.1f} min".format(label, *points[-1][::-1])
             )
-    axes.set(xlim=(0, None), xlabel="minutes of training", ylabel="test accuracy, %", title=title)
+    axes.set_xscale("log", base=2)  # twice as long is the same distance everywhere
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="minutes of training", ylabel="test accuracy, %", title=title)
     axes.grid(alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2, fontsize=9, frameon=False)
     figure.savefig(path, dpi=100)

@@ -31,6 +31,23 @@ def test_it_stays_local_at_any_size(count, side, given):
     assert all(getattr(settings, name) == value for name, value in given.items())
 
 
+@pytest.mark.parametrize(
+    ("side", "epochs", "layers"),
+    [
+        (32, 2, "16p,48p,48,96p,96"),
+        (28, 2, "16p,48p,48,48,48"),
+        (64, 2, "16p,16p,48p,48,96p,96"),
+        (32, 4, "32p,32,64p,64,128p,128"),
+        (32, 7, "48p,48,96p,96,192p,192"),
+        (28, 12, "64p,64,128p,128,128,128"),
+    ],
+)
+def test_a_longer_run_gets_a_larger_network(side, epochs, layers):
+    images = torch.zeros(1, 1, side, side, dtype=torch.uint8).expand(50_000, -1, -1, -1)
+    data = Arrays(images, torch.arange(50_000) % 2)
+    assert chosen(data, epochs=epochs, flip=False)[0].layers == layers
+
+
 def test_it_flips_only_where_a_mirror_image_keeps_its_class():
     data = open_data("fashion-mnist-sample")[0]
     images, labels = data.images[:600], data.labels[:600] % 2

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, Final
 
 from ..checks import check_integer
@@ -10,7 +11,7 @@ from ..data import symmetry
 from ..data.splits import Split
 from ..method.architecture import make_architecture
 
-IMAGES_SEEN: Final = 200_000  # in a run of the default length, which takes the narrowest network
+IMAGES_SEEN: Final = 200_000  # in a run of the default length, whose first stage is 32 wide
 LONGEST_BLOCK: Final = 4  # so that no window is over five layers
 FIXED: Final[dict[str, Any]] = {
     "form": "anchored",
@@ -60,11 +61,17 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
 
 def choose_layers(side: int, seen: int) -> str:
     """Three stages of two layers. Larger images first get pooled down to their size."""
-    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 2, 8)
+    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 1, 8)
     pools = max(0, int(math.log2(side / 4)))
+    middle = max(48, 2 * width)
+    last = 2 * middle if pools > 2 else middle
     stem = [f"{max(16, width // 32 * 16)}p"] * (pools - 3)
-    stages = enumerate((width, 2 * width, (4 if pools > 2 else 2) * width))
-    return ",".join([*stem, *(f"{each}{'p' * (i < pools)},{each}" for i, each in stages)])
+    stages = [
+        [f"{each}{'p' * (i < pools)}", str(each)] for i, each in enumerate((width, middle, last))
+    ]
+    if width == 16:  # so narrow a second layer costs time and loses accuracy
+        stages[0].pop()
+    return ",".join(chain(stem, *stages))
 
 
 def choose_blocks(depth: int) -> tuple[int, ...]:
