@@ -59,7 +59,7 @@ ANCHORED: Final[dict[str, Values]] = {
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
 _NEVER_RUN: Final = {
     "embedded": ("svhn", "cifar100", "imagenette"),
-    "anchored": ("svhn", "cifar10", "imagenette"),
+    "anchored": ("svhn", "imagenette"),
 }
 
 
