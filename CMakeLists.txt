@@ -31,6 +31,8 @@ function(add_kernels name)
     PREFIX lib SUFFIX .so CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
   target_include_directories(${target} PRIVATE dfkernels)
   target_compile_features(${target} PRIVATE cxx_std_17)
+  # Reading these anew for each source would take two fifths of the build.
+  target_precompile_headers(${target} PRIVATE <algorithm> <cmath> dfkernels/machine/vector.h)
   # Multiply-adds may fuse, but nothing is reordered: there is no -ffast-math.
   target_compile_options(${target} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})
   target_link_libraries(${target} PRIVATE Threads::Threads)
