@@ -127,8 +127,10 @@ def test_other_files_are_reported_and_an_empty_folder_is_explained(tmp_path):
     with pytest.raises(ValueError, match="expected a folder for each class"):
         open_data(tmp_path)
     (write(tmp_path) / "cat" / "photo.heic").touch()
-    with pytest.warns(UserWarning, match=r"skipping 1 file.*photo\.heic"):
+    (tmp_path / "dog" / "clip.mov").touch()
+    with pytest.warns(UserWarning, match=r"skipping 2 file.*photo\.heic") as warned:
         open_data(tmp_path)
+    assert len(warned) == 1
 
 
 def test_the_next_batch_is_decoded_while_this_one_is_used(tmp_path, monkeypatch):

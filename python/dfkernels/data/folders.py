@@ -99,8 +99,11 @@ def _innermost(folder: Path) -> Path:
 
 
 def _labelled(classes: Sequence[tuple[str, Path]]) -> Labelled:
-    files = [(file, normalise(name)) for name, path in classes for file in image_files(path)]
-    return [file for file, _ in files], [name for _, name in files]
+    found = image_files([path for _, path in classes])
+    names = [
+        normalise(name) for (name, _), files in zip(classes, found, strict=True) for _ in files
+    ]
+    return [file for files in found for file in files], names
 
 
 def _warn_if_alike(folder: Path, inside: list[Path], deeper: list[list[Path]]) -> None:

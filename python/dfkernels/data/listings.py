@@ -59,7 +59,7 @@ def read_table(path: Path, reading: Reading) -> tuple[Labelled, Labelled | None]
 def _index(folder: Path, place: Path) -> dict[str, str | None]:
     """Each file by every name that a table might give it; None where several share that name."""
     index: dict[str, str | None] = {}
-    for file in image_files(folder, warn=False):
+    for file in image_files([folder], warn=False)[0]:
         parts = Path(os.path.relpath(file, place)).parts
         for first in range(len(parts)):
             name = normalise("/".join(parts[first:])).lower()

@@ -27,7 +27,9 @@ def read_unlabelled(
             raise ValueError(f"{path}: {error}") from None
         yield [f"{path}:{number + 1}" for number in range(len(batch))], batch
         return
-    files: Sequence[images.Source] = walking.image_files(path) if path.is_dir() else [str(path)]
+    files: Sequence[images.Source] = (
+        walking.image_files([path])[0] if path.is_dir() else [str(path)]
+    )
     if path.is_file() and path.suffix.lower() == ".parquet":
         files = parquet.read_images(path)
     if not files:

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Final
 
@@ -29,23 +30,26 @@ def is_image(path: Path) -> bool:
     return path.name.lower().endswith(images.SUFFIXES)
 
 
-def image_files(folder: str | Path, warn: bool = True) -> list[str]:
-    """Those at any depth, in a fixed order. Warns of files that are neither images nor litter."""
-    found: list[str] = []
+def _walk(path: str, above: tuple[str, ...] = ()) -> Iterator[str]:
+    if (real := os.path.realpath(path)) in above:  # a link that leads back up
+        return
+    for entry in _entries(path):
+        if entry.is_dir():
+            yield from _walk(entry.path, (*above, real))
+        else:
+            yield entry.path
+
+
+def image_files(folders: Sequence[Path], warn: bool = True) -> list[list[str]]:
+    """Those of each folder, at any depth and in a fixed order.
+
+    One warning counts all the files that are neither images nor litter.
+    """
+    found: list[list[str]] = [[] for _ in folders]
     others: list[str] = []
-
-    def walk(path: str, above: tuple[str, ...]) -> None:
-        if (real := os.path.realpath(path)) in above:  # a link that leads back up
-            return
-        for entry in _entries(path):
-            if entry.is_dir():
-                walk(entry.path, (*above, real))
-            else:
-                (found if entry.name.lower().endswith(images.SUFFIXES) else others).append(
-                    entry.path
-                )
-
-    walk(os.fspath(folder), ())
+    for folder, inside in zip(folders, found, strict=True):
+        for file in _walk(os.fspath(folder)):
+            (inside if file.lower().endswith(images.SUFFIXES) else others).append(file)
     if others and warn:
         warnings.warn(
             f"skipping {len(others)} file(s) that are not of a known image type, as {others[0]}",
