@@ -66,3 +66,42 @@ def test_a_pickled_version_1_network_and_its_trainer_s_state_train_on(name, tmp_
     assert (found.class_names, found.decode_layers) == (("x", "y", "z"), (0,))
     assert found.unit_range is expected.unit_range is False
     assert torch.equal(net.predict(images), expected.predict(images))
+
+
+def stripes(count, classes):
+    """The data of the version 2 files: noise, with a bright line whose place gives the class."""
+    labels = torch.arange(count) % classes
+    images = (torch.arange(count * 128) ** 2).remainder(127).byte().view(count, 2, 8, 8)
+    images[torch.arange(count), :, labels] += 128
+    return images, ["abcde"[label] for label in labels]
+
+
+def test_version_2_opens():
+    net = dfkernels.load(FILES / "network-v2.safetensors")
+    assert (net.form, net.mirror, net.class_names) == ("anchored", True, ("a", "b", "c"))
+    expected = json.loads((FILES / "network-v2.json").read_text())
+    torch.testing.assert_close(net.goodness(stripes(4, 3)[0]), torch.tensor(expected))
+
+
+@pytest.mark.parametrize(("name", "classes"), [("fast", 3), ("init", 5), ("embedded", 5)])
+def test_a_halted_version_2_run_resumes(name, classes, tmp_path):
+    files = FILES / f"{name}-v2"
+    shutil.copytree(files, tmp_path / "run", ignore=shutil.ignore_patterns("model.*"))
+    run = dfkernels.resume(tmp_path / "run", stripes(60, classes), progress=False)
+    expected = dfkernels.load(files)
+    assert_close(run.model.state_dict(), expected.state_dict())
+    assert run.model.class_names == expected.class_names
+    assert run.accuracy == json.loads((FILES / "accuracies-v2.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", ["cpu", "reference"])
+def test_a_pickled_version_2_network_and_its_trainer_s_state_train_on(name):
+    net = torch.load(FILES / "pickled-network-v2.pt", weights_only=False)
+    trainer = dfkernels.Trainer(net, backend=name, optimizer="muon", total_steps=5)
+    trainer.load_state_dict(torch.load(FILES / "trainer-state-v2.pt"))
+    images = stripes(6, 3)[0]
+    trainer.step(images, torch.arange(6) % 3)
+    expected = dfkernels.load(FILES / "stepped-v2.safetensors")
+    assert_close(net.state_dict(), expected.state_dict())
+    assert (net.mirror, net.class_names, net.decode_layers) == (True, ("a", "b", "c"), (1,))
+    assert torch.equal(net.predict(images), expected.predict(images))
