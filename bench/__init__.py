@@ -1,1 +1,1 @@
-"""Benchmarks. Each module that can be run says how, at its top."""
+"""Holds the benchmarks. Each module at this level is a command, and says how to run it."""

@@ -1,4 +1,5 @@
-"""DF layers on a frozen backbone, beside a linear probe and beside fine-tuning, on few images.
+"""Compares DF layers on a frozen backbone, beside a linear probe and beside fine-tuning, on few
+images.
 
     python -m bench.backbone cifar100 --validate   # scores training images that no method sees
     python -m bench.backbone cifar100
@@ -21,9 +22,9 @@ from torch import Tensor, nn
 import dfkernels
 from dfkernels.data import open_data
 
+from .harness.report import RESULTS, describe_machine, report_table
+from .harness.timing import keep_freed_memory
 from .race import load
-from .report import describe_machine, print_table
-from .timing import keep_freed_memory
 
 MODEL: Final = "hf-hub:timm/resnet18.a1_in1k"
 
@@ -31,7 +32,7 @@ Predict = Callable[[Tensor], Tensor]
 
 
 def pretrained(side: int, **options: Any) -> tuple[nn.Module, Predict]:
-    """The model, and what turns uint8 images into its input."""
+    """Returns the model, and what turns uint8 images into its input."""
     model = timm.create_model(MODEL, pretrained=True, **options)
     mean, std = (torch.tensor(model.pretrained_cfg[k])[:, None, None] for k in ("mean", "std"))
 
@@ -70,7 +71,7 @@ def fit_probe(features: Tensor, labels: Tensor, decay: float) -> Predict:
 
 
 def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2) -> Predict:
-    """On the same maps, pooled to 2 by 2. On small images that beats the last stage."""
+    """Fits a linear classifier to the same maps, pooled to 2 by 2."""
     model, prepare = pretrained(side, features_only=True, out_indices=[3])
     features = in_batches(lambda some: F.adaptive_avg_pool2d(model(prepare(some))[0], 2).flatten(1))
     probe = fit_probe(features(images), labels, decay)
@@ -80,7 +81,7 @@ def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2)
 def fine_tuning(
     images: Tensor, labels: Tensor, side: int, lr: float = 3e-3, epochs: int = 2
 ) -> Predict:
-    """Of every layer, with AdamW."""
+    """Fine-tunes every layer with AdamW."""
     model, prepare = pretrained(side, num_classes=int(labels.max()) + 1)
     batches = [some for _ in range(epochs) for some in torch.randperm(len(labels)).split(64)]
     optimiser = torch.optim.AdamW(model.train().parameters(), lr, fused=True)
@@ -122,7 +123,7 @@ def main() -> None:
             [method.__name__.replace("_", " "), f"{seconds:.0f}", f"{right.float().mean():.1%}"]
         )
         print(*rows[-1], sep=", ", file=sys.stderr)
-    print_table(["method", "seconds", "accuracy"], rows)
+    report_table(RESULTS / "backbone.json", ["method", "seconds", "accuracy"], rows)
 
 
 if __name__ == "__main__":

@@ -20,12 +20,12 @@ from typing import Any, Final
 
 from dfkernels.backends.triton.compiler import safe_compiler
 from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.backends.triton.machine_code import Report, Specialised, inspect
+from dfkernels.backends.triton.machine_code import Report, SpecialisedKernel, inspect
 from dfkernels.backends.triton.targets import DTYPES, TARGETS, Target, precisions
 from dfkernels.method.architecture import FORMS
 
-from .recording import record
-from .workloads import WORKLOADS
+from .harness.recording import record
+from .harness.workloads import WORKLOADS
 
 HEADER: Final = (
     "target  type  launch                  tile, warps, stages  programs  regs  spill  shared  "
@@ -60,7 +60,7 @@ def misses(job: Job, report: Report) -> list[str]:
 
 
 def collect(arguments: argparse.Namespace) -> Iterator[Job]:
-    """The launches that compile to different code."""
+    """Yields the launches that compile to different code."""
     seen = set()
     for asked, arch, name, tile, form in itertools.product(
         arguments.precisions,
@@ -83,7 +83,7 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
         ):
             shape = getattr(launch.op, "shape", None)
             short = f"{launch.name}{shape.index if shape else ''}"
-            key = arch, Specialised(launch).key
+            key = arch, SpecialisedKernel(launch).key
             if key not in seen and (not arguments.launches or short in arguments.launches):
                 seen.add(key)
                 yield Job(
@@ -101,7 +101,7 @@ def examine(index: int) -> tuple[str, list[str]]:
     line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<24}{shape:<21}{launch.programs:>8}"
     try:
         with safe_compiler(job.target):
-            report = inspect(Specialised(launch).compile(), job.target)
+            report = inspect(SpecialisedKernel(launch).compile(), job.target)
     except Exception as error:  # whatever the compiler raises is this launch's result
         return line, [f"does not compile: {error}"]
     line += (

@@ -1,4 +1,4 @@
-"""For a GPU's owner: checks the kernels, times steps beside cuDNN, and writes a report to send us.
+"""Checks the kernels on a GPU, times steps beside cuDNN, and writes a report to send us.
 
     python -m bench.gpu_report    # writes results/gpu-report.md
 
@@ -22,9 +22,9 @@ from dfkernels.engines import selfcheck
 from dfkernels.files import write_atomically
 from dfkernels.method.draws import draw_wrong_labels
 
-from .backpropagation import Backpropagation
-from .timing import Work, take_turns
-from .workloads import WORKLOADS, Workload
+from .baselines.backpropagation import Backpropagation
+from .harness.timing import Work, take_turns
+from .harness.workloads import WORKLOADS, Workload
 
 GPU: Final = torch.cuda.is_available()
 DEVICE, BACKEND = ("cuda", "triton") if GPU else ("cpu", "cpu")
@@ -33,14 +33,14 @@ STEPS: Final = 20 if GPU else 1  # between two waits for the device
 
 
 def check(workload: Workload) -> list[str]:
-    """Every gradient at the workload's real size. Each tile's own trial comes on the way."""
+    """Compares every gradient with the reference, at the workload's real size."""
     images, labels = workload.data()
     wrong = draw_wrong_labels(labels, workload.classes, workload.negatives, 0, 0)
     found = []
     for backend in (BACKEND, "reference"):
         trainer = workload.trainer(backend, precision="auto")
         for layer in trainer.net.layers:
-            if layer.anchors is not None:  # at zero, they would send no error
+            if layer.anchors is not None:  # at zero, they would pass no gradient down
                 drawn = torch.randn(layer.anchors.shape, generator=torch.Generator().manual_seed(0))
                 layer.anchors.data.copy_(drawn)
         found.append(trainer.gradients(images, labels, wrong if workload.negatives else None))

@@ -1,6 +1,6 @@
-"""Peak memory of training: ours beside PyTorch's DF-O and three kinds of backpropagation.
+"""Measures the peak memory of training, beside PyTorch's DF-O and three kinds of backpropagation.
 
-    python -m bench.memory [--workloads memory deep] [--out results]
+    python -m bench.memory [--workloads memory deep]
 
 Each figure is the peak resident size of a fresh process over two steps, above what its imports
 took. The batch, weights, optimiser state and native scratch are all in it. It needs Linux.
@@ -17,10 +17,10 @@ from typing import Any, Final
 
 import torch
 
-from .backpropagation import Backpropagation
-from .baselines import GROUP_SIZE, DistanceForward
-from .report import describe_machine, plot_bars, print_table, write_json
-from .workloads import WORKLOADS, Workload
+from .baselines.backpropagation import Backpropagation
+from .baselines.distance_forward import GROUP_SIZE, DistanceForward
+from .harness.report import RESULTS, describe_machine, plot_bars, print_table, write_json
+from .harness.workloads import WORKLOADS, Workload
 
 Contender = str | Callable[[Workload], Any]
 
@@ -44,7 +44,7 @@ def status(field: str) -> float:
 
 
 def start_measuring() -> float:
-    """The resident megabytes of the imports."""
+    """Returns the resident megabytes of the imports."""
     # The first optimiser imports a part of PyTorch, which must not count against the baselines.
     torch.optim.Adam([torch.zeros(1)])
     Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
@@ -63,7 +63,7 @@ def _measure_here(contender: Contender, workload: Workload) -> float:
 
 
 def measure(contender: Contender, workload: Workload) -> float:
-    """Megabytes."""
+    """Returns the peak megabytes of a contender, in a fresh process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure_here, contender, workload).result()
 
@@ -89,7 +89,7 @@ def growth() -> dict[str, dict[str, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["memory", "deep"])
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--out", type=Path, default=RESULTS)
     arguments = parser.parse_args()
     print(describe_machine())
     peaks = {}
@@ -102,7 +102,7 @@ def main() -> None:
         [OURS, "peak MB", "weights and their state", "activations and scratch"],
         [[name, *(f"{mb:,.0f}" for mb in parts.values())] for name, parts in grown.items()],
     )
-    results = {"machine": describe_machine(), "peak_mb": peaks, "growth": grown}
+    results = {"peak_mb": peaks, "growth": grown}
     write_json(arguments.out / "memory.json", results)
     plot_bars(arguments.out / "memory.png", peaks, "peak MB")
 

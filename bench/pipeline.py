@@ -1,9 +1,9 @@
-"""Layers in parallel on two ranks of one thread, beside the other ways to use them.
+"""Times a pipeline on two ranks of one thread, beside the other ways to use them.
 
     python -m bench.pipeline [--workload deep] [--form anchored]
 
 Ranks are joined by gloo. Contenders take turns, and each time is a median. Memory is the peak
-resident size of a fresh rank, above its imports. The model of ``pipeline_model`` follows.
+resident size of a fresh rank, above its imports. The estimates of ``models.pipeline`` follow.
 """
 
 import argparse
@@ -21,18 +21,19 @@ import torch.nn.functional as F
 from torch import nn
 from torch.distributed.pipelining import PipelineStage, Schedule1F1B
 
-from dfkernels.engines import stages
-from dfkernels.engines.plan import Plan
+from dfkernels.engines.fused.plan import Plan
+from dfkernels.engines.pipeline import partition
 from dfkernels.method.architecture import FORMS
 from dfkernels.method.step_options import Options
-from dfkernels.trainer.stage import Stage
+from dfkernels.trainer.pipeline import PipelineTrainer
 
-from . import memory, pipeline_model
-from .backpropagation import Backpropagation
-from .baselines import GROUP_SIZE
-from .report import describe_machine, print_table
-from .timing import Work, keep_freed_memory, take_turns
-from .workloads import LR, WORKLOADS, Workload
+from . import memory
+from .baselines.backpropagation import Backpropagation
+from .baselines.distance_forward import GROUP_SIZE
+from .harness.report import RESULTS, describe_machine, report_table
+from .harness.timing import Work, keep_freed_memory, take_turns
+from .harness.workloads import LR, WORKLOADS, Workload
+from .models import pipeline as pipeline_model
 
 Contender = Callable[[Workload], tuple[Work, Work]]  # a step, and the wait for its end
 
@@ -60,17 +61,17 @@ def _data(workload: Workload) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def by_layers(workload: Workload) -> tuple[Work, Work]:
-    stage = Stage(workload.network(), distributed=True, backend="cpu", **workload.options)
+    stage = PipelineTrainer(workload.network(), distributed=True, backend="cpu", **workload.options)
     images, labels = _data(workload)
     return partial(stage.feed, images, labels), stage.drain
 
 
 def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
-    """Cut where ours is, with our groups as its micro-batches."""
+    """Builds PyTorch's 1F1B pipeline, cut where ours is, with our groups as its micro-batches."""
     net, rank, (images, labels) = workload.network(), dist.get_rank(), _data(workload)
-    own = stages.cut(Plan(net.architecture, Options()), 2)[rank]
+    own = partition.cut(Plan(net.architecture, Options()), 2)[rank]
     rival = Backpropagation(net)
-    layers = [layer for some in rival.stages for layer in some][own.start : own.stop]
+    layers = [layer for some in rival.segments for layer in some][own.start : own.stop]
     module = nn.Sequential(*layers, *([nn.Flatten(), rival.head] if rank else []))
     del rival, net
     stage = PipelineStage(_ChannelsLast(module), rank, 2, torch.device("cpu"))
@@ -108,7 +109,7 @@ CONTENDERS: Final[dict[str, Contender]] = {
 
 
 def _peak(name: str, workload: Workload) -> float:
-    """Megabytes, over two steps: the second has the optimiser's state beside its activations."""
+    """Returns the peak megabytes of two steps. The second holds the optimiser's state as well."""
     imports = memory.start_measuring()
     step, finish = CONTENDERS[name](workload)
     step(), step(), finish()
@@ -116,7 +117,7 @@ def _peak(name: str, workload: Workload) -> float:
 
 
 def _rates(workload: Workload, rounds: int) -> dict[str, float]:
-    """Images a second. Only our pipeline carries on from step to step, so its turn has three."""
+    """Returns images a second. Only our pipeline overlaps steps, so its turn has three."""
 
     def turn(steps: int, step: Work, finish: Work) -> None:
         for _ in range(steps):
@@ -158,7 +159,11 @@ def main() -> None:
     for name, rate in rates.items():
         held = (f"{mb:.1f} ({mb / size:.1%})" for mb in peaks[name][: 1 + (name != "one rank")])
         rows.append([name, f"{rate:.1f}", f"{rate / rates['one rank']:.2f}", ", ".join(held)])
-    print_table([arguments.workload, "images/s", "over one rank", "MB a rank"], rows)
+    report_table(
+        RESULTS / "pipeline.json",
+        [arguments.workload, "images/s", "over one rank", "MB a rank"],
+        rows,
+    )
     pipeline_model.report(workload)
 
 

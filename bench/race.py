@@ -1,4 +1,4 @@
-"""Accuracy against wall time: the fast recipe beside backpropagation in stock PyTorch.
+"""Measures accuracy against wall time, for the fast recipe and for backpropagation in PyTorch.
 
     python -m bench.race cifar10                          # seven times the fast recipe's time
     python -m bench.race cifar10 --epochs 7 --only fast rival-2x
@@ -21,12 +21,12 @@ from torch import Tensor
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits import Arrays, Pass, Split
-from dfkernels.training import recipes
+from dfkernels.data.splits.base import ArraySplit, BatchOrder, Split
+from dfkernels.training.settings import merge
 
-from . import rival
-from .report import describe_machine, print_table, write_json
-from .timing import keep_freed_memory
+from .baselines import rival
+from .harness.report import RESULTS, describe_machine, print_table, write_json
+from .harness.timing import keep_freed_memory
 
 TITLES: Final = {
     "fast": 'recipe="fast"',
@@ -43,20 +43,20 @@ Data = tuple[Tensor, Tensor]
 
 
 def load(split: Split) -> Data:
-    images, labels = map(torch.cat, zip(*split.batches(Pass(256)), strict=True))
+    images, labels = map(torch.cat, zip(*split.batches(BatchOrder(256)), strict=True))
     pixels = (255 * images).round().byte() if images.is_floating_point() else images
     return pixels.contiguous(), labels
 
 
 def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str, Any]:
-    """For a rival that can afford this ``share`` of our arithmetic. It gives up some width and some
-    epochs, in the proportions of our own rule, which then chooses the rest. Beyond that, tuning
-    found that it likes more weight decay when it is short of time."""
+    """Returns the settings of a rival that can afford this ``share`` of our arithmetic. It gives up
+    width and epochs in the proportions of our own rule, which then chooses the rest. It does best
+    with more weight decay when it is short of time."""
     layers = re.sub(
         r"\d+", lambda width: str(8 * round(int(width[0]) * share**0.27 / 8)), ours["layers"]
     )
     given = {"epochs": max(1, round(ours["epochs"] * share**0.45)), "layers": layers}
-    chosen = recipes.complete(given, "fast", data)
+    chosen = merge(given, "fast", data)
     return {name: chosen[name] for name in ("layers", "batch_size", "crop")} | {
         "flip": chosen["mirror"],
         "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
@@ -66,12 +66,12 @@ def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str,
 def contender(
     name: str, training: Data, epochs: int | None, fast_seconds: float
 ) -> Callable[[], Any]:
-    """Its training, which returns something that can ``predict``."""
+    """Returns a function that trains a contender, and returns something that can ``predict``."""
     given: dict[str, Any] = {} if epochs is None else {"epochs": epochs}
-    chosen = recipes.complete(given, "fast", Arrays(*training))
+    chosen = merge(given, "fast", ArraySplit(*training))
     if name.startswith("rival"):
         times = 2 if name == "rival-2x" else 1
-        settings = rival_settings(chosen, times / RIVAL_STEP, Arrays(*training))
+        settings = rival_settings(chosen, times / RIVAL_STEP, ArraySplit(*training))
         return lambda: rival.train(*training, seconds=times * fast_seconds, **settings)
     if name == "embedded":
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
@@ -115,7 +115,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--epochs", type=int, help="of the fast recipe (its default)")
     parser.add_argument("--only", nargs="*", choices=TITLES, default=list(TITLES))
     parser.add_argument("--image-size", type=int)
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--out", type=Path, default=RESULTS)
     arguments = parser.parse_args(argv)
     keep_freed_memory()
     main_split, held_out = open_data(
@@ -126,7 +126,9 @@ def main(argv: list[str] | None = None) -> None:
     held_out.relabel(main_split.names)
     training, (images, labels) = load(main_split), load(held_out)
     path = arguments.out / f"race-{Path(arguments.data).stem}.json"
-    results = json.loads(path.read_text()) if path.exists() else {}
+    earlier = json.loads(path.read_text()) if path.exists() else {}
+    # Times from two machines do not belong in one plot.
+    results = earlier["runs"] if earlier.get("machine") == describe_machine() else {}
     runs = results.setdefault(str(arguments.epochs or "default"), {})
     print(describe_machine())
     for name in TITLES:
@@ -138,7 +140,7 @@ def main(argv: list[str] | None = None) -> None:
         seconds = time.perf_counter() - started
         accuracy = 100 * float((net.predict(images).cpu() == labels).to(torch.float64).mean())
         runs[name] = {"seconds": seconds, "accuracy": accuracy}
-        write_json(path, results)
+        write_json(path, {"runs": results})
     rows = [[name, f"{run['seconds']:.0f}", f"{run['accuracy']:.2f}"] for name, run in runs.items()]
     print_table([Path(arguments.data).stem, "seconds", "test accuracy, %"], rows)
     plot(path.with_suffix(".png"), Path(arguments.data).stem, results)

@@ -1,4 +1,5 @@
-"""Each native kernel's arithmetic rate, layer by layer, beside the machine's measured peak.
+"""Measures each native kernel's arithmetic rate, layer by layer, beside the machine's measured
+peak.
 
     python -m bench.roofline [--workloads small paper]
 
@@ -22,13 +23,13 @@ from dfkernels.backends.cpu import library
 from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.method.architecture import FORMS
 
-from .report import describe_machine, print_table
-from .timing import turn
-from .workloads import WORKLOADS, Workload
+from .harness.report import describe_machine, print_table
+from .harness.timing import turn
+from .harness.workloads import WORKLOADS, Workload
 
 
 def peak() -> float:
-    """GFLOP/s of independent multiply-adds on registers: the best of a few turns."""
+    """Returns the best GFLOP/s that independent multiply-adds on registers reach in a few turns."""
     run = library.load(library.instruction_set()).df_peak
     run.restype, run.argtypes = ctypes.c_double, (ctypes.c_int64, ctypes.c_int64)
     arguments = 2_000_000, torch.get_num_threads()
@@ -37,20 +38,20 @@ def peak() -> float:
 
 
 def operations(name: str, op: Any) -> tuple[float, float]:
-    """(done, direct), in floating-point operations."""
+    """Returns the floating-point operations that a kernel does, and that a direct one would."""
     if name not in ("forward", "feedback", "update"):
         return 0, 0
-    shape, chunk = op.shape, op.chunk
-    rows = chunk.images * chunk.rows
+    shape, micro_batch = op.shape, op.micro_batch
+    rows = micro_batch.images * micro_batch.rows
     if name != "forward" and not shape.cells:  # a row that two losses both chose is live once
-        hardest = op.error.hardest.T.tolist()
-        rows = chunk.images + sum(len(set(each)) for each in hardest)
+        hardest = op.grad_output.hardest.T.tolist()
+        rows = micro_batch.images + sum(len(set(each)) for each in hardest)
     direct = 18 * shape.height * shape.width * shape.out_channels
     if shape.index == 0:  # each image and each label once; the update also sends to the embedding
-        labels = chunk.groups * op.input.classes * (2 if name == "update" else 1)
+        labels = micro_batch.groups * op.input.classes * (2 if name == "update" else 1)
         if shape.cells:
             return (direct * rows * shape.colours,) * 2
-        planes = chunk.images * shape.colours + labels
+        planes = micro_batch.images * shape.colours + labels
         return direct * planes, direct * rows * (shape.in_channels + (name == "update"))
     down, across = (6 * -(-side // 4) - bool(side % 4) for side in (shape.height, shape.width))
     return (
@@ -67,7 +68,7 @@ class Line:
 
 
 def profile(workload: Workload, steps: int) -> dict[tuple[int, str], Line]:
-    """By (layer, kernel). Operations are those of one step."""
+    """Returns the times and the operations of one step, by (layer, kernel)."""
     trainer, batch = workload.trainer(), workload.data()
     trainer.step(*batch)
     lines: dict[tuple[int, str], Line] = defaultdict(lambda: Line([0.0] * steps))

@@ -1,6 +1,6 @@
-"""The speed of the ``cpu`` back end beside PyTorch, in one run, with contenders taking turns.
+"""Times the ``cpu`` back end beside PyTorch, in one run in which the contenders take turns.
 
-    python -m bench.speed [--parts train predict scaling] [--workloads small paper] [--out results]
+    python -m bench.speed [--parts train predict scaling] [--workloads small paper]
     python -m bench.speed --form embedded   # beside the same method in PyTorch
     python -m bench.speed --avx2            # holds both dfkernels and PyTorch to AVX2
 
@@ -25,11 +25,11 @@ import torch
 
 from dfkernels.method.architecture import FORMS
 
-from .backpropagation import Backpropagation
-from .baselines import DistanceForward, Predictor
-from .report import describe_machine, plot_bars, print_table, write_json
-from .timing import Work, keep_freed_memory, take_turns, turn
-from .workloads import WORKLOADS, Workload
+from .baselines.backpropagation import Backpropagation
+from .baselines.distance_forward import DistanceForward, Predictor
+from .harness.report import RESULTS, describe_machine, plot_bars, print_table, write_json
+from .harness.timing import Work, keep_freed_memory, take_turns, turn
+from .harness.workloads import WORKLOADS, Workload
 
 OURS: Final = "dfkernels"
 AVX2: Final = {
@@ -57,7 +57,7 @@ CASCADE: Final = 2, 10
 
 
 def train(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[str, Work]]:
-    """How many images a call takes, and the contenders."""
+    """Returns how many images a call takes, and the contenders."""
     net, batch = workload.network(), workload.data()
     trainers: dict[str, Any] = {OURS: workload.trainer()}
     if workload.form == "anchored":
@@ -97,7 +97,7 @@ def predict(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dic
 
 
 def scaling(form: str, rounds: int) -> dict[str, float]:
-    """How many times as long a step of ours takes after each change."""
+    """Returns how many times as long a step of ours takes after each change."""
     threads = torch.get_num_threads()
 
     def step(workload: Workload, count: int = threads) -> Work:
@@ -138,7 +138,7 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--avx2", action="store_true")
-    parser.add_argument("--out", type=Path, default=Path("results"))
+    parser.add_argument("--out", type=Path, default=RESULTS)
     arguments = parser.parse_args()
     if arguments.avx2 and not AVX2.items() <= os.environ.items():  # they are read at import
         os.execve(sys.executable, sys.orig_argv, os.environ | AVX2)
@@ -163,7 +163,7 @@ def main() -> None:
                 for name, r in rate.items()
             ]
             print_table([title, "images/s", "this / PyTorch's best", "ours / this"], rows)
-    results = {"machine": describe_machine(), "images_per_second": rates}
+    results: dict[str, Any] = {"images_per_second": rates}
     if "scaling" in arguments.parts:
         results["time_ratios"] = ratios = scaling(arguments.form, 2 * arguments.rounds + 1)
         print_table(["change", "time ratio"], [[k, f"{v:.2f}"] for k, v in ratios.items()])

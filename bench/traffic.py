@@ -17,14 +17,15 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from dfkernels.backends.triton.arguments import LearnedArgs
+from dfkernels.backends.triton.arguments import ParameterArgs
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import TARGETS
 
-from . import baselines
-from .backpropagation import Backpropagation
-from .recording import record
-from .workloads import WORKLOADS, Workload
+from .baselines import distance_forward
+from .baselines.backpropagation import Backpropagation
+from .harness.recording import record
+from .harness.report import RESULTS, report_table
+from .harness.workloads import WORKLOADS, Workload
 
 _NO_LAUNCH: Final = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"}
 _WRITTEN_AND_READ: Final = {"squares", "partials", "moments"}
@@ -48,7 +49,9 @@ class _Counter(TorchDispatchMode):
         name = operator.overloadpacket.__name__
         if not operator.is_view and name not in _NO_LAUNCH:
             read = args[1:] if name == "copy_" else args
-            if name == "convolution_backward":  # of (error, input, weight), what it is asked for
+            if (
+                name == "convolution_backward"
+            ):  # of (grad_output, input, weight), those that it needs
                 read = args[0], args[-1][1] and args[1], args[-1][0] and args[2]
             tensors = [leaf for leaf in tree_leaves((read, result)) if isinstance(leaf, Tensor)]
             if any(tensor.is_meta for tensor in tensors):
@@ -71,19 +74,23 @@ def _counted(work: Callable[[], object]) -> Count:
 
 
 def _launch_bytes(launch: KernelLaunch) -> Iterator[float]:
-    error = launch.arguments.get("error")
-    live = int(getattr(error.slots, "value", error.slots)) / error.rows if error else 1.0
+    grad_output = launch.arguments.get("grad_output")
+    live = (
+        int(getattr(grad_output.slots, "value", grad_output.slots)) / grad_output.rows
+        if grad_output
+        else 1.0
+    )
     for name, value in launch.arguments.items():
         if isinstance(value, Tensor):
             yield value.nbytes * (2 if name in _WRITTEN_AND_READ else 1)
             if launch.name == "pack" and name == "packed":
                 yield 4 * value.numel()  # the weights, which it finds through a table
-        elif isinstance(value, LearnedArgs):
+        elif isinstance(value, ParameterArgs):
             yield sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
         elif isinstance(value, tuple) and launch.name != "embedding":
             for field, tensor in value._asdict().items():  # type: ignore[attr-defined]
                 if isinstance(tensor, Tensor):
-                    by_row = field in ("x", "h", "choice") and tensor.ndim == 5
+                    by_row = field in ("x", "h", "pool_indices") and tensor.ndim == 5
                     yield tensor.nbytes * (live if by_row else 1)
 
 
@@ -103,7 +110,7 @@ def count_eager(workload: Workload) -> Count:
         net = rival.model.to("meta")
         count = _counted(lambda: F.cross_entropy(rival.scores(images), labels).backward())
     else:
-        contender = baselines.DistanceForward(workload.network())
+        contender = distance_forward.DistanceForward(workload.network())
         net, wrong_labels = contender.net.to("meta"), labels.new_empty(len(labels), 9)
         count = _counted(lambda: contender.backward(images, labels, wrong_labels))
     weights = sum(parameter.nbytes for parameter in net.parameters())
@@ -111,19 +118,18 @@ def count_eager(workload: Workload) -> Count:
 
 
 def main() -> None:
-    print("Counted, not timed. One training step in float32.\n")
-    print("| workload | launches | eager | share | MB moved | eager | share |")
-    print("| --- | ---: | ---: | ---: | ---: | ---: | ---: |")
+    print("Counted, not timed. One training step in float32.")
+    rows = []
     chosen = {name: WORKLOADS[name] for name in ("small", "paper", "deep")}
     workloads = {f"{name}, anchored": each.anchored() for name, each in chosen.items()}
     workloads |= {f"{name}, blocks of four": each.anchored(4) for name, each in chosen.items()}
     for name, workload in (workloads | {f"{k}, embedded": v for k, v in chosen.items()}).items():
         ours, eager = count_fused(workload), count_eager(workload)
-        print(
-            f"| {name} | {ours.launches} | {eager.launches} | {ours.launches / eager.launches:.1%} "
-            f"| {ours.bytes / 1e6:,.0f} | {eager.bytes / 1e6:,.0f} "
-            f"| {ours.bytes / eager.bytes:.1%} |"
-        )
+        launches = ours.launches, eager.launches, f"{ours.launches / eager.launches:.1%}"
+        moved = round(ours.bytes / 1e6), round(eager.bytes / 1e6), f"{ours.bytes / eager.bytes:.1%}"
+        rows.append([name, *launches, *moved])
+    titles = "launches", "eager launches", "share of launches", "MB", "eager MB", "share of MB"
+    report_table(RESULTS / "traffic.json", ["workload", *titles], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Going on from a trained network: accuracy with new classes, and what frozen layers save.
+"""Measures transfer learning: the accuracy with new classes, and what frozen layers save.
 
 python -m bench.transfer mnist                # accuracy, for any data of ten numbered classes
 python -m bench.transfer                      # speed and memory, on an idle machine
@@ -14,15 +14,15 @@ from torch import Tensor
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.engines.plan import Plan
+from dfkernels.engines.fused.plan import Plan
 from dfkernels.method.architecture import FORMS
 from dfkernels.method.step_options import Options
 
 from . import memory
+from .harness.report import RESULTS, describe_machine, report_table
+from .harness.timing import take_turns
+from .harness.workloads import WORKLOADS, Workload
 from .race import load
-from .report import describe_machine, print_table
-from .timing import take_turns
-from .workloads import WORKLOADS, Workload
 
 KEPT, REPEATS = 100, 5  # images of each old class that stay, and how often an epoch shows each
 
@@ -54,18 +54,13 @@ def accuracy(data: str, form: str, count: int, validate: bool) -> list[list[str]
 
 
 def products(workload: Workload, freeze: int) -> float:
-    """A step's convolutions, on the rows that each takes."""
+    """Counts the multiplications of a step's convolutions, for one image and one tap."""
     plan = Plan(workload.network().architecture, Options(freeze=freeze))
-    rows = {"forward": 1 + workload.negatives, "feedback": 2, "update": 3}
-    shapes = ((plan.architecture.layers[plan.source(move)], move.kind) for move in plan)
-    return sum(
-        min(rows[kind], rows["forward"]) * s.in_channels * s.out_channels * s.height * s.width
-        for s, kind in shapes
-    )
+    return sum(map(plan.products_of, plan))
 
 
 def savings(workload: Workload) -> list[str]:
-    """With the lower half frozen, as shares of training every layer."""
+    """Returns the time and the memory with the lower half frozen, beside training every layer."""
     half, batch = len(workload.network().layers) // 2, workload.data()
     steps = {str(n): partial(workload.trainer(freeze=n).step, *batch) for n in (half, 0)}
     frozen, whole = take_turns(steps, rounds=3).values()
@@ -80,7 +75,7 @@ def savings(workload: Workload) -> list[str]:
 
 
 def first_layer() -> list[str]:
-    """A step of one layer on feature maps, over what that layer adds as the second of two."""
+    """Times a step of one layer on feature maps, over what that layer adds as the second of two."""
     row = []
     for form in FORMS:
         one = Workload((128, 8, 8), "128", 64, form=form)
@@ -101,15 +96,25 @@ def main() -> None:
     if arguments.data:
         for form in arguments.forms:
             rows = accuracy(arguments.data, form, arguments.images, arguments.validate)
-            print_table([f"{form}, trained on", "all, %", "old", "new"], rows)
+            report_table(
+                RESULTS / f"transfer-{form}.json",
+                [f"{form}, trained on", "all, %", "old", "new"],
+                rows,
+            )
         return
     print(describe_machine())
     deep = replace(WORKLOADS["deep"], batch=32)
     workloads = {"anchored": deep.anchored(), "embedded": replace(deep, batch=16)}
     titles = ["deep, half frozen", "time", "arithmetic", "MB saved", "MB of their optimiser state"]
-    print_table(titles, [[name, *savings(each)] for name, each in workloads.items()])
-    print_table(
-        ["a first layer's time over a second's", *FORMS], [["128 channels", *first_layer()]]
+    report_table(
+        RESULTS / "frozen-layers.json",
+        titles,
+        [[name, *savings(each)] for name, each in workloads.items()],
+    )
+    report_table(
+        RESULTS / "first-layer.json",
+        ["a first layer's time over a second's", *FORMS],
+        [["128 channels", *first_layer()]],
     )
 
 

@@ -1,20 +1,21 @@
-// The C interface of the CPU kernels.
+// This is the C interface of the CPU kernels.
 //
-// The structs mirror python/dfkernels/backends/operands.py field for field, and that file gives
-// every shape. All fields are 8-byte words, so Python fills them without knowing any padding rule.
-// A kernel checks every size, type and index that it is given before it uses them.
+// The structs have the fields of python/dfkernels/backends/operands.py in the same order, and that
+// file gives every shape. Forward and Feedback end with the layer's weight as well. All fields are
+// 8-byte words, so Python fills them without knowing any padding rule. A kernel checks every size,
+// type and index that it is given before it uses them.
 #pragma once
 
 #include <cstdint>
 
 namespace df {
 
-// What int64_t is on macOS, so that code which mixes it with long fails to build everywhere.
+// This is what int64_t is on macOS, so code that mixes it with long fails to build everywhere.
 using Index = long long;
 
 enum class Type : Index { kNone, kFloat32, kFloat64, kUint8, kInt32, kInt64 };
 
-// A contiguous tensor, or Python's None.
+// Points to a contiguous tensor, or Python's None.
 template <class T>
 struct Span {
   T* data;
@@ -47,12 +48,12 @@ struct LayerShape {
   Index grid() const { return cells_down() * cells_across(); }
   Index features() const { return out_channels * grid(); }
   Index features_padded() const { return round_up(features(), kLine) | kLine; }
-  // The convolution's outputs that count: the pool drops an odd last line.
+  // These give the size of the convolution's output that is used. A pool drops an odd last line.
   Index used_height() const { return out_height() << pool; }
   Index used_width() const { return out_width() << pool; }
 };
 
-struct Chunk {
+struct MicroBatch {
   Index images, rows, group_size, statistics_rows;
 
   Index groups() const { return ceil_div(images, group_size); }
@@ -70,29 +71,33 @@ struct Input {
   Index classes;
 };
 
-struct Error {
+struct GradOutput {
   Span<const float> h;
-  Span<const std::uint8_t> choice;
+  Span<const std::uint8_t> pool_indices;
   Span<const std::int32_t> hardest;
-  Span<const float> pull;
-  Index senders;
-  Span<const float> messages, sums, statistics;
-  Index dense, dense_messages, pulls_all;
+  Span<const float> grad_energy;
+  Index upper_losses;
+  Span<const float> grad_inputs, sums, statistics;
+  Index dense, dense_grad_inputs, all_negatives;
 
-  Index own_terms() const { return pull ? 1 : 0; }
-  Index terms() const { return own_terms() + senders; }
-  Index live_rows(const Chunk& chunk) const { return dense ? chunk.rows : 1 + terms(); }
-  Index message_rows(const Chunk& chunk) const { return dense_messages ? chunk.rows : 2; }
+  Index own_terms() const { return grad_energy ? 1 : 0; }
+  Index terms() const { return own_terms() + upper_losses; }
+  Index live_rows(const MicroBatch& micro_batch) const {
+    return dense ? micro_batch.rows : 1 + terms();
+  }
+  Index grad_input_rows(const MicroBatch& micro_batch) const {
+    return dense_grad_inputs ? micro_batch.rows : 2;
+  }
 };
 
-struct Clock {
+struct StepState {
   Span<const std::int64_t> step;
   Span<const double> settings;
   Span<const float> rate;
   Span<const std::int32_t> fault;
 };
 
-struct Learned {
+struct ParameterState {
   Span<float> value, state;
   double lr_scale, decay, noise;
   Index key;
@@ -102,9 +107,9 @@ struct Learned {
 
 struct Prepare {
   LayerShape shape;
-  Chunk chunk;
+  MicroBatch micro_batch;
   Input input;
-  Clock clock;
+  StepState step_state;
   Index draw, key, first_image;
 };
 
@@ -114,37 +119,37 @@ struct Objective {
   double constant, reg;
 };
 
-struct Anchoring {
+struct Anchors {
   Span<const float> anchors, offsets;
   Span<float> energy;
   Span<const std::int64_t> labels;
-  Span<float> slopes;
+  Span<float> grad_goodness;
   Index classes;
 };
 
 struct Forward {
   LayerShape shape;
-  Chunk chunk;
+  MicroBatch micro_batch;
   Input input;
   Span<const float> bias;
   Span<float> h, goodness;
-  Span<std::uint8_t> choice;
+  Span<std::uint8_t> pool_indices;
   Span<float> statistics, loss;
   Span<std::int32_t> hardest;
-  Span<float> pull;
+  Span<float> grad_energy;
   Span<std::int32_t> fault;
   Index fault_code;
   Objective objective;
-  Anchoring anchoring;
+  Anchors anchoring;
   Span<const float> weight;
 };
 
 struct Feedback {
   LayerShape shape, target;
-  Chunk chunk;
-  Error error;
+  MicroBatch micro_batch;
+  GradOutput grad_output;
   Input input;
-  Span<float> message, sums;
+  Span<float> grad_input, sums;
   double scale;
   Span<const float> projection;
   Index pools, signs;
@@ -153,22 +158,22 @@ struct Feedback {
 
 struct Parameters {
   LayerShape shape;
-  Learned weight, bias, embedding, anchors, offsets;
+  ParameterState weight, bias, embedding, anchors, offsets;
   Span<float> running_mean, running_var, moments;
-  Clock clock;
+  StepState step_state;
 };
 
 struct Update : Parameters {
-  Chunk chunk;
+  MicroBatch micro_batch;
   Input input;
-  Error error;
-  Anchoring anchoring;
+  GradOutput grad_output;
+  Anchors anchoring;
   Index batch;
   double scale;
   Index accumulate, apply;
 };
 
-// What a call runs with. The caller owns the scratch memory, so a kernel never allocates.
+// Holds what a call runs with. The caller owns the scratch memory, so a kernel never allocates.
 struct Context {
   Index threads;
   void* scratch;
@@ -190,7 +195,7 @@ DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Con
 DF_EXPORT df::Index df_update(const df::Update* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_apply(const df::Parameters* op, df::Index bytes, df::Context* context);
 
-// Whether this processor runs the build called `name`. Ask the portable build.
+// Tells whether this processor runs the build called `name`. Ask the portable build.
 DF_EXPORT int df_supports(const char* name);
 
 // Runs `rounds` of independent multiply-adds on each thread, and returns the operations done.

@@ -8,7 +8,7 @@ import torch
 
 import dfkernels
 from dfkernels import backends
-from dfkernels.engines.fused import FusedEngine
+from dfkernels.engines.fused.engine import FusedEngine
 from dfkernels.engines.selfcheck import relative_error
 from dfkernels.method.draws import draw_wrong_labels
 from dfkernels.method.step_options import make_options, of_form
@@ -53,7 +53,7 @@ class Case:
         labels = torch.randint(self.classes, (self.batch,), generator=generator)
         if self.form == "anchored":
             for name, parameter in net.named_parameters():
-                if name.endswith(("anchors", "offsets")):  # at zero, they would send no error
+                if name.endswith(("anchors", "offsets")):  # at zero, they would pass no gradient
                     parameter.data.normal_(generator=generator)
             return net, images, labels, None
         count = min(self.negatives, self.classes - 1)

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 
 from dfkernels import backends
 from dfkernels.backends.cpu import library
-from dfkernels.data import named
+from dfkernels.data.published import catalogue
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # workers would spin against each other's threads
     torch.set_num_threads(1)
@@ -56,8 +56,8 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
     """No test can reach the real servers: their addresses are not even URLs."""
-    for name, source in named.SOURCES.items():
-        monkeypatch.setitem(named.SOURCES, name, replace(source, url="offline:"))
+    for name, source in catalogue.SOURCES.items():
+        monkeypatch.setitem(catalogue.SOURCES, name, replace(source, url="offline:"))
 
 
 def use(name, monkeypatch):

@@ -1,1 +1,1 @@
-"""The experiments of Wu et al., arXiv:2408.14925."""
+"""Repeats the experiments of Wu et al., arXiv:2408.14925."""

@@ -1,6 +1,6 @@
 """Runs one of the paper's experiments, prints its table, and writes JSON and a plot.
 
-    python -m bench.paper <experiment> [--data DATA] [--out results/paper]
+    python -m bench.paper <experiment> [--data DATA] [--out FOLDER]
 
 Every training run has a folder under --out. Finished runs are reused, by other experiments too, and
 a run that was stopped is resumed.
@@ -9,7 +9,7 @@ a run that was stopped is resumed.
 import argparse
 from pathlib import Path
 
-from ..report import describe_machine, write_json
+from ..harness.report import RESULTS, write_json
 from . import ablations, accuracy, critical_path, robustness
 from .trials import Bench
 
@@ -42,13 +42,13 @@ def main() -> None:
         "--row", choices=accuracy.ROWS, default="defaults", help="of the accuracy table"
     )
     parser.add_argument("--seeds", type=int, help="runs of each set-up (3; accuracy and depth: 1)")
-    parser.add_argument("--out", type=Path, default=Path("results/paper"))
+    parser.add_argument("--out", type=Path, default=RESULTS / "paper")
     arguments = parser.parse_args()
     bench = Bench(arguments.out, arguments.data, arguments.root, arguments.seeds, arguments.row)
     for name in arguments.experiments:
         stem = f"{name}-{bench.row}" if name in ("accuracy", "depth") else name
         results, figure = EXPERIMENTS[name](bench)
-        write_json(bench.out / f"{stem}.json", {"machine": describe_machine(), "results": results})
+        write_json(bench.out / f"{stem}.json", {"results": results})
         figure.savefig(bench.out / f"{stem}.png", dpi=90)
 
 

@@ -1,4 +1,4 @@
-"""One choice at a time, at a small budget."""
+"""Changes one choice at a time, at a small budget."""
 
 from collections.abc import Mapping
 from typing import Any

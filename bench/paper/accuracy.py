@@ -1,4 +1,4 @@
-"""The accuracy table, a row at a time, and accuracy by depth."""
+"""Measures the accuracy table, a row at a time, and accuracy by depth."""
 
 from dataclasses import dataclass
 from statistics import harmonic_mean
@@ -7,11 +7,11 @@ from typing import Any, Final
 import dfkernels
 from dfkernels.training.recipes import EMBEDDED
 
-from ..report import print_table
+from ..harness.report import print_table
 from .figures import Outcome, compare_runs, new_figure
 from .trials import RULES, Bench
 
-# The paper's Table 1: DF-O, DF-R and backpropagation, in percent.
+# These are DF-O, DF-R and backpropagation in the paper's Table 1, in percent.
 PAPER: Final = {
     "mnist": (99.70, 99.53, 99.63),
     "fashion-mnist": (93.89, 92.5, 93.74),
@@ -56,7 +56,7 @@ def table(bench: Bench) -> Outcome:
 
 
 def by_depth(bench: Bench) -> Outcome:
-    """Of the accuracy table's first seed."""
+    """Plots each layer's accuracy and separation, for the accuracy table's first seed."""
     rules = [rule for rule in ROWS[bench.row].rules if rule != "backpropagation"]
     last = {rule: _runs(bench, rule)[0].history[-1] for rule in rules}
     figure, panels = new_figure(2)

@@ -1,4 +1,4 @@
-"""How long gradients would take if every operation had a processor to itself.
+"""Estimates how long gradients would take if every operation had a processor to itself.
 
 Each operation is timed alone, and the result is the longest chain of those that wait for one
 another, from the end of the forward pass. It is computed from times, not timed on parallel
@@ -16,10 +16,10 @@ import torch
 
 from dfkernels.backends.cpu.call import NativeCall
 
-from ..backpropagation import Backpropagation
-from ..report import print_table
-from ..timing import turn
-from ..workloads import Workload
+from ..baselines.backpropagation import Backpropagation
+from ..harness.report import print_table
+from ..harness.timing import turn
+from ..harness.workloads import Workload
 from .figures import Outcome, new_figure
 from .trials import Bench
 
@@ -44,12 +44,14 @@ def distance_forward(rule: str, depth: int, window: int) -> float:
     with mock.patch.object(NativeCall, "__call__", timed):
         for _ in range(7):
             trainer.step(*batch)
-    arrival: dict[int, float] = defaultdict(float)  # of a layer's last message
+    arrival: dict[int, float] = defaultdict(float)  # of the last feedback into a layer
     longest = chain = 0.0
     for call, each in times.items():  # in the schedule's order
         op, seconds = call.operands[0], statistics.median(each)
         if call.name == "feedback":
-            chain = seconds + (chain if op.error.senders else 0)  # it passes a message on
+            chain = seconds + (
+                chain if op.grad_output.upper_losses else 0
+            )  # it passes a gradient on
             arrival[op.target.index - 1] = max(arrival[op.target.index - 1], chain)
         elif call.name == "update":
             longest = max(longest, arrival[op.shape.index] + seconds)
@@ -58,7 +60,7 @@ def distance_forward(rule: str, depth: int, window: int) -> float:
 
 def backpropagation(depth: int) -> float:
     workload = _workload(depth)
-    stages: Any = Backpropagation(workload.network()).stages
+    stages: Any = Backpropagation(workload.network()).segments
     x = workload.data()[0].contiguous(memory_format=torch.channels_last)
     steps = []
     for block in (block for stage in stages for block in stage):

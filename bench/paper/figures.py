@@ -1,4 +1,4 @@
-"""Tables and plots of accuracies, each a list with an entry a seed."""
+"""Makes tables and plots of accuracies, each a list with an entry a seed."""
 
 from collections.abc import Mapping, Sequence
 from statistics import mean, stdev
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from dfkernels import Run
 
-from ..report import print_table
+from ..harness.report import print_table
 
 Outcome = tuple[Any, Figure]
 Curves = Mapping[str, Mapping[str, Sequence[float]]]  # by contender, then by place on the x axis
@@ -24,7 +24,7 @@ def new_figure(panels: int = 1) -> tuple[Figure, Any]:
 
 
 def compare(title: str, accuracies: Mapping[str, Sequence[float]]) -> Outcome:
-    """A dot for each seed."""
+    """Plots a dot for each seed."""
     print_table([title, "test accuracy, %"], [[k, percent(v)] for k, v in accuracies.items()])
     figure, (axes,) = new_figure()
     for name, seeds in accuracies.items():
@@ -40,7 +40,7 @@ def compare_runs(title: str, runs: Mapping[str, Sequence[Run]]) -> Outcome:
 
 
 def sweep(panels: Mapping[str, Curves]) -> Outcome:
-    """A line for each contender, in a band that spans its seeds."""
+    """Plots a line for each contender, in a band that spans its seeds."""
     figure, grid = new_figure(len(panels))
     for axes, (title, curves) in zip(grid, panels.items(), strict=True):
         places = list(next(iter(curves.values())))

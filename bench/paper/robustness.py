@@ -1,4 +1,4 @@
-"""The hardware study: DF-O beside backpropagation, under noise and with few bits."""
+"""Compares DF-O with backpropagation under noise and with few bits."""
 
 from collections.abc import Callable, Mapping
 from functools import partial

@@ -1,4 +1,4 @@
-"""Training runs that are made once, kept, and resumed if they were stopped."""
+"""Makes each training run once, keeps it, and resumes it if it was stopped."""
 
 import hashlib
 import json
@@ -9,11 +9,11 @@ from typing import Any, Final
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits import Indexed
-from dfkernels.training.run_settings import make_settings
+from dfkernels.data.splits.base import IndexedSplit
+from dfkernels.training.settings import resolve
 
-# The ablations' and the hardware study's budget: one pass over part of the training split. As in
-# the paper, every step has all its negatives.
+# The ablations and the hardware study take one pass over part of the training split. As in the
+# paper, every step has all its negatives.
 SMALL: Final = {"layers": "16p,32p,48,48p,64,64", "epochs": 1, "ramp": 0}
 SMALL_IMAGES: Final = 24_000
 # Tuned on held-out training images, as DF's defaults were.
@@ -36,7 +36,7 @@ class Bench:
 
     def trial(self, name: str, data: Any, val: Any = None, **given: Any) -> dfkernels.Run:
         """``name`` stands for the data, in the name of the run's folder."""
-        settings = [asdict(part) for part in make_settings(given)]
+        settings = [asdict(part) for part in resolve(given)]
         digest = hashlib.sha256(json.dumps([name, settings]).encode()).hexdigest()[:10]
         folder = self.out / "runs" / f"{Path(name).name}-{given.get('rule', 'df-o')}-{digest}"
         if (folder / "settings.json").exists():
@@ -45,9 +45,10 @@ class Bench:
 
     @cached_property
     def small_data(self) -> list[tuple[Any, Any]]:
-        """(images, labels): the start of a shuffled training split, and the whole test split."""
+        """Returns the start of a shuffled training split and the whole test split, as (images,
+        labels)."""
         training, test = open_data(self.data or "fashion-mnist", self.root)
-        if not (isinstance(training, Indexed) and isinstance(test, Indexed)):
+        if not (isinstance(training, IndexedSplit) and isinstance(test, IndexedSplit)):
             raise SystemExit("the experiments need data with a test split")
         test.relabel(training.names)
         if len(training.rows) > SMALL_IMAGES:

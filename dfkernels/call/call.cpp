@@ -38,8 +38,8 @@ void fork_join(int threads, const Work& work) {
 #pragma omp parallel num_threads(threads)
   work(omp_get_thread_num());
 #elif defined(__APPLE__)
-  // The system's own pool, which knows the fast cores from the frugal ones. The tasks of a slow or
-  // absent thread go to the others.
+  // This uses the system's own pool, which knows the fast cores from the slow ones. The tasks of a
+  // slow or absent thread go to the others.
   dispatch_apply_f(
       threads, DISPATCH_APPLY_AUTO, const_cast<Work*>(&work),
       [](void* closure, std::size_t thread) { (*static_cast<const Work*>(closure))(int(thread)); });

@@ -1,4 +1,4 @@
-// One call of a kernel: its scratch memory, its threads, and how a refusal reaches the caller.
+// Gives one call of a kernel its scratch memory and its threads, and reports its errors.
 #pragma once
 
 #include <algorithm>
@@ -10,7 +10,7 @@
 
 namespace df {
 
-// Memory that each thread has to itself.
+// Points to memory that each thread has to itself.
 template <class T>
 struct PerThread {
   T* base;

@@ -46,22 +46,22 @@ void check(const LayerShape& shape) {
   check_range("width", shape.width, 1 + shape.pool, kLongestSide);
 }
 
-void check(const Chunk& chunk) {
-  check_range("images", chunk.images, 1, kMostRows);
-  check_range("rows", chunk.rows, 1, kMostRows / chunk.images);
-  check_range("group_size", chunk.group_size, 1, kMostRows);
-  check_range("statistics_rows", chunk.statistics_rows, 1, chunk.rows);
+void check(const MicroBatch& micro_batch) {
+  check_range("images", micro_batch.images, 1, kMostRows);
+  check_range("rows", micro_batch.rows, 1, kMostRows / micro_batch.images);
+  check_range("group_size", micro_batch.group_size, 1, kMostRows);
+  check_range("statistics_rows", micro_batch.statistics_rows, 1, micro_batch.rows);
 }
 
-void check(const Clock& clock) {
-  check("step", clock.step, {1});
-  check("rate", clock.rate, {3});
-  check("fault", clock.fault, {1});
+void check(const StepState& step_state) {
+  check("step", step_state.step, {1});
+  check("rate", step_state.rate, {3});
+  check("fault", step_state.fault, {1});
 }
 
 void check(const Parameters& op) {
   const LayerShape& shape = op.shape;
-  check(shape), check(op.clock);
+  check(shape), check(op.step_state);
   check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
   check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
   if (op.weight.direction) check("direction", op.weight.direction, {op.weight.value.count});
@@ -83,55 +83,67 @@ void check(const Parameters& op) {
   check("the embedding's state", op.embedding.state, {3, classes, shape.pixels()});
 }
 
-void check(const Input& input, const LayerShape& shape, const Chunk& chunk, Index labelled_rows) {
-  if (shape.cells) check_range("the anchored form's rows", chunk.rows, 1, 1);
-  check("the input's statistics", input.statistics, {chunk.groups(), 3, shape.in_padded()});
+void check(const Input& input, const LayerShape& shape, const MicroBatch& micro_batch,
+           Index labelled_rows) {
+  if (shape.cells) check_range("the anchored form's rows", micro_batch.rows, 1, 1);
+  check("the input's statistics", input.statistics, {micro_batch.groups(), 3, shape.in_padded()});
   if (!shape.planar()) {
-    return check("x", input.x, {chunk.images, chunk.rows, shape.pixels(), shape.in_padded()});
+    return check("x", input.x,
+                 {micro_batch.images, micro_batch.rows, shape.pixels(), shape.in_padded()});
   }
   check_range("classes", input.classes, 2, kMostRows);
-  check("pixels", input.x, {chunk.images, shape.colours(), shape.pixels()});
+  check("pixels", input.x, {micro_batch.images, shape.colours(), shape.pixels()});
   if (shape.labelled()) check("embedding", input.embedding, {input.classes, shape.pixels()});
-  check("labels", input.labels, {chunk.images, chunk.rows});
-  for (Index image = 0; image < chunk.images; ++image) {
-    for (Index row = 0; row < (labelled_rows < 0 ? chunk.rows : labelled_rows); ++row) {
-      check_range("a label", input.labels[image * chunk.rows + row], 0, input.classes - 1);
+  check("labels", input.labels, {micro_batch.images, micro_batch.rows});
+  for (Index image = 0; image < micro_batch.images; ++image) {
+    for (Index row = 0; row < (labelled_rows < 0 ? micro_batch.rows : labelled_rows); ++row) {
+      check_range("a label", input.labels[image * micro_batch.rows + row], 0, input.classes - 1);
     }
   }
 }
 
-void check(const Anchoring& op, const LayerShape& shape, const Chunk& chunk, bool training) {
+void check(const Anchors& op, const LayerShape& shape, const MicroBatch& micro_batch,
+           bool training) {
   check_range("classes", op.classes, 2, kMostRows);
   check("anchors", op.anchors, {op.classes, shape.features()});
   check("offsets", op.offsets, {op.classes});
-  check("energy", op.energy, {chunk.images, shape.features_padded()});
+  check("energy", op.energy, {micro_batch.images, shape.features_padded()});
   if (!training) return;
-  check("slopes", op.slopes, {chunk.images, op.classes});
-  check("labels", op.labels, {chunk.images});
-  for (Index i = 0; i < chunk.images; ++i) check_range("a label", op.labels[i], 0, op.classes - 1);
+  check("grad_goodness", op.grad_goodness, {micro_batch.images, op.classes});
+  check("labels", op.labels, {micro_batch.images});
+  for (Index i = 0; i < micro_batch.images; ++i)
+    check_range("a label", op.labels[i], 0, op.classes - 1);
 }
 
-void check(const Error& error, const LayerShape& shape, const Chunk& chunk) {
+void check(const GradOutput& grad_output, const LayerShape& shape, const MicroBatch& micro_batch) {
   const Index pixels = shape.out_pixels(), channels = shape.out_padded();
-  check_range("senders", error.senders, 1 - error.own_terms(), kMostSenders);
-  check("h", error.h, {chunk.images, chunk.rows, pixels, channels});
-  if (shape.pool) check("choice", error.choice, {chunk.images, chunk.rows, pixels, channels});
+  check_range("upper_losses", grad_output.upper_losses, 1 - grad_output.own_terms(),
+              kMostUpperLosses);
+  check("h", grad_output.h, {micro_batch.images, micro_batch.rows, pixels, channels});
+  if (shape.pool)
+    check("pool_indices", grad_output.pool_indices,
+          {micro_batch.images, micro_batch.rows, pixels, channels});
   if (shape.cells) {
-    require(error.dense && error.pulls_all && (error.dense_messages || !error.senders),
+    require(grad_output.dense && grad_output.all_negatives &&
+                (grad_output.dense_grad_inputs || !grad_output.upper_losses),
             "the anchored form's one row is always live");
-    if (error.pull) check("pull", error.pull, {chunk.images, shape.grid(), channels});
+    if (grad_output.grad_energy)
+      check("grad_energy", grad_output.grad_energy, {micro_batch.images, shape.grid(), channels});
   } else {
-    if (error.pull) check("pull", error.pull, {chunk.images, 2});
-    check("hardest", error.hardest, {error.terms(), chunk.images});
-    for (Index i = 0; i < error.hardest.count; ++i) {
-      check_range("a hardest negative", error.hardest[i], 1, chunk.rows - 1);
+    if (grad_output.grad_energy)
+      check("grad_energy", grad_output.grad_energy, {micro_batch.images, 2});
+    check("hardest", grad_output.hardest, {grad_output.terms(), micro_batch.images});
+    for (Index i = 0; i < grad_output.hardest.count; ++i) {
+      check_range("a hardest negative", grad_output.hardest[i], 1, micro_batch.rows - 1);
     }
   }
-  if (!error.senders) return;
-  check("messages", error.messages,
-        {error.senders, chunk.images, error.message_rows(chunk), pixels, channels});
-  check("the messages' sums", error.sums, {error.senders, chunk.groups(), 2, channels});
-  check("the output's statistics", error.statistics, {chunk.groups(), 3, channels});
+  if (!grad_output.upper_losses) return;
+  check("grad_inputs", grad_output.grad_inputs,
+        {grad_output.upper_losses, micro_batch.images, grad_output.grad_input_rows(micro_batch),
+         pixels, channels});
+  check("the sums of grad_inputs", grad_output.sums,
+        {grad_output.upper_losses, micro_batch.groups(), 2, channels});
+  check("the output's statistics", grad_output.statistics, {micro_batch.groups(), 3, channels});
 }
 
 }  // namespace df

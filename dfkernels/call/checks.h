@@ -1,4 +1,4 @@
-// Checks of operands. Each throws std::invalid_argument, naming the operand.
+// These check the operands. Each throws std::invalid_argument, and names the operand.
 #pragma once
 
 #include <initializer_list>
@@ -8,7 +8,7 @@
 
 namespace df {
 
-constexpr Index kMostSenders = 255;
+constexpr Index kMostUpperLosses = 255;
 
 void require(bool condition, const char* message);
 void check_span(const char* name, const void* data, Index count, Type type, Type expected,
@@ -26,13 +26,14 @@ void check(const char* name, const Span<T>& span, std::initializer_list<Index> s
 }
 
 void check(const LayerShape& shape);
-void check(const Chunk& chunk);
-void check(const Clock& clock);
+void check(const MicroBatch& micro_batch);
+void check(const StepState& step_state);
 void check(const Parameters& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
-void check(const Input& input, const LayerShape& shape, const Chunk& chunk,
+void check(const Input& input, const LayerShape& shape, const MicroBatch& micro_batch,
            Index labelled_rows = -1);
-void check(const Anchoring& op, const LayerShape& shape, const Chunk& chunk, bool training);
-void check(const Error& error, const LayerShape& shape, const Chunk& chunk);
+void check(const Anchors& op, const LayerShape& shape, const MicroBatch& micro_batch,
+           bool training);
+void check(const GradOutput& grad_output, const LayerShape& shape, const MicroBatch& micro_batch);
 
 }  // namespace df

@@ -2,10 +2,11 @@
 
 namespace df {
 
-LabelSlots::LabelSlots(const LayerShape& shape, const Input& input, const Chunk& chunk, Call& call)
-    : groups_(chunk.groups()),
+LabelSlots::LabelSlots(const LayerShape& shape, const Input& input, const MicroBatch& micro_batch,
+                       Call& call)
+    : groups_(micro_batch.groups()),
       classes_(shape.labelled() ? input.classes : 0),
-      most_(std::min(classes_, chunk.images_in(0) * chunk.rows)),
+      most_(std::min(classes_, micro_batch.images_in(0) * micro_batch.rows)),
       counts_(call.scratch<Index>(groups_)),
       labels_(call.scratch<Index>(groups_ * most_)),
       slots_(call.scratch<Index>(groups_ * classes_)) {}

@@ -1,17 +1,18 @@
-// The first layer. It has too few input channels for Winograd to pay, so it convolves directly, and
-// it is linear in the label: each image and each label is convolved once, however many rows use it.
+// The first layer has too few input channels for Winograd to pay, so it convolves directly. It is
+// linear in the label, so each image and each label is convolved once, however many rows use it.
 //
 // A task is one line of a group's output, so that the labels' share of it stays in cache.
 #pragma once
 
-#include "stages/error.h"
+#include "fusion/grad_output.h"
 
 namespace df {
 
 // Numbers the distinct labels that each group uses. The anchored form uses none.
 class LabelSlots {
  public:
-  LabelSlots(const LayerShape& shape, const Input& input, const Chunk& chunk, Call& call);
+  LabelSlots(const LayerShape& shape, const Input& input, const MicroBatch& micro_batch,
+             Call& call);
 
   Index most() const { return most_; }
   void clear() const;
@@ -25,7 +26,8 @@ class LabelSlots {
   Index *const counts_, *const labels_, *const slots_;
 };
 
-// The lines of the convolution's grid that give one line of output, and the input round them.
+// Describes the lines of the convolution's grid that give one line of output, and the input round
+// them.
 struct Band {
   const LayerShape& shape;
   const Index lines = 1 + shape.pool, width = shape.used_width(), channels = shape.out_padded();
@@ -34,7 +36,7 @@ struct Band {
   Index input_width() const { return width + 2; }
   Index input_size() const { return (lines + 2) * input_width(); }
 
-  // One channel's input for output line y: normalised, then padded with zeros.
+  // Loads one channel's input for output line y, normalised and then padded with zeros.
   void load_input(const float* plane, const Statistics& statistics, Index channel, Index y,
                   float* input) const;
 };
@@ -63,11 +65,11 @@ class FirstForward {
 class FirstUpdate {
  public:
   FirstUpdate(const Update& op, Call& call);
-  void run(const JoinedError& error) const;
+  void run(const GradOutputLoader& grad_output) const;
 
  private:
-  void run_line(const JoinedError& error, Index group, Index y, int thread) const;
-  void count_labels(const JoinedError& error) const;
+  void run_line(const GradOutputLoader& grad_output, Index group, Index y, int thread) const;
+  void count_labels(const GradOutputLoader& grad_output) const;
   void gather_embedding(Index group) const;
   void finish_embedding(Index label, float* gradient) const;
   void finish_weights(Index channel) const;
@@ -80,7 +82,7 @@ class FirstUpdate {
   const PerThread<float> input_, errors_, gradient_;
   float* const taps_;
   float* const parts_;     // for each task: [input channel][tap][output channel], then the bias
-  float* const spread_;    // for each group and label: [line of the error][tap's line][x]
+  float* const spread_;    // for each group and label: [output line][tap's line][x]
   float* const labelled_;  // for each group and label: the embedding's gradient
   Index* const counts_;    // for each group and label: the rows that enter the statistics
 };

@@ -1,6 +1,6 @@
-// The first layer's convolution: z(row) = conv(image) + conv(embedding[label]) + bias.
+// Computes the first layer, as z(row) = conv(image) + conv(embedding[label]) + bias.
 #include "first_layer/first_layer.h"
-#include "stages/activation.h"
+#include "fusion/activation.h"
 
 namespace df {
 namespace {
@@ -32,20 +32,20 @@ FirstForward::FirstForward(const Forward& op, Call& call)
     : op_(op),
       call_(call),
       band_{op.shape},
-      slots_(op.shape, op.input, op.chunk, call),
+      slots_(op.shape, op.input, op.micro_batch, call),
       input_(call.scratch_per_thread(band_.input_size())),
       maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())),
       taps_(call.scratch(9 * op.shape.in_channels * band_.channels)) {}
 
 void FirstForward::run(const float* bias, float* squares) const {
-  const Chunk& chunk = op_.chunk;
+  const MicroBatch& micro_batch = op_.micro_batch;
   pack_taps(op_.shape, op_.weight.data, taps_);
   slots_.clear();
-  for (Index row = 0; op_.shape.labelled() && row < chunk.images * chunk.rows; ++row) {
-    slots_.add(chunk.group_of(row / chunk.rows), op_.input.labels[row]);
+  for (Index row = 0; op_.shape.labelled() && row < micro_batch.images * micro_batch.rows; ++row) {
+    slots_.add(micro_batch.group_of(row / micro_batch.rows), op_.input.labels[row]);
   }
   const Index height = op_.shape.out_height();
-  call_.parallel_for(chunk.groups() * height, [&](Index task, int thread) {
+  call_.parallel_for(micro_batch.groups() * height, [&](Index task, int thread) {
     run_line(task / height, task % height, thread, bias, squares);
   });
 }
@@ -53,7 +53,7 @@ void FirstForward::run(const float* bias, float* squares) const {
 void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
                             float* squares) const {
   const LayerShape& shape = op_.shape;
-  const Chunk& chunk = op_.chunk;
+  const MicroBatch& micro_batch = op_.micro_batch;
   const Index colours = shape.colours(), channels = band_.channels, pixels = shape.pixels();
   const Index height = shape.out_height(), line_size = shape.out_width() * channels;
   const Index below = band_.width * channels;
@@ -69,12 +69,12 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
     const float* plane = &op_.input.embedding[slots_.label(group, slot) * pixels];
     add(plane, colours, false, label_maps + slot * band_.size());
   }
-  Activation activation(op_.h.data, op_.choice ? op_.choice.data : nullptr);
-  for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
+  Activation activation(op_.h.data, op_.pool_indices ? op_.pool_indices.data : nullptr);
+  for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
     for (Index colour = 0; colour < colours; ++colour) {
       add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
     }
-    for (Index row = image * chunk.rows; row < (image + 1) * chunk.rows; ++row) {
+    for (Index row = image * micro_batch.rows; row < (image + 1) * micro_batch.rows; ++row) {
       const float* label_map =
           shape.labelled() ? label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size()
                            : nullptr;
@@ -84,7 +84,7 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
       const Index offset = (row * height + y) * line_size;
       // The hardware cannot guess that the next write lies a whole row further on.
       const float* next =
-          &op_.h[row + 1 < chunk.images * chunk.rows ? offset + height * line_size : 0];
+          &op_.h[row + 1 < micro_batch.images * micro_batch.rows ? offset + height * line_size : 0];
       for (Index pixel = 0; pixel < line_size; pixel += channels) {
         for (Index c = 0; c < channels; c += kLanes) {
           __builtin_prefetch(next + pixel + c, 1, 2);

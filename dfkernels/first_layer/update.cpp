@@ -1,7 +1,7 @@
-// The first layer's gradients. By linearity, the image's weights need only the error summed over
-// each image's rows; the embedding and its weights need only the error summed for each label.
+// Computes the first layer's wgrad. By linearity, the image's weights need only grad_output summed
+// over each image's rows, and the embedding and its weights need only its sum for each label.
 #include "first_layer/first_layer.h"
-#include "stages/adam.h"
+#include "fusion/adam.h"
 
 namespace df {
 namespace {
@@ -10,15 +10,16 @@ void add_to(float* sum, const float* values, Index count) {
   for (Index i = 0; i < count; i += kLanes) store(sum + i, load(sum + i) + load(values + i));
 }
 
-// gradient[tap][channel] += the correlation of one input channel with a band of errors.
-void correlate(const Band& band, const float* input, const float* errors, float* gradient) {
+// gradient[tap][channel] += the correlation of one input channel with a band of grad_output.
+void correlate(const Band& band, const float* input, const float* grad_outputs, float* gradient) {
   const Index pitch = band.input_width(), channels = band.channels;
   for (Index c = 0; c < channels; c += kLanes) {
     Vec taps[9] = {};
     for (Index line = 0; line < band.lines; ++line) {
-      const float *in = input + line * pitch, *error = errors + line * band.width * channels + c;
-      for (Index x = band.width; x--; ++in, error += channels) {
-        const Vec value = load(error);
+      const float *in = input + line * pitch,
+                  *grad_output = grad_outputs + line * band.width * channels + c;
+      for (Index x = band.width; x--; ++in, grad_output += channels) {
+        const Vec value = load(grad_output);
         DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] +=
             value * in[tap / 3 * pitch + tap % 3];
       }
@@ -29,9 +30,9 @@ void correlate(const Band& band, const float* input, const float* errors, float*
   }
 }
 
-// The transposed convolution of one line of errors onto the three input lines that it touches:
+// Computes the dgrad of one line of grad_output, on the three input lines that it touches, as
 // spread[line of the tap][x]. The taps of `weights` lie `stride` apart.
-void spread_line(const Band& band, const float* errors, const float* weights, Index stride,
+void spread_line(const Band& band, const float* grad_outputs, const float* weights, Index stride,
                  float* spread) {
   const Index width = band.shape.width;
   for (Index x = 0; x < width; ++x) {
@@ -40,9 +41,9 @@ void spread_line(const Band& band, const float* errors, const float* weights, In
       const Index source = x + 1 - column;
       if (source < 0 || source >= band.width) continue;
       for (Index c = 0; c < band.channels; c += kLanes) {
-        const Vec error = load(errors + source * band.channels + c);
+        const Vec grad_output = load(grad_outputs + source * band.channels + c);
         DF_UNROLL for (int line = 0; line < 3; ++line) {
-          sums[line] += error * load(weights + (3 * line + column) * stride + c);
+          sums[line] += grad_output * load(weights + (3 * line + column) * stride + c);
         }
       }
     }
@@ -56,68 +57,70 @@ FirstUpdate::FirstUpdate(const Update& op, Call& call)
     : op_(op),
       call_(call),
       band_{op.shape},
-      slots_(op.shape, op.input, op.chunk, call),
+      slots_(op.shape, op.input, op.micro_batch, call),
       part_size_((9 * op.shape.in_channels + 1) * band_.channels),
       spread_size_(op.shape.used_height() * 3 * op.shape.width),
       input_(call.scratch_per_thread(band_.input_size())),
       errors_(call.scratch_per_thread((2 + slots_.most()) * band_.size())),
       gradient_(call.scratch_per_thread(round_up(op.shape.pixels(), kLanes))),
       taps_(call.scratch(9 * op.shape.in_channels * band_.channels)),
-      parts_(call.scratch(op.chunk.groups() * op.shape.out_height() * part_size_)),
-      spread_(call.scratch(op.chunk.groups() * slots_.most() * spread_size_)),
-      labelled_(call.scratch(op.chunk.groups() * slots_.most() * op.shape.pixels())),
-      counts_(call.scratch<Index>(op.chunk.groups() * slots_.most())) {}
+      parts_(call.scratch(op.micro_batch.groups() * op.shape.out_height() * part_size_)),
+      spread_(call.scratch(op.micro_batch.groups() * slots_.most() * spread_size_)),
+      labelled_(call.scratch(op.micro_batch.groups() * slots_.most() * op.shape.pixels())),
+      counts_(call.scratch<Index>(op.micro_batch.groups() * slots_.most())) {}
 
-void FirstUpdate::count_labels(const JoinedError& error) const {
-  const Chunk& chunk = op_.chunk;
-  std::fill_n(counts_, chunk.groups() * slots_.most(), 0);
-  for (Index image = 0; image < chunk.images; ++image) {
-    const Index group = chunk.group_of(image);
-    const std::int64_t* labels = &op_.input.labels[image * chunk.rows];
-    for (Index slot = 0; slot < op_.error.live_rows(chunk); ++slot) {
-      if (const Index row = error.live_row(image, slot); row >= 0) slots_.add(group, labels[row]);
+void FirstUpdate::count_labels(const GradOutputLoader& grad_output) const {
+  const MicroBatch& micro_batch = op_.micro_batch;
+  std::fill_n(counts_, micro_batch.groups() * slots_.most(), 0);
+  for (Index image = 0; image < micro_batch.images; ++image) {
+    const Index group = micro_batch.group_of(image);
+    const std::int64_t* labels = &op_.input.labels[image * micro_batch.rows];
+    for (Index slot = 0; slot < op_.grad_output.live_rows(micro_batch); ++slot) {
+      if (const Index row = grad_output.live_row(image, slot); row >= 0)
+        slots_.add(group, labels[row]);
     }
-    for (Index row = 0; row < chunk.statistics_rows; ++row) {
+    for (Index row = 0; row < micro_batch.statistics_rows; ++row) {
       slots_.add(group, labels[row]);
       ++counts_[group * slots_.most() + slots_.slot(group, labels[row])];
     }
   }
 }
 
-void FirstUpdate::run(const JoinedError& error) const {
-  const Chunk& chunk = op_.chunk;
+void FirstUpdate::run(const GradOutputLoader& grad_output) const {
+  const MicroBatch& micro_batch = op_.micro_batch;
   const bool labelled = op_.shape.labelled();
   slots_.clear();
-  if (labelled) count_labels(error), pack_taps(op_.shape, op_.weight.value.data, taps_);
+  if (labelled) count_labels(grad_output), pack_taps(op_.shape, op_.weight.value.data, taps_);
   const Index height = op_.shape.out_height(), channels = op_.shape.in_channels;
-  call_.parallel_for(chunk.groups() * height, [&](Index task, int thread) {
-    run_line(error, task / height, task % height, thread);
+  call_.parallel_for(micro_batch.groups() * height, [&](Index task, int thread) {
+    run_line(grad_output, task / height, task % height, thread);
   });
-  call_.parallel_for(channels + 1 + labelled * chunk.groups(), [&](Index task, int) {
+  call_.parallel_for(channels + 1 + labelled * micro_batch.groups(), [&](Index task, int) {
     task <= channels ? finish_weights(task) : gather_embedding(task - channels - 1);
   });
   call_.parallel_for(labelled * op_.input.classes,
                      [&](Index label, int thread) { finish_embedding(label, gradient_[thread]); });
 }
 
-void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int thread) const {
+void FirstUpdate::run_line(const GradOutputLoader& grad_output, Index group, Index y,
+                           int thread) const {
   const LayerShape& shape = op_.shape;
-  const Chunk& chunk = op_.chunk;
+  const MicroBatch& micro_batch = op_.micro_batch;
   const Index colours = shape.colours(), channels = band_.channels, size = band_.size();
   const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
   float *of_row = errors_[thread], *of_image = of_row + size, *of_labels = of_image + size;
   float* part = parts_ + (group * shape.out_height() + y) * part_size_;
-  const auto add = [&](const float* plane, Index channel, const float* errors) {
+  const auto add = [&](const float* plane, Index channel, const float* grad_outputs) {
     band_.load_input(plane, statistics, channel, y, input_[thread]);
-    correlate(band_, input_[thread], errors, part + 9 * channel * channels);
+    correlate(band_, input_[thread], grad_outputs, part + 9 * channel * channels);
   };
-  const auto add_to_bias = [&](const float* errors) {
+  const auto add_to_bias = [&](const float* grad_outputs) {
     float* bias = part + part_size_ - channels;
     for_channels(channels, [&](Index c, auto vecs) DF_LAMBDA {
       constexpr int kVecs = decltype(vecs)::value;
       Vec sums[kVecs] = {};
       for (Index i = c; i < size; i += channels) {
-        DF_UNROLL for (int v = 0; v < kVecs; ++v) sums[v] += load(errors + i + v * kLanes);
+        DF_UNROLL for (int v = 0; v < kVecs; ++v) sums[v] += load(grad_outputs + i + v * kLanes);
       }
       DF_UNROLL for (int v = 0; v < kVecs; ++v)
           store(bias + c + v * kLanes, load(bias + c + v * kLanes) + sums[v]);
@@ -126,17 +129,17 @@ void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int t
   std::fill_n(part, part_size_, 0.0f);
   std::fill_n(of_labels, slots_.count(group) * size, 0.0f);
 
-  for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
-    for (Index slot = 0; slot < op_.error.live_rows(chunk); ++slot) {
-      const Index row = error.live_row(image, slot);
+  for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
+    for (Index slot = 0; slot < op_.grad_output.live_rows(micro_batch); ++slot) {
+      const Index row = grad_output.live_row(image, slot);
       if (row < 0) continue;
-      float* errors = slot ? of_row : of_image;
-      error.load(image, row, {y * band_.lines, (y + 1) * band_.lines}, {0, band_.width},
-                 {0, channels}, true, errors);
-      if (slot) add_to(of_image, errors, size);
+      float* grad_outputs = slot ? of_row : of_image;
+      grad_output.load(image, row, {y * band_.lines, (y + 1) * band_.lines}, {0, band_.width},
+                       {0, channels}, true, grad_outputs);
+      if (slot) add_to(of_image, grad_outputs, size);
       if (!shape.labelled()) continue;
-      const Index label = op_.input.labels[image * chunk.rows + row];
-      add_to(of_labels + slots_.slot(group, label) * size, errors, size);
+      const Index label = op_.input.labels[image * micro_batch.rows + row];
+      add_to(of_labels + slots_.slot(group, label) * size, grad_outputs, size);
     }
     if (!shape.labelled()) add_to_bias(of_image);
     for (Index colour = 0; colour < colours; ++colour) {
@@ -144,12 +147,12 @@ void FirstUpdate::run_line(const JoinedError& error, Index group, Index y, int t
     }
   }
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
-    const float* errors = of_labels + slot * size;
-    add(&op_.input.embedding[slots_.label(group, slot) * shape.pixels()], colours, errors);
-    add_to_bias(errors);
+    const float* grad_outputs = of_labels + slot * size;
+    add(&op_.input.embedding[slots_.label(group, slot) * shape.pixels()], colours, grad_outputs);
+    add_to_bias(grad_outputs);
     float* spread = spread_ + (group * slots_.most() + slot) * spread_size_;
     for (Index line = 0; line < band_.lines; ++line) {
-      spread_line(band_, errors + line * band_.width * channels, taps_ + colours * channels,
+      spread_line(band_, grad_outputs + line * band_.width * channels, taps_ + colours * channels,
                   shape.in_channels * channels,
                   spread + (y * band_.lines + line) * 3 * shape.width);
     }
@@ -183,7 +186,8 @@ void FirstUpdate::gather_embedding(Index group) const {
       weighted += gradient[p] * (values[p] - mean) * inverse_std;
     }
   }
-  const double n = double(op_.chunk.images_in(group) * op_.chunk.statistics_rows * pixels);
+  const double n =
+      double(op_.micro_batch.images_in(group) * op_.micro_batch.statistics_rows * pixels);
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
     const double share = double(counts_[first + slot]) / n;
     const float offset = float(share * plain), slope = float(share * weighted) * inverse_std;
@@ -198,7 +202,7 @@ void FirstUpdate::gather_embedding(Index group) const {
 void FirstUpdate::finish_embedding(Index label, float* gradient) const {
   const Index pixels = op_.shape.pixels();
   std::fill_n(gradient, round_up(pixels, kLanes), 0.0f);
-  for (Index group = 0; group < op_.chunk.groups(); ++group) {
+  for (Index group = 0; group < op_.micro_batch.groups(); ++group) {
     const Index slot = slots_.slot(group, label);
     if (slot < 0) continue;
     const float* part = labelled_ + (group * slots_.most() + slot) * pixels;
@@ -210,9 +214,9 @@ void FirstUpdate::finish_embedding(Index label, float* gradient) const {
   }
 }
 
-// One input channel's weights; the channel after the last is the bias.
+// Finishes the gradient of one input channel's weights. The channel after the last is the bias.
 void FirstUpdate::finish_weights(Index channel) const {
-  const Index channels = band_.channels, parts = op_.chunk.groups() * op_.shape.out_height();
+  const Index channels = band_.channels, parts = op_.micro_batch.groups() * op_.shape.out_height();
   const bool bias = channel == op_.shape.in_channels;
   const Adam adam(op_);
   for (Index first = 0; first < channels; first += Adam::kBlockOut) {

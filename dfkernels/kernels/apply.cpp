@@ -1,26 +1,26 @@
-// The end of the update kernel on its own, for gradients that were summed over ranks in between.
+// Steps the optimiser alone, for gradients that were summed over the ranks after the update kernel.
 //
-// Reads    a layer's gathered gradients and moments
+// Reads    a layer's accumulated gradients and batch statistics
 // Writes   its parameters, their optimiser state, and its running statistics
 #include "call/call.h"
 #include "call/checks.h"
-#include "stages/adam.h"
+#include "fusion/adam.h"
 
 namespace df {
 namespace {
 
 void apply(const Parameters& op, Call& call) {
   check(op);
-  if (op.clock.fault[0]) return;
+  if (op.step_state.fault[0]) return;
   const LayerShape& shape = op.shape;
-  const Adam adam(op.clock, 0, true, true);
+  const Adam adam(op.step_state, 0, true, true);
   call.parallel_for(ceil_div(shape.in_channels, Adam::kBlockIn), [&](Index block, int) {
     const Range in{block * Adam::kBlockIn, (block + 1) * Adam::kBlockIn};
     for (Index c = 0; c < shape.out_channels; c += Adam::kBlockOut) {
       adam.take_weights(op, nullptr, 0, in, {c, c + Adam::kBlockOut});
     }
   });
-  const auto take_all = [&](const Learned& learned) {
+  const auto take_all = [&](const ParameterState& learned) {
     const Index count = learned.value.count;
     for (Index i = 0; i < count; i += kLanes) adam.take(learned, Vec{}, i, count - i);
   };

@@ -1,31 +1,31 @@
-// Sends an error to a lower layer, on live rows only: through the transposed convolution (DF-O),
-// the same with the weights' signs, or a fixed random projection (DF-R).
+// Computes the gradient at a lower layer's normalised output, on live rows only. It is the dgrad
+// (DF-O), the same with the weights' signs, or a fixed random projection (DF-R).
 //
-// Reads    h, the pool's choice and any message received; the weights or the projection
-// Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient
-//          through the statistics
-// Never in memory: the error itself, or anything for a row that is not live
+// Reads    h, the pool indices and any grad_inputs from above; the weights or the projection
+// Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
+// Never in memory: grad_output, or anything for a row that is not live
+#include "fusion/grad_output.h"
 #include "machine/registers.h"
-#include "stages/error.h"
 
 namespace df {
 namespace {
 
 void check(const Feedback& op) {
   const LayerShape &shape = op.shape, &target = op.target;
-  check(shape), check(target), check(op.chunk);
-  require(target.index > 0, "the first layer's input takes no message");
-  check(op.error, shape, op.chunk), check(op.input, target, op.chunk);
-  require(op.error.terms() == 1, "a message carries the error of one loss");
+  check(shape), check(target), check(op.micro_batch);
+  require(target.index > 0, "the first layer's input takes no gradient");
+  check(op.grad_output, shape, op.micro_batch), check(op.input, target, op.micro_batch);
+  require(op.grad_output.terms() == 1, "feedback carries the gradient of one loss");
   const Index channels = target.in_padded();
-  check("message", op.message,
-        {op.chunk.images, op.error.live_rows(op.chunk), target.pixels(), channels});
-  check("sums", op.sums, {op.chunk.groups(), 2, channels});
+  check(
+      "grad_input", op.grad_input,
+      {op.micro_batch.images, op.grad_output.live_rows(op.micro_batch), target.pixels(), channels});
+  check("sums", op.sums, {op.micro_batch.groups(), 2, channels});
   if (op.projection) {
     check("projection", op.projection, {shape.out_padded(), channels});
     require(0 <= op.pools && op.pools <= 16 && target.height >> op.pools == shape.out_height() &&
                 target.width >> op.pools == shape.out_width(),
-            "the pools do not lead from the target's size to the sender's");
+            "the pools do not lead from the target's size to the upper layer's");
   } else {
     require(std::memcmp(&shape, &target, sizeof shape) == 0, "DF-O goes down one layer");
     check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
@@ -50,34 +50,36 @@ class TransposedConvolution {
   TransposedConvolution(const Feedback& op, Call& call)
       : op_(op),
         grid_(op.shape.height, op.shape.width),
-        slots_(op.error.live_rows(op.chunk)),
+        slots_(op.grad_output.live_rows(op.micro_batch)),
         convolution_(call, {op.shape, op.weight.data, true, op.signs ? mean_size(op.weight) : 0},
-                     grid_, op.chunk.images * slots_) {}
+                     grid_, op.micro_batch.images * slots_) {}
 
-  void run(const JoinedError& error) const {
+  void run(const GradOutputLoader& grad_output) const {
     const LayerShape& shape = op_.shape;
-    convolution_.run([&](Index tile, float* spectrum) { transform_error(error, tile, spectrum); },
-                     [&](Index tile, const float* spectrum, Range channels) {
-                       write_message(tile, spectrum, channels);
-                     },
-                     [&](Range tiles, Range next) {
-                       const auto [h, received] = error.under(grid_, next);
-                       return Prefetches{lines_under(op_.message.data, grid_, tiles, kTile,
-                                                     shape.height, shape.width * shape.in_padded()),
-                                         h, received};
-                     });
+    convolution_.run(
+        [&](Index tile, float* spectrum) { transform_grad_output(grad_output, tile, spectrum); },
+        [&](Index tile, const float* spectrum, Range channels) {
+          write_grad_input(tile, spectrum, channels);
+        },
+        [&](Range tiles, Range next) {
+          const auto [h, received] = grad_output.under(grid_, next);
+          return Prefetches{lines_under(op_.grad_input.data, grid_, tiles, kTile, shape.height,
+                                        shape.width * shape.in_padded()),
+                            h, received};
+        });
   }
 
  private:
-  void transform_error(const JoinedError& error, Index tile, float* spectrum) const {
+  void transform_grad_output(const GradOutputLoader& grad_output, Index tile,
+                             float* spectrum) const {
     const auto [place, y, x] = grid_[tile];
-    const Index image = place / slots_, row = error.live_row(image, place % slots_);
+    const Index image = place / slots_, row = grad_output.live_row(image, place % slots_);
     const Index channels = op_.shape.out_padded();
     alignas(64) float patch[kPoints * kSlice];
     for (Index slice = 0; slice < channels; slice += kSlice) {
       const Index width = std::min(kSlice, channels - slice);
-      error.load(image, row, {y - 1, y + kPatch - 1}, {x - 1, x + kPatch - 1},
-                 {slice, slice + width}, true, patch);
+      grad_output.load(image, row, {y - 1, y + kPatch - 1}, {x - 1, x + kPatch - 1},
+                       {slice, slice + width}, true, patch);
       for (Index c = 0; c < width; c += kLanes) {
         winograd::to_spectrum<winograd::Bt>(
             [&](int i, int j) DF_LAMBDA { return load(patch + (i * kPatch + j) * width + c); },
@@ -86,12 +88,12 @@ class TransposedConvolution {
     }
   }
 
-  void write_message(Index tile, const float* spectrum, Range channels) const {
+  void write_grad_input(Index tile, const float* spectrum, Range channels) const {
     const Tiles::Place place = grid_[tile];
     const LayerShape& shape = op_.shape;
     const Index pixel = shape.in_padded(), line = shape.width * pixel;
     const Index lines = shape.height - place.y, columns = shape.width - place.x;
-    float* corner = &op_.message[(place.row * shape.height + place.y) * line + place.x * pixel];
+    float* corner = &op_.grad_input[(place.row * shape.height + place.y) * line + place.x * pixel];
     const float scale = float(op_.scale);
     for (Index c = channels.begin; c < channels.end; c += kLanes) {
       winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
@@ -108,7 +110,7 @@ class TransposedConvolution {
   const Convolution convolution_;
 };
 
-// Projects at the sender's resolution, and repeats each result over the pixels that it covers.
+// Projects at the upper layer's resolution, and repeats each result over the pixels it covers.
 class RandomProjection {
  public:
   RandomProjection(const Feedback& op, Call& call)
@@ -116,23 +118,23 @@ class RandomProjection {
         call_(call),
         errors_(call.scratch_per_thread(op.shape.out_width() * op.shape.out_padded())) {}
 
-  void run(const JoinedError& error) const {
+  void run(const GradOutputLoader& grad_output) const {
     const LayerShape &shape = op_.shape, &target = op_.target;
-    const Index slots = op_.error.live_rows(op_.chunk), width = shape.out_width();
+    const Index slots = op_.grad_output.live_rows(op_.micro_batch), width = shape.out_width();
     const Index from = shape.out_padded(), to = target.in_padded();
     const Index row_size = target.pixels() * to;
     const bool covered = (shape.out_pixels() << 2 * op_.pools) == target.pixels();
-    call_.parallel_for(op_.chunk.images * slots, [&](Index place, int thread) {
-      const Index image = place / slots, row = error.live_row(image, place % slots);
-      float* message = &op_.message[place * row_size];
-      if (!covered) std::fill_n(message, row_size, 0.0f);  // lines that a pool dropped
+    call_.parallel_for(op_.micro_batch.images * slots, [&](Index place, int thread) {
+      const Index image = place / slots, row = grad_output.live_row(image, place % slots);
+      float* grad_input = &op_.grad_input[place * row_size];
+      if (!covered) std::fill_n(grad_input, row_size, 0.0f);  // lines that a pool dropped
       for (Index y = 0; y < shape.out_height(); ++y) {
-        error.load(image, row, {y, y + 1}, {0, width}, {0, from}, false, errors_[thread]);
+        grad_output.load(image, row, {y, y + 1}, {0, width}, {0, from}, false, errors_[thread]);
         for (Index c = 0; c < to; c += kPanel) {
           for (Index x = 0; x < width; x += kBlockLines) {
             with_block(width - x, to - c, [&](auto pixels, auto vecs) {
               project<pixels, vecs>(errors_[thread] + x * from, &op_.projection[c],
-                                    message + ((y * target.width + x) << op_.pools) * to + c);
+                                    grad_input + ((y * target.width + x) << op_.pools) * to + c);
             });
           }
         }
@@ -142,18 +144,18 @@ class RandomProjection {
 
  private:
   template <int Pixels, int Vecs>
-  void project(const float* errors, const float* matrix, float* message) const {
+  void project(const float* grad_outputs, const float* matrix, float* grad_input) const {
     const Index from = op_.shape.out_padded(), to = op_.target.in_padded();
-    RegisterBlock<Pixels, Vecs> block(false, [&](int, int) { return message; });
+    RegisterBlock<Pixels, Vecs> block(false, [&](int, int) { return grad_input; });
     for (Index k = 0; k < from; ++k) {
-      block.add_outer_product([&](int pixel) DF_LAMBDA { return errors + pixel * from + k; },
+      block.add_outer_product([&](int pixel) DF_LAMBDA { return grad_outputs + pixel * from + k; },
                               [&](int c) DF_LAMBDA { return matrix + k * to + c; });
     }
     block.each([&](Vec& value, int, int) DF_LAMBDA { value *= float(op_.scale); });
     const Index side = Index(1) << op_.pools;
     for (Index i = 0; i < side; ++i) {
       for (Index j = 0; j < side; ++j) {
-        float* copy = message + (i * op_.target.width + j) * to;
+        float* copy = grad_input + (i * op_.target.width + j) * to;
         block.save([&](int pixel, int c) DF_LAMBDA { return copy + pixel * side * to + c; });
       }
     }
@@ -164,17 +166,17 @@ class RandomProjection {
   const PerThread<float> errors_;
 };
 
-// One image's sums of message and of message * normalised input: (2, channels).
-void sum_image(const Feedback& op, const JoinedError& error, Index image, float* sums) {
+// Writes one image's sums of grad_input and of grad_input * normalised input, as (2, channels).
+void sum_image(const Feedback& op, const GradOutputLoader& grad_output, Index image, float* sums) {
   const Index pixels = op.target.pixels(), channels = op.target.in_padded();
-  const Index slots = op.error.live_rows(op.chunk);
-  const Statistics statistics(op.input.statistics.data, op.chunk.group_of(image), channels);
+  const Index slots = op.grad_output.live_rows(op.micro_batch);
+  const Statistics statistics(op.input.statistics.data, op.micro_batch.group_of(image), channels);
   std::fill_n(sums, 2 * channels, 0.0f);
   for (Index slot = 0; slot < slots; ++slot) {
-    const Index row = image * op.chunk.rows + error.live_row(image, slot);
-    const float* message = &op.message[(image * slots + slot) * pixels * channels];
+    const Index row = image * op.micro_batch.rows + grad_output.live_row(image, slot);
+    const float* grad_input = &op.grad_input[(image * slots + slot) * pixels * channels];
     const float* x = &op.input.x[row * pixels * channels];
-    // A few pixels at a time: memory is then read nearly in order, and the sums stay short.
+    // With a few pixels at a time, memory is read nearly in order and the sums stay short.
     for (Index first = 0; first < pixels; first += kLine) {
       const Index end = std::min(first + kLine, pixels) * channels;
       for (Index c = 0; c < channels; c += kLine) {
@@ -182,7 +184,7 @@ void sum_image(const Feedback& op, const JoinedError& error, Index image, float*
         Vec plain[kVecs] = {}, weighted[kVecs] = {};
         for (Index p = first * channels + c; p < end; p += channels) {
           DF_UNROLL for (int v = 0; v < kVecs; ++v) {
-            const Vec value = load(message + p + v * kLanes);
+            const Vec value = load(grad_input + p + v * kLanes);
             plain[v] += value;
             weighted[v] += value * statistics.normalise(load(x + p + v * kLanes), c + v * kLanes);
           }
@@ -199,20 +201,21 @@ void sum_image(const Feedback& op, const JoinedError& error, Index image, float*
 
 template <class Path>
 void run(const Feedback& op, Call& call) {
-  const Chunk& chunk = op.chunk;
+  const MicroBatch& micro_batch = op.micro_batch;
   const Index size = 2 * op.target.in_padded();
-  const JoinedError error(op.error, op.shape, chunk, call);
+  const GradOutputLoader grad_output(op.grad_output, op.shape, micro_batch, call);
   const Path path(op, call);
-  float* parts = call.scratch(chunk.images * size);
+  float* parts = call.scratch(micro_batch.images * size);
   call.start();
 
-  error.start();
-  path.run(error);
-  call.parallel_for(chunk.images,
-                    [&](Index image, int) { sum_image(op, error, image, parts + image * size); });
+  grad_output.start();
+  path.run(grad_output);
+  call.parallel_for(micro_batch.images, [&](Index image, int) {
+    sum_image(op, grad_output, image, parts + image * size);
+  });
   std::fill_n(op.sums.data, op.sums.count, 0.0f);
-  for (Index image = 0; image < chunk.images; ++image) {
-    float* sums = &op.sums[chunk.group_of(image) * size];
+  for (Index image = 0; image < micro_batch.images; ++image) {
+    float* sums = &op.sums[micro_batch.group_of(image) * size];
     for (Index i = 0; i < size; ++i) sums[i] += parts[image * size + i];
   }
 }

@@ -1,45 +1,49 @@
-// One layer's forward pass in one call.
+// Computes one layer's forward pass in one call.
 //
 // Reads    x (images, rows, H, W, C_in), each group's statistics, the weights, any anchors
-// Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
-//          hardest negative or energy, and pull
+// Writes   h, the pool indices, goodness, the next layer's statistics, and each image's loss,
+//          hardest negative or energy, and grad_energy
 // Never in memory: the normalised input, the pre-activation, an im2col matrix
 #include <numeric>
 
 #include "call/checks.h"
 #include "first_layer/first_layer.h"
-#include "stages/activation.h"
-#include "stages/anchors.h"
-#include "stages/loss.h"
-#include "stages/moments.h"
-#include "stages/normalise.h"
+#include "fusion/activation.h"
+#include "fusion/anchors.h"
+#include "fusion/loss.h"
+#include "fusion/moments.h"
+#include "fusion/normalise.h"
 
 namespace df {
 namespace {
 
 void check(const Forward& op) {
   const LayerShape& shape = op.shape;
-  const Chunk& chunk = op.chunk;
-  check(shape), check(chunk), check(op.input, shape, chunk);
+  const MicroBatch& micro_batch = op.micro_batch;
+  check(shape), check(micro_batch), check(op.input, shape, micro_batch);
   check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
   const Index pixels = shape.out_pixels(), channels = shape.out_padded();
   check("bias", op.bias, {shape.out_channels});
-  check("h", op.h, {chunk.images, chunk.rows, pixels, channels});
-  if (op.choice) check("choice", op.choice, {chunk.images, chunk.rows, pixels, channels});
-  if (op.statistics) check("statistics", op.statistics, {chunk.groups(), 3, channels});
+  check("h", op.h, {micro_batch.images, micro_batch.rows, pixels, channels});
+  if (op.pool_indices)
+    check("pool_indices", op.pool_indices,
+          {micro_batch.images, micro_batch.rows, pixels, channels});
+  if (op.statistics) check("statistics", op.statistics, {micro_batch.groups(), 3, channels});
   if (!shape.scored) return;
-  if (shape.cells) check(op.anchoring, shape, chunk, bool(op.loss));
-  check("goodness", op.goodness, {chunk.images, shape.cells ? op.anchoring.classes : chunk.rows});
+  if (shape.cells) check(op.anchoring, shape, micro_batch, bool(op.loss));
+  check("goodness", op.goodness,
+        {micro_batch.images, shape.cells ? op.anchoring.classes : micro_batch.rows});
   if (!op.loss) return;
-  check("loss", op.loss, {chunk.images});
+  check("loss", op.loss, {micro_batch.images});
   check("fault", op.fault, {1});
-  if (shape.cells) return check("pull", op.pull, {chunk.images, shape.grid(), channels});
-  require(chunk.rows > 1, "a loss needs a negative row");
-  check("hardest", op.hardest, {chunk.images});
-  check("pull", op.pull, {chunk.images, 2});
+  if (shape.cells)
+    return check("grad_energy", op.grad_energy, {micro_batch.images, shape.grid(), channels});
+  require(micro_batch.rows > 1, "a loss needs a negative row");
+  check("hardest", op.hardest, {micro_batch.images});
+  check("grad_energy", op.grad_energy, {micro_batch.images, 2});
 }
 
-// The convolution of a layer whose input is channels-last.
+// Computes the convolution of a layer whose input is channels-last.
 class HiddenForward {
  public:
   HiddenForward(const Forward& op, Call& call)
@@ -47,13 +51,14 @@ class HiddenForward {
         grid_(op.shape.used_height(), op.shape.used_width()),
         slices_(ceil_div(op.shape.out_padded(), kSlice)),
         convolution_(call, {op.shape, op.weight.data, false}, grid_,
-                     op.chunk.images * op.chunk.rows) {}
+                     op.micro_batch.images * op.micro_batch.rows) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }
 
   void run(const float* bias, float* squares) const {
     const LayerShape& shape = op_.shape;
-    const Index in = shape.in_padded(), rows_per_group = op_.chunk.rows * op_.chunk.group_size;
+    const Index in = shape.in_padded(),
+                rows_per_group = op_.micro_batch.rows * op_.micro_batch.group_size;
     convolution_.run(
         [&](Index tile, float* spectrum) {
           const auto [row, y, x] = grid_[tile];
@@ -83,7 +88,7 @@ class HiddenForward {
     const Index pixel = shape.out_padded(), line = shape.out_width() * pixel;
     const Index corner = (row * shape.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
     const Index lines = shape.out_height() - (y >> Pool), columns = shape.out_width() - (x >> Pool);
-    Activation activation(op_.h.data, op_.choice ? op_.choice.data : nullptr);
+    Activation activation(op_.h.data, op_.pool_indices ? op_.pool_indices.data : nullptr);
     for (Index slice = channels.begin; slice < channels.end; slice += kSlice) {
       for (Index c = slice; c < std::min(slice + kSlice, channels.end); c += kLanes) {
         Vec z[kTile][kTile];
@@ -113,9 +118,9 @@ class HiddenForward {
   const Convolution convolution_;
 };
 
-// The embedded form's goodness, from the parts of each row's sum of squares, and its loss.
+// Finishes the embedded form's goodness from each row's partial sums, and takes the loss.
 void score_rows(const Forward& op, Index image, const float* squares, Index parts) {
-  for (Index row = image * op.chunk.rows; row < (image + 1) * op.chunk.rows; ++row) {
+  for (Index row = image * op.micro_batch.rows; row < (image + 1) * op.micro_batch.rows; ++row) {
     const double sum = std::accumulate(squares + row * parts, squares + (row + 1) * parts, 0.0);
     op.goodness[row] = float(sum / double(op.shape.out_pixels() * op.shape.out_channels));
   }
@@ -124,13 +129,13 @@ void score_rows(const Forward& op, Index image, const float* squares, Index part
 
 template <class Layer>
 void run(const Forward& op, Call& call) {
-  const Chunk& chunk = op.chunk;
+  const MicroBatch& micro_batch = op.micro_batch;
   const Index channels = op.shape.out_padded();
   const Layer layer(op, call);
   const Index parts = layer.parts_per_row();
   float* bias = call.scratch(channels);
   const bool anchored = op.shape.scored && op.shape.cells, embedded = op.shape.scored && !anchored;
-  float* squares = embedded ? call.scratch(chunk.images * chunk.rows * parts) : nullptr;
+  float* squares = embedded ? call.scratch(micro_batch.images * micro_batch.rows * parts) : nullptr;
   const OutputMoments moments(op, call);
   const AnchorScores anchors(op, call);
   call.start();
@@ -139,9 +144,10 @@ void run(const Forward& op, Call& call) {
   layer.run(bias, squares);
 
   const Index step = anchored ? AnchorScores::kImages : 1;
-  call.parallel_for(op.shape.scored || op.statistics ? ceil_div(chunk.images, step) : 0,
+  call.parallel_for(op.shape.scored || op.statistics ? ceil_div(micro_batch.images, step) : 0,
                     [&](Index task, int thread) {
-                      const Range images{task * step, std::min((task + 1) * step, chunk.images)};
+                      const Range images{task * step,
+                                         std::min((task + 1) * step, micro_batch.images)};
                       for (Index image = images.begin; image < images.end; ++image) {
                         if (op.statistics) moments.measure(image);
                         if (anchored) anchors.sum_energy(image, thread);
@@ -149,7 +155,7 @@ void run(const Forward& op, Call& call) {
                       }
                       if (anchored) anchors.score(images, thread);
                     });
-  call.parallel_for(op.statistics ? chunk.groups() : 0,
+  call.parallel_for(op.statistics ? micro_batch.groups() : 0,
                     [&](Index group, int) { moments.write(group); });
 
   const auto finite = [](float g) { return std::isfinite(g); };

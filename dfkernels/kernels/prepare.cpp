@@ -1,21 +1,21 @@
-// Readies a chunk for the first layer.
+// Prepares a micro-batch for the first layer.
 //
 // Reads    pixels, true labels, the embedding
 // Writes   wrong labels (if asked to draw them), each group's input statistics
-// Never in memory: the rows, that is, images joined with embeddings
+// Never in memory: the rows, that is, images concatenated with embeddings
 #include "call/checks.h"
-#include "stages/draws.h"
-#include "stages/normalise.h"
+#include "fusion/draws.h"
+#include "fusion/normalise.h"
 
 namespace df {
 namespace {
 
-// The draw of python/dfkernels/method/draws.py.
+// Draws the same labels as python/dfkernels/method/draws.py.
 void draw_wrong_labels(const Prepare& op, Index image) {
   const std::uint32_t position = std::uint32_t(op.first_image) + std::uint32_t(image);
-  const std::uint32_t stream = hash(op.key, op.clock.step[0], position);
-  const Index count = op.chunk.rows - 1;
-  std::int64_t* labels = &op.input.labels[image * op.chunk.rows];
+  const std::uint32_t stream = hash(op.key, op.step_state.step[0], position);
+  const Index count = op.micro_batch.rows - 1;
+  std::int64_t* labels = &op.input.labels[image * op.micro_batch.rows];
   std::int64_t* chosen = labels + 1;
   for (Index k = 0; k < count; ++k) {
     const Index last = op.input.classes - 1 - count + k;
@@ -47,8 +47,9 @@ Moments moments_of(const float* values, Index count) {
 // A feature map's channels are last, so a line of them is measured at once.
 void measure_line(const Prepare& op, Index group, Index first) {
   const Index channels = op.shape.in_padded(),
-              count = op.chunk.images_in(group) * op.shape.pixels();
-  const float* shift = &op.input.x[op.chunk.begin(group) * op.shape.pixels() * channels + first];
+              count = op.micro_batch.images_in(group) * op.shape.pixels();
+  const float* shift =
+      &op.input.x[op.micro_batch.begin(group) * op.shape.pixels() * channels + first];
   double sum[kLine] = {}, squares[kLine] = {};
   for (Index i = 0; i < count; ++i) {
     for (Index c = 0; c < kLine; ++c) {
@@ -64,32 +65,33 @@ void measure_line(const Prepare& op, Index group, Index first) {
 }
 
 void prepare(const Prepare& op, Call& call) {
-  const Chunk& chunk = op.chunk;
+  const MicroBatch& micro_batch = op.micro_batch;
   const Input& input = op.input;
-  check(op.shape), check(chunk), check(op.clock);
+  check(op.shape), check(micro_batch), check(op.step_state);
   require(op.shape.index == 0, "only the first layer's input is prepared");
-  check(input, op.shape, chunk, op.draw ? 1 : chunk.rows);
+  check(input, op.shape, micro_batch, op.draw ? 1 : micro_batch.rows);
   if (!op.shape.planar()) {
     const Index lines = op.shape.in_padded() / kLine;
-    return call.parallel_for(chunk.groups() * lines, [&](Index task, int) {
+    return call.parallel_for(micro_batch.groups() * lines, [&](Index task, int) {
       measure_line(op, task / lines, task % lines * kLine);
     });
   }
-  require(!op.draw || chunk.rows <= input.classes, "there are too few classes to draw from");
+  require(!op.draw || micro_batch.rows <= input.classes, "there are too few classes to draw from");
 
-  for (Index image = 0; op.draw && image < chunk.images; ++image) draw_wrong_labels(op, image);
+  for (Index image = 0; op.draw && image < micro_batch.images; ++image)
+    draw_wrong_labels(op, image);
   const Index channels = op.shape.in_channels, colours = op.shape.colours(),
               pixels = op.shape.pixels();
-  call.parallel_for(chunk.groups() * channels, [&](Index task, int) {
+  call.parallel_for(micro_batch.groups() * channels, [&](Index task, int) {
     const Index group = task / channels, channel = task % channels;
     Moments moments;
-    for (Index image = chunk.begin(group); image < chunk.end(group); ++image) {
+    for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
       if (channel < colours) {  // every row repeats the image, which changes no moment
         moments.merge(moments_of(&input.x[(image * colours + channel) * pixels], pixels));
         continue;
       }
-      for (Index row = 0; row < chunk.statistics_rows; ++row) {
-        const Index label = input.labels[image * chunk.rows + row];
+      for (Index row = 0; row < micro_batch.statistics_rows; ++row) {
+        const Index label = input.labels[image * micro_batch.rows + row];
         moments.merge(moments_of(&input.embedding[label * pixels], pixels));
       }
     }

@@ -1,29 +1,29 @@
-// One layer's gradients over its live rows, then Adam in place.
+// Computes one layer's weight gradient (wgrad) over its live rows, and steps Adam in place.
 //
-// Reads    x, h, the pool's choice, the messages received
+// Reads    x, h, the pool indices, the grad_inputs from above
 // Writes   the weight, the bias, any anchors, their optimiser state, and the running statistics
-// Never in memory: the normalised input, the joined error, an im2col matrix
+// Never in memory: the normalised input, grad_output, an im2col matrix
 #include "first_layer/first_layer.h"
-#include "stages/adam.h"
-#include "stages/anchors.h"
-#include "stages/error.h"
-#include "winograd/correlation.h"
+#include "fusion/adam.h"
+#include "fusion/anchors.h"
+#include "fusion/grad_output.h"
+#include "winograd/wgrad.h"
 
 namespace df {
 namespace {
 
 void check(const Update& op) {
   const LayerShape& shape = op.shape;
-  check(static_cast<const Parameters&>(op)), check(op.chunk);
-  check(op.input, shape, op.chunk), check(op.error, shape, op.chunk);
-  require(op.batch >= op.chunk.images, "the batch is smaller than its chunk");
+  check(static_cast<const Parameters&>(op)), check(op.micro_batch);
+  check(op.input, shape, op.micro_batch), check(op.grad_output, shape, op.micro_batch);
+  require(op.batch >= op.micro_batch.images, "the batch is smaller than its micro-batch");
   if (shape.labelled()) check("embedding", op.embedding.value, {op.input.classes, shape.pixels()});
   if (!shape.cells || !shape.scored) return;
-  check(op.anchoring, shape, op.chunk, true);
+  check(op.anchoring, shape, op.micro_batch, true);
   check("offsets", op.offsets.value, {op.anchoring.classes});
 }
 
-// In a small map, a tap may meet the error only over padding. Its gradient is then exactly zero,
+// In a small map, a tap may meet grad_output only over padding. Its gradient is then exactly zero,
 // but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
 // step. The first line of taps and the first column round worst.
 DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
@@ -36,28 +36,30 @@ DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
   }
 }
 
-// How the weight gradient is cut into tasks: blocks of channels, over shares of the live tiles. The
-// shares depend on the shapes alone, so every sum has the same order on any number of threads.
+// Cuts the wgrad into tasks: blocks of channels, with split-K over the live tiles. The splits
+// depend on the shapes alone, so every sum has the same order on any number of threads.
 struct Blocking {
-  Index in, out, shares, batch;
+  Index in, out, splits, batch;
   Index across, blocks;
 
   Blocking(const Update& op, const Tiles& grid, Index threads) {
-    // Enough shares to balance threads, each long enough to pay for its transform back to 3x3.
-    constexpr Index kTasks = 8, kShare = 96;
+    // There are enough splits to balance threads, each long enough to pay for its inverse
+    // transform.
+    constexpr Index kTasks = 8, kSplitTiles = 96;
     const Index ins = op.shape.in_padded(), outs = op.shape.out_padded();
-    const Index tiles = op.chunk.images * op.error.live_rows(op.chunk) * grid.per_row();
-    shares = std::min(ceil_div(kTasks, ceil_div(ins, kSlice) * ceil_div(outs, kSlice)),
-                      ceil_div(tiles, kShare));
-    // Longer shares are a little faster. The embedded form keeps the order of its released sums.
-    if (op.shape.cells) shares = std::min(shares, std::max<Index>(tiles / (4 * kShare), 2));
-    if (shares > 1) shares = round_up(shares, 2);
+    const Index tiles =
+        op.micro_batch.images * op.grad_output.live_rows(op.micro_batch) * grid.per_row();
+    splits = std::min(ceil_div(kTasks, ceil_div(ins, kSlice) * ceil_div(outs, kSlice)),
+                      ceil_div(tiles, kSplitTiles));
+    // Longer splits are a little faster. The embedded form keeps the order of its released sums.
+    if (op.shape.cells) splits = std::min(splits, std::max<Index>(tiles / (4 * kSplitTiles), 2));
+    if (splits > 1) splits = round_up(splits, 2);
     // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both
     // then stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in
     // L2.
     constexpr Index kWidest = kLanes < 16 ? 128 : 64;
     // On ragged maps the batch sets the order of sums, and so the embedded form's released bits.
-    const bool ordered = op.chunk.rows > 1 && (grid.short_down || grid.short_across);
+    const bool ordered = op.micro_batch.rows > 1 && (grid.short_down || grid.short_across);
     batch = kLanes < 16 && !ordered ? 48 : 24;
     const auto cut = [](Index channels, Index parts) {
       return round_up(ceil_div(channels, parts), kLine);
@@ -65,14 +67,14 @@ struct Blocking {
     in = cut(ins, ceil_div(ins, kWidest)), out = cut(outs, ceil_div(outs, kWidest));
     for (;;) {
       across = ceil_div(outs, out), blocks = ceil_div(ins, in) * across;
-      if (shares * blocks >= threads || in + out == 2 * kLine) break;
+      if (splits * blocks >= threads || in + out == 2 * kLine) break;
       Index& wider = in >= out ? in : out;
       wider = cut(wider, 2);
     }
   }
 };
 
-// The weight gradient of a layer whose input is channels-last.
+// Computes the weight gradient of a layer whose input is channels-last.
 class HiddenUpdate {
  public:
   HiddenUpdate(const Update& op, Call& call)
@@ -80,28 +82,30 @@ class HiddenUpdate {
         call_(call),
         grid_(op.shape.used_height(), op.shape.used_width()),
         cut_(op, grid_, call.threads()),
-        correlation_(call, grid_, cut_.in, cut_.out, cut_.batch),
+        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch),
         part_size_((9 * cut_.in + 1) * cut_.out),
-        live_(call.scratch<Live>(op.chunk.images * op.error.live_rows(op.chunk))),
-        parts_(call.scratch((cut_.shares > 1 ? cut_.shares * cut_.blocks : call.threads()) *
+        live_(call.scratch<Live>(op.micro_batch.images * op.grad_output.live_rows(op.micro_batch))),
+        parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *
                             part_size_)) {}
 
-  void run(const JoinedError& error) const {
+  void run(const GradOutputLoader& grad_output) const {
     Index rows = 0;
-    for (Index image = 0; image < op_.chunk.images; ++image) {
-      for (Index slot = 0; slot < op_.error.live_rows(op_.chunk); ++slot) {
-        if (const Index row = error.live_row(image, slot); row >= 0) live_[rows++] = {image, row};
+    for (Index image = 0; image < op_.micro_batch.images; ++image) {
+      for (Index slot = 0; slot < op_.grad_output.live_rows(op_.micro_batch); ++slot) {
+        if (const Index row = grad_output.live_row(image, slot); row >= 0)
+          live_[rows++] = {image, row};
       }
     }
-    const Index tiles = rows * grid_.per_row(), shares = cut_.shares, lines = cut_.in / kLine;
-    call_.parallel_for(shares * cut_.blocks, [&](Index task, int thread) {
-      const Index share = task / cut_.blocks, block = task % cut_.blocks;
-      float* part = parts_ + (shares > 1 ? block * shares + share : thread) * part_size_;
-      correlate(error, {tiles * share / shares, tiles * (share + 1) / shares}, block, thread, part);
-      for (Index line = 0; shares == 1 && line < lines; ++line) finish(block, line, part);
+    const Index tiles = rows * grid_.per_row(), splits = cut_.splits, lines = cut_.in / kLine;
+    call_.parallel_for(splits * cut_.blocks, [&](Index task, int thread) {
+      const Index split = task / cut_.blocks, block = task % cut_.blocks;
+      float* part = parts_ + (splits > 1 ? block * splits + split : thread) * part_size_;
+      correlate(grad_output, {tiles * split / splits, tiles * (split + 1) / splits}, block, thread,
+                part);
+      for (Index line = 0; splits == 1 && line < lines; ++line) finish(block, line, part);
     });
-    call_.parallel_for(shares > 1 ? cut_.blocks * lines : 0, [&](Index task, int) {
-      finish(task / lines, task % lines, parts_ + task / lines * shares * part_size_);
+    call_.parallel_for(splits > 1 ? cut_.blocks * lines : 0, [&](Index task, int) {
+      finish(task / lines, task % lines, parts_ + task / lines * splits * part_size_);
     });
   }
 
@@ -121,33 +125,33 @@ class HiddenUpdate {
   }
 
   // Leaves in `part` the block's gradient [input channel][tap][output channel], then the bias's.
-  void correlate(const JoinedError& error, Range tiles, Index block, int thread,
+  void correlate(const GradOutputLoader& grad_output, Range tiles, Index block, int thread,
                  float* part) const {
     const LayerShape& shape = op_.shape;
     const Range in = in_channels(block), out = out_channels(block);
     const Index channels = shape.in_padded();
     float* bias = part + 9 * cut_.in * cut_.out;
     std::fill_n(bias, out.size(), 0.0f);
-    correlation_.run(
+    wgrad_.run(
         tiles, in.size(), out.size(), thread,
         [&](Index tile, float* input, float* spectrum) {
           const auto [place, y, x] = grid_[tile];
           const auto [image, row] = live_[place];
-          const Statistics statistics(op_.input.statistics.data, op_.chunk.group_of(image),
+          const Statistics statistics(op_.input.statistics.data, op_.micro_batch.group_of(image),
                                       channels);
           const float* source =
-              &op_.input.x[(image * op_.chunk.rows + row) * shape.pixels() * channels];
+              &op_.input.x[(image * op_.micro_batch.rows + row) * shape.pixels() * channels];
           transform_input(shape, source, statistics, y, x, in, input);
           for (Index c = 0; c < out.size(); c += kSlice) {
             const Range slice{out.begin + c, std::min(out.begin + c + kSlice, out.end)};
             alignas(64) float window[kTile * kTile * kSlice];
-            error.load(image, row, {y, y + kTile}, {x, x + kTile}, slice, true, window);
-            transform_error(window, slice.size(), spectrum + spectrum_offset(c), bias + c);
+            grad_output.load(image, row, {y, y + kTile}, {x, x + kTile}, slice, true, window);
+            transform_grad_output(window, slice.size(), spectrum + spectrum_offset(c), bias + c);
           }
         },
         [&](Range next) {
-          if (op_.chunk.rows > 1) return Prefetches{};  // live rows lie apart
-          const auto [h, received] = error.under(grid_, next);
+          if (op_.micro_batch.rows > 1) return Prefetches{};  // live rows lie apart
+          const auto [h, received] = grad_output.under(grid_, next);
           return Prefetches{lines_under(op_.input.x.data, grid_, next, kTile, shape.height,
                                         shape.width * channels),
                             h, received};
@@ -155,7 +159,8 @@ class HiddenUpdate {
         part);
   }
 
-  static void transform_error(const float* window, Index width, float* spectrum, float* bias) {
+  static void transform_grad_output(const float* window, Index width, float* spectrum,
+                                    float* bias) {
     for (Index c = 0; c < width; c += kLanes) {
       Vec column[kTile] = {};
       winograd::to_spectrum<winograd::A>(
@@ -169,7 +174,7 @@ class HiddenUpdate {
     }
   }
 
-  // Adds up the shares of one line of a block's input channels, and hands them to Adam.
+  // Adds up the splits of one line of a block's input channels, and hands them to Adam.
   void finish(Index block, Index line, float* parts) const {
     const Range in = in_channels(block), out = out_channels(block);
     const Index first = line * kLine, width = out.size();
@@ -177,8 +182,8 @@ class HiddenUpdate {
     if (first >= last) return;
     const auto total = [&](Index offset) DF_LAMBDA {
       Vec sum = load(parts + offset);
-      for (Index share = 1; share < cut_.shares; ++share)
-        sum += load(parts + share * part_size_ + offset);
+      for (Index split = 1; split < cut_.splits; ++split)
+        sum += load(parts + split * part_size_ + offset);
       return sum;
     };
     for (Index k = first; k < last; ++k) {
@@ -205,7 +210,7 @@ class HiddenUpdate {
   const Call& call_;
   const Tiles grid_;
   const Blocking cut_;
-  const Correlation correlation_;
+  const WinogradWgrad wgrad_;
   const Index part_size_;
   Live* const live_;
   float* const parts_;
@@ -213,14 +218,15 @@ class HiddenUpdate {
 
 // The batch's mean and unbiased variance are those of its groups, weighted by their images.
 void update_running_statistics(const Update& op) {
-  const Chunk& chunk = op.chunk;
+  const MicroBatch& micro_batch = op.micro_batch;
   const Index channels = op.shape.in_channels;
   float* moments[] = {op.moments.data, op.moments.data + channels};
   if (!op.accumulate) std::fill_n(op.moments.data, 2 * channels, 0.0f);
-  for (Index group = 0; group < chunk.groups(); ++group) {
+  for (Index group = 0; group < micro_batch.groups(); ++group) {
     const Statistics statistics(op.input.statistics.data, group, op.shape.in_padded());
-    const float n = float(chunk.images_in(group) * chunk.statistics_rows * op.shape.pixels());
-    const float share = float(chunk.images_in(group)) / float(op.batch);
+    const float n =
+        float(micro_batch.images_in(group) * micro_batch.statistics_rows * op.shape.pixels());
+    const float share = float(micro_batch.images_in(group)) / float(op.batch);
     for (Index c = 0; c < channels; ++c) {
       moments[0][c] += share * statistics.mean[c];
       moments[1][c] += share * n / std::max(n - 1, 1.0f) * statistics.variance[c];
@@ -231,19 +237,19 @@ void update_running_statistics(const Update& op) {
 
 template <class Layer>
 void run(const Update& op, Call& call) {
-  const JoinedError error(op.error, op.shape, op.chunk, call);
+  const GradOutputLoader grad_output(op.grad_output, op.shape, op.micro_batch, call);
   const Layer layer(op, call);
   call.start();
 
-  error.start();
-  layer.run(error);
+  grad_output.start();
+  layer.run(grad_output);
   if (op.shape.cells && op.shape.scored) update_anchors(op, call);
   update_running_statistics(op);
 }
 
 void update(const Update& op, Call& call) {
   check(op);
-  if (op.clock.fault[0]) return;
+  if (op.step_state.fault[0]) return;
   op.shape.planar() ? run<FirstUpdate>(op, call) : run<HiddenUpdate>(op, call);
 }
 

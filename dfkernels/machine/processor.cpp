@@ -1,4 +1,4 @@
-// What this processor can run, and how fast at best.
+// Finds what this processor can run, and how fast at best.
 #include "call/call.h"
 #include "machine/vector.h"
 

@@ -1,4 +1,4 @@
-// The register block at the heart of every matrix product.
+// Defines the register block at the heart of every matrix product.
 #pragma once
 
 #include "machine/vector.h"
@@ -44,7 +44,7 @@ struct RegisterBlock {
     }
   }
 
-  // The same, for lines whose factors are neighbours in memory.
+  // Does the same, for lines whose factors are neighbours in memory.
   template <class Right>
   DF_INLINE void add_outer_product_of(const float* left, const Right& right) {
     if constexpr (kMultipliesByLane && Lines >= kLanes) {

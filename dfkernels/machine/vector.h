@@ -1,5 +1,5 @@
-// One vector register of floats. Every kernel is written once against this type, and the library
-// is built once for each instruction set.
+// Defines one vector register of floats. Every kernel is written once against this type, and the
+// library is built once for each instruction set.
 #pragma once
 
 #include <cstring>
@@ -98,7 +98,7 @@ DF_INLINE float sum_lanes(Vec v) {
   return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
 }
 
-// Half-open, of channels, tiles or pixels.
+// Is a half-open range of channels, tiles or pixels.
 struct Range {
   Index begin, end;
   Index size() const { return end - begin; }

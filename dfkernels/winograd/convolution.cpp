@@ -59,7 +59,8 @@ DF_BLOCK void multiply_block(const float* in, float* out, Index stride, const fl
 template <int Vecs>
 __attribute__((noinline)) void multiply_panel(const float* in, float* out, Index stride,
                                               Index tiles, const float* weights, Index depth,
-                                              bool resume, Upcoming next, Upcoming& upcoming) {
+                                              bool resume, PrefetchRange next,
+                                              PrefetchRange& upcoming) {
   const Index half = depth * kLine / 2;
   for (; tiles > 0; tiles -= kBlockLines, in += kBlockLines * stride, out += kBlockLines * stride) {
     const float *ahead = take(next, 2 * half), *soon = take(upcoming, half);
@@ -72,8 +73,8 @@ __attribute__((noinline)) void multiply_panel(const float* in, float* out, Index
 
 }  // namespace
 
-Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,
-                     Index line_size) {
+PrefetchRange lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side,
+                          Index height, Index line_size) {
   const auto line = [&](Index tile, Index below) {
     const Tiles::Place place = grid[tile];
     return tensor +
@@ -158,9 +159,9 @@ void Convolution::multiply(float* spectra, const TileOrder& order, Range channel
         if (k + depth == in_channels_ && c + width == channels.end && point + 1 < kPoints) {
           next = packed.panel(point + 1, channels.begin);
         }
-        const Upcoming next_weights{
+        const PrefetchRange next_weights{
             next, next + std::min<Index>(std::max(size, depth * kLine), packed_end - next)};
-        Upcoming& upcoming = first_with(prefetches, depth * kLine / 2);
+        PrefetchRange& upcoming = first_with(prefetches, depth * kLine / 2);
         with_constant<kBlockVecs>(width / kLanes, [&](auto vecs) DF_LAMBDA {
           multiply_panel<vecs>(in + tiles.begin * stride_, out + tiles.begin * stride_, stride_,
                                tiles.size(), weights, depth, k > 0, next_weights, upcoming);

@@ -1,5 +1,5 @@
-// The Winograd convolution that the forward and feedback kernels share. They supply the two
-// transforms, into which they fuse their own work; between them lie 36 matrix products.
+// Implements the Winograd convolution that the forward and feedback kernels share. They supply the
+// two transforms, into which they fuse their own work; between them lie 36 matrix products.
 //
 // A task is a block of tiles whose spectra stay in the L2 cache from one transform to the other.
 #pragma once
@@ -15,28 +15,29 @@ namespace df {
 // Tasks divide output channels in multiples of this, so sums over it do not depend on the threads.
 constexpr Index kSlice = 64;
 
-// Memory that the transforms will soon touch. The products, which leave the memory bus idle,
+// Names memory that the transforms will soon touch. The products, which leave the memory bus idle,
 // fetch it as they go.
-struct Upcoming {
+struct PrefetchRange {
   const float *begin = nullptr, *end = nullptr;
 };
-using Prefetches = std::array<Upcoming, 3>;
+using Prefetches = std::array<PrefetchRange, 3>;
 
 // Hands out the next `size` floats to prefetch, or null when they are used up.
-DF_INLINE const float* take(Upcoming& range, Index size) {
+DF_INLINE const float* take(PrefetchRange& range, Index size) {
   return range.end - range.begin < size ? nullptr : (range.begin += size) - size;
 }
 
-// The first range that has `size` floats left, or else the last.
-DF_INLINE Upcoming& first_with(Prefetches& ranges, Index size) {
-  Upcoming* range = ranges.data();
+// Returns the first range that has `size` floats left, or else the last.
+DF_INLINE PrefetchRange& first_with(Prefetches& ranges, Index size) {
+  PrefetchRange* range = ranges.data();
   while (range != &ranges.back() && range->end - range->begin < size) ++range;
   return *range;
 }
 
-// The lines of a (rows, height, width, channels) tensor under `tiles`, each `side` pixels high.
-Upcoming lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side, Index height,
-                     Index line_size);
+// Returns the lines of a (rows, height, width, channels) tensor under `tiles`, each `side` pixels
+// high.
+PrefetchRange lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side,
+                          Index height, Index line_size);
 
 class Convolution {
  public:

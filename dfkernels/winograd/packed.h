@@ -1,4 +1,4 @@
-// A layer's weights in the form that the products read: G g Gt, in the order of their use,
+// Packs a layer's weights as G g Gt, in the order in which the products read them:
 //
 //   [point][panel][input channel][channel of the panel]
 //
@@ -10,8 +10,8 @@
 
 namespace df {
 
-// The weights in PyTorch's layout. Feedback reads them transposed: with input and output channels
-// swapped, and the taps mirrored.
+// Points to the weights in PyTorch's layout. Feedback reads them transposed: with input and output
+// channels swapped, and the taps mirrored.
 struct Weights {
   const LayerShape& shape;
   const float* values;
@@ -24,7 +24,7 @@ struct Weights {
   Index outs_padded() const { return round_up(outs(), kLine); }
 };
 
-// Some of their output channels, packed at `data`.
+// Holds some output channels of the weights, packed at `data`.
 struct Packed {
   const Weights& weights;
   Range channels;
@@ -33,7 +33,7 @@ struct Packed {
   // The line to spare puts the 36 points on different cache sets.
   Index point_size() const { return weights.ins_padded() * channels.size() + kLine; }
   Index size() const { return kPoints * point_size(); }
-  // Where the panel that starts at output channel c does.
+  // Returns the address of the panel that starts at output channel c.
   float* panel(Index point, Index c) const {
     return data + point * point_size() + (c - channels.begin) * weights.ins_padded();
   }

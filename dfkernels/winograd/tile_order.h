@@ -1,4 +1,4 @@
-// Which tiles of a block each Winograd point needs.
+// Finds which tiles of a block each Winograd point needs.
 //
 // The point at infinity bears only on a tile's last line or column. Where that lies past the map,
 // 6 or 11 of the tile's 36 products can be left out: a sixth of all the work on a 7x7 map. A

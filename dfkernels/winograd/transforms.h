@@ -24,7 +24,7 @@ constexpr Index spectrum_offset(Index channel) {
   return std::size_t(channel) / kLine * kSpectrumLine + std::size_t(channel) % kLine;
 }
 
-// The tiles that cover some rows of height x width pixels.
+// Describes the tiles that cover some rows of height x width pixels.
 struct Tiles {
   Index down, across;
   bool short_down, short_across;  // the last tiles reach past the map

@@ -1,4 +1,4 @@
-"""The name under which networks pickled by the first release look for their layers' shapes."""
+"""Networks pickled by the first release look for ``LayerShape`` in this module."""
 
 from .method.architecture import LayerShape
 

@@ -1,4 +1,5 @@
-"""Code that :func:`dfkernels.train` calls as it goes. With several ranks, only the first does."""
+"""Defines the callbacks of :func:`dfkernels.train`. With several ranks, only the first
+calls them."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,17 +17,20 @@ History = Sequence[Mapping[str, Any]]
 
 
 class Callback:
-    """Override what you need. A plain function ``f(model, history)`` acts as ``on_epoch``."""
+    """Is the base class of callbacks. A plain function ``f(model, history)`` acts as
+    ``on_epoch``."""
 
     def on_step(self, step: int, result: StepResult) -> None:
-        """After each update; ``step`` counts from 1. Reading ``result`` waits for a GPU."""
+        """Is called after each update. ``step`` counts from 1, and reading ``result`` waits for a
+        GPU."""
 
     def on_epoch(self, model: Network, history: History) -> bool | None:
-        """After each epoch, whose record is ``history[-1]``. Return True to end the run."""
+        """Is called after each epoch, whose record is ``history[-1]``. Return True to end
+        the run."""
         return None
 
     def on_end(self) -> None:
-        """When the run ends, in whatever way."""
+        """Is called when the run ends, in whatever way."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,7 @@ def as_callbacks(given: Any) -> list[Callback]:
 
 
 def describe(callbacks: Iterable[Any]) -> list[tuple[str, dict[str, Any]]]:
-    """The built-in ones, as a run's settings keep them."""
+    """Describes the built-in callbacks among these, so that a resumed run can rebuild them."""
     return [(type(c).__name__, asdict(c)) for c in callbacks if type(c) in _BUILT_IN.values()]
 
 

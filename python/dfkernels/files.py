@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """A crash or a full disk leaves the earlier file at ``path`` as it was."""
+    """Writes a file, such that a crash or a full disk leaves the earlier one as it was."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
     try:
@@ -34,6 +34,7 @@ def _flush_folder(folder: Path) -> None:
 
 
 def remove_drafts(folder: Path) -> None:
-    """Those of a writer that was killed. No other may be at work in the folder."""
+    """Removes the temporary files of a writer that was killed. No other may be writing in the
+    folder."""
     for draft in folder.glob(".*.partial"):
         draft.unlink()

@@ -1,4 +1,5 @@
-"""The paper's hardware study: three kinds of noise, at levels 1 to 5, and quantised weights.
+"""Implements the paper's hardware study: three kinds of noise, at levels 1 to 5, and quantised
+weights.
 
 The two sensor noises have the strengths of CIFAR-10-C (Hendrycks and Dietterich, 2019).
 """
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .checks import as_tensor, check_integer
+from .method.step_options import StepKeywords
 from .network import Network
 
 __all__ = ["device_mismatch", "impulse_noise", "quantise", "shot_noise"]
@@ -20,8 +22,8 @@ _PHOTONS: Final = 500, 250, 100, 75, 50
 _IMPULSES: Final = 0.01, 0.02, 0.03, 0.05, 0.07
 
 
-def device_mismatch(level: int) -> dict[str, float]:
-    """Options that add Gaussian noise to every gradient: ``train(data, **device_mismatch(3))``.
+def device_mismatch(level: int) -> StepKeywords:
+    """Returns options that add Gaussian noise to gradients: ``train(data, **device_mismatch(3))``.
 
     Its deviation is 0.5, 1, 2, 4 or 8 times each value's size.
     """
@@ -29,7 +31,8 @@ def device_mismatch(level: int) -> dict[str, float]:
 
 
 def shot_noise(images: Any, level: int, *, seed: int = 0) -> Tensor:
-    """Poisson noise, with 500, 250, 100, 75 or 50 photons at full scale. Returns floats, 0 to 1."""
+    """Adds Poisson noise of 500, 250, 100, 75 or 50 photons at full scale, and returns floats from
+    0 to 1."""
     photons, pixels = _at(level, _PHOTONS), _unit_pixels(images)
     return (torch.poisson(pixels * photons, _generator(seed, pixels)) / photons).clamp_(max=1)
 
@@ -43,7 +46,8 @@ def impulse_noise(images: Any, level: int, *, seed: int = 0) -> Tensor:
 
 @torch.no_grad()
 def quantise(net: Network, bits: int) -> Network:
-    """A copy whose weights and embedding take ``2**bits - 1`` evenly spaced values around zero.
+    """Returns a copy whose weights and embedding take ``2**bits - 1`` evenly spaced values around
+    zero.
 
     Each output channel has its own step, chosen for the least squared error. Biases and statistics
     stay as they are, and nothing is trained again.

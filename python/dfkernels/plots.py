@@ -1,4 +1,4 @@
-"""Pictures of a run. They need the ``plots`` extra."""
+"""Draws pictures of a run. It needs the ``plots`` extra."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ __all__ = ["plot_history"]
 def plot_history(
     history: Sequence[Mapping[str, Any]], path: str | os.PathLike[str] | None = None
 ) -> Any:
-    """Loss and accuracy by epoch, and accuracy and separation of goodness by layer.
+    """Plots loss and accuracy by epoch, and accuracy and separation of goodness by layer.
 
     Returns a matplotlib Figure, and saves it if there is a ``path``.
     """

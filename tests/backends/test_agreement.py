@@ -95,8 +95,8 @@ def test_df_r_across_two_pools(fused):
     assert_agrees(Case((1, 9, 11), layers="3,4p,5p", rule="df-r", window=3, steps=1), fused)
 
 
-def test_gradients_add_up_over_chunks(fused, monkeypatch):
-    monkeypatch.setattr(f"dfkernels.backends.{fused}.CHUNK_BYTES", 1)
+def test_gradients_add_up_over_micro_batches(fused, monkeypatch):
+    monkeypatch.setattr(f"dfkernels.backends.{fused}.MICRO_BATCH_BYTES", 1)
     assert_agrees(Case(layers="5p,6", group_size=2, steps=2), fused)
 
 

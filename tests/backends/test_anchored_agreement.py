@@ -62,8 +62,8 @@ def test_anchored_extremes(each_kernel_set, case):
     assert_agrees(replace(ANCHORED, **{"layers": "3,4p", "steps": 1} | case), each_kernel_set)
 
 
-def test_anchored_gradients_add_up_over_chunks(fused, monkeypatch):
-    monkeypatch.setattr(f"dfkernels.backends.{fused}.CHUNK_BYTES", 1)
+def test_anchored_gradients_add_up_over_micro_batches(fused, monkeypatch):
+    monkeypatch.setattr(f"dfkernels.backends.{fused}.MICRO_BATCH_BYTES", 1)
     assert_agrees(replace(ANCHORED, layers="5p,6", steps=1), fused)
 
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import dfkernels
-from bench.backpropagation import Backpropagation
-from bench.baselines import DistanceForward, Predictor
-from bench.workloads import REG
+from bench.baselines.backpropagation import Backpropagation
+from bench.baselines.distance_forward import DistanceForward, Predictor
+from bench.harness.workloads import REG
 
 from ..cases import Case, assert_close
 
@@ -33,7 +33,7 @@ def test_predictor():
 def test_backpropagation_reaches_the_first_layer(options):
     net, images, labels, _ = CASE.draw()
     baseline = Backpropagation(net, **options)
-    weight = next(baseline.stages[0].parameters())
+    weight = next(baseline.segments[0].parameters())
     before = weight.detach().clone()
     baseline.step(images, labels)
     assert not torch.equal(weight, before)

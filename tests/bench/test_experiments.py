@@ -44,7 +44,7 @@ def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_pa
     x[y == 1, :4] += 150
     np.savez(tmp_path / "toy.npz", x_train=x, y_train=y, x_test=x, y_test=y)
     race.main([str(tmp_path / "toy.npz"), "--epochs", "5", "--out", str(tmp_path)])
-    runs = json.loads((tmp_path / "race-toy.json").read_text())["5"]
+    runs = json.loads((tmp_path / "race-toy.json").read_text())["runs"]["5"]
     assert runs.keys() == race.TITLES.keys()
     assert runs["rival-2x"]["seconds"] >= 2 * runs["fast"]["seconds"]
     assert runs["fast"]["accuracy"] == 100
@@ -52,7 +52,8 @@ def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_pa
 
 
 def test_the_gpu_report_checks_and_times(tmp_path, monkeypatch):
-    from bench import gpu_report, workloads
+    from bench import gpu_report
+    from bench.harness import workloads
 
     monkeypatch.setitem(workloads.WORKLOADS, "small", workloads.Workload((1, 8, 8), "8p,8", 4))
     monkeypatch.setattr(gpu_report.doctor, "examine", lambda: 1 / 0)

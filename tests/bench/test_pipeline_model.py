@@ -4,14 +4,14 @@ from collections import defaultdict
 
 import pytest
 
-from bench.pipeline_model import Timing, one_forward_one_backward, ours, predict
-from bench.workloads import Workload
+from bench.harness.workloads import Workload
+from bench.models.pipeline import Timing, one_forward_one_backward, ours, predict
 
 
 @pytest.mark.parametrize("devices", [2, 8])
-def test_we_lose_one_answer_a_step_where_1f1b_loses_the_whole_depth(devices):
-    timings = [Timing(answer=0.25, early=0.9, late=0.1, link=0)] * (devices - 1)
-    timings.append(Timing(answer=0.25, early=1, late=0, link=0))
+def test_we_lose_one_exchange_a_step_where_1f1b_loses_the_whole_depth(devices):
+    timings = [Timing(to_gradients=0.25, to_activations=0.9, deferred=0.1, link=0)] * (devices - 1)
+    timings.append(Timing(to_gradients=0.25, to_activations=1, deferred=0, link=0))
     assert 16 <= ours(timings, groups=16) <= 16.25 + 1e-9
     assert one_forward_one_backward(timings, groups=16) == pytest.approx(16 + devices - 1)
 

@@ -5,7 +5,7 @@ import torch
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.named import SAMPLE
+from dfkernels.data.published.catalogue import SAMPLE
 
 
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])

@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 from dfkernels.data import images, open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data.splits.base import BatchOrder
 
 RGB = np.random.default_rng(0).integers(256, size=(6, 8, 3), dtype=np.uint8)
 GREY = RGB[..., 0]
@@ -28,7 +28,7 @@ def write(folder, classes=("cat", "dog"), count=2, pixels=RGB):
 
 
 def contents(split):
-    (pixels, labels), *_ = split.batches(Pass(100))
+    (pixels, labels), *_ = split.batches(BatchOrder(100))
     return pixels, [split.names[label] for label in labels]
 
 
@@ -100,11 +100,11 @@ def test_mixed_sizes_take_the_commonest_and_keep_the_centre(tmp_path):
 
 
 def huge_png(path):
-    def chunk(data):
+    def micro_batch(data):
         return struct.pack(">I", len(data) - 4) + data + struct.pack(">I", zlib.crc32(data))
 
-    header = chunk(b"IHDR" + struct.pack(">IIBBBBB", 9000, 9000, 8, 0, 0, 0, 0))
-    path.write_bytes(b"\x89PNG\r\n\x1a\n" + header + chunk(b"IDAT") + chunk(b"IEND"))
+    header = micro_batch(b"IHDR" + struct.pack(">IIBBBBB", 9000, 9000, 8, 0, 0, 0, 0))
+    path.write_bytes(b"\x89PNG\r\n\x1a\n" + header + micro_batch(b"IDAT") + micro_batch(b"IEND"))
 
 
 @pytest.mark.parametrize(
@@ -136,7 +136,7 @@ def test_other_files_are_reported_and_an_empty_folder_is_explained(tmp_path):
 def test_the_next_batch_is_decoded_while_this_one_is_used(tmp_path, monkeypatch):
     decoded, decode = threading.Semaphore(0), images.decode
     monkeypatch.setattr(images, "decode", lambda *a: (decode(*a), decoded.release())[0])
-    batches = open_data(write(tmp_path))[0].batches(Pass(1))
+    batches = open_data(write(tmp_path))[0].batches(BatchOrder(1))
     next(batches)
     assert decoded.acquire(timeout=60) and decoded.acquire(timeout=60)  # noqa: PT018
     batches.close()

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from dfkernels.data import open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data.splits.base import BatchOrder
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -21,7 +21,9 @@ def write(root, files):
 def read(data, **options):
     """For each split, each image's number and label."""
     batches = [
-        (split, next(split.batches(Pass(99)))) for split in open_data(data, **options) if split
+        (split, next(split.batches(BatchOrder(99))))
+        for split in open_data(data, **options)
+        if split
     ]
     return [
         {round(255 * float(x.max())) - 10: split.names[y] for x, y in zip(*batch, strict=True)}

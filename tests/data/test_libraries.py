@@ -10,7 +10,7 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data.splits.base import BatchOrder
 
 from .test_review import X, Y, train
 
@@ -36,7 +36,7 @@ def rows(datasets, labels=Y, key="image"):
 
 
 def assert_read(split):
-    images, labels = next(split.batches(Pass(len(X))))
+    images, labels = next(split.batches(BatchOrder(len(X))))
     full = 255 if images.is_floating_point() else 1
     assert (full * images[:, 0]).round().tolist() == X.tolist()
     assert (list(split.names), labels.tolist()) == (NAMES, Y.tolist())

@@ -10,7 +10,8 @@ from PIL import Image
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import dfkernels
-from dfkernels.data import named, open_data
+from dfkernels.data import open_data
+from dfkernels.data.published import catalogue
 
 from ..cases import same_bits
 
@@ -162,7 +163,7 @@ def test_a_name_is_found_under_root(tmp_path, folder):
 
 
 def test_the_sample_is_balanced():
-    training, test = open_data(named.SAMPLE)
+    training, test = open_data(catalogue.SAMPLE)
     assert training.input_shape == (1, 28, 28)
     assert training.labels.bincount().tolist() == [600] * 10
     assert test.labels.bincount().tolist() == [100] * 10

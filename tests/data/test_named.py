@@ -21,8 +21,9 @@ import scipy.io
 import torch
 from PIL import Image
 
-from dfkernels.data import download, named, open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data import open_data
+from dfkernels.data.published import catalogue, download
+from dfkernels.data.splits.base import BatchOrder
 
 from .test_memory_and_idx import idx
 
@@ -103,18 +104,20 @@ def serve(tmp_path, monkeypatch):
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     server = http.server.HTTPServer(("127.0.0.1", 0), handler)
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-    monkeypatch.setattr(named, "SYSTEM_FOLDER", tmp_path / "system")
+    monkeypatch.setattr(catalogue, "SYSTEM_FOLDER", tmp_path / "system")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
     monkeypatch.chdir(tmp_path)
 
     def publish(name, files):
-        assert files.keys() == named.SOURCES[name].files.keys()
+        assert files.keys() == catalogue.SOURCES[name].files.keys()
         for file, content in files.items():
             (folder / file).write_bytes(content)
         sums = {file: hashlib.md5(content).hexdigest() for file, content in files.items()}
         url = f"http://127.0.0.1:{server.server_port}/"
-        monkeypatch.setitem(named.SOURCES, name, replace(named.SOURCES[name], url=url, files=sums))
+        monkeypatch.setitem(
+            catalogue.SOURCES, name, replace(catalogue.SOURCES[name], url=url, files=sums)
+        )
         return folder
 
     yield publish
@@ -133,10 +136,10 @@ def serve(tmp_path, monkeypatch):
     ],
 )
 def test_a_download_is_read_and_kept(serve, tmp_path, name, files, labels):
-    server = serve(named.canonical(name), files())
+    server = serve(catalogue.canonical(name), files())
     for _ in range(2):
         for split in open_data(name, root=tmp_path / "root", size=(32, 32)):
-            images, found = next(split.batches(Pass(2)))
+            images, found = next(split.batches(BatchOrder(2)))
             images = images if images.is_floating_point() else images / 255
             assert torch.equal(images, torch.tensor(IMAGES[:, : images.shape[1]]) / 255)
             assert [split.names[index] for index in found] == labels
@@ -175,7 +178,7 @@ def test_a_busy_server_is_tried_again_and_a_broken_one_gives_way_to_a_mirror(
     serve, tmp_path, monkeypatch
 ):
     serve("cifar10", cifar10())
-    source, handler, asked = named.SOURCES["cifar10"], http.server.SimpleHTTPRequestHandler, []
+    source, handler, asked = catalogue.SOURCES["cifar10"], http.server.SimpleHTTPRequestHandler, []
     get = handler.do_GET
 
     def busy_at_first(self):
@@ -184,7 +187,7 @@ def test_a_busy_server_is_tried_again_and_a_broken_one_gives_way_to_a_mirror(
 
     monkeypatch.setattr(handler, "do_GET", busy_at_first)
     monkeypatch.setitem(
-        named.SOURCES, "cifar10", replace(source, url=(source.url + "gone/", source.url))
+        catalogue.SOURCES, "cifar10", replace(source, url=(source.url + "gone/", source.url))
     )
     assert open_data("cifar10", root=tmp_path / "root")[0].size() == 10
     assert asked == ["gone", *["cifar-10-python.tar.gz"] * 2]
@@ -217,9 +220,9 @@ def test_imagenette_at_320_pixels_has_the_same_names_by_name_and_by_path(tmp_pat
 
 
 def test_a_copy_is_known_by_its_contents(tmp_path):
-    shutil.copytree(Path(named.__file__).with_name("sample"), tmp_path / "mnist")
-    assert open_data(tmp_path / "mnist")[0].names == open_data(named.SAMPLE)[0].names
-    assert open_data(named.SAMPLE)[0].names[1] == "Trouser"
+    shutil.copytree(Path(catalogue.__file__).parents[1] / "sample", tmp_path / "mnist")
+    assert open_data(tmp_path / "mnist")[0].names == open_data(catalogue.SAMPLE)[0].names
+    assert open_data(catalogue.SAMPLE)[0].names[1] == "Trouser"
     with pytest.raises(ValueError, match="does not hold mnist, but fashion-mnist"):
         open_data("mnist", root=tmp_path)
 

@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader, TensorDataset, WeightedRandomSampler
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data.splits.base import BatchOrder
 
 from ..cases import assert_close, same_bits
 
@@ -103,7 +103,7 @@ def test_a_dataset_s_pictures_are_read_as_files_are():
         Image.new("1", (5, 5), 1),
     )
     images, _ = next(
-        open_data(list(zip(pictures, range(3), strict=True)), size=(2, 2))[0].batches(Pass(3))
+        open_data(list(zip(pictures, range(3), strict=True)), size=(2, 2))[0].batches(BatchOrder(3))
     )
     found = (255 * images).round().permute(0, 2, 3, 1).numpy()
     assert found[0].tolist() == colours.tolist()

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 from dfkernels.data import open_data
-from dfkernels.data.pixel_csv import read_csv
+from dfkernels.data.formats.pixel_csv import read_csv
+from dfkernels.data.table_options import TableOptions
 
 HEADER = "label,pixel0,pixel1,pixel2,pixel3\n"
 BODY = "7,0,10,200,255\n3,1,5,3,0\n"
@@ -71,17 +72,23 @@ def test_forms_that_spreadsheets_save(write, form):
 
 def test_a_column_of_notes_and_a_stray_label_are_warned_of(write):
     with pytest.warns(UserWarning, match=r"\['Notes'\] are left out"):
-        images, *_ = read_csv(write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None)
+        images, *_ = read_csv(
+            write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None, TableOptions()
+        )
     assert images.tolist() == PIXELS
     with pytest.warns(UserWarning, match="except for 'about 3'"):
-        assert read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None)[1] == ["7", "3", "about 3"]
+        assert read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None, TableOptions())[1] == [
+            "7",
+            "3",
+            "about 3",
+        ]
 
 
 def test_words_fractions_oblongs_and_no_labels(write):
-    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3))
+    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3), TableOptions())
     assert (images.tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
     unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
-    assert read_csv(unlabelled, None)[0].tolist() == PIXELS
+    assert read_csv(unlabelled, None, TableOptions())[0].tolist() == PIXELS
     with pytest.raises(ValueError, match="no column of labels"):
         open_data(unlabelled)
 
@@ -176,7 +183,7 @@ def test_a_table_is_read_in_bounded_memory(write):
     def peak(rows):
         path = write(as_csv([[n % 2, *[200] * 256] for n in range(rows)]))
         tracemalloc.start()
-        read_csv(path, None)
+        read_csv(path, None, TableOptions())
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -8,16 +8,16 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
-from dfkernels.backends.operands import Chunk
-from dfkernels.engines.plan import Plan
-from dfkernels.engines.workspace import Workspace
+from dfkernels.backends.operands import MicroBatch
+from dfkernels.engines.fused.plan import Plan
+from dfkernels.engines.fused.workspace import Workspace
 from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
 from dfkernels.network import model_of
 
 from ..cases import Case, engine_for
 
-MOVES = {
+COPIES = {
     "copy_",
     "div_",
     "mean",
@@ -69,7 +69,7 @@ def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(
     of_embedding = fused == "triton" and form == "embedded"
     assert launches["feedback"] == 2 + of_embedding
     checks, interpreter = {"amin", "amax", "aminmax"}, {"empty", "set_"}
-    assert set(operators.names) <= MOVES | checks | interpreter
+    assert set(operators.names) <= COPIES | checks | interpreter
     assert not saved
     assert not result.loss.requires_grad
     assert all(parameter.grad is None for parameter in net.parameters())
@@ -105,8 +105,8 @@ def test_a_warm_cpu_step_allocates_only_its_result():
 def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
     """Tensors on the meta device have no values, so any read by the host would raise."""
     pytest.importorskip("triton")
-    from dfkernels.engines.fused import FusedEngine
-    from dfkernels.engines.rehearsal import Recorder
+    from dfkernels.engines.dry_run import Recorder
+    from dfkernels.engines.fused.engine import FusedEngine
 
     net, images, labels, _ = (item.to("meta") for item in Case().draw())
     recorder = Recorder("triton", "sm_80", "fp16")
@@ -122,9 +122,12 @@ def test_a_warm_gpu_step_reads_nothing_back_and_allocates_only_its_result():
 @pytest.mark.parametrize(("form", "block_size"), [("embedded", 1), ("anchored", 4)])
 def test_activation_memory_does_not_grow_with_depth(form, block_size):
     def size(depth):
-        layers, chunk = ",".join(["16"] * depth), Chunk(16, 10 if form == "embedded" else 1, 16, 1)
+        layers, micro_batch = (
+            ",".join(["16"] * depth),
+            MicroBatch(16, 10 if form == "embedded" else 1, 16, 1),
+        )
         architecture = make_architecture((3, 32, 32), 10, layers, form, block_size=block_size)
-        space = Workspace(Plan(architecture, Options()), chunk, torch.float32, "meta")
+        space = Workspace(Plan(architecture, Options()), micro_batch, torch.float32, "meta")
         return space.arena.memory.nbytes
 
     assert size(12) == pytest.approx(size(48), rel=0.01)  # each block's goodness is kept

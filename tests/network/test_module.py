@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import dfkernels
-from dfkernels.engines import scoring
+from dfkernels.engines import inference
 from dfkernels.network import model_of
 
 from ..cases import Case, assert_close, same_bits
@@ -51,11 +51,11 @@ def test_predict_sums_the_chosen_layers(trained):
 def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, backend, rows, monkeypatch):
     net, images = trained
     expected = net.goodness(images[:3], backend="reference")
-    monkeypatch.setattr(scoring, "REFERENCE_ROWS", rows)
-    monkeypatch.setattr(scoring, "bytes_per_image", lambda *_: 1)
+    monkeypatch.setattr(inference, "REFERENCE_ROWS", rows)
+    monkeypatch.setattr(inference, "bytes_per_image", lambda *_: 1)
     if backend != "reference":
-        monkeypatch.setattr(f"dfkernels.backends.{backend}.CHUNK_BYTES", rows)
-    assert scoring.Scorer(model_of(net), 3, 4, backend, "fp32").rows == rows
+        monkeypatch.setattr(f"dfkernels.backends.{backend}.MICRO_BATCH_BYTES", rows)
+    assert inference.Scorer(model_of(net), 3, 4, backend, "fp32").rows == rows
     assert_close({"g": net.goodness(images[:3], backend=backend)}, {"g": expected})
 
 

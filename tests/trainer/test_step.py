@@ -92,8 +92,8 @@ def test_a_loss_that_is_not_finite_names_its_layer_and_changes_no_weight(backend
     assert trainer.step(images, labels).loss.isfinite().all()
 
 
-def test_a_fault_in_an_early_chunk_changes_no_weight(monkeypatch):
-    monkeypatch.setattr("dfkernels.backends.cpu.CHUNK_BYTES", 1)
+def test_a_fault_in_an_early_micro_batch_changes_no_weight(monkeypatch):
+    monkeypatch.setattr("dfkernels.backends.cpu.MICRO_BATCH_BYTES", 1)
     net, images, labels, _ = Case().draw()
     net.layers[2].bias.data[0] = torch.inf
     before = snapshot(net)

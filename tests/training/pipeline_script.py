@@ -8,7 +8,7 @@ import torch.distributed as dist
 
 import dfkernels
 from dfkernels.trainer import ramp
-from dfkernels.trainer.stage import Stage
+from dfkernels.trainer.pipeline import PipelineTrainer
 
 RANK = int(os.environ.get("RANK", 0))
 # No pool before the last layer: see ranks_script.py.
@@ -54,7 +54,7 @@ def compare(patch):
 def watch():
     """The exchanges that this rank posts, in order, and the layers that it holds meanwhile."""
     posted, held = [], set()
-    isend, irecv, feed = dist.isend, dist.irecv, Stage.feed
+    isend, irecv, feed = dist.isend, dist.irecv, PipelineTrainer.feed
     dist.isend = lambda x, to: (posted.append((RANK, to, x.shape)), isend(x, to))[1]
     dist.irecv = lambda x, by: (posted.append((by, RANK, x.shape)), irecv(x, by))[1]
 
@@ -62,9 +62,9 @@ def watch():
         held.update(index for index, layer in enumerate(stage.net.layers) if layer.weight.numel())
         return feed(stage, *batch)
 
-    Stage.feed = feeding
+    PipelineTrainer.feed = feeding
     train("df-o")
-    dist.isend, dist.irecv, Stage.feed = isend, irecv, feed
+    dist.isend, dist.irecv, PipelineTrainer.feed = isend, irecv, feed
     return posted, held
 
 
@@ -78,8 +78,10 @@ def fault():
 
 
 def die():
-    feed, steps = Stage.feed, iter(range(99))
-    Stage.feed = lambda *batch: os._exit(9) if RANK == 1 and next(steps) == 10 else feed(*batch)
+    feed, steps = PipelineTrainer.feed, iter(range(99))
+    PipelineTrainer.feed = lambda *batch: (
+        os._exit(9) if RANK == 1 and next(steps) == 10 else feed(*batch)
+    )
     train("anchored", epochs=2, batch_size=4, out="run", checkpoint_seconds=0)
 
 

@@ -6,22 +6,22 @@ import torch
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.augment import alternate_flips
-from dfkernels.data.splits import Arrays
+from dfkernels.data.splits.base import ArraySplit
 from dfkernels.training import recipes
-from dfkernels.training.run_settings import make_settings
+from dfkernels.training.settings import resolve
 
 from ..cases import Case, assert_close
 
 
 def chosen(data, **given):
-    return make_settings(recipes.complete(given, "fast", data))
+    return resolve(given, "fast", data)
 
 
 @pytest.mark.parametrize("given", [{}, {"epochs": 1}, {"epochs": 500}, {"layers": "8" + ",8" * 12}])
 @pytest.mark.parametrize(("count", "side"), [(2, 1), (300, 7), (60_000, 28), (40, 224)])
 def test_it_stays_local_at_any_size(count, side, given):
     images = torch.zeros(1, 1, side, side + 3, dtype=torch.uint8).expand(count, -1, -1, -1)
-    data = Arrays(images, torch.arange(count) % 2)
+    data = ArraySplit(images, torch.arange(count) % 2)
     settings, options = chosen(data, **given)
     shape = {"form": settings.form, "block_size": settings.block_size}
     with torch.device("meta"):
@@ -44,7 +44,7 @@ def test_it_stays_local_at_any_size(count, side, given):
 )
 def test_a_longer_run_gets_a_larger_network(side, epochs, layers):
     images = torch.zeros(1, 1, side, side, dtype=torch.uint8).expand(50_000, -1, -1, -1)
-    data = Arrays(images, torch.arange(50_000) % 2)
+    data = ArraySplit(images, torch.arange(50_000) % 2)
     assert chosen(data, epochs=epochs, flip=False)[0].layers == layers
 
 
@@ -55,8 +55,8 @@ def test_it_flips_only_where_a_mirror_image_keeps_its_class():
         torch.arange(600)[:, None, None, None] % 2 == 0, images, images.flip(3)
     )
     shoes = data.images[data.labels == 9]  # which all point left
-    b_and_d = Arrays(torch.cat([shoes[:300], shoes[300:].flip(3)]), torch.arange(600) // 300)
-    assert chosen(Arrays(either_way, labels))[0].flip == "alternate"
+    b_and_d = ArraySplit(torch.cat([shoes[:300], shoes[300:].flip(3)]), torch.arange(600) // 300)
+    assert chosen(ArraySplit(either_way, labels))[0].flip == "alternate"
     assert (chosen(b_and_d)[0].flip, chosen(b_and_d)[0].mirror) == (False, False)
 
 

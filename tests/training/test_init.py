@@ -9,7 +9,7 @@ import torch
 import dfkernels
 from dfkernels.cli import main
 from dfkernels.data import open_data
-from dfkernels.data.splits import Pass
+from dfkernels.data.splits.base import BatchOrder
 
 from ..cases import Case, assert_agrees, engine_for, same_bits
 
@@ -74,7 +74,7 @@ def test_new_classes_come_after_the_old_and_frozen_layers_stay(given):
 @FORMS
 def test_it_learns_new_classes_on_a_frozen_layer(form):
     training, _ = open_data("fashion-mnist-sample")
-    images, labels = next(training.batches(Pass(3000, seed=0)))
+    images, labels = next(training.batches(BatchOrder(3000, seed=0)))
     some = labels[:2500] < 5
     first = dfkernels.train(
         (images[:2500][some], labels[:2500][some]), layers="16p,32p,32", form=form, **QUIET

@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import dfkernels
-from dfkernels.engines import stages
-from dfkernels.engines.plan import Plan
+from dfkernels.engines.fused.plan import Plan
+from dfkernels.engines.pipeline import partition
 from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
 
@@ -50,8 +50,8 @@ def assert_cannot_deadlock(posted):
     """Under the strictest rule: a rank's exchanges run in order, each only with its partner's."""
     while any(posted):
         heads = [each[0] if each else None for each in posted]
-        sender, receiver, _ = next(h for h in heads if h and heads[h[0]] == heads[h[1]])
-        del posted[sender][0], posted[receiver][0]
+        upper, receiver, _ = next(h for h in heads if h and heads[h[0]] == heads[h[1]])
+        del posted[upper][0], posted[receiver][0]
 
 
 def test_two_and_three_ranks_equal_one_process_and_survive_a_death(tmp_path, monkeypatch):
@@ -96,9 +96,9 @@ def plan(layers, block_size=1, **options):
 
 def test_stages_are_whole_blocks_of_about_equal_cost():
     deep = plan("64,64p,128,128,128p" + ",128" * 20)
-    costs = [sum(stages.layer_costs(deep)[i] for i in own) for own in stages.cut(deep, 2)]
+    costs = [sum(partition.layer_costs(deep)[i] for i in own) for own in partition.cut(deep, 2)]
     assert max(costs) < 1.1 * min(costs)
-    assert stages.cut(plan("8,8,8,8,8,8", 2), 3) == [range(2), range(2, 4), range(4, 6)]
+    assert partition.cut(plan("8,8,8,8,8,8", 2), 3) == [range(2), range(2, 4), range(4, 6)]
 
 
 @pytest.mark.parametrize(
@@ -111,4 +111,4 @@ def test_stages_are_whole_blocks_of_about_equal_cost():
 )
 def test_a_split_that_cannot_work_is_refused(planned, ranks, message):
     with pytest.raises(ValueError, match=message):
-        stages.cut(planned, ranks)
+        partition.cut(planned, ranks)

@@ -1,4 +1,4 @@
-"""The fused kernels, for CPUs and in Triton, and the choice between them."""
+"""Holds the fused kernels, in C++ and in Triton, and selects the back end that runs."""
 
 import importlib.util
 import warnings
@@ -28,7 +28,8 @@ class Backend:
         return self.name != "reference"
 
     def bind(self, model: Model, layers: range | None = None, steps: int = 0) -> Kernels:
-        """This back end's kernels, for some ``layers`` or all, reading their tensors in place."""
+        """Returns this back end's kernels for some ``layers``, or all. They read the model's
+        tensors in place."""
         layers = layers or range(len(model.layers))
         _check_tensors(model, layers)
         weights = [layer.weight for layer in model.layers]
@@ -48,7 +49,7 @@ def why_no_triton() -> str | None:
 
 
 def training_device(name: str, current: torch.device) -> torch.device:
-    """Where a network should train: the Triton kernels take a GPU when there is one."""
+    """Returns the device to train on. The Triton kernels take a GPU when there is one."""
     wants_gpu = name in ("auto", "triton") and current.type == "cpu"
     if wants_gpu and torch.cuda.is_available() and why_no_triton() is None:
         return torch.device("cuda", torch.cuda.current_device())
@@ -56,7 +57,7 @@ def training_device(name: str, current: torch.device) -> torch.device:
 
 
 def select(name: str, precision: str, device: torch.device) -> Backend:
-    """The back end for tensors on ``device``. Only ``"auto"`` falls back, and it warns."""
+    """Returns the back end for tensors on ``device``. Only ``"auto"`` falls back, and it warns."""
     check_choice("backend", name, BACKENDS)
     check_choice("precision", precision, PRECISIONS)
     if name == "auto":
@@ -108,7 +109,7 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
 
 
 def _check_tensors(model: Model, layers: range) -> None:
-    """Kernels index these tensors by the network's shapes, so each must be just as it was made."""
+    """Checks that each tensor still has the type, shape and device that the kernels will assume."""
     tensors, device = model.tensors(), model.device
     for name, size in model.architecture.tensor_shapes().items():
         if layer_of(name) not in layers:

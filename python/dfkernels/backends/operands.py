@@ -1,14 +1,15 @@
-"""What the schedule hands to a kernel: the contract that both fused back ends fulfil.
+"""Defines the operands of each kernel, which are the contract of both fused back ends.
 
-``dfkernels/api.h`` mirrors these classes field for field. Channels are last and padded
-(``C_in``, ``C_out``); padding channels hold zeros.
+The structs of ``dfkernels/api.h`` have the same fields in the same order, and those of ``Forward``
+and ``Feedback`` end with the layer's weight as well. Channels are last, and are padded with zeros
+to ``C_in`` and ``C_out``.
 
-Errors are kept in the units of the layer that holds them: the true gradient times
-``batch * unit(shape) / 2``. A layer's own error is then ``pull * h`` with ``pull`` near 1, which
-float16 can hold, and ``Update.scale`` restores the true size in float32.
+Gradients are scaled, as in mixed-precision training. A layer holds the true gradient times ``batch
+* unit(shape) / 2``, so the gradient of its own loss is ``grad_energy * h`` with a ``grad_energy``
+near 1, which float16 can hold. ``Update.scale`` undoes that in float32.
 
-The anchored form has one row an image, and no wrong labels, embedding or hardest negative. Its pull
-is a factor for each image, cell and channel.
+The anchored form has one row for each image, and no wrong labels, embedding or hardest negative.
+Its ``grad_energy`` has a value for each image, cell and channel.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,8 @@ from ..method.architecture import LayerShape
 
 Launch = Callable[[], None]
 
-# The values of the one-element ``fault`` tensor. Once it is set, no kernel changes a parameter.
+# These are the values of the one-element ``fault`` tensor. Once it is set, no kernel changes a
+# parameter.
 NO_FAULT: Final = 0
 BAD_LABEL: Final = -1
 BAD_PIXEL: Final = -2  # a positive value is the ``fault_code`` of a layer whose loss is not finite
@@ -37,8 +39,9 @@ def unit(shape: LayerShape) -> float:
 
 
 @dataclass(frozen=True)
-class Chunk:
-    """The whole groups that go through the layers together."""
+class MicroBatch:
+    """Describes the part of a batch that goes through the layers together. It holds whole groups,
+    each of which is a ghost batch with batch-norm statistics of its own."""
 
     images: int
     rows: int  # for each image: the positive row, then the negatives
@@ -52,7 +55,7 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Input:
-    """What a layer reads. The first layer joins image and embedding as it loads them."""
+    """Holds a layer's input. The first layer concatenates image and embedding as it loads them."""
 
     x: Tensor  # (images, rows, H, W, C_in); for a planar layer, the pixels (images, C, H, W)
     statistics: Tensor  # (groups, 3, C_in): mean, 1 / sqrt(variance + eps), variance
@@ -62,40 +65,46 @@ class Input:
 
 
 @dataclass(frozen=True)
-class Error:
-    """The error at a layer's output, as terms that a kernel joins on load.
+class GradOutput:
+    """Holds the terms of the gradient at a layer's output. A kernel adds them as it loads them.
 
-    The terms are the layer's own loss, if there is a ``pull``, and one message from each of
-    ``senders`` higher layers. A message is the gradient at the *normalised* output. Its live rows
-    are the positive and the sender's hardest negative, or every row with ``dense_messages``.
-    With ``pulls_all`` the loss took the mean over N, and every negative row counts as the hardest.
-    The anchored form sets all three flags.
+    One term comes from the layer's own loss, if there is a ``grad_energy``. The others are the
+    ``grad_inputs`` of the layer above, one for each of ``upper_losses`` losses, and are taken at
+    the *normalised* output. Each has two live rows, the positive and that loss's hardest negative,
+    or every row with ``dense_grad_inputs``. With ``all_negatives`` the loss took the mean over the
+    negatives, so each counts as the hardest. The anchored form sets all three flags.
     """
 
     h: Tensor  # (images, rows, H', W', C_out)
-    choice: Tensor | None  # like h, uint8: which of its four inputs the pool took
+    pool_indices: Tensor | None  # like h, uint8: which of its four inputs the pool took
     hardest: Tensor | None  # (terms, images): the row of each term's hardest negative
-    # (images, 2): d loss / d goodness, of the positive and the hardest.
-    # Anchored: (images, cells, C_out).
-    pull: Tensor | None
-    senders: int = 0
-    messages: Tensor | None = None  # (senders, images, live rows, H', W', C_out)
-    sums: Tensor | None = None  # (senders, groups, 2, C_out): of message, message * normalised h
+    # This is the gradient of the loss by the mean of h squared. It is (images, 2), for the positive
+    # and the hardest negative, or (images, cells, C_out) in the anchored form.
+    grad_energy: Tensor | None
+    upper_losses: int = 0
+    grad_inputs: Tensor | None = None  # (upper_losses, images, live rows, H', W', C_out)
+    sums: Tensor | None = None  # (upper_losses, groups, 2, C_out): of g, and of g * normalised h
     statistics: Tensor | None = None  # (groups, 3, C_out), of h
     dense: bool = False  # every row is live, not just the positive and each term's hardest
-    dense_messages: bool = False
-    pulls_all: bool = False
+    dense_grad_inputs: bool = False
+    all_negatives: bool = False
 
-    def live_rows(self, chunk: Chunk) -> int:
-        return chunk.rows if self.dense else 1 + (self.pull is not None) + self.senders
+    def live_rows(self, micro_batch: MicroBatch) -> int:
+        return (
+            micro_batch.rows
+            if self.dense
+            else 1 + (self.grad_energy is not None) + self.upper_losses
+        )
 
 
 @dataclass(frozen=True)
-class Clock:
-    """Adam's step count and rate, in device memory so that a captured step can advance them."""
+class StepState:
+    """Holds the step count and the learning rate on the device, where a CUDA graph can advance
+    them."""
 
     step: Tensor  # (1,) int64
-    # (4,) float64: the peak rate; the decay's steps, or 0; the warm-up's steps; 1 if it is linear
+    # These four float64 values are the peak rate, the steps of its decay (0 for none), the steps of
+    # the warm-up, and 1 if the decay is linear.
     settings: Tensor
     rate: Tensor  # (3,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step), lr
     fault: Tensor  # (1,) int32
@@ -106,83 +115,85 @@ class Prepare:
     """Draws the wrong labels if asked to, then takes the first layer's statistics."""
 
     shape: LayerShape
-    chunk: Chunk
+    micro_batch: MicroBatch
     input: Input
-    clock: Clock
+    step_state: StepState
     draw: bool
     key: int
-    first_image: int  # the chunk's place in its batch
+    first_image: int  # the index of the micro-batch's first image in its batch
 
 
 @dataclass(frozen=True)
 class Objective:
-    """A block's loss. ``mean`` and ``reg`` are the embedded form's."""
+    """Describes a block's loss. Only the embedded form uses ``mean`` and ``reg``."""
 
-    kind: int = 0  # an index into ``options.LOSSES``
+    kind: int = 0  # an index into ``method.step_options.LOSSES``
     mean: bool = False
     constant: float = 0.0  # the margin, the threshold, SymBa's alpha, or the smoothing
     reg: float = 0.0
 
 
 @dataclass(frozen=True)
-class Anchoring:
-    """What a layer with anchors scores with, and what that leaves for their gradient."""
+class Anchors:
+    """Holds a block's anchors, and what the forward kernel saves for their gradient."""
 
     anchors: Tensor | None = None  # (classes, C, cells down, cells across), not padded
     offsets: Tensor | None = None  # (classes,)
     energy: Tensor | None = None  # (images, features_padded), each laid out as an anchor is
     labels: Tensor | None = None  # (images, 1); this and the next in training only
-    slopes: Tensor | None = None  # (images, classes): d loss / d goodness
+    grad_goodness: Tensor | None = None  # (images, classes): d loss / d goodness
     classes: int = 0
 
 
 @dataclass(frozen=True)
 class Forward:
-    """One layer's output. At the top of a block, its goodness and, in training, its loss."""
+    """Computes a layer's output and, at the end of a block, the goodness and the loss."""
 
     shape: LayerShape
-    chunk: Chunk
+    micro_batch: MicroBatch
     input: Input
     bias: Tensor
     h: Tensor
     goodness: Tensor | None = None  # (images, rows); anchored: (images, classes)
-    choice: Tensor | None = None
+    pool_indices: Tensor | None = None
     statistics: Tensor | None = None  # of h, for the next layer
     loss: Tensor | None = None  # (images,)
     hardest: Tensor | None = None  # (images,) int32
-    pull: Tensor | None = None  # see ``Error``
+    grad_energy: Tensor | None = None  # see ``Error``
     fault: Tensor | None = None
     fault_code: int = 0
     objective: Objective = Objective()
-    anchoring: Anchoring = Anchoring()
+    anchoring: Anchors = Anchors()
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """Sends an error of layer ``shape`` down, to the normalised input of layer ``target``."""
+    """Computes the gradient at the normalised input of layer ``target``, from the gradient at the
+    output of layer ``shape``. Under DF-O the two are one layer, and this is its dgrad."""
 
     shape: LayerShape
     target: LayerShape
-    chunk: Chunk
-    error: Error
+    micro_batch: MicroBatch
+    grad_output: GradOutput
     input: Input  # of the target
-    message: Tensor  # (images, live rows, H, W, C_in) of the target
+    grad_input: Tensor  # (images, live rows, H, W, C_in) of the target
     sums: Tensor  # (groups, 2, C_in) of the target
-    scale: float  # from the sender's units to the receiver's
+    scale: float  # converts the gradient scale of ``shape`` to that of the layer below
     projection: Tensor | None = None  # DF-R's (C_out, C_in); without it, the layer's weights
     pools: int = 0  # how many pools the projection crosses
     signs: bool = False  # each weight counts as its sign times the mean size of them all
 
 
 @dataclass(frozen=True)
-class Learned:
-    """A parameter in PyTorch's layout, and its optimiser state in the kernels' layout.
+class ParameterState:
+    """Holds a parameter in PyTorch's layout, and its optimiser state in the kernels' layout.
 
-    ``state[0]`` gathers the gradient over a batch's chunks, and holds the old value once the step
-    is applied, so that a step that fails later can be undone. ``state[1:]`` are Adam's moments.
+    ``state[0]`` accumulates the gradient over a batch's micro-batches. Once the step is applied it
+    holds the old value, so that a step that fails later can be undone. ``state[1:]`` are Adam's
+    moments.
 
-    With a ``direction``, the optimiser is Muon. ``state[1]`` is its momentum, and a kernel leaves
-    the value as it is and writes Nesterov's direction there, in the value's layout.
+    If there is a ``direction``, the optimiser is Muon and ``state[1]`` is its momentum. The kernel
+    then leaves the value as it is, and writes the Nesterov momentum to ``direction``.
     """
 
     value: Tensor | None = None
@@ -197,44 +208,46 @@ class Learned:
 
 @dataclass(frozen=True)
 class Parameters:
-    """All that a step changes in one layer."""
+    """Holds everything that a step changes in one layer."""
 
     shape: LayerShape
-    weight: Learned  # state (3, 9, C_in, C_out)
-    bias: Learned  # state (3, C_out)
-    embedding: Learned  # state (3, classes, 1, H, W), first layer only
-    anchors: Learned  # state (3, *their shape), as for the offsets
-    offsets: Learned
+    weight: ParameterState  # state (3, 9, C_in, C_out)
+    bias: ParameterState  # state (3, C_out)
+    embedding: ParameterState  # state (3, classes, 1, H, W), first layer only
+    anchors: ParameterState  # state (3, *their shape), as for the offsets
+    offsets: ParameterState
     running_mean: Tensor
     running_var: Tensor
     moments: Tensor  # (2, in_channels): to the running statistics what ``state[0]`` is to a weight
-    clock: Clock
+    step_state: StepState
 
 
 @dataclass(frozen=True)
 class Update(Parameters):
-    """One layer's gradients; with ``apply``, Adam and the running statistics too."""
+    """Computes a layer's weight gradient (wgrad). With ``apply``, it also steps the optimiser and
+    the running statistics."""
 
-    chunk: Chunk
+    micro_batch: MicroBatch
     input: Input
-    error: Error
-    anchoring: Anchoring
+    grad_output: GradOutput
+    anchoring: Anchors
     batch: int
     scale: float
-    accumulate: bool  # an earlier chunk of this batch has left its gradient
+    accumulate: bool  # an earlier micro-batch has left its gradient
     apply: bool
 
 
 class Kernels(Protocol):
-    """A fused back end, bound to one network's weights. Methods build launches and run nothing."""
+    """Builds the launches of a fused back end for one network's weights. It runs none of them."""
 
-    dtype: torch.dtype  # of activations and messages
+    dtype: torch.dtype  # of activations and their gradients
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        """How many images a chunk should hold, given the workspace that each one needs."""
+        """Returns how many images a micro-batch should hold, given the memory that each needs."""
 
-    def begin(self, clock: Clock | None) -> Sequence[Launch]:
-        """Comes before a pass over the layers, and advances the clock if there is one."""
+    def begin(self, step_state: StepState | None) -> Sequence[Launch]:
+        """Starts a pass over the layers, and advances the step count if there is a
+        ``step_state``."""
 
     def prepare(self, op: Prepare) -> Sequence[Launch]: ...
     def forward(self, op: Forward) -> Sequence[Launch]: ...
@@ -242,4 +255,4 @@ class Kernels(Protocol):
     def update(self, op: Update) -> Sequence[Launch]: ...
 
     def apply(self, op: Parameters) -> Sequence[Launch]:
-        """Only the end of ``update``, for a gradient that has since been summed over ranks."""
+        """Steps the optimiser alone, on a gradient that has been summed over the ranks."""

@@ -1,4 +1,4 @@
-"""Checks of what users pass in. They run once, at the edge, before any kernel."""
+"""Checks what users pass in, once, before any kernel runs."""
 
 from .arrays import (
     as_images,

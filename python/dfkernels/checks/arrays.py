@@ -1,4 +1,4 @@
-"""Checks of images and labels, which also bring them to the types that the package works in."""
+"""Checks images and labels, and converts them to the types that the package works in."""
 
 import math
 import warnings
@@ -54,7 +54,7 @@ def as_images(value: Any, input_shape: tuple[int, int, int] | None = None) -> Te
 
 
 def _as_pixels(images: Tensor) -> Tensor:
-    """Other integers are read as uint8 is, where they fit it."""
+    """Converts booleans and integers to uint8, or uint16 to floats from 0 to 1."""
     if images.dtype == torch.bool:
         return images.to(torch.uint8) * 255
     if images.dtype == torch.uint16:  # as in a 16-bit image file
@@ -78,7 +78,7 @@ def _is_channels_last(shape: tuple[int, ...], input_shape: tuple[int, int, int] 
 
 
 def check_pixels(images: Tensor, first: int = 0) -> None:
-    """``first`` is the number by which an error calls the first of these images."""
+    """Refuses NaN, infinite and huge pixels. The error numbers the images from ``first``."""
     if not images.is_floating_point():
         return
     if images.amin().item() >= -LARGEST_PIXEL and images.amax().item() <= LARGEST_PIXEL:

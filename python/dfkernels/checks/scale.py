@@ -17,7 +17,7 @@ class Scale(NamedTuple):
 
 
 def in_unit_range(images: Tensor) -> bool:
-    """Feature maps never count as such: a batch of them that happens to be is no other kind."""
+    """Tells whether these are pixels from 0 to 1. A feature map never counts as such."""
     if not images.is_floating_point():
         return True
     return images.shape[1] <= MOST_COLOURS and bool(images.amin() >= 0 and images.amax() <= 1)
@@ -33,8 +33,8 @@ def scale_of(images: Tensor) -> Scale:
 
 
 def warn_of_scale(trained: Scale, found: Scale, stacklevel: int) -> None:
-    """Images differ among themselves, so the spread alone must be far off. A change of range makes
-    a smaller gap suspect."""
+    """Warns if images are scaled unlike the training images. Images differ among themselves, so
+    their spread must differ tenfold, unless only one of the two sets lies within 0 to 1."""
     if not (trained.spread and found.spread):
         return
     factor = max(found.spread / trained.spread, trained.spread / found.spread)
@@ -54,6 +54,7 @@ def warn_of_scale(trained: Scale, found: Scale, stacklevel: int) -> None:
 
 
 def is_binary(images: Tensor) -> bool:
-    """Whether they were stored as whole numbers that are all 0 or 1, which would be black."""
+    """Tells whether the pixels were stored as the integers 0 and 1, which would both read
+    as black."""
     largest = 1 if images.dtype == torch.uint8 else 1.001 / 255
     return bool(images.amin() >= 0 and images.amax() <= largest)

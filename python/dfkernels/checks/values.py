@@ -1,4 +1,4 @@
-"""Checks of options."""
+"""Checks the type and the range of an option's value."""
 
 import math
 import numbers

@@ -1,4 +1,4 @@
-"""The ``dfkernels`` command."""
+"""Implements the ``dfkernels`` command."""
 
 import json
 import os
@@ -42,6 +42,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _print(text: str) -> None:
-    """A file's name may hold characters that the terminal's encoding lacks."""
+    """Prints text, and escapes the characters that the terminal's encoding lacks."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

@@ -1,4 +1,4 @@
-"""What each command does. Each returns its result, and the same as text."""
+"""Implements the commands. Each returns its result for ``--json``, and the same as text."""
 
 import contextlib
 import itertools
@@ -9,16 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from .. import backends, callbacks, training
-from ..data import open_data, review, summary
-from ..data.named import SAMPLE
-from ..data.reading import Reading
+from ..data import open_data
+from ..data.inspection import problems, summary
+from ..data.published.catalogue import SAMPLE
+from ..data.table_options import TableOptions
 from ..data.unlabelled import read_unlabelled
-from ..engines.choice import choose_backend
+from ..engines.backend_choice import choose_backend
 from ..files import write_atomically
 from ..network import Network, load, model_of
 from ..training import evaluation, run_folder
 from ..training.job import join
-from ..training.run_settings import Settings
+from ..training.settings import Settings
 from . import doctor as examination
 from .spreadsheet import write_csv
 
@@ -103,7 +104,7 @@ def predict(
     print(f"predicting on {chosen}", file=sys.stderr)
     rows: list[tuple[str, str | int]] = []
     for path in paths:
-        for names, images in read_unlabelled(path, net.input_shape, Reading(**reading)):
+        for names, images in read_unlabelled(path, net.input_shape, TableOptions(**reading)):
             found = net.predict(images, backend=chosen.name, precision=precision, cascade=cascade)
             rows += zip(names, (net.class_names[index] for index in found.tolist()), strict=True)
     if csv:
@@ -144,7 +145,7 @@ def inspect(
                 held_out.relabel(training.names, "held-out labels")
             except ValueError as error:  # it stops a run, but is just what this command is to show
                 warnings.warn(str(error), stacklevel=1)
-        review.warn_before_training(training, held_out)
+        problems.warn_before_training(training, held_out)
     notes = list(dict.fromkeys(str(each.message) for each in caught))
     splits = {"training": training, "held out": held_out}
     found = {name: summary.describe(split) for name, split in splits.items() if split}

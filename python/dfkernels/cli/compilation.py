@@ -1,4 +1,5 @@
-"""``dfkernels compile``: builds a first run's Triton kernels with no GPU, and reads the result."""
+"""Implements ``dfkernels compile``, which builds and inspects a run's Triton kernels with
+no GPU."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -10,13 +11,13 @@ from tqdm.auto import tqdm
 
 from ..backends.triton.compiler import safe_compiler
 from ..backends.triton.launch import KernelLaunch
-from ..backends.triton.machine_code import Specialised, inspect
+from ..backends.triton.machine_code import SpecialisedKernel, inspect
 from ..backends.triton.targets import TARGETS, choose_precision
 from ..checks import check_choice
-from ..data.named import SAMPLE
-from ..engines import rehearsal
+from ..data.published.catalogue import SAMPLE
+from ..engines import dry_run
 from ..network import model_of
-from ..training.request import Request, make_network, open_splits
+from ..training.config import RunConfig, make_network, open_splits
 
 
 def needed(
@@ -27,18 +28,20 @@ def needed(
     init: Any = None,
     **given: Any,
 ) -> tuple[str, list[KernelLaunch]]:
-    """The precision, and a launch of each kernel that ``train`` would compile."""
+    """Returns the precision, and a launch of each kernel that ``train`` would compile."""
     check_choice("target", arch, tuple(TARGETS))
-    request = Request.of(data, given, recipe, init, root=root)
-    if request.options.rule == "bp":
+    config = RunConfig.of(data, given, recipe, init, root=root)
+    if config.options.rule == "bp":
         raise ValueError("rule='bp' runs in stock PyTorch: there is nothing to compile")
-    training, _ = open_splits(request)
-    request = request.seeing(training)
-    model = model_of(make_network(request, training))
-    precision = choose_precision(request.options.precision, TARGETS[arch])
-    recorder = rehearsal.Recorder("triton", arch, precision)
-    rehearsal.first_run(recorder, model, request.options, request.settings.batch_size)
-    return precision, list({Specialised(each).key: each for each in recorder.launches}.values())
+    training, _ = open_splits(config)
+    config = config.for_data(training)
+    model = model_of(make_network(config, training))
+    precision = choose_precision(config.options.precision, TARGETS[arch])
+    recorder = dry_run.Recorder("triton", arch, precision)
+    dry_run.first_run(recorder, model, config.options, config.settings.batch_size)
+    return precision, list(
+        {SpecialisedKernel(each).key: each for each in recorder.launches}.values()
+    )
 
 
 def examine(arch: str, progress: bool = True, **arguments: Any) -> dict[str, Any]:
@@ -71,7 +74,7 @@ def describe(report: dict[str, Any]) -> str:
 
 
 def _compile(launch: KernelLaunch) -> dict[str, Any]:
-    report = inspect(Specialised(launch).compile(), launch.target)
+    report = inspect(SpecialisedKernel(launch).compile(), launch.target)
     layer, shape = getattr(launch.op, "shape", None), ""
     if layer and launch.tile:
         shape = f"{layer.in_channels} to {layer.out_channels}{'p' * layer.pool}, "

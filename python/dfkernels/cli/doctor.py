@@ -1,4 +1,4 @@
-"""``dfkernels doctor``: what is installed, what would run, and whether it computes correctly."""
+"""Implements ``dfkernels doctor``, which lists versions and devices, and checks each back end."""
 
 import importlib.metadata
 import platform

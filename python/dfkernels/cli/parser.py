@@ -1,4 +1,4 @@
-"""The commands and their flags. A flag that is not given is left to the API's default."""
+"""Declares the commands and their flags. A flag that is not given is left to the API's default."""
 
 import argparse
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Final
 
 from .. import __version__
-from ..data.named import NAMES, SAMPLE
-from ..data.reading import CHANNEL_ORDERS
+from ..data.published.catalogue import NAMES, SAMPLE
+from ..data.table_options import CHANNEL_ORDERS
 from ..method.architecture import CELLS, FORMS, PRESETS
 from ..method.step_options import (
     BACKENDS,
@@ -24,7 +24,7 @@ from ..method.step_options import (
 )
 from ..training.job import PARALLEL
 from ..training.recipes import NAMES as RECIPES
-from ..training.run_settings import Settings
+from ..training.settings import Settings
 from . import commands
 
 _DEFAULTS: Final = asdict(Options()) | asdict(Settings())

@@ -17,7 +17,7 @@ _VALUE: Final = re.compile(
 
 
 def as_text(cell: str | int) -> str | int:
-    """An apostrophe keeps a name from becoming a formula, a number or a date."""
+    """Prefixes an apostrophe to a name that would be read as a formula, a number or a date."""
     if isinstance(cell, int) or (_SAFE.match(cell) and not _VALUE.fullmatch(cell)):
         return cell
     return f"'{cell}"

@@ -1,4 +1,4 @@
-"""From users' files and objects to batches. It knows no network."""
+"""Turns users' files and objects into batches. It does not depend on any network."""
 
 from .opening import open_data
 

@@ -1,10 +1,10 @@
-"""Random crops and flips of a whole batch, in one gather."""
+"""Crops and flips a whole batch at random, in one gather."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..transfer import upload
+from ..device_copy import upload
 
 
 def augment(images: Tensor, crop: int, flip: bool | Tensor, seed: int) -> Tensor:

@@ -14,7 +14,8 @@ from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 
 from .limits import LARGEST_IMAGE
-from .splits import Shape
+
+Shape = tuple[int, int, int]  # channels, height and width
 
 # Pillow reads more, but some of those formats run other programs.
 FORMATS: Final = "JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM"
@@ -30,8 +31,8 @@ _GREY: Final = "1", "L", "LA", "I", "F"
 LIGHT: Final = 224
 
 
-class Encoded(NamedTuple):
-    """An image file's bytes, somewhere other than in a file of their own."""
+class EncodedImage(NamedTuple):
+    """Holds the bytes of an image file that was embedded in other data."""
 
     name: str
     content: bytes | NDArray[np.uint8]
@@ -40,13 +41,13 @@ class Encoded(NamedTuple):
         return self.name
 
 
-Source = str | Encoded | Image.Image
+Source = str | EncodedImage | Image.Image
 
 
 def _open(source: Source) -> Image.Image:
     if isinstance(source, Image.Image):
         return source.copy()
-    file = io.BytesIO(bytes(source.content)) if isinstance(source, Encoded) else source
+    file = io.BytesIO(bytes(source.content)) if isinstance(source, EncodedImage) else source
     return Image.open(file, formats=FORMATS)
 
 
@@ -72,7 +73,8 @@ def _is_grey(image: Image.Image) -> bool:
 
 
 def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
-    """Upright, on a plain ground where transparent, and from 0 to 255."""
+    """Returns the channels from 0 to 255, turned upright and with transparency laid on a plain
+    ground."""
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
         values, full = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
@@ -90,7 +92,8 @@ def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
 
 
 def decode(path: Source, shape: Shape) -> NDArray[np.float32]:
-    """An image of another size is scaled until it covers ``shape``, and its centre is cut out."""
+    """Decodes an image. One of another size is scaled until it covers ``shape``, and
+    then cropped."""
     channels, height, width = shape
     with _opened(path) as image:
         bands = _bands(image, channels)
@@ -112,14 +115,14 @@ def decode_all(paths: Sequence[Source], shape: Shape) -> Tensor:
 
 
 @dataclass
-class Survey:
-    """The sizes of some images, and whether any has colour."""
+class ImageSizes:
+    """Counts the sizes of some images, and notes whether any has colour."""
 
     sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
     colour: bool = False
 
     def add(self, source: Source) -> None:
-        """It checks a file's header."""
+        """Checks an image's header, and counts it."""
         with _opened(source) as image:
             # TIFF is turned as it is opened; the others only by `exif_transpose`.
             turned = "exif" in image.info and image.format != "TIFF"
@@ -130,7 +133,8 @@ class Survey:
                 self.colour = not red == green == blue
 
     def shape(self, size: tuple[int, int] | None) -> Shape:
-        """With the commonest size unless ``size`` is given, and one channel if none has colour."""
+        """Returns the input shape. It has the commonest size unless ``size`` is given, and one
+        channel if no image has colour."""
         if size is None:
             height, width = max(self.sizes, key=lambda each: (self.sizes[each], each))
             scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))

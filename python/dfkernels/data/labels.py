@@ -29,12 +29,12 @@ ALIASES: Final = {
 
 
 def normalise(name: str) -> str:
-    """macOS writes an accent as two characters, where other systems write one."""
+    """Composes accents, which macOS writes as two characters where other systems write one."""
     return unicodedata.normalize("NFC", name)
 
 
 def spelling(name: Label) -> str:
-    """What the spellings of one class share: ``Cat.`` and ``cat``, or ``3.000`` and ``3``.
+    """Returns what the spellings of one class share: ``Cat.`` and ``cat``, or ``3.000`` and ``3``.
 
     A lone letter keeps its case, since letters are often the classes.
     """
@@ -46,7 +46,7 @@ def spelling(name: Label) -> str:
 
 
 def whole_number(text: str) -> int | None:
-    """A program may have written 3 as 3.0, 3,00 or 3.00E+00. But 3,000 is no such number."""
+    """Reads an integer that may be written as 3.0, 3,00 or 3.00E+00. It does not take 3,000."""
     if match := re.fullmatch(r"([-+]?\d{1,18})(\.0*|,0{1,2}|,0{4,})?", text):
         return int(match[1])
     if re.fullmatch(r"[-+]?\d([.,]\d+)?e\+?0?\d", text, re.I) and re.search("[.,+]", text):
@@ -56,7 +56,8 @@ def whole_number(text: str) -> int | None:
 
 
 def encode(value: Any, count: int) -> tuple[list[Label], Tensor]:
-    """The distinct labels in order, and the index of each of the ``count`` labels among them."""
+    """Returns the distinct labels in order, and the index of each of the ``count`` labels among
+    them."""
     if not isinstance(value, Tensor):
         value = np.asarray(value)
         if value.dtype.kind == "O":  # as pandas holds them
@@ -76,7 +77,7 @@ def encode(value: Any, count: int) -> tuple[list[Label], Tensor]:
 
 
 def choose_classes(names: Sequence[Label], num_classes: int | None) -> list[Label]:
-    """The classes of a new network, for training data with these distinct labels."""
+    """Returns the classes of a new network, for training data with these distinct labels."""
     numbers = [name for name in names if isinstance(name, int)]
     if num_classes is not None:
         check_integer("num_classes", num_classes, 2)
@@ -91,7 +92,8 @@ def choose_classes(names: Sequence[Label], num_classes: int | None) -> list[Labe
 
 
 def match(names: Sequence[Label], classes: Sequence[Label]) -> list[int]:
-    """Each name's index in ``classes``, or -1. Integers index classes that have words for names."""
+    """Returns each name's index in ``classes``, or -1. Integers index classes that have words for
+    names."""
     exact = {str(name): index for index, name in enumerate(classes)}
     alike = {spelling(name): index for index, name in enumerate(classes)}
     if not any(whole_number(name) is not None for name in alike):
@@ -100,7 +102,7 @@ def match(names: Sequence[Label], classes: Sequence[Label]) -> list[int]:
 
 
 def find(names: Sequence[Label], classes: Sequence[Label], what: str) -> list[int]:
-    """As ``match``, where every name must be there."""
+    """Returns each name's index in ``classes``, and raises if one is missing."""
     places = match(names, classes)
     if -1 in places:
         known = ", ".join(map(repr, classes[:10])) + ", ..." * (len(classes) > 10)

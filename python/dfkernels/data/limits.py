@@ -1,4 +1,4 @@
-"""How much a file may claim. Readers check these before they allocate."""
+"""Limits the sizes that a file's header may claim. Readers check these before they allocate."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ LARGEST_IMAGE: Final = 64_000_000  # pixels in an image file
 
 
 def check_claim(name: object, shape: Sequence[int], itemsize: int) -> int:
-    """The bytes of an array whose header gives this shape."""
+    """Returns the bytes of an array of this shape, and raises if they are over the limit."""
     size = math.prod(shape) * itemsize
     if size > LARGEST_BYTES:
         raise ValueError(

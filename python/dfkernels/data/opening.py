@@ -8,23 +8,13 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset
 
-from . import (
-    folders,
-    idx,
-    items,
-    known,
-    listings,
-    named,
-    npz,
-    parquet,
-    pixel_csv,
-    review,
-    roles,
-    tables,
-)
-from .reading import Reading
-from .splits import Arrays, Shape, Split
-from .streams import Stream
+from .formats import folders, idx, label_table, npz, parquet, pixel_csv, split_names, tables
+from .inspection import problems
+from .published import catalogue, recognition
+from .splits import dataset_items
+from .splits.base import ArraySplit, Shape, Split
+from .splits.streams import StreamSplit
+from .table_options import TableOptions
 
 Splits = tuple[Split, Split | None]
 Size = tuple[int, int]
@@ -37,19 +27,19 @@ def open_data(
     size: Size | None = None,
     **reading: Any,
 ) -> Splits:
-    """The main split, and the held-out split if the data comes with one.
+    """Returns the main split, and the held-out split if the data comes with one.
 
     Image files are resized to ``input_shape``, or else ``size``. Other data must have it already.
     """
-    size, how = input_shape[1:] if input_shape else size, Reading(**reading)
+    size, how = input_shape[1:] if input_shape else size, TableOptions(**reading)
     splits: Splits
-    if name := named.canonical(data):
+    if name := catalogue.canonical(data):
         folder = None if root is None else Path(root).expanduser()
-        splits = named.open_named(name, folder, input_shape, size)
+        splits = catalogue.open_named(name, folder, input_shape, size)
     elif isinstance(data, str | os.PathLike):
         splits = _open_path(Path(data).expanduser(), input_shape, size, how)
         for split in filter(None, splits):
-            known.name_classes(split)
+            recognition.name_classes(split)
     elif isinstance(data, Mapping):
         splits = _open_mapping(data, input_shape, size, how)
     else:
@@ -62,15 +52,19 @@ def open_data(
                 f"the images are {split.input_shape} (channels, height, width), but {expected} is "
                 "needed. Only image files are resized"
             )
-        review.settle(split)
+        problems.resolve_labels_and_scale(split)
     return splits
 
 
-def _open_object(data: Any, shape: Shape | None, size: Size | None, how: Reading) -> Split:
-    if isinstance(data, tuple | list) and len(data) == 2 and not all(map(items.is_item, data)):
-        return Arrays(data[0], data[1], shape)
-    if isinstance(data, Dataset | DataLoader) or items.has_items(data):
-        return Stream(data, shape, size, how)
+def _open_object(data: Any, shape: Shape | None, size: Size | None, how: TableOptions) -> Split:
+    if (
+        isinstance(data, tuple | list)
+        and len(data) == 2
+        and not all(map(dataset_items.is_item, data))
+    ):
+        return ArraySplit(data[0], data[1], shape)
+    if isinstance(data, Dataset | DataLoader) or dataset_items.has_items(data):
+        return StreamSplit(data, shape, size, how)
     raise TypeError(
         "data must be a name, a path, a pair (images, labels), a Dataset or a DataLoader, "
         f"found {type(data).__name__}"
@@ -78,28 +72,28 @@ def _open_object(data: Any, shape: Shape | None, size: Size | None, how: Reading
 
 
 def _open_mapping(
-    data: Mapping[Any, Any], shape: Shape | None, size: Size | None, how: Reading
+    data: Mapping[Any, Any], shape: Shape | None, size: Size | None, how: TableOptions
 ) -> Splits:
-    """Splits by their names, as in a DatasetDict."""
-    training, others = roles.by_role((str(name), name) for name in data)
+    """Opens splits by their names, as in a DatasetDict."""
+    training, others = split_names.by_split((str(name), name) for name in data)
     if len(training) != 1:
         raise ValueError(f"expected one split to be called train, found {list(data)}: give one")
     main = _open_object(data[training[0]], shape, size, how)
     for name, *_ in others:
         held_out = _open_object(data[name], main.input_shape, None, how)
-        if not (isinstance(held_out, Stream) and held_out.unlabelled):
+        if not (isinstance(held_out, StreamSplit) and held_out.unlabelled):
             return main, held_out
         warnings.warn(f"not measuring on the split {name!r}: it has no labels", stacklevel=2)
     return main, None
 
 
-def _open_path(path: Path, shape: Shape | None, size: Size | None, how: Reading) -> Splits:
+def _open_path(path: Path, shape: Shape | None, size: Size | None, how: TableOptions) -> Splits:
     if not path.exists():
         raise FileNotFoundError(
             f"{str(path)!r} is neither a path that exists nor one of the names "
-            f"{', '.join(named.NAMES)}"
+            f"{', '.join(catalogue.NAMES)}"
         )
-    if copy := named.open_copy(path):
+    if copy := catalogue.open_copy(path):
         return copy
     if path.is_dir():
         training, test = idx.find_splits(path)
@@ -113,7 +107,7 @@ def _open_path(path: Path, shape: Shape | None, size: Size | None, how: Reading)
     if path.suffix.lower() == ".parquet":
         return parquet.read_splits(path.parent, [path], shape, size, how)
     if tables.is_table(path):
-        if listed := listings.read_table(path, how):
+        if listed := label_table.read_table(path, how):
             return folders.as_splits(*listed, shape, size)
         return pixel_csv.read_splits(path, size, how)
     if idx.is_images_file(path):

@@ -1,4 +1,4 @@
-"""Images to predict on, each with a name that says where it came from."""
+"""Reads images to predict on, and gives each a name that says where it came from."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,17 +7,19 @@ from typing import Any, Final
 from torch import Tensor
 
 from ..checks import as_images
-from . import idx, images, npz, parquet, pixel_csv, tables, walking
-from .reading import Reading
-from .splits import Shape
+from . import images
+from .formats import directories, idx, npz, parquet, pixel_csv, tables
+from .splits.base import Shape
+from .table_options import TableOptions
 
 FILES_AT_ONCE: Final = 256
 
 
 def read_unlabelled(
-    path: Path, shape: Shape, reading: Reading
+    path: Path, shape: Shape, reading: TableOptions
 ) -> Iterator[tuple[list[str], Tensor]]:
-    """From an image, a folder of them at any depth, or a file of arrays (rows count from 1)."""
+    """Yields names and batches from an image, a folder, or a file of arrays, whose rows count from
+    1."""
     if not path.exists():
         raise FileNotFoundError(f"there is no file or folder {path}")
     if (array := _array(path, shape, reading)) is not None:
@@ -28,7 +30,7 @@ def read_unlabelled(
         yield [f"{path}:{number + 1}" for number in range(len(batch))], batch
         return
     files: Sequence[images.Source] = (
-        walking.image_files([path])[0] if path.is_dir() else [str(path)]
+        directories.image_files([path])[0] if path.is_dir() else [str(path)]
     )
     if path.is_file() and path.suffix.lower() == ".parquet":
         files = parquet.read_images(path)
@@ -39,7 +41,7 @@ def read_unlabelled(
         yield list(map(str, some)), images.decode_all(some, shape)
 
 
-def _array(path: Path, shape: Shape, reading: Reading) -> Any:
+def _array(path: Path, shape: Shape, reading: TableOptions) -> Any:
     if path.is_file() and path.suffix.lower() == ".npz":
         return npz.read_arrays(path, labelled=False)[-1][0]
     if path.is_file() and tables.is_table(path):

@@ -1,1 +1,1 @@
-"""What takes a batch through the layers, to train or to score: on kernels, or in stock PyTorch."""
+"""Engines take a batch through the layers, on the fused kernels or in stock PyTorch."""

@@ -1,4 +1,4 @@
-"""What a ``Trainer`` delegates a checked batch to: the fused schedule, or the reference."""
+"""Defines the interface through which a ``Trainer`` gives a checked batch to an engine."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -7,29 +7,29 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from ..device_copy import upload
 from ..method.model import Model
 from ..method.step_options import Options
-from ..transfer import upload
 
 
 class StepResult(NamedTuple):
-    """What one step measured, at the weights as they stood before it.
+    """Holds what one step measured, at the weights as they stood before it.
 
     With ``rule="bp"`` the head counts as the only block, and its scores as the goodness.
     """
 
     loss: Tensor
-    """(blocks,): each block's loss, averaged over the batch. A frozen block's is 0."""
+    """This is each block's loss (blocks,), averaged over the batch. A frozen block's is 0."""
     goodness: Tensor
-    """(B, 1 + N, blocks): the positive row of each image, then its negative rows. In the anchored
-    form (B, K, blocks): every class, in order."""
+    """This is the goodness (B, 1 + N, blocks) of each image's positive row and then its negative
+    rows. In the anchored form it is (B, K, blocks), with every class in order."""
 
 
 def count_correct(
     result: StepResult, blocks: Sequence[int], labels: Tensor | None = None
 ) -> Tensor:
-    """How many positive rows beat all their negatives, with the goodness of ``blocks`` summed.
-    The anchored form has no such rows, and needs the ``labels``."""
+    """Counts how many positive rows beat all their negatives, with the goodness of ``blocks``
+    summed. The anchored form has no such rows, and needs the ``labels``."""
     scores = reduce(add, (result.goodness[..., index] for index in blocks))
     if labels is None:
         return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
@@ -37,8 +37,8 @@ def count_correct(
 
 
 class Engine(Protocol):
-    """``labels`` is (B,). ``negatives`` is the wrong labels (B, N), or how many to draw:
-    none, in the anchored form."""
+    """Takes training steps. ``labels`` is (B,), and ``negatives`` is either the wrong labels (B, N)
+    or how many to draw, which is 0 in the anchored form."""
 
     options: Options
 
@@ -52,7 +52,8 @@ class Engine(Protocol):
     ) -> dict[str, Tensor]: ...
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
-        """The (mean, variance) of the input of each layer that learns here. It changes nothing."""
+        """Returns the (mean, variance) of the input of each layer that learns here. It changes
+        nothing."""
 
     def set_lr(self, lr: float) -> None: ...
 
@@ -60,7 +61,7 @@ class Engine(Protocol):
         """Waits for the steps so far, and raises what went wrong in them."""
 
     def views(self) -> dict[str, Tensor]:
-        """Views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
+        """Returns views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
 
 
 def non_finite_loss(index: int | None) -> FloatingPointError:

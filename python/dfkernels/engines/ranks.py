@@ -1,4 +1,4 @@
-"""Data parallelism on ``torch.distributed``. Each rank sees a whole batch and takes some groups."""
+"""Implements data parallelism. Each rank sees the whole batch, and takes some of its groups."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -15,8 +15,9 @@ class RankLostError(ConnectionError):
 
 
 @contextmanager
-def reaching_others() -> Iterator[None]:
-    """Round exchanges alone, since gloo reports a broken link as a plain RuntimeError."""
+def catching_lost_rank() -> Iterator[None]:
+    """Turns gloo's plain RuntimeError for a broken link into a RankLostError. It must enclose
+    nothing but exchanges."""
     try:
         yield
     except RuntimeError as error:
@@ -28,7 +29,7 @@ def reaching_others() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Ranks:
-    """The default is one process alone, for which every exchange does nothing."""
+    """Identifies this process among those of a job. For one process alone, exchanges do nothing."""
 
     rank: int = 0
     count: int = 1
@@ -40,7 +41,7 @@ class Ranks:
         return Ranks(dist.get_rank(), dist.get_world_size())
 
     def share(self, images: int, group_size: int | None = 1) -> slice:
-        """This rank's whole groups. There may be none."""
+        """Returns this rank's images, which are whole groups. There may be none."""
         size = group_size or images
         groups = -(-images // size)
         start, stop = (-(-groups * rank // self.count) for rank in (self.rank, self.rank + 1))

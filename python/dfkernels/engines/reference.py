@@ -1,4 +1,4 @@
-"""Training in stock PyTorch, with autograd and ``torch.optim.AdamW``: DF, or the baseline."""
+"""Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
 from dataclasses import replace
 from typing import Any
@@ -18,7 +18,8 @@ from .ranks import Ranks
 
 MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
 
-# One group's loss and goodness, image by image; its gradients; and each layer's input moments.
+# This holds one group's loss and goodness for each image, its gradients, and the mean and variance
+# of each layer's input.
 Measured = tuple[Tensor, Tensor, list[Tensor], list[Tensor]]
 
 
@@ -73,7 +74,7 @@ class ReferenceEngine:
 
     @torch.no_grad()
     def _move_by_muon(self, group: dict[str, Any]) -> None:
-        """It takes the weight's gradient away, so that Adam passes the weight over."""
+        """Steps one weight by Muon, and then clears its gradient so that Adam skips it."""
         (weight,), momentum = group["params"], self.options.momentum
         mean = self.optimiser.state[weight]["exp_avg"].mul_(momentum).add_(weight.grad)
         change = orthogonalise(weight.grad + momentum * mean)
@@ -96,7 +97,7 @@ class ReferenceEngine:
         self.options = replace(self.options, lr=lr)
 
     def synchronize(self) -> None:
-        """Every step has raised its own errors."""
+        """Does nothing, since every step here raises its own errors."""
 
     def views(self) -> dict[str, Tensor]:
         views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
@@ -111,7 +112,8 @@ class ReferenceEngine:
     def _measure(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int, ranks: Ranks
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
-        """The result, the gradients, and each layer's (mean, unbiased variance) of its input."""
+        """Returns the result, the gradients, and each layer's (mean, unbiased variance) of its
+        input."""
         model, batch, size = self.model, len(images), self.options.group_size or len(images)
         architecture, device = model.architecture, model.device
         depth = len(architecture.tops) if model.head is None else 1
@@ -154,7 +156,7 @@ class ReferenceEngine:
         return loss, goodness, gradients, moments
 
     def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
-        """The head counts as the only block, and its scores as the goodness."""
+        """Measures one group by backpropagation. The head counts as the only block."""
         moments: list[Tensor] = []
         scores = backpropagation.scores(self.model, images, moments, self.options.freeze)
         loss = F.cross_entropy(scores, rows[:, 0], reduction="none")

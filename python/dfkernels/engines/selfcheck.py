@@ -10,30 +10,30 @@ from ..method.architecture import make_architecture
 from ..method.initial import draw_model
 from ..method.model import Model
 from ..method.step_options import Options, make_options
-from .fused import FusedEngine
+from .fused.engine import FusedEngine
 from .reference import ReferenceEngine
 
-# Relative error allowed. Narrower types round enough to flip a few ReLUs and pools, which moves
-# a gradient by percents; a broken kernel is off by its whole size.
+# These are the relative errors allowed. Narrower types round enough to flip a few ReLUs and pools,
+# which moves a gradient by percents. A broken kernel is off by its whole size.
 TOLERANCES: Final = {"fp32": 1e-4, "tf32": 0.1, "fp16": 0.1, "bf16": 0.3}
 
 _passed: set[tuple[Backend, torch.device, str]] = set()
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:
-    """The L2 norm of the difference, over that of ``expected``."""
+    """Returns the L2 norm of the difference, over that of ``expected``."""
     found, expected = found.detach().cpu().double(), expected.detach().cpu().double()
     error = float((found - expected).norm() / expected.norm().clamp_min(1e-30))
     return error if error == error else float("inf")  # a NaN must not win a comparison
 
 
 def problem(form: str) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | int]:
-    """A model, options, a batch, and its wrong labels."""
+    """Returns a model, options, a batch, and its wrong labels."""
     generator = torch.Generator().manual_seed(0)
     batch = torch.rand(3, 2, 6, 7, generator=generator), torch.tensor([0, 2, 1])
     model = draw_model(make_architecture((2, 6, 7), 3, "5,7p", form), shortcuts=False, seed=0)
     for layer in model.layers:
-        if layer.anchors is not None:  # at zero, they would send no error
+        if layer.anchors is not None:  # at zero, they would pass no gradient down
             layer.anchors.normal_(generator=generator)
     options = make_options({"group_size": 2, "margin": 10.0, "cuda_graph": False}, form)
     return (
@@ -46,7 +46,7 @@ def problem(form: str) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | 
 
 @torch.inference_mode(False)
 def measure(backend: Backend, device: torch.device, form: str) -> dict[str, float]:
-    """The relative error of each gradient, and of the loss and goodness over two steps."""
+    """Returns the relative error of each gradient, and of the loss and goodness over two steps."""
     model, options, (images, labels), given = problem(form)
     drawn = 0 if form == "anchored" else 2
     double = model.map(Tensor.double)

@@ -1,1 +1,1 @@
-"""What Distance-Forward learning is: the architecture, the equations and the random draws."""
+"""Defines Distance-Forward learning: the architecture, the equations and the random draws."""

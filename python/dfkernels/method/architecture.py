@@ -1,4 +1,4 @@
-"""The shapes of a network's layers, parsed from text such as ``"32p,64,64p"``."""
+"""Holds the shapes of a network's layers, parsed from text such as ``"32p,64,64p"``."""
 
 import math
 import re
@@ -11,6 +11,9 @@ from typing import Final
 from ..checks import check_choice, check_integer
 
 FORMS: Final = ("embedded", "anchored")
+DEFAULT_FORM: Final = "embedded"
+DEFAULT_LAYERS: Final = "default"
+DEFAULT_BLOCK_SIZE: Final = 1
 CELLS: Final = 4
 PRESETS: Final = {
     "default": "32p,64p,128,128",
@@ -26,13 +29,13 @@ def pad_channels(channels: int) -> int:
 
 
 def layer_of(tensor: str) -> int:
-    """From its name in ``Network.state_dict``. The embedding is the first layer's."""
+    """Returns the layer of a name in ``Network.state_dict``. The embedding is the first layer's."""
     return 0 if tensor == "embedding" else int(tensor.split(".")[1])
 
 
 @dataclass(frozen=True)
 class LayerShape:
-    """One layer. ``height`` and ``width`` are those of its input."""
+    """Describes one layer. ``height`` and ``width`` are those of its input."""
 
     index: int
     in_channels: int
@@ -45,7 +48,8 @@ class LayerShape:
 
     @property
     def colours(self) -> int:
-        """The first layer's input channels that are the image's. Any other is the label's."""
+        """Returns how many of the first layer's input channels are the image's, and not the
+        label's."""
         return self.in_channels - (not self.cells)
 
     @property
@@ -58,8 +62,8 @@ class LayerShape:
 
     @property
     def planar(self) -> bool:
-        """A first layer reads its input in place, a plane for each channel. In the anchored form,
-        one with many channels is given it channels-last, and is then a layer like any other."""
+        """Tells whether the layer reads NCHW input, as a first layer does. The exception is a first
+        layer with many channels in the anchored form, which reads channels-last like any other."""
         return self.index == 0 and not (self.cells and self.in_channels >= CHANNEL_MULTIPLE)
 
     @property
@@ -72,33 +76,34 @@ class LayerShape:
 
     @property
     def size(self) -> int:
-        """How many values a row's goodness is the mean of."""
+        """Returns how many values one row of the output has."""
         return self.out_height * self.out_width * self.out_channels
 
     @property
     def grid(self) -> tuple[int, int]:
-        """The cells into which the anchored form cuts the output, down and across."""
+        """Returns how many cells the anchored form cuts the output into, down and across."""
         return min(self.cells, self.out_height), min(self.cells, self.out_width)
 
     @property
     def features(self) -> int:
-        """How many energies an image has, and how many values an anchor."""
+        """Returns how many energies an image has, which is also the size of an anchor."""
         return self.out_channels * math.prod(self.grid)
 
     @property
     def features_padded(self) -> int:
-        """To an odd number of lines, so that images' energies fall on different cache sets."""
+        """Pads ``features`` to an odd number of cache lines, so that images use different cache
+        sets."""
         return pad_channels(self.features) | CHANNEL_MULTIPLE
 
     @property
     def stored(self) -> tuple[int, int, int]:
-        """The shape in which the kernels store one row of the output."""
+        """Returns the shape in which the kernels store one row of the output."""
         return self.out_height, self.out_width, self.out_padded
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """All that fixes the shapes of a network's tensors."""
+    """Holds everything that fixes the shapes of a network's tensors."""
 
     input_shape: tuple[int, int, int]
     classes: int
@@ -106,7 +111,8 @@ class Architecture:
 
     @property
     def text(self) -> str:
-        """The layers as ``Network`` takes them; never a preset's name, which may be retuned."""
+        """Returns the layers as ``Network`` takes them. It never gives a preset's name, which may
+        change."""
         return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in self.layers)
 
     @property
@@ -119,16 +125,16 @@ class Architecture:
 
     @cached_property
     def tops(self) -> tuple[int, ...]:
-        """Each block's last layer."""
+        """Returns the index of each block's last layer."""
         return tuple(shape.index for shape in self.layers if shape.scored)
 
     @property
     def blocks(self) -> tuple[int, ...]:
-        """How many layers each block has."""
+        """Returns how many layers each block has."""
         return tuple(top - below for below, top in pairwise((-1, *self.tops)))
 
     def tensor_shapes(self) -> dict[str, tuple[int, ...]]:
-        """By the names of ``Network.state_dict``."""
+        """Returns the shape of each tensor, by its name in ``Network.state_dict``."""
         sizes: dict[str, tuple[int, ...]] = {}
         if not self.anchored:
             sizes["embedding"] = (self.classes, 1, *self.input_shape[1:])
@@ -147,11 +153,11 @@ def make_architecture(
     input_shape: Sequence[int],
     num_classes: int,
     layers: str,
-    form: str = "embedded",
+    form: str = DEFAULT_FORM,
     cells: int | None = None,
-    block_size: int | Iterable[int] = 1,
+    block_size: int | Iterable[int] = DEFAULT_BLOCK_SIZE,
 ) -> Architecture:
-    """From the arguments of ``Network``, which it checks."""
+    """Checks the arguments of ``Network``, and returns the architecture that they describe."""
     if not isinstance(layers, str):
         raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
     if not isinstance(input_shape, Sequence) or len(input_shape) != 3:

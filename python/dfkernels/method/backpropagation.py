@@ -1,4 +1,4 @@
-"""The baseline, ``rule="bp"``: the same layers and a linear head, end to end in stock PyTorch.
+"""Implements ``rule="bp"``, which trains the same layers and a linear head in stock PyTorch.
 
 There is no label to embed, so the first layer's channel for it is left out.
 """
@@ -14,8 +14,8 @@ from .model import Model
 def scores(
     model: Model, images: Tensor, moments: list[Tensor] | None = None, freeze: int = 0
 ) -> Tensor:
-    """(B, K). Given ``moments``, it normalises by the batch's own statistics and appends each
-    layer's (mean, unbiased variance) to them, but for the first ``freeze`` layers."""
+    """Returns the class scores (B, K). If ``moments`` is given, each layer from ``freeze`` on uses
+    the batch's statistics, and appends its (mean, unbiased variance) to that list."""
     assert model.head is not None
     x = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
     x = x.contiguous(memory_format=torch.channels_last)

@@ -1,4 +1,4 @@
-"""The random draws within a step: each image's wrong labels, and the noise on a gradient.
+"""Draws the random numbers of a step: each image's wrong labels, and the noise on a gradient.
 
 A draw is a hash of the seed, the step and a position. It has no state to save, it runs on a GPU
 without the host, and every back end draws the same. These are the plain versions; each fused back
@@ -14,7 +14,7 @@ _MASK = 2**32 - 1
 
 
 def _mix(x: Tensor) -> Tensor:
-    """A 32-bit hash, with the constants of MurmurHash3's finaliser (Austin Appleby)."""
+    """Computes a 32-bit hash, with the constants of MurmurHash3's finaliser (Austin Appleby)."""
     x = x & _MASK
     x = ((x ^ (x >> 16)) * 0x85EBCA6B) & _MASK
     x = ((x ^ (x >> 13)) * 0xC2B2AE35) & _MASK
@@ -32,7 +32,7 @@ def _hash(key: int, step: int, position: Tensor) -> Tensor:
 
 
 def draw_noise(like: Tensor, key: int, step: int) -> Tensor:
-    """A standard normal value for each element, by the Box-Muller transform."""
+    """Draws a standard normal value for each element, by the Box-Muller transform."""
     first = _hash(key, step, torch.arange(like.numel(), device=like.device))
     radius = (-2 * (((first >> 8) + 1).to(like.dtype) / 2**24).log()).sqrt()
     angle = (_mix(first + 1) >> 8).to(like.dtype) * (2 * math.pi / 2**24)
@@ -40,7 +40,8 @@ def draw_noise(like: Tensor, key: int, step: int) -> Tensor:
 
 
 def draw_wrong_labels(labels: Tensor, classes: int, count: int, key: int, step: int) -> Tensor:
-    """(B, count) distinct wrong labels an image, by Floyd's algorithm for a uniform subset."""
+    """Draws ``count`` distinct wrong labels for each image, by Floyd's algorithm for a uniform
+    subset."""
     stream = _hash(key, step, torch.arange(len(labels), device=labels.device))
     chosen = labels.new_empty(len(labels), count)
     for k in range(count):

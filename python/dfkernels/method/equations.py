@@ -1,4 +1,4 @@
-"""Distance-Forward learning in stock PyTorch, written to be read beside the paper.
+"""Implements distance-Forward learning in stock PyTorch, written to be read beside the paper.
 
 It shares no arithmetic with the kernels, which are tested against it. Activations have the shape
 (images, rows, C, H, W), and row 0 is the positive one: in the anchored form, the only one.
@@ -18,7 +18,8 @@ EPSILON = 1e-5
 
 
 def make_rows(model: Model, images: Tensor, labels: Tensor) -> Tensor:
-    """Each image once for each of its (images, rows) labels, the embedding as its last channel."""
+    """Repeats each image for each of its (images, rows) labels, with the embedding as its last
+    channel."""
     pixels = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
     if (embedding := model.embedding) is None:
         return pixels[:, None]
@@ -28,7 +29,7 @@ def make_rows(model: Model, images: Tensor, labels: Tensor) -> Tensor:
 
 
 def sample(x: Tensor, norm: str) -> Tensor:
-    """(C, values): what each channel's statistics are taken over."""
+    """Returns the values (C, n) that each channel's batch-norm statistics are taken over."""
     return (x[:, :1] if norm == "positives" else x).movedim(2, 0).flatten(1)
 
 
@@ -55,7 +56,7 @@ def activate(model: Model, index: int, normalised: Tensor) -> Tensor:
 
 
 def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
-    """(images, C, cells down, cells across): the mean of h squared over each cell."""
+    """Returns the mean of h squared over each cell, as (images, C, cells down, cells across)."""
 
     def means(side: int, cells: int) -> Tensor:
         place = torch.arange(side, device=h.device)[:, None]
@@ -67,7 +68,7 @@ def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
 
 
 def goodness(model: Model, index: int, h: Tensor) -> Tensor:
-    """(images, rows) or, in the anchored form, (images, classes)."""
+    """Returns the goodness, as (images, rows) or, in the anchored form, (images, classes)."""
     layer, shape = model.layers[index], model.shapes[index]
     if layer.anchors is None:
         return h.square().mean(dim=(2, 3, 4))
@@ -76,7 +77,7 @@ def goodness(model: Model, index: int, h: Tensor) -> Tensor:
 
 
 def anchored_loss(g: Tensor, labels: Tensor, options: Options) -> Tensor:
-    """Each image's loss, from the goodness of every class."""
+    """Returns each image's loss, from the goodness of every class."""
     if options.loss == "softmax":
         return F.cross_entropy(g, labels, reduction="none", label_smoothing=options.smoothing)
     hardest = g.scatter(1, labels[:, None], -torch.inf).max(dim=1).values
@@ -84,7 +85,8 @@ def anchored_loss(g: Tensor, labels: Tensor, options: Options) -> Tensor:
 
 
 def embedded_loss(g: Tensor, options: Options) -> Tensor:
-    """Each image's loss, from the goodness of its rows. ``max`` gives a tie to the lowest index."""
+    """Returns each image's loss, from the goodness of its rows. The argmax of a tie is its first
+    row."""
     positive = g[:, 0]
     negative = g[:, 1:].max(dim=1).values if options.mining == "max" else g[:, 1:].mean(dim=1)
     if options.loss == "margin":
@@ -96,19 +98,21 @@ def embedded_loss(g: Tensor, options: Options) -> Tensor:
     return loss + options.reg * negative
 
 
-def project(error: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
-    """DF-R's path: channels to channels at each pixel, repeated across the pools between."""
-    mixed = torch.einsum("irchw,cd->irdhw", error, matrix)
+def project(grad_output: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
+    """Applies DF-R's feedback, which mixes the channels at each pixel and upsamples
+    across pools."""
+    mixed = torch.einsum("irchw,cd->irdhw", grad_output, matrix)
     mixed = mixed.repeat_interleave(2**pools, dim=3).repeat_interleave(2**pools, dim=4)
     return F.pad(mixed, (0, size[1] - mixed.shape[4], 0, size[0] - mixed.shape[3]))
 
 
-def send_by_signs(model: Model, index: int, normalised: Tensor, error: Tensor) -> Tensor:
-    """The gradient at a layer's input, had each weight the same size on the way back."""
+def send_by_signs(model: Model, index: int, normalised: Tensor, grad_output: Tensor) -> Tensor:
+    """Returns the gradient at a layer's input, with each weight replaced by its sign times the mean
+    magnitude."""
     weight = model.layers[index].weight.detach()
     z = convolve(model.layers[index], normalised)
     (at_z,) = torch.autograd.grad(
-        pool_and_relu(z, model.shapes[index].pool), z, error.flatten(0, 1)
+        pool_and_relu(z, model.shapes[index].pool), z, grad_output.flatten(0, 1)
     )
     sent = F.conv_transpose2d(at_z, weight.sign() * weight.abs().mean(), padding=1)
     return sent.view(normalised.shape)
@@ -150,13 +154,15 @@ def group_gradients(
         each = torch.zeros_like(each) if frozen else each
         objectives.append(loss := each.sum())
         for lower in range(bottom, exact_from):  # DF-R
-            (error,) = torch.autograd.grad(loss, h, retain_graph=True)
+            (grad_output,) = torch.autograd.grad(loss, h, retain_graph=True)
             target = batch_norm(run(lower, inputs[lower]), options.norm)
             if options.projects:
                 pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
-                sent = project(error, projections[top, lower].to(error), pools, target.shape[3:])
+                sent = project(
+                    grad_output, projections[top, lower].to(grad_output), pools, target.shape[3:]
+                )
             else:
-                sent = send_by_signs(model, top, target, error)
+                sent = send_by_signs(model, top, target, grad_output)
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
         losses.append(each.detach())
         scores.append(g.detach())
@@ -173,8 +179,8 @@ def infer_layer(model: Model, index: int, x: Tensor) -> Tensor:
 
 
 def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
-    """The goodness (images, labels, blocks), with running statistics. The anchored form scores
-    every class, whatever ``labels`` it is given."""
+    """Returns the goodness (images, labels, blocks), with running statistics. The anchored form
+    scores every class, whatever ``labels`` it is given."""
     h = make_rows(model, images, labels)
     scores = []
     for shape in model.shapes:

@@ -1,4 +1,4 @@
-"""What a run starts from: the embedding, the layers' weights and DF-R's fixed feedback.
+"""Draws the initial embedding, the initial weights and DF-R's fixed feedback.
 
 ``docs/method.md`` gives the reasons for these choices.
 """
@@ -21,7 +21,7 @@ FEEDBACK_SPREAD: Final = 0.2
 
 
 def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) -> Model:
-    """Without a seed, it draws on PyTorch's global generator."""
+    """Draws a model's initial tensors. Without a seed, it uses PyTorch's global generator."""
     generator = None if seed is None else torch.Generator().manual_seed(seed)
     sizes, embedding = architecture.tensor_shapes(), None
     if not architecture.anchored:
@@ -38,14 +38,15 @@ def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) ->
 
 
 def shortcut(shape: LayerShape) -> Tensor:
-    """(C_out, C_in): each output channel copies one input channel, taken in turn."""
+    """Returns the (C_out, C_in) matrix in which each output channel copies one input channel, in
+    turn."""
     return torch.eye(shape.in_channels)[torch.arange(shape.out_channels) % shape.in_channels]
 
 
 def _draw_layer(
     shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """The weight and the bias."""
+    """Draws a layer's weight and bias."""
     bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
     weight, bias = (
         torch.empty(size).uniform_(-bound, bound, generator=generator)
@@ -60,7 +61,7 @@ def _draw_layer(
 
 
 def draw_projections(architecture: Architecture, options: Options) -> dict[tuple[int, int], Tensor]:
-    """A (C_top, C_lower) matrix for each pair of layers (top, lower) that a loss joins."""
+    """Draws a (C_top, C_lower) matrix for each pair of layers (top, lower) that a loss joins."""
     if not options.projects:
         return {}
     generator = torch.Generator().manual_seed(options.seed ^ 0x5EED)  # not the weights' stream
@@ -70,7 +71,8 @@ def draw_projections(architecture: Architecture, options: Options) -> dict[tuple
             between = shapes[top:lower:-1]
             mean = FEEDBACK_MEAN * reduce(torch.matmul, map(shortcut, between))
             std = FEEDBACK_SPREAD / math.sqrt(shapes[top].out_channels)
-            # Upsampling copies an error to four pixels a pool, where the exact gradient picks one.
+            # Upsampling copies a gradient to the four pixels of a pool, where the exact one picks
+            # one.
             copies = 4 ** sum(shape.pool for shape in between)
             matrices[top, lower] = torch.normal(mean, std, generator=generator) / copies
     return {pair: matrix for pair, matrix in matrices.items() if pair[1] >= options.freeze}

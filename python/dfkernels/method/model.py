@@ -1,4 +1,5 @@
-"""An architecture and its tensors: a network, as the parts below ``network`` see it."""
+"""Holds a network's architecture and tensors without the ``nn.Module``, for engines and
+back ends."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ class Model:
         return self.layers[0].weight.dtype
 
     def tensors(self) -> dict[str, Tensor]:
-        """By the names of ``Network.state_dict``."""
+        """Returns the tensors by their names in ``Network.state_dict``."""
         named = {"embedding": self.embedding}
         for index, layer in enumerate(self.layers):
             named |= {f"layers.{index}.{name}": each for name, each in layer._asdict().items()}
@@ -51,12 +52,14 @@ class Model:
         return {name: each for name, each in self.tensors().items() if "running_" not in name}
 
     def addresses(self, layers: range) -> list[int]:
-        """They change when a tensor is replaced, which outdates all that was bound to it."""
+        """Returns the addresses of some layers' tensors, by which an engine notices a
+        replaced one."""
         parts = [[self.embedding] * (0 in layers), *self.layers[layers.start : layers.stop]]
         tensors = (each for part in parts for each in part)
         return [tensor.data_ptr() for tensor in tensors if tensor is not None]
 
-    def seeing(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    def with_mirror(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        """Scores the images and, if ``mirror`` is set, averages with their mirror images."""
         return (score(images) + score(images.flip(3))) / 2 if self.mirror else score(images)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Model":

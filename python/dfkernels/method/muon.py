@@ -1,10 +1,10 @@
-"""Muon (Jordan et al., 2024): a weight moves along its momentum, made nearly orthogonal."""
+"""Implements Muon (Jordan et al., 2024), which makes a weight's momentum nearly orthogonal."""
 
 from typing import Final
 
 from torch import Tensor
 
-# Three steps of a quintic Newton-Schulz iteration, with Muon's published coefficients.
+# It takes three steps of a quintic Newton-Schulz iteration, with Muon's published coefficients.
 STEPS: Final = 3
 A, B, C = 3.4445, -4.7750, 2.0315
 TINY: Final = 1e-30  # a squared norm under this counts as zero

@@ -1,10 +1,10 @@
-"""The options of a training step, checked once."""
+"""Holds and checks the options of a training step."""
 
 import difflib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any, Final
+from typing import Any, Final, TypedDict
 
 from ..checks import check_choice, check_integer, check_number
 from .architecture import FORMS, Architecture, layer_of
@@ -19,12 +19,46 @@ NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
 PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "auto")
 
-# The losses of each form, its default first, and the options that mean nothing in the other.
+# These are the losses of each form, with its default first, and the options that only it has.
 FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}
 FORM_OPTIONS: Final = {
     "embedded": ("negatives", "reg", "mining", "threshold", "alpha", "embedding_lr_scale", "ramp"),
     "anchored": ("smoothing", "anchor_lr_scale", "cells"),
 }
+
+
+class StepKeywords(TypedDict, total=False):
+    """Lists the fields of ``Options`` as keyword arguments, for editors and type checkers."""
+
+    rule: str
+    window: int | None
+    backend: str
+    negatives: int
+    margin: float
+    reg: float
+    norm: str
+    group_size: int | None
+    lr: float
+    precision: str
+    total_steps: int | None
+    seed: int
+    loss: str
+    mining: str
+    threshold: float
+    alpha: float
+    warmup_steps: int
+    weight_decay: float
+    embedding_lr_scale: float
+    gradient_noise: float
+    smoothing: float
+    anchor_lr_scale: float
+    feedback: str
+    optimizer: str
+    muon_lr_scale: float
+    momentum: float
+    schedule: str
+    cuda_graph: bool
+    freeze: int
 
 
 @dataclass(frozen=True)
@@ -96,7 +130,7 @@ class Options:
             raise ValueError(f"smoothing is for loss='softmax', not for loss={self.loss!r}")
 
     def window_in(self, architecture: Architecture) -> int:
-        """How many layers a loss reaches. By default, its block and one more."""
+        """Returns how many layers a loss reaches. The default is the longest block and one more."""
         longest, depth = max(architecture.blocks), len(architecture.layers)
         if self.freeze >= depth:
             raise ValueError(f"freeze={self.freeze} leaves none of the {depth} layers to learn")
@@ -110,9 +144,14 @@ class Options:
             raise ValueError(f"feedback='sign' needs window=2, found {window}")
         return window
 
+    def negatives_in(self, architecture: Architecture) -> int:
+        """Returns how many wrong labels an image gets once any ramp has ended."""
+        return 0 if architecture.anchored else min(self.negatives, architecture.classes - 1)
+
     @property
     def projects(self) -> bool:
-        """Errors jump to each lower layer through a fixed matrix, not down one layer at a time."""
+        """Tells whether gradients reach each lower layer directly, through DF-R's
+        fixed matrices."""
         return self.rule == "df-r" and self.feedback == "fixed"
 
     def learns(self, parameter: str) -> bool:
@@ -126,7 +165,7 @@ class Options:
         )
 
     def rate_and_decay(self, parameter: str) -> tuple[float, float]:
-        """A parameter's learning rate as a multiple of ``lr``, and its weight decay."""
+        """Returns a parameter's learning rate as a multiple of ``lr``, and its weight decay."""
         kind = parameter.rpartition(".")[2]
         scales = {"embedding": self.embedding_lr_scale, "anchors": self.anchor_lr_scale}
         scale = self.muon_lr_scale if self.by_muon(parameter) else scales.get(kind, 1.0)
@@ -134,14 +173,14 @@ class Options:
 
 
 def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int, linear: bool) -> float:
-    """The share of the learning rate in use: a linear warm-up, times half a cosine or a line."""
+    """Returns the factor on the learning rate: a linear warm-up, times a cosine or linear decay."""
     progress = min(steps_taken / total_steps, 1) if total_steps else 0
     twice = 2 * (1 - progress) if linear else 1 + math.cos(math.pi * progress)
     return min((steps_taken + 1) / max(warmup_steps, 1), 1) * twice / 2
 
 
 def of_form(values: Mapping[str, Any], form: str) -> dict[str, Any]:
-    """Those of ``values`` that mean something in this form."""
+    """Returns those of ``values`` that mean something in this form."""
     foreign = [name for other in FORMS if other != form for name in FORM_OPTIONS[other]]
     return {name: value for name, value in values.items() if name not in foreign}
 
@@ -155,7 +194,7 @@ def check_form(given: Mapping[str, Any], form: str) -> None:
 
 
 def make_options(given: Mapping[str, Any], form: str, other_names: tuple[str, ...] = ()) -> Options:
-    """``Options(**given)`` for a network of this form, with a suggestion for a misspelt name."""
+    """Checks keywords for a network of this form, and suggests a name for a misspelt one."""
     names = [field.name for field in fields(Options)]
     for name in given:
         if name not in names:

@@ -1,4 +1,4 @@
-"""The network that users hold: an ``nn.Module``, and its file."""
+"""Defines the ``nn.Module`` that users hold, and saves, loads and exports it."""
 
 from .loading import load
 from .module import Layer, Network, add_head, as_saved, model_of, trained_scale

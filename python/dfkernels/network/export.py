@@ -1,4 +1,4 @@
-"""A network as an ONNX file, through PyTorch's exporter."""
+"""Writes a network as an ONNX file, through PyTorch's exporter."""
 
 import copy
 import json

@@ -16,7 +16,7 @@ def load(path: str | os.PathLike[str]) -> Network:
         unfinished = (path / storage.CHECKPOINT).exists() and not (path / storage.MODEL).exists()
         path /= storage.CHECKPOINT if unfinished else storage.MODEL
     saved = storage.read(path)
-    with storage.blaming(path):
+    with storage.naming_errors(path):
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
             net = Network(**saved.arguments)
         net.load_state_dict(saved.weights, assign=True)

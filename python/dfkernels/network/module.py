@@ -1,4 +1,4 @@
-"""The network: its parameters, its running statistics, and prediction."""
+"""Defines the network, with its parameters, its running statistics and its predictions."""
 
 import math
 import numbers
@@ -14,9 +14,16 @@ from torch import Tensor, nn
 
 from ..checks import as_images, check_integer, check_pixels
 from ..checks.scale import MOST_COLOURS, Scale, is_binary, scale_of, warn_of_scale
-from ..engines import scoring
+from ..engines import inference
 from ..method import backpropagation, equations
-from ..method.architecture import Architecture, LayerShape, make_architecture
+from ..method.architecture import (
+    DEFAULT_BLOCK_SIZE,
+    DEFAULT_FORM,
+    DEFAULT_LAYERS,
+    Architecture,
+    LayerShape,
+    make_architecture,
+)
 from ..method.initial import draw_model
 from ..method.model import LayerTensors, Model
 from . import storage
@@ -24,7 +31,7 @@ from .export import write_onnx
 
 
 class Layer(nn.Module):
-    """The tensors of ``relu(maxpool2?(conv3x3(normalise(x)) + bias))``."""
+    """Holds the tensors of ``relu(maxpool2?(conv3x3(normalise(x)) + bias))``."""
 
     running_mean: Tensor
     running_var: Tensor
@@ -92,11 +99,11 @@ class Network(nn.Module):
         self,
         input_shape: Sequence[int],
         num_classes: int,
-        layers: str = "default",
+        layers: str = DEFAULT_LAYERS,
         *,
-        form: str = "embedded",
+        form: str = DEFAULT_FORM,
         cells: int | None = None,
-        block_size: int | Iterable[int] = 1,
+        block_size: int | Iterable[int] = DEFAULT_BLOCK_SIZE,
         decode_layers: Iterable[int] | None = None,
         class_names: Iterable[str | int] | None = None,
         head: bool = False,
@@ -122,7 +129,8 @@ class Network(nn.Module):
         if class_names is not None:
             self.class_names = class_names
         self.mirror = bool(mirror)
-        # Of the pixels that it was trained on: within 0 to 1; only the integers 0 and 1.
+        # These say whether the training pixels lay within 0 to 1, and whether they were only the
+        # integers 0 and 1.
         self.unit_range, self.binary = True, False
 
     @property
@@ -131,7 +139,7 @@ class Network(nn.Module):
 
     @property
     def class_names(self) -> tuple[str | int, ...]:
-        """The label that each index from ``predict`` stands for."""
+        """Returns the label that each index from ``predict`` stands for."""
         return self._class_names or tuple(range(self.num_classes))
 
     @class_names.setter
@@ -145,7 +153,7 @@ class Network(nn.Module):
 
     @property
     def decode_layers(self) -> tuple[int, ...]:
-        """The blocks whose goodness is summed to choose a label."""
+        """Returns the blocks whose goodness is summed to choose a label."""
         return self._decode_layers
 
     @decode_layers.setter
@@ -160,17 +168,18 @@ class Network(nn.Module):
         self._decode_layers = tuple(chosen)
 
     def forward(self, images: Tensor) -> Tensor:
-        """Class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is faster."""
+        """Returns class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is
+        faster."""
         model = model_of(self)
         if self.head is not None:
-            return model.seeing(partial(backpropagation.scores, model), images)
+            return model.with_mirror(partial(backpropagation.scores, model), images)
         labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
-        goodness = model.seeing(partial(equations.infer, model, labels=labels), images)
+        goodness = model.with_mirror(partial(equations.infer, model, labels=labels), images)
         return goodness[..., list(self.decode_layers)].sum(dim=2)
 
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
-        """The goodness (B, K, blocks) of every label, with running statistics."""
-        return scoring.goodness(model_of(self), self._checked(images), backend, precision)
+        """Returns the goodness (B, K, blocks) of every label, with running statistics."""
+        return inference.goodness(model_of(self), self._checked(images), backend, precision)
 
     def predict(
         self,
@@ -180,14 +189,14 @@ class Network(nn.Module):
         precision: str = "fp32",
         cascade: tuple[int, int] | None = None,
     ) -> Tensor:
-        """The class index (B,) of each image.
+        """Returns the class index (B,) of each image.
 
         ``cascade=(depth, keep)`` scores every label through the first ``depth`` blocks and only
         the best ``keep`` through the rest. That is faster and no longer exact. It is for the
         embedded form.
         """
         model, decode = model_of(self), list(self.decode_layers)
-        return scoring.predict(model, decode, self._checked(images), backend, precision, cascade)
+        return inference.predict(model, decode, self._checked(images), backend, precision, cascade)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
@@ -223,7 +232,7 @@ class Network(nn.Module):
 
 
 def model_of(net: Network) -> Model:
-    """The network's own tensors, not copies."""
+    """Returns a ``Model`` of the network's own tensors, which are not copied."""
     layers = [
         LayerTensors(*[getattr(layer, name) for name in LayerTensors._fields])
         for layer in net.layers
@@ -233,7 +242,8 @@ def model_of(net: Network) -> Model:
 
 
 def trained_scale(net: Network) -> Scale:
-    """From the first layer's statistics. Its spread is 0 if they have never been measured."""
+    """Returns the scale of the training pixels, from the first layer's running statistics. Its
+    spread is 0 if those were never measured."""
     first, colours = net.layers[0], net.input_shape[0]
     means, variances = first.running_mean[:colours].tolist(), first.running_var[:colours].tolist()
     unit_range = net.unit_range and colours <= MOST_COLOURS
@@ -245,14 +255,15 @@ def trained_scale(net: Network) -> Scale:
 
 
 def add_head(net: Network) -> None:
-    """It starts at zero, so it draws nothing and the layers start as they do for DF."""
+    """Adds the linear classifier that backpropagation trains. Its weights start at zero and use no
+    random numbers, so the layers start the same with it as without."""
     features, like = net.architecture.layers[-1].size, net.layers[0].weight
     net.head = nn.Linear(features, net.num_classes, device="meta")
     net.head.weight = nn.Parameter(like.new_zeros(net.num_classes, features))
     net.head.bias = nn.Parameter(like.new_zeros(net.num_classes))
 
 
-def as_saved(net: Network) -> storage.Saved:
+def as_saved(net: Network) -> storage.SavedNetwork:
     arguments = {
         "input_shape": net.input_shape,
         "num_classes": net.num_classes,
@@ -265,4 +276,4 @@ def as_saved(net: Network) -> storage.Saved:
         "mirror": net.mirror,
         "head": net.head is not None,
     }
-    return storage.Saved(arguments, net.state_dict(), net.unit_range, net.binary)
+    return storage.SavedNetwork(arguments, net.state_dict(), net.unit_range, net.binary)

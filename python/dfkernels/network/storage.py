@@ -1,4 +1,4 @@
-"""Saved networks and checkpoints: one safetensors file, described in its metadata. No pickle.
+"""Reads and writes networks and checkpoints, each as one safetensors file with no pickle in it.
 
 ``docs/files.md`` gives the format. A checkpoint is a saved network with more in it.
 """
@@ -23,8 +23,8 @@ _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 
 
 @dataclass(frozen=True)
-class Saved:
-    """A file's contents."""
+class SavedNetwork:
+    """Holds the contents of a saved network or a checkpoint."""
 
     arguments: Mapping[str, Any]  # of ``Network``
     weights: Mapping[str, Tensor]  # its ``state_dict``
@@ -35,7 +35,7 @@ class Saved:
     version: int = FORMAT_VERSION
 
 
-def write(path: Path, saved: Saved) -> None:
+def write(path: Path, saved: SavedNetwork) -> None:
     description = {
         "version": FORMAT_VERSION,
         "network": saved.arguments,
@@ -48,7 +48,7 @@ def write(path: Path, saved: Saved) -> None:
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def naming_errors(path: Path) -> Iterator[None]:
     """Turns what goes wrong with a file's contents into an error that names the file."""
     try:
         yield
@@ -59,7 +59,7 @@ def blaming(path: Path) -> Iterator[None]:
 
 def check_version(path: Path, text: str) -> dict[str, Any]:
     """Parses a description, and refuses one from a later release."""
-    with blaming(path):
+    with naming_errors(path):
         description: dict[str, Any] = json.loads(text)
         if description["version"] <= FORMAT_VERSION:
             return description
@@ -69,7 +69,7 @@ def check_version(path: Path, text: str) -> dict[str, Any]:
     )
 
 
-def read(path: Path) -> Saved:
+def read(path: Path) -> SavedNetwork:
     if not path.is_file():
         raise FileNotFoundError(f"there is no file {path}")
     try:
@@ -78,16 +78,16 @@ def read(path: Path) -> Saved:
             if "dfkernels" not in metadata:
                 raise ValueError(f"{path} is a safetensors file, but dfkernels did not write it")
             description = check_version(path, metadata["dfkernels"])
-            # Copies, since the file is mapped and may be overwritten later.
+            # The tensors are copied, since the file is mapped and may be overwritten later.
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
     rest = [name for name in tensors if name.startswith(_TRAINING)]
     training = {name.removeprefix(_TRAINING): tensors.pop(name) for name in rest}
-    with blaming(path):
+    with naming_errors(path):
         preprocessing = description["preprocessing"]
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
         pixels = bool(preprocessing["unit_range"]), bool(preprocessing.get("binary"))
         arguments, progress = description["network"], description["progress"]
-        return Saved(arguments, tensors, *pixels, training, progress, description["version"])
+        return SavedNetwork(arguments, tensors, *pixels, training, progress, description["version"])

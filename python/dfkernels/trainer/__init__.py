@@ -1,4 +1,4 @@
-"""One step at a time, on a checked batch, for users who write their own loop."""
+"""Takes one training step at a time, for users who write their own loop."""
 
 from .step import Trainer
 

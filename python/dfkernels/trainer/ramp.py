@@ -1,4 +1,4 @@
-"""Fewer negatives at the start of a run.
+"""Warms up the number of negatives, so that a run starts with few.
 
 While a network is mostly wrong, the hardest of many negatives beats the positive, and the loss
 falls fastest by ignoring the label, from which training never recovers.
@@ -12,28 +12,30 @@ from typing import Final
 import torch
 from torch import Tensor
 
+from ..device_copy import AsyncCopy
 from ..engines.protocol import StepResult, count_correct
-from ..transfer import Later
 
-# The ramp ends early once, of so many images in a row, this share have beaten their negatives.
+# The ramp ends early once this share of so many images in a row have beaten their negatives.
 EASY_IMAGES: Final = 800
 EASY_SHARE: Final = 0.93
 
 
 class Ramp:
-    """Over the first ``share`` of a run of ``epochs`` times ``steps`` steps."""
+    """Gives fewer negatives during the first ``share`` of a run of ``epochs`` times ``steps``
+    steps."""
 
     def __init__(self, share: float, steps: int, epochs: int = 1) -> None:
         self.share, self.steps, self.epochs = share, max(steps, 1), epochs
         self.epoch = self.step = 0
-        self.images = 0  # since the last look
-        self.correct: Tensor | int = 0  # of those; it stays on the device until the next look
+        self.images = 0  # since the last check
+        self.correct: Tensor | int = 0  # of those; it stays on the device until the check
         self.easy = self.watching = False
         self.watched: deque[bool] = deque()  # for each step whose result is still to come
-        self.verdict: Later | None = None  # of the last look on a GPU, which the next one reads
+        self.verdict: AsyncCopy | None = None  # of the last check on a GPU; the next reads it
 
     def negatives(self, most: int) -> int:
-        """For the next step. There are few stages, since each needs a workspace of its own."""
+        """Returns the negatives for the next step. It has few levels, since each needs a new
+        workspace."""
         progress = (self.epoch + self.step / self.steps) / self.epochs
         count = most
         if progress < self.share and not self.easy:
@@ -41,28 +43,29 @@ class Ramp:
         self.watching = count < most
         if not self.watching:
             self.images = self.correct = 0
-        elif self.looks_next():
-            self._look()
+        elif self.checks_next():
+            self._check()
         return count
 
-    def looks_next(self) -> bool:
+    def checks_next(self) -> bool:
         return self.images >= EASY_IMAGES
 
-    def _look(self) -> None:
+    def _check(self) -> None:
         correct = torch.as_tensor(self.correct)
         verdict = correct >= math.ceil(EASY_SHARE * self.images)
         self.easy = bool(self.verdict and self.verdict.get()) or (verdict.is_cpu and bool(verdict))
-        self.verdict = Later(verdict)
+        self.verdict = AsyncCopy(verdict)
         self.images = self.correct = 0
 
     def count(self, images: int) -> None:
-        """A step has been taken."""
+        """Counts a step that has been taken."""
         self.step += 1
         self.images += images * self.watching
         self.watched.append(self.watching)
 
-    def see(self, result: StepResult, decode_layers: Sequence[int]) -> None:
-        """Its result, which a pipeline gives some steps later."""
+    def observe(self, result: StepResult, decode_layers: Sequence[int]) -> None:
+        """Counts the images that a step got right. A pipeline gives this result some
+        steps later."""
         if self.watched.popleft():
             self.correct = self.correct + count_correct(result, decode_layers)
 
@@ -71,10 +74,11 @@ class Ramp:
         self.step = self.images = self.correct = 0
 
     def state(self) -> Tensor:
-        """Its last value is 1 if the data was found easy, or 2 if the next look will say so."""
+        """Returns the state to save. Its last value is 1 if the data was found easy, or 2 if the
+        next check will find so."""
         easy = self.easy or 2 * bool(self.verdict and self.verdict.get())
         return torch.tensor([self.epoch, self.step, self.images, int(self.correct), easy])
 
     def load(self, state: Tensor) -> None:
         self.epoch, self.step, self.images, self.correct, easy = state.tolist()
-        self.easy, self.verdict = easy == 1, Later(torch.tensor(easy == 2))
+        self.easy, self.verdict = easy == 1, AsyncCopy(torch.tensor(easy == 2))

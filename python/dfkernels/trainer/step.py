@@ -1,10 +1,12 @@
-"""One update at a time, for users who write their own loop."""
+"""Defines ``Trainer``, which checks a batch and takes one step on it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from typing_extensions import Self, Unpack
 
 from .. import backends
 from ..checks import (
@@ -17,14 +19,16 @@ from ..checks import (
     check_share,
     check_wrong_labels,
 )
-from ..engines.choice import choose_backend
-from ..engines.fused import FusedEngine
+from ..engines.backend_choice import choose_backend
+from ..engines.fused.engine import FusedEngine
 from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
-from ..method.step_options import Options, check_form, make_options
+from ..method.step_options import Options, StepKeywords, check_form, make_options
 from ..network import Network, add_head, model_of
 from .ramp import Ramp
+
+T = TypeVar("T")
 
 
 class Trainer:
@@ -79,27 +83,41 @@ class Trainer:
     """
 
     def __init__(
-        self, net: Network, *, ramp: float | Ramp = 0.0, distributed: bool = False, **options: Any
+        self,
+        net: Network,
+        *,
+        ramp: float = 0.0,
+        distributed: bool = False,
+        **options: Unpack[StepKeywords],
     ) -> None:
         if not isinstance(net, Network):
             raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
         checked = make_options(options, net.form)
-        checked.window_in(net.architecture)
         check_form({"ramp": ramp} if ramp else {}, net.form)
-        if net.head is not None and checked.rule != "bp":
-            raise ValueError(f"the network has a head, which rule={checked.rule!r} does not train")
-        self._ramp = ramp if isinstance(ramp, Ramp) else _make_ramp(ramp, checked)
         ranks = Ranks.current() if distributed else Ranks()
-        device = backends.training_device(checked.backend, model_of(net).device)
+        self._start(net, checked, _make_ramp(ramp, checked), ranks)
+
+    @classmethod
+    def from_options(cls, net: Network, options: Options, ramp: Ramp | None, ranks: Ranks) -> Self:
+        """Makes a trainer from options that are already checked. It is internal to the package."""
+        self = cls.__new__(cls)
+        self._start(net, options, ramp, ranks)
+        return self
+
+    def _start(self, net: Network, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
+        options.window_in(net.architecture)
+        if net.head is not None and options.rule != "bp":
+            raise ValueError(f"the network has a head, which rule={options.rule!r} does not train")
+        self.net, self._ramp = net, ramp
+        device = backends.training_device(options.backend, model_of(net).device)
         self._backend = choose_backend(
-            model_of(net), checked.backend, checked.precision, device, head=checked.rule == "bp"
+            model_of(net), options.backend, options.precision, device, head=options.rule == "bp"
         )
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
-            if checked.rule == "bp" and net.head is None:
+            if options.rule == "bp" and net.head is None:
                 add_head(net)
-            self.net = net
-            self._engine = self._make_engine(checked, device, ranks)
+            self._engine = self._make_engine(options, device, ranks)
 
     def _make_engine(self, options: Options, device: torch.device, ranks: Ranks) -> Engine:
         ranks.copy_first(self.net.to(device).state_dict().values())
@@ -109,17 +127,18 @@ class Trainer:
 
     @property
     def backend(self) -> str:
-        """The name of the back end in use."""
+        """Returns the name of the back end in use."""
         return self._backend.name
 
     @property
     def backend_detail(self) -> str:
-        """What it runs on: the instruction set, or the GPU."""
+        """Returns the instruction set or the GPU that the back end runs on."""
         return self._backend.detail
 
     @property
     def lr(self) -> float:
-        """The learning rate before the schedule. Set it between steps for one of your own."""
+        """Returns the learning rate before the schedule. Set it between steps for a schedule of
+        your own."""
         return self._engine.options.lr
 
     @lr.setter
@@ -140,27 +159,17 @@ class Trainer:
                 On a GPU a step does not wait for the device, so a later step raises this, or
                 :meth:`synchronize`.
         """
-        images, labels = self._checked(images, labels)
-        most = self._engine.options.negatives
-        negatives = self._negatives(
-            wrong_labels, labels, self._ramp.negatives(most) if self._ramp else most
-        )
-        with torch.inference_mode(False):
-            self._engine.follow(model_of(self.net))
-            result = self._engine.step(images, labels, negatives)
-        if self._ramp:
-            self._ramp.count(len(labels))
-            self._ramp.see(result, self.net.decode_layers if self.net.head is None else [0])
+        result = self._advance(self._engine.step, images, labels, wrong_labels)
+        self._observe([result])
         return result
 
     def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
-        """What ``step`` would give to the optimiser, by parameter name. Changes nothing."""
+        """Returns the gradients that ``step`` would use, by parameter name, and changes nothing."""
         images, labels = self._checked(images, labels)
         if wrong_labels is None and not self.net.architecture.anchored:
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
-        negatives = self._negatives(wrong_labels, labels, 0)
-        with torch.inference_mode(False):
-            self._engine.follow(model_of(self.net))
+        negatives = self._negatives(wrong_labels, labels)
+        with self._running():
             return self._engine.gradients(images, labels, negatives)
 
     def calibrate(self, images: Any, labels: Any, batch_size: int = 256) -> None:
@@ -171,11 +180,8 @@ class Trainer:
         """
         images, labels = self._checked(images, labels)
         size = check_integer("batch_size", batch_size, 1)
-        options, totals = self._engine.options, dict[int, Any]()
-        negatives = self._negatives(None, labels, options.negatives)
-        assert isinstance(negatives, int)
-        with torch.inference_mode(False):
-            self._engine.follow(model_of(self.net))
+        negatives, totals = self._most_negatives(), dict[int, Any]()
+        with self._running():
             for batch in zip(images.split(size), labels.split(size), strict=True):
                 share, found = len(batch[1]) / len(labels), self._engine.moments(*batch, negatives)
                 totals = {k: totals.get(k, 0) + share * each for k, each in found.items()}
@@ -191,7 +197,8 @@ class Trainer:
         self._engine.synchronize()
 
     def state_dict(self) -> dict[str, Tensor]:
-        """Copies of all that is kept between steps but the network, alike on every back end."""
+        """Returns copies of the optimiser's and the ramp's state, in one layout for every
+        back end."""
         self.synchronize()
         views = self._views().items()
         return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}
@@ -207,6 +214,38 @@ class Trainer:
         if self._ramp:
             self._ramp.load(views["ramp"])
 
+    def _advance(
+        self, step: Callable[[Tensor, Tensor, Any], T], images: Any, labels: Any, wrong_labels: Any
+    ) -> T:
+        """Checks a batch, gives it to the engine's ``step``, and counts it on the ramp."""
+        images, labels = self._checked(images, labels)
+        negatives = self._negatives(wrong_labels, labels)
+        if self._ramp:
+            ramped = self._ramp.negatives(self._engine.options.negatives)
+            negatives = min(negatives, ramped) if isinstance(negatives, int) else negatives
+        with self._running():
+            result = step(images, labels, negatives)
+        if self._ramp:
+            self._ramp.count(len(labels))
+        return result
+
+    def _observe(self, results: list[StepResult]) -> list[StepResult]:
+        """Shows the results of finished steps to the ramp, and returns them."""
+        if self._ramp:
+            for result in results:
+                self._ramp.observe(result, self.net.decode_layers if self.net.head is None else [0])
+        return results
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        """Points the engine at the network's present tensors, outside any inference mode."""
+        with torch.inference_mode(False):
+            self._engine.follow(model_of(self.net))
+            yield
+
+    def _most_negatives(self) -> int:
+        return self._engine.options.negatives_in(self.net.architecture)
+
     def _views(self) -> dict[str, Tensor]:
         return self._engine.views() | ({"ramp": self._ramp.state()} if self._ramp else {})
 
@@ -219,12 +258,11 @@ class Trainer:
             check_label_range(labels, self.net.num_classes)
         return images, labels
 
-    def _negatives(self, wrong_labels: Any, labels: Tensor, wanted: int) -> Tensor | int:
-        """The wrong labels that were given, checked, or else how many to draw."""
-        anchored = self.net.architecture.anchored
+    def _negatives(self, wrong_labels: Any, labels: Tensor) -> Tensor | int:
+        """Returns the given wrong labels once they are checked, or else how many to draw."""
         if wrong_labels is None:
-            return 0 if anchored else min(wanted, self.net.num_classes - 1)
-        if anchored:
+            return self._most_negatives()
+        if self.net.architecture.anchored:
             raise ValueError("wrong_labels has no meaning in the anchored form: it scores them all")
         wrong = as_labels(wrong_labels, len(labels), "wrong_labels", ndim=2)
         if wrong.shape[1] == 0:
@@ -234,7 +272,8 @@ class Trainer:
         return wrong
 
     def _host_checks(self, tensor: Tensor) -> bool:
-        """Values on a GPU are left to the first kernel, since reading them would stall the step."""
+        """Tells whether the host checks a tensor's values. On a GPU the first kernel does, since
+        reading them would stall the step."""
         return tensor.is_cpu or self.backend != "triton"
 
 

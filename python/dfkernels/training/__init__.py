@@ -1,4 +1,4 @@
-"""A whole run: its settings, its epochs, its folder, its ranks and its evaluation."""
+"""Runs a whole training: its settings, its epochs, its folder, its ranks and its evaluation."""
 
 from .evaluation import Evaluation, evaluate
 from .run import Run, resume, train

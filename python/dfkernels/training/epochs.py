@@ -1,6 +1,7 @@
-"""Epochs, checkpoints and interruptions.
+"""Runs the epochs, writes checkpoints and handles interruptions.
 
-All that is random in a run follows from its seed and its place, so the place is its random state.
+Every random number of a run follows from its seed, epoch and batch, so a checkpoint needs no other
+random state.
 """
 
 import threading
@@ -17,25 +18,25 @@ import torch
 
 from ..callbacks import Callback
 from ..data.augment import alternate_flips, augment
-from ..data.splits import Batches, Indexed, Pass, Split
+from ..data.splits.base import Batches, BatchOrder, IndexedSplit, Split
+from ..device_copy import upload
 from ..engines.protocol import StepResult
 from ..method.step_options import Options
 from ..network import as_saved, storage
 from ..trainer import Trainer
+from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
-from ..trainer.stage import Stage
-from ..transfer import upload
 from . import evaluation, interrupts, run_folder
 from .job import Job
 from .progress import EpochMeter
-from .run_settings import Settings
+from .settings import Settings
 
 CALIBRATION_IMAGES: Final = 512
 
 
 @dataclass
-class Place:
-    """How far a run has come. A checkpoint keeps it."""
+class Position:
+    """Records how far a run has come. A checkpoint keeps it."""
 
     history: list[dict[str, Any]] = field(default_factory=list)
     batches: int = 0  # taken in the epoch under way
@@ -45,7 +46,7 @@ class Place:
 
 
 @dataclass
-class Loop:
+class TrainingLoop:
     trainer: Trainer
     options: Options
     ramp: Ramp | None  # the trainer's
@@ -60,20 +61,20 @@ class Loop:
     def __post_init__(self) -> None:
         self.net = self.trainer.net
         self.device = self.net.layers[-1].bias.device
-        self.stage = self.trainer if isinstance(self.trainer, Stage) else None
+        self.stage = self.trainer if isinstance(self.trainer, PipelineTrainer) else None
         self.whole = self.stage.whole if self.stage else nullcontext
         self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
         if self.reads:
             self.training.keep_on(self.device)
         self.unreported: deque[tuple[int, torch.Tensor]] = deque()  # steps, and their labels
-        self.place, self.saved_at = Place(), time.monotonic()
+        self.position, self.saved_at = Position(), time.monotonic()
         self.loader_state: torch.Tensor | None = None  # as the epoch under way began
         self.meter: EpochMeter | None = None
         self.interrupted = threading.Event()
 
     def restore(self, path: Path) -> None:
         saved = storage.read(path)
-        with storage.blaming(path):
+        with storage.naming_errors(path):
             tensors = dict(saved.training)
             loader_state = tensors.pop("loader", None)
             if loader_state is not None and self.training.generator is not None:
@@ -82,22 +83,22 @@ class Loop:
                 self.net.load_state_dict(saved.weights)
             progress = dict(saved.progress)  # type: ignore[arg-type]
             looked, easy = progress.pop("looked", (0, 0)), progress.pop("easy", False)
-            self.place = place = Place(**progress)
-            if self.ramp and saved.version == 1:  # it kept the ramp's last look at the meter's sums
-                since = place.images - looked[0], (place.sums or [0])[-1] - looked[1]
+            self.position = position = Position(**progress)
+            if self.ramp and saved.version == 1:  # it kept the ramp's state in the meter's sums
+                since = position.images - looked[0], (position.sums or [0])[-1] - looked[1]
                 tensors["ramp"] = torch.tensor(
-                    [len(place.history), place.batches, *since, easy]
+                    [len(position.history), position.batches, *since, easy]
                 ).long()
             self.trainer.load_state_dict(tensors)
 
     def run(self) -> float | None:
         """Trains to the end, and returns the accuracy on the held-out data."""
-        history = self.place.history
+        history = self.position.history
         with ExitStack() as stack:
             self.interrupted = stack.enter_context(interrupts.deferred(self.folder is not None))
             for callback in self.callbacks:
                 stack.callback(callback.on_end)
-            while len(history) < self.settings.epochs and not self.place.stopped:
+            while len(history) < self.settings.epochs and not self.position.stopped:
                 self._epoch()
         if self.stage:
             self.stage.gather()
@@ -111,17 +112,17 @@ class Loop:
         return accuracy
 
     def _epoch(self) -> None:
-        settings, place, epoch = self.settings, self.place, len(self.place.history) + 1
+        settings, position, epoch = self.settings, self.position, len(self.position.history) + 1
         steps = self.training.steps(settings.batch_size)
         seeds = np.random.SeedSequence([self.options.seed, epoch]).generate_state(3).tolist()
         torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
         self._note_loader()
-        plan = Pass(settings.batch_size, seeds[1], place.batches, self._share)
+        plan = BatchOrder(settings.batch_size, seeds[1], position.batches, self._share)
         backend = f"{self.trainer.backend} ({self.trainer.backend_detail})"
         title = f"epoch {epoch}/{settings.epochs} on {backend}"
         decode = self.net.decode_layers if self.net.head is None else [0]
-        self.meter = meter = EpochMeter(title, steps, decode, self.progress, place.batches)
-        meter.carry_on(place.sums, place.images, self.net.layers[0].bias)
+        self.meter = meter = EpochMeter(title, steps, decode, self.progress, position.batches)
+        meter.carry_on(position.sums, position.images, self.net.layers[0].bias)
         flips = self._alternate_flips(plan, epoch)
         with (
             closing(meter),
@@ -131,11 +132,11 @@ class Loop:
             for images, labels in batches:
                 labels = upload(labels, self.device)
                 if self.reads:
-                    flip = flips[place.batches] if flips else bool(settings.flip)
+                    flip = flips[position.batches] if flips else bool(settings.flip)
                     images = upload(images, self.device)
-                    images = augment(images, settings.crop, flip, seeds[2] + place.batches)
-                place.batches += 1
-                self.unreported.append(((epoch - 1) * steps + place.batches, labels))
+                    images = augment(images, settings.crop, flip, seeds[2] + position.batches)
+                position.batches += 1
+                self.unreported.append(((epoch - 1) * steps + position.batches, labels))
                 stage = self.stage
                 self._report(
                     stage.feed(images, labels) if stage else [self.trainer.step(images, labels)]
@@ -153,9 +154,9 @@ class Loop:
                 del record["best_layers"]
             meter.show(record)
             meter.close()
-            place.history.append(record)
-            answers = [callback.on_epoch(self.net, place.history) for callback in self.callbacks]
-        self.place = Place(place.history, stopped=self.job.anyone(any(answers)))
+            position.history.append(record)
+            answers = [callback.on_epoch(self.net, position.history) for callback in self.callbacks]
+        self.position = Position(position.history, stopped=self.job.anyone(any(answers)))
         if self.ramp:
             self.ramp.next_epoch()
         self.meter = None
@@ -163,7 +164,7 @@ class Loop:
         self._save()
 
     def _share(self, images: int) -> slice:
-        """The images of a batch that this rank needs."""
+        """Returns the images of a batch that this rank needs."""
         if self.stage:
             return slice(0, images * self.reads)
         return self.job.ranks.share(images, self.options.group_size)
@@ -180,15 +181,17 @@ class Loop:
         self._report(self.stage.drain() if self.stage else ())
         self.trainer.synchronize()
 
-    def _alternate_flips(self, plan: Pass, epoch: int) -> list[torch.Tensor]:
-        """For each batch. There are none for a stream, whose images have no lasting place."""
-        if self.settings.flip != "alternate" or not isinstance(self.training, Indexed):
+    def _alternate_flips(self, plan: BatchOrder, epoch: int) -> list[torch.Tensor]:
+        """Returns each batch's mask of images to mirror. A stream has none, since its images have
+        no fixed index."""
+        if self.settings.flip != "alternate" or not isinstance(self.training, IndexedSplit):
             return []
         marks = alternate_flips(len(self.training.rows), self.options.seed, epoch)
         return [marks[indices] for indices in plan.order(len(marks))]
 
     def _calibrate(self) -> None:
-        """Statistics never enter a step, so it does not matter to a run when this is done."""
+        """Measures the running statistics afresh. No step reads them, so this never changes the
+        training."""
         images, labels = self.training.sample()
         size = self.settings.batch_size
         count = min(len(labels), max(CALIBRATION_IMAGES, size))
@@ -198,7 +201,7 @@ class Loop:
     def _evaluate(self) -> evaluation.Evaluation:
         def batches() -> Batches:
             assert self.held_out is not None
-            plan = Pass(evaluation.BATCH_SIZE, share=self.job.ranks.share)
+            plan = BatchOrder(evaluation.BATCH_SIZE, share=self.job.ranks.share)
             for batch in self.held_out.batches(plan):
                 yield batch
                 if self.meter is not None:
@@ -227,7 +230,7 @@ class Loop:
         self.loader_state = None if generator is None else generator.get_state()
 
     def _save(self) -> None:
-        """Every rank takes part, so that all meet a fault together, and the first one writes."""
+        """Writes a checkpoint. Every rank takes part, so that all meet a fault together."""
         if self.folder is None:
             return
         if self.meter is not None:
@@ -242,9 +245,9 @@ class Loop:
         if self.loader_state is not None:
             tensors["loader"] = self.loader_state
         if self.meter is not None and self.meter.sums is not None:
-            self.place.sums, self.place.images = self.meter.sums.tolist(), self.meter.images
-        saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.place))
+            self.position.sums, self.position.images = self.meter.sums.tolist(), self.meter.images
+        saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.position))
         storage.write(folder / storage.CHECKPOINT, saved)
         if self.meter is None:
-            run_folder.write_metrics(folder, self.place.history)
+            run_folder.write_metrics(folder, self.position.history)
         self.saved_at = time.monotonic()

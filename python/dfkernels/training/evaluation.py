@@ -7,12 +7,14 @@ from typing import Any, Final
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..checks.scale import warn_of_scale
 from ..data import open_data
-from ..data.splits import Batch, Pass
-from ..engines import scoring
-from ..engines.choice import choose_backend
+from ..data.splits.base import Batch, BatchOrder
+from ..data.table_options import TableKeywords
+from ..engines import inference
+from ..engines.backend_choice import choose_backend
 from ..engines.ranks import Ranks
 from ..network import Network, model_of, trained_scale
 
@@ -21,16 +23,17 @@ BATCH_SIZE: Final = 256
 
 @dataclass(frozen=True)
 class Evaluation:
-    """What :func:`evaluate` returns. The lists go by block, which by default is by layer. They
+    """Holds the result of :func:`evaluate`. The lists by layer have an entry for each block, and
     are empty for a network with a head."""
 
     accuracy: float
     layer_accuracy: list[float]
-    """When that layer alone chooses the label."""
+    """This is the accuracy when each block alone chooses the label."""
     separation: list[float]
-    """Each layer's mean goodness of the true label, less that of the best wrong one."""
+    """This is each block's mean goodness of the true label, less that of the best wrong one."""
     best_layers: list[int]
-    """The consecutive layers that decode this data best. Take them from validation data only."""
+    """These are the consecutive blocks that decode this data best. Take them from validation data
+    only."""
 
 
 def evaluate(
@@ -40,7 +43,7 @@ def evaluate(
     root: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     precision: str = "fp32",
-    **reading: Any,
+    **reading: Unpack[TableKeywords],
 ) -> Evaluation:
     """Measures ``net`` on data of any form that :func:`train` takes: on its held-out split, if it
     has one. Labels are matched to ``net.class_names``. ``reading`` may be ``label_column``,
@@ -52,7 +55,7 @@ def evaluate(
     split = held_out or main
     split.relabel(net.class_names)
     warn_of_scale(trained_scale(net), split.scale(), stacklevel=2)
-    return measure(net, split.batches(Pass(BATCH_SIZE)), backend, precision, Ranks())
+    return measure(net, split.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())
 
 
 def measure(
@@ -70,10 +73,10 @@ def measure(
             continue
         if not depth:
             correct += (
-                scoring.predict(model, [0], images, backend, precision, None).cpu() == labels
+                inference.predict(model, [0], images, backend, precision, None).cpu() == labels
             ).sum()
             continue
-        goodness = scoring.goodness(model, images, backend, precision).cpu()
+        goodness = inference.goodness(model, images, backend, precision).cpu()
         correct += _right(goodness[..., list(net.decode_layers)].sum(2, keepdim=True), labels)
         for first in range(depth):
             spans[first, first:] += _right(goodness[..., first:].cumsum(dim=2), labels)

@@ -1,4 +1,4 @@
-"""``recipe="fast"``: settings from the data's size and shape, by the rule in docs/recipes.md."""
+"""Chooses the settings of ``recipe="fast"`` from the data, by the rule in docs/recipes.md."""
 
 import math
 from collections.abc import Mapping
@@ -7,11 +7,11 @@ from typing import Any, Final
 
 from ..checks import check_integer
 from ..checks.scale import MOST_COLOURS
-from ..data import symmetry
-from ..data.splits import Split
+from ..data.inspection import flips
+from ..data.splits.base import Split
 from ..method.architecture import make_architecture
 
-IMAGES_SEEN: Final = 200_000  # in a run of the default length, whose first stage is 32 wide
+IMAGES_SEEN: Final = 200_000  # in a run of the default length, whose first layers are 32 wide
 LONGEST_BLOCK: Final = 4  # so that no window is over five layers
 FIXED: Final[dict[str, Any]] = {
     "form": "anchored",
@@ -27,7 +27,8 @@ FIXED: Final[dict[str, Any]] = {
 
 
 def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
-    """Each setting follows from those before it, whether the rule or the user chose them."""
+    """Returns the settings. Each follows from those before it, whether the rule or the user chose
+    them."""
     count, side = data.size(), min(data.input_shape[1:])
     epochs = given.get("epochs", _clip(round(IMAGES_SEEN / count), 2, 100))
     seen = check_integer("epochs", epochs, 1) * count
@@ -39,12 +40,10 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     )
     tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
     pictures = data.input_shape[0] <= MOST_COLOURS  # a feature map has no mirror image
-    flips = (
-        given["flip"]
-        if "flip" in given
-        else pictures and symmetry.mirror_keeps_class(*data.sample())
+    flipping = (
+        given["flip"] if "flip" in given else pictures and flips.mirror_keeps_class(*data.sample())
     )
-    views = epochs / (2 if flips else 1)  # how often each image would be seen just as it is
+    views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
     return FIXED | {
         "epochs": epochs,
         "batch_size": batch_size,
@@ -52,30 +51,30 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
         "layers": layers,
         "block_size": blocks,
         "decode_layers": [len(tops) - 1],
-        "flip": "alternate" if flips else False,
-        "mirror": bool(flips),
+        "flip": "alternate" if flipping else False,
+        "mirror": bool(flipping),
         "crop": 0 if views < 4 or not pictures else round(side / (16 if views < 16 else 8)),
         "weight_decay": round(min(0.1, 1.5 / math.sqrt(data.steps(batch_size) * epochs)), 4),
     }
 
 
 def choose_layers(side: int, seen: int) -> str:
-    """Three stages of two layers. Larger images first get pooled down to their size."""
+    """Returns three pairs of layers. Larger images are first pooled down by narrow layers."""
     width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 1, 8)
     pools = max(0, int(math.log2(side / 4)))
     middle = max(48, 2 * width)
     last = 2 * middle if pools > 2 else middle
     stem = [f"{max(16, width // 32 * 16)}p"] * (pools - 3)
-    stages = [
+    pairs = [
         [f"{each}{'p' * (i < pools)}", str(each)] for i, each in enumerate((width, middle, last))
     ]
     if width == 16:  # so narrow a second layer costs time and loses accuracy
-        stages[0].pop()
-    return ",".join(chain(stem, *stages))
+        pairs[0].pop()
+    return ",".join(chain(stem, *pairs))
 
 
 def choose_blocks(depth: int) -> tuple[int, ...]:
-    """As few as stay local, but two at least; the longer ones first."""
+    """Returns the sizes of the fewest blocks that stay short, and at least two, longest first."""
     count = min(depth, max(2, -(-depth // LONGEST_BLOCK)))
     return tuple(len(range(first, depth, count)) for first in range(count))
 

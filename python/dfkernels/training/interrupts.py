@@ -10,7 +10,7 @@ from typing import Any
 
 @contextmanager
 def deferred(enabled: bool) -> Iterator[threading.Event]:
-    """The event is set by the first signal. A second Ctrl-C interrupts at once."""
+    """Yields an event that the first signal sets. A second Ctrl-C interrupts at once."""
     caught = threading.Event()
     pressed: list[float] = []
 

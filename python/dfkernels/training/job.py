@@ -1,4 +1,4 @@
-"""The processes of one ``train`` call: joining them, and what they decide together."""
+"""Joins the processes of one ``train`` call, and lets them take decisions together."""
 
 import atexit
 import os
@@ -10,13 +10,14 @@ from typing import Any, Final
 import torch
 import torch.distributed as dist
 
-from ..engines.ranks import Ranks, reaching_others
+from ..engines.ranks import Ranks, catching_lost_rank
 
 PARALLEL: Final = ("data", "layers")
+DEFAULT_PARALLEL: Final = "data"
 
 
 class Job:
-    """Its decisions never wait for a GPU."""
+    """Lets the ranks agree on decisions, over a gloo group that never waits for a GPU."""
 
     def __init__(self, ranks: Ranks) -> None:
         self.ranks, self.leads = ranks, ranks.rank == 0
@@ -24,11 +25,12 @@ class Job:
         self.ballots: deque[tuple[torch.Tensor, Any]] = deque()
 
     def anyone(self, wants: bool, lag: int = 0) -> bool:
-        """With a ``lag``, as they voted so many calls ago: ranks then need not wait for each other.
-        Whoever wants something must keep asking, since a call with no lag cancels earlier votes."""
+        """Tells whether any rank ``wants`` something. With a ``lag`` it answers for so many calls
+        ago, so that ranks need not wait for each other. A rank must keep asking, since a call with
+        no lag cancels earlier votes."""
         if self.control is None:
             return wants
-        with reaching_others():
+        with catching_lost_rank():
             votes = torch.tensor([int(wants)])
             self.ballots.append((votes, dist.all_reduce(votes, group=self.control, async_op=True)))
             while len(self.ballots) > lag + 1:
@@ -47,7 +49,7 @@ class Job:
 
     @contextmanager
     def leader_first(self, needed: bool) -> Iterator[None]:
-        """So that only one rank downloads."""
+        """Lets the first rank run the block before the others, so that only it downloads."""
         if needed and not self.leads:
             self.anyone(False)
         yield

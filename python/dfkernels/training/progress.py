@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
+from ..device_copy import AsyncCopy
 from ..engines.protocol import StepResult, count_correct
-from ..transfer import Later
 
 
 class EpochMeter:
@@ -21,7 +21,7 @@ class EpochMeter:
         self.decode_layers = decode_layers
         self.images = self.earlier_images = 0
         self.sums: torch.Tensor | None = None  # each layer's loss, then the correct images
-        self.asked: tuple[Later, int] | None = None  # some sums, and their images
+        self.asked: tuple[AsyncCopy, int] | None = None  # some sums, and their images
         self.started = self.drawn = time.perf_counter()
         self.interval = 0.25 if sys.stderr and sys.stderr.isatty() else 10.0  # spare a log file
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
@@ -35,7 +35,7 @@ class EpochMeter:
         )
 
     def carry_on(self, sums: list[float] | None, images: int, like: torch.Tensor) -> None:
-        """From what a checkpoint kept of this epoch."""
+        """Continues from the sums that a checkpoint kept of this epoch."""
         self.sums = None if sums is None else like.new_tensor(sums)
         self.images = self.earlier_images = images
 
@@ -46,7 +46,7 @@ class EpochMeter:
         self.sums = sums if self.sums is None else self.sums + sums
         self.images += count
         if not self.bar.disable and time.perf_counter() - self.drawn >= self.interval:
-            self.asked = self.asked or (Later(self.sums), self.images)
+            self.asked = self.asked or (AsyncCopy(self.sums), self.images)
             if self.asked[0].ready():
                 self.show(self._record(self.asked[0].get(), self.asked[1]))
                 self.asked = None

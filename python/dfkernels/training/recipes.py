@@ -1,4 +1,4 @@
-"""Named sets of settings. ``docs/recipes.md`` gives what each has reached."""
+"""Holds the named sets of settings. ``docs/recipes.md`` describes each."""
 
 import warnings
 from collections.abc import Mapping
@@ -8,20 +8,12 @@ import torch
 
 from ..backends import training_device
 from ..checks import check_choice
-from ..data.splits import Split
-from ..method.architecture import FORMS
-from ..method.step_options import of_form
+from ..data.splits.base import Split
+from ..method.architecture import DEFAULT_FORM, FORMS
+from ..method.step_options import Options
 from .fast import FIXED, fast
 
 Values = dict[str, Any]
-
-# Where the anchored form's defaults differ from the embedded form's.
-ANCHORED_DEFAULTS: Final[Values] = {
-    "batch_size": 64,
-    "lr": 3e-3,
-    "warmup": 0.1,
-    "schedule": "linear",
-}
 
 _TEN_LAYERS: Final[Values] = {
     "layers": "paper",
@@ -46,7 +38,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     "cifar100": _TEN_LAYERS | {"epochs": 100, "crop": 4, "flip": True},
     "imagenette": _TEN_LAYERS | {"epochs": 100, "crop": 8, "flip": True, "image_size": 64},
 }
-# What each gives to the fast recipe, whose rule does the rest.
+# Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
     "fast": {},
     "mnist": {"epochs": 6},
@@ -64,41 +56,27 @@ _NEVER_RUN: Final = {
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
-    form = given.get("form", "anchored" if recipe == "fast" else "embedded")
+    form = given.get("form", "anchored" if recipe == "fast" else DEFAULT_FORM)
     check_choice("form", form, FORMS)
     return str(form)
 
 
-def complete(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> Values:
-    """What is given comes before the recipe, and the recipe before the form's defaults.
+def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) -> Values:
+    """Returns what the recipe chooses, beside what the caller has ``given``.
 
     Before the ``data`` is open, the fast recipe has only those settings that do not depend on it.
     """
-    form, chosen = form_of(given, recipe), Values()
-    if recipe is not None:
-        check_choice("recipe", recipe, NAMES)
-        if recipe == "fast" or (form == "anchored" and recipe in ANCHORED):
-            on_gpu = (
-                training_device(given.get("backend", "auto"), torch.device("cpu")).type != "cpu"
-            )
-            chosen = fast(ANCHORED[recipe] | dict(given), data, on_gpu) if data else FIXED
-            chosen = chosen | ANCHORED[recipe]
-        else:
-            chosen = EMBEDDED[recipe]
-            if given.keys() & {"layers", "block_size"}:  # it names layers that may not be there
-                chosen = {name: each for name, each in chosen.items() if name != "decode_layers"}
-    chosen = of_form((ANCHORED_DEFAULTS if form == "anchored" else {}) | chosen, form)
-    yielding = {
-        "warmup_steps": "warmup",
-        "warmup": "warmup_steps",
-        "block_size": "window",
-        "feedback": "window",
-    }
-    for name in given.keys() & yielding.keys():
-        chosen.pop(yielding[name], None)
-    if given.get("loss", "softmax") != "softmax":
-        chosen.pop("smoothing", None)
-    return {**chosen, **given}
+    if recipe is None:
+        return {}
+    check_choice("recipe", recipe, NAMES)
+    if recipe == "fast" or (form_of(given, recipe) == "anchored" and recipe in ANCHORED):
+        device = training_device(given.get("backend", Options.backend), torch.device("cpu"))
+        chosen = fast(ANCHORED[recipe] | dict(given), data, device.type != "cpu") if data else FIXED
+        return chosen | ANCHORED[recipe]
+    chosen = dict(EMBEDDED[recipe])
+    if given.keys() & {"layers", "block_size"}:  # the recipe names layers that may not be there
+        chosen.pop("decode_layers", None)
+    return chosen
 
 
 def warn_if_never_run(given: Mapping[str, Any], recipe: str | None) -> None:

@@ -1,46 +1,49 @@
-"""``train`` and ``resume``: from data to a trained network in one call."""
+"""Defines ``train`` and ``resume``, which go from data to a trained network in one call."""
 
 import copy
 import inspect
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from typing_extensions import Unpack
 
 from .. import callbacks as hooks
 from ..checks import check_choice
-from ..data import named, summary
-from ..data.splits import Indexed
-from ..method.step_options import Options, of_form
+from ..data.inspection import summary
+from ..data.published import catalogue
+from ..data.splits.base import IndexedSplit
+from ..method.step_options import Options
 from ..network import Network, load, storage
 from ..trainer import Trainer
+from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
-from ..trainer.stage import Stage
 from . import recipes, run_folder
-from .epochs import Loop
-from .job import PARALLEL, join
-from .request import IN_MEMORY, PathLike, Request, make_network, open_splits
-from .run_settings import Settings
+from .config import IN_MEMORY, PathLike, RunConfig, make_network, open_splits
+from .epochs import TrainingLoop
+from .job import DEFAULT_PARALLEL, PARALLEL, join
+from .settings import Settings, TrainKeywords
 
 
 @dataclass(frozen=True)
 class Run:
-    """What :func:`train` and :func:`resume` return."""
+    """Holds the result of :func:`train` or :func:`resume`."""
 
     model: Network = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
-    """One record an epoch."""
+    """It has one record for each epoch."""
     accuracy: float | None
-    """From 0 to 1, on ``val`` or else the data's held-out split; ``None`` if there is neither."""
+    """It goes from 0 to 1, on ``val`` or else the data's held-out split, and is ``None`` with
+    neither."""
     backend: str
 
 
 def train(
-    data: Any = named.SAMPLE,
+    data: Any = catalogue.SAMPLE,
     *,
     val: Any = None,
     root: PathLike | None = None,
@@ -50,8 +53,8 @@ def train(
     progress: bool = True,
     distributed: bool | None = None,
     init: Network | PathLike | None = None,
-    parallel: str = "data",
-    **settings: Any,
+    parallel: str = DEFAULT_PARALLEL,
+    **settings: Unpack[TrainKeywords],
 ) -> Run:
     """Trains a network by Distance-Forward learning, with a rate that falls to zero.
 
@@ -95,10 +98,10 @@ def train(
     """
     names = list(inspect.signature(train).parameters)[:-1]
     more = {"val": val, "root": root, "callbacks": hooks.as_callbacks(callbacks)}
-    request = Request.of(data, settings, recipe, init, names, parallel=parallel, **more)
-    recipes.warn_if_never_run(request.given, recipe)
+    config = RunConfig.of(data, settings, recipe, init, names, parallel=parallel, **more)
+    recipes.warn_if_never_run(config.given, recipe)
     folder = None if out is None else Path(out).expanduser()
-    return _run(request, folder, progress, distributed, earlier=None)
+    return _run(config, folder, progress, distributed, earlier=None)
 
 
 def resume(
@@ -124,7 +127,7 @@ def resume(
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
     earlier = run_folder.read_settings(path)
-    with storage.blaming(path / run_folder.SETTINGS):
+    with storage.naming_errors(path / run_folder.SETTINGS):
         settings, options = Settings(**earlier["settings"]), Options(**earlier["options"])
         data = earlier["data"] if data is None else data
         val = earlier["val"] if val is None else val
@@ -134,72 +137,64 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    request = Request(data, settings, options, val, root, hooks.as_callbacks(kept))
+    config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     init = load(path / run_folder.START) if earlier.get("init") else None
-    request = replace(request, init=init, parallel=parallel or earlier.get("parallel", "data"))
-    return _run(request, path, progress, distributed, earlier)
+    config = replace(
+        config, init=init, parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL)
+    )
+    return _run(config, path, progress, distributed, earlier)
 
 
 def _run(
-    request: Request,
+    config: RunConfig,
     folder: Path | None,
     progress: bool,
     distributed: bool | None,
     earlier: dict[str, Any] | None,
 ) -> Run:
-    settings, options = request.settings, request.options
-    if settings.decode_layers == "validation" and request.val is None:
+    settings, options = config.settings, config.options
+    if settings.decode_layers == "validation" and config.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
-    check_choice("parallel", request.parallel, PARALLEL)
+    check_choice("parallel", config.parallel, PARALLEL)
     job = join(distributed, on_cpu=options.backend in ("cpu", "reference"))
-    staged = request.parallel == "layers" and job.ranks.count > 1
+    staged = config.parallel == "layers" and job.ranks.count > 1
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)
     # The global generator is seeded for Datasets and DataLoaders, and then put back.
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
-        with job.leader_first(any(map(named.canonical, (request.data, request.val)))):
-            training, held_out = open_splits(request)
+        with job.leader_first(any(map(catalogue.canonical, (config.data, config.val)))):
+            training, held_out = open_splits(config)
         if earlier and (found := training.fingerprint()) != earlier.get("fingerprint"):
             raise ValueError(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {found}"
             )
-        request = request.seeing(training)
-        settings, options = request.settings, request.options
+        config = config.for_data(training)
+        net, steps = make_network(config, training), training.steps(config.settings.batch_size)
+        config = config.for_network(net, steps)
+        settings, options = config.settings, config.options
         if progress and job.leads:
             print(*summary.headlines(training, held_out), sep="\n", file=sys.stderr)
-        if job.leads and isinstance(training, Indexed) and not staged:
+        if job.leads and isinstance(training, IndexedSplit) and not staged:
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
-        net = make_network(request, training)
-        steps = training.steps(settings.batch_size)
-        total_steps = options.total_steps or settings.epochs * steps
-        warmup_steps = options.warmup_steps or round(settings.warmup * total_steps)
-        window = options.window_in(net.architecture)
-        options = replace(
-            options, total_steps=total_steps, warmup_steps=warmup_steps, window=window
-        )
         has_negatives = net.head is None and not net.architecture.anchored
         ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
-        given = of_form(asdict(options), net.form)
-        start = copy.deepcopy(net) if request.init and folder and not earlier else None
-        kind = Stage if staged else Trainer
-        trainer = kind(net, ramp=ramp or 0, distributed=job.ranks.count > 1, **given)
-        callbacks, shown = request.callbacks if job.leads else [], progress and job.leads
-        loop = Loop(
+        start = copy.deepcopy(net) if config.init and folder and not earlier else None
+        kind = PipelineTrainer if staged else Trainer
+        trainer = kind.from_options(net, options, ramp, job.ranks)
+        callbacks, shown = config.callbacks if job.leads else [], progress and job.leads
+        loop = TrainingLoop(
             trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
         )
         claim: Any = nullcontext()
         if folder and job.leads:
-            pinned = replace(
-                request, settings=replace(settings, layers=net.architecture.text), options=options
-            )
             claim = run_folder.holding(
-                folder, None if earlier else pinned.describe(training), start
+                folder, None if earlier else config.describe(training), start
             )
         with claim:
             del start
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
                 loop.restore(folder / storage.CHECKPOINT)
             accuracy = loop.run()
-    return Run(net, loop.place.history, accuracy, trainer.backend)
+    return Run(net, loop.position.history, accuracy, trainer.backend)

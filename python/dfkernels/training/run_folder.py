@@ -1,4 +1,4 @@
-"""A run's folder: its settings, metrics, checkpoint, model and plots. One process writes to it."""
+"""Reads and writes a run's folder: its settings, metrics, checkpoint, model and plots."""
 
 import json
 import os
@@ -63,7 +63,7 @@ def holding(
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The system frees the lock when its process dies, so none is ever stale."""
+    """Locks a folder. The system frees the lock when its process dies, so none is ever stale."""
     if sys.platform == "win32":
         yield
         return
@@ -83,7 +83,7 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def write_metrics(folder: Path, history: Sequence[Mapping[str, Any]]) -> None:
-    """Written whole each time, so that a resumed run neither repeats nor loses a line."""
+    """Writes the whole history, so that a resumed run neither repeats nor loses a line."""
     lines = "".join(json.dumps(record) + "\n" for record in history)
     write_atomically(folder / "metrics.jsonl", lines.encode())
 

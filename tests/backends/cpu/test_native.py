@@ -111,7 +111,7 @@ def test_every_size_is_checked(calls, value):
         "width",
         "images",
         "rows",
-        "senders",
+        "upper_losses",
         "group_size",
         "cells",
     )
@@ -132,7 +132,7 @@ def test_every_index_is_checked(calls, value):
         if call.name in ("forward", "update") and op.shape.cells:
             indices.append(op.anchoring.labels[-1])
         if call.name in ("feedback", "update") and not op.shape.cells:
-            indices.append(op.error.hardest[-1, -1:])
+            indices.append(op.grad_output.hardest[-1, -1:])
         for index in indices:
             valid = index.clone()
             index.fill_(value)

@@ -10,15 +10,16 @@ from torch.utils._pytree import tree_leaves
 
 pytest.importorskip("triton")
 import dfkernels
-from dfkernels import backends, transfer
+from dfkernels import backends, device_copy
 from dfkernels.backends.operands import BAD_LABEL
 from dfkernels.backends.triton import autotune
-from dfkernels.backends.triton.machine_code import Specialised
+from dfkernels.backends.triton.machine_code import SpecialisedKernel
 from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.cli import compilation
-from dfkernels.data import splits
-from dfkernels.engines import faults, graphs, selfcheck
-from dfkernels.engines.rehearsal import Recorder
+from dfkernels.data.splits import base
+from dfkernels.engines import selfcheck
+from dfkernels.engines.dry_run import Recorder
+from dfkernels.engines.fused import cuda_graphs, faults
 from dfkernels.trainer import ramp
 from dfkernels.training import progress
 
@@ -39,14 +40,14 @@ def recorder(monkeypatch):
 def test_compile_builds_just_what_a_run_launches(given, recorder, monkeypatch):
     """A whole run, through its ramp and with short last batches, whose kernels do nothing."""
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(autotune.Tuned, "_choose", lambda self: self.build(self.tiles[0]))
+    monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
     monkeypatch.setattr(ramp, "EASY_SHARE", 2)
     given = given | {"epochs": 2}
     run = dfkernels.train(DATA, val=(DATA[0][:259], DATA[1][:259]), progress=False, **given)
     selfcheck.measure(recorder, torch.device("cpu"), run.model.form)
-    launched = {Specialised(each).key for each in set(recorder.launches)}
+    launched = {SpecialisedKernel(each).key for each in set(recorder.launches)}
     _, built = compilation.needed("sm_90", DATA, precision="bf16", **given)
-    assert launched == {Specialised(each).key for each in built}
+    assert launched == {SpecialisedKernel(each).key for each in built}
     assert len(built) <= 30 or "recipe" in given
 
 
@@ -77,7 +78,7 @@ class WarmError(Exception):
 def fake_capture(recorder, replays):
     def capture(step, images, labels):
         result, captured = step(images, labels), len(recorder.launches)
-        return graphs.Captured(lambda: replays.append(captured), images, labels, result)
+        return cuda_graphs.CapturedStep(lambda: replays.append(captured), images, labels, result)
 
     return capture
 
@@ -87,12 +88,12 @@ def fake_capture(recorder, replays):
 def test_a_warm_step_of_train_never_waits(given, resident, recorder, monkeypatch):
     event, replays, blocking, warm = mock.Mock(query=lambda: False), [], Blocking(), []
     monkeypatch.setattr(backends, "training_device", lambda *_: META)
-    monkeypatch.setattr(splits, "has_room", lambda *_: resident)
+    monkeypatch.setattr(base, "has_room", lambda *_: resident)
     monkeypatch.setattr(
-        transfer, "_start_upload", lambda x, _: torch.empty(x.shape, dtype=x.dtype, device=META)
+        device_copy, "_start_upload", lambda x, _: torch.empty(x.shape, dtype=x.dtype, device=META)
     )
-    monkeypatch.setattr(transfer, "_start_download", lambda x: (torch.zeros(x.shape), event))
-    monkeypatch.setattr(graphs, "capture", fake_capture(recorder, replays))
+    monkeypatch.setattr(device_copy, "_start_download", lambda x: (torch.zeros(x.shape), event))
+    monkeypatch.setattr(cuda_graphs, "capture", fake_capture(recorder, replays))
     monkeypatch.setattr(progress.time, "perf_counter", iter(range(0, 10**9, 100)).__next__)
     monkeypatch.setattr(ramp, "EASY_IMAGES", 64)
 
@@ -123,10 +124,15 @@ def test_the_spy_sees_a_blocking_copy():
 @pytest.mark.parametrize("quick", [True, False])
 def test_ranks_meet_a_fault_at_the_same_step_however_soon_it_arrives(quick, monkeypatch):
     state = engine_for(Case().draw()[0], "cpu").state
-    state.device, state.clock = META, replace(state.clock, fault=torch.zeros(1, device=META))
+    state.device, state.step_state = (
+        META,
+        replace(state.step_state, fault=torch.zeros(1, device=META)),
+    )
     codes, event = iter([0, 0, *[BAD_LABEL] * 99]), mock.Mock(query=lambda: quick)
-    monkeypatch.setattr(transfer, "_start_download", lambda _: (torch.tensor(next(codes)), event))
-    watch = faults.Faults(state, window=2, in_step=True)
+    monkeypatch.setattr(
+        device_copy, "_start_download", lambda _: (torch.tensor(next(codes)), event)
+    )
+    watch = faults.FaultMonitor(state, window=2, in_step=True)
     for _ in range(2 + faults.LAG):
         watch.after_step()
     with pytest.raises(ValueError, match="a label was out of range"):

@@ -12,15 +12,15 @@ import torch
 pytest.importorskip("triton")
 import dfkernels
 from bench import gpu_compile, traffic
-from bench.recording import record
-from bench.workloads import WORKLOADS, Workload
+from bench.harness.recording import record
+from bench.harness.workloads import WORKLOADS, Workload
 from dfkernels import backends
 from dfkernels.backends import Backend, BackendUnavailableError
 from dfkernels.backends.triton import compiler, launch, machine_code, targets, update
-from dfkernels.backends.triton.machine_code import Specialised, inspect
+from dfkernels.backends.triton.machine_code import SpecialisedKernel, inspect
 from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.engines import selfcheck
-from dfkernels.engines.fused import FusedEngine
+from dfkernels.engines.fused.engine import FusedEngine
 
 from ...cases import Case, engine_for, same_bits
 
@@ -31,7 +31,7 @@ A100 = TARGETS["sm_80"]
 def compiled():
     launches = record(WORKLOADS["small"], A100, "bf16")
     chosen = next(each for each in launches if each.name == "feedback")
-    return chosen, Specialised(chosen).compile()
+    return chosen, SpecialisedKernel(chosen).compile()
 
 
 def test_the_hand_over_compiles_to_an_acquire_release_between_barriers(compiled):
@@ -53,11 +53,11 @@ def test_the_report_notices_each_kind_of_miss(compiled):
 
 
 def test_offsets_past_two_to_the_31():
-    """Runs the last tile of a chunk whose tensors hold more than 2^31 values, and touches no more
+    """Runs the last tile of a micro-batch that holds more than 2^31 values, and touches no more
     than the pages under it."""
     from triton.runtime.interpreter import interpreter_builder
 
-    from dfkernels.backends.operands import Chunk, Forward, Input
+    from dfkernels.backends.operands import Forward, Input, MicroBatch
     from dfkernels.backends.triton import TritonKernels
 
     net = dfkernels.Network((1, 16, 16), 2, "16,16", seed=0)
@@ -72,7 +72,7 @@ def test_offsets_past_two_to_the_31():
     kernels = TritonKernels(net.architecture.layers, [layer.weight for layer in net.layers], "fp16")
     kernels.begin(None)[0]()
     op = Forward(
-        shape, Chunk(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
+        shape, MicroBatch(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
     )
     (tuned,) = kernels.forward(op)
     whole = tuned.build(dataclasses.replace(tuned.tiles[0], m=256))
@@ -144,7 +144,7 @@ def test_steps_queued_behind_a_fault_change_nothing():
     with pytest.raises(FloatingPointError, match="layer 2"):
         engine.synchronize()
     assert same_bits(net.state_dict(), before)
-    assert int(engine.state.clock.step) == 0
+    assert int(engine.state.step_state.step) == 0
 
 
 def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):
@@ -168,7 +168,7 @@ def test_triton_s_own_launch_finds_what_was_compiled_without_a_gpu(compiled, mon
     from triton.runtime import driver
 
     recorded, kernel = compiled
-    stand_in = mock.Mock(get_current_target=lambda: Specialised(recorded).gpu)
+    stand_in = mock.Mock(get_current_target=lambda: SpecialisedKernel(recorded).gpu)
     monkeypatch.setattr(driver, "_active", stand_in)
     theirs = recorded.kernel.run(grid=(1,), warmup=True, **recorded.arguments, **recorded.options)
     assert theirs.hash == kernel.hash
@@ -177,7 +177,7 @@ def test_triton_s_own_launch_finds_what_was_compiled_without_a_gpu(compiled, mon
 def test_the_update_s_inner_loop_is_mostly_matrix_work():
     launches = record(WORKLOADS["paper"], A100, "bf16")
     chosen = next(each for each in launches if each.name == "update" and each.op.shape.index == 4)
-    report = inspect(Specialised(chosen).compile(), A100)
+    report = inspect(SpecialisedKernel(chosen).compile(), A100)
     assert 0 < report.loop_instructions <= 12 * report.loop_matrix_instructions
 
 
@@ -188,7 +188,7 @@ def test_a_faulty_assembler_is_kept_from_wgmma(monkeypatch):
     for module in (compiler, machine_code):
         monkeypatch.setattr(module, "assembler_is_faulty", uncached)
     launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
-    chosen = Specialised([each for each in launches if each.name == "forward"][1])
+    chosen = SpecialisedKernel([each for each in launches if each.name == "forward"][1])
     exposed = inspect(chosen.compile(), hopper)
     assert exposed.matrix == "wgmma"
     assert "from registers" in exposed.hazards[0]

@@ -5,7 +5,7 @@ import torch
 
 import dfkernels
 from dfkernels import backends
-from dfkernels.data import splits
+from dfkernels.data.splits import base
 from dfkernels.engines import selfcheck
 
 from ...cases import Case, assert_close, outcome, same_bits, well_posed
@@ -42,7 +42,7 @@ def test_a_warm_step_of_train_does_not_synchronise(recipe, resident, monkeypatch
         def on_step(self, step, result):
             torch.cuda.set_sync_debug_mode("error" if 3 <= step < 20 else "default")
 
-    monkeypatch.setattr(splits, "has_room", lambda *_: resident)
+    monkeypatch.setattr(base, "has_room", lambda *_: resident)
     try:
         run = dfkernels.train(recipe=recipe, epochs=1, batch_size=64, crop=2, callbacks=[Watch()])
     finally:

@@ -5,8 +5,8 @@ import torch
 
 pytest.importorskip("triton")
 import dfkernels
-from bench.recording import record
-from bench.workloads import Workload
+from bench.harness.recording import record
+from bench.harness.workloads import Workload
 from dfkernels.backends import Backend, select, training_device
 from dfkernels.backends.triton.targets import INTERPRETER, TARGETS, choose_precision
 from dfkernels.engines import selfcheck
@@ -39,13 +39,13 @@ def test_fp16_is_as_close_as_its_eleven_bits_allow(rule):
 
 
 def test_fp16_gradients_do_not_underflow_in_a_huge_batch(monkeypatch):
-    """In a batch of 2^30 images, each one's error would be far below float16's least value."""
-    from dfkernels.engines.schedule import Schedule
+    """In a batch of 2^30 images, each gradient would be far below float16's least value."""
+    from dfkernels.engines.fused.binding import OperandBinder
 
     net, *data = smooth_problem(Case(layers="5,6", negatives=1))
     expected = gradients(net, *data, backend="reference", reg=0.5)
-    begin = Schedule.__init__
-    monkeypatch.setattr(Schedule, "__init__", lambda *a: begin(*a[:4], 2**30, *a[5:]))
+    begin = OperandBinder.__init__
+    monkeypatch.setattr(OperandBinder, "__init__", lambda *a: begin(*a[:4], 2**30, *a[5:]))
     found = gradients(net, *data, backend="triton", precision="fp16", reg=0.5)
     assert_close({name: value * 2**30 / 5 for name, value in found.items()}, expected, 1e-2)
 

@@ -18,18 +18,18 @@ from ..guards import Guards, poison
 WRITTEN_WHOLE = {
     "forward": [
         "h",
-        "choice",
+        "pool_indices",
         "goodness",
         "statistics",
         "loss",
         "hardest",
-        "pull",
+        "grad_energy",
         "squares",
         "moments",
         "energies",
     ],
-    "score": ["energy", "goodness", "loss", "slopes", "pull"],
-    "feedback": ["message", "sums", "partials"],
+    "score": ["energy", "goodness", "loss", "grad_goodness", "grad_energy"],
+    "feedback": ["grad_input", "sums", "partials"],
     "update": ["partials"],
     "pack": ["packed"],
 }

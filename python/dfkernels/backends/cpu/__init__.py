@@ -1,4 +1,4 @@
-"""The ``cpu`` back end: launchers for the C++ kernels in the top-level ``dfkernels/`` folder."""
+"""Launches the C++ kernels of the top-level ``dfkernels/`` folder, as the ``cpu`` back end."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 
 from ...method.step_options import lr_share
-from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
+from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
 from . import library
 from .call import Context, NativeCall
 
-# Small networks gain from several groups a call. One group is the least, whatever its size.
-# The anchored form is as fast with a third of this.
-CHUNK_BYTES: Final = 48 << 20
+# The activations of a micro-batch may take this much, but it always holds at least one group. Small
+# networks gain from several groups in a call. The anchored form is as fast with a third of this.
+MICRO_BATCH_BYTES: Final = 48 << 20
 
 
 class CpuKernels:
-    """Each call packs its layer's weights into the scratch memory that all calls share."""
+    """Builds calls of the C++ kernels. Each call packs its weights into shared scratch memory."""
 
     dtype = torch.float32
 
@@ -27,10 +27,10 @@ class CpuKernels:
         self.library, self.context = library.load(instruction_set), Context()
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        return CHUNK_BYTES // (3 if anchored else 1) // bytes_per_image
+        return MICRO_BATCH_BYTES // (3 if anchored else 1) // bytes_per_image
 
-    def begin(self, clock: Clock | None) -> list[Launch]:
-        return [partial(_tick, clock)] if clock else []
+    def begin(self, step_state: StepState | None) -> list[Launch]:
+        return [partial(_tick, step_state)] if step_state else []
 
     def prepare(self, op: Prepare) -> list[Launch]:
         return [self._call("prepare", op)]
@@ -52,9 +52,9 @@ class CpuKernels:
         return NativeCall(self.library, self.context, name, *operands)
 
 
-def _tick(clock: Clock) -> None:
-    steps = clock.step.numpy()
-    lr, total_steps, warmup_steps, linear = clock.settings.tolist()
+def _tick(step_state: StepState) -> None:
+    steps = step_state.step.numpy()
+    lr, total_steps, warmup_steps, linear = step_state.settings.tolist()
     lr *= lr_share(int(steps[0]), int(total_steps), int(warmup_steps), bool(linear))
     steps += 1
-    clock.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5, lr
+    step_state.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5, lr

@@ -33,7 +33,7 @@ def encode(value: Any) -> bytes:
 
 
 class Context(ctypes.Structure):
-    """The threads and the scratch memory that a series of calls shares."""
+    """Holds the threads and the scratch memory that a series of calls shares."""
 
     _fields_ = (
         ("threads", ctypes.c_int64),
@@ -46,7 +46,8 @@ class Context(ctypes.Structure):
     scratch_bytes: int
 
     def grow(self, size: int) -> None:
-        """The memory is mapped, since the heap would keep each size that was outgrown."""
+        """Enlarges the scratch memory. It is mapped, since the heap would keep every
+        outgrown size."""
         self.scratch_bytes = size = max(size, self.scratch_bytes)
         private = {"flags": mmap.MAP_PRIVATE} if sys.platform != "win32" else {}  # under a fork
         self.memory = mmap.mmap(-1, size, **private)
@@ -54,7 +55,7 @@ class Context(ctypes.Structure):
 
 
 class NativeCall:
-    """A kernel bound to its operands, which it keeps alive."""
+    """Calls a kernel on fixed operands, and keeps those operands alive."""
 
     def __init__(self, library: ctypes.CDLL, context: Context, name: str, *operands: Any) -> None:
         self.name, self.context, self.operands = name, context, operands

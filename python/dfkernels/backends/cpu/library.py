@@ -37,7 +37,7 @@ def why_unavailable() -> str | None:
 
 @functools.cache
 def supported() -> tuple[str, ...]:
-    """The instruction sets that were built and that this processor runs, best first."""
+    """Returns the instruction sets that were built and that this processor runs, best first."""
     if why_unavailable():
         return ()
     runs = load("portable").df_supports
@@ -45,7 +45,7 @@ def supported() -> tuple[str, ...]:
 
 
 def instruction_set() -> str:
-    """The best supported instruction set, unless ``DFKERNELS_ISA`` names another."""
+    """Returns the best supported instruction set, unless ``DFKERNELS_ISA`` names another."""
     name = os.environ.get("DFKERNELS_ISA") or supported()[0]
     if name not in supported():
         raise ValueError(

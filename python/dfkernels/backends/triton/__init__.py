@@ -1,4 +1,4 @@
-"""The ``triton`` back end: one file for each kernel and its launcher."""
+"""Implements the ``triton`` back end. Each kernel has a file, together with its launcher."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Final
@@ -6,14 +6,14 @@ from typing import Any, Final
 from torch import Tensor
 
 from ...method.architecture import LayerShape
-from ..operands import Clock, Feedback, Forward, Launch, Parameters, Prepare, Update
+from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
 from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, update
-from .autotune import Tuned, worth_tuning
+from .autotune import AutotunedLaunch, worth_tuning
 from .targets import DTYPES, Target, target_of
 
-# A chunk's activations. Fixed rather than a share of free memory, so that runs repeat; large
-# enough that 64 images of the ten-layer network go through each layer in one launch.
-CHUNK_BYTES: Final = 512 << 20
+# A micro-batch's activations may take this much. It is fixed, and not a share of the free memory,
+# so that runs repeat. It lets 64 images of the ten-layer network go through a layer in one launch.
+MICRO_BATCH_BYTES: Final = 512 << 20
 INT32_LIMIT: Final = 2**31 - 2**16  # with room for the last tile's overhang
 
 
@@ -31,17 +31,17 @@ class TritonKernels:
         weights = [weights[shape.index] for shape in shapes]
         device = weights[0].device
         self.dtype = DTYPES[precision]
-        self.builder = launch.Builder(
+        self.builder = launch.LaunchBuilder(
             shapes, precision, device, target or target_of(device), runner
         )
         self.weights = [weight.detach() for weight in weights]  # the table holds their addresses
         self.table = pack.block_table(shapes, weights, self.builder)
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        return CHUNK_BYTES // bytes_per_image
+        return MICRO_BATCH_BYTES // bytes_per_image
 
-    def begin(self, clock: Clock | None) -> list[Launch]:
-        return [pack.pack(self.table, clock, self.builder)]
+    def begin(self, step_state: StepState | None) -> list[Launch]:
+        return [pack.pack(self.table, step_state, self.builder)]
 
     def prepare(self, op: Prepare) -> list[Launch]:
         return [prepare.prepare(op, self.builder)]
@@ -76,14 +76,14 @@ class TritonKernels:
     def _tuned(
         self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor
     ) -> Launch:
-        return Tuned(launcher, op, self.builder, in_place, self.tune, **more)
+        return AutotunedLaunch(launcher, op, self.builder, in_place, self.tune, **more)
 
 
 def _check_offsets(op: Forward) -> None:
-    """Whole rows are addressed with 64 bits. These counts have 32."""
-    shape, chunk = op.shape, op.chunk
+    """Refuses a layer that would overflow the 32-bit offsets within a row or a group."""
+    shape, micro_batch = op.shape, op.micro_batch
     pixels = shape.height * shape.width
-    rows = min(chunk.group_size, chunk.images) * chunk.rows
+    rows = min(micro_batch.group_size, micro_batch.images) * micro_batch.rows
     counts = {
         "values in one row": pixels * max(shape.in_padded, shape.out_padded),
         "weights": 9 * shape.in_padded * shape.out_padded,

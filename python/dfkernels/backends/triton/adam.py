@@ -1,4 +1,4 @@
-"""Where a gradient ends: added to that of the batch's earlier chunks and then optimised."""
+"""Accumulates a gradient over a batch's micro-batches and, after the last, steps the optimiser."""
 
 import triton
 import triton.language as tl
@@ -18,7 +18,8 @@ def take_gradient(
     accumulate: Block,
     apply: Block,
 ) -> None:
-    """The state holds the gathered gradient, then Adam's two moments, ``plane`` apart."""
+    """Adds a gradient to the state, and with ``apply`` steps Adam or Muon's momentum. The state
+    holds the accumulated gradient and then Adam's two moments, ``plane`` elements apart."""
     values = learned.value + value_index
     state = learned.state + state_index
     if accumulate:
@@ -52,7 +53,8 @@ def take_gradient(
 
 @triton.jit
 def take_moment(moment: Block, running: Block, gathered: Block, mask: Block, apply: Block) -> None:
-    """The same for a running statistic, with the momentum of ``nn.BatchNorm2d``."""
+    """Stores a batch statistic or, with ``apply``, moves the running one as ``nn.BatchNorm2d``
+    does."""
     old = tl.load(running, mask=mask, other=0.0)
     tl.debug_barrier()
     if apply:

@@ -1,8 +1,9 @@
-"""The anchored form's small products: a launch after the forward kernel, and one after update.
+"""Computes the anchored form's goodness, loss and their gradients, in two small kernels.
 
-score     reads the parts of each cell's energy, and the anchors; writes the energy, the goodness
-          and, in training, each image's loss, slopes and pull
-anchors   reads the energy and the slopes; writes the anchors, the offsets and their optimiser state
+The score kernel follows the forward kernel. It reads the partial sums of each cell's energy and the
+anchors, and writes the energy, the goodness and, in training, the loss, ``grad_goodness`` and
+``grad_energy``. The anchors kernel follows the update kernel. It reads the energy and
+``grad_goodness``, and updates the anchors and the offsets.
 """
 
 from typing import Final
@@ -13,11 +14,11 @@ from torch import Tensor
 
 from ..operands import Forward, Update
 from .adam import take_gradient
-from .arguments import Block, learned_args, objective_args
+from .arguments import Block, objective_args, parameter_args
 from .cells import cell_args, cell_extent, segments_in_row
-from .handover import load_partial
-from .launch import Builder, KernelLaunch
+from .launch import KernelLaunch, LaunchBuilder
 from .loss import anchored_loss, report_fault
+from .reduction import load_partial
 
 BLOCK_FEATURES: Final = 256
 
@@ -44,8 +45,8 @@ def score_kernel(
     energy: Block,
     goodness: Block,
     loss: Block,
-    slopes: Block,
-    pull: Block,
+    grad_goodness: Block,
+    grad_energy: Block,
     fault: Block,
     fault_code: Block,
     objective: Block,
@@ -62,7 +63,8 @@ def score_kernel(
     BLOCK_CLASSES: tl.constexpr,  # holds them all
     BLOCK: tl.constexpr,
 ) -> None:
-    """A program takes one image. Its stages pass their results through memory, at barriers."""
+    """Scores one image in each program. Its loops pass their results through memory,
+    at barriers."""
     grid = down * across
     features = real_channels * grid
     image = tl.program_id(0).to(tl.int64)
@@ -93,12 +95,12 @@ def score_kernel(
 
     if loss is not None:
         tl.debug_barrier()
-        slopes += image * classes
+        grad_goodness += image * classes
         every = tl.arange(0, BLOCK_CLASSES)
         g = load_partial(goodness + every, every < classes)
         value, slope = anchored_loss(objective, g, tl.load(labels + image), classes)
         tl.store(loss + image, value)
-        tl.store(slopes + every, slope, mask=every < classes)
+        tl.store(grad_goodness + every, slope, mask=every < classes)
         if not tl.sum(tl.abs(g), axis=0) < float("inf"):
             report_fault(fault, fault_code)
         tl.debug_barrier()
@@ -108,12 +110,12 @@ def score_kernel(
             products = tl.zeros((16, BLOCK), tl.float32)
             for first in range(0, classes, 16):
                 k = first + tl.arange(0, 16)
-                some = load_partial(slopes + k, k < classes)
+                some = load_partial(grad_goodness + k, k < classes)
                 products += load_anchors(anchors, k, f, classes, features) * some[:, None]
             _top, lines, _left, columns = cell_extent(f % grid, height, width, down, across)
-            pulls = tl.sum(products, axis=0) * (height * width / grid) / (lines * columns)
+            grad_energies = tl.sum(products, axis=0) * (height * width / grid) / (lines * columns)
             where = (image * grid + f % grid) * channels + f // grid
-            tl.store(pull + where, pulls, mask=f < channels * grid)
+            tl.store(grad_energy + where, grad_energies, mask=f < channels * grid)
 
 
 @triton.jit
@@ -122,18 +124,19 @@ def load_anchors(anchors: Block, k: Block, f: Block, classes: Block, features: B
     return tl.load(pointers, mask=(k < classes)[:, None] & (f < features)[None, :], other=0.0)
 
 
-def energy_parts(op: Forward, builder: Builder) -> Tensor:
-    """What the forward kernel leaves for the score kernel."""
+def energy_parts(op: Forward, builder: LaunchBuilder) -> Tensor:
+    """Returns the buffer in which the forward kernel leaves partial energies for the
+    score kernel."""
     each = segments_in_row(cell_args(op.shape)) * op.shape.out_padded
-    return builder.scratch("energies", op.chunk.images * each).view(-1, each)
+    return builder.scratch("energies", op.micro_batch.images * each).view(-1, each)
 
 
-def score(op: Forward, parts: Tensor, builder: Builder) -> KernelLaunch:
+def score(op: Forward, parts: Tensor, builder: LaunchBuilder) -> KernelLaunch:
     shape, anchoring, cells = op.shape, op.anchoring, cell_args(op.shape)
     return builder.launch(
         score_kernel,
         op,
-        op.chunk.images,
+        op.micro_batch.images,
         None,
         parts=parts,
         anchors=anchoring.anchors,
@@ -142,8 +145,8 @@ def score(op: Forward, parts: Tensor, builder: Builder) -> KernelLaunch:
         energy=anchoring.energy,
         goodness=op.goodness,
         loss=op.loss,
-        slopes=anchoring.slopes,
-        pull=op.pull,
+        grad_goodness=anchoring.grad_goodness,
+        grad_energy=op.grad_energy,
         fault=op.fault,
         fault_code=op.fault_code,
         objective=objective_args(op.objective),
@@ -165,7 +168,7 @@ def score(op: Forward, parts: Tensor, builder: Builder) -> KernelLaunch:
 @triton.jit(do_not_specialize=["images", "batch", "accumulate", "apply", "features", "classes"])
 def anchors_kernel(
     energy: Block,
-    slopes: Block,
+    grad_goodness: Block,
     anchors: Block,
     offsets: Block,
     fault: Block,
@@ -189,7 +192,7 @@ def anchors_kernel(
     for start in range(0, images, 16):
         image = (start + tl.arange(0, 16)).to(tl.int64)
         mask = (k < classes)[:, None] & (image < images)[None, :]
-        left = tl.load(slopes + k[:, None] + image[None, :] * classes, mask=mask, other=0.0)
+        left = tl.load(grad_goodness + k[:, None] + image[None, :] * classes, mask=mask, other=0.0)
         mask = (image < images)[:, None] & (f < features)[None, :]
         right = tl.load(energy + image[:, None] * stride + f[None, :], mask=mask, other=0.0)
         gradient = tl.dot(left, right, gradient, input_precision="ieee")
@@ -212,7 +215,7 @@ def anchors_kernel(
         take_gradient(total, offsets, k, k, classes, k < classes, accumulate, apply)
 
 
-def update_anchors(op: Update, builder: Builder) -> KernelLaunch:
+def update_anchors(op: Update, builder: LaunchBuilder) -> KernelLaunch:
     shape, anchoring = op.shape, op.anchoring
     block = BLOCK_FEATURES // 4
     return builder.launch(
@@ -221,11 +224,11 @@ def update_anchors(op: Update, builder: Builder) -> KernelLaunch:
         triton.cdiv(anchoring.classes, 16) * triton.cdiv(shape.features, block),
         None,
         energy=anchoring.energy,
-        slopes=anchoring.slopes,
-        anchors=learned_args(op.anchors, op.clock),
-        offsets=learned_args(op.offsets, op.clock),
-        fault=op.clock.fault,
-        images=op.chunk.images,
+        grad_goodness=anchoring.grad_goodness,
+        anchors=parameter_args(op.anchors, op.step_state),
+        offsets=parameter_args(op.offsets, op.step_state),
+        fault=op.step_state.fault,
+        images=op.micro_batch.images,
         batch=op.batch,
         accumulate=int(op.accumulate),
         apply=int(op.apply),

@@ -1,6 +1,6 @@
-"""The end of the update kernel on its own, for gradients that were summed over ranks in between.
+"""Steps the optimiser alone, for gradients that were summed over the ranks after the update kernel.
 
-Reads    a layer's gathered gradients and moments
+Reads    a layer's accumulated gradients and batch statistics
 Writes   its parameters, their optimiser state, and its running statistics
 """
 
@@ -9,8 +9,8 @@ import triton.language as tl
 
 from ..operands import Parameters
 from .adam import take_gradient, take_moment
-from .arguments import Block, learned_args
-from .launch import Builder, KernelLaunch
+from .arguments import Block, parameter_args
+from .launch import KernelLaunch, LaunchBuilder
 
 BLOCK = 512
 
@@ -53,7 +53,7 @@ def apply_kernel(
     take_moment(tl.load(variances, mask=real, other=0.0), running_var + i, variances, real, True)
 
 
-def apply(op: Parameters, builder: Builder) -> KernelLaunch:
+def apply(op: Parameters, builder: LaunchBuilder) -> KernelLaunch:
     shape = op.shape
     labelled = op.anchors if shape.cells else op.embedding
     labelled_size, classes = (
@@ -64,14 +64,14 @@ def apply(op: Parameters, builder: Builder) -> KernelLaunch:
         op,
         triton.cdiv(max(9 * shape.in_padded * shape.out_padded, labelled_size), BLOCK),
         None,
-        weight=learned_args(op.weight, op.clock),
-        bias=learned_args(op.bias, op.clock),
-        labelled=learned_args(labelled, op.clock) if labelled_size else None,
-        offsets=learned_args(op.offsets, op.clock) if classes else None,
+        weight=parameter_args(op.weight, op.step_state),
+        bias=parameter_args(op.bias, op.step_state),
+        labelled=parameter_args(labelled, op.step_state) if labelled_size else None,
+        offsets=parameter_args(op.offsets, op.step_state) if classes else None,
         running_mean=op.running_mean,
         running_var=op.running_var,
         moments=op.moments,
-        fault=op.clock.fault,
+        fault=op.step_state.fault,
         labelled_size=labelled_size,
         classes=classes,
         REAL_IN=shape.in_channels,

@@ -1,4 +1,4 @@
-"""The operands as Triton takes them: named tuples of pointers, counts and compile-time constants.
+"""Converts operands to Triton's arguments: named tuples of pointers, counts and constants.
 
 Triton compiles a kernel anew when an integer in a tuple is 1 or a multiple of 16, or when a pointer
 is aligned otherwise. So the anchored form's one row is a constant for free, and a run's numbers of
@@ -13,9 +13,10 @@ from torch import Tensor
 from ...method.architecture import LayerShape
 from ...method.step_options import LOSSES
 from .. import operands
-from ..operands import Chunk
+from ..operands import MicroBatch
 
-# What a kernel gets at run time: a block of values, a pointer, a scalar, or a tuple below.
+# A kernel gets this at run time: a block of values, a pointer, a scalar, or one of the tuples
+# below.
 Block: TypeAlias = tl.tensor
 
 
@@ -33,19 +34,19 @@ class InputArgs(NamedTuple):
     statistics_rows: int
 
 
-def input_args(source: operands.Input, shape: LayerShape, chunk: Chunk) -> InputArgs:
+def input_args(source: operands.Input, shape: LayerShape, micro_batch: MicroBatch) -> InputArgs:
     sizes = constants(shape.planar, shape.colours, shape.height, shape.width, shape.in_padded)
     pointers = source.x, source.statistics, source.labels, source.embedding
-    return InputArgs._make([*pointers, *sizes, chunk.rows, chunk.statistics_rows])
+    return InputArgs._make([*pointers, *sizes, micro_batch.rows, micro_batch.statistics_rows])
 
 
-class ErrorArgs(NamedTuple):
+class GradOutputArgs(NamedTuple):
     h: Tensor
-    choice: Tensor | None
+    pool_indices: Tensor | None
     hardest: Tensor | None  # from an aligned address
     hardest_start: int  # plus two
-    pull: Tensor | None
-    messages: Tensor | None
+    grad_energy: Tensor | None
+    grad_inputs: Tensor | None
     sums: Tensor | None
     statistics: Tensor | None
     height: tl.constexpr  # of h
@@ -58,25 +59,37 @@ class ErrorArgs(NamedTuple):
     statistics_rows: int
     slots: int | tl.constexpr  # live rows an image
     own: tl.constexpr  # 0 or 1
-    senders: tl.constexpr
+    upper_losses: tl.constexpr
     dense: tl.constexpr
-    dense_messages: tl.constexpr
-    pulls_all: tl.constexpr
+    dense_grad_inputs: tl.constexpr
+    all_negatives: tl.constexpr
 
 
-def error_args(error: operands.Error, shape: LayerShape, chunk: Chunk) -> ErrorArgs:
-    pointers = error.h, error.choice, *_realigned(error.hardest), error.pull
-    received = error.messages, error.sums, error.statistics
+def grad_output_args(
+    grad_output: operands.GradOutput, shape: LayerShape, micro_batch: MicroBatch
+) -> GradOutputArgs:
+    pointers = (
+        grad_output.h,
+        grad_output.pool_indices,
+        *_realigned(grad_output.hardest),
+        grad_output.grad_energy,
+    )
+    received = grad_output.grad_inputs, grad_output.sums, grad_output.statistics
     sizes = constants(*shape.stored, int(shape.pool), *shape.grid)
-    slots = chunk.rows if error.dense else tl.constexpr(error.live_rows(chunk))
-    terms = int(error.pull is not None), error.senders
-    flags = constants(*terms, error.dense, error.dense_messages, error.pulls_all)
-    rows = chunk.rows, chunk.statistics_rows, slots
-    return ErrorArgs._make([*pointers, *received, *sizes, *rows, *flags])
+    slots = (
+        micro_batch.rows if grad_output.dense else tl.constexpr(grad_output.live_rows(micro_batch))
+    )
+    terms = int(grad_output.grad_energy is not None), grad_output.upper_losses
+    flags = constants(
+        *terms, grad_output.dense, grad_output.dense_grad_inputs, grad_output.all_negatives
+    )
+    rows = micro_batch.rows, micro_batch.statistics_rows, slots
+    return GradOutputArgs._make([*pointers, *received, *sizes, *rows, *flags])
 
 
 def _realigned(table: Tensor | None) -> tuple[Tensor | None, int]:
-    """Where an int32 table starts depends on the batch's size, and a kernel should not."""
+    """Returns an aligned view of an int32 table, and the table's offset in it plus two. Its own
+    alignment depends on the batch size, and Triton would compile a kernel for each."""
     if table is None:
         return None, 2
     offset = int(table.storage_offset())
@@ -85,7 +98,7 @@ def _realigned(table: Tensor | None) -> tuple[Tensor | None, int]:
 
 
 class ObjectiveArgs(NamedTuple):
-    kind: tl.constexpr  # a name in ``options.LOSSES``
+    kind: tl.constexpr  # a name in ``method.step_options.LOSSES``
     mean: tl.constexpr
     constant: float
     reg: float
@@ -96,7 +109,7 @@ def objective_args(objective: operands.Objective) -> ObjectiveArgs:
     return ObjectiveArgs(kind, mean, objective.constant, objective.reg)
 
 
-class LearnedArgs(NamedTuple):
+class ParameterArgs(NamedTuple):
     value: Tensor | None
     state: Tensor | None
     step: Tensor
@@ -110,10 +123,12 @@ class LearnedArgs(NamedTuple):
     momentum: float
 
 
-def learned_args(learned: operands.Learned, clock: operands.Clock) -> LearnedArgs:
-    pointers = learned.value, learned.state, clock.step, clock.rate
+def parameter_args(
+    learned: operands.ParameterState, step_state: operands.StepState
+) -> ParameterArgs:
+    pointers = learned.value, learned.state, step_state.step, step_state.rate
     noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
-    return LearnedArgs(
+    return ParameterArgs(
         *pointers, learned.lr_scale, learned.decay, *noise, learned.direction, learned.momentum
     )
 

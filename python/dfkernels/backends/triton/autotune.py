@@ -1,8 +1,8 @@
 """Chooses a launch's tile on first use, and remembers the choice on disk.
 
-A short run takes the first tile that passes its trial, and a long one the fastest of those that do.
-The tile decides the order of sums, so it is the stored choice that lets a later run on the same
-GPU repeat bit for bit.
+A short run takes the first tile that passes its check, and a long one the fastest of those that do.
+The tile decides the order of sums, so it is the stored choice that lets a later run on the same GPU
+repeat bit for bit.
 """
 
 import functools
@@ -24,20 +24,20 @@ from ...files import write_atomically
 from ...method.architecture import LayerShape
 from ..operands import BackendUnavailableError
 from . import tiles
-from .launch import Builder, KernelLaunch
+from .launch import KernelLaunch, LaunchBuilder
 from .targets import INTERPRETER
+from .tile_check import Operation, TileCheck
 from .tiles import Tile
-from .trial import Operation, Trial
 
-# A run's arithmetic, at a typical batch. Tuning compiles for minutes to gain a fraction of the
-# time, so the run should be a large GPU's for a quarter of an hour.
+# Tuning compiles for minutes to save a fraction of the time. It pays for a run of this many
+# operations, which is about a quarter of an hour on a large GPU.
 WORTH_TUNING: Final = 5e16
 
 _log = logging.getLogger("dfkernels")
 
 
 def worth_tuning(shapes: Sequence[LayerShape], steps: int) -> bool:
-    """Unless ``DFKERNELS_AUTOTUNE`` is 0 or 1."""
+    """Tells whether a run is long enough to tune, unless ``DFKERNELS_AUTOTUNE`` says 0 or 1."""
     products = sum(9 * s.in_channels * s.out_channels * s.height * s.width for s in shapes)
     long = steps * 256 * 6 * products >= WORTH_TUNING
     return {"0": False, "1": True}.get(os.environ.get("DFKERNELS_AUTOTUNE", ""), long)
@@ -48,20 +48,21 @@ def time_launch(launch: KernelLaunch) -> float:
         return float(triton.testing.do_bench(launch, warmup=5, rep=20, return_mode="median"))
 
 
-class Tuned:
-    """A launch with a choice of tiles. ``in_place`` are the tensors that it reads and changes."""
+class AutotunedLaunch:
+    """Chooses its tile on the first call. ``in_place`` are the tensors that it reads
+    and changes."""
 
     def __init__(
         self,
         launcher: Callable[..., KernelLaunch],
         op: Operation,
-        builder: Builder,
+        builder: LaunchBuilder,
         in_place: Sequence[Tensor | None],
         tune: bool,
         **more: Tensor,
     ) -> None:
         self.build = functools.partial(launcher, op, builder, **more)
-        self.trial = functools.partial(Trial, launcher, op, builder, **more)
+        self.trial = functools.partial(TileCheck, launcher, op, builder, **more)
         self.tiles = tiles.candidates(launcher.__name__, builder.target, builder.precision)
         self.in_place = [tensor.detach() for tensor in in_place if tensor is not None]
         self.title, self.tune = f"the {launcher.__name__} kernel of layer {op.shape.index}", tune
@@ -123,7 +124,8 @@ class Tuned:
             launch.arguments["counters"].zero_()
 
     def _key(self, launch: KernelLaunch) -> str:
-        """All that the compiled code depends on, and so no batch size."""
+        """Returns a digest of all that the compiled code depends on, which excludes the
+        batch size."""
 
         def describe(value: Any) -> Any:
             if isinstance(value, Tensor):

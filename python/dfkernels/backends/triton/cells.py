@@ -1,4 +1,4 @@
-"""How the forward kernel orders a row's pixels, so that it can sum their squares within a tile."""
+"""Orders a row's pixels so that the forward kernel can sum their squares within a tile."""
 
 from typing import Final, NamedTuple
 
@@ -13,8 +13,8 @@ ENERGY_SEGMENT: Final = 16
 
 
 class CellArgs(NamedTuple):
-    """Cell by cell, each padded to the largest and then to whole segments. A row with no energy is
-    one cell."""
+    """Describes the order: cell by cell, with each cell padded to the size of the largest and then
+    to whole segments. In the embedded form a row is one cell."""
 
     height: tl.constexpr  # of h
     width: tl.constexpr
@@ -41,7 +41,7 @@ def segments_in_row(cells: CellArgs) -> int:
 
 @triton.jit
 def cell_extent(cell: Block, height: Block, width: Block, down: Block, across: Block) -> Block:
-    """A cell's first line, how many it has, its first column, and how many."""
+    """Returns a cell's first line, how many it has, its first column, and how many."""
     above = cell // across * height + (down - 1)
     before = cell % across * width + (across - 1)
     top, left = above // down, before // across
@@ -51,8 +51,8 @@ def cell_extent(cell: Block, height: Block, width: Block, down: Block, across: B
 
 @triton.jit
 def locate(position: Block, first: Block, count: Block, rows: Block, cells: Block) -> Block:
-    """For positions (row, image, cell, pixel) of a group: the chunk's row, the pixel's place in
-    the row, and which of them exist."""
+    """Maps positions along a group's (row, image, cell, pixel) to the row in the micro-batch, the
+    pixel in that row, and a mask of the positions that exist."""
     CELL_SPAN: tl.constexpr = cells.segments * cells.segment
     SPAN: tl.constexpr = cells.down * cells.across * CELL_SPAN
     unit = position // SPAN

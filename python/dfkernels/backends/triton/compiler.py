@@ -9,14 +9,13 @@ Triton turns that pass off for sm_80, and we do for all of NVIDIA's GPUs.
 """
 
 import functools
-import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Final
-from unittest import mock
 
 from triton.backends.nvidia.compiler import get_ptxas, llvm
 
+from . import overrides
 from .targets import Target
 
 MENDED: Final = 13, 3
@@ -31,27 +30,18 @@ def assembler_is_faulty(target: Target) -> bool:
 
 @contextmanager
 def safe_compiler(target: Target) -> Iterator[None]:
-    """It holds for our launches only: a user's own kernels are left alone."""
+    """Works round those faults inside the block only, so that a user's own kernels are
+    left alone."""
     with ExitStack() as stack:
         if assembler_is_faulty(target):
-            stack.enter_context(_variable("DISABLE_MMA_V3", "1"))  # mma.sync, cached apart
+            stack.enter_context(
+                overrides.environment_variable("DISABLE_MMA_V3", "1")
+            )  # mma.sync, cached apart
         if target.capability:
             without = functools.partial(_without_slp, llvm.optimize_module)
-            stack.enter_context(mock.patch.object(llvm, "optimize_module", without))
+            stack.enter_context(overrides.attributes(llvm, optimize_module=without))
         yield
 
 
 def _without_slp(optimise: Any, *arguments: Any, **options: Any) -> None:
     optimise(*arguments, **{k: k == "disable_slp_vectorizer" or v for k, v in options.items()})
-
-
-@contextmanager
-def _variable(name: str, value: str) -> Iterator[None]:
-    before, os.environ[name] = os.environ.get(name), value
-    try:
-        yield
-    finally:
-        if before is None:
-            del os.environ[name]
-        else:
-            os.environ[name] = before

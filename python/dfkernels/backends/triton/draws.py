@@ -1,4 +1,4 @@
-"""A step's random draws, as ``method/draws.py`` gives them."""
+"""Draws the random numbers of a step, exactly as ``method/draws.py`` does."""
 
 import triton
 import triton.language as tl
@@ -30,7 +30,7 @@ def draw_noise(key: Block, step: Block, position: Block) -> Block:
 def draw_wrong_labels(
     stream: Block, true: Block, classes: Block, rows: Block, BLOCK_ROWS: tl.constexpr
 ) -> Block:
-    """In columns 1 to N of an (images, BLOCK_ROWS) block."""
+    """Returns an (images, BLOCK_ROWS) block whose columns 1 to N are distinct wrong labels."""
     row = tl.arange(0, BLOCK_ROWS)[None, :]
     chosen = tl.full((stream.shape[0], BLOCK_ROWS), -1, tl.int32)
     for k in range(rows - 1):

@@ -1,9 +1,9 @@
-"""The embedding's gradient, then Adam in place.
+"""Computes the embedding's gradient, and steps Adam in place.
 
-Reads    the message that the first layer sent to the embedding's channel, and its sums
+Reads    the first layer's grad_input for the embedding's channel, and its sums
 Writes   the embedding and its optimiser state
 
-A program gathers one label's rows in a fixed order; scattering with atomics would not repeat.
+A program gathers one label's rows in a fixed order, since atomic adds would not repeat.
 """
 
 import math
@@ -13,27 +13,29 @@ import triton.language as tl
 
 from ..operands import Feedback, Update
 from .adam import take_gradient
-from .arguments import Block, error_args, input_args, learned_args
-from .launch import Builder, KernelLaunch
+from .arguments import Block, grad_output_args, input_args, parameter_args
+from .launch import KernelLaunch, LaunchBuilder
 from .loads import group_extent, live_row
 
 BLOCK_PIXELS = 64
 
 
-def embedding_feedback(op: Update, builder: Builder) -> Feedback:
-    """Sends the first layer's whole error to the embedding's channel of its input."""
-    shape, chunk = op.shape, op.chunk
-    size = chunk.images, op.error.live_rows(chunk), shape.height, shape.width
-    sums = builder.scratch("embedding sums", chunk.groups * 2).view(chunk.groups, 2, 1)
-    message = builder.scratch("embedding message", math.prod(size)).view(size)
-    return Feedback(shape, shape, chunk, op.error, op.input, message, sums, scale=op.scale)
+def embedding_feedback(op: Update, builder: LaunchBuilder) -> Feedback:
+    """Describes the first layer's dgrad, for only the channel that holds the embedding."""
+    shape, micro_batch = op.shape, op.micro_batch
+    size = micro_batch.images, op.grad_output.live_rows(micro_batch), shape.height, shape.width
+    sums = builder.scratch("embedding sums", micro_batch.groups * 2).view(micro_batch.groups, 2, 1)
+    grad_input = builder.scratch("embedding message", math.prod(size)).view(size)
+    return Feedback(
+        shape, shape, micro_batch, op.grad_output, op.input, grad_input, sums, scale=op.scale
+    )
 
 
 @triton.jit(do_not_specialize=["images", "group_size", "plane", "accumulate", "apply"])
 def embedding_kernel(
     source: Block,
-    error: Block,
-    message: Block,  # (images, live rows, H * W)
+    grad_output: Block,
+    grad_input: Block,  # (images, live rows, H * W)
     sums: Block,  # (groups, 2)
     embedding: Block,
     fault: Block,
@@ -59,13 +61,13 @@ def embedding_kernel(
     for group in range(0, tl.cdiv(images, group_size)):
         first, count = group_extent(group, images, group_size)
         received = tl.zeros((BLOCK,), tl.float32)
-        for start in range(0, count * error.slots, 64):
-            place = first * error.slots + start + tl.arange(0, 64)
-            image = place // error.slots
+        for start in range(0, count * grad_output.slots, 64):
+            place = first * grad_output.slots + start + tl.arange(0, 64)
+            image = place // grad_output.slots
             valid = image < first + count
-            row = live_row(error, images, image, place % error.slots, valid)
+            row = live_row(grad_output, images, image, place % grad_output.slots, valid)
             mine = tl.load(source.labels + image * source.rows + row, mask=valid, other=-1) == label
-            pointers = (message + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
+            pointers = (grad_input + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
             received += tl.sum(
                 tl.load(pointers, mask=mine[:, None] & real[None, :], other=0.0), axis=0
             )
@@ -87,8 +89,8 @@ def embedding_kernel(
     take_gradient(gradient, embedding, offset, offset, plane, real, accumulate, apply)
 
 
-def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaunch:
-    shape, chunk = op.shape, op.chunk
+def update_embedding(op: Update, sent: Feedback, builder: LaunchBuilder) -> KernelLaunch:
+    shape, micro_batch = op.shape, op.micro_batch
     pixels = shape.height * shape.width
     block = builder.block_for(BLOCK_PIXELS, pixels)
     return builder.launch(
@@ -96,14 +98,14 @@ def update_embedding(op: Update, sent: Feedback, builder: Builder) -> KernelLaun
         op,
         op.input.classes * triton.cdiv(pixels, block),
         None,
-        source=input_args(op.input, shape, chunk),
-        error=error_args(op.error, shape, chunk),
-        message=sent.message,
+        source=input_args(op.input, shape, micro_batch),
+        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
+        grad_input=sent.grad_input,
         sums=sent.sums,
-        embedding=learned_args(op.embedding, op.clock),
-        fault=op.clock.fault,
-        images=chunk.images,
-        group_size=chunk.group_size,
+        embedding=parameter_args(op.embedding, op.step_state),
+        fault=op.step_state.fault,
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
         plane=op.input.classes * pixels,
         accumulate=int(op.accumulate),
         apply=int(op.apply),

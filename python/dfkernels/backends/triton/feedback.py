@@ -1,13 +1,12 @@
-"""Sends an error to a lower layer, on live rows only, in one launch.
+"""Computes the gradient at a lower layer's normalised output (dgrad), on live rows only.
 
-Reads    h, the pool's choice and any message received; packed weights or the fixed random
-         projection
-Writes   the message (images, live rows, H, W, C), and each group's sums for the gradient through
-         the statistics
-Never in memory: the error itself, or anything for a row that is not live
+Reads    h, the pool indices and any grad_inputs from above; the packed weights, or DF-R's fixed
+         random projection
+Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
+Never in memory: grad_output, or anything for a row that is not live
 
-An implicit GEMM whose M axis runs over one group's (image, live row, pixel). In the first layer it
-sends the error to one channel only, the embedding's.
+It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). In the first
+layer it computes one channel only, the embedding's.
 """
 
 from dataclasses import replace
@@ -16,11 +15,19 @@ import triton
 import triton.language as tl
 
 from ..operands import Feedback
-from .arguments import Block, error_args, input_args
-from .handover import arrives_last, load_partial
-from .launch import Builder, KernelLaunch
-from .loads import error_terms, group_extent, live_row, load_error, load_input, load_pull, narrow
+from .arguments import Block, grad_output_args, input_args
+from .launch import KernelLaunch, LaunchBuilder
+from .loads import (
+    grad_output_terms,
+    group_extent,
+    live_row,
+    load_grad_energy,
+    load_grad_output,
+    load_input,
+    narrow,
+)
 from .pack import sizes_of
+from .reduction import arrives_last, load_partial
 from .tiles import Tile
 
 
@@ -29,12 +36,12 @@ from .tiles import Tile
     do_not_specialize_on_alignment=["sizes"],
 )
 def feedback_kernel(
-    error: Block,
-    target: Block,  # the input to whose normalised form the message belongs
+    grad_output: Block,
+    target: Block,  # the input at whose normalised form the gradient is taken
     weights: Block,  # (9, C_in, C_out), or with PROJECT (C_out, C_in)
     sizes: Block,  # for sign feedback: parts that add up to the mean |weight|
     size_count: Block,
-    message: Block,
+    grad_input: Block,
     sums: Block,
     partials: Block,  # (groups, tiles, 2, CHANNELS)
     counters: Block,  # (groups, columns)
@@ -42,20 +49,20 @@ def feedback_kernel(
     group_size: Block,
     tiles: Block,  # along M, in a group
     scale: Block,
-    CHANNELS: tl.constexpr,  # of the message: the last of the target's
+    CHANNELS: tl.constexpr,  # of grad_input; they are the last of the target's
     PROJECT: tl.constexpr,
     POOLS: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
-    BLOCK_K: tl.constexpr,  # divides the error's channels, so a step stays within one tap
+    BLOCK_K: tl.constexpr,  # divides grad_output's channels, so a step stays within one tap
 ) -> None:
     PIXELS: tl.constexpr = target.height * target.width
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
     SKIPPED: tl.constexpr = target.channels - CHANNELS
-    PULL_LATER: tl.constexpr = error.senders + error.down == 0
-    UNPOOL: tl.constexpr = 0 if PROJECT else error.pool
-    STEPS: tl.constexpr = error.channels // BLOCK_K  # for each tap
+    SCALE_IN_EPILOGUE: tl.constexpr = grad_output.upper_losses + grad_output.down == 0
+    UNPOOL: tl.constexpr = 0 if PROJECT else grad_output.pool
+    STEPS: tl.constexpr = grad_output.channels // BLOCK_K  # for each tap
 
     column = tl.program_id(0) % COLUMNS
     tile = tl.program_id(0) // COLUMNS % tiles
@@ -65,12 +72,12 @@ def feedback_kernel(
     real = channel < CHANNELS
 
     position = tile * BLOCK_M + tl.arange(0, BLOCK_M)
-    valid = position < count * (error.slots * PIXELS)
-    image = first + position // (error.slots * PIXELS)
-    slot = position // PIXELS % error.slots
+    valid = position < count * (grad_output.slots * PIXELS)
+    image = first + position // (grad_output.slots * PIXELS)
+    slot = position // PIXELS % grad_output.slots
     y = position % PIXELS // target.width
     x = position % target.width
-    row = live_row(error, images, image, slot, valid)
+    row = live_row(grad_output, images, image, slot, valid)
 
     total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
     for step in range(STEPS * (1 if PROJECT else 9)):
@@ -84,12 +91,14 @@ def feedback_kernel(
             from_y, from_x = y + 1 - tap // 3, x + 1 - tap % 3
             pointers = (
                 weights
-                + (tap * target.channels + SKIPPED + channel[None, :]) * error.channels
+                + (tap * target.channels + SKIPPED + channel[None, :]) * grad_output.channels
                 + k[:, None]
             )
-        terms = error_terms(error, images, group_size, group, image, slot, row, valid, k)
-        left = load_error(
-            error,
+        terms = grad_output_terms(
+            grad_output, images, group_size, group, image, slot, row, valid, k
+        )
+        left = load_grad_output(
+            grad_output,
             terms,
             images,
             image,
@@ -101,15 +110,15 @@ def feedback_kernel(
             first_k,
             BLOCK_K,
             UNPOOL,
-            PULL_LATER,
+            SCALE_IN_EPILOGUE,
         )
         right = tl.load(pointers, mask=real[None, :], other=0.0)
         if sizes is not None:
             wide = right.to(tl.float32)
             right = tl.where(wide > 0, 1.0, tl.where(wide < 0, -1.0, 0.0)).to(right.dtype)
         total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
-    if PULL_LATER:
-        total *= load_pull(error, images, image, slot, valid)[:, None]
+    if SCALE_IN_EPILOGUE:
+        total *= load_grad_energy(grad_output, images, image, slot, valid)[:, None]
     if sizes is not None:
         size = tl.zeros((128,), tl.float32)
         for start in range(0, size_count, 128):
@@ -117,15 +126,17 @@ def feedback_kernel(
             size += tl.load(sizes + part, mask=part < size_count, other=0.0)
         total *= tl.sum(size, axis=0)
 
-    stored = narrow(total * scale, message.dtype.element_ty)
-    offset = (first.to(tl.int64) * (error.slots * PIXELS) + position) * CHANNELS
+    stored = narrow(total * scale, grad_input.dtype.element_ty)
+    offset = (first.to(tl.int64) * (grad_output.slots * PIXELS) + position) * CHANNELS
     tl.store(
-        (message + offset)[:, None] + channel[None, :], stored, mask=valid[:, None] & real[None, :]
+        (grad_input + offset)[:, None] + channel[None, :],
+        stored,
+        mask=valid[:, None] & real[None, :],
     )
 
     sent = stored.to(tl.float32)
     centre_tap = 4 * target.channels + SKIPPED + channel
-    normalised = load_input(target, group, image * error.rows + row, y, x, valid, centre_tap)
+    normalised = load_input(target, group, image * grad_output.rows + row, y, x, valid, centre_tap)
     partials += group.to(tl.int64) * tiles * (2 * CHANNELS)
     mine = partials + tile.to(tl.int64) * (2 * CHANNELS) + channel
     tl.store(mine, tl.sum(sent, axis=0), mask=real)
@@ -142,33 +153,33 @@ def feedback_kernel(
             tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
 
 
-def feedback(op: Feedback, builder: Builder, tile: Tile) -> KernelLaunch:
-    shape, target, chunk = op.shape, op.target, op.chunk
+def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
+    shape, target, micro_batch = op.shape, op.target, op.micro_batch
     channels = op.sums.shape[-1]
-    pixels, typical = target.height * target.width, builder.typical(chunk)
-    span = op.error.live_rows(chunk) * pixels
-    positions = typical.images * op.error.live_rows(typical) * pixels
+    pixels, typical = target.height * target.width, builder.typical(micro_batch)
+    span = op.grad_output.live_rows(micro_batch) * pixels
+    positions = typical.images * op.grad_output.live_rows(typical) * pixels
     tile = builder.fit(tile, positions, channels, shape.out_padded)
     tile = replace(tile, k=min(tile.k, shape.out_padded & -shape.out_padded))
-    tiles = triton.cdiv(min(chunk.group_size, chunk.images) * span, tile.m)
+    tiles = triton.cdiv(min(micro_batch.group_size, micro_batch.images) * span, tile.m)
     columns = triton.cdiv(channels, tile.n)
     sizes = sizes_of(shape.index, builder) if op.signs else None
     return builder.launch(
         feedback_kernel,
         op,
-        chunk.groups * tiles * columns,
+        micro_batch.groups * tiles * columns,
         tile,
-        error=error_args(op.error, shape, chunk),
-        target=input_args(op.input, target, chunk),
+        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
+        target=input_args(op.input, target, micro_batch),
         weights=builder.packed[shape.index] if op.projection is None else op.projection,
         sizes=sizes,
         size_count=0 if sizes is None else len(sizes),
-        message=op.message,
+        grad_input=op.grad_input,
         sums=op.sums,
-        partials=builder.scratch("partials", chunk.groups * tiles * 2 * channels),
-        counters=builder.counters(chunk.groups * columns),
-        images=chunk.images,
-        group_size=chunk.group_size,
+        partials=builder.scratch("partials", micro_batch.groups * tiles * 2 * channels),
+        counters=builder.counters(micro_batch.groups * columns),
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
         tiles=tiles,
         scale=op.scale,
         CHANNELS=channels,

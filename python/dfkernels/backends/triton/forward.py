@@ -1,14 +1,15 @@
-"""One layer's forward pass in one launch.
+"""Computes one layer's forward pass in one launch.
 
 Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
-Writes   h, the pool's choice, goodness, the next layer's statistics, and each image's loss,
-         hardest negative and pull. In the anchored form, the parts of each cell's energy in
-         place of the last four, which ``anchors`` finishes
+Writes   h, the pool indices, the next layer's statistics, the goodness, and each image's loss,
+         hardest negative and grad_energy. The anchored form writes partial energies in place of
+         the last four, and ``anchors`` finishes them
 Never in memory: the normalised input, the pre-activation, an im2col matrix
 
-An implicit GEMM. Its M axis runs over one group's (row, image, cell, pixel, corner of the pool):
-positive rows come first, so that only the leading tiles take statistics, and a pool's four inputs
-are neighbours, so that it reduces within the tile.
+It is an implicit GEMM with batch norm in its prologue, and the pool, ReLU and goodness in its
+epilogue. The M axis runs over one group's (row, image, cell, pixel, corner of the pool). Positive
+rows come first, so that only the leading tiles take statistics, and a pool's four inputs are
+neighbours, so that the maximum and its argmax stay within the tile.
 """
 
 from dataclasses import replace
@@ -20,10 +21,10 @@ from torch import Tensor
 from ..operands import Forward
 from .arguments import Block, input_args, objective_args
 from .cells import cell_args, locate, segments_in_row
-from .handover import arrives_last, load_partial
-from .launch import Builder, KernelLaunch
+from .launch import KernelLaunch, LaunchBuilder
 from .loads import group_extent, load_input
 from .loss import finish_loss, report_fault
+from .reduction import arrives_last, load_partial
 from .tiles import Tile
 
 
@@ -83,12 +84,12 @@ def forward_kernel(
     weights: Block,
     bias: Block,
     h: Block,
-    choice: Block,
+    pool_indices: Block,
     goodness: Block,
     statistics: Block,
     loss: Block,
     hardest: Block,
-    pull: Block,
+    grad_energy: Block,
     fault: Block,
     squares: Block,  # partials: (images, rows, segments, columns)
     moments: Block,  # partials: (groups, moment_tiles, 3, C_out)
@@ -146,9 +147,9 @@ def forward_kernel(
     if POOL:
         corners = tl.reshape(z, (BLOCK_P, 4, BLOCK_N))
         z = tl.max(corners, axis=1)
-        if choice is not None:  # a tie goes to the first in reading order, as in PyTorch
+        if pool_indices is not None:  # a tie goes to the first in reading order, as in PyTorch
             winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
-            tl.store(choice + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
+            tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
     z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
     # This ReLU keeps a NaN, so that it reaches the loss and stops the run.
     stored = tl.where((z < 0) | ~mask, 0.0, z).to(h.dtype.element_ty)
@@ -194,7 +195,7 @@ def forward_kernel(
                 scores,
                 loss + first,
                 hardest + first,
-                pull + 2 * first,
+                grad_energy + 2 * first,
                 count,
                 objective,
                 source.rows,
@@ -204,11 +205,11 @@ def forward_kernel(
 
 
 def forward(
-    op: Forward, builder: Builder, tile: Tile, energies: Tensor | None = None
+    op: Forward, builder: LaunchBuilder, tile: Tile, energies: Tensor | None = None
 ) -> KernelLaunch:
-    shape, chunk = op.shape, op.chunk
+    shape, micro_batch = op.shape, op.micro_batch
     pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
-    typical = builder.typical(chunk)
+    typical = builder.typical(micro_batch)
     positions = typical.images * typical.rows * pixels * corners
     tile = builder.fit(tile, positions, shape.out_padded, 9 * shape.in_padded)
     if energies is None:
@@ -217,35 +218,35 @@ def forward(
         cells = cell_args(shape)
         tile = replace(tile, m=max(tile.m, cells.segment.value * corners))
     block, segments = tile.m // corners, segments_in_row(cells)
-    span = min(chunk.group_size, chunk.images) * segments * cells.segment.value
-    tiles = triton.cdiv(chunk.rows * span, block)
-    moment_tiles = triton.cdiv(chunk.statistics_rows * span, block)
+    span = min(micro_batch.group_size, micro_batch.images) * segments * cells.segment.value
+    tiles = triton.cdiv(micro_batch.rows * span, block)
+    moment_tiles = triton.cdiv(micro_batch.statistics_rows * span, block)
     columns = triton.cdiv(shape.out_padded, tile.n)
     embedded = shape.scored and not shape.cells
-    squares = chunk.images * chunk.rows * segments * columns
-    moments = chunk.groups * moment_tiles * 3 * shape.out_padded
+    squares = micro_batch.images * micro_batch.rows * segments * columns
+    moments = micro_batch.groups * moment_tiles * 3 * shape.out_padded
     return builder.launch(
         forward_kernel,
         op,
-        chunk.groups * tiles * columns,
+        micro_batch.groups * tiles * columns,
         tile,
-        source=input_args(op.input, shape, chunk),
+        source=input_args(op.input, shape, micro_batch),
         weights=builder.packed[shape.index],
         bias=op.bias,
         h=op.h,
-        choice=op.choice,
+        pool_indices=op.pool_indices,
         goodness=op.goodness if embedded else None,
         statistics=op.statistics,
         loss=op.loss if embedded else None,
         hardest=op.hardest,
-        pull=op.pull if embedded else None,
+        grad_energy=op.grad_energy if embedded else None,
         fault=op.fault,
         squares=builder.scratch("squares", squares) if embedded else None,
         energies=energies,
         moments=None if op.statistics is None else builder.scratch("partials", moments),
-        counters=builder.counters(chunk.groups),
-        images=chunk.images,
-        group_size=chunk.group_size,
+        counters=builder.counters(micro_batch.groups),
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
         tiles=tiles,
         moment_tiles=moment_tiles,
         fault_code=op.fault_code,

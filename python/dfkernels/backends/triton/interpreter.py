@@ -15,13 +15,14 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
 import triton.language as tl
 from triton.runtime import interpreter
 from triton.runtime.jit import JITFunction
+
+from . import overrides
 
 _lock = threading.Lock()  # the interpreter patches triton.language while it runs
 _builder = interpreter.interpreter_builder
@@ -57,7 +58,7 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
     with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "All-NaN")
-        stack.enter_context(mock.patch.object(JITFunction, "__call__", _call_helper))
+        stack.enter_context(overrides.attributes(JITFunction, __call__=_call_helper))
         # tl.sum and its like call tl.core directly.
         stack.callback(interpreter._patch_lang(tl.sum.fn).restore)
         changes = {
@@ -67,5 +68,5 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
             "create_dot": _dot,
             "get_bf16": lambda value: _cast(_builder.get_fp32(value), tl.bfloat16),
         }
-        stack.enter_context(mock.patch.dict(vars(_builder), changes))
+        stack.enter_context(overrides.attributes(_builder, **changes))
         _interpreted(kernel.fn)[(programs,)](**arguments)

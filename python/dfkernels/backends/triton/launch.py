@@ -1,6 +1,7 @@
-"""A kernel bound to its arguments, and the memory that launches share."""
+"""Binds a kernel to its arguments, and holds the memory that launches share."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
@@ -9,7 +10,7 @@ import triton
 from torch import Tensor
 
 from ...method.architecture import LayerShape
-from ..operands import Chunk
+from ..operands import MicroBatch
 from .compiler import safe_compiler
 from .interpreter import interpret
 from .targets import DTYPES, INTERPRETER, Target
@@ -19,7 +20,7 @@ SMALLEST: Final = 16  # tl.dot's least extent
 TYPICAL_PROCESSORS: Final = 128
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class KernelLaunch:
     kernel: Any
     op: Any  # the operands that it was built from
@@ -29,6 +30,7 @@ class KernelLaunch:
     device: torch.device
     runner: Callable[["KernelLaunch"], None]
     target: Target = INTERPRETER
+    compiled: bool = False  # once it has run, Triton finds its code without compiling
 
     def __call__(self) -> None:
         self.runner(self)
@@ -51,13 +53,15 @@ def run(launch: KernelLaunch) -> None:
     if launch.device.type != "cuda":
         interpret(launch.kernel, launch.programs, launch.arguments)
         return
-    # Triton launches on the current device, not the data's.
-    with torch.cuda.device(launch.device), safe_compiler(launch.target):
+    compiling = nullcontext() if launch.compiled else safe_compiler(launch.target)
+    # Triton launches on the current device, not on the one that holds the data.
+    with torch.cuda.device(launch.device), compiling:
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
+    launch.compiled = True
 
 
-class Builder:
-    """What a launcher needs beside its operands."""
+class LaunchBuilder:
+    """Holds what every launcher needs: the target, the packed weights and the scratch memory."""
 
     def __init__(
         self,
@@ -77,23 +81,23 @@ class Builder:
         self.pools: dict[str, Tensor] = {}
 
     def scratch(self, name: str, count: int) -> Tensor:
-        """Float32 memory that holds nothing from one use to the next."""
+        """Returns float32 memory that holds nothing from one use to the next."""
         if name not in self.pools or len(self.pools[name]) < count:
             self.pools[name] = torch.empty(count, dtype=torch.float32, device=self.device)
         return self.pools[name][:count]
 
     def counters(self, count: int) -> Tensor:
-        """Zeros, which every kernel leaves as it found them."""
+        """Returns zeroed counters. Every kernel sets them back to zero before it ends."""
         if "counters" not in self.pools or len(self.pools["counters"]) < count:
             self.pools["counters"] = torch.zeros(count, dtype=torch.int32, device=self.device)
         return self.pools["counters"][:count]
 
-    def typical(self, chunk: Chunk) -> Chunk:
-        """What tiles are fitted to. A tile is compiled in, so on a GPU it follows from the layer
-        and the architecture alone: a new batch size needs no new kernel."""
+    def typical(self, micro_batch: MicroBatch) -> MicroBatch:
+        """Returns the micro-batch that tiles are fitted to. On a GPU it is a fixed one, because a
+        tile is compiled in and a new batch size should need no new kernel."""
         if self.target == INTERPRETER:
-            return chunk
-        return Chunk(256, 1, 64, 1) if chunk.rows == 1 else Chunk(64, 10, 16, 1)
+            return micro_batch
+        return MicroBatch(256, 1, 64, 1) if micro_batch.rows == 1 else MicroBatch(64, 10, 16, 1)
 
     def fit(self, tile: Tile, m: int, n: int, k: int, splits: int = 1) -> Tile:
         """Shrinks a tile to a GEMM's size, then further until every processor has a program."""

@@ -1,4 +1,4 @@
-"""What the kernels form as they load: the normalised input, and the error.
+"""Forms the GEMMs' operands as they are loaded: the normalised input, and grad_output.
 
 Offsets of whole rows are 64-bit. Offsets within a row are 32-bit, and the launcher checks that
 they fit.
@@ -12,7 +12,7 @@ from .arguments import Block
 
 @triton.jit
 def group_extent(group: Block, images: Block, group_size: Block) -> Block:
-    """A group's first image, and how many it has."""
+    """Returns a group's first image, and how many it has."""
     first = group * group_size
     return first, tl.minimum(group_size, images - first)
 
@@ -28,9 +28,9 @@ def load_input(
     k: Block,
     ONES: tl.constexpr = False,
 ) -> Block:
-    """A block (positions, k) of the implicit im2col matrix: normalised, then padded with zeros.
+    """Loads a block (positions, k) of the implicit im2col matrix, normalised and zero-padded.
 
-    ``row`` counts from the start of the chunk, and ``k = tap * channels + channel``. With
+    ``row`` counts from the start of the micro-batch, and ``k = tap * channels + channel``. With
     ``ONES``, the column after the last is all ones.
     """
     CHANNELS: tl.constexpr = source.channels
@@ -65,50 +65,59 @@ def load_input(
     if values.dtype == tl.float32:
         normalised = tl.where(inside, (values - mean[None, :]) * inverse_std[None, :], padding)
     else:
-        # One multiply-add: what it loses to cancellation is far below a half's rounding. A choice
-        # made last would be made after halves are packed in pairs, at three times the cost.
+        # This takes one multiply-add, whose cancellation is far below the rounding of 16 bits. A
+        # select at the end would come after the values are packed in pairs, and cost three times as
+        # much.
         shift = tl.where(inside, -(mean * inverse_std)[None, :], padding)
         normalised = values.to(tl.float32) * inverse_std[None, :] + shift
     return normalised
 
 
 @triton.jit
-def load_hardest(error: Block, term: Block, images: Block, image: Block, valid: Block) -> Block:
-    table = error.hardest + (error.hardest_start - 2)
+def load_hardest(
+    grad_output: Block, term: Block, images: Block, image: Block, valid: Block
+) -> Block:
+    table = grad_output.hardest + (grad_output.hardest_start - 2)
     return tl.load(table + term * images + image, mask=valid, other=0)
 
 
 @triton.jit
-def live_row(error: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
-    """Which of its image's rows a live slot is: the positive, then each term's hardest negative.
+def live_row(grad_output: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
+    """Maps a slot to its image's row. Slot 0 is the positive, and then come the hardest negatives.
 
     Two slots may be the same row. Each then takes its own term, and the sum is the same.
     """
-    return slot if error.dense else load_hardest(error, slot - 1, images, image, valid & (slot > 0))
+    return (
+        slot
+        if grad_output.dense
+        else load_hardest(grad_output, slot - 1, images, image, valid & (slot > 0))
+    )
 
 
 @triton.jit
 def is_live_in(
-    error: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block
+    grad_output: Block, term: Block, images: Block, image: Block, slot: Block, valid: Block
 ) -> Block:
-    if error.pulls_all:
+    if grad_output.all_negatives:
         hardest = slot
-    elif error.dense:
-        hardest = load_hardest(error, term, images, image, valid)
+    elif grad_output.dense:
+        hardest = load_hardest(grad_output, term, images, image, valid)
     else:
         hardest = term + 1
     return valid & ((slot == 0) | (slot == hardest))
 
 
 @triton.jit
-def load_pull(error: Block, images: Block, image: Block, slot: Block, valid: Block) -> Block:
-    live = is_live_in(error, 0, images, image, slot, valid)
-    return tl.load(error.pull + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
+def load_grad_energy(
+    grad_output: Block, images: Block, image: Block, slot: Block, valid: Block
+) -> Block:
+    live = is_live_in(grad_output, 0, images, image, slot, valid)
+    return tl.load(grad_output.grad_energy + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
 
 
 @triton.jit
-def error_terms(
-    error: Block,
+def grad_output_terms(
+    grad_output: Block,
     images: Block,
     group_size: Block,
     group: Block,
@@ -118,34 +127,39 @@ def error_terms(
     valid: Block,
     channel: Block,
 ) -> Block:
-    """All of the joined error that is the same at every pixel of a row:
+    """Returns the factors of grad_output that are the same at every pixel of a row:
 
-        slope (h - centre) + shift + gain messages
+        grad_output = slope (h - centre) + shift + gain grad_inputs
 
-    In float32 the centre is the mean, lest a large one cancel. A half's rounding is far above that.
+    In float32 the centre is the mean, so that a large mean does not cancel. In 16 bits the rounding
+    is far above that loss, and the centre is zero.
     """
-    CHANNELS: tl.constexpr = error.channels
+    CHANNELS: tl.constexpr = grad_output.channels
     real = channel < CHANNELS
     slope = tl.zeros((row.shape[0], channel.shape[0]), tl.float32)
-    if error.own and not error.down:
-        slope += load_pull(error, images, image, slot, valid)[:, None]
+    if grad_output.own and not grad_output.down:
+        slope += load_grad_energy(grad_output, images, image, slot, valid)[:, None]
     shift, centre, gain = 0.0, 0.0, 0.0
-    if error.senders > 0:
+    if grad_output.upper_losses > 0:
         groups = tl.cdiv(images, group_size)
         plain = tl.zeros(channel.shape, tl.float32)
         weighted = tl.zeros(channel.shape, tl.float32)
-        for sender in tl.static_range(error.senders):
-            sums = error.sums + (sender * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
+        for upper in tl.static_range(grad_output.upper_losses):
+            sums = (
+                grad_output.sums + (upper * groups + group).to(tl.int64) * (2 * CHANNELS) + channel
+            )
             plain += tl.load(sums, mask=real, other=0.0)
             weighted += tl.load(sums + CHANNELS, mask=real, other=0.0)
-        statistics = error.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
+        statistics = grad_output.statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
         mean = tl.load(statistics, mask=real, other=0.0)[None, :]
         gain = tl.load(statistics + CHANNELS, mask=real, other=0.0)[None, :]
         _, count = group_extent(group, images, group_size)
-        n = count.to(tl.float32) * (error.statistics_rows * error.height * error.width)
-        share = tl.where(row < error.statistics_rows, 1.0 / n, 0.0)[:, None]
+        n = count.to(tl.float32) * (
+            grad_output.statistics_rows * grad_output.height * grad_output.width
+        )
+        share = tl.where(row < grad_output.statistics_rows, 1.0 / n, 0.0)[:, None]
         tilt, lift = weighted[None, :] * gain * gain, plain[None, :] * gain
-        if error.h.dtype.element_ty.is_fp32():
+        if grad_output.h.dtype.element_ty.is_fp32():
             shift, centre = slope * mean - share * lift, mean
         else:
             shift = share * (tilt * mean - lift)
@@ -154,8 +168,8 @@ def error_terms(
 
 
 @triton.jit
-def load_error(
-    error: Block,
+def load_grad_output(
+    grad_output: Block,
     terms: Block,
     images: Block,
     image: Block,
@@ -167,37 +181,38 @@ def load_error(
     first_channel: Block,
     BLOCK: tl.constexpr,
     UNPOOL: tl.constexpr,
-    PULL_LATER: tl.constexpr,
+    SCALE_IN_EPILOGUE: tl.constexpr,
 ) -> Block:
-    """A block (positions, BLOCK channels) of the joined error, in float32; zero outside the map.
+    """Loads a block (positions, BLOCK channels) of grad_output, which is zero outside the map.
 
-        unpool([h > 0] (pull h + inverse_std (messages - (S1 + S2 normalised h) / n)))
+        unpool([h > 0] (grad_energy h + inverse_std (grad_inputs - (S1 + S2 normalised h) / n)))
 
-    The last term is the gradient through the statistics, and reaches only the n values that they
-    were taken over. With ``UNPOOL`` = 1, (y, x) are on the convolution's grid; with 0, on h's.
-    With ``PULL_LATER`` there is no message and the caller scales its result by the row's pull, so
-    that h goes to the matrix unit just as it is stored.
+    The last term is the gradient through batch norm's statistics, and reaches only the n values
+    that they were taken over. With ``UNPOOL`` = 1, (y, x) are on the convolution's grid, and with 0
+    on that of h. With ``SCALE_IN_EPILOGUE`` there are no grad_inputs and the caller multiplies its
+    result by ``grad_energy``, so h goes to the matrix unit as it is stored.
     """
-    CHANNELS: tl.constexpr = error.channels
-    ROW_SIZE: tl.constexpr = error.height * error.width * CHANNELS
+    CHANNELS: tl.constexpr = grad_output.channels
+    ROW_SIZE: tl.constexpr = grad_output.height * grad_output.width * CHANNELS
     inside = (
         valid
-        & (y.to(tl.uint32) < error.height << UNPOOL)
-        & (x.to(tl.uint32) < error.width << UNPOOL)
+        & (y.to(tl.uint32) < grad_output.height << UNPOOL)
+        & (x.to(tl.uint32) < grad_output.width << UNPOOL)
     )
     channel = first_channel + tl.arange(0, BLOCK)
     real = channel < CHANNELS
     mask = inside[:, None] & real[None, :]
-    within = ((y >> UNPOOL) * error.width + (x >> UNPOOL)) * CHANNELS
-    start = (image * error.rows + row).to(tl.int64) * ROW_SIZE + within
-    h = tl.load((error.h + start)[:, None] + channel[None, :], mask=mask, other=0.0)
+    within = ((y >> UNPOOL) * grad_output.width + (x >> UNPOOL)) * CHANNELS
+    start = (image * grad_output.rows + row).to(tl.int64) * ROW_SIZE + within
+    h = tl.load((grad_output.h + start)[:, None] + channel[None, :], mask=mask, other=0.0)
     if UNPOOL:
-        # Four choices a word: a load of bytes would give the matrix unit's operands their layout.
+        # Four pool indices are loaded as one word, since a load of bytes would impose its layout on
+        # the matrix unit's operands.
         four = first_channel // 4 + tl.arange(0, BLOCK // 4)
-        words = error.choice.to(tl.pointer_type(tl.int32)) + (image * error.rows + row).to(
-            tl.int64
-        ) * (ROW_SIZE // 4)
-        words += ((y >> 1) * error.width + (x >> 1)) * (CHANNELS // 4)
+        words = grad_output.pool_indices.to(tl.pointer_type(tl.int32)) + (
+            image * grad_output.rows + row
+        ).to(tl.int64) * (ROW_SIZE // 4)
+        words += ((y >> 1) * grad_output.width + (x >> 1)) * (CHANNELS // 4)
         choices = tl.load(
             words[:, None] + four[None, :],
             mask=inside[:, None] & (four < CHANNELS // 4)[None, :],
@@ -208,35 +223,48 @@ def load_error(
             tl.reshape(choices[:, :, None] & (3 << 8 * tl.arange(0, 4))[None, None, :], h.shape)
             == 0
         )
-    if PULL_LATER:
+    if SCALE_IN_EPILOGUE:
         result = tl.where(taken, h, 0.0) if UNPOOL else h
     else:
         h = h.to(tl.float32)
         slope, shift, centre, gain = terms
-        if error.senders > 0:
-            result = slope * (h - centre if error.h.dtype.element_ty.is_fp32() else h) + shift
-        elif not error.down:
+        if grad_output.upper_losses > 0:
+            result = slope * (h - centre if grad_output.h.dtype.element_ty.is_fp32() else h) + shift
+        elif not grad_output.down:
             result = slope * h
-        if error.own and error.down:
-            cell = (y >> UNPOOL).to(tl.uint32) * error.down // error.height * error.across
-            cell += (x >> UNPOOL).to(tl.uint32) * error.across // error.width
-            pulls = error.pull + image.to(tl.int64) * (error.down * error.across * CHANNELS)
-            pulls += tl.minimum(cell, error.down * error.across - 1).to(tl.int32) * CHANNELS
+        if grad_output.own and grad_output.down:
+            cell = (
+                (y >> UNPOOL).to(tl.uint32)
+                * grad_output.down
+                // grad_output.height
+                * grad_output.across
+            )
+            cell += (x >> UNPOOL).to(tl.uint32) * grad_output.across // grad_output.width
+            grad_energies = grad_output.grad_energy + image.to(tl.int64) * (
+                grad_output.down * grad_output.across * CHANNELS
+            )
+            grad_energies += (
+                tl.minimum(cell, grad_output.down * grad_output.across - 1).to(tl.int32) * CHANNELS
+            )
             anywhere = valid[:, None] & real[None, :]  # h is zero outside the map
-            own = tl.load(pulls[:, None] + channel[None, :], mask=anywhere, other=0.0) * h
-            result = result + own if error.senders > 0 else own
-        for sender in tl.static_range(error.senders):
-            if error.dense_messages:
+            own = tl.load(grad_energies[:, None] + channel[None, :], mask=anywhere, other=0.0) * h
+            result = result + own if grad_output.upper_losses > 0 else own
+        for upper in tl.static_range(grad_output.upper_losses):
+            if grad_output.dense_grad_inputs:
                 live = inside
-                place = (sender * images + image).to(tl.int64) * error.rows + row
+                place = (upper * images + image).to(tl.int64) * grad_output.rows + row
             else:
-                live = inside & is_live_in(error, error.own + sender, images, image, slot, valid)
-                place = (sender * images + image).to(tl.int64) * 2 + tl.minimum(slot, 1)
-            message = (error.messages + place * ROW_SIZE + within)[:, None] + channel[None, :]
-            received = tl.load(message, mask=live[:, None] & real[None, :], other=0.0)
+                live = inside & is_live_in(
+                    grad_output, grad_output.own + upper, images, image, slot, valid
+                )
+                place = (upper * images + image).to(tl.int64) * 2 + tl.minimum(slot, 1)
+            grad_input = (grad_output.grad_inputs + place * ROW_SIZE + within)[:, None] + channel[
+                None, :
+            ]
+            received = tl.load(grad_input, mask=live[:, None] & real[None, :], other=0.0)
             result += gain * received.to(tl.float32)
-        zero = 0.0 * images  # unlike a constant, it keeps the choice ahead of the packing of halves
-        if error.senders > 0:
+        zero = 0.0 * images  # unlike a constant, it keeps the select ahead of 16-bit packing
+        if grad_output.upper_losses > 0:
             result = tl.where((h > 0) & taken if UNPOOL else h > 0, result, zero)
         elif UNPOOL:
             result = tl.where(taken, result, zero)
@@ -245,7 +273,8 @@ def load_error(
 
 @triton.jit
 def narrow(values: Block, DTYPE: tl.constexpr) -> Block:
-    """Casts an error for storage or a matrix unit. float16 saturates rather than overflows."""
+    """Casts a gradient for storage or a matrix unit. In float16 it saturates, and
+    never overflows."""
     if DTYPE.is_fp16() and values.dtype.is_fp32():
         values = tl.minimum(tl.maximum(values, -65504.0), 65504.0)
     return values.to(DTYPE)

@@ -1,15 +1,16 @@
-"""The end of the forward kernel: each image's loss, and its slope."""
+"""Computes each image's loss and its gradient, in the forward kernel's epilogue."""
 
 import triton
 import triton.language as tl
 
 from .arguments import Block
-from .handover import load_partial
+from .reduction import load_partial
 
 
 @triton.jit
 def report_fault(fault: Block, code: Block) -> None:
-    """Only the first fault is kept. It is read by later launches, so it needs no ordering."""
+    """Sets the fault flag unless it is set. Only later launches read it, so it needs
+    no ordering."""
     tl.atomic_cas(fault, 0, code, sem="relaxed", scope="gpu")
 
 
@@ -23,7 +24,8 @@ def softplus(x: Block) -> Block:
 
 @triton.jit
 def penalise(objective: Block, positive: Block, negative: Block) -> Block:
-    """The loss, how hard it pulls the positive up, and how hard the negative down."""
+    """Returns the loss, minus its derivative by the positive, and its derivative by
+    the negative."""
     if objective.kind == "margin":
         shortfall = objective.constant + negative - positive
         up = tl.where(shortfall > 0, 1.0, 0.0)
@@ -43,12 +45,13 @@ def finish_loss(
     goodness: Block,
     loss: Block,
     hardest: Block,
-    pull: Block,
+    grad_energy: Block,
     count: Block,
     objective: Block,
     rows: Block,
 ) -> Block:
-    """The max over N and the loss of ``count`` images. Returns whether all is finite."""
+    """Finds the hardest negative (an argmax) and the loss of ``count`` images, and returns whether
+    all are finite."""
     total = tl.zeros((128,), tl.float32)  # goodness is never negative, so nothing cancels here
     for start in range(0, count, 128):
         image = start + tl.arange(0, 128)
@@ -70,14 +73,14 @@ def finish_loss(
             value, up, down = penalise(objective, positive, largest)
         tl.store(loss + image, value, mask=valid)
         tl.store(hardest + image, index, mask=valid)
-        tl.store(pull + 2 * image, -up, mask=valid)
-        tl.store(pull + 2 * image + 1, down, mask=valid)
+        tl.store(grad_energy + 2 * image, -up, mask=valid)
+        tl.store(grad_energy + 2 * image + 1, down, mask=valid)
     return tl.sum(total, axis=0) < float("inf")
 
 
 @triton.jit
 def anchored_loss(objective: Block, g: Block, label: Block, classes: Block) -> Block:
-    """One image's loss and slopes, from a block that holds the goodness of every class."""
+    """Returns one image's loss and ``grad_goodness``, from the goodness of every class."""
     k = tl.arange(0, g.shape[0])
     real, true = k < classes, k == label
     positive = tl.sum(tl.where(true, g, 0.0), axis=0)
@@ -87,12 +90,12 @@ def anchored_loss(objective: Block, g: Block, label: Block, classes: Block) -> B
         hardest = tl.min(tl.where(wrong == largest, k, classes), axis=0)  # the first of equals
         value = tl.maximum(objective.constant + largest - positive, 0.0)
         slope = tl.where(value > 0, 1.0, 0.0)
-        slopes = tl.where(k == hardest, slope, tl.where(true, -slope, 0.0))
+        grad_goodness = tl.where(k == hardest, slope, tl.where(true, -slope, 0.0))
     else:
         largest = tl.max(tl.where(real, g, -float("inf")), axis=0)
         weights = tl.where(real, tl.exp(g - largest), 0.0)
         total = tl.sum(weights, axis=0)
         target = tl.where(true, 1 - objective.constant, 0.0) + objective.constant / classes
         value = tl.log(total) + tl.sum(tl.where(real, target * (largest - g), 0.0), axis=0)
-        slopes = weights / total - target
-    return value, slopes
+        grad_goodness = weights / total - target
+    return value, grad_goodness

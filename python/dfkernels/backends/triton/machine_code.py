@@ -30,8 +30,9 @@ class Report:
     hazards: list[str]  # patterns that this assembler is known to get wrong
 
 
-class Specialised:
-    """A launch as Triton's own binder sees it: argument types, constants and alignment hints."""
+class SpecialisedKernel:
+    """Describes a launch as Triton's own binder sees it: argument types, constants and alignment
+    hints."""
 
     def __init__(self, launch: KernelLaunch) -> None:
         target = launch.target
@@ -49,7 +50,8 @@ class Specialised:
         self.key = launch.name, repr(specialisation), repr(launch.options)
 
     def compile(self) -> Any:
-        """Into Triton's cache. Under ``safe_compiler``, it is what that launch would compile."""
+        """Compiles into Triton's cache. Under ``safe_compiler``, a real launch finds the
+        same code."""
         return triton.compile(self.source, target=self.gpu, options=self.options.__dict__)
 
 
@@ -58,7 +60,7 @@ def inspect(compiled: Any, target: Target) -> Report:
 
 
 def hazards(code: str, target: Target) -> list[str]:
-    """From NVIDIA's machine code. ``compiler`` explains the one that we know."""
+    """Finds the patterns in NVIDIA's machine code that ptxas gets wrong; see ``compiler``."""
     found = re.search(r"HGMMA\S* R\d+, R\d+(\.reuse)?, gdesc", code)
     if found and assembler_is_faulty(target):
         return [f"a wgmma takes an operand from registers, which this ptxas gets wrong: {found[0]}"]
@@ -119,8 +121,8 @@ def _inspect_amd(compiled: Any) -> Report:
 
 
 def _inner_loop(code: str, instruction: str, matrix: str) -> tuple[int, int]:
-    """The shortest stretch from a label to a branch back to it that has matrix instructions: how
-    many instructions it has, and how many of those."""
+    """Finds the shortest loop that has matrix instructions, and returns how many instructions it
+    has and how many of them are matrix instructions."""
     labels, loops = dict[str, tuple[int, int]](), []
     count = matrices = 0
     for line in code.splitlines():

@@ -1,8 +1,8 @@
 """Begins a step, in one launch for all layers.
 
 Reads    every layer's float32 weight (C_out, C_in, 3, 3), through a table of their addresses
-Writes   packed weights (9, C_in, C_out), padded and in the precision of the kernels; each program's
-         share of its layer's mean |weight|, for sign feedback; the clock
+Writes   packed weights (9, C_in, C_out), padded and in the kernels' precision; partial sums of the
+         weights' mean magnitude, for sign feedback; the step count and the learning rate
 """
 
 from collections.abc import Sequence
@@ -14,20 +14,21 @@ import triton.language as tl
 from torch import Tensor
 
 from ...method.architecture import LayerShape
-from ..operands import Clock
+from ..operands import StepState
 from .arguments import Block
-from .launch import Builder, KernelLaunch
+from .launch import KernelLaunch, LaunchBuilder
 
 BLOCK = 64
 
 
 @triton.jit
 def tick(step: Block, settings: Block, rate: Block) -> None:
-    """In float64, because 1 - 0.999^step loses half of float32's digits in the first steps."""
+    """Advances the step count and the rates. It works in float64, because in float32 1 - 0.999^step
+    loses half of its digits in the first steps."""
     taken = tl.load(step)
     total = tl.load(settings + 1)
     progress = tl.where(total > 0, tl.minimum(taken / tl.maximum(total, 1.0), 1.0), 0.0)
-    # (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end
+    # This is (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end.
     sine = tl.sin((1.5707963267948966 * (1 - progress)).to(tl.float32))
     now = (taken + 1).to(tl.float64)
     warmth = tl.minimum(now / tl.maximum(tl.load(settings + 2), 1.0), 1.0)
@@ -77,7 +78,7 @@ def pack_kernel(
 
 
 def block_table(
-    shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: Builder
+    shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: LaunchBuilder
 ) -> Tensor:
     lines = []
     for shape, weight, packed in zip(shapes, weights, builder.packed.values(), strict=True):
@@ -87,8 +88,8 @@ def block_table(
     return torch.tensor(lines, dtype=torch.int64, device=builder.device)
 
 
-def sizes_of(index: int, builder: Builder) -> Tensor:
-    """What the programs of one layer leave in ``sizes``."""
+def sizes_of(index: int, builder: LaunchBuilder) -> Tensor:
+    """Returns the partial sums that add up to the mean magnitude of one layer's weights."""
     counts = [len(_blocks(shape)) for shape in builder.shapes]
     return builder.scratch("sizes", sum(counts)).split(counts)[index - builder.shapes[0].index]
 
@@ -99,11 +100,13 @@ def _blocks(shape: LayerShape) -> list[tuple[int, int]]:
     return list(product(down, across))
 
 
-def pack(table: Tensor, clock: Clock | None, builder: Builder) -> KernelLaunch:
-    timing = {name: getattr(clock, name, None) for name in ("step", "settings", "rate", "fault")}
+def pack(table: Tensor, step_state: StepState | None, builder: LaunchBuilder) -> KernelLaunch:
+    timing = {
+        name: getattr(step_state, name, None) for name in ("step", "settings", "rate", "fault")
+    }
     return builder.launch(
         pack_kernel,
-        clock,
+        step_state,
         len(table),
         None,
         table=table,

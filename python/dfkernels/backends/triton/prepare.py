@@ -1,9 +1,9 @@
-"""Readies a chunk for the first layer.
+"""Prepares a micro-batch for the first layer.
 
 Reads    pixels, true labels, the embedding
 Writes   wrong labels (if asked to draw them), each group's input statistics, and the fault flag
-         if a label or a pixel is bad: the host does not look at tensors that are on a GPU
-Never in memory: the rows, that is, images joined with embeddings
+         if a label or a pixel is bad, since the host does not read tensors that are on a GPU
+Never in memory: the rows, that is, images concatenated with embeddings
 """
 
 import triton
@@ -13,7 +13,7 @@ from .. import operands
 from ..operands import Prepare
 from .arguments import Block, input_args
 from .draws import draw_wrong_labels, hashed
-from .launch import Builder, KernelLaunch
+from .launch import KernelLaunch, LaunchBuilder
 from .loads import group_extent
 
 BAD_LABEL = tl.constexpr(operands.BAD_LABEL)
@@ -22,7 +22,7 @@ BAD_PIXEL = tl.constexpr(operands.BAD_PIXEL)
 
 @triton.jit
 def report(fault: Block, code: Block) -> None:
-    """Keeps a layer's fault from an earlier step. Only later launches act on the flag."""
+    """Sets the fault flag, unless an earlier step left a layer's fault in it."""
     if tl.load(fault) <= 0:
         tl.atomic_min(fault, code, sem="relaxed", scope="gpu")
 
@@ -114,19 +114,19 @@ def prepare_kernel(
     tl.store(table + 2 * source.channels, variance)
 
 
-def prepare(op: Prepare, builder: Builder) -> KernelLaunch:
-    chunk = op.chunk
-    block_rows = max(16, triton.next_power_of_2(chunk.rows))
+def prepare(op: Prepare, builder: LaunchBuilder) -> KernelLaunch:
+    micro_batch = op.micro_batch
+    block_rows = max(16, triton.next_power_of_2(micro_batch.rows))
     return builder.launch(
         prepare_kernel,
         op,
-        chunk.groups * op.shape.in_padded,
+        micro_batch.groups * op.shape.in_padded,
         None,
-        source=input_args(op.input, op.shape, chunk),
-        step=op.clock.step,
-        fault=op.clock.fault,
-        images=chunk.images,
-        group_size=chunk.group_size,
+        source=input_args(op.input, op.shape, micro_batch),
+        step=op.step_state.step,
+        fault=op.step_state.fault,
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
         classes=op.input.classes,
         key=op.key,
         first_image=op.first_image,

@@ -1,4 +1,4 @@
-"""What the kernels are built for: a GPU's architecture and size, or the interpreter."""
+"""Describes what the kernels are built for, which is a GPU or the interpreter."""
 
 from dataclasses import dataclass
 from typing import Final
@@ -22,12 +22,13 @@ class Target:
 
     @property
     def capability(self) -> int | None:
-        """NVIDIA's compute capability, as 80 for 8.0."""
+        """Returns NVIDIA's compute capability, as 80 for 8.0."""
         return int(self.arch[3:]) if self.arch.startswith("sm_") else None
 
 
 INTERPRETER: Final = Target("interpreter", "interpreter", processors=1, shared_memory=1 << 30)
-# A large card of each architecture. Shared memory is the most that one program may ask for.
+# Each architecture is represented by a large card, with the most shared memory that one program may
+# ask for.
 TARGETS: Final = {
     target.arch: target
     for target in (
@@ -53,7 +54,7 @@ def target_of(device: torch.device) -> Target:
 
 
 def precisions(target: Target) -> tuple[str, ...]:
-    """The precisions that give right results on a target."""
+    """Returns the precisions that give right results on a target."""
     if target == INTERPRETER:
         return tuple(DTYPES)
     if target.capability is None:

@@ -1,4 +1,5 @@
-"""The tile configurations that each GEMM kernel may use. The first of a list is its default."""
+"""Lists the tile configurations that each GEMM kernel may use. The first of a list is
+its default."""
 
 from dataclasses import dataclass
 from typing import Final
@@ -38,17 +39,19 @@ _TF32_UPDATE: Final = (Tile(128, 64, 16, 8, 3), Tile(64, 64, 32, 4, 3))
 _SCALAR: Final = (Tile(64, 64, 16, 4, 3), Tile(128, 64, 16, 8, 2))
 # AMD: warps are 64 wide, the pipeline has two stages, and shared memory is 64 KB.
 _AMD: Final = (Tile(128, 64, 32, 4, 2), Tile(128, 128, 32, 8, 2), Tile(64, 64, 32, 4, 2))
-# If every other is found wrong: no pipeline, and too small for the newest matrix instructions.
+# This one is used if all others are wrong. It has no software pipelining, and is too small for the
+# newest matrix instructions.
 LAST_RESORT: Final = Tile(32, 32, 16, 4, 1)
 
 
 def plain(kernel: str) -> Tile:
-    """The interpreter's. Its cost is by the operation, hardly by the element."""
+    """Returns the interpreter's tile. It is large, since the interpreter pays for each operation
+    and hardly for each element."""
     return Tile(512, 64, 512) if kernel == "update" else Tile(2048, 64, 256)
 
 
 def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
-    """The launcher shrinks each of these to its layer."""
+    """Returns the tiles to try. The launcher shrinks each to the size of its layer."""
     update = kernel == "update"
     if target == INTERPRETER:
         return (plain(kernel),)

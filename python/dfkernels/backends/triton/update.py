@@ -1,15 +1,15 @@
-"""One layer's gradients over its live rows, then Adam in place, in one launch.
+"""Computes one layer's weight gradient (wgrad) over its live rows, and steps Adam, in one launch.
 
-Reads    x, h, the pool's choice, the messages received
+Reads    x, h, the pool indices, the grad_inputs from above
 Writes   the weight, the bias, their optimiser state, and the running statistics
-Never in memory: the normalised input, the joined error, an im2col matrix
+Never in memory: the normalised input, grad_output, an im2col matrix
 
-An implicit GEMM of (tap, input channel) by output channel. One more line of ones gives the bias.
-The result is small and the reduction, over (image, live row, pixel), is long, so it is split among
-programs, and the last to finish a tile adds the splits in order.
+It is an implicit GEMM of (tap, input channel) by output channel, in which one more line of ones
+gives the bias. The result is small and the reduction over (image, live row, pixel) is long, so it
+uses split-K. The last program to finish a tile adds the splits in order.
 
 A step of the reduction takes a few pixels of each of several live rows, and the inner loop moves
-along the pixels. All that depends on the row is then worked out once, outside it.
+along the pixels. All that depends on the row is then worked out once, outside that loop.
 """
 
 from typing import Final
@@ -19,10 +19,10 @@ import triton.language as tl
 
 from ..operands import Update
 from .adam import take_gradient, take_moment
-from .arguments import Block, error_args, input_args, learned_args
-from .handover import arrives_last, load_partial
-from .launch import Builder, KernelLaunch
-from .loads import error_terms, group_extent, live_row, load_error, load_input, narrow
+from .arguments import Block, grad_output_args, input_args, parameter_args
+from .launch import KernelLaunch, LaunchBuilder
+from .loads import grad_output_terms, group_extent, live_row, load_grad_output, load_input, narrow
+from .reduction import arrives_last, load_partial
 from .tiles import Tile
 
 # One program adds a tile's splits, this many values a line at a time, and in at most so many rounds
@@ -71,7 +71,7 @@ def update_running_statistics(
 )
 def update_kernel(
     source: Block,
-    error: Block,
+    grad_output: Block,
     weight: Block,
     bias: Block,
     running_mean: Block,
@@ -100,11 +100,11 @@ def update_kernel(
     if tl.load(fault) != 0:  # written by earlier launches only, so every program agrees
         return
     DEPTH: tl.constexpr = 9 * source.channels
-    COLUMNS: tl.constexpr = (error.channels + BLOCK_N - 1) // BLOCK_N
+    COLUMNS: tl.constexpr = (grad_output.channels + BLOCK_N - 1) // BLOCK_N
     TILES: tl.constexpr = (DEPTH + BLOCK_M) // BLOCK_M * COLUMNS
-    WIDTH: tl.constexpr = error.width << error.pool
-    PIXELS: tl.constexpr = (error.height << error.pool) * WIDTH
-    DTYPE: tl.constexpr = error.h.dtype.element_ty
+    WIDTH: tl.constexpr = grad_output.width << grad_output.pool
+    PIXELS: tl.constexpr = (grad_output.height << grad_output.pool) * WIDTH
+    DTYPE: tl.constexpr = grad_output.h.dtype.element_ty
     BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
     STEPS: tl.constexpr = (PIXELS + BLOCK_PIXELS - 1) // BLOCK_PIXELS  # along some rows
 
@@ -118,23 +118,25 @@ def update_kernel(
     for run in range(split, tl.cdiv(images, group_size) * parts, splits):
         group = run // parts
         first, count = group_extent(group, images, group_size)
-        steps = tl.cdiv(count * error.slots, BLOCK_ROWS) * STEPS
+        steps = tl.cdiv(count * grad_output.slots, BLOCK_ROWS) * STEPS
         begin = run % parts * tl.cdiv(steps, parts)
         end = tl.minimum(begin + tl.cdiv(steps, parts), steps)
         for sweep in range(begin // STEPS * STEPS, end, STEPS):
             place = sweep // STEPS * BLOCK_ROWS + tl.arange(0, BLOCK_K) // BLOCK_PIXELS
-            valid = place < count * error.slots
-            image, slot = first + place // error.slots, place % error.slots
-            row = live_row(error, images, image, slot, valid)
-            terms = error_terms(error, images, group_size, group, image, slot, row, valid, channel)
+            valid = place < count * grad_output.slots
+            image, slot = first + place // grad_output.slots, place % grad_output.slots
+            row = live_row(grad_output, images, image, slot, valid)
+            terms = grad_output_terms(
+                grad_output, images, group_size, group, image, slot, row, valid, channel
+            )
             for step in range(tl.maximum(begin - sweep, 0), tl.minimum(end - sweep, STEPS)):
                 pixel = (step * BLOCK_PIXELS + tl.arange(0, BLOCK_K) % BLOCK_PIXELS).to(tl.uint32)
                 y, x = (pixel // WIDTH).to(tl.int32), (pixel % WIDTH).to(tl.int32)
                 inputs = load_input(
-                    source, group, image * error.rows + row, y, x, valid, line, True
+                    source, group, image * grad_output.rows + row, y, x, valid, line, True
                 )
-                errors = load_error(
-                    error,
+                grad_outputs = load_grad_output(
+                    grad_output,
                     terms,
                     images,
                     image,
@@ -145,12 +147,12 @@ def update_kernel(
                     valid,
                     first_channel,
                     BLOCK_N,
-                    error.pool,
+                    grad_output.pool,
                     False,
                 )
                 total = tl.dot(
                     tl.trans(inputs.to(DTYPE)),
-                    narrow(errors, DTYPE),
+                    narrow(grad_outputs, DTYPE),
                     total,
                     input_precision=PRECISION,
                 )
@@ -188,50 +190,60 @@ def update_kernel(
                 gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
             gradient *= scale
             index = (channel[None, :] * REAL_IN + k % source.channels) * 9 + k // source.channels
-            state = k * error.channels + channel[None, :]
-            plane = DEPTH * error.channels
+            state = k * grad_output.channels + channel[None, :]
+            plane = DEPTH * grad_output.channels
             mask = (k < DEPTH) & (k % source.channels < REAL_IN) & real
             take_gradient(gradient, weight, index, state, plane, mask, accumulate, apply)
             if tile // COLUMNS * BLOCK_M + start == DEPTH // 16 * 16:
                 of_bias = tl.sum(tl.where(k == DEPTH, gradient, 0.0), axis=0)
                 has_bias = channel < REAL_OUT
                 take_gradient(
-                    of_bias, bias, channel, channel, error.channels, has_bias, accumulate, apply
+                    of_bias,
+                    bias,
+                    channel,
+                    channel,
+                    grad_output.channels,
+                    has_bias,
+                    accumulate,
+                    apply,
                 )
 
 
-def update(op: Update, builder: Builder, tile: Tile) -> KernelLaunch:
-    shape, chunk = op.shape, op.chunk
+def update(op: Update, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
+    shape, micro_batch = op.shape, op.micro_batch
     lines = 9 * shape.in_padded + 1
     pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
     summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded)
     most, usual = (
-        min(summable, triton.cdiv(c.images * op.error.live_rows(c) * pixels, LEAST_STEPS * tile.k))
-        for c in (chunk, builder.typical(chunk))
+        min(
+            summable,
+            triton.cdiv(c.images * op.grad_output.live_rows(c) * pixels, LEAST_STEPS * tile.k),
+        )
+        for c in (micro_batch, builder.typical(micro_batch))
     )
     tile = builder.fit(tile, lines, shape.out_padded, ROWS_A_STEP * pixels, splits=usual)
     tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
     wanted = min(most, triton.cdiv(PROGRAMS_A_PROCESSOR * builder.target.processors, tiles))
-    parts = min(triton.cdiv(wanted, chunk.groups), max(1, most // chunk.groups))
-    runs = chunk.groups * parts
+    parts = min(triton.cdiv(wanted, micro_batch.groups), max(1, most // micro_batch.groups))
+    runs = micro_batch.groups * parts
     splits = runs if parts > 1 else triton.cdiv(runs, max(runs // wanted, triton.cdiv(runs, most)))
     return builder.launch(
         update_kernel,
         op,
         tiles * splits,
         tile,
-        source=input_args(op.input, shape, chunk),
-        error=error_args(op.error, shape, chunk),
-        weight=learned_args(op.weight, op.clock),
-        bias=learned_args(op.bias, op.clock),
+        source=input_args(op.input, shape, micro_batch),
+        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
+        weight=parameter_args(op.weight, op.step_state),
+        bias=parameter_args(op.bias, op.step_state),
         running_mean=op.running_mean,
         running_var=op.running_var,
         moments=op.moments,
-        fault=op.clock.fault,
+        fault=op.step_state.fault,
         partials=builder.scratch("partials", tiles * splits * tile.m * tile.n),
         counters=builder.counters(tiles),
-        images=chunk.images,
-        group_size=chunk.group_size,
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
         batch=op.batch,
         splits=splits,
         parts=parts,

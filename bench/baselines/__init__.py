@@ -1,0 +1,1 @@
+"""These are the stock PyTorch programs that the benchmarks compare with."""

@@ -1,0 +1,79 @@
+"""Trains a network's layers by backpropagation in stock PyTorch, as the baseline to beat.
+
+Everything is channels-last, with fused Adam.
+"""
+
+from collections.abc import Callable
+
+import torch
+import torch._inductor.config
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+import dfkernels
+
+from ..harness.workloads import LR
+
+
+class Backpropagation:
+    """Trains the same layers and a linear head end to end.
+
+    ``micro_batch`` takes that many images at a time, and accumulates their gradients.
+    ``checkpointed`` keeps only every few layers' input, and recomputes the rest.
+    """
+
+    def __init__(
+        self,
+        net: dfkernels.Network,
+        *,
+        micro_batch: int | None = None,
+        checkpointed: bool = False,
+        compiled: bool = False,
+    ) -> None:
+        blocks, shapes = [], net.architecture.layers
+        for shape in shapes:
+            channels = shape.in_channels if shape.index else net.input_shape[0]  # with no label
+            pool = [nn.MaxPool2d(2)] if shape.pool else []
+            convolution = nn.Conv2d(channels, shape.out_channels, 3, padding=1)
+            blocks.append(
+                nn.Sequential(
+                    nn.BatchNorm2d(channels, affine=False), convolution, *pool, nn.ReLU(True)
+                )
+            )
+        length = round(len(blocks) ** 0.5)
+        self.segments = [
+            nn.Sequential(*blocks[i : i + length]) for i in range(0, len(blocks), length)
+        ]
+        self.head = nn.Linear(shapes[-1].size, net.num_classes)
+        self.model = nn.ModuleList([*self.segments, self.head])
+        self.model.to(net.layers[0].weight.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.optimiser = torch.optim.Adam(self.model.parameters(), LR, fused=True)
+        self.micro_batch, self.checkpointed = micro_batch, checkpointed
+        self.scores: Callable[[Tensor], Tensor] = self._scores
+        if compiled:
+            torch._dynamo.config.recompile_limit = 256  # one for each network
+            self.scores = torch.compile(self._scores, dynamic=False)
+
+    def step(self, images: Tensor, labels: Tensor) -> None:
+        self.optimiser.zero_grad()
+        size = self.micro_batch or len(images)
+        for x, y in zip(images.split(size), labels.split(size), strict=True):
+            (F.cross_entropy(self.scores(x), y, reduction="sum") / len(images)).backward()
+        self.optimiser.step()
+
+    @torch.no_grad()
+    def predict(self, images: Tensor) -> Tensor:
+        """From its first call on, the statistics and, if it is compiled, the weights are fixed."""
+        if self.model.training:
+            self.model.eval()
+            with torch._inductor.config.patch(freezing=True):  # packs the weights for oneDNN
+                return self.predict(images)
+        parts = images.split(self.micro_batch or len(images))
+        return torch.cat([self.scores(part).argmax(dim=1) for part in parts])
+
+    def _scores(self, x: Tensor) -> Tensor:
+        x = x.contiguous(memory_format=torch.channels_last)
+        for segment in self.segments:
+            x = checkpoint(segment, x, use_reentrant=False) if self.checkpointed else segment(x)
+        return self.head(x.permute(0, 2, 3, 1).flatten(1))

@@ -1,0 +1,151 @@
+"""Trains the race's rival by backpropagation in stock PyTorch, with the fast recipe's tricks.
+
+It is channels-last and eager, because ``torch.compile`` makes a step no faster on the CPUs measured
+and its compiling would count. It shares our data handling and our Newton-Schulz.
+"""
+
+import itertools
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from dfkernels.data.augment import alternate_flips, augment
+from dfkernels.engines.fused.muon import left_factors
+
+
+class Rival(nn.Module):
+    """Our layers, and a linear head on the maximum or the mean over a grid of ``cells``, or on
+    our energy. With ``norm_last``, batch norm comes between the pool and the ReLU, as is usual."""
+
+    def __init__(
+        self,
+        colours: int,
+        classes: int,
+        layers: str,
+        head: str,
+        cells: int,
+        identity: bool,
+        norm_last: bool,
+        mirror: bool,
+    ) -> None:
+        super().__init__()
+        self.body, channels = nn.Sequential(), colours
+        for number, item in enumerate(layers.split(",")):
+            if not (norm_last and number):
+                self.body.append(nn.BatchNorm2d(channels, affine=False))
+            width = int(item.rstrip("p"))
+            convolution = nn.Conv2d(channels, width, 3, padding=1, bias=not norm_last)
+            if identity and number:
+                copied = torch.arange(width)
+                convolution.weight.data[copied, copied % channels, 1, 1] += 1
+            self.body.extend([convolution, *[nn.MaxPool2d(2)] * item.endswith("p")])
+            self.body.extend([*[nn.BatchNorm2d(width)] * norm_last, nn.ReLU(True)])
+            channels = width
+        self.linear = nn.Linear(channels * cells**2, classes)
+        nn.init.zeros_(self.linear.weight)
+        self.head, self.cells, self.mirror = head, cells, mirror
+
+    def forward(self, images: Tensor) -> Tensor:
+        h = self.body(images.to(torch.float32, memory_format=torch.channels_last) / 255)
+        pool = F.adaptive_max_pool2d if self.head == "max" else F.adaptive_avg_pool2d
+        features = pool(h.square() if self.head == "energy" else h, self.cells).flatten(1)
+        return self.linear(features / features.shape[1] ** 0.5)
+
+    @torch.no_grad()
+    def predict(self, images: Tensor) -> Tensor:
+        self.eval()
+        scores = (self(x) + self(x.flip(3)) if self.mirror else self(x) for x in images.split(128))
+        return torch.cat([each.argmax(dim=1) for each in scores])
+
+
+class Muon:
+    def __init__(self, weights: list[Tensor], momentum: float, decay: float) -> None:
+        self.momentum, self.decay = momentum, decay
+        self.by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
+        for weight in weights:
+            self.by_width[len(weight)].append((weight, torch.zeros_like(_flat(weight))))
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        for pairs in self.by_width.values():
+            directions = []
+            for weight, mean in pairs:
+                assert weight.grad is not None
+                gradient = _flat(weight.grad)
+                mean.mul_(self.momentum).add_(gradient)
+                directions.append(gradient.add_(mean, alpha=self.momentum))
+            factors = left_factors(torch.stack([x @ x.T for x in directions]))
+            for (weight, _), factor, x in zip(pairs, factors, directions, strict=True):
+                _flat(weight).addmm_(factor, x, beta=1 - rate * self.decay, alpha=-rate)
+
+
+def _flat(weight: Tensor) -> Tensor:
+    """Returns a view of a channels-last weight as a matrix."""
+    return weight.permute(0, 2, 3, 1).view(len(weight), -1)
+
+
+def train(
+    images: Tensor,
+    labels: Tensor,
+    *,
+    layers: str,
+    seconds: float,
+    head: str = "energy",
+    cells: int = 2,
+    identity: bool = True,
+    norm_last: bool = False,
+    batch_size: int = 128,
+    lr: float = 4e-3,
+    head_lr_scale: float = 12,
+    muon_lr_scale: float = 12,
+    momentum: float = 0.8,
+    weight_decay: float = 0.0,
+    smoothing: float = 0.1,
+    warmup: float = 0.05,
+    crop: int = 0,
+    flip: bool = True,
+    seed: int = 0,
+) -> Rival:
+    """Trains for just so many ``seconds``: its rate follows the clock. ``images`` are uint8."""
+    started = time.perf_counter()
+    torch.manual_seed(seed)
+    net = Rival(
+        images.shape[1],
+        int(labels.max()) + 1,
+        layers,
+        head,
+        cells,
+        identity,
+        norm_last,
+        mirror=flip,
+    )
+    net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay)
+    biases = [p for p in net.parameters() if p.ndim == 1]
+    adam = torch.optim.Adam(biases, fused=True)
+    adam.add_param_group({"params": [net.linear.weight]})
+    for step, (indices, flips) in enumerate(_batches(len(labels), batch_size, seed)):
+        progress = (time.perf_counter() - started) / seconds
+        if progress >= 1:
+            break
+        batch = augment(images[indices], crop, flips if flip else False, step)
+        net.zero_grad()
+        F.cross_entropy(net(batch), labels[indices], label_smoothing=smoothing).backward()
+        rate = lr * min(progress / warmup, 1) * (1 - progress)
+        for group, scale in zip(adam.param_groups, (1, head_lr_scale), strict=True):
+            group["lr"] = rate * scale
+        adam.step()
+        muon.step(rate * muon_lr_scale)
+    return net
+
+
+def _batches(count: int, batch_size: int, seed: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yields each batch's images and which of them are mirrored, without end."""
+    for epoch in itertools.count():
+        marks = alternate_flips(count, seed, epoch)
+        for indices in torch.randperm(count).split(batch_size):
+            yield indices, marks[indices]

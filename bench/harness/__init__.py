@@ -1,0 +1,1 @@
+"""The benchmarks share these workloads, timers and reports."""

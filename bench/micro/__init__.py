@@ -1,0 +1,1 @@
+"""``pytest bench`` runs these benchmarks of single kernels."""

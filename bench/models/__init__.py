@@ -1,0 +1,1 @@
+"""These modules estimate times on hardware that was not measured."""

@@ -1,0 +1,1 @@
+"""These modules read one file format or folder layout each, and return splits."""

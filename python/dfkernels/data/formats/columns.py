@@ -1,0 +1,181 @@
+"""Works out which columns of a table of pixels are which."""
+
+import math
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, pairwise
+from pathlib import Path
+from typing import Final
+
+from ..table_options import LABEL_NAMES, TableOptions
+from . import tables
+from .tables import Row
+
+_INDEX_NAMES: Final = {"", "id", "index", "imageid", "image_id", "unnamed: 0"}
+_NUMBER: Final = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I | re.A)
+_COLOUR: Final = re.compile(r"(?<![a-z])([rgb])(ed|reen|lue)?(?![a-z])")
+_PACKED: Final = re.compile(r"\[?\s*([-+.\deE]+[\s,]+){3}[-+.\d]")
+
+
+@dataclass(frozen=True)
+class Columns:
+    label: int | None
+    pixels: list[int]  # one column may hold them all
+    split: int | None
+
+
+def _digits(cell: str) -> str:
+    return unicodedata.normalize("NFKC", tables.plain(cell))  # they may be typed full-width
+
+
+def colour_of(name: str) -> int:
+    """Returns 0, 1 or 2 for a name such as ``r7`` or ``7_blue``, and otherwise -1."""
+    return "rgb".index(match[1]) if (match := _COLOUR.search(name.lower())) else -1
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(_digits(cell)))
+
+
+def as_number(cell: str) -> float:
+    return float(_digits(cell).replace(",", "."))
+
+
+def unpack(cell: str) -> list[str]:
+    return cell.strip("[]").replace(",", " ").split()
+
+
+def fits(count: int, size: tuple[int, int] | None) -> bool:
+    """Tells whether so many pixels make a grey or a colour image."""
+    planes = [count // channels for channels in (1, 3) if count > 0 and count % channels == 0]
+    return any(n == (math.prod(size) if size else math.isqrt(n) ** 2) for n in planes)
+
+
+def _is_header(path: Path, cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell]
+    if any(_PACKED.match(cell) for cell in filled):
+        return False
+    if 2 * sum(map(is_number, filled)) < len(filled):
+        return True
+    # pandas numbers the columns that have no name, from 0 again in each table that it joins
+    numbers = [as_number(cell) for cell in filled if is_number(cell)]
+    if len(numbers) <= 8 and {c.lower() for c in filled if not is_number(c)} - {
+        *LABEL_NAMES,
+        *_INDEX_NAMES,
+    }:
+        return False
+    runs = (numbers, numbers[1:], numbers[:-1])[: 3 if len(numbers) > 8 else 1]
+    counting = [
+        run for run in runs if run[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(run))
+    ]
+    if counting and len(counting[0]) < len(numbers) <= 257:  # it could be a gradient
+        warnings.warn(
+            f"{path}: its first row counts upwards, so it is taken for a header", stacklevel=2
+        )
+    return bool(counting)
+
+
+def skip_heading(path: Path, width: int, rows: Iterator[Row]) -> tuple[list[str], Iterator[Row]]:
+    """Returns the header if there is one, and the rows after it and any title."""
+    header: list[str] = []
+    for line, cells in rows:
+        if len(cells) < width and not is_number(cells[0]) and sum(map(is_number, cells)) < 2:
+            continue  # a title
+        cells[0] = cells[0].removeprefix("# ")  # as NumPy writes a header
+        is_last = bool(header) and is_number(header[-1])
+        if is_last or not width <= len(cells) <= width + 2 or not _is_header(path, cells):
+            return header, chain([(line, cells)], rows)
+        if len(set(cells)) >= len(set(header)):  # units, and names of groups, repeat themselves
+            header = cells
+    raise ValueError(f"there are no images in {path}: it has only a heading")
+
+
+def _numbered(names: Sequence[str]) -> list[int]:
+    """Returns the columns named like ``pixel7`` or ``2x14``, in the order of their colours and
+    numbers."""
+    rgb = {0, 1, 2} <= set(map(colour_of, names))  # one letter alone may stand for "row"
+    forms = [re.sub("[0-9]+", "0", _COLOUR.sub("c", name) if rgb else name) for name in names]
+    form = max(forms, key=Counter(forms).__getitem__, default="")
+    columns = [i for i, each in enumerate(forms) if each == form and "0" in form]
+    return sorted(
+        columns,
+        key=lambda i: [rgb * colour_of(names[i]), *map(int, re.findall("[0-9]+", names[i]))],
+    )
+
+
+def find_columns(
+    path: Path,
+    header: Sequence[str],
+    width: int,
+    start: list[list[str]],
+    rows: Callable[[], Iterator[Row]],
+    size: tuple[int, int] | None,
+    reading: TableOptions,
+) -> Columns:
+    """Finds the columns of labels, pixels and splits. ``start`` holds the first rows, and
+    ``rows()`` reads them all."""
+    width = max(width, len(header))
+    names = [name.lower() for name in header] + [""] * (width - len(header)) if header else []
+    cells = [[row[c] for row in start if c < len(row) and row[c]] for c in range(width)]
+    label, split = reading.label_among(path, list(header), width), tables.split_column(header)
+    free = [c for c in range(width) if cells[c] and c not in (label, split)]
+    free = [c for c in free if not names or names[c] not in _INDEX_NAMES]
+    packed = [c for c in free if _PACKED.match(cells[c][0])]
+    numeric = [c for c in free if 2 * sum(map(is_number, cells[c])) >= len(cells[c])]
+    numbered = [c for c in _numbered(names) if c in free]
+
+    # Both 49 and 48 pixels make an image, and then a label is likelier; but not with 4 and 3.
+    one_over = fits(len(numeric) - 1, size) and (len(numeric) > 4 or not fits(len(numeric), size))
+    one_over &= len(numeric) == len(free) or not fits(len(numeric), size)
+    if len(packed) == 1:
+        pixels = packed
+    elif len(numbered) > 1 and fits(len(numbered), size):
+        pixels = numbered
+    elif label is not None or not one_over:
+        pixels = numeric
+    else:
+        label = _likelier_end(path, numeric, rows())
+        pixels = [c for c in numeric if c != label]
+    if not packed and not fits(len(pixels), size):
+        wanted = "{}x{}".format(*size) if size else "a square: give image_size=(height, width)"
+        count = len(pixels) - (label is None and len(numeric) == len(free))
+        raise ValueError(f"{path} has {count} columns of pixels, which is not {wanted}")
+    others = [c for c in sorted({*free} - {*pixels}) if c != label]
+    titles = [header[c] if header else c for c in others]
+    if label is None and len(others) > 1:
+        raise ValueError(f"{path}: give label_column, to say which of {titles} has the labels")
+    if label is not None and others:
+        warnings.warn(f"{path}: the columns {titles} are left out", stacklevel=2)
+    return Columns(others[0] if label is None and others else label, pixels, split)
+
+
+def _likelier_end(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:
+    """Guesses whether the first or the last column has the labels, by which is less like its
+    neighbour."""
+    ends = (numeric[0], numeric[1]), (numeric[-1], numeric[-2])
+    seen: dict[int, Counter[str]] = {column: Counter() for end in ends for column in end}
+    for _, cells in rows:
+        for column, counts in seen.items():
+            counts[_kind(cells[column]) if column < len(cells) else ""] += 1
+    total = seen[numeric[0]].total()
+    first, last = ((seen[end] - seen[inner]).total() / total for end, inner in ends)
+    if last > first + 0.3 and total > 4:
+        return numeric[-1]
+    if first < last + 0.3 and total > 4:
+        warnings.warn(
+            f"{path}: taking the first column for the labels, though it looks no more like them "
+            "than the last. To say which, give label_column=0 or label_column=-1",
+            stacklevel=2,
+        )
+    return numeric[0]
+
+
+def _kind(cell: str) -> str:
+    value = as_number(cell) if is_number(cell) else -1
+    if not 0 <= value <= 255:
+        return "no pixel"
+    return "fraction" if value % 1 else "zero" if value == 0 else "small" if value < 32 else "large"

@@ -1,0 +1,150 @@
+"""Reads a table with a row for each image: its label, and its pixels line by line."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from operator import itemgetter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..labels import Label
+from ..splits.base import IndexedSplit, arrays_of
+from ..table_options import TableOptions
+from . import columns, tables
+from .spool import Spool
+
+
+class Table(NamedTuple):
+    images: NDArray[Any]  # (B, H, W) or (B, 3, H, W)
+    labels: Sequence[Label] | None
+    uses: list[str]  # each row's split, if there is a column of them
+
+
+def read_splits(
+    path: Path, size: tuple[int, int] | None, reading: TableOptions
+) -> tuple[IndexedSplit, IndexedSplit | None]:
+    table = read_csv(path, size, reading)
+    if table.labels is None:
+        raise ValueError(f"{path} has pixels but no column of labels")
+    whole = arrays_of(path, table.images, table.labels, _shape(table.images))
+    if not table.uses:
+        return whole, None
+    main, *rest = (
+        whole.part(torch.tensor(rows)) for rows in tables.rows_by_split(path, table.uses)
+    )
+    return main, next(iter(rest), None)
+
+
+def _shape(images: NDArray[Any]) -> tuple[int, int, int]:
+    return 1 if images.ndim == 3 else 3, images.shape[-2], images.shape[-1]
+
+
+def read_csv(path: Path, size: tuple[int, int] | None, reading: TableOptions) -> Table:
+    def read() -> tuple[int, list[str], Iterator[tables.Row]]:
+        width, rows = tables.read_rows(path, reading, least=2)
+        header, rows = columns.skip_heading(path, width, rows)
+        return width, header, (row for row in rows if row[1] != header)  # files may be joined
+
+    width, header, rows = read()
+    start = [cells for _, cells in islice(rows, 16)]
+    found = columns.find_columns(path, header, width, start, lambda: read()[2], size, reading)
+    needed = 1 + max(*found.pixels, found.label or 0, found.split or 0)
+    pick, pixels = itemgetter(*found.pixels), _Pixels()
+    labels, uses = [], []
+    for line, cells in read()[2]:
+        with tables.naming_errors(path, line):
+            if not needed - (found.label == needed - 1) <= len(cells) <= max(width, len(header)):
+                raise ValueError(f"expected {width} cells, found {len(cells)}")
+            if found.label is not None:
+                labels.append(
+                    tables.as_label(cells[found.label] if found.label < len(cells) else "")
+                )
+            if found.split is not None:
+                uses.append(cells[found.split])
+            pixels.add(columns.unpack(pick(cells)) if len(found.pixels) == 1 else pick(cells))
+    if not columns.fits(pixels.count, size):
+        raise ValueError(f"{path} has {pixels.count} pixels a row: give image_size=(height, width)")
+    names = [header[column] for column in found.pixels] if header else []
+    images = _as_images(path, pixels.finish(), size, names, reading.channel_order)
+    return Table(
+        images, None if found.label is None else tables.finish_labels(path, labels, reading), uses
+    )
+
+
+class _Pixels:
+    """Collects rows of pixels in a temporary file, as bytes for as long as all are
+    whole numbers."""
+
+    def __init__(self) -> None:
+        self.spool, self.count, self.whole, self.largest = Spool(), 0, True, 0.0
+
+    def add(self, cells: Sequence[str]) -> None:
+        self.count = self.count or len(cells)
+        if len(cells) != self.count:
+            raise ValueError(f"expected {self.count} pixels, found {len(cells)}")
+        values = _values(cells)
+        self.largest = max(self.largest, values.max())
+        if self.whole and (values % 1).any():
+            self.whole = False
+            self._rewrite(np.uint8, 1)
+        self.spool.add(values.astype(np.uint8 if self.whole else np.float32).tobytes())
+
+    def finish(self) -> NDArray[Any]:
+        if not self.whole and self.largest > 1:
+            self._rewrite(np.float32, 255)
+        return self.spool.finish(np.uint8 if self.whole else np.float32).reshape(-1, self.count)
+
+    def _rewrite(self, stored: type, divisor: int) -> None:
+        old, self.spool = self.spool.finish(stored), Spool()
+        for start in range(0, len(old), 1 << 20):
+            self.spool.add((old[start : start + (1 << 20)] / np.float32(divisor)).tobytes())
+
+
+def _values(cells: Sequence[str]) -> NDArray[Any]:
+    if "".join(cells).isdecimal() and all(cells):  # nearly every file
+        values = np.array(cells, np.float64)
+    elif bad := [cell for cell in cells if not columns.is_number(cell)]:
+        raise ValueError(f"the pixel {bad[0]!r} is not a number")
+    else:
+        values = np.array([columns.as_number(cell) for cell in cells])
+    if not (values.min() >= 0 and values.max() <= 255):
+        outside = cells[int(np.argmax((values < 0) | (values > 255)))]
+        raise ValueError(f"the pixel {outside} is not from 0 to 255")
+    return values
+
+
+def _as_images(
+    path: Path,
+    rows: NDArray[Any],
+    size: tuple[int, int] | None,
+    names: list[str],
+    order: str | None,
+) -> NDArray[Any]:
+    count = rows.shape[1]
+    grey = count == (math.prod(size) if size else math.isqrt(count) ** 2)
+    size = size or (math.isqrt(count if grey else count // 3),) * 2
+    if grey:
+        return rows.reshape(-1, *size)
+    views = {
+        "planar": rows.reshape(-1, 3, *size),
+        "interleaved": rows.reshape(-1, *size, 3).transpose(0, 3, 1, 2),
+    }
+    if set(map(columns.colour_of, names)) == {0, 1, 2}:  # they were taken colour by colour
+        order = "planar"
+    if order is None:  # the right reading is the smoother
+        rough = {name: _roughness(view[:: -(-len(view) // 256)]) for name, view in views.items()}
+        order = min(rough, key=rough.__getitem__)
+        if rough[order] > 0.9 * max(rough.values()):
+            raise ValueError(
+                f"{path} has colour pixels in an unclear order: give channel_order='planar' for "
+                "all the reds first, or 'interleaved' for each pixel's three together"
+            )
+    return views[order]
+
+
+def _roughness(images: NDArray[Any]) -> float:
+    return float(sum(np.abs(np.diff(images.astype(np.float32), axis=a)).sum() for a in (2, 3)))

@@ -1,0 +1,24 @@
+"""Keeps what a reader has parsed in a temporary file, since the source may be larger
+than memory."""
+
+import tempfile
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+
+class Spool:
+    def __init__(self) -> None:
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115 (`finish` closes it)
+        self.size = 0
+
+    def add(self, content: bytes) -> None:
+        self.size += self.file.write(content)
+
+    def finish(self, dtype: DTypeLike) -> NDArray[Any]:
+        """Maps all that was added as an array. The system deletes the file when the array
+        is freed."""
+        with self.file:
+            self.file.flush()
+            return np.memmap(self.file, dtype, "r") if self.size else np.empty(0, dtype)

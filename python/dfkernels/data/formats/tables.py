@@ -1,0 +1,172 @@
+"""Splits a table into cells, however it was saved, and reads the cells that are labels."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+import statistics
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, Final
+
+from ..labels import Label, whole_number
+from ..limits import check_claim
+from ..table_options import TableOptions
+from . import split_names
+
+Row = tuple[int, list[str]]  # the line's number, and its cells
+
+_MARKS: Final = {
+    codecs.BOM_UTF32_LE: "utf-32",  # it starts as UTF-16's does
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+SUFFIXES: Final = ".csv", ".tsv", ".txt"
+_DELIMITERS: Final = "\t;|, "  # beside those before it, a comma is a decimal mark
+_LONGEST_LINE: Final = 64 << 20
+_NO_LABEL: Final = re.compile(
+    r"|nan|[-+]?inf(inity)?|n/?a|null|#.*[!?]|#n/a|(grand |sub)?total", re.I
+)
+_BLANKS: Final = " \t\r\n\x1a\xa0\u200b\u202f\u3000\ufeff"
+
+
+def is_table(path: Path) -> bool:
+    return path.name.lower().removesuffix(".gz").endswith(SUFFIXES)
+
+
+@contextmanager
+def naming_errors(path: Path, line: int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}, line {line}: {error}") from None
+
+
+def _open(path: Path) -> IO[bytes]:
+    with path.open("rb") as file:
+        zipped = file.read(2) == b"\x1f\x8b"  # browsers unpack files and keep the suffix
+    return gzip.open(path) if zipped else path.open("rb")  # type: ignore[return-value]
+
+
+def _encoding(path: Path) -> str:
+    with _open(path) as file:
+        start = file.read(4)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name
+    if b"\0" in start[:2]:
+        return "utf-16-be" if start[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _lines(path: Path, encoding: str | None) -> Iterator[str]:
+    """Yields the lines of a file. Undecodable bytes are kept, since they matter only in a label."""
+    total = 0
+    try:
+        name = encoding or _encoding(path)
+        with io.TextIOWrapper(_open(path), name, "surrogateescape", newline="") as file:
+            while line := file.readline(_LONGEST_LINE):
+                total = check_claim(path, [total + len(line)], 1)
+                if len(line) == _LONGEST_LINE:
+                    raise ValueError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
+                yield line
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is cut short or damaged ({error})") from None
+
+
+def _split(path: Path, delimiter: str, encoding: str | None) -> Iterator[Row]:
+    reader = csv.reader(_lines(path, encoding), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            cells = [cell.strip(_BLANKS) for cell in raw]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells[:1] == ["#"] and delimiter == " ":  # as NumPy writes a header
+                del cells[0]
+            if cells and not cells[0].startswith("```"):  # as when it was copied from a page
+                yield reader.line_num, cells
+    except (csv.Error, UnicodeError) as error:
+        raise ValueError(f"{path}, line {reader.line_num}: {error}") from None
+
+
+def read_rows(path: Path, reading: TableOptions, least: int) -> tuple[int, Iterator[Row]]:
+    """Returns the number of columns, and the rows that are not blank.
+
+    The delimiter is the first that gives most rows at least so many cells.
+    """
+    failure = ValueError(f"{path} has no rows of cells, with , ; | tabs or spaces between them")
+    for delimiter in _DELIMITERS:
+        try:
+            widths = [len(row[1]) for row in islice(_split(path, delimiter, reading.encoding), 64)]
+        except ValueError as error:  # as when a whole line is one overlong cell
+            failure = error
+            continue
+        wide = [width for width in widths if width >= least]
+        if wide and (2 * len(wide) >= len(widths) or min(wide) > 3):
+            return statistics.median_high(wide), _split(path, delimiter, reading.encoding)
+    raise failure
+
+
+def plain(cell: str) -> str:
+    """Removes the ``="..."`` or the apostrophe that keeps a cell as text in a spreadsheet."""
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def as_label(cell: str) -> str:
+    if _NO_LABEL.fullmatch(text := plain(cell)):
+        raise ValueError(f"{cell!r} is not a label")
+    return text
+
+
+def finish_labels(path: Path, labels: list[str], reading: TableOptions) -> Sequence[Label]:
+    """Returns the labels as integers if all are whole numbers, and otherwise as text."""
+    counts = Counter(labels)
+    numbers = {text: whole_number(text) for text in counts}
+    words = [text for text, number in numbers.items() if number is None]
+    if not words:
+        return [numbers[text] or 0 for text in labels]
+    if all(counts[text] == 1 for text in words) and len(labels) > 2 * len(words):
+        warnings.warn(
+            f"{path}: the labels are integers, except for {words[0]!r}, which occurs once. It "
+            "becomes a class of its own, and all labels are read as text",
+            stacklevel=2,
+        )
+    mended = {text: re.sub("[\udc80-\udcff]", _as_western, text) for text in words}
+    if changed := [new for text, new in mended.items() if new != text]:
+        if reading.encoding:
+            raise ValueError(f"{path}: the label {changed[0]!r} is not in {reading.encoding}")
+        warnings.warn(
+            f"{path} is not UTF-8. Read as Windows-1252, it has the label {changed[0]!r}: if that "
+            "is wrong, give encoding",
+            stacklevel=2,
+        )
+    return [mended.get(text, text) for text in labels]
+
+
+def _as_western(match: re.Match[str]) -> str:
+    byte = ord(match[0]) - 0xDC00
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+
+
+def split_column(header: Sequence[str]) -> int | None:
+    """Finds the column that says which split a row is in, as FER2013's ``Usage`` does."""
+    names = "usage", "split", "set", "subset"
+    return next((index for index, name in enumerate(header) if name.lower() in names), None)
+
+
+def rows_by_split(path: Path, uses: Sequence[str]) -> list[list[int]]:
+    """Returns the training rows and then, if there are any, the held-out rows."""
+    training, others = split_names.by_split((use, use) for use in set(uses))
+    if unknown := [use for use in sorted(set(uses)) if split_names.split_kind(use) is None]:
+        raise ValueError(f"{path} has the split {unknown[0]!r}: expected train, val or test")
+    chosen = [some for some in (training, *others[:1]) if some]
+    return [[row for row, use in enumerate(uses) if use in some] for some in chosen]

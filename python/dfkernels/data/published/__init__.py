@@ -1,0 +1,1 @@
+"""These modules find, download and recognise the data sets that are known by name."""

@@ -1,0 +1,1 @@
+"""These classes hold a split of labelled images, and read it in batches."""

@@ -1,0 +1,211 @@
+"""Defines a split, which is labelled images that can be read in batches any number of times."""
+
+import copy
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, Final
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...checks import as_images, check_pixels
+from ...checks.scale import Scale, in_unit_range, is_binary, scale_of
+from ...device_copy import has_room, upload
+from .. import labels as naming
+from ..images import Shape
+from ..labels import Label
+
+Batch = tuple[Tensor, Tensor]
+Batches = Generator[Batch, None, None]
+SAMPLE_IMAGES: Final = 2048
+SAMPLE_BYTES: Final = 32 << 20
+
+
+@dataclass(frozen=True)
+class BatchOrder:
+    """Describes how one pass over a split is shuffled and cut into batches."""
+
+    batch_size: int
+    seed: int | None = None  # shuffles it
+    skip: int = 0  # batches that were taken before the run was stopped
+    # This gives the part of a batch that this rank reads. The other images may be left blank.
+    share: Callable[[int], slice] = slice
+
+    def order(self, count: int) -> Sequence[Tensor]:
+        indices = torch.arange(count)
+        if self.seed is not None:
+            indices = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed))
+        return indices.split(self.batch_size) if count else ()
+
+
+class Split(ABC):
+    input_shape: Shape
+    names: Sequence[Label]
+    labels: Tensor  # indices into ``names``; in a stream, one for each label that occurs
+    numbered = False  # the source gave numbers, and ``names`` is its own list of what they mean
+    unit_range = True  # the pixels go from 0 to 1, once uint8 is divided by 255
+    integers = True  # they were stored as such
+    binary = False  # and all are 0 or 1, so that 1 is white
+    generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
+
+    @abstractmethod
+    def size(self) -> int:
+        """Returns how many images a pass has."""
+
+    @abstractmethod
+    def steps(self, batch_size: int) -> int:
+        """Returns how many batches a pass has."""
+
+    @abstractmethod
+    def counts(self) -> Tensor:
+        """Returns how many images have each of the ``names``."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """Returns a summary that shows whether a run is resumed on the data that it began with."""
+
+    @abstractmethod
+    def all_binary(self) -> bool:
+        """Tells whether every pixel is 0 or 1, as it is stored."""
+
+    @abstractmethod
+    def _batches(self, plan: BatchOrder) -> Batches: ...
+
+    @abstractmethod
+    def _sample(self) -> Batch: ...
+
+    def batches(self, plan: BatchOrder) -> Batches:
+        """Yields images (B, C, H, W) and their labels (B,)."""
+        with closing(self._batches(plan)) as batches:
+            for images, labels in batches:
+                yield images * 255 if self.binary else images, labels
+
+    def sample(self) -> Batch:
+        """Returns some images and their labels, on the CPU and shuffled, the same every time."""
+        images, labels = self._sample()
+        return images * 255 if self.binary else images, labels
+
+    def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
+        """Moves the images to a GPU, if they are in memory and it has room."""
+
+    def scale(self) -> Scale:
+        return scale_of(self.sample()[0])._replace(unit_range=self.unit_range)
+
+    def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
+        """Makes the labels index ``classes``, by name."""
+        if self.numbered and list(classes) == list(range(len(self.names))):
+            self.names = classes  # they have no names to match, and there are as many
+        used, codes = self.labels.unique(return_inverse=True)
+        places = naming.find([self.names[index] for index in used.tolist()], classes, what)
+        self.labels, self.names = torch.tensor(places)[codes], classes
+
+    def name_numbers(self, classes: Sequence[Label], what: str = "labels") -> None:
+        """Declares that the source's labels are indices into ``classes``."""
+        used, codes = self.labels.unique(return_inverse=True)
+        numbers = [self.names[index] for index in used.tolist()]
+        self.labels = torch.tensor(naming.find(numbers, range(len(classes)), what))[codes]
+        self.names, self.numbered = classes, True
+
+
+def sample_size(shape: Sequence[int]) -> int:
+    return max(16, min(SAMPLE_IMAGES, SAMPLE_BYTES // (4 * math.prod(shape))))
+
+
+def sample_generator() -> np.random.Generator:
+    """Returns the generator that gives each image a random key. The lowest keys make the sample, so
+    it is the same for every kind of source."""
+    return np.random.default_rng(0)
+
+
+class IndexedSplit(Split):
+    """Is a split with random access. ``rows`` are its images' indices in the underlying storage."""
+
+    rows: Tensor
+    _sampled: Batch | None = None  # images, and their places
+
+    @abstractmethod
+    def read(self, rows: Tensor) -> Tensor: ...
+
+    def size(self) -> int:
+        return len(self.rows)
+
+    def steps(self, batch_size: int) -> int:
+        return -(-len(self.rows) // batch_size)
+
+    def counts(self) -> Tensor:
+        return self.labels.bincount(minlength=len(self.names))
+
+    def all_binary(self) -> bool:
+        return all(is_binary(self.read(some)) for some in self.rows.split(256))
+
+    def _sample(self) -> Batch:
+        if self._sampled is None:
+            order = sample_generator().random(len(self.rows)).argsort()
+            indices = torch.from_numpy(order[: sample_size(self.input_shape)])
+            self._sampled = self.read(self.rows[indices]).cpu(), indices
+        return self._sampled[0], self.labels[self._sampled[1]]
+
+    def _batches(self, plan: BatchOrder) -> Batches:
+        for indices in plan.order(len(self.rows))[plan.skip :]:
+            yield self.read(self.rows[indices]), self.labels[indices]
+
+    def fingerprint(self) -> str:
+        some = self.read(self.rows[:: -(-len(self.rows) // 8)]).cpu().float()
+        digest = hashlib.sha256(self.labels.numpy().tobytes() + some.numpy().tobytes())
+        return f"{len(self.rows)} images, digest {digest.hexdigest()[:12]}"
+
+    def hold_out(self, share: float) -> tuple["IndexedSplit", "IndexedSplit"]:
+        """Returns the remaining images and a random share, which does not depend on the
+        run's seed."""
+        count = round(share * len(self.rows)) if 0 < share < 1 else 0
+        if not 0 < count < len(self.rows):
+            raise ValueError(
+                f"val={share} must be a share of the {len(self.rows)} images, between 0 and 1, "
+                "that leaves some on each side"
+            )
+        indices = torch.cat(tuple(BatchOrder(len(self.rows), seed=0).order(len(self.rows))))
+        return self.part(indices[count:].sort().values), self.part(indices[:count].sort().values)
+
+    def part(self, indices: Tensor) -> "IndexedSplit":
+        part = copy.copy(self)
+        part.keep(indices)
+        return part
+
+    def keep(self, indices: Tensor) -> None:
+        self.rows, self.labels, self._sampled = self.rows[indices], self.labels[indices], None
+
+
+def shape_of(images: Tensor) -> Shape:
+    return images.shape[1], images.shape[2], images.shape[3]
+
+
+class ArraySplit(IndexedSplit):
+    def __init__(self, images: Any, labels: Any, input_shape: Shape | None = None) -> None:
+        self.images = as_images(images, input_shape)
+        self.names, self.labels = naming.encode(labels, len(self.images))
+        check_pixels(self.images)
+        self.input_shape, self.unit_range = shape_of(self.images), in_unit_range(self.images)
+        self.integers = self.images.dtype == torch.uint8
+        self.rows = torch.arange(len(self.images))
+
+    def read(self, rows: Tensor) -> Tensor:
+        return self.images[upload(rows, self.images.device)]
+
+    def keep_on(self, device: torch.device) -> None:
+        if has_room(device, self.images.nbytes):
+            self.images = self.images.to(device)
+
+
+def arrays_of(
+    source: object, images: Any, labels: Any, input_shape: Shape | None = None
+) -> ArraySplit:
+    """Makes an ``ArraySplit``, and names the ``source`` file in any error."""
+    try:
+        return ArraySplit(images, labels, input_shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{source}: {error}") from None

@@ -1,0 +1,55 @@
+"""Holds a split as a list of image files, which are decoded when they are used."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import images
+from ..labels import encode
+from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape
+
+
+class FileSplit(IndexedSplit):
+    def __init__(
+        self,
+        files: Sequence[images.Source],
+        labels: Any,
+        shape: Shape | None,
+        size: tuple[int, int] | None,
+    ) -> None:
+        self.paths, self.survey = files, images.ImageSizes()
+        for file in files:
+            self.survey.add(file)
+        self.input_shape = shape or self.survey.shape(size)
+        self.names, self.labels = encode(labels, len(files))
+        self.rows = torch.arange(len(files))
+
+    def read(self, rows: Tensor) -> Tensor:
+        return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)
+
+    def _batches(self, plan: BatchOrder) -> Batches:
+        """Threads decode the next batches while this one trains: Pillow and the kernels both
+        release the interpreter's lock."""
+        workers = min(max(torch.get_num_threads() // 2, 1), 8)
+
+        def load(indices: Tensor) -> Batch:
+            mine = plan.share(len(indices))
+            pixels = self.read(self.rows[indices[mine]])
+            if len(pixels) < len(indices):
+                pixels, some = torch.zeros(len(indices), *self.input_shape), pixels
+                pixels[mine] = some
+            return pixels, self.labels[indices]
+
+        pending: deque[Future[Batch]] = deque()
+        order: Iterator[Tensor] = iter(plan.order(len(self.rows))[plan.skip :])
+        with ThreadPoolExecutor(workers, "dfkernels-decode") as pool:
+            for indices in order:
+                pending.append(pool.submit(load, indices))
+                if len(pending) > workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()

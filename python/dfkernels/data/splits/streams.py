@@ -1,0 +1,208 @@
+"""Holds a split that is a Dataset, a sequence of samples, or a DataLoader with its own batches."""
+
+import heapq
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Final
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils import data as loading
+
+from ...checks import as_images, as_tensor, check_pixels
+from ...checks.scale import in_unit_range, is_binary
+from .. import images as decoding
+from .. import labels as naming
+from ..labels import Label
+from ..table_options import TableOptions
+from . import dataset_items
+from .base import Batch, Batches, BatchOrder, Shape, Split, sample_generator, sample_size, shape_of
+
+LONG_RUN: Final = 16  # of one class: a whole group of images, whose statistics then erase it
+_PICTURES: Final = Image.Image, decoding.EncodedImage, str
+
+
+class _Reservoir:
+    """Keeps a uniform sample of a stream of unknown length."""
+
+    def __init__(self) -> None:
+        self.heap: list[tuple[float, int, Tensor, Label]] = []  # the highest lot first
+        self.seen, self.sample_generator = 0, sample_generator()
+
+    def add(self, images: Tensor, labels: list[Label]) -> None:
+        size = sample_size(images.shape[1:])
+        for index, lot in enumerate(self.sample_generator.random(len(labels)).tolist()):
+            self.seen += 1
+            if len(self.heap) < size or lot < -self.heap[0][0]:
+                entry = -lot, self.seen, images[index].to("cpu", copy=True), labels[index]
+                (heapq.heappush if len(self.heap) < size else heapq.heapreplace)(self.heap, entry)
+
+    def finish(self) -> tuple[Tensor, list[Label]]:
+        kept = sorted(self.heap, reverse=True)
+        return torch.stack([entry[2] for entry in kept]), [entry[3] for entry in kept]
+
+
+class StreamSplit(Split):
+    """Reads its source through once at the start, to check it and to find its labels and length."""
+
+    def __init__(
+        self, source: Any, shape: Shape | None, size: tuple[int, int] | None, reading: TableOptions
+    ) -> None:
+        self.source, self.reading, self.fixed_shape = source, reading, shape
+        self.is_loader = isinstance(source, loading.DataLoader)
+        self.generator = source.generator if self.is_loader else None
+        if shape is None and not self.is_loader:
+            self.fixed_shape = self._shape_of_pictures(size)
+        self._check()
+        found = sorted({*self.tally, *self._unsampled()}, key=lambda name: (str(type(name)), name))
+        if len({type(name) for name in found}) > 1:
+            raise TypeError("labels must be all integers or all strings")
+        self.places = {name: place for place, name in enumerate(found)}  # in `labels`
+        self.names, self.labels = found, torch.arange(len(found))
+        self.unlabelled = found == [-1]  # as `datasets` marks hidden labels
+        classes = dataset_items.class_names(source, reading)
+        if classes and all(isinstance(n, int) and 0 <= n < len(classes) for n in found):
+            self.name_numbers(classes)
+
+    def size(self) -> int:
+        return self.tally.total()
+
+    def steps(self, batch_size: int) -> int:
+        return self.loader_batches if self.is_loader else -(-self.size() // batch_size)
+
+    def counts(self) -> Tensor:
+        each = torch.tensor([self.tally[name] for name in self.places])
+        return torch.zeros(len(self.names), dtype=torch.int64).index_add_(0, self.labels, each)
+
+    def fingerprint(self) -> str:
+        return f"{self.size()} images"
+
+    def all_binary(self) -> bool:
+        return self.only_binary
+
+    def _sample(self) -> Batch:
+        return self.sampled[0], self._indices(self.sampled[1])
+
+    def _batches(self, plan: BatchOrder) -> Batches:
+        # Skipped batches are read all the same, so that random transforms draw as they did.
+        for images, labels in islice(self._read(plan), plan.skip, None):
+            check_pixels(images)  # a random transform or sampler may bring what the check did not
+            yield images, self._indices(labels)
+
+    def _indices(self, labels: list[Label]) -> Tensor:
+        for name in set(labels) - self.places.keys():  # first met now, but the classes may have it
+            classes = range(len(self.names)) if self.numbered else self.names
+            self.places[name] = len(self.labels)
+            self.labels = torch.cat(
+                [self.labels, torch.tensor(naming.find([name], classes, "labels"))]
+            )
+        return self.labels[[self.places[name] for name in labels]]
+
+    def _check(self) -> None:
+        self.tally: Counter[Label] = Counter()
+        self.loader_batches, self.only_binary = 0, True
+        reservoir, changes, last = _Reservoir(), -1, None
+        for images, labels in self._read(BatchOrder(256)):
+            check_pixels(images, first=reservoir.seen)
+            self.input_shape = self.fixed_shape = shape_of(images)
+            self.unit_range &= in_unit_range(images)
+            self.only_binary = self.only_binary and is_binary(images)
+            self.loader_batches += 1
+            self.tally.update(labels)
+            reservoir.add(images, labels)
+            changes += sum(a != b for a, b in zip([last, *labels], labels, strict=False))
+            last = labels[-1]
+        if not (count := reservoir.seen):
+            raise ValueError(f"there are no images in the {type(self.source).__name__}")
+        self.sampled = reservoir.finish()
+        by_chance = count * (1 - sum((n / count) ** 2 for n in self.tally.values()))
+        own_order = self.is_loader or isinstance(self.source, loading.IterableDataset)
+        self.in_class_order = own_order and 0 < changes <= min(count / LONG_RUN, by_chance / 5)
+
+    def _unsampled(self) -> set[Label]:
+        """Returns the labels that a loader's sampler may draw in a later epoch."""
+        if not self.is_loader or isinstance(self.source.dataset, loading.IterableDataset):
+            return set()
+        loader, dataset = self.source, self.source.dataset
+        sampler = getattr(loader.batch_sampler, "sampler", loader.sampler)
+        if isinstance(sampler, loading.WeightedRandomSampler):
+            reach = sampler.weights.nonzero()[:, 0].tolist()
+        elif isinstance(sampler, loading.SubsetRandomSampler):
+            reach = list(sampler.indices)
+        elif isinstance(sampler, loading.SequentialSampler) or loader.batch_sampler is None:
+            return set()
+        else:
+            reach = list(range(len(dataset)))
+        if (
+            len(reach) == self.size()
+            and type(sampler) in (loading.RandomSampler, loading.SubsetRandomSampler)
+            and not getattr(sampler, "replacement", False)
+        ):
+            return set()
+        rest = loading.DataLoader(
+            dataset, 256, sampler=reach, collate_fn=loader.collate_fn, generator=torch.Generator()
+        )
+        return {
+            name
+            for batch in rest
+            for name in self._labelled(*dataset_items.pair(batch, self.reading))[1]
+        }
+
+    def _shape_of_pictures(self, size: tuple[int, int] | None) -> Shape | None:
+        """Returns the input shape if the items are Pillow's images or files, and None
+        for arrays."""
+        survey, coloured = decoding.ImageSizes(), False
+        with torch.random.fork_rng(devices=[]):
+            for samples in self._samples(BatchOrder(1)):
+                if not isinstance(picture := samples[0][0], _PICTURES):
+                    return None
+                survey.add(picture)
+                coloured |= getattr(picture, "mode", "") == "RGB"
+        if not survey.sizes:
+            return None
+        survey.colour |= coloured  # what a user has made RGB stays so, and one size stays too
+        return survey.shape(size or (next(iter(survey.sizes)) if len(survey.sizes) == 1 else None))
+
+    def _samples(self, plan: BatchOrder) -> Iterator[list[tuple[Any, Any]]]:
+        if isinstance(self.source, loading.IterableDataset):
+            loader = loading.DataLoader(self.source, plan.batch_size, collate_fn=list)
+        else:
+            sampler = [batch.tolist() for batch in plan.order(len(self.source))]
+            loader = loading.DataLoader(self.source, batch_sampler=sampler, collate_fn=list)
+        return ([dataset_items.pair(item, self.reading) for item in batch] for batch in loader)
+
+    def _read(self, plan: BatchOrder) -> Iterator[tuple[Tensor, list[Label]]]:
+        if self.is_loader:
+            return (
+                self._labelled(*dataset_items.pair(batch, self.reading)) for batch in self.source
+            )
+        return (self._stack(samples) for samples in self._samples(plan))
+
+    def _stack(self, samples: list[tuple[Any, Any]]) -> tuple[Tensor, list[Label]]:
+        pictures = [image for image, _ in samples]
+        labels = [label.tolist() if isinstance(label, Tensor) else label for _, label in samples]
+        if (
+            isinstance(pictures[0], _PICTURES)
+            and self.fixed_shape
+            and self.fixed_shape[0] in (1, 3)
+        ):
+            return decoding.decode_all(pictures, self.fixed_shape), _names(labels, len(labels))
+        images = [as_tensor("an image", image) for image in pictures]
+        kinds = {f"{tuple(image.shape)} {image.dtype}" for image in images}
+        if len(kinds) > 1:
+            raise ValueError(
+                f"images must share a size and a type, found {', '.join(sorted(kinds))}"
+            )
+        return self._labelled(torch.stack(images), labels)
+
+    def _labelled(self, images: Any, labels: Any) -> tuple[Tensor, list[Label]]:
+        images = as_images(images, self.fixed_shape)
+        self.integers &= images.dtype == torch.uint8
+        return images, _names(labels, len(images))
+
+
+def _names(labels: Any, count: int) -> list[Label]:
+    names, codes = naming.encode(labels, count)
+    return [names[code] for code in codes.tolist()]

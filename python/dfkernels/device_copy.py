@@ -1,0 +1,70 @@
+"""Copies tensors between the host and a GPU without making either wait for the other."""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copies a tensor to a device. On a GPU the copy overlaps with the steps that are
+    still queued."""
+    crosses = tensor.is_cpu and device.type != "cpu"
+    return _start_upload(tensor.detach(), device) if crosses else tensor.to(device)
+
+
+class AsyncCopy:
+    """Copies a tensor's present value to the host, without waiting for it."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._event: Any
+        self._value, self._event = (
+            (tensor.clone(), None) if tensor.is_cpu else _start_download(tensor)
+        )
+
+    def ready(self) -> bool:
+        return self._event is None or self._event.query()
+
+    def get(self) -> Tensor:
+        """Waits for that value alone, not for the work that was queued after it."""
+        if self._event is not None:
+            self._event.synchronize()
+        return self._value
+
+
+def has_room(device: torch.device, size: int) -> bool:
+    """Tells whether a GPU has room for so many bytes of data, beside a network and
+    its workspace."""
+    return device.type == "cuda" and size <= torch.cuda.mem_get_info(device)[0] // 4
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
+@functools.cache
+def _copy_stream(device: torch.device) -> torch.cuda.Stream:
+    return torch.cuda.Stream(device)
+
+
+def _start_upload(tensor: Tensor, device: torch.device) -> Tensor:
+    if device.type != "cuda":
+        return tensor.to(device)
+    # The pinned buffer is always our own, since the caller may refill its tensor before the copy
+    # ends.
+    pinned = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True).copy_(tensor)
+    side, main = _copy_stream(device), torch.cuda.current_stream(device)
+    with torch.cuda.stream(side):
+        arrived = pinned.to(device, non_blocking=True)
+    main.wait_stream(side)
+    arrived.record_stream(main)
+    return arrived
+
+
+def _start_download(tensor: Tensor) -> tuple[Tensor, Any]:
+    if not tensor.is_cuda:
+        return tensor.cpu(), None
+    pinned = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
+    pinned.copy_(tensor, non_blocking=True)
+    return pinned, torch.cuda.current_stream(tensor.device).record_event()

@@ -1,0 +1,25 @@
+"""Chooses the back end that a model runs on."""
+
+import torch
+
+from .. import backends
+from ..method.model import Model
+from . import selfcheck
+
+
+def choose_backend(
+    model: Model, name: str, precision: str, device: torch.device | None = None, head: bool = False
+) -> backends.Backend:
+    """Selects a back end, and checks it on a GPU. Only stock PyTorch runs a network with a
+    ``head``."""
+    device = device or model.device
+    if head or model.head is not None:
+        if name in ("cpu", "triton"):
+            raise ValueError(
+                f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
+            )
+        name = "reference" if name == "auto" else name
+    backend = backends.select(name, precision, device)
+    if backend.fused and device.type == "cuda":
+        selfcheck.check_on_first_use(backend, device, model.architecture.form)
+    return backend

@@ -1,0 +1,278 @@
+"""Trains on the fused kernels. It cuts a batch into micro-batches, and runs the plan on each.
+
+Launches are bound to their buffers once, so a step allocates nothing but its result. On a GPU it
+never waits for the device either.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...backends import Backend
+from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare
+from ...device_copy import is_capturing, upload
+from ...method.draws import draw_key
+from ...method.model import Model
+from ...method.step_options import Options
+from ..protocol import StepResult
+from ..ranks import Ranks
+from . import muon
+from .binding import OperandBinder
+from .cuda_graphs import GraphCache
+from .faults import FaultMonitor
+from .plan import Plan
+from .state import TrainingState
+from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_statistics
+
+
+class FusedEngine:
+    slots = 1  # micro-batches in flight
+
+    def __init__(
+        self,
+        model: Model,
+        options: Options,
+        backend: Backend,
+        ranks: Ranks | None = None,
+        own: range | None = None,
+    ) -> None:
+        self.model, self.options, self.backend = model, options, backend
+        self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
+        self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options, own)
+        self.graphs, self.phases = GraphCache(), {"all": list(self.plan)}
+        self._bind()
+        self.state = TrainingState(model, self.plan, self.kernels.dtype)
+        self.faults = FaultMonitor(self.state, self.plan.window, in_step=self.ranks.count > 1)
+
+    def follow(self, model: Model) -> None:
+        if model.addresses(self.plan.layers) == self.bound_to:
+            return
+        if model.device != self.state.device:
+            raise RuntimeError(
+                f"the network moved from {self.state.device} to {model.device} after its Trainer "
+                "was made: move it back, or make a new Trainer"
+            )
+        self.model = self.state.model = model
+        self._bind()
+
+    def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
+        device = self.state.device
+        run = partial(self.run, negatives=negatives, apply=True)
+        if is_capturing(device):  # into a graph of the user's own
+            return run(images, labels)
+        replays = self.options.cuda_graph and device.type != "cpu" and self.ranks.count == 1
+        if replays and isinstance(negatives, int):
+            result = self.graphs.run(run, upload(images, device), upload(labels, device), negatives)
+        else:
+            result = run(images, labels)
+        self.faults.after_step()
+        return result
+
+    def gradients(
+        self, images: Tensor, labels: Tensor, negatives: Tensor | int
+    ) -> dict[str, Tensor]:
+        self.synchronize()
+        self.run(images, labels, negatives, apply=False)
+        self.synchronize(stepped=False)
+        pending: dict[str, Tensor] = {}
+        for index in self.plan.learning:
+            pending |= self.state.pending(index)
+        return {
+            name: pending[name].clone(memory_format=torch.contiguous_format)
+            for name in self.state.planes
+        }
+
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
+        self.synchronize()
+        self.run(images, labels, negatives, apply=False, ranks=Ranks())
+        self.synchronize(stepped=False)
+        return {index: each.clone() for index, each in self.state.moments.items()}
+
+    def set_lr(self, lr: float) -> None:
+        self.options = replace(self.options, lr=lr)
+        self.state.step_state.settings[:1].fill_(lr)
+
+    def synchronize(self, stepped: bool = True) -> None:
+        self.faults.check_now(stepped)
+
+    def views(self) -> dict[str, Tensor]:
+        return self.state.views()
+
+    def run(
+        self,
+        images: Tensor,
+        labels: Tensor,
+        negatives: Tensor | int,
+        *,
+        apply: bool,
+        ranks: Ranks | None = None,
+    ) -> StepResult:
+        """Takes a batch through the kernels, one micro-batch at a time."""
+        batch, ranks = len(images), ranks or self.ranks
+        largest, loss, goodness = self._begin(batch, negatives, apply)
+        share, alone = ranks.share(batch, largest.group_size), ranks.count == 1
+        if not alone:
+            loss.zero_(), goodness.zero_()
+        for start in range(share.start, share.stop, largest.images):
+            part = slice(start, min(start + largest.images, share.stop))
+            buffers = self._buffers(replace(largest, images=part.stop - start))
+            self._load(buffers, images, labels, negatives, part)
+            last = part.stop == share.stop
+            flags = start > share.start, apply and last and alone
+            self._run_phase(buffers, "all", batch, *flags, send=last and not alone)
+            loss[:, part].copy_(buffers.loss)
+            goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
+        if not alone:
+            self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
+        return self._end(loss, goodness, apply)
+
+    def _begin(
+        self, batch: int, negatives: Tensor | int, apply: bool
+    ) -> tuple[MicroBatch, Tensor, Tensor]:
+        """Starts a step, and returns its largest micro-batch and tensors for the loss
+        and goodness."""
+        architecture, step_state = self.model.architecture, self.state.step_state
+        largest = self._reserve(
+            batch, negatives if isinstance(negatives, int) else negatives.shape[1]
+        )
+        assert self.space is not None
+        for index, table in self.space.fixed.items():
+            load_statistics(table, self.model.layers[index])
+        self._launch(("begin", apply), lambda: self.kernels.begin(step_state if apply else None))
+        loss = step_state.rate.new_empty(len(architecture.tops), batch)
+        columns = architecture.classes if architecture.anchored else largest.rows
+        return largest, loss, loss.new_empty(batch, columns, len(loss))
+
+    def _end(self, loss: Tensor, goodness: Tensor, apply: bool) -> StepResult:
+        if frozen := bisect_left(self.model.architecture.tops, self.options.freeze):
+            loss[:frozen].zero_()
+        if apply and self.options.optimizer == "muon" and self.plan.learning:
+            muon.move_weights(self.state)
+        return StepResult(loss.mean(dim=1), goodness)
+
+    def _send(self, index: int) -> None:
+        """Starts summing a layer's gradient over the ranks, while later layers compute."""
+        self.sums += self.ranks.start_sums(self.state.gathered(index))
+
+    def _join_ranks(self, results: list[Tensor], idle: bool, apply: bool) -> None:
+        layers = [
+            action.layer for action in self.plan if action.kind == "update"
+        ]  # as the others send
+        fault = self.state.step_state.fault
+        for index in layers if idle else ():  # the batch has fewer groups than there are ranks
+            for tensor in self.state.gathered(index):
+                tensor.zero_()
+            self._send(index)
+        faults = fault.new_zeros(self.ranks.count)
+        faults[self.ranks.rank : self.ranks.rank + 1] = fault
+        self.sums += self.ranks.start_sums([*results, faults])
+        while self.sums:
+            self.sums.pop(0).wait()
+        fault.copy_(faults.gather(0, faults.abs().argmax(dim=0, keepdim=True)))  # all or none apply
+        if apply:
+            ops = map(self.state.parameters, layers)
+            self._launch("apply", lambda: (each for op in ops for each in self.kernels.apply(op)))
+
+    def _bind(self) -> None:
+        """Binds the kernels to the network's present tensors, and drops every earlier launch."""
+        self.kernels = self.backend.bind(
+            self.model, self.plan.layers, self.options.total_steps or 0
+        )
+        self.graphs.clear()
+        self.bound_to = self.model.addresses(self.plan.layers)
+        self.space: Workspace | None = None
+        self.reserved_for, self.reserved = (0, 0), MicroBatch(0, 0, 0, 0)
+        self.launches: dict[Hashable, list[Launch]] = {}
+        self.buffers: dict[tuple[MicroBatch, int], Buffers] = {}
+
+    def _reserve(self, batch: int, negatives: int) -> MicroBatch:
+        """Chooses the batch's largest micro-batch, and makes sure that the workspace holds it."""
+        if (batch, negatives) == self.reserved_for:
+            return self.reserved
+        options, shapes, rows = self.options, self.model.shapes, 1 + negatives
+        group_size = min(options.group_size or batch, batch)
+        each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
+        fitting = self.kernels.images_at_once(each, self.model.architecture.anchored)
+        groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
+        images = min(groups * group_size, batch)
+        micro_batch = MicroBatch(images, rows, group_size, rows if options.norm == "all" else 1)
+        held = self.space.largest if self.space else None
+        if (
+            not held
+            or held.rows != rows
+            or held.images < images
+            or held.groups < micro_batch.groups
+        ):
+            self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
+            self.graphs.clear()
+            self.space = Workspace(
+                self.plan, micro_batch, self.kernels.dtype, self.state.device, self.slots
+            )
+        self.reserved_for, self.reserved = (batch, negatives), micro_batch
+        return micro_batch
+
+    def _groups_at_once(self, fitting: int, in_batch: int) -> int:
+        return fitting
+
+    def _buffers(self, micro_batch: MicroBatch, slot: int = 0) -> Buffers:
+        if (micro_batch, slot) not in self.buffers:
+            assert self.space is not None
+            self.buffers[micro_batch, slot] = self.space.views(
+                micro_batch, self.model.embedding, slot
+            )
+        return self.buffers[micro_batch, slot]
+
+    def _load(
+        self, buffers: Buffers, images: Tensor, labels: Tensor, negatives: Tensor | int, part: slice
+    ) -> None:
+        device, draw = self.state.device, isinstance(negatives, int) and negatives > 0
+        buffers.labels[:, 0].copy_(upload(labels[part], device))
+        if 0 not in self.plan.layers:
+            return
+        load_pixels(buffers.pixels, images[part])
+        if isinstance(negatives, Tensor):
+            buffers.labels[:, 1:].copy_(upload(negatives[part], device))
+        operands = (
+            self.model.shapes[0],
+            buffers.micro_batch,
+            buffers.prepared,
+            self.state.step_state,
+        )
+        self._launch(
+            ("prepare", buffers, part.start, draw),
+            lambda: self.kernels.prepare(Prepare(*operands, draw, self.key, part.start)),
+        )
+
+    def _run_phase(
+        self,
+        buffers: Buffers,
+        phase: str,
+        batch: int,
+        accumulate: bool,
+        apply: bool,
+        send: bool = False,
+    ) -> None:
+        def build() -> Iterable[Launch]:
+            schedule = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)
+            for op in map(schedule.of, self.phases[phase]):
+                if isinstance(op, Forward):
+                    yield from self.kernels.forward(op)
+                elif isinstance(op, Feedback):
+                    yield from self.kernels.feedback(op)
+                else:
+                    yield from self.kernels.update(op)
+                    if send:
+                        yield partial(self._send, op.shape.index)
+
+        self._launch((phase, buffers, batch, accumulate, apply, send), build)
+
+    def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
+        if key not in self.launches:
+            self.launches[key] = list(build())
+        for launch in self.launches[key]:
+            launch()

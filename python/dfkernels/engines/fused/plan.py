@@ -1,0 +1,109 @@
+"""Gives the training algorithm, as a list of actions on layers.
+
+A micro-batch goes up through the network once. At the end of each block its loss is known, and the
+gradient of that loss goes down through the window. A layer is updated as soon as no later loss can
+reach it, which frees its activations.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
+from typing import Literal, NamedTuple
+
+from ...method.architecture import Architecture
+from ...method.step_options import Options
+
+
+class Action(NamedTuple):
+    kind: Literal["forward", "feedback", "update"]
+    layer: int  # for feedback, the one that receives
+    top: int = 0  # for feedback, the layer whose loss is sent
+
+
+@dataclass(frozen=True)
+class Plan:
+    architecture: Architecture
+    options: Options
+    own: range | None = None  # in a pipeline, this rank's layers
+
+    @property
+    def layers(self) -> range:
+        return self.own or range(len(self.architecture.layers))
+
+    @property
+    def learning(self) -> range:
+        return range(max(self.layers.start, self.options.freeze), self.layers.stop)
+
+    @cached_property
+    def window(self) -> int:
+        return min(self.options.window_in(self.architecture), len(self.architecture.layers))
+
+    @property
+    def dense_grad_inputs(self) -> bool:
+        """Tells whether feedback has a gradient on every row, and not only on two. Statistics from
+        all rows spread a gradient over all of them, and DF-O passes that on."""
+        spread = self.options.norm == "all" and self.options.rule == "df-o" and self.window > 2
+        return spread or self.all_negatives
+
+    @property
+    def all_negatives(self) -> bool:
+        return self.options.mining == "mean" or self.architecture.anchored
+
+    def blocks_of(self, tops: Sequence[int]) -> slice:
+        """Returns the numbers of the consecutive blocks that end at these layers."""
+        first = self.architecture.tops.index(tops[0])
+        return slice(first, first + len(tops))
+
+    def __iter__(self) -> Iterator[Action]:
+        return (action for action in self._all_actions() if self.source(action) in self.layers)
+
+    def phases(self) -> dict[str, list[Action]]:
+        """Cuts a pipeline stage's actions in three: up to sending gradients to the rank below, up
+        to sending activations to the rank above, and those that wait for that rank's gradients."""
+        actions, cut = list(self), Action("forward", self.layers.stop)
+        before = takewhile(lambda action: action != cut, self._all_actions())
+        early = sum(self.source(action) in self.layers for action in before)
+        sent = max((i + 1 for i, m in enumerate(actions) if m.layer not in self.layers), default=0)
+        return {
+            "to_gradients": actions[:sent],
+            "to_activations": actions[sent:early],
+            "deferred": actions[early:],
+        }
+
+    def _all_actions(self) -> Iterator[Action]:
+        tops, window = self.architecture.tops, self.window
+        # These are the lowest layers that the losses reach. The extra entry lets the last block
+        # update every layer that is left.
+        bottoms = [*(max(top - window + 1, self.options.freeze) for top in tops), tops[-1] + 1]
+        for block, (top, size) in enumerate(zip(tops, self.architecture.blocks, strict=True)):
+            for layer in range(top - size + 1, top + 1):
+                yield Action("forward", layer)
+            for layer in range(top, bottoms[block] - 1, -1):
+                if layer > bottoms[block]:
+                    yield Action("feedback", layer - 1, top)
+                if layer < bottoms[block + 1]:
+                    yield Action("update", layer)
+
+    def rows_of(self, action: Action) -> int:
+        """Returns about how many rows of each image an action works on."""
+        rows = 1 + self.options.negatives_in(self.architecture)
+        return min(rows, {"forward": rows, "feedback": 2, "update": 3}[action.kind])
+
+    def products_of(self, action: Action) -> int:
+        """Returns an action's multiplications, for one image and one tap of the 3x3 kernel."""
+        shape = self.architecture.layers[self.source(action)]
+        pixels = self.rows_of(action) * shape.height * shape.width
+        return pixels * shape.in_channels * shape.out_channels
+
+    def upper_losses(self, layer: int) -> list[int]:
+        """Returns the higher layers whose losses reach this one."""
+        window = self.window if layer >= self.options.freeze else 0
+        return [top for top in self.architecture.tops if layer < top < layer + window]
+
+    def source(self, action: Action) -> int:
+        """Returns the layer that does an action's work. For feedback, its grad_output is what is
+        read."""
+        if action.kind != "feedback":
+            return action.layer
+        return action.top if self.options.projects else action.layer + 1

@@ -1,0 +1,126 @@
+"""Holds what fused training keeps between steps: the optimiser's state and DF-R's matrices."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ...backends.operands import Parameters, ParameterState, StepState
+from ...method.architecture import layer_of, pad_channels
+from ...method.draws import draw_key
+from ...method.initial import draw_projections
+from ...method.model import Model
+from .plan import Plan
+
+
+class TrainingState:
+    def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:
+        self.model, self.options, self.learning = model, plan.options, plan.learning
+        options, shapes = plan.options, [model.shapes[index] for index in plan.learning]
+        self.device = device = model.device
+        self.sizes = {
+            name: each.shape
+            for name, each in model.parameters().items()
+            if layer_of(name) in plan.learning
+        }
+
+        def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
+            return torch.zeros(shape, dtype=dtype, device=device)
+
+        stored = dict[str, Sequence[int]](self.sizes)  # in the kernels' layout
+        for shape in shapes:
+            stored[f"layers.{shape.index}.weight"] = 9, shape.in_padded, shape.out_padded
+            stored[f"layers.{shape.index}.bias"] = (shape.out_padded,)
+        self.planes = {name: zeros(3, *size) for name, size in stored.items()}
+        self.moments = {shape.index: zeros(2, shape.in_channels) for shape in shapes}
+        self.step_state = StepState(
+            step=zeros(1, dtype=torch.int64),
+            settings=torch.tensor(
+                [
+                    options.lr,
+                    options.total_steps or 0,
+                    options.warmup_steps,
+                    options.schedule == "linear",
+                ],
+                dtype=torch.float64,
+                device=device,
+            ),
+            rate=zeros(3),
+            fault=zeros(1, dtype=torch.int32),
+        )
+        self.projections = {
+            pair: _pad_matrix(matrix).to(device, dtype)
+            for pair, matrix in draw_projections(model.architecture, options).items()
+            if pair[0] in plan.layers
+        }
+
+    def parameters(self, index: int) -> Parameters:
+        layer, options, values = self.model.layers[index], self.options, self.model.parameters()
+        learned = {kind: ParameterState() for kind in ("embedding", "anchors", "offsets")}
+        for name in self.names(index):
+            key = draw_key(options.seed, list(values).index(name) + 1)
+            settings = *options.rate_and_decay(name), options.gradient_noise, key
+            muon = (self.direction(name), options.momentum) if options.by_muon(name) else ()
+            learned[name.rpartition(".")[2]] = ParameterState(
+                values[name], self.planes[name], *settings, *muon
+            )
+        return Parameters(
+            self.model.shapes[index],
+            **learned,
+            running_mean=layer.running_mean,
+            running_var=layer.running_var,
+            moments=self.moments[index],
+            step_state=self.step_state,
+        )
+
+    def names(self, index: int) -> list[str]:
+        return [name for name in self.planes if layer_of(name) == index]
+
+    def plane(self, name: str, plane: int) -> Tensor:
+        """Returns a view of one plane of a parameter's state, in the parameter's own shape."""
+        stored, size = self.planes[name][plane], self.sizes[name]
+        if name.endswith("weight"):
+            return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, (3, 3))
+        return stored[: size[0]]
+
+    def direction(self, name: str) -> Tensor:
+        """Returns the tensor for Muon's Nesterov momentum. It reuses the plane of Adam's second
+        moment."""
+        size = self.sizes[name]
+        return self.planes[name][2].flatten()[: size.numel()].view(size)
+
+    def pending(self, index: int) -> dict[str, Tensor]:
+        """Returns a layer's accumulated gradients or, once the step is applied, its old values."""
+        return {name: self.plane(name, 0) for name in self.names(index)} | {
+            f"layers.{index}.running_mean": self.moments[index][0],
+            f"layers.{index}.running_var": self.moments[index][1],
+        }
+
+    def gathered(self, index: int) -> list[Tensor]:
+        """Returns the memory of ``pending`` as whole contiguous tensors, which the ranks can add
+        up."""
+        return [*(self.planes[name][0] for name in self.names(index)), self.moments[index]]
+
+    def views(self) -> dict[str, Tensor]:
+        shapes, views = self.model.shapes, {"step": self.step_state.step}
+        for (top, lower), matrix in self.projections.items():
+            real = matrix[: shapes[top].out_channels, : shapes[lower].out_channels]
+            views[f"feedback.{top}.{lower}"] = real
+        for name in self.planes:
+            views[f"mean.{name}"] = self.plane(name, 1)
+            if not self.options.by_muon(name):
+                views[f"square.{name}"] = self.plane(name, 2)
+        return views
+
+    def undo(self, layers: int) -> None:
+        """Gives the lowest ``layers`` layers their values from before the step."""
+        tensors = self.model.tensors()
+        for index in range(self.learning.start, layers):
+            for name, old in self.pending(index).items():
+                tensors[name].detach().copy_(old)
+
+
+def _pad_matrix(matrix: Tensor) -> Tensor:
+    rows, columns = matrix.shape
+    return F.pad(matrix, (0, pad_channels(columns) - columns, 0, pad_channels(rows) - rows))

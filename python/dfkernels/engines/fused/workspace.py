@@ -1,0 +1,202 @@
+"""Allocates the memory of a training step once, sized by the micro-batch and the window.
+
+A buffer lives only from the first action of the plan that uses it to the last, so neither depth nor
+batch size adds to it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Final
+
+import torch
+from torch import Tensor
+
+from ...backends.operands import Input, MicroBatch
+from ...device_copy import upload
+from ...method.architecture import LayerShape
+from ...method.equations import EPSILON
+from ...method.model import LayerTensors
+from .memory import Arena, TensorSpec
+from .plan import Action, Plan
+
+NO_LAYER: Final = -1  # in place of a layer, for what belongs to none
+
+
+@dataclass(frozen=True)
+class LayerBuffers:
+    """Holds a layer's outputs and the gradients that reach it. ``operands`` explains each."""
+
+    h: Tensor
+    pool_indices: Tensor | None = None
+    statistics: Tensor | None = None
+    grad_energy: Tensor | None = None
+    energy: Tensor | None = None
+    grad_goodness: Tensor | None = None
+    grad_inputs: Tensor | None = None
+    sums: Tensor | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Buffers:
+    """Holds the views of a workspace for one micro-batch."""
+
+    micro_batch: MicroBatch
+    prepared: Input  # what the first kernel writes; a frozen first layer has other statistics
+    inputs: dict[int, Input]
+    layers: dict[int, LayerBuffers]
+    pixels: Tensor
+    labels: Tensor
+    goodness: Tensor  # these three have an entry a block
+    loss: Tensor
+    hardest: Tensor | None = None
+
+    def hardest_of(self, blocks: slice) -> Tensor | None:
+        """Returns the rows of these blocks' hardest negatives. The anchored form has none."""
+        return None if self.hardest is None else self.hardest[blocks]
+
+
+def bytes_per_image(shapes: Sequence[LayerShape], rows: int, slots: int, itemsize: int) -> int:
+    """Returns a bound on what one image's activations take, with those of ``slots``
+    layers alive."""
+    sizes = [math.prod(shape.stored) for shape in shapes]
+    return rows * itemsize * sum(max(sizes[slot::slots], default=0) for slot in range(slots))
+
+
+class Workspace:
+    """Holds the buffers of any micro-batch up to the size of ``largest``.
+
+    A pipeline has ``slots`` micro-batches in flight. Each slot has its own copy of the buffers that
+    ranks exchange, and of those that are kept until gradients come back.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        largest: MicroBatch,
+        dtype: torch.dtype,
+        device: torch.device,
+        slots: int = 1,
+    ) -> None:
+        self.plan, self.largest, self.dtype = plan, largest, dtype
+        self.actions = 0
+        self.touched: dict[tuple[str, int], list[int]] = {}  # the actions that use each buffer
+        for action in plan:
+            for key in self._touches(action):
+                self.touched.setdefault(key, []).append(self.actions)
+            self.actions += 1
+        self.lasting = {NO_LAYER}  # the layers whose buffers are in the slots
+        if plan.own:
+            waiting = (
+                key[1] for action in plan.phases()["deferred"] for key in self._touches(action)
+            )
+            cuts = {plan.layers.start, plan.layers.stop} - {len(plan.architecture.layers)}
+            self.lasting |= {*(cut - 1 for cut in cuts), *waiting}
+        specs = (self._specs(largest, slot).items() for slot in range(slots))
+        self.arena = Arena(dict(chain(*specs)), device)
+        # In place of their groups' statistics, frozen layers read their running ones.
+        self.fixed = {
+            shape.index: torch.zeros(
+                largest.groups, 3, shape.in_padded, dtype=torch.float32, device=device
+            )
+            for shape in plan.architecture.layers[plan.layers.start : plan.learning.start]
+            if shape.index in plan.layers
+        }
+
+    def views(self, micro_batch: MicroBatch, embedding: Tensor | None, slot: int = 0) -> Buffers:
+        found: dict[int, dict[str, Tensor]] = defaultdict(dict)
+        for key, spec in self._specs(micro_batch, slot).items():
+            found[key[0]][key[1]] = self.arena.view(key, spec)
+        whole, classes = found.pop(NO_LAYER), self.plan.architecture.classes
+        layers = {index: LayerBuffers(**each) for index, each in found.items()}
+        first = Input(whole["pixels"], whole.pop("statistics"), whole["labels"], embedding, classes)
+        inputs = {0: first} | {
+            index + 1: Input(each.h, each.statistics)
+            for index, each in layers.items()
+            if each.statistics is not None
+        }
+        for index, table in self.fixed.items():
+            source = inputs.get(index) or Input(layers[index - 1].h, table)
+            inputs[index] = replace(source, statistics=table[: micro_batch.groups])
+        return Buffers(micro_batch, first, inputs, layers, **whole)
+
+    def _touches(self, action: Action) -> list[tuple[str, int]]:
+        other = self.plan.source(action) if action.kind == "feedback" else action.layer - 1
+        keys = [("output", action.layer), ("output", other)]
+        return keys + [("received", action.layer)] * (action.kind != "forward")
+
+    def _specs(self, micro_batch: MicroBatch, slot: int) -> dict[tuple[int, str, int], TensorSpec]:
+        """Returns the shape and the lifetime of every buffer, by layer, name and slot."""
+        plan, architecture, specs = self.plan, self.plan.architecture, {}
+        images, rows, groups = micro_batch.images, micro_batch.rows, micro_batch.groups
+        shapes, classes, blocks = architecture.layers, architecture.classes, len(architecture.tops)
+
+        def add(index: int, name: str, *shape: int, dtype: torch.dtype = torch.float32) -> None:
+            if index in self.lasting:
+                specs[index, name, slot] = TensorSpec(shape, dtype, 0, self.actions)
+            else:
+                actions = self.touched[
+                    "received" if name in ("grad_inputs", "sums") else "output", index
+                ]
+                specs[index, name, 0] = TensorSpec(shape, dtype, actions[0], actions[-1])
+
+        size, kind = input_layout(shapes[0], self.dtype)
+        add(NO_LAYER, "pixels", images * (0 in plan.layers), *size, dtype=kind)
+        add(NO_LAYER, "labels", images, rows, dtype=torch.int64)
+        add(NO_LAYER, "statistics", groups, 3, shapes[0].in_padded)
+        add(NO_LAYER, "goodness", blocks, images, classes if architecture.anchored else rows)
+        add(NO_LAYER, "loss", blocks, images)
+        if not architecture.anchored:
+            add(NO_LAYER, "hardest", blocks, images, dtype=torch.int32)
+        live = rows if plan.dense_grad_inputs else 2
+        for shape in shapes[max(plan.layers.start - 1, 0) : plan.layers.stop]:
+            index, learns = shape.index, shape.index in plan.learning
+            add(index, "h", images, rows, *shape.stored, dtype=self.dtype)
+            if shape.pool and learns:
+                add(index, "pool_indices", images, rows, *shape.stored, dtype=torch.uint8)
+            if plan.options.freeze <= index + 1 < len(shapes):
+                add(index, "statistics", groups, 3, shape.out_padded)
+            if shape.scored and architecture.anchored and index in plan.layers:
+                add(index, "energy", images, shape.features_padded)
+            if shape.scored and architecture.anchored and learns:
+                add(index, "grad_energy", images, math.prod(shape.grid), shape.out_padded)
+                add(index, "grad_goodness", images, classes)
+            elif shape.scored and learns:
+                add(index, "grad_energy", images, 2)
+            if upper_losses := len(plan.upper_losses(index)):
+                add(
+                    index,
+                    "grad_inputs",
+                    upper_losses,
+                    images,
+                    live,
+                    *shape.stored,
+                    dtype=self.dtype,
+                )
+                add(index, "sums", upper_losses, groups, 2, shape.out_padded)
+        return specs
+
+
+def input_layout(first: LayerShape, dtype: torch.dtype) -> tuple[tuple[int, ...], torch.dtype]:
+    """Returns one image's shape and type, as the first layer reads it."""
+    if first.planar:
+        return (first.colours, first.height, first.width), torch.float32
+    return (1, first.height, first.width, first.in_padded), dtype
+
+
+def load_pixels(pixels: Tensor, images: Tensor) -> None:
+    """Copies images of any layout, type and device into a buffer of ``input_layout``."""
+    if pixels.ndim == 5:
+        pixels[..., images.shape[1] :].zero_()
+        pixels = pixels[:, 0, :, :, : images.shape[1]].permute(0, 3, 1, 2)
+    pixels.copy_(upload(images, pixels.device))
+    if images.dtype == torch.uint8:
+        pixels.div_(255)
+
+
+def load_statistics(table: Tensor, layer: LayerTensors) -> None:
+    """Writes a layer's running statistics into every group's entry."""
+    table[:, 0, : len(layer.running_mean)] = layer.running_mean
+    table[:, 1, : len(layer.running_var)] = (layer.running_var + EPSILON).rsqrt()

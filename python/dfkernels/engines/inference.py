@@ -1,0 +1,231 @@
+"""Scores labels with running statistics, in bounded memory for any number of images and classes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .. import backends
+from ..backends.operands import Anchors, Forward, Input, Launch, MicroBatch
+from ..checks import check_integer
+from ..method import backpropagation, equations
+from ..method.model import Model
+from .backend_choice import choose_backend
+from .fused.memory import RingBuffer
+from .fused.workspace import bytes_per_image, input_layout, load_pixels, load_statistics
+
+REFERENCE_ROWS = 256  # rows that the reference takes at once
+
+
+def goodness(model: Model, images: Tensor, backend: str, precision: str) -> Tensor:
+    if model.head is not None:
+        raise ValueError("a network with a head has no goodness: call it for its scores")
+    scorer = Scorer(model, len(images), len(model.architecture.tops), backend, precision)
+    result = torch.empty(
+        len(images),
+        model.architecture.classes,
+        len(model.architecture.tops),
+        dtype=scorer.dtype,
+        device=images.device,
+    )
+    for part in scorer.parts():
+        result[part] = scorer.all_labels(images[part], scorer.depth)
+    return result
+
+
+def predict(
+    model: Model,
+    decode: list[int],
+    images: Tensor,
+    backend: str,
+    precision: str,
+    cascade: tuple[int, int] | None,
+) -> Tensor:
+    if model.head is not None:
+        if cascade is not None:
+            raise ValueError("a network with a head scores all labels at once: it has no cascade")
+        choose_backend(model, backend, precision)
+        with torch.no_grad():
+            score = partial(backpropagation.scores, model)
+            parts = (
+                model.with_mirror(score, part.to(model.device))
+                for part in images.split(REFERENCE_ROWS)
+            )
+            return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
+    if cascade is not None and model.architecture.anchored:
+        raise ValueError("cascade has no meaning in the anchored form: one pass scores every label")
+    if model.architecture.anchored:
+        model, decode = _only_blocks(model, decode), list(range(len(decode)))
+    depth, keep = _check_cascade(cascade, decode[-1] + 1, model.architecture.classes)
+    scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
+    result = torch.empty(len(images), dtype=torch.int64, device=images.device)
+    for part in scorer.parts():
+        early = scorer.all_labels(images[part], depth)
+        if keep == model.architecture.classes:
+            result[part] = early[..., decode].sum(dim=2).argmax(dim=1)
+            continue
+        labels = early[..., -1].topk(keep, dim=1).indices.sort(dim=1).values
+        best = scorer.kept_labels(images[part], labels, early)[..., decode].sum(dim=2).argmax(dim=1)
+        result[part] = labels.gather(1, best[:, None])[:, 0]
+    return result
+
+
+def _only_blocks(model: Model, blocks: list[int]) -> Model:
+    """Returns the model cut after the last of ``blocks``, with a goodness for those blocks only."""
+    tops = [model.architecture.tops[block] for block in blocks]
+    shapes = tuple(replace(s, scored=s.index in tops) for s in model.shapes[: tops[-1] + 1])
+    architecture = replace(model.architecture, layers=shapes)
+    return replace(model, architecture=architecture, layers=model.layers[: len(shapes)])
+
+
+def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -> tuple[int, int]:
+    """Checks a cascade, and returns (depth, keep). No cascade keeps every label through every
+    layer."""
+    if cascade is None:
+        return layers, classes
+    if not isinstance(cascade, tuple | list) or len(cascade) != 2:
+        raise TypeError(f"cascade must be a pair (depth, keep), found {cascade!r}")
+    depth = check_integer("the cascade's depth", cascade[0], 1)
+    keep = check_integer("the cascade's number of labels to keep", cascade[1], 1)
+    if depth >= layers:
+        raise ValueError(f"the cascade's depth must be under the {layers} layers used, not {depth}")
+    return (depth, keep) if keep < classes else (layers, classes)
+
+
+def _rows_per_image(model: Model) -> int:
+    return 1 if model.architecture.anchored else model.architecture.classes
+
+
+class Scorer:
+    """Takes a few images at a time through the first ``depth`` blocks."""
+
+    def __init__(self, model: Model, images: int, depth: int, backend: str, precision: str) -> None:
+        self.model, self.count, self.depth = model, images, depth
+        self.dtype, self.device = model.dtype, model.device
+        chosen = choose_backend(model, backend, precision)
+        self.fused = FusedForward(model, chosen, images, depth) if chosen.fused else None
+        self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
+
+    def parts(self) -> Iterator[slice]:
+        most = max(1, self.rows // _rows_per_image(self.model))
+        size = -(-self.count // -(-self.count // most))  # equal parts reuse their launches
+        return (slice(start, start + size) for start in range(0, self.count, size))
+
+    def all_labels(self, images: Tensor, depth: int) -> Tensor:
+        """Returns the goodness (images, K, depth) of every label."""
+        labels = torch.arange(_rows_per_image(self.model), device=self.device).expand(
+            len(images), -1
+        )
+        return self._score(images, labels, depth)
+
+    def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
+        """Returns the goodness (images, keep, blocks) of some labels. It must directly follow the
+        call of ``all_labels`` that gave ``early``."""
+        if (
+            not self.fused or self.model.mirror or self.model.architecture.classes > self.rows
+        ):  # the activations are gone
+            return self._score(images, labels, self.depth)
+        done = early.shape[2]
+        late = self.fused.resume(labels, self.model.architecture.classes, range(done, self.depth))
+        return torch.cat([early.gather(1, labels[..., None].expand(-1, -1, done)), late], dim=2)
+
+    @torch.no_grad()
+    def _score(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
+        def score(some: Tensor, view: Tensor) -> Tensor:
+            if self.fused:
+                return self.fused.start(view, some, depth)
+            return equations.infer(self.model, view.to(self.device), some)[..., :depth]
+
+        parts = labels.split(self.rows, dim=1)
+        return torch.cat(
+            [self.model.with_mirror(partial(score, some), images) for some in parts], dim=1
+        )
+
+
+class FusedForward:
+    """Runs the forward kernels, which alternate between two buffers of ``capacity`` rows."""
+
+    def __init__(self, model: Model, backend: backends.Backend, images: int, depth: int) -> None:
+        architecture, device = model.architecture, model.device
+        self.model, self.tops = model, architecture.tops[:depth]
+        self.shapes = shapes = model.shapes[: self.tops[-1] + 1]
+        self.kernels = kernels = backend.bind(model)
+        each, per_image = (
+            bytes_per_image(shapes, 1, 2, kernels.dtype.itemsize),
+            _rows_per_image(model),
+        )
+        fitting = kernels.images_at_once(each, architecture.anchored)
+        self.capacity = rows = max(1, min(fitting, images * per_image))
+        self.h = RingBuffer([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
+        size, kind = input_layout(shapes[0], kernels.dtype)
+        self.pixels = torch.empty(max(1, rows // per_image), *size, dtype=kind, device=device)
+        self.labels = RingBuffer([rows], 1, torch.int64, device)
+        self.scores_a_row = architecture.classes // per_image
+        self.goodness = RingBuffer([depth * rows * self.scores_a_row], 1, torch.float32, device)
+        self.energy = RingBuffer(
+            [rows * s.features_padded for s in shapes], 1, torch.float32, device
+        )
+        self.statistics = []
+        for shape, layer in zip(shapes, model.layers, strict=False):
+            self.statistics.append(
+                torch.zeros(1, 3, shape.in_padded, device=device, dtype=torch.float32)
+            )
+            load_statistics(self.statistics[-1], layer)
+        self.launches: dict[tuple[int, int, range], list[Launch]] = {}
+        for launch in kernels.begin(None):
+            launch()
+
+    def start(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
+        load_pixels(self.pixels[: len(images)], images)
+        self.labels.view(0, *labels.shape).copy_(labels)
+        return self._run(len(images), labels.shape[1], range(depth))
+
+    def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
+        """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
+        images, keep = kept.shape
+        below = self.shapes[self.tops[blocks.start - 1]]
+        h = self.h.view(below.index, images, rows, *below.stored)
+        survivors = h[torch.arange(images, device=kept.device)[:, None], kept]
+        self.h.view(below.index, images, keep, *below.stored).copy_(survivors)
+        return self._run(images, keep, blocks)
+
+    def _run(self, images: int, rows: int, blocks: range) -> Tensor:
+        scores = self.goodness.view(0, len(blocks), images, rows * self.scores_a_row)
+        key = images, rows, blocks
+        if key not in self.launches:
+            micro_batch = MicroBatch(images, rows, group_size=images, statistics_rows=1)
+            by_top = dict(zip(self.tops[blocks.start :], scores, strict=False))
+            layers = range(self.tops[blocks.start - 1] + 1 if blocks.start else 0, max(by_top) + 1)
+            ops = (self._forward(micro_batch, index, by_top.get(index)) for index in layers)
+            self.launches[key] = [launch for op in ops for launch in self.kernels.forward(op)]
+        for launch in self.launches[key]:
+            launch()
+        return scores.permute(1, 2, 0).clone()
+
+    def _forward(self, micro_batch: MicroBatch, index: int, scores: Tensor | None) -> Forward:
+        def h(index: int) -> Tensor:
+            return self.h.view(
+                index, micro_batch.images, micro_batch.rows, *self.shapes[index].stored
+            )
+
+        shape, layer, statistics = (
+            self.shapes[index],
+            self.model.layers[index],
+            self.statistics[index],
+        )
+        classes, anchoring = self.model.architecture.classes, Anchors()
+        if index:
+            source = Input(h(index - 1), statistics)
+        else:
+            labels = self.labels.view(0, micro_batch.images, micro_batch.rows)
+            pixels = self.pixels[: micro_batch.images]
+            source = Input(pixels, statistics, labels, self.model.embedding, classes)
+        if shape.cells and shape.scored:
+            energy = self.energy.view(0, micro_batch.images, shape.features_padded)
+            anchoring = Anchors(layer.anchors, layer.offsets, energy, classes=classes)
+        return Forward(
+            shape, micro_batch, source, layer.bias, h(index), scores, anchoring=anchoring
+        )

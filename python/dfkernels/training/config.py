@@ -1,0 +1,155 @@
+"""Holds the configuration of a run, and opens the data and builds the network that it describes."""
+
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any, Final
+
+from .. import callbacks as hooks
+from ..data import open_data
+from ..data.inspection import problems
+from ..data.labels import choose_classes
+from ..data.published import catalogue
+from ..data.splits.base import IndexedSplit, Split
+from ..method.step_options import Options, of_form
+from ..network import Network
+from . import warm_start
+from .job import DEFAULT_PARALLEL
+from .settings import Settings, resolve
+
+PathLike = str | os.PathLike[str]
+IN_MEMORY: Final = {"in_memory": True}  # what a run's settings say of data that they cannot name
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    data: Any
+    settings: Settings
+    options: Options
+    val: Any = None
+    root: PathLike | None = None
+    callbacks: Sequence[hooks.Callback] = ()
+    recipe: str | None = None
+    given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
+    init: Network | None = None
+    parallel: str = DEFAULT_PARALLEL
+
+    @staticmethod
+    def of(
+        data: Any,
+        given: Mapping[str, Any],
+        recipe: str | None,
+        init: Any,
+        others: Sequence[str] = (),
+        **more: Any,
+    ) -> "RunConfig":
+        """Checks what a user passes to ``train``, and returns its configuration."""
+        if init is not None:
+            init = warm_start.open_init(init)
+            given = warm_start.settings_of(init, given)
+        settings, options = resolve(given, recipe, other_names=others)
+        if options.freeze and init is None:
+            raise ValueError(
+                "freeze needs init: layers that were never trained are not worth keeping"
+            )
+        return RunConfig(data, settings, options, recipe=recipe, given=given, init=init, **more)
+
+    def describe(self, training: Split) -> dict[str, Any]:
+        """Returns the contents of the run's ``settings.json``."""
+
+        def source(value: Any) -> Any:
+            if value is None or isinstance(value, numbers.Real):
+                return value and float(value)
+            if isinstance(value, str | os.PathLike):
+                return catalogue.canonical(value) or str(Path(value).expanduser().absolute())
+            return IN_MEMORY
+
+        return {
+            "data": source(self.data),
+            "val": source(self.val),
+            "root": self.root and source(Path(self.root)),
+            "fingerprint": training.fingerprint(),
+            "settings": of_form(asdict(self.settings), self.settings.form),
+            "options": of_form(asdict(self.options), self.settings.form),
+            "init": self.init is not None,
+            "parallel": self.parallel,
+            "callbacks": hooks.describe(self.callbacks),
+        }
+
+    def for_data(self, training: Split) -> "RunConfig":
+        """Fills in what the recipe chooses for this data."""
+        if self.recipe is None:
+            return self
+        settings, options = resolve(self.given, self.recipe, training)
+        return replace(self, settings=settings, options=options)
+
+    def for_network(self, net: Network, steps: int) -> "RunConfig":
+        """Fills in what depends on the network, and on the number of ``steps`` in an epoch."""
+        settings, options = self.settings, self.options
+        total_steps = options.total_steps or settings.epochs * steps
+        options = replace(
+            options,
+            total_steps=total_steps,
+            warmup_steps=options.warmup_steps or round(settings.warmup * total_steps),
+            window=options.window_in(net.architecture),
+        )
+        settings = replace(settings, layers=net.architecture.text)
+        return replace(self, settings=settings, options=options)
+
+
+def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
+    """Returns the training and the held-out split, whose labels both index the training classes."""
+    settings, val, init = config.settings, config.val, config.init
+    shape, size = (init.input_shape, None) if init else (None, settings.image_size)
+    training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
+    if len(present := training.labels.unique()) < 2:
+        name = training.names[int(present)]
+        raise ValueError(f"the training data has only one class ({name!r}); at least 2 are needed")
+    if init:
+        warm_start.join_classes(init, training)
+        warm_start.warn_of_gaps(init, training)
+    else:
+        training.relabel(choose_classes(training.names, settings.num_classes))
+    if isinstance(val, numbers.Real):
+        if not isinstance(training, IndexedSplit):
+            raise TypeError(
+                "a share cannot be held out of a Dataset or DataLoader: give val its own"
+            )
+        training, held_out = training.hold_out(float(val))
+    elif val is not None:
+        main, test = open_data(val, config.root, training.input_shape, **settings.reading)
+        held_out = test or main
+    if held_out is not None:
+        held_out.relabel(training.names, "validation labels")
+    problems.warn_before_training(training, held_out)
+    return training, held_out
+
+
+def make_network(config: RunConfig, training: Split) -> Network:
+    settings, options, init = config.settings, config.options, config.init
+    if settings.crop >= min(training.input_shape[1:]):
+        raise ValueError(
+            f"crop={settings.crop} would move {training.input_shape} images out of view"
+        )
+    decode = settings.decode_layers
+    net = Network(
+        training.input_shape,
+        len(training.names),
+        settings.layers,
+        form=settings.form,
+        cells=settings.cells,
+        block_size=settings.block_size,
+        class_names=training.names,
+        head=options.rule == "bp" or bool(init and init.head),
+        shortcuts=options.projects if settings.shortcuts is None else settings.shortcuts,
+        mirror=settings.mirror,
+        seed=options.seed,
+    )
+    net.unit_range, net.binary = training.unit_range, training.binary
+    if init:
+        warm_start.copy_weights(net, init, training, options.freeze)
+    if decode is not None and not isinstance(decode, str):
+        net.decode_layers = decode
+    return net

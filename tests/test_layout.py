@@ -1,0 +1,22 @@
+"""The tree stays small enough to read, and its parts depend on each other one way."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+ORDER = ["api.h", "call", "machine", "winograd", "fusion", "first_layer", "kernels"]
+
+
+def test_each_folder_includes_only_those_before_it():
+    root = ROOT / "dfkernels"
+    assert sorted(path.name for path in root.iterdir()) == sorted(ORDER)
+    for path in root.glob("*/*"):
+        for included in re.findall(r'#include "([^/"]+)', path.read_text()):
+            assert ORDER.index(included) <= ORDER.index(path.parent.name), path
+
+
+def test_no_folder_but_a_back_end_s_has_over_14_source_files():
+    files = [*(ROOT / "python").rglob("*.py"), *(ROOT / "bench").rglob("*.py")]
+    counts = Counter(path.parent for path in files if path.parent.name != "triton")
+    assert max(counts.values()) <= 14, counts.most_common(1)
