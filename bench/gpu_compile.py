@@ -5,7 +5,8 @@
 
 It needs no GPU, and exits with 1 on a miss: a launch that does not compile, has a hazard or does
 not fit its shared memory or, in half precision on matrix units, a convolution that does not use
-them or whose default tile spills. The anchors' kernels may not spill either.
+them or whose default tile spills. From 64 channels up, its inner loop on sm_80 may have at most
+five instructions for each matrix instruction. No other large kernel may spill.
 """
 
 import argparse
@@ -27,6 +28,7 @@ from dfkernels.method.architecture import FORMS
 from .harness.recording import record
 from .harness.workloads import WORKLOADS
 
+MOST_INSTRUCTIONS: Final = 5
 HEADER: Final = (
     "target  type  launch                  tile, warps, stages  programs  regs  spill  shared  "
     "matrix       loads  pipelined  loop"
@@ -52,7 +54,22 @@ def misses(job: Job, report: Report) -> list[str]:
             found.append("uses no matrix instruction")
         if report.spilled and job.default_tile:
             found.append(f"spills {report.spilled} bytes")
-    if report.spilled and job.launch.name in ("score", "anchors"):
+        shape, ratio = job.launch.op.shape, MOST_INSTRUCTIONS * report.loop_matrix_instructions
+        wide = min(shape.in_channels, shape.out_channels) >= 64 and job.default_tile
+        if (
+            wide
+            and job.target.arch == "sm_80"
+            and report.matrix
+            and report.loop_instructions > ratio
+        ):
+            found.append(f"has over {MOST_INSTRUCTIONS} instructions for each matrix instruction")
+    if report.spilled and job.launch.name in (
+        "score",
+        "anchors",
+        "normalise",
+        "patches",
+        "grad_output",
+    ):
         found.append(f"spills {report.spilled} bytes")
     if job.precision == "fp32" and report.matrix and job.target.capability:
         found.append("uses NVIDIA's matrix units, which do not compute in float32")

@@ -2,8 +2,8 @@
 
     python -m bench.gpu_report    # writes results/gpu-report.md
 
-It is sized to take ten minutes, most of them compiling. The report names the GPU and the versions
-of libraries. Without a GPU it reports on the ``cpu`` back end, and says so.
+It covers both forms, and most of its time goes to compiling. The report names the GPU and the
+versions of libraries. Without a GPU it reports on the ``cpu`` back end, and says so.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, Final
 
@@ -20,6 +21,7 @@ import torch
 from dfkernels.cli import doctor
 from dfkernels.engines import selfcheck
 from dfkernels.files import write_atomically
+from dfkernels.method.architecture import FORMS
 from dfkernels.method.draws import draw_wrong_labels
 
 from .baselines.backpropagation import Backpropagation
@@ -29,6 +31,9 @@ from .harness.workloads import WORKLOADS, Workload
 GPU: Final = torch.cuda.is_available()
 DEVICE, BACKEND = ("cuda", "triton") if GPU else ("cpu", "cpu")
 HALF: Final = GPU and torch.cuda.is_bf16_supported(including_emulation=False)
+AUTOCAST: Final = torch.bfloat16 if HALF or not GPU else torch.float16  # a T4 has only the latter
+# In a real network, rounding flips some ReLUs and pools, and moves gradients by percents.
+TOLERANCE: Final = 0.3 if HALF else 0.1
 STEPS: Final = 20 if GPU else 1  # between two waits for the device
 
 
@@ -46,9 +51,7 @@ def check(workload: Workload) -> list[str]:
         found.append(trainer.gradients(images, labels, wrong if workload.negatives else None))
     errors = {name: selfcheck.relative_error(found[0][name], found[1][name]) for name in found[1]}
     worst = max(errors, key=errors.__getitem__)
-    verdict = (
-        "agrees" if errors[worst] <= selfcheck.TOLERANCES["bf16" if HALF else "tf32"] else "FAILED"
-    )
+    verdict = "agrees" if errors[worst] <= TOLERANCE else "FAILED"
     return [
         f"{verdict}: the furthest gradient from the reference is {worst}, by {errors[worst]:.1e}"
     ]
@@ -74,8 +77,10 @@ def race(workload: Workload, compiled: bool, seconds: float) -> list[str]:
     }
     for name in ("eager", "torch.compile")[: 1 + compiled]:
         rival = Backpropagation(workload.network().to(DEVICE), compiled=name != "eager")
-        autocast = torch.autocast(DEVICE, torch.bfloat16, enabled=HALF)
-        contenders[f"backpropagation, {name}"] = timed(autocast(rival.step))
+        autocast = torch.autocast(DEVICE, AUTOCAST, enabled=GPU)
+        contenders[f"backpropagation, channels-last{', autocast' * GPU}, {name}"] = timed(
+            autocast(rival.step)
+        )
     times = take_turns(contenders, rounds=3, seconds=seconds)
     return [
         f"{name}: {STEPS * workload.batch / each:,.0f} images/s" for name, each in times.items()
@@ -112,13 +117,13 @@ def main(argv: list[str] | None = None) -> int:
     torch.backends.cudnn.benchmark = True
     parts: dict[str, Callable[[], list[str]]] = {
         "The doctor": lambda: doctor.describe(doctor.examine()).splitlines(),
-        "Gradients, embedded": partial(check, replace(WORKLOADS[arguments.workloads[0]], batch=16)),
     }
-    for name in arguments.workloads:
-        workload = WORKLOADS[name].anchored()
-        parts[f"Gradients, anchored, {name}"] = partial(check, replace(workload, batch=16))
-        parts[f"Steps, anchored, {name}, batch {arguments.batch}"] = partial(
-            race, replace(workload, batch=arguments.batch), arguments.compile, arguments.seconds
+    for name, form in product(arguments.workloads, FORMS):
+        workload = replace(WORKLOADS[name], form=form, batch=arguments.batch)
+        few = replace(workload, batch=min(16, arguments.batch))
+        parts[f"Gradients, {form}, {name}"] = partial(check, few)
+        parts[f"Steps, {form}, {name}, batch {arguments.batch}"] = partial(
+            race, workload, arguments.compile, arguments.seconds
         )
     where = torch.cuda.get_device_name() if GPU else "the CPU, since there is no GPU"
     lines = [f"# dfkernels on {where}, in {'bf16' if HALF else 'fp32'}"]

@@ -8,7 +8,7 @@ once, as if caches caught every other access. Views are free. Our per-program pa
 written and read back, and where a kernel reads live rows only, only those count.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -73,31 +73,29 @@ def _counted(work: Callable[[], object]) -> Count:
     return counter.count
 
 
-def _launch_bytes(launch: KernelLaunch) -> Iterator[float]:
-    grad_output = launch.arguments.get("grad_output")
-    live = (
-        int(getattr(grad_output.slots, "value", grad_output.slots)) / grad_output.rows
-        if grad_output
-        else 1.0
-    )
-    for name, value in launch.arguments.items():
+def launch_bytes(launch: KernelLaunch) -> float:
+    """Returns the bytes that one of our launches reads and writes."""
+    given, total = launch.arguments, 0.0
+    live = given["slots"] / given["rows"] if {"slots", "rows"} <= given.keys() else 1.0
+    for name, value in given.items():
+        if name == "grad_inputs" and not given["upper_losses"]:
+            continue  # it only stands in
         if isinstance(value, Tensor):
-            yield value.nbytes * (2 if name in _WRITTEN_AND_READ else 1)
+            by_row = name in ("x", "h", "pool_indices") and value.ndim == 5
+            total += value.nbytes * (live if by_row else 2 if name in _WRITTEN_AND_READ else 1)
             if launch.name == "pack" and name == "packed":
-                yield 4 * value.numel()  # the weights, which it finds through a table
+                total += 4 * value.numel()  # the weights, which it finds through a table
         elif isinstance(value, ParameterArgs):
-            yield sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
+            total += sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
         elif isinstance(value, tuple) and launch.name != "embedding":
-            for field, tensor in value._asdict().items():  # type: ignore[attr-defined]
-                if isinstance(tensor, Tensor):
-                    by_row = field in ("x", "h", "pool_indices") and tensor.ndim == 5
-                    yield tensor.nbytes * (live if by_row else 1)
+            total += sum(part.nbytes for part in value if isinstance(part, Tensor))
+    return total
 
 
 def count_fused(workload: Workload, precision: str = "fp32") -> Count:
     around = _Counter()  # the copies that PyTorch makes of the batch and of the result
     launches = record(workload, TARGETS["sm_80"], precision, watching=around)
-    moved = sum(sum(_launch_bytes(launch)) for launch in launches)
+    moved = sum(map(launch_bytes, launches))
     return Count(len(launches) + around.count.launches, round(moved) + around.count.bytes)
 
 

@@ -27,6 +27,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "sweep(n): without --exhaustive, n of its Triton cases run")
+    config.addinivalue_line("markers", "exhaustive: it runs only with --exhaustive")
     settings.register_profile(
         "seeded",
         derandomize=True,
@@ -45,7 +46,8 @@ def pytest_collection_modifyitems(config, items):
     for item in () if config.getoption("exhaustive") or torch.cuda.is_available() else items:
         if item.get_closest_marker("sweep") and "triton" in item.callspec.params.values():
             sweeps[item.originalname].append(item)
-    left_out = []
+    slow = [item for item in items if item.get_closest_marker("exhaustive")]
+    left_out = [] if config.getoption("exhaustive") else slow
     for name, cases in sweeps.items():
         random.Random(name).shuffle(cases)
         left_out += cases[cases[0].get_closest_marker("sweep").args[0] :]

@@ -1,10 +1,29 @@
 """Copies tensors between the host and a GPU without making either wait for the other."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def on_host(function: Function) -> Function:
+    """Makes the CPU the default device during a call, whatever ``torch.set_default_device`` says.
+
+    Seeded generators and bookkeeping are on the CPU, and all other tensors name their device.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if torch.get_default_device().type == "cpu":
+            return function(*arguments, **keywords)
+        with torch.device("cpu"):
+            return function(*arguments, **keywords)
+
+    return cast(Function, call)
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

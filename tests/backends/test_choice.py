@@ -12,8 +12,9 @@ import torch
 import dfkernels
 from dfkernels import backends
 from dfkernels.backends.cpu import library
+from dfkernels.training import job
 
-from ..cases import Case
+from ..cases import Case, same_bits
 
 ROOT = Path(__file__).parents[2]
 
@@ -77,3 +78,35 @@ def test_the_package_is_found_from_the_repository_s_root_without_importing_trito
     result = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert result.stdout.split() == ["train", "False"], result.stderr
     assert not list((ROOT / "dfkernels").rglob("*.py"))
+
+
+def test_auto_warns_and_takes_the_cpu_beside_a_gpu_that_pytorch_cannot_use(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(backends, "why_no_triton", lambda: None)
+    monkeypatch.setattr(backends, "why_gpu_is_unusable", lambda: "it has no kernel image")
+    with pytest.warns(UserWarning, match="takes the CPU.*no kernel image"):
+        assert dfkernels.Trainer(Case().draw()[0]).backend == "cpu"
+    with pytest.raises(RuntimeError, match=r"cannot use the GPU.*no kernel image"):
+        dfkernels.Trainer(Case().draw()[0], backend="triton")
+
+
+def test_more_ranks_than_gpus_are_refused(monkeypatch):
+    monkeypatch.setattr(job, "training_device", lambda *_: torch.device("cuda"))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    for name, value in {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "x"}.items():
+        monkeypatch.setenv(name, value)
+    with pytest.raises(ValueError, match="2 ranks but has 1 GPU"):
+        job.join(None, "auto")
+
+
+@pytest.mark.parametrize("given", [{"rule": "df-r"}, {"recipe": "fast", "layers": "4,4"}], ids=str)
+def test_another_default_device_changes_nothing(given, backend):
+    """The meta device stands in for a GPU: a CPU generator cannot fill its tensors either."""
+    _, images, labels, _ = Case(batch=8).draw()
+    given = {"layers": "4,4", "epochs": 1, "crop": 1, "val": 0.25, "backend": backend} | given
+    expected = dfkernels.train((images, labels), progress=False, **given).model
+    with torch.device("meta"):
+        found = dfkernels.train((images, labels), progress=False, **given).model
+        predicted = found.predict(images)
+    assert same_bits(found.state_dict(), expected.state_dict())
+    assert torch.equal(predicted, expected.predict(images))

@@ -1,8 +1,11 @@
 """Holds the fused kernels, in C++ and in Triton, and selects the back end that runs."""
 
+import functools
 import importlib.util
+import re
 import warnings
 from dataclasses import dataclass
+from typing import Final
 
 import torch
 
@@ -12,6 +15,8 @@ from ..method.model import Model
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
 from .operands import BackendUnavailableError, Kernels
+
+OLDEST_TRITON: Final = 3, 6
 
 
 @dataclass(frozen=True)
@@ -44,15 +49,35 @@ class Backend:
 
 def why_no_triton() -> str | None:
     if importlib.util.find_spec("triton") is None:
-        return "Triton is not installed (it has wheels for Linux only)"
+        return (
+            "Triton is not installed. PyTorch's GPU builds for Linux bring it; with another "
+            "build, install dfkernels with its 'triton' extra"
+        )
+    version = importlib.import_module("triton").__version__
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < OLDEST_TRITON:
+        return "Triton {} is older than {}.{}: upgrade PyTorch".format(version, *OLDEST_TRITON)
+    return None
+
+
+@functools.cache
+def why_gpu_is_unusable() -> str | None:
+    """Tries one operation, since PyTorch also lists GPUs for which its build has no kernels."""
+    try:
+        torch.ones(1, device="cuda").add_(1).item()
+    except (AssertionError, RuntimeError) as error:
+        return f"this build of PyTorch cannot run on it ({str(error).splitlines()[0]})"
     return None
 
 
 def training_device(name: str, current: torch.device) -> torch.device:
     """Returns the device to train on. The Triton kernels take a GPU when there is one."""
-    wants_gpu = name in ("auto", "triton") and current.type == "cpu"
-    if wants_gpu and torch.cuda.is_available() and why_no_triton() is None:
+    if name not in ("auto", "triton") or current.type != "cpu" or not torch.cuda.is_available():
+        return current
+    if (reason := why_no_triton() or why_gpu_is_unusable()) is None:
         return torch.device("cuda", torch.cuda.current_device())
+    if name == "triton":
+        raise BackendUnavailableError(f"backend='triton' cannot use the GPU, because {reason}")
+    warnings.warn(f"dfkernels takes the CPU and not the GPU, because {reason}", stacklevel=2)
     return current
 
 

@@ -16,6 +16,7 @@ from ..data.table_options import TableOptions
 from ..data.unlabelled import read_unlabelled
 from ..engines.backend_choice import choose_backend
 from ..files import write_atomically
+from ..method.step_options import Options
 from ..network import Network, load, model_of
 from ..training import evaluation, run_folder
 from ..training.job import join
@@ -41,7 +42,7 @@ def _start(
     tensorboard: bool = False,
     **arguments: Any,
 ) -> tuple[training.Run, Path]:
-    job = join(None, on_cpu=arguments.get("backend") in ("cpu", "reference"))
+    job = join(None, arguments.get("backend", Options.backend))
     stem = Path(data).absolute().name.partition(".")[0] or "run"
     ours = not out and job.leads
     folder = Path(job.from_leader(run_folder.new_folder(Path("runs"), stem) if ours else out))

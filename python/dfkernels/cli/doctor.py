@@ -13,6 +13,7 @@ from ..backends import Backend
 from ..backends.cpu import library
 from ..engines import selfcheck
 from ..method.architecture import FORMS
+from ..method.step_options import OPTIMIZERS
 
 
 def examine() -> dict[str, Any]:
@@ -73,8 +74,10 @@ def _check(backend: Backend, device: torch.device) -> dict[str, Any]:
     try:
         errors = {
             f"{name} in the {form} form": error
-            for form in FORMS
-            for name, error in selfcheck.measure(backend, device, form).items()
+            for form, optimizer in zip(FORMS, OPTIMIZERS, strict=True)
+            for name, error in selfcheck.measure(
+                backend, device, selfcheck.Variant(form, optimizer, cuda_graph=True)
+            ).items()
         }
     except Exception as error:  # one broken back end must not hide the others
         return entry | {"problem": f"{type(error).__name__}: {error}"}

@@ -4,16 +4,21 @@ import torch
 
 from .. import backends
 from ..method.model import Model
+from ..method.step_options import Options
 from . import selfcheck
 
 
 def choose_backend(
-    model: Model, name: str, precision: str, device: torch.device | None = None, head: bool = False
+    model: Model,
+    name: str,
+    precision: str,
+    device: torch.device | None = None,
+    options: Options | None = None,
 ) -> backends.Backend:
     """Selects a back end, and checks it on a GPU. Only stock PyTorch runs a network with a
     ``head``."""
     device = device or model.device
-    if head or model.head is not None:
+    if (options and options.rule == "bp") or model.head is not None:
         if name in ("cpu", "triton"):
             raise ValueError(
                 f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
@@ -21,5 +26,5 @@ def choose_backend(
         name = "reference" if name == "auto" else name
     backend = backends.select(name, precision, device)
     if backend.fused and device.type == "cuda":
-        selfcheck.check_on_first_use(backend, device, model.architecture.form)
+        selfcheck.check_on_first_use(backend, device, selfcheck.variant_of(model, options))
     return backend

@@ -28,7 +28,7 @@ class Recorder(Backend):
 
 def first_run(recorder: Recorder, model: Model, options: Options, batch: int) -> None:
     """Records the self-check, a step, the calibration of statistics, and an evaluation."""
-    small, small_options, _, _ = selfcheck.problem(model.architecture.form)
+    small, small_options, _, _ = selfcheck.problem(selfcheck.variant_of(model, options))
     train(recorder, small, small_options, 3)
     train(recorder, model, options, batch)
     score(recorder, model, batch)

@@ -1,6 +1,6 @@
 """Checks a back end against the reference, on a network small enough to take seconds."""
 
-from typing import Final
+from typing import Final, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,11 +13,27 @@ from ..method.step_options import Options, make_options
 from .fused.engine import FusedEngine
 from .reference import ReferenceEngine
 
-# These are the relative errors allowed. Narrower types round enough to flip a few ReLUs and pools,
-# which moves a gradient by percents. A broken kernel is off by its whole size.
-TOLERANCES: Final = {"fp32": 1e-4, "tf32": 0.1, "fp16": 0.1, "bf16": 0.3}
+# These are the relative errors allowed, which are two to four times what rounding gives. No ReLU,
+# pool or hardest negative of the problem is close enough to flip, with this seed and its biases.
+TOLERANCES: Final = {"fp32": 1e-4, "tf32": 4e-2, "fp16": 2e-2, "bf16": 8e-2}
+SEED: Final = 0
 
-_passed: set[tuple[Backend, torch.device, str]] = set()
+
+class Variant(NamedTuple):
+    """Names the parts of a run that take other code, and so are checked apart."""
+
+    form: str
+    optimizer: str = "adam"
+    cuda_graph: bool = False
+
+
+_passed: set[tuple[Backend, torch.device, Variant]] = set()
+
+
+def variant_of(model: Model, options: Options | None) -> Variant:
+    """Returns what a run with these options needs checked. Prediction has no options."""
+    form = model.architecture.form
+    return Variant(form, options.optimizer, options.cuda_graph) if options else Variant(form)
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:
@@ -27,15 +43,18 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
     return error if error == error else float("inf")  # a NaN must not win a comparison
 
 
-def problem(form: str) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | int]:
+def problem(variant: Variant) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | int]:
     """Returns a model, options, a batch, and its wrong labels."""
-    generator = torch.Generator().manual_seed(0)
+    form, generator = variant.form, torch.Generator().manual_seed(SEED)
     batch = torch.rand(3, 2, 6, 7, generator=generator), torch.tensor([0, 2, 1])
-    model = draw_model(make_architecture((2, 6, 7), 3, "5,7p", form), shortcuts=False, seed=0)
+    model = draw_model(make_architecture((2, 6, 7), 3, "5,7p", form), shortcuts=False, seed=SEED)
     for layer in model.layers:
+        # Each channel is either far below or far above the ReLU's kink.
+        layer.bias.copy_(torch.arange(len(layer.bias)).remainder(3).sign() * 12 - 8)
         if layer.anchors is not None:  # at zero, they would pass no gradient down
             layer.anchors.normal_(generator=generator)
-    options = make_options({"group_size": 2, "margin": 10.0, "cuda_graph": False}, form)
+    given = {"optimizer": variant.optimizer, "cuda_graph": variant.cuda_graph}
+    options = make_options({"group_size": 2, "margin": 10.0, "lr": 0.01, **given}, form)
     return (
         model,
         options,
@@ -45,10 +64,11 @@ def problem(form: str) -> tuple[Model, Options, tuple[Tensor, Tensor], Tensor | 
 
 
 @torch.inference_mode(False)
-def measure(backend: Backend, device: torch.device, form: str) -> dict[str, float]:
-    """Returns the relative error of each gradient, and of the loss and goodness over two steps."""
-    model, options, (images, labels), given = problem(form)
-    drawn = 0 if form == "anchored" else 2
+def measure(backend: Backend, device: torch.device, variant: Variant) -> dict[str, float]:
+    """Returns the relative error of each gradient, and of the loss and goodness over
+    three steps."""
+    model, options, (images, labels), given = problem(variant)
+    drawn = 0 if variant.form == "anchored" else 2
     double = model.map(Tensor.double)
     for parameter in double.parameters().values():
         parameter.requires_grad_()
@@ -57,7 +77,8 @@ def measure(backend: Backend, device: torch.device, form: str) -> dict[str, floa
 
     found = fused.gradients(images, labels, given)
     expected = exact.gradients(images, labels, given)
-    for step in ("first", "second"):  # the second sees the weights that the first left
+    # Each step sees the weights that the last left. With a CUDA graph, the second is captured.
+    for step in ("first", "second", "third"):
         for results, engine in ((found, fused), (expected, exact)):
             result = engine.step(images, labels, drawn)
             results |= {f"{step} loss": result.loss, f"{step} goodness": result.goodness}
@@ -72,13 +93,13 @@ def why_wrong(backend: Backend, errors: dict[str, float]) -> str | None:
     return f"{worst} is off by {errors[worst]:.1e} of its size, and {limit:.0e} is allowed"
 
 
-def check_on_first_use(backend: Backend, device: torch.device, form: str) -> None:
+def check_on_first_use(backend: Backend, device: torch.device, variant: Variant) -> None:
     """Refuses a GPU on which the kernels fail, once a process."""
-    if (backend, device, form) in _passed:
+    if (backend, device, variant) in _passed:
         return
     cause = None
     try:
-        reason = why_wrong(backend, measure(backend, device, form))
+        reason = why_wrong(backend, measure(backend, device, variant))
     except Exception as error:  # a compiler or a driver may raise anything
         reason, cause = f"{type(error).__name__}: {error}", error
     if reason:
@@ -86,4 +107,4 @@ def check_on_first_use(backend: Backend, device: torch.device, form: str) -> Non
             f"the kernels failed their self-check on {backend} in {backend.precision}: {reason}. "
             "Run 'dfkernels doctor' and report its output; backend='reference' works meanwhile"
         ) from cause
-    _passed.add((backend, device, form))
+    _passed.add((backend, device, variant))

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from ..checks import as_images, check_integer, check_pixels
 from ..checks.scale import MOST_COLOURS, Scale, is_binary, scale_of, warn_of_scale
+from ..device_copy import on_host
 from ..engines import inference
 from ..method import backpropagation, equations
 from ..method.architecture import (
@@ -119,7 +120,10 @@ class Network(nn.Module):
         depth = len(architecture.tops)
         self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
         seed = None if seed is None else check_integer("seed", seed, 0) % 2**63
-        drawn = draw_model(architecture, shortcuts, seed)
+        device = torch.get_default_device()
+        # A seed gives the same weights on every device, since they are drawn on the CPU.
+        with torch.device("meta" if device.type == "meta" else "cpu"):
+            drawn = draw_model(architecture, shortcuts, seed).map(lambda tensor: tensor.to(device))
         self.embedding = _parameter(drawn.embedding)
         self.layers = Layers(map(Layer, architecture.layers, drawn.layers))
         self.head: nn.Linear | None = None
@@ -177,10 +181,12 @@ class Network(nn.Module):
         goodness = model.with_mirror(partial(equations.infer, model, labels=labels), images)
         return goodness[..., list(self.decode_layers)].sum(dim=2)
 
+    @on_host
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
         """Returns the goodness (B, K, blocks) of every label, with running statistics."""
         return inference.goodness(model_of(self), self._checked(images), backend, precision)
 
+    @on_host
     def predict(
         self,
         images: Any,
@@ -202,6 +208,7 @@ class Network(nn.Module):
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
         storage.write(Path(path).expanduser(), as_saved(self))
 
+    @on_host
     def export(self, path: str | os.PathLike[str]) -> None:
         """Writes an ONNX file from ``images`` (B, C, H, W), floats from 0 to 1, to ``scores``
         (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""

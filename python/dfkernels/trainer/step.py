@@ -19,6 +19,7 @@ from ..checks import (
     check_share,
     check_wrong_labels,
 )
+from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
 from ..engines.protocol import Engine, StepResult
@@ -104,6 +105,7 @@ class Trainer:
         self._start(net, options, ramp, ranks)
         return self
 
+    @on_host
     def _start(self, net: Network, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
         options.window_in(net.architecture)
         if net.head is not None and options.rule != "bp":
@@ -111,7 +113,7 @@ class Trainer:
         self.net, self._ramp = net, ramp
         device = backends.training_device(options.backend, model_of(net).device)
         self._backend = choose_backend(
-            model_of(net), options.backend, options.precision, device, head=options.rule == "bp"
+            model_of(net), options.backend, options.precision, device, options
         )
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
@@ -163,6 +165,7 @@ class Trainer:
         self._observe([result])
         return result
 
+    @on_host
     def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
         """Returns the gradients that ``step`` would use, by parameter name, and changes nothing."""
         images, labels = self._checked(images, labels)
@@ -172,6 +175,7 @@ class Trainer:
         with self._running():
             return self._engine.gradients(images, labels, negatives)
 
+    @on_host
     def calibrate(self, images: Any, labels: Any, batch_size: int = 256) -> None:
         """Sets the running statistics to those of these images, at the weights as they now stand.
 
@@ -196,6 +200,7 @@ class Trainer:
         """
         self._engine.synchronize()
 
+    @on_host
     def state_dict(self) -> dict[str, Tensor]:
         """Returns copies of the optimiser's and the ramp's state, in one layout for every
         back end."""
@@ -203,6 +208,7 @@ class Trainer:
         views = self._views().items()
         return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}
 
+    @on_host
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
         views = self._views()
@@ -214,6 +220,7 @@ class Trainer:
         if self._ramp:
             self._ramp.load(views["ramp"])
 
+    @on_host
     def _advance(
         self, step: Callable[[Tensor, Tensor, Any], T], images: Any, labels: Any, wrong_labels: Any
     ) -> T:

@@ -13,6 +13,7 @@ from ..checks.scale import warn_of_scale
 from ..data import open_data
 from ..data.splits.base import Batch, BatchOrder
 from ..data.table_options import TableKeywords
+from ..device_copy import on_host
 from ..engines import inference
 from ..engines.backend_choice import choose_backend
 from ..engines.ranks import Ranks
@@ -36,6 +37,7 @@ class Evaluation:
     only."""
 
 
+@on_host
 def evaluate(
     net: Network,
     data: Any,
@@ -84,9 +86,10 @@ def measure(
         separation += goodness[true].sum(dim=0)
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
-    summed = totals.to(model.device)
-    ranks.add_up([summed])
-    totals.copy_(summed).div_(count)
+    if ranks.count > 1:  # only then must they be on the device, which may lack float64
+        ranks.add_up([summed := totals.to(model.device)])
+        totals.copy_(summed)
+    totals /= count
     pairs = [(first, last) for first in range(depth) for last in range(first, depth)]
     # A tie goes to more layers, whose sum is the steadier.
     first, last = max(pairs, key=lambda p: (float(spans[p]), p[1] - p[0]), default=(0, -1))

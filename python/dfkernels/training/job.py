@@ -10,6 +10,7 @@ from typing import Any, Final
 import torch
 import torch.distributed as dist
 
+from ..backends import training_device
 from ..engines.ranks import Ranks, catching_lost_rank
 
 PARALLEL: Final = ("data", "layers")
@@ -61,19 +62,30 @@ def is_leader() -> bool:
     return int(os.environ.get("RANK", 0)) == 0
 
 
-def join(distributed: bool | None, on_cpu: bool) -> Job:
+def join(distributed: bool | None, backend: str) -> Job:
     """Joins the job that ``torchrun`` started, if there is one and ``distributed`` allows it."""
     joined = dist.is_available() and dist.is_initialized()
     launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "MASTER_ADDR" in os.environ
     if distributed is False or not (joined or launched or distributed):
         return Job(Ranks())
     if launched and not joined:
-        gpus = torch.cuda.is_available() and not on_cpu
+        gpus = training_device(backend, torch.device("cpu")).type == "cuda"
         if gpus:
-            torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+            torch.cuda.set_device(_local_gpu())
         dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo")
         atexit.register(_leave)
     return Job(Ranks.current())
+
+
+def _local_gpu() -> int:
+    """Returns this rank's GPU. All ranks of a machine raise if it has too few."""
+    rank, count = int(os.environ.get("LOCAL_RANK", 0)), torch.cuda.device_count()
+    if (ranks := int(os.environ.get("LOCAL_WORLD_SIZE", rank + 1))) > count:
+        raise ValueError(
+            f"this machine runs {ranks} ranks but has {count} GPU(s), and each rank needs its own: "
+            "lower --nproc-per-node, or take backend='cpu'"
+        )
+    return rank
 
 
 def _leave() -> None:

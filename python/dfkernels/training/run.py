@@ -17,6 +17,7 @@ from ..checks import check_choice
 from ..data.inspection import summary
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
+from ..device_copy import on_host
 from ..method.step_options import Options
 from ..network import Network, load, storage
 from ..trainer import Trainer
@@ -42,6 +43,7 @@ class Run:
     backend: str
 
 
+@on_host
 def train(
     data: Any = catalogue.SAMPLE,
     *,
@@ -104,6 +106,7 @@ def train(
     return _run(config, folder, progress, distributed, earlier=None)
 
 
+@on_host
 def resume(
     folder: PathLike,
     data: Any = None,
@@ -156,7 +159,7 @@ def _run(
     if settings.decode_layers == "validation" and config.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
     check_choice("parallel", config.parallel, PARALLEL)
-    job = join(distributed, on_cpu=options.backend in ("cpu", "reference"))
+    job = join(distributed, options.backend)
     staged = config.parallel == "layers" and job.ranks.count > 1
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 pytest.importorskip("triton")
-from triton.runtime.errors import OutOfResources
+from triton.runtime.errors import OutOfResources, PTXASError
 
 import dfkernels
 from dfkernels.backends import BackendUnavailableError
 from dfkernels.backends.triton import autotune, launch, tiles
 
-from ...cases import Case, outcome, same_bits
+from ...cases import Case, assert_close, outcome, same_bits
 
 CASE = Case((1, 4, 4), 3, "3p", batch=2, steps=1)
 SLOW, FAST, TOO_LARGE = (tiles.Tile(256, 16, 256, stages=stages) for stages in (1, 2, 3))
@@ -63,7 +63,7 @@ def miscompile(monkeypatch, is_wrong):
     def run(self):
         arguments = self.arguments
         if self.tile and self.tile.stages != 3 and is_wrong(self.tile):  # the plain tile has 3
-            kept = arguments["source"].x if self.name == "update" else arguments["weights"]
+            kept = arguments["normalised"] if self.name == "update" else arguments["weights"]
             before = kept.clone()
             kept.view(-1)[1::16] = kept.view(-1)[2::16] = 0
             launch.run(self)
@@ -96,6 +96,19 @@ def test_a_gpu_on_which_no_tile_is_right_is_refused(timed, monkeypatch):
     miscompile(monkeypatch, lambda _: True)
     with pytest.raises(BackendUnavailableError, match="no tile of the forward kernel of layer 0"):
         outcome(CASE, *CASE.draw(), "triton")
+
+
+def test_a_tile_that_the_assembler_rejects_gives_way_to_the_next(timed, monkeypatch):
+    def run(self):
+        if self.tile and self.tile.stages == SLOW.stages:
+            raise PTXASError("too many registers")
+        launch.run(self)
+
+    monkeypatch.setattr(launch.KernelLaunch, "__call__", run)
+    net, *data = CASE.draw()
+    with pytest.warns(UserWarning, match="dropping Tile.*too many registers"):
+        found = dfkernels.Trainer(net, backend="triton").gradients(*data)
+    assert_close(found, dfkernels.Trainer(net, backend="reference").gradients(*data))
 
 
 def test_only_a_long_run_is_tuned():

@@ -44,7 +44,11 @@ def test_compile_builds_just_what_a_run_launches(given, recorder, monkeypatch):
     monkeypatch.setattr(ramp, "EASY_SHARE", 2)
     given = given | {"epochs": 2}
     run = dfkernels.train(DATA, val=(DATA[0][:259], DATA[1][:259]), progress=False, **given)
-    selfcheck.measure(recorder, torch.device("cpu"), run.model.form)
+    selfcheck.measure(
+        recorder,
+        torch.device("cpu"),
+        selfcheck.Variant(run.model.form, "muon" if "recipe" in given else "adam"),
+    )
     launched = {SpecialisedKernel(each).key for each in set(recorder.launches)}
     _, built = compilation.needed("sm_90", DATA, precision="bf16", **given)
     assert launched == {SpecialisedKernel(each).key for each in built}

@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+import gc
 import os
 import re
+import weakref
+from collections import Counter
 from unittest import mock
 
 import pytest
@@ -14,12 +17,14 @@ import dfkernels
 from bench import gpu_compile, traffic
 from bench.harness.recording import record
 from bench.harness.workloads import WORKLOADS, Workload
+from bench.models import gpu
 from dfkernels import backends
 from dfkernels.backends import Backend, BackendUnavailableError
 from dfkernels.backends.triton import compiler, launch, machine_code, targets, update
 from dfkernels.backends.triton.machine_code import SpecialisedKernel, inspect
 from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.engines import selfcheck
+from dfkernels.engines.fused import cuda_graphs
 from dfkernels.engines.fused.engine import FusedEngine
 
 from ...cases import Case, engine_for, same_bits
@@ -34,7 +39,7 @@ def compiled():
     return chosen, SpecialisedKernel(chosen).compile()
 
 
-def test_the_hand_over_compiles_to_an_acquire_release_between_barriers(compiled):
+def test_the_last_block_reduction_compiles_to_an_acquire_release_between_barriers(compiled):
     code = re.findall(
         r"bar\.sync|atom\.global\S+|ld\.global\.cg|st\.global", compiled[1].asm["ptx"]
     )
@@ -74,12 +79,13 @@ def test_offsets_past_two_to_the_31():
     op = Forward(
         shape, MicroBatch(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
     )
-    (tuned,) = kernels.forward(op)
+    first, tuned = kernels.forward(op)
     whole = tuned.build(dataclasses.replace(tuned.tiles[0], m=256))
     assert whole.programs == images
-    last = property(lambda _: (images - 1, 0, 0), lambda *_: None)
-    with mock.patch.object(type(interpreter_builder), "grid_idx", last, create=True):
-        dataclasses.replace(whole, programs=1)()
+    for each in (first, whole):
+        last = property(lambda _, each=each: (each.programs - 1, 0, 0), lambda *_: None)
+        with mock.patch.object(type(interpreter_builder), "grid_idx", last, create=True):
+            dataclasses.replace(each, programs=1)()
     layer = net.layers[1]
     expected = torch.conv2d(
         x[-1].permute(0, 3, 1, 2).float(), layer.weight, layer.bias, padding=1
@@ -150,17 +156,20 @@ def test_steps_queued_behind_a_fault_change_nothing():
 def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):
     monkeypatch.setattr(selfcheck, "_passed", set())
     cpu, good = torch.device("cpu"), Backend("triton", "interpreter", "fp16")
-    selfcheck.check_on_first_use(good, cpu, "anchored")
+    selfcheck.check_on_first_use(good, cpu, selfcheck.Variant("anchored", "muon"))
     right = FusedEngine.gradients
     monkeypatch.setattr(FusedEngine, "gradients", lambda *a: {k: -v for k, v in right(*a).items()})
-    selfcheck.check_on_first_use(good, cpu, "anchored")
+    selfcheck.check_on_first_use(good, cpu, selfcheck.Variant("anchored", "muon"))
     with pytest.raises(BackendUnavailableError, match=r"self-check.*is off by.*dfkernels doctor"):
-        selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu, "embedded")
+        selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu, selfcheck.Variant("embedded"))
 
 
-def test_a_step_takes_a_tenth_of_the_launches_and_a_quarter_of_the_bytes():
+def test_a_step_takes_a_quarter_of_the_bytes_and_one_launch_for_each_operand():
     ours, eager = traffic.count_fused(WORKLOADS["small"]), traffic.count_eager(WORKLOADS["small"])
-    assert 0 < ours.launches <= eager.launches / 10
+    names = Counter(each.name for each in record(WORKLOADS["small"], A100, "fp32"))
+    operands = names["normalise"] + names["patches"], names["grad_output"]
+    assert operands == (6 + 6, 5 + 6)  # forward and update; feedback and update
+    assert 0 < ours.launches - sum(operands) <= eager.launches / 10
     assert 0 < ours.bytes <= eager.bytes / 4
 
 
@@ -178,24 +187,77 @@ def test_the_update_s_inner_loop_is_mostly_matrix_work():
     launches = record(WORKLOADS["paper"], A100, "bf16")
     chosen = next(each for each in launches if each.name == "update" and each.op.shape.index == 4)
     report = inspect(SpecialisedKernel(chosen).compile(), A100)
-    assert 0 < report.loop_instructions <= 12 * report.loop_matrix_instructions
+    assert 0 < report.loop_instructions <= 5 * report.loop_matrix_instructions
+
+
+def test_hopper_gets_wgmma_from_shared_memory_even_under_a_faulty_assembler(monkeypatch):
+    hopper = TARGETS["sm_90"]
+    monkeypatch.setattr(machine_code, "assembler_is_faulty", lambda _: True)
+    launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
+    chosen = SpecialisedKernel([each for each in launches if each.name == "forward"][1])
+    report = inspect(chosen.compile(), hopper)
+    assert (report.matrix, report.hazards) == ("wgmma", [])
+    exposed = "HGMMA.64x64x16.F32.BF16 R24, R4, gdesc[UR4], R24"
+    assert "from registers" in machine_code.hazards(exposed, hopper)[0]
 
 
 def test_a_faulty_assembler_is_kept_from_wgmma(monkeypatch):
     hopper = TARGETS["sm_90"]
     monkeypatch.setattr(compiler, "get_ptxas", lambda _: mock.Mock(version="12.9"))
-    uncached = compiler.assembler_is_faulty.__wrapped__
-    for module in (compiler, machine_code):
-        monkeypatch.setattr(module, "assembler_is_faulty", uncached)
+    monkeypatch.setattr(compiler, "assembler_is_faulty", compiler.assembler_is_faulty.__wrapped__)
     launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
     chosen = SpecialisedKernel([each for each in launches if each.name == "forward"][1])
-    exposed = inspect(chosen.compile(), hopper)
-    assert exposed.matrix == "wgmma"
-    assert "from registers" in exposed.hazards[0]
     with compiler.safe_compiler(hopper):
         guarded = inspect(chosen.compile(), hopper)
     assert (guarded.matrix, guarded.hazards) == ("mma.sync", [])
     assert "DISABLE_MMA_V3" not in os.environ
+
+
+def test_a_user_s_graph_keeps_its_workspace(monkeypatch):
+    net, images, labels, _ = Case().draw()
+    engine = engine_for(net, "cpu")
+    engine.step(images, labels, 2)
+    with monkeypatch.context() as patch:
+        patch.setattr("dfkernels.engines.fused.engine.is_capturing", lambda _: True)
+        engine.step(images, labels, 2)
+    captured = weakref.ref(engine.space)
+    engine.step(images.repeat(3, 1, 1, 1), labels.repeat(3), 3)
+    outgrown = weakref.ref(engine.space)
+    engine.moments(images, labels, 1)
+    gc.collect()
+    assert captured() is not None
+    assert outgrown() is None
+
+
+def test_the_compiler_is_adjusted_for_a_launch_s_first_run_only(monkeypatch):
+    entered = []
+    monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
+    monkeypatch.setattr(
+        launch, "safe_compiler", lambda _: contextlib.nullcontext(entered.append(1))
+    )
+    each = launch.KernelLaunch({(1,): dict}, None, 1, None, {}, torch.device("cuda"), launch.run)
+    each(), each()
+    assert entered == [1]
+
+
+def test_the_garbage_collector_rests_during_a_capture(monkeypatch):
+    for name in ("CUDAGraph", "Stream", "graph", "device"):
+        monkeypatch.setattr(torch.cuda, name, mock.MagicMock())
+    assert cuda_graphs.capture(lambda *_: gc.isenabled(), torch.zeros(1), None).result is False
+    assert gc.isenabled()
+
+
+def test_the_model_names_each_bound_and_counts_the_last_wave(compiled):
+    recorded, report = compiled[0], inspect(compiled[1], A100)
+    full, over = (
+        gpu.estimate(dataclasses.replace(recorded, programs=count), report, gpu.GPUS["A100"])
+        for count in (108, 109)
+    )
+    tile = recorded.tile
+    assert full.matrix == pytest.approx(108 * 2 * tile.m * tile.n * 9 * 32 / 312e12)
+    assert over.matrix == pytest.approx(2 * full.matrix)
+    assert dataclasses.replace(full, memory=1.0).bound == "memory"
+    assert dataclasses.replace(full, issue=1.0).bound == "issue"
 
 
 def test_the_doctor_survives_a_driver_that_does_not_load(monkeypatch):

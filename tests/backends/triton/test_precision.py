@@ -66,9 +66,12 @@ def test_bf16_is_as_close_as_its_eight_bits_allow(options):
 
 
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
-def test_bf16_passes_the_self_check(form):
-    backend, device = Backend("triton", "", "bf16"), training_device("triton", torch.device("cpu"))
-    assert selfcheck.why_wrong(backend, selfcheck.measure(backend, device, form)) is None
+@pytest.mark.parametrize(("precision", "optimizer"), [("bf16", "adam"), ("fp16", "muon")])
+def test_16_bits_pass_the_self_check_with_room_to_spare(form, precision, optimizer):
+    backend = Backend("triton", "", precision)
+    device = training_device("triton", torch.device("cpu"))
+    found = selfcheck.measure(backend, device, selfcheck.Variant(form, optimizer, True))
+    assert max(found.values()) < selfcheck.TOLERANCES[precision] / 2
 
 
 def test_auto_takes_bf16_where_it_has_matrix_units():

@@ -9,6 +9,7 @@ import torch
 pytest.importorskip("triton")
 from triton.runtime.interpreter import interpreter_builder
 
+import dfkernels
 from dfkernels.backends.triton import launch, tiles, update
 from dfkernels.backends.triton.launch import KernelLaunch
 
@@ -31,6 +32,9 @@ WRITTEN_WHOLE = {
     "score": ["energy", "goodness", "loss", "grad_goodness", "grad_energy"],
     "feedback": ["grad_input", "sums", "partials"],
     "update": ["partials"],
+    "normalise": ["out"],
+    "patches": ["out"],
+    "grad_output": ["out", "bias_parts"],
     "pack": ["packed"],
 }
 
@@ -95,3 +99,18 @@ def test_the_guards_catch_a_stray_write():
     inner.as_strided((5,), (1,))[4] = 1.0
     with pytest.raises(AssertionError, match="past a buffer"):
         guards.finish()
+
+
+@pytest.mark.sweep(1)
+@pytest.mark.parametrize("backend", ["triton"])
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_real_widths_in_a_gpu_s_tiles_and_splits(form, rule, backend, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(tiles, "candidates", lambda *_: (tiles.Tile(128, 128, 32),))
+    monkeypatch.setattr(update, "LEAST_STEPS", 1)
+    monkeypatch.setattr(update, "PROGRAMS_A_PROCESSOR", 20)
+    net, *data = Case((8, 4, 5), 3, "64p,160", batch=3, form=form).draw()
+    found = dfkernels.Trainer(net, backend=backend, rule=rule).gradients(*data)
+    exact = dfkernels.Trainer(net.double(), backend="reference", rule=rule)
+    assert_close(found, exact.gradients(*data))

@@ -9,6 +9,8 @@ from ...method.architecture import LayerShape
 from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
 from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, update
 from .autotune import AutotunedLaunch, worth_tuning
+from .grad_output import form_grad_output
+from .normalise import layout_of, normalise
 from .targets import DTYPES, Target, target_of
 
 # A micro-batch's activations may take this much. It is fixed, and not a share of the free memory,
@@ -48,27 +50,41 @@ class TritonKernels:
 
     def forward(self, op: Forward) -> list[Launch]:
         _check_offsets(op)  # the other kernels index no further than this one
+        first, x = normalise(op, self.builder)
         if op.anchoring.anchors is None:
-            return [self._tuned(forward.forward, op, op.fault)]
+            return [first, self._tuned(forward.forward, op, op.fault, normalised=x)]
         parts = anchors.energy_parts(op, self.builder)
-        layer = self._tuned(forward.forward, op, energies=parts)
-        return [layer, anchors.score(op, parts, self.builder)]
+        layer = self._tuned(forward.forward, op, normalised=x, energies=parts)
+        return [first, layer, anchors.score(op, parts, self.builder)]
 
     def feedback(self, op: Feedback) -> list[Launch]:
-        return [self._tuned(feedback.feedback, op)]
+        first, formed = form_grad_output(op, self.builder)
+        return [first, self._tuned(feedback.feedback, op, grad_output=formed.grad_output)]
 
     def update(self, op: Update) -> list[Launch]:
-        learned = op.weight.value, op.weight.state, op.bias.value, op.bias.state
+        (first, x), (second, formed) = (
+            normalise(op, self.builder),
+            form_grad_output(op, self.builder),
+        )
+        changed = op.weight.value, op.weight.state, op.bias.value, op.bias.state
         layer = self._tuned(
-            update.update, op, *learned, op.running_mean, op.running_var, op.moments
+            update.update,
+            op,
+            *changed,
+            op.running_mean,
+            op.running_var,
+            op.moments,
+            normalised=x,
+            **formed._asdict(),
         )
         if op.anchors.value is not None:
-            return [layer, anchors.update_anchors(op, self.builder)]
+            return [first, second, layer, anchors.update_anchors(op, self.builder)]
         if op.embedding.value is None:
-            return [layer]
+            return [first, second, layer]
         sent = embedding.embedding_feedback(op, self.builder)
-        # The embedding changes last, since the other two launches read it.
-        return [*self.feedback(sent), layer, embedding.update_embedding(op, sent, self.builder)]
+        dgrad = self._tuned(feedback.feedback, sent, grad_output=formed.grad_output)
+        # The embedding changes last, since earlier launches read it.
+        return [first, second, dgrad, layer, embedding.update_embedding(op, sent, self.builder)]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]
@@ -85,8 +101,13 @@ def _check_offsets(op: Forward) -> None:
     pixels = shape.height * shape.width
     rows = min(micro_batch.group_size, micro_batch.images) * micro_batch.rows
     counts = {
-        "values in one row": pixels * max(shape.in_padded, shape.out_padded),
+        "values in one row": pixels * max(layout_of(shape).depth, shape.out_padded),
         "weights": 9 * shape.in_padded * shape.out_padded,
+        "lines of 16 channels in a micro-batch": micro_batch.images
+        * max(micro_batch.rows, 3)
+        * pixels
+        * layout_of(shape).depth
+        // 16,
         # Padding to whole cells and segments adds less than a factor of five.
         "pixels in the rows of one group": (5 if shape.cells else 2) * rows * pixels,
     }

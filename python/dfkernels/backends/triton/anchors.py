@@ -57,33 +57,35 @@ def score_kernel(
     segments: Block,
     real_channels: Block,
     channels: Block,
+    features: Block,
     stride: Block,  # of the energy
     classes: Block,
     scale: Block,
     BLOCK_CLASSES: tl.constexpr,  # holds them all
+    BLOCK_CELLS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Scores one image in each program. Its loops pass their results through memory,
     at barriers."""
     grid = down * across
-    features = real_channels * grid
     image = tl.program_id(0).to(tl.int64)
     energy += image * stride
     goodness += image * classes
 
-    for start in range(0, grid * channels, BLOCK):
-        place = start + tl.arange(0, BLOCK)
-        cell, channel = place // channels, place % channels
-        real = (cell < grid) & (channel < real_channels)
-        pointers = parts + (image * grid + cell) * (segments * channels) + channel
-        squares = tl.zeros((BLOCK,), tl.float32)
-        for segment in range(segments):
-            squares += tl.load(pointers + segment * channels, mask=real, other=0.0)
+    for first_cell in range(0, grid, BLOCK_CELLS):
+        cell = first_cell + tl.arange(0, BLOCK_CELLS)[:, None]
         _top, lines, _left, columns = cell_extent(cell, height, width, down, across)
-        tl.store(energy + channel * grid + cell, squares / (lines * columns), mask=real)
+        for start in range(0, channels, BLOCK // BLOCK_CELLS):
+            channel = start + tl.arange(0, BLOCK // BLOCK_CELLS)[None, :]
+            real = (cell < grid) & (channel < real_channels)
+            pointers = parts + (image * grid + cell) * (segments * channels) + channel
+            squares = tl.zeros(real.shape, tl.float32)
+            for segment in range(segments):
+                squares += tl.load(pointers + segment * channels, mask=real, other=0.0)
+            tl.store(energy + channel * grid + cell, squares / (lines * columns), mask=real)
     tl.debug_barrier()
 
-    for first in range(0, classes, 16):
+    for first in range(0, BLOCK_CLASSES, 16):
         k = first + tl.arange(0, 16)
         products = tl.zeros((16, BLOCK), tl.float32)
         for start in range(0, features, BLOCK):
@@ -105,17 +107,21 @@ def score_kernel(
             report_fault(fault, fault_code)
         tl.debug_barrier()
 
-        for start in range(0, channels * grid, BLOCK):  # padding channels get zeros
-            f = start + tl.arange(0, BLOCK)
-            products = tl.zeros((16, BLOCK), tl.float32)
-            for first in range(0, classes, 16):
-                k = first + tl.arange(0, 16)
-                some = load_partial(grad_goodness + k, k < classes)
-                products += load_anchors(anchors, k, f, classes, features) * some[:, None]
-            _top, lines, _left, columns = cell_extent(f % grid, height, width, down, across)
-            grad_energies = tl.sum(products, axis=0) * (height * width / grid) / (lines * columns)
-            where = (image * grid + f % grid) * channels + f // grid
-            tl.store(grad_energy + where, grad_energies, mask=f < channels * grid)
+        for first_cell in range(0, grid, BLOCK_CELLS):
+            cell = first_cell + tl.arange(0, BLOCK_CELLS)[None, :]
+            _top, lines, _left, columns = cell_extent(cell, height, width, down, across)
+            share = (height * width / grid) / (lines * columns)
+            for start in range(0, channels, BLOCK // BLOCK_CELLS):
+                channel = start + tl.arange(0, BLOCK // BLOCK_CELLS)[:, None]
+                real = (cell < grid) & (channel < real_channels)  # padding channels get zeros
+                pointers = anchors + channel * grid + cell
+                total = tl.zeros(real.shape, tl.float32)
+                for label in range(classes):
+                    factor = tl.load(grad_goodness + label, cache_modifier=".cg")
+                    total += factor * tl.load(pointers, mask=real, other=0.0)
+                    pointers += features
+                target = grad_energy + (image * grid + cell) * channels + channel
+                tl.store(target, total * share, mask=(cell < grid) & (channel < channels))
 
 
 @triton.jit
@@ -157,11 +163,13 @@ def score(op: Forward, parts: Tensor, builder: LaunchBuilder) -> KernelLaunch:
         segments=cells.segments.value,
         real_channels=shape.out_channels,
         channels=shape.out_padded,
+        features=shape.features,
         stride=shape.features_padded,
         classes=anchoring.classes,
         scale=shape.features**-0.5,
         BLOCK_CLASSES=max(16, triton.next_power_of_2(anchoring.classes)),
-        BLOCK=BLOCK_FEATURES,
+        BLOCK_CELLS=min(64, triton.next_power_of_2(shape.cells**2)),
+        BLOCK=2 * BLOCK_FEATURES,
     )
 
 

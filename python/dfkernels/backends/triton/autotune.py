@@ -18,6 +18,7 @@ from typing import Any, Final
 import torch
 import triton
 from torch import Tensor
+from triton.errors import TritonError
 from triton.runtime.errors import OutOfResources
 
 from ...files import write_atomically
@@ -99,6 +100,8 @@ class AutotunedLaunch:
                 reason = trial.why_wrong(tile)
             except OutOfResources:
                 continue
+            except (TritonError, RuntimeError) as error:  # from the compiler, or from ptxas
+                reason = f"it does not compile or launch ({type(error).__name__}: {error})"
             if reason:
                 warnings.warn(f"dropping {tile} of {self.title}: {reason}", stacklevel=2)
             else:

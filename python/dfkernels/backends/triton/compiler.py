@@ -1,8 +1,8 @@
 """Keeps Triton's compiler off two known faults.
 
 Before release 13.3, ptxas can reuse a register while a ``wgmma`` is still reading its operand from
-it, which gives wrong numbers on Hopper (triton-lang/triton, issue 9433 and pull request 11781). Our
-kernels form that operand in registers, and Triton 3.7 and 3.8 bring ptxas 12.
+it, which gives wrong numbers on Hopper (triton-lang/triton, issue 9433 and pull request 11781).
+Sign feedback forms its operand in registers, and Triton before 3.9 brings ptxas 12.
 
 In float32, Triton 3.9's SLP vectoriser can make a load of three values, on which LLVM then aborts.
 Triton turns that pass off for sm_80, and we do for all of NVIDIA's GPUs.

@@ -13,9 +13,9 @@ import triton.language as tl
 
 from ..operands import Feedback, Update
 from .adam import take_gradient
-from .arguments import Block, grad_output_args, input_args, parameter_args
+from .arguments import Block, input_args, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
-from .loads import group_extent, live_row
+from .rows import group_extent, live_row
 
 BLOCK_PIXELS = 64
 
@@ -31,16 +31,21 @@ def embedding_feedback(op: Update, builder: LaunchBuilder) -> Feedback:
     )
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "plane", "accumulate", "apply"])
+@triton.jit(
+    do_not_specialize=["images", "group_size", "slots", "dense", "plane", "accumulate", "apply"],
+    do_not_specialize_on_alignment=["hardest"],
+)
 def embedding_kernel(
     source: Block,
-    grad_output: Block,
+    hardest: Block,
     grad_input: Block,  # (images, live rows, H * W)
     sums: Block,  # (groups, 2)
     embedding: Block,
     fault: Block,
     images: Block,
     group_size: Block,
+    slots: Block,  # live rows an image
+    dense: Block,
     plane: Block,
     accumulate: Block,
     apply: Block,
@@ -61,11 +66,11 @@ def embedding_kernel(
     for group in range(0, tl.cdiv(images, group_size)):
         first, count = group_extent(group, images, group_size)
         received = tl.zeros((BLOCK,), tl.float32)
-        for start in range(0, count * grad_output.slots, 64):
-            place = first * grad_output.slots + start + tl.arange(0, 64)
-            image = place // grad_output.slots
+        for start in range(0, count * slots, 64):
+            place = first * slots + start + tl.arange(0, 64)
+            image = place // slots
             valid = image < first + count
-            row = live_row(grad_output, images, image, place % grad_output.slots, valid)
+            row = live_row(hardest, dense, images, image, place % slots, valid)
             mine = tl.load(source.labels + image * source.rows + row, mask=valid, other=-1) == label
             pointers = (grad_input + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
             received += tl.sum(
@@ -99,13 +104,15 @@ def update_embedding(op: Update, sent: Feedback, builder: LaunchBuilder) -> Kern
         op.input.classes * triton.cdiv(pixels, block),
         None,
         source=input_args(op.input, shape, micro_batch),
-        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
+        hardest=op.grad_output.hardest,
         grad_input=sent.grad_input,
         sums=sent.sums,
         embedding=parameter_args(op.embedding, op.step_state),
         fault=op.step_state.fault,
         images=micro_batch.images,
         group_size=micro_batch.group_size,
+        slots=op.grad_output.live_rows(micro_batch),
+        dense=int(op.grad_output.dense),
         plane=op.input.classes * pixels,
         accumulate=int(op.accumulate),
         apply=int(op.apply),

@@ -1,68 +1,68 @@
 """Computes the gradient at a lower layer's normalised output (dgrad), on live rows only.
 
-Reads    h, the pool indices and any grad_inputs from above; the packed weights, or DF-R's fixed
-         random projection
+Reads    grad_output; the packed weights, or DF-R's fixed random projection; the lower layer's h
 Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
-Never in memory: grad_output, or anything for a row that is not live
+Never in memory: anything for a row that is not live
 
 It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). In the first
 layer it computes one channel only, the embedding's.
 """
 
-from dataclasses import replace
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ..operands import Feedback
-from .arguments import Block, grad_output_args, input_args
+from .arguments import Block
+from .gemm import implicit_gemm
+from .grad_output import narrow
 from .launch import KernelLaunch, LaunchBuilder
-from .loads import (
-    grad_output_terms,
-    group_extent,
-    live_row,
-    load_grad_energy,
-    load_grad_output,
-    load_input,
-    narrow,
-)
+from .normalise import normalised
 from .pack import sizes_of
-from .reduction import arrives_last, load_partial
+from .reduction import arrives_last, sum_lines
+from .rows import group_extent, live_row
 from .tiles import Tile
 
 
 @triton.jit(
-    do_not_specialize=["images", "group_size", "tiles", "size_count"],
-    do_not_specialize_on_alignment=["sizes"],
+    do_not_specialize=["images", "group_size", "rows", "slots", "dense", "tiles", "size_count"],
+    do_not_specialize_on_alignment=["sizes", "hardest"],
 )
 def feedback_kernel(
-    grad_output: Block,
-    target: Block,  # the input at whose normalised form the gradient is taken
-    weights: Block,  # (9, C_in, C_out), or with PROJECT (C_out, C_in)
+    grad_output: Block,  # (images, slots, FROM_HEIGHT, FROM_WIDTH, DEPTH)
+    weights: Block,  # (9, IN_CHANNELS, DEPTH), or with PROJECT (DEPTH, CHANNELS)
     sizes: Block,  # for sign feedback: parts that add up to the mean |weight|
     size_count: Block,
+    x: Block,  # the input at whose normalised form the gradient is taken, or the embedding
+    labels: Block,  # with the embedding only
+    statistics: Block,
+    hardest: Block,
     grad_input: Block,
     sums: Block,
     partials: Block,  # (groups, tiles, 2, CHANNELS)
     counters: Block,  # (groups, columns)
     images: Block,
     group_size: Block,
+    rows: Block,
+    slots: Block,  # live rows an image
+    dense: Block,
     tiles: Block,  # along M, in a group
     scale: Block,
-    CHANNELS: tl.constexpr,  # of grad_input; they are the last of the target's
+    HEIGHT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    IN_CHANNELS: tl.constexpr,
+    CHANNELS: tl.constexpr,  # of grad_input; they are the last of the input's
+    DEPTH: tl.constexpr,
     PROJECT: tl.constexpr,
-    POOLS: tl.constexpr,
+    POOLS: tl.constexpr,  # that the projection crosses
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
-    BLOCK_K: tl.constexpr,  # divides grad_output's channels, so a step stays within one tap
+    BLOCK_K: tl.constexpr,
 ) -> None:
-    PIXELS: tl.constexpr = target.height * target.width
+    PIXELS: tl.constexpr = HEIGHT * WIDTH
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
-    SKIPPED: tl.constexpr = target.channels - CHANNELS
-    SCALE_IN_EPILOGUE: tl.constexpr = grad_output.upper_losses + grad_output.down == 0
-    UNPOOL: tl.constexpr = 0 if PROJECT else grad_output.pool
-    STEPS: tl.constexpr = grad_output.channels // BLOCK_K  # for each tap
+    SKIPPED: tl.constexpr = IN_CHANNELS - CHANNELS
 
     column = tl.program_id(0) % COLUMNS
     tile = tl.program_id(0) // COLUMNS % tiles
@@ -70,55 +70,33 @@ def feedback_kernel(
     first, count = group_extent(group, images, group_size)
     channel = column * BLOCK_N + tl.arange(0, BLOCK_N)
     real = channel < CHANNELS
-
     position = tile * BLOCK_M + tl.arange(0, BLOCK_M)
-    valid = position < count * (grad_output.slots * PIXELS)
-    image = first + position // (grad_output.slots * PIXELS)
-    slot = position // PIXELS % grad_output.slots
-    y = position % PIXELS // target.width
-    x = position % target.width
-    row = live_row(grad_output, images, image, slot, valid)
+    place, pixel = first * slots + position // PIXELS, position % PIXELS
+    valid = position < count * slots * PIXELS
 
-    total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-    for step in range(STEPS * (1 if PROJECT else 9)):
-        tap = step // STEPS
-        first_k = (step - tap * STEPS) * BLOCK_K
-        k = first_k + tl.arange(0, BLOCK_K)
-        if PROJECT:
-            from_y, from_x = y >> POOLS, x >> POOLS
-            pointers = weights + k[:, None] * CHANNELS + channel[None, :]
-        else:
-            from_y, from_x = y + 1 - tap // 3, x + 1 - tap % 3
-            pointers = (
-                weights
-                + (tap * target.channels + SKIPPED + channel[None, :]) * grad_output.channels
-                + k[:, None]
-            )
-        terms = grad_output_terms(
-            grad_output, images, group_size, group, image, slot, row, valid, k
-        )
-        left = load_grad_output(
-            grad_output,
-            terms,
-            images,
-            image,
-            slot,
-            row,
-            from_y,
-            from_x,
-            valid,
-            first_k,
-            BLOCK_K,
-            UNPOOL,
-            SCALE_IN_EPILOGUE,
-        )
-        right = tl.load(pointers, mask=real[None, :], other=0.0)
-        if sizes is not None:
-            wide = right.to(tl.float32)
-            right = tl.where(wide > 0, 1.0, tl.where(wide < 0, -1.0, 0.0)).to(right.dtype)
-        total = tl.dot(narrow(left, right.dtype), right, total, input_precision=PRECISION)
-    if SCALE_IN_EPILOGUE:
-        total *= load_grad_energy(grad_output, images, image, slot, valid)[:, None]
+    k = tl.arange(0, BLOCK_K)[:, None]
+    if PROJECT:
+        weights += k * CHANNELS + channel[None, :]
+    else:  # the filter is mirrored, so it is read from its last tap backwards
+        weights += (8 * IN_CHANNELS + SKIPPED + channel[None, :]) * DEPTH + k
+    total = implicit_gemm(
+        grad_output,
+        place,
+        pixel // WIDTH >> POOLS,
+        pixel % WIDTH >> POOLS,
+        valid,
+        weights,
+        real,
+        HEIGHT=HEIGHT >> POOLS,
+        WIDTH=WIDTH >> POOLS,
+        DEPTH=DEPTH,
+        WEIGHT_DEPTH=DEPTH,
+        SIDE=1 if PROJECT else 3,
+        TAP_STRIDE=-IN_CHANNELS * DEPTH,
+        K_STRIDE=CHANNELS if PROJECT else 1,
+        SIGNS=sizes is not None,
+        PRECISION=PRECISION,
+    )
     if sizes is not None:
         size = tl.zeros((128,), tl.float32)
         for start in range(0, size_count, 128):
@@ -126,42 +104,38 @@ def feedback_kernel(
             size += tl.load(sizes + part, mask=part < size_count, other=0.0)
         total *= tl.sum(size, axis=0)
 
+    mask = valid[:, None] & real[None, :]
     stored = narrow(total * scale, grad_input.dtype.element_ty)
-    offset = (first.to(tl.int64) * (grad_output.slots * PIXELS) + position) * CHANNELS
-    tl.store(
-        (grad_input + offset)[:, None] + channel[None, :],
-        stored,
-        mask=valid[:, None] & real[None, :],
-    )
+    offset = (place.to(tl.int64) * PIXELS + pixel) * CHANNELS
+    tl.store((grad_input + offset)[:, None] + channel[None, :], stored, mask=mask)
 
+    image = place // slots
+    row = image * rows + live_row(hardest, dense, images, image, place % slots, valid)
+    if labels is not None:
+        row = tl.load(labels + row, mask=valid, other=0)
+    start = (row.to(tl.int64) * PIXELS + pixel) * CHANNELS
+    values = tl.load((x + start)[:, None] + channel[None, :], mask=mask, other=0.0)
+    table = statistics + group.to(tl.int64) * (3 * IN_CHANNELS) + SKIPPED + channel
     sent = stored.to(tl.float32)
-    centre_tap = 4 * target.channels + SKIPPED + channel
-    normalised = load_input(target, group, image * grad_output.rows + row, y, x, valid, centre_tap)
+    weighted = sent * normalised(values, table[None, :], IN_CHANNELS, real[None, :])
     partials += group.to(tl.int64) * tiles * (2 * CHANNELS)
     mine = partials + tile.to(tl.int64) * (2 * CHANNELS) + channel
     tl.store(mine, tl.sum(sent, axis=0), mask=real)
-    tl.store(mine + CHANNELS, tl.sum(sent * normalised, axis=0), mask=real)
+    tl.store(mine + CHANNELS, tl.sum(weighted, axis=0), mask=real)
 
     if arrives_last(counters + group * COLUMNS + column, tiles):
         for kind in tl.static_range(2):
-            result = tl.zeros((BLOCK_N,), tl.float32)
-            for start in range(0, tiles, 16):
-                some = start + tl.arange(0, 16)
-                lines = partials + (some.to(tl.int64) * 2 + kind) * CHANNELS
-                mask = (some < tiles)[:, None] & real[None, :]
-                result += tl.sum(load_partial(lines[:, None] + channel[None, :], mask), axis=0)
+            result = sum_lines(partials + kind * CHANNELS + channel, real, tiles, 2 * CHANNELS)
             tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
 
 
-def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
+def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile, grad_output: Tensor) -> KernelLaunch:
     shape, target, micro_batch = op.shape, op.target, op.micro_batch
-    channels = op.sums.shape[-1]
+    channels, slots = op.sums.shape[-1], op.grad_output.live_rows(micro_batch)
     pixels, typical = target.height * target.width, builder.typical(micro_batch)
-    span = op.grad_output.live_rows(micro_batch) * pixels
     positions = typical.images * op.grad_output.live_rows(typical) * pixels
     tile = builder.fit(tile, positions, channels, shape.out_padded)
-    tile = replace(tile, k=min(tile.k, shape.out_padded & -shape.out_padded))
-    tiles = triton.cdiv(min(micro_batch.group_size, micro_batch.images) * span, tile.m)
+    tiles = triton.cdiv(min(micro_batch.group_size, micro_batch.images) * slots * pixels, tile.m)
     columns = triton.cdiv(channels, tile.n)
     sizes = sizes_of(shape.index, builder) if op.signs else None
     return builder.launch(
@@ -169,20 +143,30 @@ def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
         op,
         micro_batch.groups * tiles * columns,
         tile,
-        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
-        target=input_args(op.input, target, micro_batch),
+        grad_output=grad_output,
         weights=builder.packed[shape.index] if op.projection is None else op.projection,
         sizes=sizes,
         size_count=0 if sizes is None else len(sizes),
+        x=op.input.embedding if target.planar else op.input.x,
+        labels=op.input.labels if target.planar else None,
+        statistics=op.input.statistics,
+        hardest=builder.or_unused(op.grad_output.hardest, "int32"),
         grad_input=op.grad_input,
         sums=op.sums,
         partials=builder.scratch("partials", micro_batch.groups * tiles * 2 * channels),
         counters=builder.counters(micro_batch.groups * columns),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
+        rows=micro_batch.rows,
+        slots=slots,
+        dense=int(op.grad_output.dense),
         tiles=tiles,
         scale=op.scale,
+        HEIGHT=target.height,
+        WIDTH=target.width,
+        IN_CHANNELS=target.in_padded,
         CHANNELS=channels,
+        DEPTH=shape.out_padded,
         PROJECT=op.projection is not None,
         POOLS=op.pools,
     )

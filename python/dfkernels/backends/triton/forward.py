@@ -1,15 +1,15 @@
-"""Computes one layer's forward pass in one launch.
+"""Computes one layer's convolution, and everything that follows it up to the loss.
 
-Reads    x (images, rows, H, W, C_in), each group's statistics, packed weights
+Reads    the normalised input (images, rows, H, W, C_in), packed weights
 Writes   h, the pool indices, the next layer's statistics, the goodness, and each image's loss,
          hardest negative and grad_energy. The anchored form writes partial energies in place of
          the last four, and ``anchors`` finishes them
-Never in memory: the normalised input, the pre-activation, an im2col matrix
+Never in memory: the pre-activation, a hidden layer's im2col matrix
 
-It is an implicit GEMM with batch norm in its prologue, and the pool, ReLU and goodness in its
-epilogue. The M axis runs over one group's (row, image, cell, pixel, corner of the pool). Positive
-rows come first, so that only the leading tiles take statistics, and a pool's four inputs are
-neighbours, so that the maximum and its argmax stay within the tile.
+It is an implicit GEMM with the pool, ReLU, goodness, statistics and loss in its epilogue. The M
+axis runs over one group's (row, image, cell, pixel, corner of the pool). Positive rows come first,
+so that only the leading tiles take statistics, and a pool's four inputs are neighbours, so that the
+maximum and its argmax stay within the tile.
 """
 
 from dataclasses import replace
@@ -19,12 +19,15 @@ import triton.language as tl
 from torch import Tensor
 
 from ..operands import Forward
-from .arguments import Block, input_args, objective_args
+from .activation import activate
+from .arguments import Block, objective_args
 from .cells import cell_args, locate, segments_in_row
+from .gemm import implicit_gemm
 from .launch import KernelLaunch, LaunchBuilder
-from .loads import group_extent, load_input
 from .loss import finish_loss, report_fault
+from .normalise import layout_of
 from .reduction import arrives_last, load_partial
+from .rows import group_extent
 from .tiles import Tile
 
 
@@ -76,11 +79,18 @@ def finish_statistics(
 
 
 @triton.jit(
-    do_not_specialize=["images", "group_size", "tiles", "moment_tiles", "fault_code"],
+    do_not_specialize=[
+        "images",
+        "group_size",
+        "statistics_rows",
+        "tiles",
+        "moment_tiles",
+        "fault_code",
+    ],
     do_not_specialize_on_alignment=["goodness", "loss", "hardest"],
 )
 def forward_kernel(
-    source: Block,
+    normalised: Block,
     weights: Block,
     bias: Block,
     h: Block,
@@ -97,11 +107,18 @@ def forward_kernel(
     counters: Block,  # (groups,)
     images: Block,
     group_size: Block,
+    rows: Block,
+    statistics_rows: Block,
     tiles: Block,  # along M, in a group
     moment_tiles: Block,
     fault_code: Block,
     objective: Block,
     cells: Block,
+    IN_HEIGHT: tl.constexpr,
+    IN_WIDTH: tl.constexpr,
+    SIDE: tl.constexpr,  # these three are a `Layout`
+    DEPTH: tl.constexpr,
+    WEIGHT_DEPTH: tl.constexpr,
     REAL_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,
     POOL: tl.constexpr,
@@ -116,7 +133,6 @@ def forward_kernel(
     SEGMENTS: tl.constexpr = cells.down * cells.across * cells.segments  # in a row
     BLOCK_P: tl.constexpr = BLOCK_M >> (2 * POOL)  # output pixels in a tile
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
-    DEPTH: tl.constexpr = 9 * source.channels
 
     column = tl.program_id(0) % COLUMNS
     tile = tl.program_id(0) // COLUMNS % tiles
@@ -126,22 +142,30 @@ def forward_kernel(
     real = channel < CHANNELS
 
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(
-        tile * BLOCK_P + (lane >> (2 * POOL)), first, count, source.rows, cells
-    )
+    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, rows, cells)
     y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
     x = (pixel % WIDTH << POOL) + (lane & POOL)
-    z = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-    for start in range(0, DEPTH, BLOCK_K):
-        k = start + tl.arange(0, BLOCK_K)
-        left = load_input(source, group, row, y, x, valid, k)
-        mask = (k < DEPTH)[:, None] & real[None, :]
-        right = tl.load(weights + k[:, None] * CHANNELS + channel[None, :], mask=mask, other=0.0)
-        z = tl.dot(left.to(right.dtype), right, z, input_precision=PRECISION)
-
-    row, pixel, valid = locate(
-        tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, source.rows, cells
+    weights += tl.arange(0, BLOCK_K)[:, None] * CHANNELS + channel[None, :]
+    z = implicit_gemm(
+        normalised,
+        row,
+        y,
+        x,
+        valid,
+        weights,
+        real,
+        IN_HEIGHT,
+        IN_WIDTH,
+        DEPTH,
+        WEIGHT_DEPTH,
+        SIDE,
+        WEIGHT_DEPTH * CHANNELS,
+        CHANNELS,
+        False,
+        PRECISION,
     )
+
+    row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, rows, cells)
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
@@ -151,15 +175,14 @@ def forward_kernel(
             winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
             tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
     z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
-    # This ReLU keeps a NaN, so that it reaches the loss and stops the run.
-    stored = tl.where((z < 0) | ~mask, 0.0, z).to(h.dtype.element_ty)
+    stored = tl.where(mask, activate(z), 0.0).to(h.dtype.element_ty)
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
 
     heads = tile * (BLOCK_P // SEGMENT) + tl.arange(0, BLOCK_P // SEGMENT)
     if squares is not None:
         by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
-        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, source.rows, cells)
+        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, rows, cells)
         part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
         tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
     if energies is not None:
@@ -171,7 +194,7 @@ def forward_kernel(
     if statistics is not None:
         moments += group.to(tl.int64) * moment_tiles * (3 * CHANNELS)
         if tile < moment_tiles:
-            counted = (valid & (row % source.rows < source.statistics_rows))[:, None]
+            counted = (valid & (row % rows < statistics_rows))[:, None]
             n = tl.sum(counted.to(tl.float32), axis=0)
             mean = tl.sum(tl.where(counted, out, 0.0), axis=0) / tl.maximum(n, 1.0)
             gaps = tl.where(counted, out - mean[None, :], 0.0)
@@ -183,9 +206,9 @@ def forward_kernel(
     if arrives_last(counters + group, tiles * COLUMNS):
         if squares is not None:
             PARTS: tl.constexpr = SEGMENTS * COLUMNS
-            scores = goodness + first * source.rows
-            parts = squares + first.to(tl.int64) * (source.rows * PARTS)
-            finish_goodness(parts, scores, count * source.rows, PARTS, PIXELS * REAL_CHANNELS)
+            scores = goodness + first * rows
+            parts = squares + first.to(tl.int64) * (rows * PARTS)
+            finish_goodness(parts, scores, count * rows, PARTS, PIXELS * REAL_CHANNELS)
         if statistics is not None:
             table = statistics + group.to(tl.int64) * (3 * CHANNELS)
             finish_statistics(moments, table, moment_tiles, CHANNELS)
@@ -198,20 +221,25 @@ def forward_kernel(
                 grad_energy + 2 * first,
                 count,
                 objective,
-                source.rows,
+                rows,
             )
             if not finite:
                 report_fault(fault, fault_code)
 
 
 def forward(
-    op: Forward, builder: LaunchBuilder, tile: Tile, energies: Tensor | None = None
+    op: Forward,
+    builder: LaunchBuilder,
+    tile: Tile,
+    normalised: Tensor,
+    energies: Tensor | None = None,
 ) -> KernelLaunch:
     shape, micro_batch = op.shape, op.micro_batch
     pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
     typical = builder.typical(micro_batch)
     positions = typical.images * typical.rows * pixels * corners
-    tile = builder.fit(tile, positions, shape.out_padded, 9 * shape.in_padded)
+    layout = layout_of(shape)
+    tile = builder.fit(tile, positions, shape.out_padded, layout.depth)
     if energies is None:
         cells = cell_args(shape, tile.m // corners)
     else:
@@ -230,7 +258,7 @@ def forward(
         op,
         micro_batch.groups * tiles * columns,
         tile,
-        source=input_args(op.input, shape, micro_batch),
+        normalised=normalised,
         weights=builder.packed[shape.index],
         bias=op.bias,
         h=op.h,
@@ -247,11 +275,18 @@ def forward(
         counters=builder.counters(micro_batch.groups),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
+        rows=micro_batch.rows,
+        statistics_rows=micro_batch.statistics_rows,
         tiles=tiles,
         moment_tiles=moment_tiles,
         fault_code=op.fault_code,
         objective=objective_args(op.objective),
         cells=cells,
+        IN_HEIGHT=shape.height,
+        IN_WIDTH=shape.width,
+        SIDE=layout.side,
+        DEPTH=layout.depth,
+        WEIGHT_DEPTH=layout.weight_depth,
         REAL_CHANNELS=shape.out_channels,
         CHANNELS=shape.out_padded,
         POOL=int(shape.pool),

@@ -54,6 +54,13 @@ def _dot(left: Any, right: Any, *more: Any) -> Any:
     return type(_builder).create_dot(_builder, left, right, *more)
 
 
+def _splat(block_type: Any, scalar: Any) -> Any:
+    """The interpreter gives a comparison of scalars their type, and would broadcast it as that."""
+    if scalar.data.dtype == np.bool_:
+        scalar = interpreter.TensorHandle(scalar.data, tl.int1)
+    return type(_builder).create_splat(_builder, block_type, scalar)
+
+
 def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
     with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
@@ -66,6 +73,7 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
             "options": dataclasses.replace(_builder.options, sanitize_overflow=False),
             "cast_impl": _cast,
             "create_dot": _dot,
+            "create_splat": _splat,
             "get_bf16": lambda value: _cast(_builder.get_fp32(value), tl.bfloat16),
         }
         stack.enter_context(overrides.attributes(_builder, **changes))

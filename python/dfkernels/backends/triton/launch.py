@@ -1,5 +1,6 @@
 """Binds a kernel to its arguments, and holds the memory that launches share."""
 
+import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -86,6 +87,24 @@ class LaunchBuilder:
             self.pools[name] = torch.empty(count, dtype=torch.float32, device=self.device)
         return self.pools[name][:count]
 
+    def operand(self, name: str, shape: Sequence[int]) -> Tensor:
+        """Returns scratch memory in the type that the matrix units take."""
+        dtype, count = self.all_packed.dtype, math.prod(shape)
+        return self.scratch(name, count * dtype.itemsize // 4).view(dtype).view(*shape)
+
+    def or_unused(self, tensor: Tensor | None, dtype: str = "float32") -> Tensor:
+        """Stands in for a missing tensor that a run-time flag keeps the kernel from reading.
+        ``None`` would compile the kernel once more."""
+        return self.counters(2).view(getattr(torch, dtype)) if tensor is None else tensor
+
+    @property
+    def interpreted(self) -> bool:
+        return self.target == INTERPRETER
+
+    def elementwise_block(self, on_gpu: int, extent: int) -> int:
+        """Returns the block of a kernel that has no tile. The interpreter is faster with few."""
+        return self.block_for(4096, extent) if self.interpreted else on_gpu
+
     def counters(self, count: int) -> Tensor:
         """Returns zeroed counters. Every kernel sets them back to zero before it ends."""
         if "counters" not in self.pools or len(self.pools["counters"]) < count:
@@ -95,15 +114,15 @@ class LaunchBuilder:
     def typical(self, micro_batch: MicroBatch) -> MicroBatch:
         """Returns the micro-batch that tiles are fitted to. On a GPU it is a fixed one, because a
         tile is compiled in and a new batch size should need no new kernel."""
-        if self.target == INTERPRETER:
+        if self.interpreted:
             return micro_batch
         return MicroBatch(256, 1, 64, 1) if micro_batch.rows == 1 else MicroBatch(64, 10, 16, 1)
 
-    def fit(self, tile: Tile, m: int, n: int, k: int, splits: int = 1) -> Tile:
-        """Shrinks a tile to a GEMM's size, then further until every processor has a program."""
-        sides = [self.block_for(*pair) for pair in ((tile.m, m), (tile.n, n), (tile.k, k))]
-        fitted = replace(tile, m=sides[0], n=sides[1], k=sides[2])
-        wanted = 1 if self.target == INTERPRETER else TYPICAL_PROCESSORS
+    def fit(self, tile: Tile, m: int, n: int, depth: int | None, splits: int = 1) -> Tile:
+        """Shrinks a tile to a GEMM's size, then further until every processor has a program.
+        If there is a ``depth``, the tile's k divides it."""
+        fitted = replace(tile, m=self.block_for(tile.m, m), n=self.block_for(tile.n, n))
+        wanted = 1 if self.interpreted else TYPICAL_PROCESSORS
         while splits * triton.cdiv(m, fitted.m) * triton.cdiv(n, fitted.n) < wanted:
             if fitted.m >= fitted.n and fitted.m > 32:
                 fitted = replace(fitted, m=fitted.m // 2)
@@ -111,7 +130,13 @@ class LaunchBuilder:
                 fitted = replace(fitted, n=fitted.n // 2)
             else:
                 break
-        return fitted if max(fitted.m, fitted.n) > 64 else replace(fitted, warps=4)
+        # Fewer warps keep each one's part of a small tile large, which saves loads of fragments.
+        share = tile.m * tile.n // (fitted.m * fitted.n)
+        if depth is not None:
+            # A smaller tile takes longer steps, so that its loop still has enough products.
+            longer = share > 1 and self.all_packed.itemsize == 2 and tile.k == 32
+            fitted = replace(fitted, k=min(tile.k << longer, depth & -depth))
+        return replace(fitted, warps=max(min(tile.warps, 4), tile.warps // share))
 
     @staticmethod
     def block_for(block: int, extent: int) -> int:

@@ -25,6 +25,8 @@ class Report:
     matrix: str  # the matrix instruction, or ""
     load_bits: int  # the width of the global loads that carry the most bytes of the code
     pipelined: bool
+    instructions: int  # in the whole kernel
+    looped_instructions: int  # of those, in any loop
     loop_instructions: int  # in the innermost loop that has matrix instructions
     loop_matrix_instructions: int
     hazards: list[str]  # patterns that this assembler is known to get wrong
@@ -78,7 +80,7 @@ def _inspect_nvidia(compiled: Any, target: Target) -> Report:
             )
             for tool, flag in ((tools.cuobjdump, "--dump-resource-usage"), (tools.nvdisasm, "-c"))
         )
-    loop = _inner_loop(code, r"^\s+/\*[0-9a-f]{4,}\*/", r"\b(HMMA|HGMMA|UTC\w*MMA)")
+    counts = _count_instructions(code, r"^\s+/\*[0-9a-f]{4,}\*/", r"\b(HMMA|HGMMA|UTC\w*MMA)")
     ptx = compiled.asm["ptx"]
     loads = re.findall(r"ld\.global[\w.:]*?(?:\.v(\d))?\.[bfsu](\d+)\s", ptx)
     copies = re.findall(r"cp\.async\.c[ag]\.shared\.global.*?\], (0x[0-9a-f]+|\d+)", ptx)
@@ -92,8 +94,7 @@ def _inspect_nvidia(compiled: Any, target: Target) -> Report:
         matrix=matrix[1] if matrix else "",
         load_bits=_main_width(widths),
         pipelined=bool(copies),
-        loop_instructions=loop[0],
-        loop_matrix_instructions=loop[1],
+        **counts,
         hazards=hazards(code, target),
     )
 
@@ -106,7 +107,7 @@ def _inspect_amd(compiled: Any) -> Report:
     carried_tile = r"scf\.for .*-> \(.*(!ttg\.memdesc|tensor<\d+x\d+xb?f\d+, #blocked)"
     # Scalar registers overflow into lanes of vector registers, which is no trip to memory.
     in_memory = re.search(r"^\s*scratch_(load|store)", code, re.MULTILINE)
-    loop = _inner_loop(code, r"^\s+(s|v|ds|global|buffer|scratch)_", "v_mfma")
+    counts = _count_instructions(code, r"^\s+(s|v|ds|global|buffer|scratch)_", "v_mfma")
     return Report(
         registers=_number(r"\.vgpr_count:\s+(\d+)", code),
         spilled=_number(r"\.private_segment_fixed_size:\s+(\d+)", code) if in_memory else 0,
@@ -114,16 +115,14 @@ def _inspect_amd(compiled: Any) -> Report:
         matrix="v_mfma" if "v_mfma" in code else "",
         load_bits=_main_width([bits[kind] * int(count or 1) for kind, count in loads]),
         pipelined=bool(re.search(carried_tile, compiled.asm["ttgir"])),
-        loop_instructions=loop[0],
-        loop_matrix_instructions=loop[1],
+        **counts,
         hazards=[],
     )
 
 
-def _inner_loop(code: str, instruction: str, matrix: str) -> tuple[int, int]:
-    """Finds the shortest loop that has matrix instructions, and returns how many instructions it
-    has and how many of them are matrix instructions."""
-    labels, loops = dict[str, tuple[int, int]](), []
+def _count_instructions(code: str, instruction: str, matrix: str) -> dict[str, int]:
+    """Returns the counts of a ``Report``. A loop runs from a label to a branch back to it."""
+    labels, loops, looped = dict[str, tuple[int, int]](), [], set[int]()
     count = matrices = 0
     for line in code.splitlines():
         if label := re.match(r"(\.L\w+):", line):
@@ -131,9 +130,16 @@ def _inner_loop(code: str, instruction: str, matrix: str) -> tuple[int, int]:
         elif re.match(instruction, line):
             count, matrices = count + 1, matrices + bool(re.search(matrix, line))
             branch = re.search(r"(BRA|branch).*?(\.L\w+)", line)
-            if branch and (start := labels.get(branch[2])) and matrices > start[1]:
-                loops.append((count - start[0], matrices - start[1]))
-    return min(loops, default=(0, 0))
+            if branch and (start := labels.get(branch[2])):
+                looped.update(range(start[0], count))
+                loops += [(count - start[0], matrices - start[1])] * (matrices > start[1])
+    inner = min(loops, default=(0, 0))
+    return {
+        "instructions": count,
+        "looped_instructions": len(looped),
+        "loop_instructions": inner[0],
+        "loop_matrix_instructions": inner[1],
+    }
 
 
 def _main_width(widths: list[int]) -> int:

@@ -43,7 +43,7 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
     tl.store(rate + 2, lr.to(tl.float32))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["advance"])
 def pack_kernel(
     table: Block,  # a line for each program, as `block_table` writes it
     packed: Block,
@@ -52,6 +52,7 @@ def pack_kernel(
     settings: Block,
     rate: Block,
     fault: Block,
+    advance: Block,
     BLOCK: tl.constexpr,
 ) -> None:
     entry = table + 8 * tl.program_id(0)
@@ -72,9 +73,8 @@ def pack_kernel(
         pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out)
     )
     tl.store(sizes + tl.program_id(0), tl.sum(tl.abs(values)) / (9 * real_in * real_out))
-    if step is not None:  # noqa: SIM102 (the first test is made when compiling)
-        if (tl.program_id(0) == 0) & (tl.load(fault) == 0):
-            tick(step, settings, rate)
+    if (advance != 0) & (tl.program_id(0) == 0) & (tl.load(fault) == 0):
+        tick(step, settings, rate)
 
 
 def block_table(
@@ -101,8 +101,9 @@ def _blocks(shape: LayerShape) -> list[tuple[int, int]]:
 
 
 def pack(table: Tensor, step_state: StepState | None, builder: LaunchBuilder) -> KernelLaunch:
+    types = {"step": "int64", "settings": "float64", "rate": "float32", "fault": "int32"}
     timing = {
-        name: getattr(step_state, name, None) for name in ("step", "settings", "rate", "fault")
+        k: builder.or_unused(getattr(step_state, k, None), dtype) for k, dtype in types.items()
     }
     return builder.launch(
         pack_kernel,
@@ -112,6 +113,7 @@ def pack(table: Tensor, step_state: StepState | None, builder: LaunchBuilder) ->
         table=table,
         packed=builder.all_packed,
         sizes=builder.scratch("sizes", len(table)),
+        advance=int(step_state is not None),
         BLOCK=BLOCK,
         **timing,
     )

@@ -14,7 +14,7 @@ from ..operands import Prepare
 from .arguments import Block, input_args
 from .draws import draw_wrong_labels, hashed
 from .launch import KernelLaunch, LaunchBuilder
-from .loads import group_extent
+from .rows import group_extent
 
 BAD_LABEL = tl.constexpr(operands.BAD_LABEL)
 BAD_PIXEL = tl.constexpr(operands.BAD_PIXEL)

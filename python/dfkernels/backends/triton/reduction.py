@@ -35,3 +35,14 @@ def arrives_last(counter: Block, programs: Block) -> Block:
 def load_partial(pointer: Block, mask: Block) -> Block:
     """Reads another program's partial from L2: L1 caches are not coherent with one another."""
     return tl.load(pointer, mask=mask, other=0.0, cache_modifier=".cg")
+
+
+@triton.jit
+def sum_lines(first_line: Block, real: Block, count: Block, stride: Block) -> Block:
+    """Adds ``count`` lines of partials that are ``stride`` apart, in a fixed order."""
+    total = tl.zeros((16, first_line.shape[0]), tl.float32)
+    for start in range(0, count, 16):
+        line = start + tl.arange(0, 16)
+        pointers = first_line[None, :] + line.to(tl.int64)[:, None] * stride
+        total += load_partial(pointers, (line < count)[:, None] & real[None, :])
+    return tl.sum(total, axis=0)

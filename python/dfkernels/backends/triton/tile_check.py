@@ -121,6 +121,11 @@ class _RandomOperands:
         op, shape, rows = self.op, tuple(like.shape), self.micro_batch.rows
         if name in ("x", "h", "pool_indices") and like.ndim == 5:
             return IMAGES, rows, *shape[2:]
+        if name in ("normalised", "grad_output"):
+            slots = rows if isinstance(op, Forward) else op.grad_output.live_rows(self.micro_batch)
+            return IMAGES, slots, *shape[2:]
+        if name == "bias_parts":
+            return IMAGES, *shape[1:]
         if name == "labels" or (name == "goodness" and not op.shape.cells):
             return IMAGES, rows
         if name in ("x", "goodness", "loss", "grad_energy", "energy", "energies", "grad_goodness"):

@@ -17,24 +17,18 @@ class Tile:
     registers: int | None = None  # NVIDIA only; without a limit ptxas may spill to stay at 128
 
 
-# Half precision on NVIDIA. Forming an operand on load costs ALU work in proportion to the tile's
-# sides, and the matrix units' work to its area, so tiles are as square and large as 255 registers
-# allow: eight warps hold a 128x128 float32 sum in 64 of them. The second is the first, left free to
-# trade a few spilled bytes for two programs a processor.
+# These are for 16 bits on NVIDIA. With four warps each holds 64x64 sums, and loads one fragment
+# for every four matrix instructions. `python -m bench.models.gpu --tile N` compares them.
 _HALF: Final = (
-    Tile(128, 128, 32, 8, 3, 255),
-    Tile(128, 128, 32, 8, 3),
-    Tile(128, 128, 64, 8, 3),
+    Tile(128, 128, 32, 4, 4, 255),
+    Tile(128, 128, 64, 8, 3, 255),
+    Tile(128, 128, 32, 8, 4),
     Tile(64, 64, 64, 4, 4),
 )
-_HALF_UPDATE: Final = (
-    Tile(128, 128, 32, 8, 3, 255),
-    Tile(128, 64, 32, 8, 3, 255),
-    Tile(64, 64, 32, 4, 3),
-)
+# Feedback's epilogue holds the lower layer's h as well, and would spill with four warps.
+_HALF_FEEDBACK: Final = (_HALF[1], _HALF[0], *_HALF[2:])
 # TF32 operands are twice the size.
 _TF32: Final = (Tile(128, 64, 32, 8, 3), Tile(128, 128, 16, 8, 3), Tile(64, 64, 32, 4, 3))
-_TF32_UPDATE: Final = (Tile(128, 64, 16, 8, 3), Tile(64, 64, 32, 4, 3))
 # Without matrix units a dot is unrolled into multiply-adds, and a deeper one only spills.
 _SCALAR: Final = (Tile(64, 64, 16, 4, 3), Tile(128, 64, 16, 8, 2))
 # AMD: warps are 64 wide, the pipeline has two stages, and shared memory is 64 KB.
@@ -47,12 +41,11 @@ LAST_RESORT: Final = Tile(32, 32, 16, 4, 1)
 def plain(kernel: str) -> Tile:
     """Returns the interpreter's tile. It is large, since the interpreter pays for each operation
     and hardly for each element."""
-    return Tile(512, 64, 512) if kernel == "update" else Tile(2048, 64, 256)
+    return Tile(512, 64, 2048) if kernel == "update" else Tile(2048, 64, 256)
 
 
 def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
     """Returns the tiles to try. The launcher shrinks each to the size of its layer."""
-    update = kernel == "update"
     if target == INTERPRETER:
         return (plain(kernel),)
     if target.capability is None:
@@ -60,5 +53,5 @@ def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
     if precision == "fp32" or target.capability < 80:
         return _SCALAR
     if precision == "tf32":
-        return _TF32_UPDATE if update else _TF32
-    return _HALF_UPDATE if update else _HALF
+        return _TF32
+    return _HALF_FEEDBACK if kernel == "feedback" else _HALF

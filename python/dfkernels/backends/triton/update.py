@@ -1,51 +1,56 @@
 """Computes one layer's weight gradient (wgrad) over its live rows, and steps Adam, in one launch.
 
-Reads    x, h, the pool indices, the grad_inputs from above
+Reads    the normalised input and grad_output of the live rows, and the parts of the bias's gradient
 Writes   the weight, the bias, their optimiser state, and the running statistics
-Never in memory: the normalised input, grad_output, an im2col matrix
+Never in memory: a hidden layer's im2col matrix
 
-It is an implicit GEMM of (tap, input channel) by output channel, in which one more line of ones
-gives the bias. The result is small and the reduction over (image, live row, pixel) is long, so it
-uses split-K. The last program to finish a tile adds the splits in order.
+It is an implicit GEMM of (tap, input channel) by output channel. The result is small and the
+reduction over (image, live row, pixel) is long, so it uses split-K. The last program to finish a
+tile adds the splits in order, and steps the optimiser in its epilogue.
 
-A step of the reduction takes a few pixels of each of several live rows, and the inner loop moves
-along the pixels. All that depends on the row is then worked out once, outside that loop.
+A step of the reduction takes the same pixel of 32 live rows. Both operands are on one grid, so
+a tap is a constant offset, and the rows share the masks of the zero padding.
 """
 
+from dataclasses import replace
 from typing import Final
 
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from ..operands import Update
 from .adam import take_gradient, take_moment
-from .arguments import Block, grad_output_args, input_args, parameter_args
+from .arguments import Block, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
-from .loads import grad_output_terms, group_extent, live_row, load_grad_output, load_input, narrow
-from .reduction import arrives_last, load_partial
+from .normalise import layout_of
+from .reduction import arrives_last, load_partial, sum_lines
+from .rows import group_extent
 from .tiles import Tile
 
-# One program adds a tile's splits, this many values a line at a time, and in at most so many rounds
-# lest it become a long tail. A split must have steps enough to pay for writing its tile.
+# One program adds a tile's splits, ROUND_VALUES for each line at a time. It takes at most
+# MOST_ROUNDS, or it would be a long tail. A split needs LEAST_STEPS to pay for storing its tile.
 ROUND_VALUES: Final = 256
-MOST_ROUNDS: Final = 16
+MOST_ROUNDS: Final = 32
 LEAST_STEPS: Final = 8
+ROWS_A_STEP: Final = 32
 PROGRAMS_A_PROCESSOR: Final = 2  # one hides the latency of the other
-ROWS_A_STEP: Final = 16
 
 
 @triton.jit
 def update_running_statistics(
-    source: Block,
+    statistics: Block,
     running_mean: Block,
     running_var: Block,
     moments: Block,
     images: Block,
     group_size: Block,
+    values_an_image: Block,
     batch: Block,
     accumulate: Block,
     apply: Block,
     CHANNELS: tl.constexpr,
+    PADDED: tl.constexpr,
 ) -> None:
     """The batch's mean and unbiased variance are those of its groups, weighted by their images."""
     for start in range(0, CHANNELS, 256):
@@ -54,24 +59,29 @@ def update_running_statistics(
         gathered = channel < CHANNELS * accumulate
         mean = tl.load(moments + channel, mask=gathered, other=0.0)
         variance = tl.load(moments + CHANNELS + channel, mask=gathered, other=0.0)
-        table = source.statistics + channel
+        table = statistics + channel
         for group in range(0, tl.cdiv(images, group_size)):
             count = group_extent(group, images, group_size)[1].to(tl.float32)
-            n = count * (source.statistics_rows * source.height * source.width)
+            n = count * values_an_image
             mean += count / batch * tl.load(table, mask=real, other=0.0)
-            biased = tl.load(table + 2 * source.channels, mask=real, other=0.0)
+            biased = tl.load(table + 2 * PADDED, mask=real, other=0.0)
             variance += count / batch * n / tl.maximum(n - 1, 1.0) * biased
-            table += 3 * source.channels
+            table += 3 * PADDED
         take_moment(mean, running_mean + channel, moments + channel, real, apply)
         take_moment(variance, running_var + channel, moments + CHANNELS + channel, real, apply)
 
 
 @triton.jit(
-    do_not_specialize=["images", "group_size", "batch", "splits", "parts", "accumulate", "apply"]
+    do_not_specialize=[
+        *("images", "group_size", "statistics_rows", "batch", "live_rows", "splits"),
+        *("bias_part_count", "accumulate", "apply"),
+    ]
 )
 def update_kernel(
-    source: Block,
-    grad_output: Block,
+    normalised: Block,  # (live_rows, HEIGHT, WIDTH, DEPTH)
+    grad_output: Block,  # (live_rows, HEIGHT, WIDTH, OUT)
+    bias_parts: Block,
+    statistics: Block,
     weight: Block,
     bias: Block,
     running_mean: Block,
@@ -82,14 +92,22 @@ def update_kernel(
     counters: Block,  # (tiles,)
     images: Block,
     group_size: Block,
+    statistics_rows: Block,
     batch: Block,
+    live_rows: Block,
     splits: Block,
-    parts: Block,  # into how many runs of steps a group is cut
+    bias_part_count: Block,
     accumulate: Block,
     apply: Block,
     scale: Block,
+    HEIGHT: tl.constexpr,
+    WIDTH: tl.constexpr,
+    SIDE: tl.constexpr,  # these two are a `Layout`'s
+    DEPTH: tl.constexpr,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
+    IN: tl.constexpr,
+    OUT: tl.constexpr,
     ROUND: tl.constexpr,
     BLOCK_ROWS: tl.constexpr,
     PRECISION: tl.constexpr,
@@ -99,141 +117,123 @@ def update_kernel(
 ) -> None:
     if tl.load(fault) != 0:  # written by earlier launches only, so every program agrees
         return
-    DEPTH: tl.constexpr = 9 * source.channels
-    COLUMNS: tl.constexpr = (grad_output.channels + BLOCK_N - 1) // BLOCK_N
-    TILES: tl.constexpr = (DEPTH + BLOCK_M) // BLOCK_M * COLUMNS
-    WIDTH: tl.constexpr = grad_output.width << grad_output.pool
-    PIXELS: tl.constexpr = (grad_output.height << grad_output.pool) * WIDTH
-    DTYPE: tl.constexpr = grad_output.h.dtype.element_ty
+    PIXELS: tl.constexpr = HEIGHT * WIDTH
     BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
     STEPS: tl.constexpr = (PIXELS + BLOCK_PIXELS - 1) // BLOCK_PIXELS  # along some rows
+    LINES: tl.constexpr = SIDE * SIDE * DEPTH
+    COLUMNS: tl.constexpr = (OUT + BLOCK_N - 1) // BLOCK_N
+    TILES: tl.constexpr = (LINES + BLOCK_M - 1) // BLOCK_M * COLUMNS
 
-    tile = tl.program_id(0) % TILES  # neighbours read the same rows, so they share them in L2
+    tile = tl.program_id(0) % TILES  # neighbours read the same positions, and share them in L2
     split = tl.program_id(0) // TILES
-    line = tile // COLUMNS * BLOCK_M + tl.arange(0, BLOCK_M)
-    first_channel = tile % COLUMNS * BLOCK_N
-    channel = first_channel + tl.arange(0, BLOCK_N)
+    first_line = tile // COLUMNS * BLOCK_M
+    line = first_line + tl.arange(0, BLOCK_M)
+    channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
+    down = line // (SIDE * DEPTH) - SIDE // 2
+    across = line // DEPTH % SIDE - SIDE // 2
+    row, ahead = tl.arange(0, BLOCK_K) % BLOCK_ROWS, tl.arange(0, BLOCK_K) // BLOCK_ROWS
+    position = row.to(tl.int64) * PIXELS + ahead
+    shift = (down * WIDTH + across) * DEPTH + line % DEPTH
+    inputs = (normalised + position * DEPTH)[None, :] + shift[:, None]
+    outputs = (grad_output + position * OUT)[:, None] + channel[None, :]
+    down = tl.where(line < LINES, down, HEIGHT)  # lines past the last fall outside the map
+    steps = tl.cdiv(live_rows, BLOCK_ROWS) * STEPS
+    length = tl.cdiv(steps, splits)
 
     total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-    for run in range(split, tl.cdiv(images, group_size) * parts, splits):
-        group = run // parts
-        first, count = group_extent(group, images, group_size)
-        steps = tl.cdiv(count * grad_output.slots, BLOCK_ROWS) * STEPS
-        begin = run % parts * tl.cdiv(steps, parts)
-        end = tl.minimum(begin + tl.cdiv(steps, parts), steps)
-        for sweep in range(begin // STEPS * STEPS, end, STEPS):
-            place = sweep // STEPS * BLOCK_ROWS + tl.arange(0, BLOCK_K) // BLOCK_PIXELS
-            valid = place < count * grad_output.slots
-            image, slot = first + place // grad_output.slots, place % grad_output.slots
-            row = live_row(grad_output, images, image, slot, valid)
-            terms = grad_output_terms(
-                grad_output, images, group_size, group, image, slot, row, valid, channel
-            )
-            for step in range(tl.maximum(begin - sweep, 0), tl.minimum(end - sweep, STEPS)):
-                pixel = (step * BLOCK_PIXELS + tl.arange(0, BLOCK_K) % BLOCK_PIXELS).to(tl.uint32)
-                y, x = (pixel // WIDTH).to(tl.int32), (pixel % WIDTH).to(tl.int32)
-                inputs = load_input(
-                    source, group, image * grad_output.rows + row, y, x, valid, line, True
-                )
-                grad_outputs = load_grad_output(
-                    grad_output,
-                    terms,
-                    images,
-                    image,
-                    slot,
-                    row,
-                    y,
-                    x,
-                    valid,
-                    first_channel,
-                    BLOCK_N,
-                    grad_output.pool,
-                    False,
-                )
-                total = tl.dot(
-                    tl.trans(inputs.to(DTYPE)),
-                    narrow(grad_outputs, DTYPE),
-                    total,
-                    input_precision=PRECISION,
-                )
+    for step in range(split * length, tl.minimum((split + 1) * length, steps)):
+        first_row = (tl.cast(step, tl.uint32) // STEPS * BLOCK_ROWS).to(tl.int32)
+        first_pixel = tl.cast(step, tl.uint32) % STEPS * BLOCK_PIXELS
+        pixel = first_pixel + ahead.to(tl.uint32)
+        valid = row < live_rows - first_row
+        if PIXELS % BLOCK_PIXELS:
+            valid &= pixel < PIXELS
+        inside = (pixel // WIDTH)[None, :] * (SIDE // 2) + down.to(tl.uint32)[:, None] < HEIGHT
+        if SIDE > 1:
+            inside &= (pixel % WIDTH)[None, :] + across.to(tl.uint32)[:, None] < WIDTH
+        first = first_row.to(tl.int64) * PIXELS + first_pixel
+        left = tl.load(inputs + first * DEPTH, mask=inside & valid[None, :], other=0.0)
+        mask = valid[:, None] & (channel < OUT)[None, :]
+        right = tl.load(outputs + first * OUT, mask=mask, other=0.0)
+        total = tl.dot(left, right, total, input_precision=PRECISION)
 
     partials += tile.to(tl.int64) * splits * (BLOCK_M * BLOCK_N)
     within = tl.arange(0, BLOCK_M)[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
     tl.store(partials + split * (BLOCK_M * BLOCK_N) + within, total)
-    if tl.program_id(0) == 0:
+    real = channel < REAL_OUT
+    if tl.program_id(0) < COLUMNS:
+        of_bias = scale * sum_lines(bias_parts + channel, channel < OUT, bias_part_count, OUT)
+        take_gradient(of_bias, bias, channel, channel, OUT, real, accumulate, apply)
+    if tl.program_id(0) == tl.num_programs(0) - 1:
         update_running_statistics(
-            source,
+            statistics,
             running_mean,
             running_var,
             moments,
             images,
             group_size,
+            statistics_rows * PIXELS,
             batch,
             accumulate,
             apply,
             REAL_IN,
+            IN,
         )
 
     if arrives_last(counters + tile, splits):
-        # Sixteen lines at a time: Adam on a whole tile would not fit the registers.
-        # The tensor comes first: Triton 3.8's interpreter cannot use `constexpr - tensor` here.
-        lines = -(tile // COLUMNS * BLOCK_M) + DEPTH + 1
-        for start in range(0, tl.minimum(BLOCK_M, lines), 16):
+        PER_TAP: tl.constexpr = DEPTH if SIDE > 1 else IN
+        # It takes sixteen lines at a time, since Adam on a whole tile would not fit the registers.
+        # The tensor comes first, as Triton 3.8's interpreter cannot compute `constexpr - tensor`.
+        for start in range(0, tl.minimum(BLOCK_M, -first_line + LINES), 16):
             some = start + tl.arange(0, 16)
-            k = (tile // COLUMNS * BLOCK_M + some)[:, None]
-            real = (channel < REAL_OUT)[None, :]
             pointers = partials + some[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
             gradient = tl.zeros((16, BLOCK_N), tl.float32)
             for done in range(0, splits, ROUND):
                 other = (done + tl.arange(0, ROUND))[:, None, None]
                 theirs = pointers[None, :, :] + other * (BLOCK_M * BLOCK_N)
                 gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
-            gradient *= scale
-            index = (channel[None, :] * REAL_IN + k % source.channels) * 9 + k // source.channels
-            state = k * grad_output.channels + channel[None, :]
-            plane = DEPTH * grad_output.channels
-            mask = (k < DEPTH) & (k % source.channels < REAL_IN) & real
-            take_gradient(gradient, weight, index, state, plane, mask, accumulate, apply)
-            if tile // COLUMNS * BLOCK_M + start == DEPTH // 16 * 16:
-                of_bias = tl.sum(tl.where(k == DEPTH, gradient, 0.0), axis=0)
-                has_bias = channel < REAL_OUT
-                take_gradient(
-                    of_bias,
-                    bias,
-                    channel,
-                    channel,
-                    grad_output.channels,
-                    has_bias,
-                    accumulate,
-                    apply,
-                )
+            tap, source = (
+                (first_line + some)[:, None] // PER_TAP,
+                (first_line + some)[:, None] % PER_TAP,
+            )
+            index = (channel[None, :] * REAL_IN + source) * 9 + tap
+            state = (tap * IN + source) * OUT + channel[None, :]
+            mask = (tap < 9) & (source < REAL_IN) & real[None, :]
+            take_gradient(
+                gradient * scale, weight, index, state, 9 * IN * OUT, mask, accumulate, apply
+            )
 
 
-def update(op: Update, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
-    shape, micro_batch = op.shape, op.micro_batch
-    lines = 9 * shape.in_padded + 1
-    pixels = shape.out_height * shape.out_width * (4 if shape.pool else 1)
-    summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded)
-    most, usual = (
-        min(
-            summable,
-            triton.cdiv(c.images * op.grad_output.live_rows(c) * pixels, LEAST_STEPS * tile.k),
-        )
-        for c in (micro_batch, builder.typical(micro_batch))
+def update(
+    op: Update,
+    builder: LaunchBuilder,
+    tile: Tile,
+    normalised: Tensor,
+    grad_output: Tensor,
+    bias_parts: Tensor,
+) -> KernelLaunch:
+    shape, micro_batch, layout = op.shape, op.micro_batch, layout_of(op.shape)
+    lines = layout.side**2 * layout.depth
+    positions, usual = (
+        each.images * op.grad_output.live_rows(each) * shape.height * shape.width
+        for each in (micro_batch, builder.typical(micro_batch))
     )
-    tile = builder.fit(tile, lines, shape.out_padded, ROWS_A_STEP * pixels, splits=usual)
+    tile = replace(tile, k=builder.block_for(tile.k, ROWS_A_STEP * shape.height * shape.width))
+    summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded)
+    most, usual = (min(summable, triton.cdiv(n, LEAST_STEPS * tile.k)) for n in (positions, usual))
+    tile = builder.fit(tile, lines, shape.out_padded, None, splits=usual)
     tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
-    wanted = min(most, triton.cdiv(PROGRAMS_A_PROCESSOR * builder.target.processors, tiles))
-    parts = min(triton.cdiv(wanted, micro_batch.groups), max(1, most // micro_batch.groups))
-    runs = micro_batch.groups * parts
-    splits = runs if parts > 1 else triton.cdiv(runs, max(runs // wanted, triton.cdiv(runs, most)))
+    # Rounding down keeps the last wave of programs full.
+    splits = max(1, min(most, PROGRAMS_A_PROCESSOR * builder.target.processors // tiles))
     return builder.launch(
         update_kernel,
         op,
         tiles * splits,
         tile,
-        source=input_args(op.input, shape, micro_batch),
-        grad_output=grad_output_args(op.grad_output, shape, micro_batch),
+        normalised=normalised,
+        grad_output=grad_output,
+        bias_parts=bias_parts,
+        statistics=op.input.statistics,
         weight=parameter_args(op.weight, op.step_state),
         bias=parameter_args(op.bias, op.step_state),
         running_mean=op.running_mean,
@@ -244,15 +244,22 @@ def update(op: Update, builder: LaunchBuilder, tile: Tile) -> KernelLaunch:
         counters=builder.counters(tiles),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
+        statistics_rows=micro_batch.statistics_rows,
         batch=op.batch,
+        live_rows=grad_output.shape[0] * grad_output.shape[1],
         splits=splits,
-        parts=parts,
+        bias_part_count=len(bias_parts),
         accumulate=int(op.accumulate),
         apply=int(op.apply),
         scale=op.scale,
+        HEIGHT=shape.height,
+        WIDTH=shape.width,
+        SIDE=layout.side,
+        DEPTH=layout.depth,
         REAL_IN=shape.in_channels,
         REAL_OUT=shape.out_channels,
+        IN=shape.in_padded,
+        OUT=shape.out_padded,
+        BLOCK_ROWS=min(tile.k, ROWS_A_STEP),
         ROUND=max(1, ROUND_VALUES // tile.n),
-        # An input in planes is read along its lines.
-        BLOCK_ROWS=max(1, tile.k // 32) if shape.planar else ROWS_A_STEP,
     )

@@ -1,6 +1,8 @@
 """Replays a step from a CUDA graph, so that the host makes one launch in place of dozens."""
 
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Final, NamedTuple
 
 import torch
@@ -52,6 +54,18 @@ def capture(step: Step, images: Tensor, labels: Tensor) -> CapturedStep:
     graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(images.device)
     # Other threads, such as a DataLoader's, may go on using the GPU.
     recording = torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local")
-    with torch.cuda.device(images.device), recording:
+    with _collector_paused(), torch.cuda.device(images.device), recording:
         result = step(images, labels)
     return CapturedStep(graph.replay, images, labels, result)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Keeps the garbage collector from destroying an old graph, which would abort a capture."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -45,6 +45,7 @@ class FusedEngine:
         self.ranks, self.sums = ranks or Ranks(), list[Any]()  # the sums over ranks under way
         self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options, own)
         self.graphs, self.phases = GraphCache(), {"all": list(self.plan)}
+        self.captured: dict[int, object] = {}
         self._bind()
         self.state = TrainingState(model, self.plan, self.kernels.dtype)
         self.faults = FaultMonitor(self.state, self.plan.window, in_step=self.ranks.count > 1)
@@ -64,7 +65,10 @@ class FusedEngine:
         device = self.state.device
         run = partial(self.run, negatives=negatives, apply=True)
         if is_capturing(device):  # into a graph of the user's own
-            return run(images, labels)
+            result = run(images, labels)
+            # That graph points into this memory, so it must outlive any later workspace.
+            self.captured[id(self.launches)] = self.space, self.kernels, self.launches
+            return result
         replays = self.options.cuda_graph and device.type != "cpu" and self.ranks.count == 1
         if replays and isinstance(negatives, int):
             result = self.graphs.run(run, upload(images, device), upload(labels, device), negatives)

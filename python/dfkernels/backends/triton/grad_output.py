@@ -1,0 +1,254 @@
+"""Forms the gradient at a convolution's output once, for the dgrad or wgrad that follows.
+
+    unpool([h > 0] (grad_energy h + inverse_std (grad_inputs - (S1 + S2 normalised h) / n)))
+
+The last term is the gradient through batch norm's statistics, and reaches only the n values that
+they were taken over. S1 is the sum of grad_inputs, and S2 that of grad_inputs * normalised h.
+
+Reads    h, the pool indices, grad_energy, and the grad_inputs from above with their sums
+Writes   grad_output of the live rows, in scratch memory and in the type of the matrix units; and
+         each program's sum of it, which is its part of the bias's gradient
+
+Sizes and flags are run-time arguments, so all layers share this kernel. It is bound by memory.
+"""
+
+from typing import Final, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ..operands import Feedback, Update
+from .activation import activation_backward
+from .arguments import Block
+from .launch import KernelLaunch, LaunchBuilder
+from .rows import group_extent, live_row
+
+BLOCK_PIXELS, BLOCK_CHANNELS = 16, 64  # which give a thread one 16-byte load
+STEPS: Final = 16  # live rows in a program, which share its addresses, factors and sum
+
+
+class Formed(NamedTuple):
+    grad_output: Tensor  # (images, live rows, H, W, C_out)
+    bias_parts: Tensor  # (programs for each block of channels, C_out)
+
+
+@triton.jit
+def narrow(values: Block, DTYPE: tl.constexpr) -> Block:
+    """Casts a gradient for storage or a matrix unit. In float16 it saturates, and
+    never overflows."""
+    if DTYPE.is_fp16():
+        values = tl.minimum(tl.maximum(values, -65504.0), 65504.0)
+    return values.to(DTYPE)
+
+
+@triton.jit
+def is_live_in(
+    term: Block,
+    hardest: Block,
+    dense: Block,
+    all_negatives: Block,
+    images: Block,
+    image: Block,
+    slot: Block,
+    valid: Block,
+) -> Block:
+    """Tells whether a slot is the positive or the hardest negative of one loss."""
+    by_row = valid & (dense != 0) & (all_negatives == 0)
+    chosen = tl.where(by_row, tl.load(hardest + term * images + image, mask=by_row), term + 1)
+    return valid & ((slot == 0) | (slot == chosen) | (all_negatives != 0))
+
+
+@triton.jit(
+    do_not_specialize=[
+        *("images", "group_size", "rows", "statistics_rows", "slots", "tiles", "runs", "own"),
+        *("upper_losses", "dense", "dense_grad_inputs", "all_negatives", "unpool"),
+        *("height", "width", "out_height", "out_width", "down", "across"),
+    ],
+    do_not_specialize_on_alignment=["hardest"],
+)
+def grad_output_kernel(
+    h: Block,
+    pool_indices: Block,
+    hardest: Block,
+    grad_energy: Block,
+    grad_inputs: Block,
+    sums: Block,
+    statistics: Block,
+    out: Block,
+    bias_parts: Block,
+    images: Block,
+    group_size: Block,
+    rows: Block,
+    statistics_rows: Block,
+    slots: Block,  # live rows an image
+    tiles: Block,  # programs along a row's pixels
+    runs: Block,  # programs along a group's live rows
+    own: Block,  # 1 if the layer's own loss is a term
+    upper_losses: Block,
+    dense: Block,
+    dense_grad_inputs: Block,
+    all_negatives: Block,
+    unpool: Block,  # 1 if each value of h goes to one of four pixels
+    height: Block,  # of h
+    width: Block,
+    out_height: Block,
+    out_width: Block,
+    down: Block,  # the anchored form's cells
+    across: Block,
+    channels: Block,
+    ANCHORED: tl.constexpr,
+    MOST_UPPER: tl.constexpr,  # at least 1, so that a window of 2 needs one kernel
+    STEPS: tl.constexpr,
+    BLOCK_ROWS: tl.constexpr,  # 1 on a GPU
+    BLOCK_P: tl.constexpr,
+    BLOCK_C: tl.constexpr,
+) -> None:
+    columns = tl.cdiv(channels, BLOCK_C)
+    channel = tl.program_id(0) % columns * BLOCK_C + tl.arange(0, BLOCK_C)
+    real = channel < channels
+    part = tl.program_id(0) // columns
+    group = part // tiles // runs
+    first, count = group_extent(group, images, group_size)
+
+    table = statistics + group.to(tl.int64) * (3 * channels) + channel
+    mean = tl.load(table, mask=real & (upper_losses > 0), other=0.0)[None, :]
+    gain = tl.load(table + channels, mask=real & (upper_losses > 0), other=0.0)[None, :]
+    plain, weighted = tl.zeros((BLOCK_C,), tl.float32), tl.zeros((BLOCK_C,), tl.float32)
+    for loss in range(upper_losses):
+        entry = (loss * tl.cdiv(images, group_size) + group).to(tl.int64) * (2 * channels)
+        plain += tl.load(sums + entry + channel, mask=real, other=0.0)
+        weighted += tl.load(sums + entry + channels + channel, mask=real, other=0.0)
+    n = count.to(tl.float32) * (statistics_rows * height * width)
+    lift, tilt = plain[None, :] / n, weighted[None, :] * gain / n
+
+    # The pixels include a line or a column that the pool dropped, whose gradient is zero.
+    span_x = out_width + unpool >> unpool
+    lane = tl.arange(0, BLOCK_ROWS * BLOCK_P)
+    pixel = part % tiles * BLOCK_P + lane % BLOCK_P
+    y, x = pixel // span_x, pixel % span_x
+    row_size, within = height * width * channels, (y * width + x) * channels
+    out_pixel = (y << unpool) * out_width + (x << unpool)
+    if ANCHORED:
+        cell = (y * down // height * across + x * across // width) * channels
+    begin = part // tiles % runs * (STEPS * BLOCK_ROWS)
+
+    total = tl.zeros((BLOCK_ROWS * BLOCK_P, BLOCK_C), tl.float32)
+    for step in range(begin, tl.minimum(begin + STEPS * BLOCK_ROWS, count * slots), BLOCK_ROWS):
+        place = step + lane // BLOCK_P
+        image, slot = (
+            (first + place, place * 0) if ANCHORED else (first + place // slots, place % slots)
+        )
+        valid = place < count * slots
+        inside = valid & (y < height) & (x < width)
+        mask = inside[:, None] & real[None, :]
+        row = slot if ANCHORED else live_row(hardest, dense, images, image, slot, valid)
+        offset = ((image * rows + row).to(tl.int64) * row_size + within)[:, None] + channel[None, :]
+        values = tl.load(h + offset, mask=mask, other=0.0).to(tl.float32)
+
+        if ANCHORED:
+            start = image.to(tl.int64) * (down * across * channels) + cell
+            factors = (grad_energy + start)[:, None] + channel[None, :]
+            grad_h = values * tl.load(factors, mask=mask & (own != 0), other=0.0)
+        else:
+            live = is_live_in(
+                0, hardest, dense, all_negatives, images, image, slot, valid & (own != 0)
+            )
+            factor = tl.load(grad_energy + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
+            grad_h = values * factor[:, None]
+        received = -lift - tilt * (values - mean)
+        if not ANCHORED:
+            received = tl.where((row < statistics_rows)[:, None], received, 0.0)
+        for upper in tl.static_range(MOST_UPPER):
+            live, index = inside, (upper * images + image).to(tl.int64)
+            if not ANCHORED:
+                live = is_live_in(
+                    own + upper, hardest, dense, all_negatives, images, image, slot, inside
+                )
+                live |= inside & (dense_grad_inputs != 0)
+                sparse = index * 2 + tl.minimum(slot, 1)
+                index = tl.where(dense_grad_inputs != 0, index * rows + row, sparse)
+            live &= upper < upper_losses
+            pointers = (grad_inputs + index * row_size + within)[:, None] + channel[None, :]
+            received += tl.load(pointers, mask=live[:, None] & real[None, :], other=0.0).to(
+                tl.float32
+            )
+        grad_z = activation_backward(grad_h + gain * received, values)
+        total += grad_z
+
+        stored = narrow(grad_z, out.dtype.element_ty)
+        target = (first * slots + place).to(tl.int64) * (out_height * out_width) + out_pixel
+        corner = (out + target * channels)[:, None] + channel[None, :]
+        if unpool:
+            argmax = tl.load(pool_indices + offset, mask=mask, other=0)
+            for i in tl.static_range(4):
+                exists = valid & (2 * y + i // 2 < out_height) & (2 * x + i % 2 < out_width)
+                pointers_out = corner + (i // 2 * out_width + i % 2) * channels
+                tl.store(
+                    pointers_out,
+                    tl.where(argmax == i, stored, 0.0),
+                    mask=exists[:, None] & real[None, :],
+                )
+        else:
+            tl.store(corner, stored, mask=mask)
+    tl.store(bias_parts + part.to(tl.int64) * channels + channel, tl.sum(total, axis=0), mask=real)
+
+
+def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[KernelLaunch, Formed]:
+    """Returns the launch and its results. DF-R's projection takes the gradient before unpooling."""
+    shape, micro_batch, terms = op.shape, op.micro_batch, op.grad_output
+    unpool = shape.pool and (isinstance(op, Update) or op.projection is None)
+    size = (shape.height, shape.width) if unpool else (shape.out_height, shape.out_width)
+    slots, channels = terms.live_rows(micro_batch), shape.out_padded
+    places = min(micro_batch.group_size, micro_batch.images) * slots
+    pixels = triton.cdiv(size[0], 1 + unpool) * triton.cdiv(size[1], 1 + unpool)
+    block = builder.elementwise_block(BLOCK_PIXELS, pixels)
+    block_rows = min(16, triton.next_power_of_2(places)) if builder.interpreted else 1
+    tiles, runs = triton.cdiv(pixels, block), triton.cdiv(places, STEPS * block_rows)
+    parts = micro_batch.groups * runs * tiles
+    formed = Formed(
+        builder.operand("grad_output", (micro_batch.images, slots, *size, channels)),
+        builder.scratch("bias parts", parts * channels).view(parts, channels),
+    )
+    launch = builder.launch(
+        grad_output_kernel,
+        op,
+        parts * triton.cdiv(channels, BLOCK_CHANNELS),
+        None,
+        h=terms.h,
+        pool_indices=builder.or_unused(terms.pool_indices, "uint8"),
+        hardest=builder.or_unused(terms.hardest, "int32"),
+        grad_energy=builder.or_unused(terms.grad_energy),
+        grad_inputs=terms.h if terms.grad_inputs is None else terms.grad_inputs,
+        sums=builder.or_unused(terms.sums),
+        statistics=builder.or_unused(terms.statistics),
+        out=formed.grad_output,
+        bias_parts=formed.bias_parts,
+        images=micro_batch.images,
+        group_size=micro_batch.group_size,
+        rows=micro_batch.rows,
+        statistics_rows=micro_batch.statistics_rows,
+        slots=slots,
+        tiles=tiles,
+        runs=runs,
+        own=int(terms.grad_energy is not None),
+        upper_losses=terms.upper_losses,
+        dense=int(terms.dense),
+        dense_grad_inputs=int(terms.dense_grad_inputs),
+        all_negatives=int(terms.all_negatives),
+        unpool=int(unpool),
+        height=shape.out_height,
+        width=shape.out_width,
+        out_height=size[0],
+        out_width=size[1],
+        down=shape.grid[0],
+        across=shape.grid[1],
+        channels=channels,
+        ANCHORED=shape.cells > 0,
+        MOST_UPPER=max(1, terms.upper_losses),
+        STEPS=STEPS,
+        BLOCK_ROWS=block_rows,
+        BLOCK_P=block,
+        BLOCK_C=BLOCK_CHANNELS,
+    )
+    return launch, formed

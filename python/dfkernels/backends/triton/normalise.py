@@ -1,0 +1,177 @@
+"""Applies batch norm to a layer's input once, for the GEMM that follows.
+
+Reads    x, or the first layer's pixels, labels and embedding; each group's statistics
+Writes   the normalised input of all rows or of the live ones, in scratch memory and in the type of
+         the matrix units. The next layer overwrites it
+
+Normalising inside the GEMM would repeat the work for every tap and every tile of output channels,
+and take more instructions than the products. A first layer with few channels gets whole 3x3
+patches, which makes its convolution one or two steps of a plain matrix product.
+
+Sizes are run-time arguments, so all layers share these kernels. They are bound by memory.
+"""
+
+from typing import Final, NamedTuple
+
+import triton
+import triton.language as tl
+from torch import Tensor
+
+from ...method.architecture import LayerShape, pad_channels
+from ..operands import Forward, Update
+from .arguments import Block
+from .launch import KernelLaunch, LaunchBuilder
+from .rows import live_row
+
+LONGEST_PATCH: Final = 64  # values, and so 7 channels
+BLOCK_LINES: Final = 128  # of 16 channels each, which gives a thread two 16-byte loads
+_SIZES: Final = ["dense", "images", "group_size", "rows", "slots", "height", "width"]
+
+
+class Layout(NamedTuple):
+    """Describes a layer's normalised input, which is (rows, H, W, depth)."""
+
+    side: int  # of the filter that the GEMM applies: 1 if it holds patches, and otherwise 3
+    depth: int
+    weight_depth: int  # how much of the depth has packed weights
+
+
+def layout_of(shape: LayerShape) -> Layout:
+    if shape.planar and 9 * shape.in_channels <= LONGEST_PATCH:
+        return Layout(1, pad_channels(9 * shape.in_channels), 9 * shape.in_channels)
+    return Layout(3, pad_channels(shape.in_channels), shape.in_padded)
+
+
+@triton.jit
+def find_lines(
+    hardest: Block,
+    dense: Block,
+    images: Block,
+    slots: Block,
+    pixels: Block,
+    depth: Block,
+    BLOCK: tl.constexpr,
+) -> Block:
+    """Returns this program's lines of 16 output values, which of them exist, and each one's image,
+    row, pixel and places along the depth."""
+    line = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
+    position = line // (depth // 16)
+    place = position // pixels
+    image = place // slots
+    valid = image < images
+    row = live_row(hardest, dense, images, image, place - image * slots, valid)
+    k = ((line - position * (depth // 16)) * 16)[:, None] + tl.arange(0, 16)[None, :]
+    offset = (line.to(tl.int64) * 16)[:, None] + tl.arange(0, 16)[None, :]
+    return offset, valid[:, None], image, row, position - place * pixels, k
+
+
+@triton.jit
+def normalised(values: Block, statistics: Block, channels: Block, mask: Block) -> Block:
+    """Applies the mean and the inverse deviation that ``statistics`` points to."""
+    mean = tl.load(statistics, mask=mask, other=0.0)
+    return (values.to(tl.float32) - mean) * tl.load(statistics + channels, mask=mask, other=0.0)
+
+
+@triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=["hardest"])
+def normalise_kernel(
+    x: Block,  # (images, rows, H, W, depth)
+    statistics: Block,
+    hardest: Block,
+    out: Block,  # (images, slots, H, W, depth)
+    dense: Block,
+    images: Block,
+    group_size: Block,
+    rows: Block,
+    slots: Block,
+    height: Block,
+    width: Block,
+    depth: Block,
+    BLOCK: tl.constexpr,
+) -> None:
+    pixels = height * width
+    offset, mask, image, row, pixel, k = find_lines(
+        hardest, dense, images, slots, pixels, depth, BLOCK
+    )
+    start = ((image * rows + row).to(tl.int64) * pixels + pixel) * depth
+    values = tl.load((x + start)[:, None] + k, mask=mask, other=0.0)
+    table = statistics + (image // group_size).to(tl.int64) * (3 * depth)
+    result = normalised(values, table[:, None] + k, depth, mask)
+    tl.store(out + offset, result.to(out.dtype.element_ty), mask=mask)
+
+
+@triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=["hardest"])
+def patches_kernel(
+    x: Block,  # (images, colours, H, W)
+    labels: Block,
+    embedding: Block,
+    statistics: Block,
+    hardest: Block,
+    out: Block,  # (images, slots, H, W, DEPTH), where k is tap * CHANNELS + channel
+    dense: Block,
+    images: Block,
+    group_size: Block,
+    rows: Block,
+    slots: Block,
+    height: Block,
+    width: Block,
+    CHANNELS: tl.constexpr,
+    SIDE: tl.constexpr,  # of a patch: 3, or 1 if there are too many channels for that
+    DEPTH: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    COLOURS: tl.constexpr = CHANNELS if embedding is None else CHANNELS - 1
+    pixels = height * width
+    offset, valid, image, row, pixel, k = find_lines(
+        hardest, dense, images, slots, pixels, DEPTH, BLOCK
+    )
+    tap, channel = k // CHANNELS, k % CHANNELS
+    y = (pixel // width)[:, None] + (tap // SIDE - SIDE // 2)
+    across = (pixel % width)[:, None] + (tap % SIDE - SIDE // 2)
+    mask = valid & (tap < SIDE * SIDE) & (y >= 0) & (y < height) & (across >= 0) & (across < width)
+    planes = (x + image.to(tl.int64) * (COLOURS * pixels))[:, None] + channel * pixels
+    if embedding is not None:
+        label = tl.load(labels + image * rows + row, mask=image < images, other=0)
+        planes = tl.where(channel == COLOURS, (embedding + label * pixels)[:, None], planes)
+    values = tl.load(planes + (y * width + across), mask=mask, other=0.0)
+    table = statistics + (image // group_size).to(tl.int64) * (3 * CHANNELS)
+    result = normalised(values, table[:, None] + channel, CHANNELS, mask)
+    tl.store(out + offset, result.to(out.dtype.element_ty), mask=valid)
+
+
+def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[KernelLaunch, Tensor]:
+    """Returns the launch and its result. An update needs the live rows only."""
+    shape, micro_batch, layout = op.shape, op.micro_batch, layout_of(op.shape)
+    hardest, dense, slots = None, True, micro_batch.rows
+    if isinstance(op, Update):
+        hardest, dense = op.grad_output.hardest, op.grad_output.dense
+        slots = op.grad_output.live_rows(micro_batch)
+    size = micro_batch.images, slots, shape.height, shape.width, layout.depth
+    out = builder.operand("normalised", size)
+    lines = out.numel() // 16
+    block = builder.elementwise_block(BLOCK_LINES // (2 if shape.planar else 1), lines)
+    arguments = {
+        "x": op.input.x,
+        "statistics": op.input.statistics,
+        "hardest": builder.or_unused(hardest, "int32"),
+        "out": out,
+        "dense": int(dense),
+        "images": micro_batch.images,
+        "group_size": micro_batch.group_size,
+        "rows": micro_batch.rows,
+        "slots": slots,
+        "height": shape.height,
+        "width": shape.width,
+        "BLOCK": block,
+    }
+    if shape.planar:
+        arguments |= {
+            "labels": op.input.labels,
+            "embedding": op.input.embedding,
+            "CHANNELS": shape.in_channels,
+            "SIDE": 3 // layout.side,
+            "DEPTH": layout.depth,
+        }
+    else:
+        arguments["depth"] = layout.depth
+    kernel = patches_kernel if shape.planar else normalise_kernel
+    return builder.launch(kernel, op, triton.cdiv(lines, block), None, **arguments), out

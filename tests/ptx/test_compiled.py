@@ -1,0 +1,153 @@
+"""The code that Triton compiles for an A100 agrees with the reference, with no undefined access."""
+
+import re
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import pytest
+import torch
+
+pytest.importorskip("triton")
+import triton
+import triton.language as tl
+
+from dfkernels import backends
+from dfkernels.backends.triton import TritonKernels, autotune
+from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.targets import TARGETS
+from dfkernels.cli import compilation
+from dfkernels.engines import selfcheck
+
+from ..cases import Case, assert_close, outcome, well_posed
+from .executor import KernelError, execute
+
+# The layers and the images of a default run. Its tiles do not depend on the batch.
+DEFAULT = Case((1, 28, 28), 3, "default", batch=3, group_size=2, steps=1, margin=10.0, lr=1e-6)
+SMALL = replace(DEFAULT, shape=(1, 10, 10), layers="32p,128")
+
+
+@dataclass(frozen=True)
+class Compiled(backends.Backend):
+    """Runs every launch from its PTX, and notes which kernels those were."""
+
+    keys: set = field(default_factory=set, compare=False)
+    launches: list = field(default_factory=list, compare=False)
+
+    def bind(self, model, layers=None, steps=0):
+        weights = [layer.weight.detach() for layer in model.layers]
+
+        def run(launch):
+            self.keys.add(execute(launch, weights if launch.name == "pack" else ()))
+            self.launches.append(launch)
+
+        return TritonKernels(model.shapes, weights, self.precision, TARGETS["sm_80"], run)
+
+
+@contextmanager
+def running_on(backend):
+    """Takes each kernel's default tile, without its check against the interpreter."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.cuda, "is_available", lambda: False)
+        patch.setattr(backends, "select", lambda *_: backend)
+        patch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
+        yield
+
+
+def assert_compiled_agrees(case, precision):
+    seed, expected = well_posed(case)
+    backend = Compiled("triton", "sm_80", precision)
+    with running_on(backend):
+        found = outcome(case, *case.draw(seed), "triton")
+    if precision == "fp32":
+        assert_close(found, expected)
+    else:
+        # Rounding to 8 bits flips some ReLUs and pools. The interpreter rounds alike, so it flips
+        # the same ones, and it is the closer check.
+        assert_close(found, outcome(case, *case.draw(seed), "triton", precision=precision), 2e-2)
+        assert_close(found, expected, 0.2)
+    return backend
+
+
+@pytest.fixture(scope="module")
+def small_run():
+    return assert_compiled_agrees(replace(SMALL, form="anchored"), "bf16")
+
+
+def test_a_small_run_in_bf16(small_run):
+    assert {each.name for each in small_run.launches} >= {"forward", "feedback", "update", "score"}
+    assert any(each.arguments["splits"] > 1 for each in small_run.launches if each.name == "update")
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("precision", ["bf16", "fp32"])
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_every_kernel_of_a_default_run(form, rule, precision):
+    backend = assert_compiled_agrees(replace(DEFAULT, form=form, rule=rule), precision)
+    if rule == "df-o":
+        with running_on(backend):
+            errors = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form))
+        assert selfcheck.why_wrong(backend, errors) is None
+        _, needed = compilation.needed("sm_80", precision=precision, form=form)
+        assert {compilation.SpecialisedKernel(each).key for each in needed} <= backend.keys
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("precision", ["tf32", "fp16"])
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, monkeypatch):
+    monkeypatch.setattr(autotune, "_cache_folder", lambda: tmp_path)
+    backend = Compiled("triton", "sm_80", precision)
+    errors = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form, "muon"))
+    assert selfcheck.why_wrong(backend, errors) is None
+
+
+def without_masks(ptx):
+    return re.sub(r"@%p\d+ (st\.global)", r"\1", ptx)
+
+
+def without_barriers(ptx):
+    return re.sub(r"bar\.sync\s+0;", "", ptx)
+
+
+def without_waits(ptx):
+    return re.sub(r"cp\.async\.wait_group\s+\d+;", "", ptx)
+
+
+def without_release(ptx):
+    return ptx.replace("acq_rel", "relaxed")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "fault", "message"),
+    [
+        ("normalise", without_masks, "out of bounds in global"),
+        ("feedback", without_barriers, "race .* shared|race with a cp.async"),
+        ("feedback", without_waits, "race with a cp.async"),
+        ("update", without_release, "race between two programs"),
+    ],
+)
+def test_a_planted_fault_is_caught(small_run, kernel, fault, message):
+    launch = [each for each in small_run.launches if each.name == kernel][-1]
+    launch = replace(launch, arguments=dict(launch.arguments))
+    if "counters" in launch.arguments:
+        launch.arguments["counters"] = torch.zeros_like(launch.arguments["counters"])
+    execute(launch)
+    with pytest.raises(KernelError, match=message):
+        execute(launch, edit=fault)
+
+
+def test_a_false_alignment_hint_is_caught():
+    @triton.jit(do_not_specialize=["start"])
+    def copy_kernel(source, target, start):
+        offset = tl.multiple_of(start + 0 * tl.program_id(0) + tl.arange(0, 512), 16)
+        tl.store(target + tl.arange(0, 512), tl.load(source + offset))
+
+    def copy(start):
+        arguments = {"source": torch.arange(600.0), "target": torch.zeros(512), "start": start}
+        execute(KernelLaunch(copy_kernel, None, 1, None, arguments, None, None, TARGETS["sm_80"]))
+        return arguments["target"]
+
+    assert copy(16).tolist() == list(range(16, 528))
+    with pytest.raises(KernelError, match="misaligned access of 16 bytes"):
+        copy(1)
