@@ -87,6 +87,8 @@ def launch_bytes(launch: KernelLaunch) -> float:
                 total += 4 * value.numel()  # the weights, which it finds through a table
         elif isinstance(value, ParameterArgs):
             total += sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
+            if value.state is not None and not given.get("accumulate", True):
+                total -= value.state[0].nbytes  # the sum of earlier micro-batches is not read
         elif isinstance(value, tuple) and launch.name != "embedding":
             total += sum(part.nbytes for part in value if isinstance(part, Tensor))
     return total

@@ -60,4 +60,4 @@ def test_the_gpu_report_checks_and_times(tmp_path, monkeypatch):
     flags = "--workloads small --no-compile --batch 4 --seconds 0 --out"
     assert gpu_report.main([*flags.split(), str(tmp_path / "report.md")]) == 1
     report = (tmp_path / "report.md").read_text()
-    assert [report.count(word) for word in ("FAILED", "agrees", "images/s")] == [1, 2, 3]
+    assert [report.count(word) for word in ("FAILED", "agrees", "images/s")] == [1, 2, 6]

@@ -83,7 +83,9 @@ def test_a_small_run_in_bf16(small_run):
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_every_kernel_of_a_default_run(form, rule, precision):
-    backend = assert_compiled_agrees(replace(DEFAULT, form=form, rule=rule), precision)
+    # Without `reg`, the positive's and the negative's terms cancel, and leave mostly rounding.
+    more = (("reg", 1.0),) if form == "embedded" else ()
+    backend = assert_compiled_agrees(replace(DEFAULT, form=form, rule=rule, more=more), precision)
     if rule == "df-o":
         with running_on(backend):
             errors = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form))

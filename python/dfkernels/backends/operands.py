@@ -159,7 +159,7 @@ class Forward:
     statistics: Tensor | None = None  # of h, for the next layer
     loss: Tensor | None = None  # (images,)
     hardest: Tensor | None = None  # (images,) int32
-    grad_energy: Tensor | None = None  # see ``Error``
+    grad_energy: Tensor | None = None  # see ``GradOutput``
     fault: Tensor | None = None
     fault_code: int = 0
     objective: Objective = Objective()
@@ -252,7 +252,9 @@ class Kernels(Protocol):
     def prepare(self, op: Prepare) -> Sequence[Launch]: ...
     def forward(self, op: Forward) -> Sequence[Launch]: ...
     def feedback(self, op: Feedback) -> Sequence[Launch]: ...
-    def update(self, op: Update) -> Sequence[Launch]: ...
+
+    def update(self, op: Update, after: Feedback | None = None) -> Sequence[Launch]:
+        """``after`` is the feedback that runs just before, if one does. Its work may be reused."""
 
     def apply(self, op: Parameters) -> Sequence[Launch]:
         """Steps the optimiser alone, on a gradient that has been summed over the ranks."""

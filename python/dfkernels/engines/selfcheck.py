@@ -53,7 +53,9 @@ def problem(variant: Variant) -> tuple[Model, Options, tuple[Tensor, Tensor], Te
         layer.bias.copy_(torch.arange(len(layer.bias)).remainder(3).sign() * 12 - 8)
         if layer.anchors is not None:  # at zero, they would pass no gradient down
             layer.anchors.normal_(generator=generator)
-    given = {"optimizer": variant.optimizer, "cuda_graph": variant.cuda_graph}
+    given: dict[str, object] = {"optimizer": variant.optimizer, "cuda_graph": variant.cuda_graph}
+    if form == "embedded":  # without it, the rows' terms cancel and leave only their rounding
+        given["reg"] = 1.0
     options = make_options({"group_size": 2, "margin": 10.0, "lr": 0.01, **given}, form)
     return (
         model,

@@ -168,7 +168,7 @@ def test_a_step_takes_a_quarter_of_the_bytes_and_one_launch_for_each_operand():
     ours, eager = traffic.count_fused(WORKLOADS["small"]), traffic.count_eager(WORKLOADS["small"])
     names = Counter(each.name for each in record(WORKLOADS["small"], A100, "fp32"))
     operands = names["normalise"] + names["patches"], names["grad_output"]
-    assert operands == (6 + 6, 5 + 6)  # forward and update; feedback and update
+    assert operands == (6 + 6, 5 + 5)  # forward and update; feedback and update
     assert 0 < ours.launches - sum(operands) <= eager.launches / 10
     assert 0 < ours.bytes <= eager.bytes / 4
 

@@ -42,7 +42,7 @@ class CpuKernels:
         weight = self.weights[op.shape.index] if op.projection is None else None
         return [self._call("feedback", op, weight)]
 
-    def update(self, op: Update) -> list[Launch]:
+    def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
         return [self._call("update", op)]
 
     def apply(self, op: Parameters) -> list[Launch]:

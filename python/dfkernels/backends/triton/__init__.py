@@ -9,7 +9,7 @@ from ...method.architecture import LayerShape
 from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
 from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, update
 from .autotune import AutotunedLaunch, worth_tuning
-from .grad_output import form_grad_output
+from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
 from .targets import DTYPES, Target, target_of
 
@@ -61,11 +61,10 @@ class TritonKernels:
         first, formed = form_grad_output(op, self.builder)
         return [first, self._tuned(feedback.feedback, op, grad_output=formed.grad_output)]
 
-    def update(self, op: Update) -> list[Launch]:
-        (first, x), (second, formed) = (
-            normalise(op, self.builder),
-            form_grad_output(op, self.builder),
-        )
+    def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
+        first, x = normalise(op, self.builder)
+        second, formed = form_grad_output(op, self.builder)
+        operands = [first] if after is not None and forms_the_same(after, op) else [first, second]
         changed = op.weight.value, op.weight.state, op.bias.value, op.bias.state
         layer = self._tuned(
             update.update,
@@ -78,13 +77,13 @@ class TritonKernels:
             **formed._asdict(),
         )
         if op.anchors.value is not None:
-            return [first, second, layer, anchors.update_anchors(op, self.builder)]
+            return [*operands, layer, anchors.update_anchors(op, self.builder)]
         if op.embedding.value is None:
-            return [first, second, layer]
+            return [*operands, layer]
         sent = embedding.embedding_feedback(op, self.builder)
         dgrad = self._tuned(feedback.feedback, sent, grad_output=formed.grad_output)
         # The embedding changes last, since earlier launches read it.
-        return [first, second, dgrad, layer, embedding.update_embedding(op, sent, self.builder)]
+        return [*operands, dgrad, layer, embedding.update_embedding(op, sent, self.builder)]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]

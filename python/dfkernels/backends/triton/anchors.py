@@ -33,6 +33,7 @@ BLOCK_FEATURES: Final = 256
         "across",
         "segments",
         "real_channels",
+        "features",
         "classes",
     ],
     do_not_specialize_on_alignment=["goodness", "loss"],

@@ -13,7 +13,7 @@ import triton.language as tl
 
 from ..operands import Feedback, Update
 from .adam import take_gradient
-from .arguments import Block, input_args, parameter_args
+from .arguments import Block, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import group_extent, live_row
 
@@ -25,18 +25,22 @@ def embedding_feedback(op: Update, builder: LaunchBuilder) -> Feedback:
     shape, micro_batch = op.shape, op.micro_batch
     size = micro_batch.images, op.grad_output.live_rows(micro_batch), shape.height, shape.width
     sums = builder.scratch("embedding sums", micro_batch.groups * 2).view(micro_batch.groups, 2, 1)
-    grad_input = builder.scratch("embedding message", math.prod(size)).view(size)
+    grad_input = builder.scratch("embedding grad_input", math.prod(size)).view(size)
     return Feedback(
         shape, shape, micro_batch, op.grad_output, op.input, grad_input, sums, scale=op.scale
     )
 
 
 @triton.jit(
-    do_not_specialize=["images", "group_size", "slots", "dense", "plane", "accumulate", "apply"],
+    do_not_specialize=[
+        *("images", "group_size", "rows", "statistics_rows", "slots", "dense"),
+        *("pixels", "channels", "plane", "accumulate", "apply"),
+    ],
     do_not_specialize_on_alignment=["hardest"],
 )
 def embedding_kernel(
-    source: Block,
+    labels: Block,
+    statistics: Block,  # of the first layer's input, whose last channel is the embedding
     hardest: Block,
     grad_input: Block,  # (images, live rows, H * W)
     sums: Block,  # (groups, 2)
@@ -44,6 +48,10 @@ def embedding_kernel(
     fault: Block,
     images: Block,
     group_size: Block,
+    rows: Block,
+    statistics_rows: Block,
+    pixels: Block,
+    channels: Block,
     slots: Block,  # live rows an image
     dense: Block,
     plane: Block,
@@ -53,16 +61,15 @@ def embedding_kernel(
 ) -> None:
     if tl.load(fault) != 0:
         return
-    PIXELS: tl.constexpr = source.height * source.width
-    BLOCKS: tl.constexpr = (PIXELS + BLOCK - 1) // BLOCK
-    label = tl.program_id(0) // BLOCKS
-    pixel = tl.program_id(0) % BLOCKS * BLOCK + tl.arange(0, BLOCK)
-    real = pixel < PIXELS
-    offset = label.to(tl.int64) * PIXELS + pixel
-    values = tl.load(source.embedding + offset, mask=real, other=0.0)
+    blocks = tl.cdiv(pixels, BLOCK)
+    label = tl.program_id(0) // blocks
+    pixel = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)
+    real = pixel < pixels
+    offset = label.to(tl.int64) * pixels + pixel
+    values = tl.load(embedding.value + offset, mask=real, other=0.0)
 
     gradient = tl.zeros((BLOCK,), tl.float32)
-    table = source.statistics + source.channels - 1
+    table = statistics + channels - 1
     for group in range(0, tl.cdiv(images, group_size)):
         first, count = group_extent(group, images, group_size)
         received = tl.zeros((BLOCK,), tl.float32)
@@ -71,26 +78,26 @@ def embedding_kernel(
             image = place // slots
             valid = image < first + count
             row = live_row(hardest, dense, images, image, place % slots, valid)
-            mine = tl.load(source.labels + image * source.rows + row, mask=valid, other=-1) == label
-            pointers = (grad_input + place.to(tl.int64) * PIXELS)[:, None] + pixel[None, :]
+            mine = tl.load(labels + image * rows + row, mask=valid, other=-1) == label
+            pointers = (grad_input + place.to(tl.int64) * pixels)[:, None] + pixel[None, :]
             received += tl.sum(
                 tl.load(pointers, mask=mine[:, None] & real[None, :], other=0.0), axis=0
             )
         counted = 0  # this label's rows among those that the statistics were taken over
-        for start in range(0, count * source.statistics_rows, 64):
+        for start in range(0, count * statistics_rows, 64):
             place = start + tl.arange(0, 64)
-            image = first + place // source.statistics_rows
-            labels = source.labels + image * source.rows + place % source.statistics_rows
+            image = first + place // statistics_rows
+            entries = labels + image * rows + place % statistics_rows
             counted += tl.sum(
-                (tl.load(labels, mask=image < first + count, other=-1) == label).to(tl.int32),
+                (tl.load(entries, mask=image < first + count, other=-1) == label).to(tl.int32),
                 axis=0,
             )
-        share = counted / (count.to(tl.float32) * (source.statistics_rows * PIXELS))
-        inverse_std = tl.load(table + source.channels)
+        share = counted / (count.to(tl.float32) * (statistics_rows * pixels))
+        inverse_std = tl.load(table + channels)
         normalised = (values - tl.load(table)) * inverse_std
         through = tl.load(sums + 2 * group) + tl.load(sums + 2 * group + 1) * normalised
         gradient += inverse_std * (received - share * through)
-        table += 3 * source.channels
+        table += 3 * channels
     take_gradient(gradient, embedding, offset, offset, plane, real, accumulate, apply)
 
 
@@ -103,7 +110,12 @@ def update_embedding(op: Update, sent: Feedback, builder: LaunchBuilder) -> Kern
         op,
         op.input.classes * triton.cdiv(pixels, block),
         None,
-        source=input_args(op.input, shape, micro_batch),
+        labels=op.input.labels,
+        statistics=op.input.statistics,
+        rows=micro_batch.rows,
+        statistics_rows=micro_batch.statistics_rows,
+        pixels=pixels,
+        channels=shape.in_padded,
         hardest=op.grad_output.hardest,
         grad_input=sent.grad_input,
         sums=sent.sums,

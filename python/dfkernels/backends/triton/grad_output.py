@@ -194,6 +194,15 @@ def grad_output_kernel(
     tl.store(bias_parts + part.to(tl.int64) * channels + channel, tl.sum(total, axis=0), mask=real)
 
 
+def forms_the_same(dgrad: Feedback, wgrad: Update) -> bool:
+    """Tells whether a wgrad can take the gradient that the dgrad before it has left in scratch.
+    The dgrad's gradient has one term, so the wgrad must be of that layer and have no other."""
+    first, second = dgrad.grad_output, wgrad.grad_output
+    alone = (second.grad_energy is not None) + second.upper_losses == 1
+    unpooled = dgrad.projection is None or not dgrad.shape.pool
+    return dgrad.shape == wgrad.shape and alone and unpooled and first.dense == second.dense
+
+
 def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[KernelLaunch, Formed]:
     """Returns the launch and its results. DF-R's projection takes the gradient before unpooling."""
     shape, micro_batch, terms = op.shape, op.micro_batch, op.grad_output

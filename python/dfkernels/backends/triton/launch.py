@@ -95,7 +95,7 @@ class LaunchBuilder:
     def or_unused(self, tensor: Tensor | None, dtype: str = "float32") -> Tensor:
         """Stands in for a missing tensor that a run-time flag keeps the kernel from reading.
         ``None`` would compile the kernel once more."""
-        return self.counters(2).view(getattr(torch, dtype)) if tensor is None else tensor
+        return self.scratch("unused", 2).view(getattr(torch, dtype)) if tensor is None else tensor
 
     @property
     def interpreted(self) -> bool:

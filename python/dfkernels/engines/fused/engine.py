@@ -8,13 +8,14 @@ from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...backends import Backend
-from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare
+from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare, Update
 from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
@@ -262,14 +263,15 @@ class FusedEngine:
         send: bool = False,
     ) -> None:
         def build() -> Iterable[Launch]:
-            schedule = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)
-            for op in map(schedule.of, self.phases[phase]):
+            binder = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)
+            for before, op in pairwise([None, *map(binder.of, self.phases[phase])]):
                 if isinstance(op, Forward):
                     yield from self.kernels.forward(op)
                 elif isinstance(op, Feedback):
                     yield from self.kernels.feedback(op)
-                else:
-                    yield from self.kernels.update(op)
+                elif isinstance(op, Update):
+                    after = before if isinstance(before, Feedback) else None
+                    yield from self.kernels.update(op, after)
                     if send:
                         yield partial(self._send, op.shape.index)
 
