@@ -78,7 +78,7 @@ struct GradOutput {
   Span<const float> grad_energy;
   Index upper_losses;
   Span<const float> grad_inputs, sums, statistics;
-  Index dense, dense_grad_inputs, all_negatives;
+  Index dense, dense_grad_inputs, all_negatives, relu, saturate;
 
   Index own_terms() const { return grad_energy ? 1 : 0; }
   Index terms() const { return own_terms() + upper_losses; }
@@ -103,6 +103,7 @@ struct ParameterState {
   Index key;
   Span<float> direction;
   double momentum;
+  Span<float> grad;
 };
 
 struct Prepare {
@@ -141,6 +142,7 @@ struct Forward {
   Index fault_code;
   Objective objective;
   Anchors anchoring;
+  Index relu;
   Span<const float> weight;
 };
 
@@ -173,6 +175,23 @@ struct Update : Parameters {
   Index accumulate, apply;
 };
 
+struct BatchNorm {
+  MicroBatch micro_batch;
+  Index pixels, channels;
+  Span<const float> x;
+  Span<float> statistics;
+  Span<const float> scale, shift;
+  Index relu, batch_statistics;
+  Span<const float> residual;
+  Span<float> y;
+};
+
+struct BatchNormBackward {
+  BatchNorm forward;
+  Span<const float> grad_y;
+  Span<float> sums, grad_x, grad_residual;
+};
+
 // Holds what a call runs with. The caller owns the scratch memory, so a kernel never allocates.
 struct Context {
   Index threads;
@@ -194,6 +213,9 @@ DF_EXPORT df::Index df_forward(const df::Forward* op, df::Index bytes, df::Conte
 DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_update(const df::Update* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_apply(const df::Parameters* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_batch_norm(const df::BatchNorm* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_batch_norm_backward(const df::BatchNormBackward* op, df::Index bytes,
+                                           df::Context* context);
 
 // Tells whether this processor runs the build called `name`. Ask the portable build.
 DF_EXPORT int df_supports(const char* name);

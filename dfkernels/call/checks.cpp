@@ -53,6 +53,19 @@ void check(const MicroBatch& micro_batch) {
   check_range("statistics_rows", micro_batch.statistics_rows, 1, micro_batch.rows);
 }
 
+void check(const BatchNorm& op) {
+  check(op.micro_batch);
+  check_range("rows", op.micro_batch.rows, 1, 1);
+  check_range("pixels", op.pixels, 1, kLongestSide * kLongestSide);
+  check_range("channels", op.channels, kLine, kLongestSide);
+  require(op.channels % kLine == 0, "channels must be padded to a multiple of 16");
+  check("x", op.x, {op.micro_batch.images, op.pixels, op.channels});
+  check("statistics", op.statistics, {op.micro_batch.groups(), 3, op.channels});
+  check("scale", op.scale, {op.channels}), check("shift", op.shift, {op.channels});
+  if (op.residual) check("residual", op.residual, {op.x.count});
+  if (op.y) check("y", op.y, {op.x.count});
+}
+
 void check(const StepState& step_state) {
   check("step", step_state.step, {1});
   check("rate", step_state.rate, {3});
@@ -63,9 +76,16 @@ void check(const Parameters& op) {
   const LayerShape& shape = op.shape;
   check(shape), check(op.step_state);
   check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
+  check("bias", op.bias.value, {shape.out_channels});
+  if (op.weight.grad || op.bias.grad) {
+    require(shape.index && !shape.scored, "only a layer without a label returns plain gradients");
+    check("the weight's grad", op.weight.grad, {op.weight.value.count});
+    return check("the bias's grad", op.bias.grad, {shape.out_channels});
+  }
+  require(!op.embedding.grad && !op.anchors.grad && !op.offsets.grad,
+          "only a weight and its bias return plain gradients");
   check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
   if (op.weight.direction) check("direction", op.weight.direction, {op.weight.value.count});
-  check("bias", op.bias.value, {shape.out_channels});
   check("the bias's state", op.bias.state, {3, shape.out_padded()});
   check("running_mean", op.running_mean, {shape.in_channels});
   check("running_var", op.running_var, {shape.in_channels});

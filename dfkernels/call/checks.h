@@ -29,6 +29,7 @@ void check(const LayerShape& shape);
 void check(const MicroBatch& micro_batch);
 void check(const StepState& step_state);
 void check(const Parameters& op);
+void check(const BatchNorm& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
 void check(const Input& input, const LayerShape& shape, const MicroBatch& micro_batch,
            Index labelled_rows = -1);

@@ -69,7 +69,7 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
     const float* plane = &op_.input.embedding[slots_.label(group, slot) * pixels];
     add(plane, colours, false, label_maps + slot * band_.size());
   }
-  Activation activation(op_.h.data, op_.pool_indices ? op_.pool_indices.data : nullptr);
+  Epilogue epilogue(op_);
   for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
     for (Index colour = 0; colour < colours; ++colour) {
       add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
@@ -90,14 +90,14 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
           __builtin_prefetch(next + pixel + c, 1, 2);
           if (shape.pool) {
             const Index i = 2 * pixel + c;
-            activation.write_pooled(offset + pixel + c, z(i), z(i + channels), z(i + below),
-                                    z(i + below + channels), load(bias + c));
+            epilogue.write_pooled(offset + pixel + c, z(i), z(i + channels), z(i + below),
+                                  z(i + below + channels), load(bias + c));
           } else {
-            activation.write(offset + pixel + c, z(pixel + c) + load(bias + c));
+            epilogue.write(offset + pixel + c, z(pixel + c) + load(bias + c));
           }
         }
       }
-      if (squares) squares[row * height + y] = activation.take_squares();
+      if (squares) squares[row * height + y] = epilogue.take_squares();
     }
   }
 }

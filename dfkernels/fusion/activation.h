@@ -1,17 +1,35 @@
-// This is the convolution's epilogue. It pools, applies ReLU and sums squares, all in registers.
+// Holds the activation function, its derivative, and the convolution's epilogue, which pools,
+// activates and sums squares in registers.
 #pragma once
 
 #include "machine/vector.h"
 
 namespace df {
 
+// Applies ReLU if `relu` is set. It keeps a NaN, so that the NaN reaches the loss and stops the
+// run.
 class Activation {
  public:
-  // Offsets are into h. `pool_indices` may be null, since prediction has no use for them.
-  Activation(float* h, std::uint8_t* pool_indices) : h_(h), pool_indices_(pool_indices) {}
+  explicit Activation(bool relu) : floor_(broadcast(relu ? 0 : -__builtin_inff())) {}
+
+  DF_INLINE Vec operator()(Vec z) const { return floor_ > z ? floor_ : z; }
+  // Returns the gradient at the input, from the gradient at the output `h`.
+  DF_INLINE Vec backward(Vec grad_h, Vec h) const { return h <= floor_ ? Vec{} : grad_h; }
+
+ private:
+  const Vec floor_;
+};
+
+// Offsets are into h. There are no pool indices in prediction, which has no use for them.
+class Epilogue {
+ public:
+  explicit Epilogue(const Forward& op)
+      : h_(op.h.data),
+        pool_indices_(op.pool_indices ? op.pool_indices.data : nullptr),
+        activation_(op.relu) {}
 
   DF_INLINE void write(Index offset, Vec z) {
-    const Vec h = relu(z);
+    const Vec h = activation_(z);
     store(h_ + offset, h);
     squares_ += h * h;
   }
@@ -36,6 +54,7 @@ class Activation {
  private:
   float* const h_;
   std::uint8_t* const pool_indices_;
+  const Activation activation_;
   Vec squares_{};
 };
 

@@ -23,6 +23,13 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
   const Index padded = shape.out_padded(), tap_size = shape.in_padded() * padded;
   const int planes = !apply_ ? 1 : learned.direction ? 2 : 3;
   alignas(64) float values[kBlockIn * 9 * kBlockOut];  // laid out as the gradient is
+  if (learned.grad) {
+    for (Index i = 0; i < 9 * ins; ++i) {
+      for (Index c = 0; c < outs; c += kLanes)
+        store(values + i * width + c, scale_ * load(gradient + i * line + c));
+    }
+    return transpose(values, width, &learned.grad[corner], stride, 9 * ins, outs);
+  }
   if (apply_) {
     if (outs < width) std::fill_n(values, 9 * ins * width, 0.0f);
     transpose(&learned.value[corner], stride, values, width, outs, 9 * ins);

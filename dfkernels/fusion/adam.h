@@ -23,6 +23,11 @@ class Adam {
   // Takes the gradient of up to `count` values from `index` on, whose state is laid out as they
   // are.
   DF_INLINE void take(const ParameterState& learned, Vec gradient, Index index, Index count) const {
+    if (learned.grad) {
+      for (Index lane = 0; lane < std::min<Index>(count, kLanes); ++lane)
+        learned.grad[index + lane] = scale_ * gradient[lane];
+      return;
+    }
     const Index plane = learned.state.count / 3;
     float *state = &learned.state[index], *values = &learned.value[index];
     if (count >= kLanes) return take_vector(learned, gradient, state, plane, values, index, 1);

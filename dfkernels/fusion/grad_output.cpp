@@ -1,5 +1,7 @@
 #include "fusion/grad_output.h"
 
+#include "fusion/activation.h"
+
 namespace df {
 
 // Points to one row's part of each term of grad_output.
@@ -134,6 +136,7 @@ __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range 
   const Index *of_line = cell_offsets_, *of_column = of_line + height;
   const float* first_grad_input = grad_input_count ? terms.grad_inputs[0] : nullptr;
   const Vec grad_energy = broadcast(terms.grad_energy);
+  const Activation activation(grad_output_.relu);
   // Channels are outermost, so that their constants stay in registers. A long line then goes a few
   // pixels at a time, which keeps the reading nearly in order.
   for (Index first = all_xs.begin; first < all_xs.end; first += kPatch) {
@@ -161,7 +164,7 @@ __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range 
             if (first_grad_input) sum += df::load(first_grad_input + source);
             for (Index m = 1; m < grad_input_count; ++m)
               sum += df::load(terms.grad_inputs[m] + source);
-            grad_output = h > Vec{} ? grad_output + sum * inverse_std : Vec{};
+            grad_output = activation.backward(grad_output + sum * inverse_std, h);
           }
           if constexpr (Unpool) {
             const Ints pool_indices = load_bytes(terms.pool_indices + source);

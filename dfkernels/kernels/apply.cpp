@@ -11,6 +11,7 @@ namespace {
 
 void apply(const Parameters& op, Call& call) {
   check(op);
+  require(!op.weight.grad, "a plain gradient has no optimiser to apply it");
   if (op.step_state.fault[0]) return;
   const LayerShape& shape = op.shape;
   const Adam adam(op.step_state, 0, true, true);

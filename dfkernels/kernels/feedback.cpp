@@ -15,12 +15,13 @@ void check(const Feedback& op) {
   check(shape), check(target), check(op.micro_batch);
   require(target.index > 0, "the first layer's input takes no gradient");
   check(op.grad_output, shape, op.micro_batch), check(op.input, target, op.micro_batch);
-  require(op.grad_output.terms() == 1, "feedback carries the gradient of one loss");
+  require(op.grad_output.terms() == 1 || op.grad_output.dense,
+          "feedback carries the gradient of one loss");
   const Index channels = target.in_padded();
   check(
       "grad_input", op.grad_input,
       {op.micro_batch.images, op.grad_output.live_rows(op.micro_batch), target.pixels(), channels});
-  check("sums", op.sums, {op.micro_batch.groups(), 2, channels});
+  if (op.sums) check("sums", op.sums, {op.micro_batch.groups(), 2, channels});
   if (op.projection) {
     check("projection", op.projection, {shape.out_padded(), channels});
     require(0 <= op.pools && op.pools <= 16 && target.height >> op.pools == shape.out_height() &&
@@ -210,6 +211,7 @@ void run(const Feedback& op, Call& call) {
 
   grad_output.start();
   path.run(grad_output);
+  if (!op.sums) return;
   call.parallel_for(micro_batch.images, [&](Index image, int) {
     sum_image(op, grad_output, image, parts + image * size);
   });

@@ -88,7 +88,7 @@ class HiddenForward {
     const Index pixel = shape.out_padded(), line = shape.out_width() * pixel;
     const Index corner = (row * shape.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
     const Index lines = shape.out_height() - (y >> Pool), columns = shape.out_width() - (x >> Pool);
-    Activation activation(op_.h.data, op_.pool_indices ? op_.pool_indices.data : nullptr);
+    Epilogue epilogue(op_);
     for (Index slice = channels.begin; slice < channels.end; slice += kSlice) {
       for (Index c = slice; c < std::min(slice + kSlice, channels.end); c += kLanes) {
         Vec z[kTile][kTile];
@@ -101,14 +101,14 @@ class HiddenForward {
             const Index offset = corner + i * line + j * pixel + c;
             if constexpr (Pool) {
               const Vec *upper = &z[2 * i][2 * j], *lower = &z[2 * i + 1][2 * j];
-              activation.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
+              epilogue.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
             } else {
-              activation.write(offset, z[i][j] + shift);
+              epilogue.write(offset, z[i][j] + shift);
             }
           }
         }
       }
-      if (squares) squares[tile * slices_ + slice / kSlice] = activation.take_squares();
+      if (squares) squares[tile * slices_ + slice / kSlice] = epilogue.take_squares();
     }
   }
 

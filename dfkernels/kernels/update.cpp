@@ -244,7 +244,7 @@ void run(const Update& op, Call& call) {
   grad_output.start();
   layer.run(grad_output);
   if (op.shape.cells && op.shape.scored) update_anchors(op, call);
-  update_running_statistics(op);
+  if (!op.weight.grad) update_running_statistics(op);
 }
 
 void update(const Update& op, Call& call) {

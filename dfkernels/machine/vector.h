@@ -77,9 +77,6 @@ DF_INLINE void store_bytes(std::uint8_t* p, Ints v) {
 #endif
 }
 
-// Keeps a NaN, so that it reaches the loss and stops the run.
-DF_INLINE Vec relu(Vec v) { return Vec{} > v ? Vec{} : v; }
-
 DF_INLINE Vec abs(Vec v) { return v < 0 ? -v : v; }
 
 DF_INLINE Vec sqrt(Vec v) {

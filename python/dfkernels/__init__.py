@@ -1,8 +1,9 @@
 """Distance-Forward learning (Wu et al., arXiv:2408.14925) on fused Triton and C++ kernels."""
 
-from . import callbacks, hardware, plots
+from . import callbacks, hardware, ops, plots
 from .engines.protocol import StepResult
 from .network import Network, load
+from .ops.acceleration import accelerate
 from .trainer import Trainer
 from .training import Evaluation, Run, evaluate, resume, train
 
@@ -14,10 +15,12 @@ __all__ = [
     "Run",
     "StepResult",
     "Trainer",
+    "accelerate",
     "callbacks",
     "evaluate",
     "hardware",
     "load",
+    "ops",
     "plots",
     "resume",
     "train",

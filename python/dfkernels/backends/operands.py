@@ -88,6 +88,8 @@ class GradOutput:
     dense: bool = False  # every row is live, not just the positive and each term's hardest
     dense_grad_inputs: bool = False
     all_negatives: bool = False
+    relu: bool = True  # h is the output of a ReLU, whose derivative applies
+    saturate: bool = True  # in float16. Loss scaling needs to see an overflow
 
     def live_rows(self, micro_batch: MicroBatch) -> int:
         return (
@@ -164,6 +166,7 @@ class Forward:
     fault_code: int = 0
     objective: Objective = Objective()
     anchoring: Anchors = Anchors()
+    relu: bool = True
 
 
 @dataclass(frozen=True)
@@ -177,7 +180,7 @@ class Feedback:
     grad_output: GradOutput
     input: Input  # of the target
     grad_input: Tensor  # (images, live rows, H, W, C_in) of the target
-    sums: Tensor  # (groups, 2, C_in) of the target
+    sums: Tensor | None  # (groups, 2, C_in) of the target, if batch norm's backward needs them
     scale: float  # converts the gradient scale of ``shape`` to that of the layer below
     projection: Tensor | None = None  # DF-R's (C_out, C_in); without it, the layer's weights
     pools: int = 0  # how many pools the projection crosses
@@ -204,6 +207,7 @@ class ParameterState:
     key: int = 0  # of that draw
     direction: Tensor | None = None  # a weight's only
     momentum: float = 0.0
+    grad: Tensor | None = None  # in place of a state: it gets the gradient, in the value's layout
 
 
 @dataclass(frozen=True)
@@ -216,9 +220,9 @@ class Parameters:
     embedding: ParameterState  # state (3, classes, 1, H, W), first layer only
     anchors: ParameterState  # state (3, *their shape), as for the offsets
     offsets: ParameterState
-    running_mean: Tensor
-    running_var: Tensor
-    moments: Tensor  # (2, in_channels): to the running statistics what ``state[0]`` is to a weight
+    running_mean: Tensor | None  # these three are missing if the weight has a ``grad``
+    running_var: Tensor | None
+    moments: Tensor | None  # (2, in_channels): their counterpart of a weight's ``state[0]``
     step_state: StepState
 
 
@@ -235,6 +239,35 @@ class Update(Parameters):
     scale: float
     accumulate: bool  # an earlier micro-batch has left its gradient
     apply: bool
+
+
+@dataclass(frozen=True)
+class BatchNorm:
+    """Computes ``y = relu?(normalised x * scale + shift + residual?)`` on its own, for ``ops``."""
+
+    micro_batch: MicroBatch  # of one row an image
+    pixels: int
+    channels: int  # padded
+    x: Tensor  # (images, pixels, channels)
+    statistics: Tensor  # (groups, 3, channels), as in ``Input``
+    scale: Tensor  # (channels,)
+    shift: Tensor
+    relu: bool
+    batch_statistics: bool  # they are measured on x, and the gradient goes through them
+    residual: Tensor | None = None
+    y: Tensor | None = None  # without it, only the statistics are written
+
+
+@dataclass(frozen=True)
+class BatchNormBackward:
+    """Computes the gradients of a ``BatchNorm``. It needs that one's ``y`` only after
+    a residual."""
+
+    forward: BatchNorm
+    grad_y: Tensor
+    sums: Tensor  # (groups, 2, channels): the gradients of the shift and of the scale
+    grad_x: Tensor
+    grad_residual: Tensor | None = None  # the gradient before the ReLU
 
 
 class Kernels(Protocol):
@@ -255,6 +288,9 @@ class Kernels(Protocol):
 
     def update(self, op: Update, after: Feedback | None = None) -> Sequence[Launch]:
         """``after`` is the feedback that runs just before, if one does. Its work may be reused."""
+
+    def batch_norm(self, op: BatchNorm) -> Sequence[Launch]: ...
+    def batch_norm_backward(self, op: BatchNormBackward) -> Sequence[Launch]: ...
 
     def apply(self, op: Parameters) -> Sequence[Launch]:
         """Steps the optimiser alone, on a gradient that has been summed over the ranks."""

@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from ...method.step_options import lr_share
-from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
+from ..operands import (
+    BatchNorm,
+    BatchNormBackward,
+    Feedback,
+    Forward,
+    Launch,
+    Parameters,
+    Prepare,
+    StepState,
+    Update,
+)
 from . import library
 from .call import Context, NativeCall
 
@@ -22,9 +32,11 @@ class CpuKernels:
 
     dtype = torch.float32
 
-    def __init__(self, weights: Sequence[Tensor], instruction_set: str) -> None:
+    def __init__(
+        self, weights: Sequence[Tensor], instruction_set: str, context: Context | None = None
+    ) -> None:
         self.weights = weights
-        self.library, self.context = library.load(instruction_set), Context()
+        self.library, self.context = library.load(instruction_set), context or Context()
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
         return MICRO_BATCH_BYTES // (3 if anchored else 1) // bytes_per_image
@@ -47,6 +59,12 @@ class CpuKernels:
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [self._call("apply", op)]
+
+    def batch_norm(self, op: BatchNorm) -> list[Launch]:
+        return [self._call("batch_norm", op)]
+
+    def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
+        return [self._call("batch_norm_backward", op)]
 
     def _call(self, name: str, *operands: Any) -> Launch:
         return NativeCall(self.library, self.context, name, *operands)

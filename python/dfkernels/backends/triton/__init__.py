@@ -6,8 +6,29 @@ from typing import Any, Final
 from torch import Tensor
 
 from ...method.architecture import LayerShape
-from ..operands import Feedback, Forward, Launch, Parameters, Prepare, StepState, Update
-from . import anchors, apply, embedding, feedback, forward, launch, pack, prepare, update
+from ..operands import (
+    BatchNorm,
+    BatchNormBackward,
+    Feedback,
+    Forward,
+    Launch,
+    Parameters,
+    Prepare,
+    StepState,
+    Update,
+)
+from . import (
+    anchors,
+    apply,
+    batch_norm,
+    embedding,
+    feedback,
+    forward,
+    launch,
+    pack,
+    prepare,
+    update,
+)
 from .autotune import AutotunedLaunch, worth_tuning
 from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
@@ -30,8 +51,8 @@ class TritonKernels:
         steps: int = 0,  # how many the run will take, if that is known
     ) -> None:
         self.tune = worth_tuning(shapes, steps)
+        device = weights[shapes[0].index if shapes else 0].device  # batch norm alone has no layers
         weights = [weights[shape.index] for shape in shapes]
-        device = weights[0].device
         self.dtype = DTYPES[precision]
         self.builder = launch.LaunchBuilder(
             shapes, precision, device, target or target_of(device), runner
@@ -87,6 +108,12 @@ class TritonKernels:
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]
+
+    def batch_norm(self, op: BatchNorm) -> list[Launch]:
+        return [*batch_norm.forward(op, self.builder)]
+
+    def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
+        return [*batch_norm.backward(op, self.builder)]
 
     def _tuned(
         self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor

@@ -64,6 +64,7 @@ class ParameterArgs(NamedTuple):
     key: int
     direction: Tensor | None
     momentum: float
+    grad: Tensor | None
 
 
 def parameter_args(
@@ -72,7 +73,13 @@ def parameter_args(
     pointers = learned.value, learned.state, step_state.step, step_state.rate
     noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
     return ParameterArgs(
-        *pointers, learned.lr_scale, learned.decay, *noise, learned.direction, learned.momentum
+        *pointers,
+        learned.lr_scale,
+        learned.decay,
+        *noise,
+        learned.direction,
+        learned.momentum,
+        learned.grad,
     )
 
 

@@ -23,7 +23,7 @@ BLOCK_PIXELS = 64
 def embedding_feedback(op: Update, builder: LaunchBuilder) -> Feedback:
     """Describes the first layer's dgrad, for only the channel that holds the embedding."""
     shape, micro_batch = op.shape, op.micro_batch
-    size = micro_batch.images, op.grad_output.live_rows(micro_batch), shape.height, shape.width
+    size = micro_batch.images, op.grad_output.live_rows(micro_batch), shape.height, shape.width, 1
     sums = builder.scratch("embedding sums", micro_batch.groups * 2).view(micro_batch.groups, 2, 1)
     grad_input = builder.scratch("embedding grad_input", math.prod(size)).view(size)
     return Feedback(

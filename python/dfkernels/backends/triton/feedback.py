@@ -53,6 +53,7 @@ def feedback_kernel(
     IN_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,  # of grad_input; they are the last of the input's
     DEPTH: tl.constexpr,
+    SATURATE: tl.constexpr,
     PROJECT: tl.constexpr,
     POOLS: tl.constexpr,  # that the projection crosses
     PRECISION: tl.constexpr,
@@ -105,33 +106,36 @@ def feedback_kernel(
         total *= tl.sum(size, axis=0)
 
     mask = valid[:, None] & real[None, :]
-    stored = narrow(total * scale, grad_input.dtype.element_ty)
+    stored = narrow(total * scale, grad_input.dtype.element_ty, SATURATE)
     offset = (place.to(tl.int64) * PIXELS + pixel) * CHANNELS
     tl.store((grad_input + offset)[:, None] + channel[None, :], stored, mask=mask)
 
-    image = place // slots
-    row = image * rows + live_row(hardest, dense, images, image, place % slots, valid)
-    if labels is not None:
-        row = tl.load(labels + row, mask=valid, other=0)
-    start = (row.to(tl.int64) * PIXELS + pixel) * CHANNELS
-    values = tl.load((x + start)[:, None] + channel[None, :], mask=mask, other=0.0)
-    table = statistics + group.to(tl.int64) * (3 * IN_CHANNELS) + SKIPPED + channel
-    sent = stored.to(tl.float32)
-    weighted = sent * normalised(values, table[None, :], IN_CHANNELS, real[None, :])
-    partials += group.to(tl.int64) * tiles * (2 * CHANNELS)
-    mine = partials + tile.to(tl.int64) * (2 * CHANNELS) + channel
-    tl.store(mine, tl.sum(sent, axis=0), mask=real)
-    tl.store(mine + CHANNELS, tl.sum(weighted, axis=0), mask=real)
+    if sums is not None:
+        image = place // slots
+        row = image * rows + live_row(hardest, dense, images, image, place % slots, valid)
+        if labels is not None:
+            row = tl.load(labels + row, mask=valid, other=0)
+        start = (row.to(tl.int64) * PIXELS + pixel) * CHANNELS
+        values = tl.load((x + start)[:, None] + channel[None, :], mask=mask, other=0.0)
+        table = statistics + group.to(tl.int64) * (3 * IN_CHANNELS) + SKIPPED + channel
+        sent = stored.to(tl.float32)
+        weighted = sent * normalised(values, table[None, :], IN_CHANNELS, real[None, :])
+        partials += group.to(tl.int64) * tiles * (2 * CHANNELS)
+        mine = partials + tile.to(tl.int64) * (2 * CHANNELS) + channel
+        tl.store(mine, tl.sum(sent, axis=0), mask=real)
+        tl.store(mine + CHANNELS, tl.sum(weighted, axis=0), mask=real)
 
-    if arrives_last(counters + group * COLUMNS + column, tiles):
-        for kind in tl.static_range(2):
-            result = sum_lines(partials + kind * CHANNELS + channel, real, tiles, 2 * CHANNELS)
-            tl.store(sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real)
+        if arrives_last(counters + group * COLUMNS + column, tiles):
+            for kind in tl.static_range(2):
+                result = sum_lines(partials + kind * CHANNELS + channel, real, tiles, 2 * CHANNELS)
+                tl.store(
+                    sums + (group.to(tl.int64) * 2 + kind) * CHANNELS + channel, result, mask=real
+                )
 
 
 def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile, grad_output: Tensor) -> KernelLaunch:
     shape, target, micro_batch = op.shape, op.target, op.micro_batch
-    channels, slots = op.sums.shape[-1], op.grad_output.live_rows(micro_batch)
+    channels, slots = op.grad_input.shape[-1], op.grad_output.live_rows(micro_batch)
     pixels, typical = target.height * target.width, builder.typical(micro_batch)
     positions = typical.images * op.grad_output.live_rows(typical) * pixels
     tile = builder.fit(tile, positions, channels, shape.out_padded)
@@ -167,6 +171,7 @@ def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile, grad_output: Tens
         IN_CHANNELS=target.in_padded,
         CHANNELS=channels,
         DEPTH=shape.out_padded,
+        SATURATE=op.grad_output.saturate,
         PROJECT=op.projection is not None,
         POOLS=op.pools,
     )

@@ -122,6 +122,7 @@ def forward_kernel(
     REAL_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,
     POOL: tl.constexpr,
+    RELU: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
@@ -175,7 +176,7 @@ def forward_kernel(
             winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
             tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
     z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
-    stored = tl.where(mask, activate(z), 0.0).to(h.dtype.element_ty)
+    stored = tl.where(mask, activate(z, RELU), 0.0).to(h.dtype.element_ty)
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
 
@@ -290,4 +291,5 @@ def forward(
         REAL_CHANNELS=shape.out_channels,
         CHANNELS=shape.out_padded,
         POOL=int(shape.pool),
+        RELU=op.relu,
     )

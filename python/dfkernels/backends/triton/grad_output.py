@@ -34,10 +34,9 @@ class Formed(NamedTuple):
 
 
 @triton.jit
-def narrow(values: Block, DTYPE: tl.constexpr) -> Block:
-    """Casts a gradient for storage or a matrix unit. In float16 it saturates, and
-    never overflows."""
-    if DTYPE.is_fp16():
+def narrow(values: Block, DTYPE: tl.constexpr, SATURATE: tl.constexpr) -> Block:
+    """Casts a gradient for storage or a matrix unit. Float16 may saturate, and not overflow."""
+    if SATURATE and DTYPE.is_fp16():
         values = tl.minimum(tl.maximum(values, -65504.0), 65504.0)
     return values.to(DTYPE)
 
@@ -98,6 +97,8 @@ def grad_output_kernel(
     across: Block,
     channels: Block,
     ANCHORED: tl.constexpr,
+    RELU: tl.constexpr,
+    SATURATE: tl.constexpr,
     MOST_UPPER: tl.constexpr,  # at least 1, so that a window of 2 needs one kernel
     STEPS: tl.constexpr,
     BLOCK_ROWS: tl.constexpr,  # 1 on a GPU
@@ -173,10 +174,10 @@ def grad_output_kernel(
             received += tl.load(pointers, mask=live[:, None] & real[None, :], other=0.0).to(
                 tl.float32
             )
-        grad_z = activation_backward(grad_h + gain * received, values)
+        grad_z = activation_backward(grad_h + gain * received, values, RELU)
         total += grad_z
 
-        stored = narrow(grad_z, out.dtype.element_ty)
+        stored = narrow(grad_z, out.dtype.element_ty, SATURATE)
         target = (first * slots + place).to(tl.int64) * (out_height * out_width) + out_pixel
         corner = (out + target * channels)[:, None] + channel[None, :]
         if unpool:
@@ -254,6 +255,8 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         across=shape.grid[1],
         channels=channels,
         ANCHORED=shape.cells > 0,
+        RELU=terms.relu,
+        SATURATE=terms.saturate,
         MOST_UPPER=max(1, terms.upper_losses),
         STEPS=STEPS,
         BLOCK_ROWS=block_rows,

@@ -76,8 +76,8 @@ def _results(op: Operation) -> Iterator[tuple[str, Tensor | None]]:
     elif isinstance(op, Feedback):
         yield from (("grad_input", op.grad_input), ("sums", op.sums))
     else:  # the optimiser's first moment starts from zero, so it shows the gradient
-        for name, state in (("weight", op.weight.state), ("bias", op.bias.state)):
-            yield f"gradient of the {name}", None if state is None else state[1]
+        for name, each in (("weight", op.weight), ("bias", op.bias)):
+            yield f"gradient of the {name}", each.grad if each.state is None else each.state[1]
 
 
 class _RandomOperands:

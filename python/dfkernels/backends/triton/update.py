@@ -164,7 +164,7 @@ def update_kernel(
     if tl.program_id(0) < COLUMNS:
         of_bias = scale * sum_lines(bias_parts + channel, channel < OUT, bias_part_count, OUT)
         take_gradient(of_bias, bias, channel, channel, OUT, real, accumulate, apply)
-    if tl.program_id(0) == tl.num_programs(0) - 1:
+    if moments is not None and tl.program_id(0) == tl.num_programs(0) - 1:
         update_running_statistics(
             statistics,
             running_mean,

@@ -1,0 +1,148 @@
+"""Holds the classes that ``accelerate`` gives to a model's convolutions and batch norms.
+
+Each decides at every call whether the kernels fit its input, and otherwise does what PyTorch does.
+"""
+
+from typing import Any, Final
+
+import torch
+from torch import Tensor, nn
+
+from ..method.equations import EPSILON
+from . import convolution, normalisation
+from .functional import choose_backend
+from .launching import PRECISIONS
+
+# Below these sizes the C++ kernels are slower than PyTorch's. Channels are padded to 16, a
+# Winograd tile covers 4x4 pixels, and the weights are transformed anew in every call.
+LEAST_CHANNELS: Final = 16
+LEAST_SIDE: Final = 3
+LEAST_TILES: Final = 24
+LEAST_VALUES: Final = 1 << 15  # in a batch norm
+
+
+def why_not_convolution(module: nn.Conv2d) -> str | None:
+    if type(module) not in (nn.Conv2d, Conv2d) or "forward" in vars(module):
+        return "it is not a plain nn.Conv2d"
+    if (module.kernel_size, module.stride, module.dilation, module.groups) != (
+        (3, 3),
+        (1, 1),
+        (1, 1),
+        1,
+    ):
+        return "it is not a dense 3x3 convolution of stride 1"
+    if module.padding not in ((1, 1), "same") or module.padding_mode != "zeros":
+        return "it is not padded with one line of zeros"
+    if min(module.in_channels, module.out_channels) < LEAST_CHANNELS:
+        return f"it has under {LEAST_CHANNELS} channels, where PyTorch is faster"
+    return None
+
+
+def why_not_batch_norm(module: nn.BatchNorm2d) -> str | None:
+    if type(module) not in (nn.BatchNorm2d, BatchNorm2d) or "forward" in vars(module):
+        return "it is not a plain nn.BatchNorm2d"
+    if module.eps != EPSILON or module.momentum is None:
+        return "it has another epsilon than 1e-5, or no momentum"
+    if module.num_features % LEAST_CHANNELS:
+        return f"its channels are no multiple of {LEAST_CHANNELS}, where PyTorch is faster"
+    return None
+
+
+def is_large_enough(images: int, height: int, width: int) -> bool:
+    tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
+    return height >= LEAST_SIDE and width >= LEAST_SIDE and tiles >= LEAST_TILES
+
+
+def _takes(x: Any, channels: int, backend: str) -> bool:
+    """Tells whether the kernels compute in x's type and on its device."""
+    if (
+        not isinstance(x, Tensor)
+        or x.ndim != 4
+        or x.shape[1] != channels
+        or torch.compiler.is_exporting()
+    ):
+        return False
+    if x.is_cpu and backend != "triton":  # under autocast, PyTorch's 16-bit types must stay
+        return x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    return x.dtype in PRECISIONS and (x.is_cpu or (x.is_cuda and backend != "cpu"))
+
+
+def _is_channels_last(tensor: Tensor) -> bool:
+    return tensor.stride(1) == 1 and tensor.stride(3) >= tensor.shape[1]
+
+
+class Conv2d(nn.Conv2d):
+    """Runs on the fused kernels, and keeps PyTorch's rule for the output's memory format."""
+
+    dfkernels_backend: str
+
+    def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        x, backend = input, self.dfkernels_backend
+        if (
+            not _takes(x, weight.shape[1], backend)
+            or why_not_convolution(self)
+            or not is_large_enough(x.shape[0], x.shape[2], x.shape[3])
+        ):
+            return super()._conv_forward(x, weight, bias)
+        if torch.is_autocast_enabled(x.device.type):
+            x = x.to(torch.get_autocast_dtype(x.device.type))
+        elif x.dtype != weight.dtype:
+            return super()._conv_forward(x, weight, bias)  # which raises
+        backend = choose_backend(backend, str(x.device), x.dtype)
+        if backend == "reference":
+            return super()._conv_forward(x, weight, bias)
+        y: Tensor = convolution.conv3x3(
+            x, weight.float(), None if bias is None else bias.float(), backend
+        )
+        return y if _is_channels_last(x) or _is_channels_last(weight) else y.contiguous()
+
+
+class BatchNorm2d(nn.BatchNorm2d):
+    """Runs on the fused kernels if its input is channels-last."""
+
+    dfkernels_backend: str
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.fused(input, None, False) if self.takes(input, None) else super().forward(input)
+
+    def takes(self, x: Tensor, residual: Tensor | None) -> bool:
+        if not _takes(x, self.num_features, self.dfkernels_backend) or why_not_batch_norm(self):
+            return False
+        if residual is not None and not (
+            isinstance(residual, Tensor)
+            and residual.shape == x.shape
+            and residual.dtype == x.dtype
+            and _is_channels_last(residual)
+        ):
+            return False
+        if self.weight is not None and self.weight.dtype != torch.float32:
+            return False
+        large = x.numel() >= LEAST_VALUES and x.numel() > x.shape[1]
+        return (
+            large
+            and _is_channels_last(x)
+            and choose_backend(self.dfkernels_backend, str(x.device), x.dtype) != "reference"
+        )
+
+    def fused(self, x: Tensor, residual: Tensor | None, relu: bool) -> Tensor:
+        """Returns ``relu?(self(x) + residual)``, and moves the running statistics as that would."""
+        mean, variance, momentum = self.running_mean, self.running_var, self.momentum
+        moments = (
+            None
+            if self.training or mean is None or variance is None
+            else torch.stack([mean, variance])
+        )
+        backend = choose_backend(self.dfkernels_backend, str(x.device), x.dtype)
+        y: Tensor
+        y, statistics = normalisation.batch_norm(
+            x, self.weight, self.bias, residual, moments, x.shape[0], relu, backend
+        )
+        if self.training and self.track_running_stats and mean is not None and variance is not None:
+            assert momentum is not None
+            count = x.numel() // x.shape[1]
+            with torch.no_grad():
+                mean.lerp_(statistics[0, 0], momentum)
+                variance.lerp_(statistics[0, 2] * (count / (count - 1)), momentum)
+                if self.num_batches_tracked is not None:
+                    self.num_batches_tracked.add_(1)
+        return y

@@ -1,0 +1,189 @@
+"""An accelerated model is the same model."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import dfkernels
+from dfkernels import ops
+from dfkernels.ops import modules
+
+from ..cases import assert_close
+from ..engines.test_fusion import spy_on_launches
+
+SWITCH = False
+
+
+class Residual(nn.Module):
+    def __init__(self, inputs, outputs, stride=1):
+        super().__init__()
+        self.conv1, self.bn1 = (
+            nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
+            nn.BatchNorm2d(outputs),
+        )
+        self.conv2, self.bn2 = (
+            nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False),
+            nn.BatchNorm2d(outputs),
+        )
+        self.relu, self.downsample, self.skips = nn.ReLU(inplace=True), None, True
+        if (inputs, stride) != (outputs, 1):
+            self.downsample = nn.Sequential(
+                nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)
+            )
+
+    def forward(self, x):
+        out = self.bn2(self.conv2(self.relu(self.bn1(self.conv1(x)))))
+        if self.skips:
+            out += x if self.downsample is None else self.downsample(x)
+        return F.relu(out)
+
+
+@pytest.fixture(autouse=True)
+def small_inputs_count(monkeypatch):
+    monkeypatch.setattr(modules, "LEAST_TILES", 1)
+    monkeypatch.setattr(modules, "LEAST_VALUES", 1)
+
+
+def make_model():
+    torch.manual_seed(0)
+    stem = nn.Conv2d(3, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()
+    model = nn.Sequential(
+        *stem, Residual(16, 16), Residual(16, 32, 2), nn.Flatten(), nn.Linear(288, 4)
+    )
+    for each in model.modules():
+        if isinstance(each, nn.BatchNorm2d):
+            nn.init.normal_(each.weight), nn.init.normal_(each.bias)
+    return model
+
+
+def images(layout=torch.channels_last):
+    x = torch.randn(3, 3, 6, 6, generator=torch.Generator().manual_seed(1))
+    return x.contiguous(memory_format=layout)
+
+
+def outcome(model, x, call=None):
+    y = (call or model)(x)
+    y.square().sum().backward()
+    gradients = {
+        f"grad {name}": each.grad
+        for name, each in model.named_parameters()
+        if each.grad is not None
+    }
+    return {"y": y, **gradients, **model.state_dict()}
+
+
+def assert_same(model, plain, x):
+    assert_close(outcome(model, x), outcome(plain.double(), x.double()))
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_results_gradients_and_statistics_stay(fused, training, monkeypatch):
+    model, plain = make_model().train(training), make_model().train(training)
+    parameters = list(model.parameters())
+    assert dfkernels.accelerate(model, backend=fused) is model
+    assert all(a is b for a, b in zip(parameters, model.parameters(), strict=True))
+    launches = spy_on_launches(fused, monkeypatch)
+    assert_same(model, plain, images())
+    assert (launches["forward"], launches["update"], launches["batch_norm"]) == (3, 3, 6)
+
+
+def test_the_report_says_what_was_taken_and_why_the_rest_was_left():
+    found = ops.report(dfkernels.accelerate(make_model()))
+    assert found["0"].startswith("PyTorch: it has under 16 channels")
+    assert found["1"] == found["3.bn1"] == "dfkernels, fused with ReLU"
+    assert found["3.bn2"] == found["4.bn2"] == "dfkernels, fused with a sum and ReLU"
+    assert found["3.conv1"] == found["4.downsample.1"] == "dfkernels"
+    assert "stride 1" in found["4.conv1"]
+
+
+def test_an_input_that_is_not_channels_last_keeps_its_format():
+    model, x = dfkernels.accelerate(make_model()), images(torch.contiguous_format)
+    assert model[:5](x).is_contiguous()
+    assert_same(dfkernels.accelerate(make_model()), make_model(), x)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: setattr(model[3], "skips", False),
+        lambda model: setattr(model[3], "relu", nn.Tanh()),
+        lambda model: setattr(model[3].bn1, "eps", 0.1),
+        lambda model: setattr(model[3].conv1, "padding_mode", "reflect"),
+        lambda model: model[3].bn1.register_forward_hook(lambda _, inputs, y: 2 * y),
+        lambda model: model[3].conv1.register_forward_pre_hook(lambda _, inputs: inputs[0] + 1),
+        lambda model: model.insert(2, nn.Tanh()),
+        lambda model: model[3].bn2.eval(),
+    ],
+)
+def test_a_later_change_takes_effect(change):
+    model, plain = dfkernels.accelerate(make_model()), make_model()
+    change(model), change(plain)
+    assert_same(model, plain, images())
+
+
+class Pair(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.bn, self.calls = nn.BatchNorm2d(16), 0
+
+
+class ReadsAGlobal(Pair):
+    def forward(self, x):
+        return self.bn(x) if SWITCH else F.relu(self.bn(x))
+
+
+class Counts(Pair):
+    def forward(self, x):
+        self.calls += 1
+        return F.relu(self.bn(x))
+
+
+class UsesItTwice(Pair):
+    def forward(self, x):
+        y = self.bn(x)
+        return F.relu(y) + y
+
+
+class StopsGradients(Pair):
+    def forward(self, x):
+        with torch.no_grad():
+            return F.relu(self.bn(x))
+
+
+@pytest.mark.parametrize("kind", [ReadsAGlobal, Counts, UsesItTwice, StopsGradients])
+def test_a_pattern_that_cannot_be_proved_is_not_fused(kind):
+    model = dfkernels.accelerate(kind())
+    assert (ops.report(model), model.calls) == ({"bn": "dfkernels"}, 0)
+
+
+def test_it_is_copied_pickled_and_undone():
+    model = dfkernels.accelerate(make_model())
+    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        assert ops.report(twin) == ops.report(model)
+        assert_same(twin, make_model(), images())
+    assert all(each.grad is None for each in model.parameters())
+    dfkernels.accelerate(model, backend="reference")
+    assert [type(each) for each in model.modules()] == [
+        type(each) for each in make_model().modules()
+    ]
+
+
+def test_torch_compile_takes_it_whole(monkeypatch):
+    model = dfkernels.accelerate(make_model())
+    launches = spy_on_launches("cpu", monkeypatch)
+    found = outcome(model, images(), torch.compile(model, fullgraph=True, backend="aot_eager"))
+    assert_close(found, outcome(make_model().double(), images().double()))
+    assert (launches["forward"], launches["batch_norm"]) == (3, 6)
+
+
+def test_what_would_be_slower_or_narrower_stays_in_pytorch(monkeypatch):
+    model = dfkernels.accelerate(nn.Conv2d(16, 16, 3, padding=1))
+    launches = spy_on_launches("cpu", monkeypatch)
+    model(torch.zeros(4, 16, 2, 2))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert model(torch.zeros(4, 16, 8, 8)).dtype == torch.bfloat16
+    assert not launches
