@@ -25,13 +25,13 @@ BAD_DATA = [
     (X, Y + 1, "labels are out of range: found 3, expected 0 to 2"),
     (X, Y[:5], "6 images but 5 labels"),
     (X, Y / 2, "labels must be integers, or floats that are whole: found 0.5"),
-    (X, torch.eye(3, dtype=torch.int64)[Y], r"labels must have shape \(B,\)"),
+    (X, 1 - torch.eye(3, dtype=torch.int64)[Y], r"labels must have shape \(B,\)"),
     (with_pixel(torch.nan), Y, "image 4 has a NaN pixel"),
     (with_pixel(-torch.inf), Y, "image 4 has an infinite pixel"),
     (with_pixel(1e30), Y, "image 4 has a pixel of size 1e.30"),
     (X[:0], Y[:0], "no images"),
     (X.long() - 1, Y, "pixels must go from 0 to 255, found -1"),
-    (X.flatten(1), Y, "images must have shape"),
+    (X.flatten(1)[:, 1:], Y, r"\(6, 63\)"),
     ([[1.0], [1.0, 2.0]], Y, "images must be a tensor or an array of numbers"),
 ]
 

@@ -2,7 +2,7 @@
 
 from . import callbacks, hardware, ops, plots
 from .engines.protocol import StepResult
-from .network import Network, load
+from .network import LocalNetwork, Network, load
 from .ops.acceleration import accelerate
 from .trainer import Trainer
 from .training import Evaluation, Run, evaluate, resume, train
@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Evaluation",
+    "LocalNetwork",
     "Network",
     "Run",
     "StepResult",

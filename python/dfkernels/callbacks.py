@@ -9,7 +9,6 @@ from typing import Any
 from .checks import check_integer, check_number
 from .engines.protocol import StepResult
 from .extras import require
-from .network import Network
 
 __all__ = ["Callback", "EarlyStopping", "TensorBoard"]
 
@@ -24,7 +23,7 @@ class Callback:
         """Is called after each update. ``step`` counts from 1, and reading ``result`` waits for a
         GPU."""
 
-    def on_epoch(self, model: Network, history: History) -> bool | None:
+    def on_epoch(self, model: Any, history: History) -> bool | None:
         """Is called after each epoch, whose record is ``history[-1]``. Return True to end
         the run."""
         return None
@@ -48,7 +47,7 @@ class EarlyStopping(Callback):
         object.__setattr__(self, "patience", check_integer("patience", self.patience, 1))
         object.__setattr__(self, "min_delta", check_number("min_delta", self.min_delta))
 
-    def on_epoch(self, model: Network, history: History) -> bool:
+    def on_epoch(self, model: Any, history: History) -> bool:
         scores = [record.get("accuracy", -record["loss"]) for record in history]
         best = 0
         for epoch, score in enumerate(scores):
@@ -67,7 +66,7 @@ class TensorBoard(Callback):
         self.folder = os.path.abspath(self.folder)
         self._module = require("torch.utils.tensorboard", "tensorboard")
 
-    def on_epoch(self, model: Network, history: History) -> None:
+    def on_epoch(self, model: Any, history: History) -> None:
         record = dict(history[-1])
         epoch = record.pop("epoch")
         with self._module.SummaryWriter(self.folder) as writer:
@@ -77,10 +76,10 @@ class TensorBoard(Callback):
 
 
 class _Function(Callback):
-    def __init__(self, function: Callable[[Network, History], bool | None]) -> None:
+    def __init__(self, function: Callable[[Any, History], bool | None]) -> None:
         self.function = function
 
-    def on_epoch(self, model: Network, history: History) -> bool | None:
+    def on_epoch(self, model: Any, history: History) -> bool | None:
         return self.function(model, history)
 
 

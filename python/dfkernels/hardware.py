@@ -54,6 +54,8 @@ def quantise(net: Network, bits: int) -> Network:
     """
     if not 2 <= check_integer("bits", bits, 0) <= 8:
         raise ValueError(f"bits must be from 2 to 8, found {bits}")
+    if not isinstance(net, Network):
+        raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
     result, most = copy.deepcopy(net), 2 ** (bits - 1) - 1
     for parameter in (each for each in result.parameters() if each.ndim > 1):
         values = parameter.flatten(1)

@@ -1,12 +1,14 @@
 """Draws pictures of a run. It needs the ``plots`` extra."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Final
 
 from .extras import require
 
-__all__ = ["plot_history"]
+__all__ = ["plot_confusion", "plot_history"]
+MOST_NAMES: Final = 30  # on an axis
 
 
 def plot_history(
@@ -46,4 +48,39 @@ def plot_history(
         panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     if path is not None:
         figure.savefig(path, dpi=100)
+    return figure
+
+
+def plot_confusion(
+    confusion: Sequence[Sequence[int]],
+    class_names: Sequence[str | int] | None = None,
+    path: str | os.PathLike[str] | None = None,
+) -> Any:
+    """Plots an evaluation's ``confusion``. Each row is shaded by shares, so the diagonal is recall.
+
+    Returns a matplotlib Figure, and saves it if there is a ``path``.
+    """
+    count = len(confusion)
+    names = [str(name) for name in (range(count) if class_names is None else class_names)]
+    if not count or {len(names), *map(len, confusion)} != {count}:
+        raise ValueError("confusion must be a square matrix, with a row for each of class_names")
+    figure = require("matplotlib.figure", "plots").Figure(figsize=(7, 6), layout="constrained")
+    axes = figure.subplots()
+    shares = [[each / max(sum(row), 1) for each in row] for row in confusion]
+    figure.colorbar(
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="share of the true class"
+    )
+    axes.set(xlabel="predicted class", ylabel="true class")
+    if count <= MOST_NAMES:
+        short = [" ".join(name.split())[:20] for name in names]
+        axes.set_xticks(range(count), short, rotation=90, parse_math=False)
+        axes.set_yticks(range(count), short, parse_math=False)
+    for y, row in enumerate(confusion if count <= MOST_NAMES // 2 else ()):
+        for x, each in enumerate(row):
+            colour = "white" if shares[y][x] > 0.5 else "black"
+            axes.text(x, y, each or "", ha="center", va="center", color=colour, fontsize=8)
+    if path is not None:
+        with warnings.catch_warnings():  # a class's name may be in a script that the font lacks
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            figure.savefig(path, dpi=100)
     return figure

@@ -70,6 +70,7 @@ def test_forms_of_an_image(tmp_path, name, size):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:.*only repeats")
 def test_litter_wrappers_and_accents(tmp_path):
     classes = "café au lait", "train"
     clean = contents(open_data(write(tmp_path / "clean", classes))[0])
@@ -130,7 +131,7 @@ def test_other_files_are_reported_and_an_empty_folder_is_explained(tmp_path):
     (tmp_path / "dog" / "clip.mov").touch()
     with pytest.warns(UserWarning, match=r"skipping 2 file.*photo\.heic") as warned:
         open_data(tmp_path)
-    assert len(warned) == 1
+    assert sum("skipping" in str(each.message) for each in warned) == 1
 
 
 def test_the_next_batch_is_decoded_while_this_one_is_used(tmp_path, monkeypatch):

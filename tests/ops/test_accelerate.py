@@ -46,6 +46,7 @@ class Residual(nn.Module):
 def small_inputs_count(monkeypatch):
     monkeypatch.setattr(modules, "LEAST_TILES", 1)
     monkeypatch.setattr(modules, "LEAST_VALUES", 1)
+    monkeypatch.setattr(modules, "LEAST_PRODUCTS", 1)
 
 
 def make_model():

@@ -18,7 +18,7 @@ from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.cli import compilation
 from dfkernels.engines import selfcheck
 
-from ..cases import Case, assert_close, outcome, well_posed
+from ..cases import Case, assert_close, errors, outcome, well_posed
 from .executor import KernelError, execute
 
 # The layers and the images of a default run. Its tiles do not depend on the batch.
@@ -61,9 +61,11 @@ def assert_compiled_agrees(case, precision):
     if precision == "fp32":
         assert_close(found, expected)
     else:
-        # Rounding to 8 bits flips some ReLUs and pools. The interpreter rounds alike, so it flips
-        # the same ones, and it is the closer check.
-        assert_close(found, outcome(case, *case.draw(seed), "triton", precision=precision), 2e-2)
+        # Rounding to 8 bits flips some ReLUs and pools. The interpreter flips nearly the same ones,
+        # so each result must be twice as near to the interpreter's as that is to the exact one.
+        interpreted = outcome(case, *case.draw(seed), "triton", precision=precision)
+        gaps, rounding = errors(found, interpreted), errors(interpreted, expected)
+        assert not {name: gap for name, gap in gaps.items() if gap > rounding[name] / 2 + 1e-3}
         assert_close(found, expected, 0.2)
     return backend
 
@@ -88,8 +90,8 @@ def test_every_kernel_of_a_default_run(form, rule, precision):
     backend = assert_compiled_agrees(replace(DEFAULT, form=form, rule=rule, more=more), precision)
     if rule == "df-o":
         with running_on(backend):
-            errors = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form))
-        assert selfcheck.why_wrong(backend, errors) is None
+            found = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form))
+        assert selfcheck.why_wrong(backend, found) is None
         _, needed = compilation.needed("sm_80", precision=precision, form=form)
         assert {compilation.SpecialisedKernel(each).key for each in needed} <= backend.keys
 
@@ -100,8 +102,8 @@ def test_every_kernel_of_a_default_run(form, rule, precision):
 def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, monkeypatch):
     monkeypatch.setattr(autotune, "_cache_folder", lambda: tmp_path)
     backend = Compiled("triton", "sm_80", precision)
-    errors = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form, "muon"))
-    assert selfcheck.why_wrong(backend, errors) is None
+    found = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form, "muon"))
+    assert selfcheck.why_wrong(backend, found) is None
 
 
 def without_masks(ptx):

@@ -7,6 +7,7 @@ from .arrays import (
     check_label_range,
     check_pixels,
     check_wrong_labels,
+    view_as_images,
 )
 from .values import check_choice, check_integer, check_number, check_share
 
@@ -21,4 +22,5 @@ __all__ = [
     "check_pixels",
     "check_share",
     "check_wrong_labels",
+    "view_as_images",
 ]

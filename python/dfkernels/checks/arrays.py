@@ -31,8 +31,15 @@ def as_tensor(name: str, value: Any) -> Tensor:
 
 
 def as_images(value: Any, input_shape: tuple[int, int, int] | None = None) -> Tensor:
-    """Views NCHW, NHWC or NHW images as (B, C, H, W). ``input_shape`` settles the layout."""
-    images = as_tensor("images", value)
+    """Views NCHW, NHWC or NHW images as (B, C, H, W). ``input_shape`` settles the layout, and lets
+    grey images be flat rows."""
+    return view_as_images(as_tensor("images", value), input_shape)
+
+
+def view_as_images(images: Tensor, input_shape: tuple[int, int, int] | None) -> Tensor:
+    """Does the work of ``as_images``, and keeps the tensor in autograd's graph."""
+    if input_shape and input_shape[0] == 1 and images.shape[1:] == (math.prod(input_shape),):
+        images = images.unflatten(1, input_shape)
     shape = tuple(images.shape)
     if shape[:1] == (0,):
         raise ValueError(f"there are no images: found shape {shape}")
@@ -99,6 +106,8 @@ def as_labels(value: Any, count: int, name: str = "labels", ndim: int = 1) -> Te
     labels = as_tensor(name, value)
     if labels.is_complex():
         raise TypeError(f"{name} must be integers, found {labels.dtype}")
+    if ndim == 1 and labels.ndim == 2 and labels.shape[1] > 1:
+        labels = _from_one_hot(labels, name)
     if labels.is_floating_point() and len(odd := labels[labels.long() != labels]):
         raise TypeError(f"{name} must be integers, or floats that are whole: found {odd[0].item()}")
     if ndim == 1 and labels.ndim == 2 and labels.shape[1] == 1:
@@ -109,6 +118,17 @@ def as_labels(value: Any, count: int, name: str = "labels", ndim: int = 1) -> Te
     if len(labels) != count:
         raise ValueError(f"the counts differ: {count} images but {len(labels)} {name}")
     return labels.long()
+
+
+def _from_one_hot(labels: Tensor, name: str) -> Tensor:
+    ones = labels == 1
+    bad = (ones.sum(dim=1) != 1) | ~(ones | (labels == 0)).all(dim=1)
+    if bad.any():
+        raise ValueError(
+            f"{name} must have shape (B,) or be one-hot, found {tuple(labels.shape)}, whose row "
+            f"{int(bad.nonzero()[0])} is not a single 1 among zeros"
+        )
+    return ones.byte().argmax(dim=1)
 
 
 def check_label_range(labels: Tensor, classes: int, name: str = "labels") -> None:

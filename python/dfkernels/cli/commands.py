@@ -8,11 +8,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from .. import backends, callbacks, training
+from .. import backends, callbacks, plots, training
+from ..checks import check_integer
 from ..data import open_data
 from ..data.inspection import problems, summary
 from ..data.published.catalogue import SAMPLE
-from ..data.table_options import TableOptions
+from ..data.table_options import Reading
 from ..data.unlabelled import read_unlabelled
 from ..engines.backend_choice import choose_backend
 from ..files import write_atomically
@@ -30,7 +31,12 @@ Result = tuple[dict[str, Any], str]
 def train(resume: str | None = None, **arguments: Any) -> Result:
     run, folder = _resume(resume, **arguments) if resume else _start(**arguments)
     accuracy = "no held-out data" if run.accuracy is None else f"accuracy {run.accuracy:.2%}"
-    result = {"backend": run.backend, "accuracy": run.accuracy, "history": run.history}
+    result: dict[str, Any] = {
+        "backend": run.backend,
+        "accuracy": run.accuracy,
+        "history": run.history,
+    }
+    result["evaluation"] = run.evaluation and asdict(run.evaluation)
     text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
     return {"folder": str(folder), **result}, text
 
@@ -78,8 +84,10 @@ def evaluate(
     root: str | None = None,
     backend: str = "auto",
     precision: str = "fp32",
+    confusion: Path | None = None,
     **reading: Any,
 ) -> Result:
+    _check_new(confusion)
     net, chosen = _open(model, backend, precision)
     found = evaluation.evaluate(
         net, data, root=root, backend=chosen.name, precision=precision, **reading
@@ -87,7 +95,12 @@ def evaluate(
     lines = [f"accuracy {found.accuracy:.2%} on {chosen}"]
     for row in zip(net.architecture.tops, found.layer_accuracy, found.separation, strict=False):
         lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(*row))
-    return {"backend": chosen.name, **asdict(found)}, "\n".join(lines)
+    lines.append(evaluation.describe_classes(found, net.class_names))
+    if confusion:
+        plots.plot_confusion(found.confusion, net.class_names, confusion)
+    return {"backend": chosen.name, "class_names": net.class_names, **asdict(found)}, "\n".join(
+        lines
+    )
 
 
 def predict(
@@ -95,29 +108,53 @@ def predict(
     paths: list[Path],
     csv: Path | None = None,
     cascade: tuple[int, int] | None = None,
+    top: int | None = None,
     backend: str = "auto",
     precision: str = "fp32",
     **reading: Any,
 ) -> Result:
-    if csv and csv.exists():
-        raise FileExistsError(f"{csv} exists: remove it, or choose another name")
+    _check_new(csv)
+    if top is not None and check_integer("--top", top, 1) and cascade:
+        raise ValueError("--top needs every label's score, so it cannot go with --cascade")
     net, chosen = _open(model, backend, precision)
     print(f"predicting on {chosen}", file=sys.stderr)
-    rows: list[tuple[str, str | int]] = []
+    if top and net.temperature is None:
+        warnings.warn(
+            "the run had no held-out images, so the probabilities are not calibrated", stacklevel=1
+        )
+    how: dict[str, Any] = {"backend": chosen.name, "precision": precision}
+    rows: list[tuple[Any, ...]] = []
     for path in paths:
-        for names, images in read_unlabelled(path, net.input_shape, TableOptions(**reading)):
-            found = net.predict(images, backend=chosen.name, precision=precision, cascade=cascade)
-            rows += zip(names, (net.class_names[index] for index in found.tolist()), strict=True)
+        for names, images in read_unlabelled(path, net.input_shape, Reading(**reading)):
+            if top:
+                best = net.predict_proba(images, **how).topk(min(top, net.num_classes))
+                for name, chances, indices in zip(
+                    names, *(each.tolist() for each in best), strict=True
+                ):
+                    rows += [
+                        (name, net.class_names[i], round(p, 6))
+                        for i, p in zip(indices, chances, strict=True)
+                    ]
+            else:
+                found = net.predict(images, cascade=cascade, **how).tolist()
+                rows += zip(names, (net.class_names[index] for index in found), strict=True)
+    header = ("file", "class", "probability")[: 3 if top else 2]
     if csv:
-        write_csv(csv, [("file", "class"), *rows])
-    lines = [f"wrote {len(rows)} rows to {csv}"] if csv else [f"{a}\t{b}" for a, b in rows]
-    predictions = [{"file": file, "class": name} for file, name in rows]
+        write_csv(csv, [header, *rows])
+    lines = (
+        [f"wrote {len(rows)} rows to {csv}"] if csv else ["\t".join(map(str, row)) for row in rows]
+    )
+    predictions = [dict(zip(header, row, strict=True)) for row in rows]
     return {"backend": chosen.name, "predictions": predictions}, "\n".join(lines)
 
 
-def export(model: str, path: Path) -> Result:
-    if path.exists():
+def _check_new(path: Path | None) -> None:
+    if path and path.exists():
         raise FileExistsError(f"{path} exists: remove it, or choose another name")
+
+
+def export(model: str, path: Path) -> Result:
+    _check_new(path)
     net = load(model)
     net.export(path)
     shapes = {"input_shape": net.input_shape, "class_names": net.class_names}
@@ -134,8 +171,7 @@ def inspect(
     if sheet is None:
         names = (Path(f"contact-sheet{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
         sheet = next(name for name in names if not name.exists())
-    elif sheet.exists():
-        raise FileExistsError(f"{sheet} exists: remove it, or choose another name")
+    _check_new(sheet)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         training, held_out = open_data(

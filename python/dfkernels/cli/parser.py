@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from .. import __version__
+from ..data.opening import SPLITS
 from ..data.published.catalogue import NAMES, SAMPLE
 from ..data.table_options import CHANNEL_ORDERS
 from ..method.architecture import CELLS, FORMS, PRESETS
@@ -28,7 +29,9 @@ from ..training.settings import Settings
 from . import commands
 
 _DEFAULTS: Final = asdict(Options()) | asdict(Settings())
-_DATA: Final = f"a folder of images, a .csv, .parquet, .npz or IDX file, or: {', '.join(NAMES)}"
+_DATA: Final = (
+    f"a folder of images, a .csv, .parquet, .npz, .npy, .h5 or IDX file, or: {', '.join(NAMES)}"
+)
 _EXAMPLES: Final = """examples:
   dfkernels train                                  the shipped sample of Fashion-MNIST
   dfkernels inspect photos                         what would be read, and a contact sheet
@@ -57,6 +60,10 @@ def pair(text: str) -> tuple[int, ...]:
 
 def one_or_more(text: str) -> int | tuple[int, ...]:
     return int(text) if text.isdecimal() else pair(text)
+
+
+def weights(text: str) -> str | tuple[float, ...]:
+    return text if text == "balanced" else tuple(map(float, text.split(",")))
 
 
 def layer_list(text: str) -> str | tuple[int, ...]:
@@ -153,6 +160,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--window", "layers that each loss reaches; 1 is greedy (a block and one more)", type=int)
     add("--loss", "each block's loss; softmax is the anchored form's default", choices=LOSSES)
     add("--smoothing", "of the anchored form's softmax loss")
+    add("--class-weights", "balanced, or one for each class, as in 1,1,20", type=weights)
     add("--negatives", "wrong labels an image")
     add("--ramp", "the share of the run that has fewer, so that hard data does not collapse")
     add("--mining", "how the negatives' goodness is reduced", choices=MININGS)
@@ -216,10 +224,20 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("model", help="a saved network, a checkpoint, or a run's folder")
     export.add_argument("path", type=Path, help="a new .onnx file")
     evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
+    evaluate.add_argument("--split", choices=SPLITS, help="score this split instead")
+    evaluate.add_argument(
+        "--confusion", type=Path, metavar="FILE", help="plot the confusion matrix in this new file"
+    )
     evaluate.add_argument("--root", help="where to look for a named data set")
     add = predict.add_argument
     add("paths", nargs="+", type=Path, help="images, folders of them, or .csv, .npz or IDX files")
     add("--csv", type=Path, metavar="FILE", help="write the answers to this new file")
+    add(
+        "--top",
+        type=int,
+        metavar="K",
+        help="give the K likeliest classes, with their probabilities",
+    )
     add("--cascade", type=pair, metavar="DEPTH,KEEP", help="drop hopeless labels early; inexact")
     for sub in (train, evaluate, predict):
         _add_device_flags(sub)

@@ -16,14 +16,14 @@ _VALUE: Final = re.compile(
 )
 
 
-def as_text(cell: str | int) -> str | int:
+def as_text(cell: str | float) -> str | float:
     """Prefixes an apostrophe to a name that would be read as a formula, a number or a date."""
-    if isinstance(cell, int) or (_SAFE.match(cell) and not _VALUE.fullmatch(cell)):
+    if not isinstance(cell, str) or (_SAFE.match(cell) and not _VALUE.fullmatch(cell)):
         return cell
     return f"'{cell}"
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[str | int]]) -> None:
+def write_csv(path: Path, rows: Iterable[Sequence[str | float]]) -> None:
     text = io.StringIO()
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(as_text, row) for row in rows)
     write_atomically(path, text.getvalue().encode("utf-8-sig", "backslashreplace"))  # for Excel

@@ -1,5 +1,5 @@
 """Turns users' files and objects into batches. It does not depend on any network."""
 
-from .opening import open_data
+from .opening import open_data, open_split
 
-__all__ = ["open_data"]
+__all__ = ["open_data", "open_split"]

@@ -1,18 +1,18 @@
 """Decodes image files, and Pillow's images, to the pixels that a network takes."""
 
 import io
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Final, NamedTuple
+from contextlib import ExitStack, contextmanager
+from typing import IO, Final, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from PIL import ExifTags, Image, ImageOps
+from PIL import Image, ImageOps
 from torch import Tensor
 
+from ..checks.arrays import LARGEST_PIXEL
+from . import deep_images
 from .limits import LARGEST_IMAGE
 
 Shape = tuple[int, int, int]  # channels, height and width
@@ -23,7 +23,7 @@ SUFFIXES: Final = (
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
     *(".ppm", ".pgm", ".pbm", ".pnm"),
 )
-LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs are huge
+LUMA: Final = 0.299, 0.587, 0.114  # as Pillow makes colour grey
 _GREY: Final = "1", "L", "LA", "I", "F"
 
 
@@ -44,45 +44,86 @@ class EncodedImage(NamedTuple):
 Source = str | EncodedImage | Image.Image
 
 
-def _open(source: Source) -> Image.Image:
-    if isinstance(source, Image.Image):
-        return source.copy()
-    file = io.BytesIO(bytes(source.content)) if isinstance(source, EncodedImage) else source
-    return Image.open(file, formats=FORMATS)
-
-
 @contextmanager
-def _opened(path: Source) -> Iterator[Image.Image]:
+def naming_errors(source: Source) -> Iterator[None]:
     try:
-        with _open(path) as image:
-            if image.width * image.height > LARGEST_IMAGE:
-                raise Image.DecompressionBombError(f"{image.width}x{image.height}")
-            yield image
+        yield
     except Image.DecompressionBombError as error:
         raise ValueError(
-            f"{path} is too large: the limit is {LARGEST_IMAGE:,} pixels ({error})"
+            f"{source} is too large: the limit is {LARGEST_IMAGE:,} pixels ({error})"
         ) from None
     except Exception as error:  # a decoder may raise anything on a damaged file
         raise ValueError(
-            f"{path} is not a readable image ({error}): replace or remove it"
+            f"{source} is not a readable image ({error}): replace or remove it"
         ) from None
 
 
-def _is_grey(image: Image.Image) -> bool:
+class Opened(NamedTuple):
+    """Holds an image whose pixels have not been read yet."""
+
+    image: Image.Image | None  # None if Pillow would not read it whole
+    header: deep_images.Header | None = None
+    file: IO[bytes] | None = None
+
+    def bands(self, channels: int) -> Sequence[Image.Image]:
+        """Returns the channels, with white at 255."""
+        if self.image is not None:
+            if channels not in (1, 3):
+                raise ValueError(
+                    f"image files like it give 1 or 3 channels, and {channels} are needed"
+                )
+            return _bands(self.image, channels)
+        assert self.file is not None
+        assert self.header is not None
+        bands = _finite(deep_images.read_bands(self.file, self.header))
+        if len(bands) == 1:
+            bands = bands.repeat(channels if channels == 3 else 1, axis=0)
+        elif channels == 1 and len(bands) >= 3:
+            bands = np.tensordot(np.float32(LUMA), bands[:3], 1)[None]  # type: ignore[arg-type]
+        if len(bands) < channels:
+            raise ValueError(f"it has {len(bands)} band(s), and {channels} are needed")
+        return [Image.fromarray(255 * band) for band in bands[:channels]]
+
+
+@contextmanager
+def opened(source: Source) -> Iterator[Opened]:
+    with naming_errors(source), ExitStack() as stack:
+        header = None
+        if isinstance(source, Image.Image):
+            image = source.copy()
+        else:
+            file: IO[bytes] = (
+                io.BytesIO(bytes(source.content))
+                if isinstance(source, EncodedImage)
+                else stack.enter_context(open(source, "rb"))
+            )
+            if (header := deep_images.read_header(file)) and header.deep:
+                yield Opened(None, header, file)
+                return
+            file.seek(0)
+            image = stack.enter_context(Image.open(file, formats=FORMATS))
+        if image.width * image.height > LARGEST_IMAGE:
+            raise Image.DecompressionBombError(f"{image.width}x{image.height}")
+        yield Opened(image, header)
+
+
+def _finite(values: NDArray[np.float32]) -> NDArray[np.float32]:
+    if not np.abs(values).max() <= LARGEST_PIXEL:
+        raise ValueError("it has NaN, infinite or huge values, as may mark missing data: fill them")
+    return values
+
+
+def is_grey(image: Image.Image) -> bool:
     return image.mode.partition(";")[0] in _GREY
 
 
 def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
-    """Returns the channels from 0 to 255, turned upright and with transparency laid on a plain
+    """Returns the channels with white at 255, turned upright and with transparency laid on a plain
     ground."""
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
         values, full = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
-        if not (values.min() >= 0 and values.max() <= full):
-            raise ValueError(
-                f"its values go from {values.min()} to {values.max()}, not 0 to {full}"
-            )
-        return [Image.fromarray(values / np.float32(full / 255))] * channels
+        return [Image.fromarray(_finite(values) / np.float32(full / 255))] * channels
     if image.has_transparency_data:
         image = image.convert("RGBA")
         seen = np.asarray(image.convert("L"))[np.asarray(image.getchannel("A")) > 0]
@@ -95,8 +136,8 @@ def decode(path: Source, shape: Shape) -> NDArray[np.float32]:
     """Decodes an image. One of another size is scaled until it covers ``shape``, and
     then cropped."""
     channels, height, width = shape
-    with _opened(path) as image:
-        bands = _bands(image, channels)
+    with opened(path) as image:
+        bands = image.bands(channels)
         if bands[0].size != (width, height):
             bands = [
                 ImageOps.fit(band.convert("F"), (width, height), Image.Resampling.BILINEAR)
@@ -106,37 +147,7 @@ def decode(path: Source, shape: Shape) -> NDArray[np.float32]:
 
 
 def decode_all(paths: Sequence[Source], shape: Shape) -> Tensor:
-    if shape[0] not in (1, 3):
-        raise ValueError(f"image files give 1 or 3 channels, but the network takes {shape[0]}")
     images = np.empty((len(paths), *shape), np.float32)
     for index, path in enumerate(paths):
         images[index] = decode(path, shape)
     return torch.from_numpy(images)
-
-
-@dataclass
-class ImageSizes:
-    """Counts the sizes of some images, and notes whether any has colour."""
-
-    sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
-    colour: bool = False
-
-    def add(self, source: Source) -> None:
-        """Checks an image's header, and counts it."""
-        with _opened(source) as image:
-            # TIFF is turned as it is opened; the others only by `exif_transpose`.
-            turned = "exif" in image.info and image.format != "TIFF"
-            turned = turned and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
-            self.sizes[image.size if turned else (image.height, image.width)] += 1
-            if not self.colour and not _is_grey(image):  # grey pictures are often saved as RGB
-                red, green, blue = (band.tobytes() for band in _bands(image, 3))
-                self.colour = not red == green == blue
-
-    def shape(self, size: tuple[int, int] | None) -> Shape:
-        """Returns the input shape. It has the commonest size unless ``size`` is given, and one
-        channel if no image has colour."""
-        if size is None:
-            height, width = max(self.sizes, key=lambda each: (self.sizes[each], each))
-            scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))
-            size = max(1, round(height * scale)), max(1, round(width * scale))
-        return 3 if self.colour else 1, *size

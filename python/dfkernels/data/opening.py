@@ -4,20 +4,32 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from torch.utils.data import DataLoader, Dataset
 
-from .formats import folders, idx, label_table, npz, parquet, pixel_csv, split_names, tables
+from ..checks import check_choice
+from .formats import (
+    arrays,
+    directories,
+    folders,
+    idx,
+    label_table,
+    parquet,
+    pixel_csv,
+    split_names,
+    tables,
+)
 from .inspection import problems
 from .published import catalogue, recognition
 from .splits import dataset_items
-from .splits.base import ArraySplit, Shape, Split
+from .splits.base import Shape, Split
 from .splits.streams import StreamSplit
-from .table_options import TableOptions
+from .table_options import Reading
 
 Splits = tuple[Split, Split | None]
 Size = tuple[int, int]
+SPLITS: Final = "train", "val", "test"
 
 
 def open_data(
@@ -31,11 +43,12 @@ def open_data(
 
     Image files are resized to ``input_shape``, or else ``size``. Other data must have it already.
     """
-    size, how = input_shape[1:] if input_shape else size, TableOptions(**reading)
+    size, how = input_shape[1:] if input_shape else size, Reading(**reading)
     splits: Splits
     if name := catalogue.canonical(data):
         folder = None if root is None else Path(root).expanduser()
         splits = catalogue.open_named(name, folder, input_shape, size)
+        splits = splits if name == "imagenette" else _with_test(splits, how)  # its val is its test
     elif isinstance(data, str | os.PathLike):
         splits = _open_path(Path(data).expanduser(), input_shape, size, how)
         for split in filter(None, splits):
@@ -56,13 +69,36 @@ def open_data(
     return splits
 
 
-def _open_object(data: Any, shape: Shape | None, size: Size | None, how: TableOptions) -> Split:
+def open_split(
+    data: Any,
+    split: str | None,
+    root: str | os.PathLike[str] | None,
+    input_shape: Shape,
+    **reading: Any,
+) -> Split:
+    """Returns the split of this name. Without a name, it is the held-out one if there is one."""
+    if split is not None:
+        check_choice("split", split, SPLITS)
+    main, held_out = open_data(data, root, input_shape, split=split, **reading)
+    if split in ("val", "test") and held_out is None:
+        raise ValueError(
+            f"the data has no {split} split with labels: name another, or leave split out"
+        )
+    return main if split == "train" else held_out or main
+
+
+def _with_test(splits: Splits, how: Reading) -> Splits:
+    """Takes the splits of a source whose held-out one is for testing."""
+    return splits[0], None if how.split == "val" else splits[1]
+
+
+def _open_object(data: Any, shape: Shape | None, size: Size | None, how: Reading) -> Split:
     if (
         isinstance(data, tuple | list)
         and len(data) == 2
         and not all(map(dataset_items.is_item, data))
     ):
-        return ArraySplit(data[0], data[1], shape)
+        return arrays.as_split(data[0], data[1], shape, size, how)
     if isinstance(data, Dataset | DataLoader) or dataset_items.has_items(data):
         return StreamSplit(data, shape, size, how)
     raise TypeError(
@@ -72,10 +108,10 @@ def _open_object(data: Any, shape: Shape | None, size: Size | None, how: TableOp
 
 
 def _open_mapping(
-    data: Mapping[Any, Any], shape: Shape | None, size: Size | None, how: TableOptions
+    data: Mapping[Any, Any], shape: Shape | None, size: Size | None, how: Reading
 ) -> Splits:
     """Opens splits by their names, as in a DatasetDict."""
-    training, others = split_names.by_split((str(name), name) for name in data)
+    training, others = split_names.by_split(((str(name), name) for name in data), how.split)
     if len(training) != 1:
         raise ValueError(f"expected one split to be called train, found {list(data)}: give one")
     main = _open_object(data[training[0]], shape, size, how)
@@ -87,23 +123,27 @@ def _open_mapping(
     return main, None
 
 
-def _open_path(path: Path, shape: Shape | None, size: Size | None, how: TableOptions) -> Splits:
+def _open_path(path: Path, shape: Shape | None, size: Size | None, how: Reading) -> Splits:
     if not path.exists():
         raise FileNotFoundError(
             f"{str(path)!r} is neither a path that exists nor one of the names "
             f"{', '.join(catalogue.NAMES)}"
         )
     if copy := catalogue.open_copy(path):
-        return copy
+        return _with_test(copy, how)
     if path.is_dir():
         training, test = idx.find_splits(path)
         if training:
-            return idx.read_split(training), idx.read_split(test) if test else None
+            return _with_test(
+                (idx.read_split(training), idx.read_split(test) if test else None), how
+            )
+        if arrays.holds_npy_files(path) and not directories.subfolders(path):
+            return arrays.read_splits(path, shape, size, how)
         if files := parquet.find_files(path):
             return parquet.read_splits(path, files, shape, size, how)
         return folders.read_splits(path, shape, size, how)
-    if path.suffix.lower() == ".npz":
-        return npz.read_splits(path, shape)
+    if arrays.is_array_file(path):
+        return arrays.read_splits(path, shape, size, how)
     if path.suffix.lower() == ".parquet":
         return parquet.read_splits(path.parent, [path], shape, size, how)
     if tables.is_table(path):
@@ -114,6 +154,7 @@ def _open_path(path: Path, shape: Shape | None, size: Size | None, how: TableOpt
         return idx.read_split(path), None
     raise ValueError(
         f"{path} is not data that dfkernels reads: expected a folder of class folders, a .npz, "
-        ".csv or .parquet file, or an IDX file named like train-images-idx3-ubyte[.gz]. Unpack an "
+        ".npy, .h5, .csv or .parquet file, or an IDX file named like "
+        "train-images-idx3-ubyte[.gz]. Unpack an "
         "archive first"
     )

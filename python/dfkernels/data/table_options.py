@@ -51,3 +51,18 @@ class TableOptions:
             which = " and ".join(repr(names[index]) for index in found)
             raise ValueError(f"{source} has several label columns, {which}: give label_column")
         return found[0] if found else None
+
+    def check_not_coordinate(self, source: object, label: str, unused: list[str]) -> None:
+        """Refuses to guess that ``y`` has the labels, if an ``x`` beside it is not the image."""
+        if self.label_column is None and label.lower() == "y" and "x" in map(str.lower, unused):
+            raise ValueError(
+                f"{source}: its x and y look like coordinates. Give label_column, to say which of "
+                f"{[*unused[:8], label]} has the labels"
+            )
+
+
+@dataclass(frozen=True)
+class Reading(TableOptions):
+    """Adds the held-out split that is wanted. Without one, it is the first kind that there is."""
+
+    split: str | None = None

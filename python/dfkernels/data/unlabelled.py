@@ -1,22 +1,27 @@
 """Reads images to predict on, and gives each a name that says where it came from."""
 
+import os
 from collections.abc import Iterator, Sequence
+from itertools import count
 from pathlib import Path
 from typing import Any, Final
 
+import numpy as np
+from PIL import Image
 from torch import Tensor
 
 from ..checks import as_images
 from . import images
-from .formats import directories, idx, npz, parquet, pixel_csv, tables
+from .formats import arrays, directories, idx, parquet, pixel_csv, tables
+from .image_survey import ImageSurvey
 from .splits.base import Shape
-from .table_options import TableOptions
+from .table_options import Reading
 
 FILES_AT_ONCE: Final = 256
 
 
 def read_unlabelled(
-    path: Path, shape: Shape, reading: TableOptions
+    path: Path, shape: Shape, reading: Reading
 ) -> Iterator[tuple[list[str], Tensor]]:
     """Yields names and batches from an image, a folder, or a file of arrays, whose rows count from
     1."""
@@ -36,14 +41,44 @@ def read_unlabelled(
         files = parquet.read_images(path)
     if not files:
         raise ValueError(f"there are no images in {path}")
+    for start, batch in zip(count(0, FILES_AT_ONCE), _decode(files, shape), strict=False):
+        yield list(map(str, files[start : start + FILES_AT_ONCE])), batch
+
+
+def are_pictures(value: Any) -> bool:
+    """Tells whether a value is a path or a Pillow image, or a sequence of them."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and value.dtype.kind in "UO" and are_pictures(value.tolist())
+    items = value if isinstance(value, list | tuple) else [value]
+    return bool(items) and all(isinstance(each, str | os.PathLike | Image.Image) for each in items)
+
+
+def read_pictures(value: Any, shape: Shape) -> Iterator[Tensor]:
+    """Yields batches of what ``are_pictures``, in its order."""
+    files: list[images.Source] = []
+    for item in value if isinstance(value, list | tuple | np.ndarray) else [value]:
+        path = None if isinstance(item, Image.Image) else Path(item).expanduser()
+        if path is None or (directories.is_image(path) and path.is_file()):
+            files.append(item if path is None else str(path))
+        else:
+            yield from _decode(files, shape)
+            files.clear()
+            yield from (batch for _, batch in read_unlabelled(path, shape, Reading()))
+    yield from _decode(files, shape)
+
+
+def _decode(files: Sequence[images.Source], shape: Shape) -> Iterator[Tensor]:
+    survey = ImageSurvey(colour=True)  # which spares it the search for colour
+    for file in files:
+        survey.add(file)
+    survey.warn(shape)
     for start in range(0, len(files), FILES_AT_ONCE):
-        some = files[start : start + FILES_AT_ONCE]
-        yield list(map(str, some)), images.decode_all(some, shape)
+        yield images.decode_all(files[start : start + FILES_AT_ONCE], shape)
 
 
-def _array(path: Path, shape: Shape, reading: TableOptions) -> Any:
-    if path.is_file() and path.suffix.lower() == ".npz":
-        return npz.read_arrays(path, labelled=False)[-1][0]
+def _array(path: Path, shape: Shape, reading: Reading) -> Any:
+    if arrays.is_array_file(path):
+        return arrays.read_images(path, shape, reading)
     if path.is_file() and tables.is_table(path):
         return pixel_csv.read_csv(path, shape[1:], reading).images
     return idx.read_idx(path) if idx.is_images_file(path) else None

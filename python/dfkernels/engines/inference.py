@@ -36,6 +36,14 @@ def goodness(model: Model, images: Tensor, backend: str, precision: str) -> Tens
     return result
 
 
+@torch.no_grad()
+def head_scores(model: Model, images: Tensor, backend: str, precision: str) -> Tensor:
+    choose_backend(model, backend, precision)
+    score, parts = partial(backpropagation.scores, model), images.split(REFERENCE_ROWS)
+    scores = [model.with_mirror(score, part.to(model.device)) for part in parts]
+    return torch.cat(scores).to(images.device)
+
+
 def predict(
     model: Model,
     decode: list[int],
@@ -47,14 +55,7 @@ def predict(
     if model.head is not None:
         if cascade is not None:
             raise ValueError("a network with a head scores all labels at once: it has no cascade")
-        choose_backend(model, backend, precision)
-        with torch.no_grad():
-            score = partial(backpropagation.scores, model)
-            parts = (
-                model.with_mirror(score, part.to(model.device))
-                for part in images.split(REFERENCE_ROWS)
-            )
-            return torch.cat([scores.argmax(dim=1) for scores in parts]).to(images.device)
+        return head_scores(model, images, backend, precision).argmax(dim=1)
     if cascade is not None and model.architecture.anchored:
         raise ValueError("cascade has no meaning in the anchored form: one pass scores every label")
     if model.architecture.anchored:

@@ -1,9 +1,9 @@
 """Defines the interface through which a ``Trainer`` gives a checked batch to an engine."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
@@ -42,7 +42,7 @@ class Engine(Protocol):
 
     options: Options
 
-    def follow(self, model: Model) -> None:
+    def follow(self, model: Any) -> None:
         """Takes the network's tensors as they now are: a user may have replaced some."""
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult: ...
@@ -51,9 +51,8 @@ class Engine(Protocol):
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]: ...
 
-    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
-        """Returns the (mean, variance) of the input of each layer that learns here. It changes
-        nothing."""
+    def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
+        """Sets the running statistics to those of these batches of images and labels."""
 
     def set_lr(self, lr: float) -> None: ...
 
@@ -62,6 +61,22 @@ class Engine(Protocol):
 
     def views(self) -> dict[str, Tensor]:
         """Returns views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
+
+
+def average_moments(
+    model: Model,
+    batches: Sequence[tuple[Tensor, Tensor]],
+    moments: Callable[[Tensor, Tensor], dict[int, Tensor]],
+) -> None:
+    """Sets the running statistics of the layers whose input's (mean, variance)
+    ``moments`` gives."""
+    count, totals = sum(len(labels) for _, labels in batches), dict[int, Any]()
+    for images, labels in batches:
+        share, found = len(labels) / count, moments(images, labels)
+        totals = {index: totals.get(index, 0) + share * each for index, each in found.items()}
+    for index, (mean, variance) in totals.items():
+        model.layers[index].running_mean.copy_(mean)
+        model.layers[index].running_var.copy_(variance)
 
 
 def non_finite_loss(index: int | None) -> FloatingPointError:

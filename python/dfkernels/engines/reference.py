@@ -1,19 +1,20 @@
 """Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..method import backpropagation, equations
-from ..method.draws import draw_key, draw_noise, draw_wrong_labels
+from ..method.draws import draw_key, draw_wrong_labels
 from ..method.initial import draw_projections
 from ..method.model import Model
-from ..method.muon import orthogonalise
-from ..method.step_options import Options, lr_share
-from .protocol import StepResult, non_finite_loss
+from ..method.step_options import Options
+from .optimiser import Optimiser, Treatment
+from .protocol import StepResult, average_moments, non_finite_loss
 from .ranks import Ranks
 
 MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
@@ -27,59 +28,28 @@ class ReferenceEngine:
     def __init__(self, model: Model, options: Options, ranks: Ranks | None = None) -> None:
         self.model, self.options, self.ranks = model, options, ranks or Ranks()
         self.projections = draw_projections(model.architecture, options)
-        self.optimiser = torch.optim.AdamW(
-            dict(
-                zip(("lr_scale", "weight_decay"), options.rate_and_decay(name), strict=True),
-                params=[parameter],
-            )
-            for name, parameter in self._learning().items()
-        )
-        self.steps = torch.zeros(1, dtype=torch.int64)
-        for parameter in self._learning().values():
-            moments = {name: torch.zeros_like(parameter) for name in ("exp_avg", "exp_avg_sq")}
-            self.optimiser.state[parameter] = {"step": torch.tensor(0.0), **moments}
+        treatments = {
+            name: Treatment(*options.rate_and_decay(name), options.by_muon(name), number)
+            for number, name in enumerate(model.parameters())
+            if options.learns(name)
+        }
+        self.optimiser = Optimiser(model.parameters(), treatments)
 
     def follow(self, model: Model) -> None:
-        state, groups = self.optimiser.state, self.optimiser.param_groups
         self.model = model
-        for group, parameter in zip(groups, self._learning().values(), strict=True):
-            state[parameter], group["params"] = state.pop(group["params"][0]), [parameter]
+        self.optimiser.follow(model.parameters())
 
     def _learning(self) -> dict[str, Tensor]:
         return {k: each for k, each in self.model.parameters().items() if self.options.learns(k)}
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
-        model, options, taken = self.model, self.options, int(self.steps)
+        model, options = self.model, self.options
         result, gradients, moments = self._measure(images, labels, negatives, self.ranks)
-        linear = options.schedule == "linear"
-        lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
-        groups = zip(self._learning(), self.optimiser.param_groups, strict=True)
-        for (name, group), gradient in zip(groups, gradients, strict=True):
-            (parameter,) = group["params"]
-            if options.gradient_noise:
-                number = list(model.parameters()).index(name)
-                noise = draw_noise(gradient, draw_key(options.seed, number + 1), taken + 1)
-                gradient = gradient * (1 + options.gradient_noise * noise)
-            parameter.grad, group["lr"] = gradient, lr * group["lr_scale"]
-            if options.by_muon(name):
-                self._move_by_muon(group)
-            self.optimiser.state[parameter]["step"].fill_(taken)  # `steps` may have been loaded
-        self.optimiser.step()
-        self.optimiser.zero_grad()
-        self.steps += 1
+        self.optimiser.step(dict(zip(self._learning(), gradients, strict=True)), options)
         for layer, (mean, variance) in zip(model.layers[options.freeze :], moments, strict=True):
             layer.running_mean.lerp_(mean, MOMENTUM)
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
-
-    @torch.no_grad()
-    def _move_by_muon(self, group: dict[str, Any]) -> None:
-        """Steps one weight by Muon, and then clears its gradient so that Adam skips it."""
-        (weight,), momentum = group["params"], self.options.momentum
-        mean = self.optimiser.state[weight]["exp_avg"].mul_(momentum).add_(weight.grad)
-        change = orthogonalise(weight.grad + momentum * mean)
-        weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(group["lr"] * change)
-        weight.grad = None
 
     def gradients(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
@@ -88,6 +58,9 @@ class ReferenceEngine:
         return dict(
             zip(names, self._measure(images, labels, negatives, self.ranks)[1], strict=True)
         )
+
+    def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
+        average_moments(self.model, batches, partial(self.moments, negatives=negatives))
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         found = self._measure(images, labels, negatives, Ranks())[2]
@@ -101,12 +74,7 @@ class ReferenceEngine:
 
     def views(self) -> dict[str, Tensor]:
         views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
-        for name, parameter in self._learning().items():
-            state = self.optimiser.state[parameter]
-            views[f"mean.{name}"] = state["exp_avg"]
-            if not self.options.by_muon(name):
-                views[f"square.{name}"] = state["exp_avg_sq"]
-        return views | {"step": self.steps}
+        return views | self.optimiser.views()
 
     @torch.enable_grad()
     def _measure(
@@ -118,7 +86,7 @@ class ReferenceEngine:
         architecture, device = model.architecture, model.device
         depth = len(architecture.tops) if model.head is None else 1
         if isinstance(negatives, int):
-            key, step = draw_key(self.options.seed), int(self.steps) + 1
+            key, step = draw_key(self.options.seed), int(self.optimiser.steps) + 1
             negatives = draw_wrong_labels(labels, architecture.classes, negatives, key, step)
         rows = torch.cat([labels[:, None].to(device), negatives.to(device)], dim=1)
         columns = architecture.classes if architecture.anchored else rows.shape[1]
@@ -160,6 +128,7 @@ class ReferenceEngine:
         moments: list[Tensor] = []
         scores = backpropagation.scores(self.model, images, moments, self.options.freeze)
         loss = F.cross_entropy(scores, rows[:, 0], reduction="none")
+        loss = equations.weigh(loss, rows[:, 0], self.options)
         parameters = list(self._learning().values())
         gradients = torch.autograd.grad(loss.sum(), parameters, materialize_grads=True)
         goodness = (scores if self.model.architecture.anchored else scores.gather(1, rows)).detach()

@@ -160,17 +160,25 @@ def make_architecture(
     """Checks the arguments of ``Network``, and returns the architecture that they describe."""
     if not isinstance(layers, str):
         raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
-    if not isinstance(input_shape, Sequence) or len(input_shape) != 3:
-        raise ValueError(f"input_shape must be (channels, height, width), found {input_shape!r}")
-    channels, height, width = (check_integer("each input_shape entry", n, 1) for n in input_shape)
+    channels, height, width = check_input_shape(input_shape)
     cells = check_cells(form, cells)
     shapes = _parse_layers(layers, channels + (form == "embedded"), height, width)
     ends = _block_ends(check_block_size(block_size), len(shapes))
     shapes = tuple(replace(s, cells=cells or 0, scored=s.index + 1 in ends) for s in shapes)
-    classes = check_integer("num_classes", num_classes, 0)
-    if classes < 2:
+    return Architecture((channels, height, width), check_classes(num_classes), shapes)
+
+
+def check_input_shape(shape: Sequence[int]) -> tuple[int, int, int]:
+    if not isinstance(shape, Sequence) or len(shape) != 3:
+        raise ValueError(f"input_shape must be (channels, height, width), found {shape!r}")
+    channels, height, width = (check_integer("each input_shape entry", n, 1) for n in shape)
+    return channels, height, width
+
+
+def check_classes(num_classes: int) -> int:
+    if (classes := check_integer("num_classes", num_classes, 0)) < 2:
         raise ValueError(f"a classifier needs at least 2 classes, found {num_classes}")
-    return Architecture((channels, height, width), classes, shapes)
+    return classes
 
 
 def check_cells(form: str, cells: int | None) -> int | None:

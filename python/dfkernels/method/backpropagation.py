@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .equations import EPSILON
+from .equations import EPSILON, as_pixels
 from .model import Model
 
 
@@ -17,8 +17,7 @@ def scores(
     """Returns the class scores (B, K). If ``moments`` is given, each layer from ``freeze`` on uses
     the batch's statistics, and appends its (mean, unbiased variance) to that list."""
     assert model.head is not None
-    x = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
-    x = x.contiguous(memory_format=torch.channels_last)
+    x = as_pixels(images, model.dtype).contiguous(memory_format=torch.channels_last)
     for shape, layer in zip(model.shapes, model.layers, strict=True):
         used, training = slice(x.shape[1]), moments is not None and shape.index >= freeze
         mean, variance = layer.running_mean, layer.running_var

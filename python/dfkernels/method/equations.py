@@ -1,4 +1,4 @@
-"""Implements distance-Forward learning in stock PyTorch, written to be read beside the paper.
+"""Implements Distance-Forward learning in stock PyTorch, written to be read beside the paper.
 
 It shares no arithmetic with the kernels, which are tested against it. Activations have the shape
 (images, rows, C, H, W), and row 0 is the positive one: in the anchored form, the only one.
@@ -17,11 +17,14 @@ from .step_options import Options
 EPSILON = 1e-5
 
 
-def make_rows(model: Model, images: Tensor, labels: Tensor) -> Tensor:
+def as_pixels(images: Tensor, dtype: torch.dtype) -> Tensor:
+    return images.to(dtype) / (255 if images.dtype == torch.uint8 else 1)
+
+
+def make_rows(pixels: Tensor, labels: Tensor, embedding: Tensor | None) -> Tensor:
     """Repeats each image for each of its (images, rows) labels, with the embedding as its last
     channel."""
-    pixels = images.to(model.dtype) / (255 if images.dtype == torch.uint8 else 1)
-    if (embedding := model.embedding) is None:
+    if embedding is None:
         return pixels[:, None]
     # Unlike indexing, F.embedding has a backward pass that adds in a fixed order.
     marks = F.embedding(labels, embedding.flatten(1)).unflatten(-1, embedding.shape[1:])
@@ -69,11 +72,15 @@ def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
 
 def goodness(model: Model, index: int, h: Tensor) -> Tensor:
     """Returns the goodness, as (images, rows) or, in the anchored form, (images, classes)."""
-    layer, shape = model.layers[index], model.shapes[index]
+    layer = model.layers[index]
     if layer.anchors is None:
         return h.square().mean(dim=(2, 3, 4))
-    scaled = energy(h, shape.grid).flatten(1) / shape.features**0.5
-    return F.linear(scaled, layer.anchors.flatten(1), layer.offsets)
+    return anchored_goodness(energy(h, model.shapes[index].grid), layer.anchors, layer.offsets)
+
+
+def anchored_goodness(energies: Tensor, anchors: Tensor, offsets: Tensor | None) -> Tensor:
+    flat = anchors.flatten(1)
+    return F.linear(energies.flatten(1) / flat.shape[1] ** 0.5, flat, offsets)
 
 
 def anchored_loss(g: Tensor, labels: Tensor, options: Options) -> Tensor:
@@ -96,6 +103,17 @@ def embedded_loss(g: Tensor, options: Options) -> Tensor:
     else:  # SymBa: Lee and Song, arXiv:2303.08418
         loss = F.softplus(options.alpha * (negative - positive))
     return loss + options.reg * negative
+
+
+def weigh(losses: Tensor, labels: Tensor, options: Options) -> Tensor:
+    """Multiplies each image's loss by its class's weight, if there are class weights."""
+    weights = options.class_weights
+    return losses if weights is None else losses * losses.new_tensor(weights)[labels]
+
+
+def image_losses(g: Tensor, labels: Tensor, anchored: bool, options: Options) -> Tensor:
+    each = anchored_loss(g, labels, options) if anchored else embedded_loss(g, options)
+    return weigh(each, labels, options)
 
 
 def project(grad_output: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
@@ -131,7 +149,8 @@ def group_gradients(
     gradients of the parameters that learn, in order, and each layer's input.
     """
     window, anchored = options.window_in(model.architecture), model.architecture.anchored
-    inputs = [make_rows(model, images, labels)]  # only this input keeps its graph
+    # Only the first input keeps its graph.
+    inputs = [make_rows(as_pixels(images, model.dtype), labels, model.embedding)]
     objectives, losses, scores = [], [], []
 
     def run(index: int, x: Tensor) -> Tensor:
@@ -150,7 +169,7 @@ def group_gradients(
         if not shape.scored:
             continue
         g = goodness(model, top, h)
-        each = anchored_loss(g, labels[:, 0], options) if anchored else embedded_loss(g, options)
+        each = image_losses(g, labels[:, 0], anchored, options)
         each = torch.zeros_like(each) if frozen else each
         objectives.append(loss := each.sum())
         for lower in range(bottom, exact_from):  # DF-R
@@ -181,7 +200,7 @@ def infer_layer(model: Model, index: int, x: Tensor) -> Tensor:
 def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
     """Returns the goodness (images, labels, blocks), with running statistics. The anchored form
     scores every class, whatever ``labels`` it is given."""
-    h = make_rows(model, images, labels)
+    h = make_rows(as_pixels(images, model.dtype), labels, model.embedding)
     scores = []
     for shape in model.shapes:
         h = infer_layer(model, shape.index, h)

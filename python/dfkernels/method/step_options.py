@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Final, TypedDict
 
@@ -25,6 +25,9 @@ FORM_OPTIONS: Final = {
     "embedded": ("negatives", "reg", "mining", "threshold", "alpha", "embedding_lr_scale", "ramp"),
     "anchored": ("smoothing", "anchor_lr_scale", "cells"),
 }
+
+
+ClassWeights = str | Iterable[float] | Mapping[Any, float]
 
 
 class StepKeywords(TypedDict, total=False):
@@ -59,6 +62,7 @@ class StepKeywords(TypedDict, total=False):
     schedule: str
     cuda_graph: bool
     freeze: int
+    class_weights: ClassWeights | None
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ class Options:
     schedule: str = "cosine"
     cuda_graph: bool = True
     freeze: int = 0
+    class_weights: Any = None  # a tuple with a weight for each class, once an engine has it
 
     def __post_init__(self) -> None:
         check_choice("rule", self.rule, RULES)
@@ -118,6 +123,7 @@ class Options:
             checked[name] = check_number(name, getattr(self, name))
         for name, value in checked.items():  # NumPy's scalars become Python's
             object.__setattr__(self, name, value)
+        object.__setattr__(self, "class_weights", _check_class_weights(self.class_weights))
         if not isinstance(self.cuda_graph, bool):
             raise TypeError(f"cuda_graph must be True or False, found {self.cuda_graph!r}")
         if self.momentum >= 1:
@@ -170,6 +176,18 @@ class Options:
         scales = {"embedding": self.embedding_lr_scale, "anchors": self.anchor_lr_scale}
         scale = self.muon_lr_scale if self.by_muon(parameter) else scales.get(kind, 1.0)
         return scale, self.weight_decay if kind == "weight" else 0.0
+
+
+def _check_class_weights(given: Any) -> Any:
+    if given is None or isinstance(given, str):
+        check_choice("class_weights", "balanced" if given is None else given, ["balanced"])
+        return given
+    if isinstance(given, Mapping):
+        return {name: check_number("each of class_weights", each) for name, each in given.items()}
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(values, Iterable):
+        raise TypeError(f"class_weights must be 'balanced' or a weight for each class: {given!r}")
+    return tuple(check_number("each of class_weights", each) for each in values)
 
 
 def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int, linear: bool) -> float:

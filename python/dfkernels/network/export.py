@@ -1,6 +1,5 @@
 """Writes a network as an ONNX file, through PyTorch's exporter."""
 
-import copy
 import json
 import logging
 import warnings
@@ -18,8 +17,9 @@ from ..files import write_atomically
 def write_onnx(
     net: nn.Module, input_shape: Sequence[int], metadata: Mapping[str, Any], path: Path
 ) -> None:
+    """Exports a copy of a network. It is moved to the CPU, in place."""
     require("onnxscript", "onnx")
-    net = copy.deepcopy(net).to("cpu", torch.float32).eval()
+    net = net.to("cpu", torch.float32).eval()
     images = torch.zeros(2, *input_shape, dtype=torch.float32)  # a batch of one would be fixed
     # The exporter speaks of torchvision's operators and of its own deprecations.
     log = logging.getLogger("torch.onnx")

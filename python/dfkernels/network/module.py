@@ -1,22 +1,18 @@
-"""Defines the network, with its parameters, its running statistics and its predictions."""
+"""Defines ``Network``, the stack of 3x3 convolutions that the fused kernels train."""
 
-import math
-import numbers
-import os
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
-from pathlib import Path
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
 
-from ..checks import as_images, check_integer, check_pixels
-from ..checks.scale import MOST_COLOURS, Scale, is_binary, scale_of, warn_of_scale
-from ..device_copy import on_host
+from ..checks import check_choice, check_integer
+from ..checks.scale import Scale
 from ..engines import inference
-from ..method import backpropagation, equations
+from ..method import equations
 from ..method.architecture import (
     DEFAULT_BLOCK_SIZE,
     DEFAULT_FORM,
@@ -27,8 +23,9 @@ from ..method.architecture import (
 )
 from ..method.initial import draw_model
 from ..method.model import LayerTensors, Model
+from ..method.step_options import BACKENDS
 from . import storage
-from .export import write_onnx
+from .classifier import Classifier
 
 
 class Layer(nn.Module):
@@ -47,6 +44,15 @@ class Layer(nn.Module):
         self.register_parameter("offsets", _parameter(tensors.offsets))
         self.register_buffer("running_mean", tensors.running_mean)
         self.register_buffer("running_var", tensors.running_var)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Computes the layer in stock PyTorch, with its running statistics. Under a head, the first
+        layer's input lacks the label's channel."""
+        used = slice(x.shape[1])
+        x = equations.normalise(x, self.running_mean[used], self.running_var[used])
+        return equations.pool_and_relu(
+            F.conv2d(x, self.weight[:, used], self.bias, padding=1), self.pool
+        )
 
     def extra_repr(self) -> str:
         return f"{self.weight.shape[1]}, {self.weight.shape[0]}, pool={self.pool}"
@@ -73,7 +79,7 @@ else:
     Layers = nn.ModuleList
 
 
-class Network(nn.Module):
+class Network(Classifier):
     """A stack of 3x3 convolutions that gives an image a goodness for each label.
 
     Args:
@@ -112,13 +118,8 @@ class Network(nn.Module):
         mirror: bool = False,
         seed: int | None = None,
     ) -> None:
-        super().__init__()
-        self.architecture = architecture = make_architecture(
-            input_shape, num_classes, layers, form, cells, block_size
-        )
-        self.input_shape, self.num_classes = architecture.input_shape, architecture.classes
-        depth = len(architecture.tops)
-        self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
+        architecture = make_architecture(input_shape, num_classes, layers, form, cells, block_size)
+        super().__init__(architecture, decode_layers, class_names, mirror)
         seed = None if seed is None else check_integer("seed", seed, 0) % 2**63
         device = torch.get_default_device()
         # A seed gives the same weights on every device, since they are drawn on the CPU.
@@ -126,94 +127,8 @@ class Network(nn.Module):
             drawn = draw_model(architecture, shortcuts, seed).map(lambda tensor: tensor.to(device))
         self.embedding = _parameter(drawn.embedding)
         self.layers = Layers(map(Layer, architecture.layers, drawn.layers))
-        self.head: nn.Linear | None = None
         if head:
             add_head(self)
-        self._class_names: tuple[str | int, ...] | None = None
-        if class_names is not None:
-            self.class_names = class_names
-        self.mirror = bool(mirror)
-        # These say whether the training pixels lay within 0 to 1, and whether they were only the
-        # integers 0 and 1.
-        self.unit_range, self.binary = True, False
-
-    @property
-    def form(self) -> str:
-        return self.architecture.form
-
-    @property
-    def class_names(self) -> tuple[str | int, ...]:
-        """Returns the label that each index from ``predict`` stands for."""
-        return self._class_names or tuple(range(self.num_classes))
-
-    @class_names.setter
-    def class_names(self, given: Iterable[str | int]) -> None:
-        names = tuple(int(n) if isinstance(n, numbers.Integral) else n for n in given)
-        if isinstance(given, str) or not all(isinstance(name, str | int) for name in names):
-            raise TypeError(f"class_names must be strings or integers, found {given!r}")
-        if not len(names) == len(set(map(str, names))) == self.num_classes:
-            raise ValueError(f"class_names must be {self.num_classes} distinct names: {names}")
-        self._class_names = names
-
-    @property
-    def decode_layers(self) -> tuple[int, ...]:
-        """Returns the blocks whose goodness is summed to choose a label."""
-        return self._decode_layers
-
-    @decode_layers.setter
-    def decode_layers(self, indices: Iterable[int]) -> None:
-        chosen = sorted({check_integer("each of decode_layers", index, 0) for index in indices})
-        count = len(self.architecture.tops)
-        if not chosen or chosen[-1] >= count:
-            what = "layers" if count == len(self.architecture.layers) else "blocks"
-            raise ValueError(
-                f"decode_layers must name {what} from 0 to {count - 1}, found {chosen}"
-            )
-        self._decode_layers = tuple(chosen)
-
-    def forward(self, images: Tensor) -> Tensor:
-        """Returns class scores (B, K) in stock PyTorch, for autograd and export. ``predict`` is
-        faster."""
-        model = model_of(self)
-        if self.head is not None:
-            return model.with_mirror(partial(backpropagation.scores, model), images)
-        labels = torch.arange(self.num_classes, device=images.device).expand(images.shape[0], -1)
-        goodness = model.with_mirror(partial(equations.infer, model, labels=labels), images)
-        return goodness[..., list(self.decode_layers)].sum(dim=2)
-
-    @on_host
-    def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
-        """Returns the goodness (B, K, blocks) of every label, with running statistics."""
-        return inference.goodness(model_of(self), self._checked(images), backend, precision)
-
-    @on_host
-    def predict(
-        self,
-        images: Any,
-        *,
-        backend: str = "auto",
-        precision: str = "fp32",
-        cascade: tuple[int, int] | None = None,
-    ) -> Tensor:
-        """Returns the class index (B,) of each image.
-
-        ``cascade=(depth, keep)`` scores every label through the first ``depth`` blocks and only
-        the best ``keep`` through the rest. That is faster and no longer exact. It is for the
-        embedded form.
-        """
-        model, decode = model_of(self), list(self.decode_layers)
-        return inference.predict(model, decode, self._checked(images), backend, precision, cascade)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one safetensors file, which :func:`dfkernels.load` opens."""
-        storage.write(Path(path).expanduser(), as_saved(self))
-
-    @on_host
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Writes an ONNX file from ``images`` (B, C, H, W), floats from 0 to 1, to ``scores``
-        (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""
-        metadata = {"class_names": self.class_names, "unit_range": self.unit_range}
-        write_onnx(self, self.input_shape, metadata, Path(path).expanduser())
 
     def extra_repr(self) -> str:
         blocks, text = self.architecture.blocks, self.architecture.text
@@ -229,36 +144,114 @@ class Network(nn.Module):
             state["mirror"] = state["binary"] = False
         super().__setstate__(state)
 
-    def _checked(self, images: Any) -> Tensor:
-        batch = as_images(images, self.input_shape)
-        check_pixels(batch)
-        if self.binary and is_binary(batch):
-            batch = batch * 255
-        warn_of_scale(trained_scale(self), scale_of(batch), stacklevel=3)
-        return batch
+    def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
+        h = equations.make_rows(
+            pixels, labels, self.embedding if self.head is None else None
+        ).flatten(0, 1)
+        for shape, layer in zip(self.architecture.layers, self.layers, strict=True):
+            h = layer(h)
+            if shape.scored:
+                yield h
+
+    def _block_goodness(self, block: int, h: Tensor) -> Tensor:
+        return equations.goodness(_tensors_of(self), self.architecture.tops[block], h[:, None])
+
+    def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
+        if self._runs_hooks(backend):
+            return self._measure_in_modules(batch)
+        if self.head is not None:
+            return inference.head_scores(model_of(self), batch, backend, precision)[..., None]
+        return inference.goodness(model_of(self), batch, backend, precision)
+
+    def _predict(
+        self, batch: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
+    ) -> Tensor:
+        if hooked_layers(self) and cascade is None:
+            return super()._predict(batch, backend, precision, None)
+        if hooked := hooked_layers(self):
+            warnings.warn(
+                f"{hooked[0]} has a forward hook, which a cascade does not call", stacklevel=2
+            )
+        return inference.predict(
+            model_of(self), list(self.decode_layers), batch, backend, precision, cascade
+        )
+
+    def _runs_hooks(self, backend: str) -> bool:
+        """Tells whether prediction must call the layers, for their hooks, and says what it does."""
+        if not (hooked := hooked_layers(self)):
+            return False
+        check_choice("backend", backend, BACKENDS)
+        if backend != "reference":
+            outcome = (
+                "so this runs in stock PyTorch"
+                if backend == "auto"
+                else "which the kernels do not call"
+            )
+            warnings.warn(f"{hooked[0]} has a forward hook, {outcome}", stacklevel=2)
+        return backend in ("auto", "reference")
+
+    def _plain_copy(self) -> nn.Module:
+        model_of(self)  # a pruned weight can be copied only once it is out of autograd's graph
+        return super()._plain_copy()
+
+    def _trained_scale(self) -> Scale:
+        """Reads the scale from the first layer's running statistics."""
+        first, colours = self.layers[0], self.input_shape[0]
+        means, variances = (
+            first.running_mean[:colours].tolist(),
+            first.running_var[:colours].tolist(),
+        )
+        return Scale.of_channels(means, variances, self.unit_range)
+
+    def _saved(self) -> storage.SavedNetwork:
+        arguments = {
+            "input_shape": self.input_shape,
+            "num_classes": self.num_classes,
+            "layers": self.architecture.text,
+            "form": self.form,
+            "cells": self.architecture.layers[0].cells or None,
+            "block_size": self.architecture.blocks,
+            "decode_layers": self.decode_layers,
+            "class_names": self.class_names,
+            "mirror": self.mirror,
+            "head": self.head is not None,
+        }
+        # These are the weights in effect, so a pruned network is saved as a plain one with zeros.
+        weights = {name: each.detach() for name, each in model_of(self).tensors().items()}
+        return storage.SavedNetwork(
+            arguments, weights, self.unit_range, self.binary, self.temperature
+        )
+
+
+def hooked_layers(net: Network) -> list[str]:
+    """Returns the names of the layers that have a forward hook, other than pruning's."""
+    return [
+        f"layers.{index}"
+        for index, layer in enumerate(net.layers)
+        if layer._forward_hooks
+        or not all(
+            isinstance(hook, BasePruningMethod) for hook in layer._forward_pre_hooks.values()
+        )
+    ]
 
 
 def model_of(net: Network) -> Model:
     """Returns a ``Model`` of the network's own tensors, which are not copied."""
+    for module in (net, *net.layers):
+        for hook in module._forward_pre_hooks.values():
+            if isinstance(hook, BasePruningMethod):  # it applies the mask to the present weights
+                with torch.no_grad():
+                    hook(module, None)
+    return _tensors_of(net)
+
+
+def _tensors_of(net: Network) -> Model:
     layers = [
         LayerTensors(*[getattr(layer, name) for name in LayerTensors._fields])
         for layer in net.layers
     ]
     head = None if net.head is None else (net.head.weight, net.head.bias)
     return Model(net.architecture, net.embedding, layers, head, net.mirror)
-
-
-def trained_scale(net: Network) -> Scale:
-    """Returns the scale of the training pixels, from the first layer's running statistics. Its
-    spread is 0 if those were never measured."""
-    first, colours = net.layers[0], net.input_shape[0]
-    means, variances = first.running_mean[:colours].tolist(), first.running_var[:colours].tolist()
-    unit_range = net.unit_range and colours <= MOST_COLOURS
-    if not any(means) and set(variances) == {1}:
-        return Scale(0, 0, unit_range)
-    mean = fmean(means)
-    variance = fmean(variances) + fmean((each - mean) ** 2 for each in means)
-    return Scale(mean, math.sqrt(variance), unit_range)
 
 
 def add_head(net: Network) -> None:
@@ -268,19 +261,3 @@ def add_head(net: Network) -> None:
     net.head = nn.Linear(features, net.num_classes, device="meta")
     net.head.weight = nn.Parameter(like.new_zeros(net.num_classes, features))
     net.head.bias = nn.Parameter(like.new_zeros(net.num_classes))
-
-
-def as_saved(net: Network) -> storage.SavedNetwork:
-    arguments = {
-        "input_shape": net.input_shape,
-        "num_classes": net.num_classes,
-        "layers": net.architecture.text,
-        "form": net.form,
-        "cells": net.architecture.layers[0].cells or None,
-        "block_size": net.architecture.blocks,
-        "decode_layers": net.decode_layers,
-        "class_names": net.class_names,
-        "mirror": net.mirror,
-        "head": net.head is not None,
-    }
-    return storage.SavedNetwork(arguments, net.state_dict(), net.unit_range, net.binary)

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any, Final
 
 import safetensors.torch
+import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ..files import write_atomically
 
-FORMAT_VERSION: Final = 2
+FORMAT_VERSION: Final = 3
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 _TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
@@ -26,10 +27,12 @@ _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 class SavedNetwork:
     """Holds the contents of a saved network or a checkpoint."""
 
-    arguments: Mapping[str, Any]  # of ``Network``
+    arguments: Mapping[str, Any]  # of ``Network``, or of ``LocalNetwork`` without its blocks
     weights: Mapping[str, Tensor]  # its ``state_dict``
     unit_range: bool
     binary: bool
+    temperature: float | None = None
+    local: bool = False  # it is a ``LocalNetwork``
     training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
     progress: Mapping[str, Any] | None = None
     version: int = FORMAT_VERSION
@@ -38,12 +41,17 @@ class SavedNetwork:
 def write(path: Path, saved: SavedNetwork) -> None:
     description = {
         "version": FORMAT_VERSION,
-        "network": saved.arguments,
+        "local_network" if saved.local else "network": saved.arguments,
+        "temperature": saved.temperature,
         "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
         "progress": saved.progress,
     }
     named = {**saved.weights, **{_TRAINING + name: each for name, each in saved.training.items()}}
-    tensors = {name: tensor.cpu().contiguous() for name, tensor in named.items()}
+    # Each is a copy, since the format cannot hold tensors that share memory.
+    tensors = {
+        name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
+        for name, tensor in named.items()
+    }
     write_atomically(path, safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)}))
 
 
@@ -88,6 +96,15 @@ def read(path: Path) -> SavedNetwork:
         preprocessing = description["preprocessing"]
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
-        pixels = bool(preprocessing["unit_range"]), bool(preprocessing.get("binary"))
-        arguments, progress = description["network"], description["progress"]
-        return SavedNetwork(arguments, tensors, *pixels, training, progress, description["version"])
+        local = "local_network" in description
+        return SavedNetwork(
+            description["local_network" if local else "network"],
+            tensors,
+            bool(preprocessing["unit_range"]),
+            bool(preprocessing.get("binary")),
+            description.get("temperature"),
+            local,
+            training,
+            description["progress"],
+            description["version"],
+        )

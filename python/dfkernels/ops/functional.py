@@ -11,7 +11,6 @@ from . import convolution, normalisation
 from .launching import PRECISIONS
 
 
-@torch.compiler.assume_constant_result
 def choose_backend(name: str, device: str, dtype: torch.dtype) -> str:
     """Returns the name of the back end for such tensors, which must be able to compute in them."""
     if name == "reference":
@@ -23,6 +22,11 @@ def choose_backend(name: str, device: str, dtype: torch.dtype) -> str:
             "and float16: convert it, or take backend='reference'"
         )
     return backends.select(name, precision, torch.device(device)).name
+
+
+# This is all that `torch.compiler.assume_constant_result` does, but calling that imports the
+# compiler, which would add seconds to every `import dfkernels`.
+vars(choose_backend)["_dynamo_marked_constant"] = True
 
 
 def _prepare(x: Tensor, backend: str, **per_channel: Tensor | None) -> tuple[Tensor, str]:

@@ -41,6 +41,11 @@ class _Scratch(threading.local):
 _scratch = _Scratch()
 
 
+def scratch_bytes() -> int:
+    """Returns the scratch memory that the C++ kernels keep for this thread."""
+    return _scratch.context.scratch_bytes
+
+
 def to_stored(x: Tensor) -> Tensor:
     """Returns (B, C, H, W) as (B, 1, H, W, padded C). Channels-last input is seldom copied."""
     last, extra = x.permute(0, 2, 3, 1), pad_channels(x.shape[1]) - x.shape[1]

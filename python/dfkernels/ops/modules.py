@@ -14,11 +14,11 @@ from .functional import choose_backend
 from .launching import PRECISIONS
 
 # Below these sizes the C++ kernels are slower than PyTorch's. Channels are padded to 16, a
-# Winograd tile covers 4x4 pixels, and the weights are transformed anew in every call.
+# Winograd tile covers 4x4 pixels, and each call transforms the weights and passes through Python.
 LEAST_CHANNELS: Final = 16
-LEAST_SIDE: Final = 3
-LEAST_TILES: Final = 24
-LEAST_VALUES: Final = 1 << 15  # in a batch norm
+LEAST_TILES: Final = 8  # and 16 times as many if the map is under 3 pixels a side
+LEAST_PRODUCTS: Final = 1 << 22  # for each tap of a convolution
+LEAST_VALUES: Final = 1 << 19  # in a batch norm
 
 
 def why_not_convolution(module: nn.Conv2d) -> str | None:
@@ -48,9 +48,12 @@ def why_not_batch_norm(module: nn.BatchNorm2d) -> str | None:
     return None
 
 
-def is_large_enough(images: int, height: int, width: int) -> bool:
+def is_large_enough(module: nn.Conv2d, images: int, height: int, width: int) -> bool:
     tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
-    return height >= LEAST_SIDE and width >= LEAST_SIDE and tiles >= LEAST_TILES
+    products = images * height * width * module.in_channels * module.out_channels
+    return (
+        tiles >= LEAST_TILES * (1 if min(height, width) > 2 else 16) and products >= LEAST_PRODUCTS
+    )
 
 
 def _takes(x: Any, channels: int, backend: str) -> bool:
@@ -81,7 +84,7 @@ class Conv2d(nn.Conv2d):
         if (
             not _takes(x, weight.shape[1], backend)
             or why_not_convolution(self)
-            or not is_large_enough(x.shape[0], x.shape[2], x.shape[3])
+            or not is_large_enough(self, x.shape[0], x.shape[2], x.shape[3])
         ):
             return super()._conv_forward(x, weight, bias)
         if torch.is_autocast_enabled(x.device.type):

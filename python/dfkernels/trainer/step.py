@@ -19,6 +19,7 @@ from ..checks import (
     check_share,
     check_wrong_labels,
 )
+from ..checks.scale import scale_binary
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
@@ -26,17 +27,23 @@ from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import Options, StepKeywords, check_form, make_options
-from ..network import Network, add_head, model_of
+from ..network import LocalNetwork, Network, add_head, local, model_of
+from . import class_weights
+from .habits import RateHandle, check_trainable, warn_of_hooks
+from .local import LocalEngine, check_keywords, has_batch_norm
 from .ramp import Ramp
+from .watch import Watch
 
 T = TypeVar("T")
+AnyNetwork = Network | LocalNetwork
 
 
 class Trainer:
     """Trains ``net`` in place by Distance-Forward learning.
 
     Args:
-        net: the network. It moves to the GPU if it is on the CPU and the back end is ``triton``.
+        net: a :class:`Network` or a :class:`LocalNetwork`. It moves to the GPU if it is on the CPU
+            and the back end is ``triton``.
         rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
             fixed random projections, for which ``net`` should have ``shortcuts=True``. ``"bp"`` is
             backpropagation, and gives ``net`` a linear head.
@@ -75,48 +82,69 @@ class Trainer:
         muon_lr_scale: Muon's rate, as a multiple of ``lr`` (12).
         momentum: Muon's (0.8).
         freeze: so many of the first layers keep their weights and statistics, and only run forward.
+        class_weights: multiplies each image's loss by its class's weight. It is a weight for each
+            class, or a mapping from some class names. ``train`` also takes ``"balanced"``.
         distributed: share each step among the ranks of the default process group. Every rank
             passes the same whole batch, and gets the same result.
 
     ``negatives``, ``ramp``, ``reg``, ``mining``, ``threshold``, ``alpha`` and
     ``embedding_lr_scale`` are for the embedded form only, and ``smoothing`` and
-    ``anchor_lr_scale`` for the anchored form.
+    ``anchor_lr_scale`` for the anchored form. For a :class:`LocalNetwork`, ``window`` and
+    ``freeze`` count blocks, and there is no ``group_size``, ``norm``, ``feedback`` or
+    ``distributed``.
     """
 
     def __init__(
         self,
-        net: Network,
+        net: AnyNetwork,
         *,
         ramp: float = 0.0,
         distributed: bool = False,
         **options: Unpack[StepKeywords],
     ) -> None:
-        if not isinstance(net, Network):
-            raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
+        if not isinstance(net, AnyNetwork):
+            raise TypeError(
+                f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
+            )
+        if isinstance(net, LocalNetwork):
+            check_keywords(options)
         checked = make_options(options, net.form)
         check_form({"ramp": ramp} if ramp else {}, net.form)
         ranks = Ranks.current() if distributed else Ranks()
         self._start(net, checked, _make_ramp(ramp, checked), ranks)
+        self._notes_scale = True  # `train` has done so from the whole data
 
     @classmethod
-    def from_options(cls, net: Network, options: Options, ramp: Ramp | None, ranks: Ranks) -> Self:
+    def from_options(
+        cls, net: AnyNetwork, options: Options, ramp: Ramp | None, ranks: Ranks
+    ) -> Self:
         """Makes a trainer from options that are already checked. It is internal to the package."""
         self = cls.__new__(cls)
         self._start(net, options, ramp, ranks)
         return self
 
     @on_host
-    def _start(self, net: Network, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
+    def _start(self, net: AnyNetwork, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
         options.window_in(net.architecture)
+        options = class_weights.resolve(options, net.class_names)
         if net.head is not None and options.rule != "bp":
             raise ValueError(f"the network has a head, which rule={options.rule!r} does not train")
-        self.net, self._ramp = net, ramp
-        device = backends.training_device(options.backend, model_of(net).device)
-        self._backend = choose_backend(
-            model_of(net), options.backend, options.precision, device, options
-        )
+        self.net: Any = net
+        self._ramp, self._ranks, self._watch, self._notes_scale = ramp, ranks, Watch(), False
+        self._handle: RateHandle | None = None
+        device = backends.training_device(options.backend, next(net.parameters()).device)
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
+            if isinstance(net, LocalNetwork):
+                if ranks.count > 1:
+                    raise ValueError("a LocalNetwork trains in one process: give distributed=False")
+                self._backend = local.choose_backend(options.backend, options.precision, device)
+                self._engine: Engine = LocalEngine(net.to(device), options, self._backend)
+                return
+            check_trainable(net, options)
+            self._backend = choose_backend(
+                model_of(net), options.backend, options.precision, device, options
+            )
             if options.rule == "bp" and net.head is None:
                 add_head(net)
             self._engine = self._make_engine(options, device, ranks)
@@ -127,6 +155,25 @@ class Trainer:
             return FusedEngine(model_of(self.net), options, self._backend, ranks)
         return ReferenceEngine(model_of(self.net), options, ranks)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Lets ``copy.deepcopy`` and ``pickle`` take a trainer. The copy builds its own engine."""
+        if self._ranks.count > 1:
+            raise TypeError("a distributed Trainer cannot be copied: save its state_dict instead")
+        state, ramp = self.state_dict(), self._ramp
+        kept = {
+            name: each
+            for name, each in vars(self).items()
+            if name not in ("_engine", "_backend", "_ramp")
+        }
+        plan = ramp and (ramp.share, ramp.steps, ramp.epochs)
+        return {"kept": kept, "options": self._engine.options, "ramp": plan, "state": state}
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        ramp = saved["ramp"] and Ramp(*saved["ramp"])
+        self._start(saved["kept"]["net"], saved["options"], ramp, Ranks())
+        self.load_state_dict(saved["state"])
+        vars(self).update(saved["kept"])
+
     @property
     def backend(self) -> str:
         """Returns the name of the back end in use."""
@@ -134,18 +181,34 @@ class Trainer:
 
     @property
     def backend_detail(self) -> str:
-        """Returns the instruction set or the GPU that the back end runs on."""
-        return self._backend.detail
+        """Returns the instruction set or the GPU that the back end runs on. For a
+        :class:`LocalNetwork`, it also says how many convolutions are on the kernels."""
+        return (
+            self._engine.describe()
+            if isinstance(self._engine, LocalEngine)
+            else self._backend.detail
+        )
 
     @property
     def lr(self) -> float:
         """Returns the learning rate before the schedule. Set it between steps for a schedule of
         your own."""
-        return self._engine.options.lr
+        return (
+            self._engine.options.lr if self._handle is None else self._handle.param_groups[0]["lr"]
+        )
 
     @lr.setter
     def lr(self, value: float) -> None:
         self._engine.set_lr(check_number("lr", value))
+        if self._handle is not None:
+            self._handle.param_groups[0]["lr"] = self._engine.options.lr
+
+    @property
+    def optimizer(self) -> torch.optim.Optimizer:
+        """Returns what a ``torch.optim`` scheduler takes, as in ``StepLR(trainer.optimizer, 10)``.
+        Its rate is :attr:`lr`, and it has no other setting."""
+        self._handle = self._handle or RateHandle(self.lr)
+        return self._handle
 
     def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
         """Takes one step, and returns each block's loss and goodness.
@@ -172,6 +235,7 @@ class Trainer:
         if wrong_labels is None and not self.net.architecture.anchored:
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
         negatives = self._negatives(wrong_labels, labels)
+        images = scale_binary(images) if self.net.binary else images
         with self._running():
             return self._engine.gradients(images, labels, negatives)
 
@@ -184,14 +248,10 @@ class Trainer:
         """
         images, labels = self._checked(images, labels)
         size = check_integer("batch_size", batch_size, 1)
-        negatives, totals = self._most_negatives(), dict[int, Any]()
+        images = self._watch.note_scale(self.net, images) if self._notes_scale else images
         with self._running():
-            for batch in zip(images.split(size), labels.split(size), strict=True):
-                share, found = len(batch[1]) / len(labels), self._engine.moments(*batch, negatives)
-                totals = {k: totals.get(k, 0) + share * each for k, each in found.items()}
-            for index, (mean, variance) in totals.items():
-                self.net.layers[index].running_mean.copy_(mean)
-                self.net.layers[index].running_var.copy_(variance)
+            batches = list(zip(images.split(size), labels.split(size), strict=True))
+            self._engine.calibrate(batches, self._most_negatives())
 
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found.
@@ -219,6 +279,7 @@ class Trainer:
             view.copy_(state[name])
         if self._ramp:
             self._ramp.load(views["ramp"])
+        self._watch.steps = min(int(state["step"]), self._engine.options.total_steps or 0)
 
     @on_host
     def _advance(
@@ -230,8 +291,17 @@ class Trainer:
         if self._ramp:
             ramped = self._ramp.negatives(self._engine.options.negatives)
             negatives = min(negatives, ramped) if isinstance(negatives, int) else negatives
+        if self._notes_scale and self._host_checks(images):
+            images = self._watch.note_scale(self.net, images)
+        elif self._notes_scale and self.net.binary:
+            images = scale_binary(images)
+        if self._handle is not None:
+            self.lr = float(self.lr)
+            self._handle.step()
+        warn_of_hooks(self.net)
         with self._running():
             result = step(images, labels, negatives)
+        self._watch.count(self._engine.options.total_steps, self._group(len(labels)))
         if self._ramp:
             self._ramp.count(len(labels))
         return result
@@ -247,8 +317,16 @@ class Trainer:
     def _running(self) -> Iterator[None]:
         """Points the engine at the network's present tensors, outside any inference mode."""
         with torch.inference_mode(False):
-            self._engine.follow(model_of(self.net))
+            if isinstance(self.net, Network):
+                check_trainable(self.net, self._engine.options)
+            self._engine.follow(model_of(self.net) if isinstance(self.net, Network) else self.net)
             yield
+
+    def _group(self, batch: int) -> int | None:
+        """Returns how many images batch norm sees at once, or None if there is no batch norm."""
+        if isinstance(self.net, LocalNetwork):
+            return batch if has_batch_norm(self.net) else None
+        return min(batch, self._engine.options.group_size or batch)
 
     def _most_negatives(self) -> int:
         return self._engine.options.negatives_in(self.net.architecture)
@@ -281,7 +359,7 @@ class Trainer:
     def _host_checks(self, tensor: Tensor) -> bool:
         """Tells whether the host checks a tensor's values. On a GPU the first kernel does, since
         reading them would stall the step."""
-        return tensor.is_cpu or self.backend != "triton"
+        return tensor.is_cpu or self.backend != "triton" or isinstance(self.net, LocalNetwork)
 
 
 def _make_ramp(share: float, options: Options) -> Ramp | None:

@@ -14,8 +14,9 @@ from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..method.step_options import Options, of_form
-from ..network import Network
-from . import warm_start
+from ..network import Classifier, Network
+from ..trainer import class_weights, habits
+from . import own_model, warm_start
 from .job import DEFAULT_PARALLEL
 from .settings import Settings, resolve
 
@@ -35,6 +36,8 @@ class RunConfig:
     given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
     init: Network | None = None
     parallel: str = DEFAULT_PARALLEL
+    model: Any = None  # a network to train in place
+    stratified: bool = True  # a share held out by a run of format 1 or 2 was not
 
     @staticmethod
     def of(
@@ -43,18 +46,31 @@ class RunConfig:
         recipe: str | None,
         init: Any,
         others: Sequence[str] = (),
+        model: Any = None,
         **more: Any,
     ) -> "RunConfig":
         """Checks what a user passes to ``train``, and returns its configuration."""
+        if model is not None:
+            if init is not None:
+                raise ValueError("init is copied and model is trained in place: give only one")
+            given = own_model.settings_of(model, given, recipe)
         if init is not None:
             init = warm_start.open_init(init)
             given = warm_start.settings_of(init, given)
         settings, options = resolve(given, recipe, other_names=others)
-        if options.freeze and init is None:
+        if init is not None:
+            habits.check_plain(init)
+            if any(
+                each.requires_grad for each in init.parameters()
+            ):  # else it only served prediction
+                habits.check_trainable(init, options)
+        if options.freeze and init is None and model is None:
             raise ValueError(
                 "freeze needs init: layers that were never trained are not worth keeping"
             )
-        return RunConfig(data, settings, options, recipe=recipe, given=given, init=init, **more)
+        return RunConfig(
+            data, settings, options, recipe=recipe, given=given, init=init, model=model, **more
+        )
 
     def describe(self, training: Split) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
@@ -74,6 +90,7 @@ class RunConfig:
             "settings": of_form(asdict(self.settings), self.settings.form),
             "options": of_form(asdict(self.options), self.settings.form),
             "init": self.init is not None,
+            "model": self.model is not None,
             "parallel": self.parallel,
             "callbacks": hooks.describe(self.callbacks),
         }
@@ -85,9 +102,10 @@ class RunConfig:
         settings, options = resolve(self.given, self.recipe, training)
         return replace(self, settings=settings, options=options)
 
-    def for_network(self, net: Network, steps: int) -> "RunConfig":
-        """Fills in what depends on the network, and on the number of ``steps`` in an epoch."""
-        settings, options = self.settings, self.options
+    def for_network(self, net: Classifier, training: Split) -> "RunConfig":
+        """Fills in what depends on the network, and on the data's length and classes."""
+        settings, steps = self.settings, training.steps(self.settings.batch_size)
+        options = class_weights.resolve(self.options, net.class_names, training.counts().tolist())
         total_steps = options.total_steps or settings.epochs * steps
         options = replace(
             options,
@@ -95,14 +113,16 @@ class RunConfig:
             warmup_steps=options.warmup_steps or round(settings.warmup * total_steps),
             window=options.window_in(net.architecture),
         )
-        settings = replace(settings, layers=net.architecture.text)
+        if isinstance(net, Network):
+            settings = replace(settings, layers=net.architecture.text)
         return replace(self, settings=settings, options=options)
 
 
 def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     """Returns the training and the held-out split, whose labels both index the training classes."""
     settings, val, init = config.settings, config.val, config.init
-    shape, size = (init.input_shape, None) if init else (None, settings.image_size)
+    given = init or config.model
+    shape, size = (given.input_shape, None) if given else (None, settings.image_size)
     training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
     if len(present := training.labels.unique()) < 2:
         name = training.names[int(present)]
@@ -110,6 +130,8 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     if init:
         warm_start.join_classes(init, training)
         warm_start.warn_of_gaps(init, training)
+    elif config.model:
+        own_model.match_classes(config.model, training)
     else:
         training.relabel(choose_classes(training.names, settings.num_classes))
     if isinstance(val, numbers.Real):
@@ -117,24 +139,27 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
             raise TypeError(
                 "a share cannot be held out of a Dataset or DataLoader: give val its own"
             )
-        training, held_out = training.hold_out(float(val))
+        training, held_out = training.hold_out(float(val), config.stratified)
     elif val is not None:
         main, test = open_data(val, config.root, training.input_shape, **settings.reading)
         held_out = test or main
     if held_out is not None:
         held_out.relabel(training.names, "validation labels")
     problems.warn_before_training(training, held_out)
+    if not init:  # which has warned of its own classes
+        problems.warn_of_untrained_classes(training, held_out)
     return training, held_out
 
 
-def make_network(config: RunConfig, training: Split) -> Network:
+def make_network(config: RunConfig, training: Split) -> Any:
+    """Returns the network to train, which is a new one unless the run has a ``model``."""
     settings, options, init = config.settings, config.options, config.init
     if settings.crop >= min(training.input_shape[1:]):
         raise ValueError(
             f"crop={settings.crop} would move {training.input_shape} images out of view"
         )
     decode = settings.decode_layers
-    net = Network(
+    net = config.model or Network(
         training.input_shape,
         len(training.names),
         settings.layers,
@@ -147,6 +172,8 @@ def make_network(config: RunConfig, training: Split) -> Network:
         mirror=settings.mirror,
         seed=options.seed,
     )
+    net.class_names, net.mirror = training.names, settings.mirror
+    net.temperature = None  # it would be stale
     net.unit_range, net.binary = training.unit_range, training.binary
     if init:
         warm_start.copy_weights(net, init, training, options.freeze)

@@ -32,6 +32,7 @@ from .progress import EpochMeter
 from .settings import Settings
 
 CALIBRATION_IMAGES: Final = 512
+RECORDED: Final = "accuracy", "layer_accuracy", "separation", "balanced_accuracy"  # in each epoch
 
 
 @dataclass
@@ -60,7 +61,7 @@ class TrainingLoop:
 
     def __post_init__(self) -> None:
         self.net = self.trainer.net
-        self.device = self.net.layers[-1].bias.device
+        self.device = next(self.net.parameters()).device
         self.stage = self.trainer if isinstance(self.trainer, PipelineTrainer) else None
         self.whole = self.stage.whole if self.stage else nullcontext
         self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
@@ -71,6 +72,7 @@ class TrainingLoop:
         self.loader_state: torch.Tensor | None = None  # as the epoch under way began
         self.meter: EpochMeter | None = None
         self.interrupted = threading.Event()
+        self.evaluation: evaluation.Evaluation | None = None  # the latest, on the held-out data
 
     def restore(self, path: Path) -> None:
         saved = storage.read(path)
@@ -106,8 +108,10 @@ class TrainingLoop:
         if self.settings.decode_layers == "validation" and self.net.head is None:
             self.net.decode_layers = self._evaluate().best_layers
             accuracy = self._evaluate().accuracy
+        elif self.held_out is not None and self.evaluation is None:  # it had ended before
+            self._evaluate()
         if self.folder and self.job.leads:
-            run_folder.write_results(self.folder, self.net, history)
+            run_folder.write_results(self.folder, self.net, history, self.evaluation)
         self.job.anyone(False)  # no rank returns before the files are there
         return accuracy
 
@@ -118,11 +122,11 @@ class TrainingLoop:
         torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
         self._note_loader()
         plan = BatchOrder(settings.batch_size, seeds[1], position.batches, self._share)
-        backend = f"{self.trainer.backend} ({self.trainer.backend_detail})"
-        title = f"epoch {epoch}/{settings.epochs} on {backend}"
         decode = self.net.decode_layers if self.net.head is None else [0]
-        self.meter = meter = EpochMeter(title, steps, decode, self.progress, position.batches)
-        meter.carry_on(position.sums, position.images, self.net.layers[0].bias)
+        self.meter = meter = EpochMeter(
+            self._title(), steps, decode, self.progress, position.batches
+        )
+        meter.carry_on(position.sums, position.images, next(self.net.parameters()))
         flips = self._alternate_flips(plan, epoch)
         with (
             closing(meter),
@@ -141,6 +145,10 @@ class TrainingLoop:
                 self._report(
                     stage.feed(images, labels) if stage else [self.trainer.step(images, labels)]
                 )
+                if (
+                    position.batches == plan.skip + 1
+                ):  # the batch decides what a model's kernels take
+                    meter.bar.set_description_str(self._title(), refresh=False)
                 self._between_steps()
             self._drain()
             record = {"epoch": epoch, **meter.summary()}
@@ -150,8 +158,8 @@ class TrainingLoop:
             if used:
                 holding.enter_context(self.whole())
             if self.held_out is not None:
-                record |= asdict(self._evaluate())
-                del record["best_layers"]
+                found = self._evaluate()
+                record |= {name: getattr(found, name) for name in RECORDED}
             meter.show(record)
             meter.close()
             position.history.append(record)
@@ -162,6 +170,12 @@ class TrainingLoop:
         self.meter = None
         self._note_loader()
         self._save()
+
+    def _title(self) -> str:
+        epoch, trainer = len(self.position.history) + 1, self.trainer
+        return (
+            f"epoch {epoch}/{self.settings.epochs} on {trainer.backend} ({trainer.backend_detail})"
+        )
 
     def _share(self, images: int) -> slice:
         """Returns the images of a batch that this rank needs."""
@@ -208,7 +222,11 @@ class TrainingLoop:
                     self._between_steps()
 
         backend, precision = self.trainer.backend, self.options.precision
-        return evaluation.measure(self.net, batches(), backend, precision, self.job.ranks)
+        self.evaluation = evaluation.measure(
+            self.net, batches(), backend, precision, self.job.ranks
+        )
+        self.net.temperature = self.evaluation.temperature
+        return self.evaluation
 
     def _between_steps(self) -> None:
         if self.folder is None:

@@ -1,8 +1,10 @@
 """Measures a network on labelled data."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any, Final
 
 import torch
@@ -10,16 +12,18 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ..checks.scale import warn_of_scale
-from ..data import open_data
+from ..data import open_split
 from ..data.splits.base import Batch, BatchOrder
 from ..data.table_options import TableKeywords
 from ..device_copy import on_host
-from ..engines import inference
 from ..engines.backend_choice import choose_backend
 from ..engines.ranks import Ranks
-from ..network import Network, model_of, trained_scale
+from ..method import temperature
+from ..network import Classifier, Network, measure_scores, model_of, trained_scale
+from ..network.module import hooked_layers
 
 BATCH_SIZE: Final = 256
+LEAST_IMAGES, LEAST_RECALL = 3, 0.05
 
 
 @dataclass(frozen=True)
@@ -35,51 +39,68 @@ class Evaluation:
     best_layers: list[int]
     """These are the consecutive blocks that decode this data best. Take them from validation data
     only."""
+    balanced_accuracy: float | None = field(default=None, compare=False)
+    """This is the mean recall of the classes that the data has."""
+    recall: list[float | None] = field(default_factory=list, compare=False)
+    """This is the share of each class's images that were recognised, or None if it has none."""
+    confusion: list[list[int]] = field(default_factory=list, compare=False, repr=False)
+    """This counts the images of each true class (the rows) by predicted class (the columns)."""
+    temperature: float | None = field(default=None, compare=False)
+    """This is the ``net.temperature`` that calibrates ``predict_proba`` best on this data."""
 
 
 @on_host
 def evaluate(
-    net: Network,
+    net: Classifier,
     data: Any,
     *,
+    split: str | None = None,
     root: str | os.PathLike[str] | None = None,
     backend: str = "auto",
     precision: str = "fp32",
     **reading: Unpack[TableKeywords],
 ) -> Evaluation:
-    """Measures ``net`` on data of any form that :func:`train` takes: on its held-out split, if it
-    has one. Labels are matched to ``net.class_names``. ``reading`` may be ``label_column``,
-    ``encoding`` and ``channel_order``, as for ``train``."""
-    if not isinstance(net, Network):
-        raise TypeError(f"net must be a dfkernels.Network, found {type(net).__name__}")
-    backend = choose_backend(model_of(net), backend, precision).name
-    main, held_out = open_data(data, root, net.input_shape, **reading)
-    split = held_out or main
-    split.relabel(net.class_names)
-    warn_of_scale(trained_scale(net), split.scale(), stacklevel=2)
-    return measure(net, split.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())
+    """Measures ``net`` on data of any form that :func:`train` takes.
+
+    ``split`` is ``"train"``, ``"val"`` or ``"test"``. The default is the data's held-out split if
+    it has one, and otherwise all of it. Labels are matched to ``net.class_names``. ``reading`` may
+    be ``label_column``, ``encoding`` and ``channel_order``, as for ``train``.
+    """
+    if not isinstance(net, Classifier):
+        raise TypeError(
+            f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
+        )
+    if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
+        backend = choose_backend(model_of(net), backend, precision).name
+    chosen = open_split(data, split, root, net.input_shape, **reading)
+    chosen.relabel(net.class_names)
+    warn_of_scale(trained_scale(net), chosen.scale(), stacklevel=3)
+    found = measure(net, chosen.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())
+    warn_of_missed_classes(found, net.class_names)
+    return found
 
 
 def measure(
-    net: Network, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
+    net: Classifier, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
 ) -> Evaluation:
-    depth = len(net.architecture.tops) if net.head is None else 0
-    model = model_of(net)
-    count, totals = 0, torch.zeros(1 + depth + depth * depth, dtype=torch.float64)
-    correct, separation, spans = totals.split([1, depth, depth * depth])
+    depth, classes = len(net.architecture.tops) if net.head is None else 0, net.num_classes
+    sizes = [classes * classes, temperature.SIZE, depth, depth * depth]
+    count, totals = 0, torch.zeros(sum(sizes), dtype=torch.float64)
+    confusion, entropies, separation, spans = totals.split(sizes)
     spans = spans.view(depth, depth)  # [first, last]: images that those layers together get right
     for images, labels in batches:
         count, mine = count + len(labels), ranks.share(len(labels))
         images, labels = images[mine], labels[mine]
         if not len(labels):
             continue
+        goodness = measure_scores(net, images, backend, precision).cpu()
+        scores = goodness[..., list(net.decode_layers) if depth else [0]].sum(dim=2)
+        confusion.index_add_(
+            0, labels * classes + scores.argmax(dim=1), totals.new_ones(len(labels))
+        )
+        entropies += temperature.sums(scores, labels)
         if not depth:
-            correct += (
-                inference.predict(model, [0], images, backend, precision, None).cpu() == labels
-            ).sum()
             continue
-        goodness = inference.goodness(model, images, backend, precision).cpu()
-        correct += _right(goodness[..., list(net.decode_layers)].sum(2, keepdim=True), labels)
         for first in range(depth):
             spans[first, first:] += _right(goodness[..., first:].cumsum(dim=2), labels)
         true = torch.arange(len(labels)), labels
@@ -87,14 +108,55 @@ def measure(
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
     if ranks.count > 1:  # only then must they be on the device, which may lack float64
-        ranks.add_up([summed := totals.to(model.device)])
+        ranks.add_up([summed := totals.to(next(net.parameters()).device)])
         totals.copy_(summed)
-    totals /= count
     pairs = [(first, last) for first in range(depth) for last in range(first, depth)]
     # A tie goes to more layers, whose sum is the steadier.
     first, last = max(pairs, key=lambda p: (float(spans[p]), p[1] - p[0]), default=(0, -1))
-    best = list(range(first, last + 1))
-    return Evaluation(float(correct), spans.diagonal().tolist(), separation.tolist(), best)
+    matrix = confusion.view(classes, classes).long().tolist()
+    recall = [row[index] / sum(row) if any(row) else None for index, row in enumerate(matrix)]
+    return Evaluation(
+        sum(row[index] for index, row in enumerate(matrix)) / count,
+        (spans.diagonal() / count).tolist(),
+        (separation / count).tolist(),
+        list(range(first, last + 1)),
+        fmean(each for each in recall if each is not None),
+        recall,
+        matrix,
+        temperature.best_temperature(entropies, count),
+    )
+
+
+def warn_of_missed_classes(found: Evaluation, names: Sequence[str | int]) -> None:
+    """Names the classes that are never predicted, or hardly ever recognised by a network that is
+    otherwise mostly right. A class with only a few images here may be missed by chance."""
+    missed = [
+        name
+        for index, (name, row) in enumerate(zip(names, found.confusion, strict=True))
+        if sum(row) >= LEAST_IMAGES
+        if not any(other[index] for other in found.confusion)
+        or (row[index] <= LEAST_RECALL * sum(row) and found.accuracy > 0.5)
+    ]
+    if missed:
+        some = ", ".join(map(repr, missed[:10])) + ", ..." * (len(missed) > 10)
+        warnings.warn(
+            f"{len(missed)} class(es) are never or hardly ever predicted: {some}. Train "
+            "for longer or, "
+            "if they are rare, with class_weights='balanced'",
+            stacklevel=4,
+        )
+
+
+def describe_classes(found: Evaluation, names: Sequence[str | int], most: int | None = None) -> str:
+    """Gives the balanced accuracy and each class's recall, or only the ``most`` lowest."""
+    recalls = [
+        (name, each) for name, each in zip(names, found.recall, strict=True) if each is not None
+    ]
+    title = "recall"
+    if most is not None and len(recalls) > most:
+        title, recalls = "lowest recall", sorted(recalls, key=lambda pair: pair[1])[:most]
+    listed = ", ".join(f"{name} {each:.1%}" for name, each in recalls)
+    return f"balanced accuracy {found.balanced_accuracy:.2%}; {title}: {listed}"
 
 
 def _right(scores: Tensor, labels: Tensor) -> Tensor:

@@ -83,5 +83,5 @@ def warn_if_never_run(given: Mapping[str, Any], recipe: str | None) -> None:
     if recipe in _NEVER_RUN[form := form_of(given, recipe)]:
         warnings.warn(
             f"recipe={recipe!r} has never been run in the {form} form: it is only a starting point",
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -7,25 +7,27 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
+from torch import nn
 from typing_extensions import Unpack
 
 from .. import callbacks as hooks
 from ..checks import check_choice
-from ..data.inspection import summary
+from ..data.inspection import problems, summary
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
 from ..device_copy import on_host
 from ..method.step_options import Options
-from ..network import Network, load, storage
+from ..network import LocalNetwork, Network, as_saved, load, storage
 from ..trainer import Trainer
 from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
 from . import recipes, run_folder
 from .config import IN_MEMORY, PathLike, RunConfig, make_network, open_splits
 from .epochs import TrainingLoop
+from .evaluation import Evaluation, describe_classes, warn_of_missed_classes
 from .job import DEFAULT_PARALLEL, PARALLEL, join
 from .settings import Settings, TrainKeywords
 
@@ -34,13 +36,16 @@ from .settings import Settings, TrainKeywords
 class Run:
     """Holds the result of :func:`train` or :func:`resume`."""
 
-    model: Network = field(repr=False)
+    model: Any = field(repr=False)
+    """It is a :class:`Network`, or the ``model`` that was given."""
     history: list[dict[str, Any]] = field(repr=False)
     """It has one record for each epoch."""
     accuracy: float | None
     """It goes from 0 to 1, on ``val`` or else the data's held-out split, and is ``None`` with
     neither."""
     backend: str
+    evaluation: Evaluation | None = field(default=None, compare=False, repr=False)
+    """It has each class's recall and the confusion matrix, on the same data as ``accuracy``."""
 
 
 @on_host
@@ -56,6 +61,7 @@ def train(
     distributed: bool | None = None,
     init: Network | PathLike | None = None,
     parallel: str = DEFAULT_PARALLEL,
+    model: Network | LocalNetwork | None = None,
     **settings: Unpack[TrainKeywords],
 ) -> Run:
     """Trains a network by Distance-Forward learning, with a rate that falls to zero.
@@ -65,7 +71,8 @@ def train(
             ``docs/data.md``. The default is the
             sample of Fashion-MNIST that ships with the package.
         val: data to measure on after each epoch, in any of those forms, or a share of ``data`` to
-            hold out, such as 0.1. The default is the held-out split of ``data``, if it has one.
+            hold out, such as 0.1, alike from each class. The default is the held-out split of
+            ``data``, if it has one.
         root: the folder in which to look for a named data set, and to download it to.
         recipe: ``"fast"`` chooses every setting from the data, in the anchored form. ``"embedded"``
             is the paper's form, tuned. A data set's name gives settings for it, in either form.
@@ -77,6 +84,7 @@ def train(
             name, and new ones come after the old. ``freeze=n`` keeps its first n layers fixed.
         parallel: how several processes share the work: each takes some of the ``"data"``, or some
             of the ``"layers"``, as a pipeline.
+        model: a :class:`LocalNetwork` or a :class:`Network` to train in place.
         **settings: those below, and any option of :class:`Trainer`. ``seed`` also fixes the
             initial weights, the order of the data and the augmentation.
 
@@ -100,7 +108,7 @@ def train(
     """
     names = list(inspect.signature(train).parameters)[:-1]
     more = {"val": val, "root": root, "callbacks": hooks.as_callbacks(callbacks)}
-    config = RunConfig.of(data, settings, recipe, init, names, parallel=parallel, **more)
+    config = RunConfig.of(data, settings, recipe, init, names, model, parallel=parallel, **more)
     recipes.warn_if_never_run(config.given, recipe)
     folder = None if out is None else Path(out).expanduser()
     return _run(config, folder, progress, distributed, earlier=None)
@@ -117,6 +125,7 @@ def resume(
     distributed: bool | None = None,
     backend: str | None = None,
     parallel: str | None = None,
+    blocks: Iterable[nn.Module] | None = None,
 ) -> Run:
     """Continues the run that ``train(out=folder)`` began, exactly as if it had not been stopped.
 
@@ -126,6 +135,7 @@ def resume(
         callbacks: the default is the built-in ones that the run had.
         backend: the default is the run's own. Another one rounds differently.
         parallel: likewise. A checkpoint resumes either way, under any number of processes.
+        blocks: those of the run's :class:`LocalNetwork`, built again, as for :func:`load`.
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
@@ -141,9 +151,21 @@ def resume(
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
-    init = load(path / run_folder.START) if earlier.get("init") else None
+    if blocks is not None and not earlier.get("model"):
+        raise ValueError(
+            f"the run in {path} trains a Network, which needs no blocks: leave them out"
+        )
+    start = {
+        role: load(path / run_folder.START, blocks=blocks)
+        for role in ("init", "model")
+        if earlier.get(role)
+    }
     config = replace(
-        config, init=init, parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL)
+        config,
+        init=cast(Network | None, start.get("init")),
+        model=start.get("model"),
+        parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL),
+        stratified=earlier["version"] > 2,
     )
     return _run(config, path, progress, distributed, earlier)
 
@@ -168,22 +190,29 @@ def _run(
         torch.default_generator.manual_seed(options.seed)
         with job.leader_first(any(map(catalogue.canonical, (config.data, config.val)))):
             training, held_out = open_splits(config)
-        if earlier and (found := training.fingerprint()) != earlier.get("fingerprint"):
+        if earlier and (digest := training.fingerprint()) != earlier.get("fingerprint"):
             raise ValueError(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
-                f"this is {found}"
+                f"this is {digest}"
             )
         config = config.for_data(training)
         net, steps = make_network(config, training), training.steps(config.settings.batch_size)
-        config = config.for_network(net, steps)
+        config = config.for_network(net, training)
         settings, options = config.settings, config.options
         if progress and job.leads:
-            print(*summary.headlines(training, held_out), sep="\n", file=sys.stderr)
+            lines = summary.headlines(training, held_out)
+            print(*lines, _describe_augmentation(settings), sep="\n", file=sys.stderr)
+        if job.leads and (settings.flip or settings.mirror) and not earlier:
+            problems.warn_if_mirror_changes_class(training)
         if job.leads and isinstance(training, IndexedSplit) and not staged:
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
-        has_negatives = net.head is None and not net.architecture.anchored
+        has_negatives = options.rule != "bp" and not net.architecture.anchored
         ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
-        start = copy.deepcopy(net) if config.init and folder and not earlier else None
+        start = (
+            copy.deepcopy(as_saved(net))
+            if (config.init or config.model) and folder and not earlier
+            else None
+        )
         kind = PipelineTrainer if staged else Trainer
         trainer = kind.from_options(net, options, ramp, job.ranks)
         callbacks, shown = config.callbacks if job.leads else [], progress and job.leads
@@ -200,4 +229,14 @@ def _run(
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
                 loop.restore(folder / storage.CHECKPOINT)
             accuracy = loop.run()
-    return Run(net, loop.position.history, accuracy, trainer.backend)
+    if job.leads and (found := loop.evaluation) is not None:
+        if progress:
+            print(describe_classes(found, net.class_names, most=10), file=sys.stderr)
+        warn_of_missed_classes(found, net.class_names)
+    return Run(net, loop.position.history, accuracy, trainer.backend, loop.evaluation)
+
+
+def _describe_augmentation(settings: Settings) -> str:
+    flips = "flipped left to right at random" if settings.flip else "not flipped"
+    crops = f", and shifted by up to {settings.crop} pixels" * bool(settings.crop)
+    return f"training images are {flips}{crops}"

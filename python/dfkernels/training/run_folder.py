@@ -5,15 +5,18 @@ import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Final
 
 from .. import plots
 from ..files import remove_drafts, write_atomically
-from ..network import Network, storage
+from ..network import Classifier, storage
+from .evaluation import Evaluation
 
 SETTINGS: Final = "settings.json"
-START: Final = "start.safetensors"  # of a run with an `init`, which may have changed or gone since
+# This is the first state of a run with an `init` or a `model`, which may have changed since.
+START: Final = "start.safetensors"
 
 
 def read_settings(folder: Path) -> dict[str, Any]:
@@ -45,7 +48,7 @@ def new_folder(parent: Path, stem: str) -> Path:
 
 @contextmanager
 def holding(
-    folder: Path, new_settings: Mapping[str, Any] | None, start: Network | None = None
+    folder: Path, new_settings: Mapping[str, Any] | None, start: storage.SavedNetwork | None = None
 ) -> Iterator[None]:
     """Keeps other processes out, and starts the folder if there are ``new_settings``."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -55,7 +58,7 @@ def holding(
         else:
             check_unused(folder)
             if start is not None:
-                start.save(folder / START)
+                storage.write(folder / START, start)
             text = json.dumps({"version": storage.FORMAT_VERSION, **new_settings}, indent=2)
             write_atomically(folder / SETTINGS, f"{text}\n".encode())
         yield
@@ -88,8 +91,15 @@ def write_metrics(folder: Path, history: Sequence[Mapping[str, Any]]) -> None:
     write_atomically(folder / "metrics.jsonl", lines.encode())
 
 
-def write_results(folder: Path, net: Network, history: Sequence[Mapping[str, Any]]) -> None:
+def write_results(
+    folder: Path, net: Classifier, history: Sequence[Mapping[str, Any]], found: Evaluation | None
+) -> None:
     net.save(folder / storage.MODEL)
     write_metrics(folder, history)
-    with suppress(ImportError):  # the picture comes with the `plots` extra, and only redraws these
+    if found is not None:
+        text = json.dumps({"class_names": net.class_names, **asdict(found)})
+        write_atomically(folder / "evaluation.json", f"{text}\n".encode())
+    with suppress(ImportError):  # the pictures come with the `plots` extra, and only redraw these
         plots.plot_history(history, folder / "history.png")
+        if found is not None:
+            plots.plot_confusion(found.confusion, net.class_names, folder / "confusion.png")

@@ -19,20 +19,25 @@ def open_init(init: Any) -> Network:
     if isinstance(init, str | os.PathLike):
         return load(init)
     if not isinstance(init, Network):
-        raise TypeError(f"init must be a Network or the path of one, found {type(init).__name__}")
+        raise TypeError(
+            f"init must be a Network or the path of one, found {type(init).__name__}. A "
+            "LocalNetwork goes on as model="
+        )
     return init
 
 
-def settings_of(init: Network, given: Mapping[str, Any]) -> dict[str, Any]:
+def settings_of(init: Network, given: Mapping[str, Any], role: str = "init") -> dict[str, Any]:
     """Returns the caller's keywords together with those that ``init`` fixes, which must agree."""
     saved = as_saved(init).arguments
     fixed = {name: saved[name] for name in ("form", "layers", "cells", "block_size") if saved[name]}
     for name in sorted(given.keys() & fixed.keys()):
         shape = init.input_shape, init.num_classes
         if make_architecture(*shape, **fixed | {name: given[name]}) != init.architecture:
-            raise ValueError(f"{name}={given[name]!r}, but init has {fixed[name]!r}: leave it out")
+            raise ValueError(
+                f"{name}={given[name]!r}, but {role} has {fixed[name]!r}: leave it out"
+            )
     for name in sorted(given.keys() & {"num_classes", "image_size", "shortcuts"}):
-        raise ValueError(f"{name} cannot go with init, which settles it: leave it out")
+        raise ValueError(f"{name} cannot go with {role}, which settles it: leave it out")
     usual = {"mirror": init.mirror} | ({} if init.head is None else {"rule": "bp"})
     return {**usual, **given, **fixed}
 
@@ -66,7 +71,7 @@ def warn_of_gaps(init: Network, training: Split) -> None:
 def copy_weights(net: Network, init: Network, training: Split, freeze: int) -> None:
     """Copies ``init`` into a new network that has its classes first."""
     ours, added = net.state_dict(), net.num_classes > init.num_classes
-    for name, tensor in init.state_dict().items():
+    for name, tensor in as_saved(init).weights.items():
         ours[name][: len(tensor)] = tensor
     if added and net.embedding is not None and net.head is None:
         _imprint(ours["embedding"], init.num_classes, training)

@@ -1,6 +1,5 @@
 """Works out which columns of a table of pixels are which."""
 
-import math
 import re
 import unicodedata
 import warnings
@@ -11,6 +10,7 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import Final
 
+from ..flat_rows import fits
 from ..table_options import LABEL_NAMES, TableOptions
 from . import tables
 from .tables import Row
@@ -47,12 +47,6 @@ def as_number(cell: str) -> float:
 
 def unpack(cell: str) -> list[str]:
     return cell.strip("[]").replace(",", " ").split()
-
-
-def fits(count: int, size: tuple[int, int] | None) -> bool:
-    """Tells whether so many pixels make a grey or a colour image."""
-    planes = [count // channels for channels in (1, 3) if count > 0 and count % channels == 0]
-    return any(n == (math.prod(size) if size else math.isqrt(n) ** 2) for n in planes)
 
 
 def _is_header(path: Path, cells: Sequence[str]) -> bool:
@@ -148,6 +142,8 @@ def find_columns(
     titles = [header[c] if header else c for c in others]
     if label is None and len(others) > 1:
         raise ValueError(f"{path}: give label_column, to say which of {titles} has the labels")
+    if label is not None and header:
+        reading.check_not_coordinate(path, header[label], [header[c] for c in others])
     if label is not None and others:
         warnings.warn(f"{path}: the columns {titles} are left out", stacklevel=2)
     return Columns(others[0] if label is None and others else label, pixels, split)

@@ -7,8 +7,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Final
 
-from ..labels import Label, normalise
-from ..table_options import TableOptions
+from ..labels import Label, normalise, whole_number
+from ..table_options import Reading
 from . import split_names, tables
 from .columns import is_number
 from .directories import image_files, loose_files
@@ -17,28 +17,33 @@ Labelled = tuple[list[str], Sequence[Label]]  # files, and their labels
 _NOT_LABELS: Final = ("submission", "readme", "license")
 
 
-def search(
-    images: Path, place: Path, reading: TableOptions
-) -> tuple[Labelled, Labelled | None] | None:
-    """Reads the table in ``place`` that lists the files under ``images``, if there is one."""
+def candidates(images: Path, place: Path) -> list[Path]:
+    """Returns the tables in ``place`` that might list the files under ``images``."""
     kind = split_names.split_kind(images.name) if place != images else None
-    found = [
+    return [
         path
         for path in loose_files(place)
         if tables.is_table(path) and not any(word in path.name.lower() for word in _NOT_LABELS)
         if kind is None or split_names.split_kind(path.name) in (kind, None)
     ]
+
+
+def search(images: Path, place: Path, reading: Reading) -> tuple[Labelled, Labelled | None] | None:
+    """Reads the table in ``place`` that lists the files under ``images``, if there is one."""
+    found = candidates(images, place)
     index = _index(images, place) if found else {}
     read = {path: rows for path in found if (rows := _read(path, index, reading))}
     if len(read) < 2:
         return next(iter(read.values()), None)
-    training, others = split_names.by_split((path.name, rows) for path, rows in read.items())
+    training, others = split_names.by_split(
+        ((path.name, rows) for path, rows in read.items()), reading.split
+    )
     if len(training) != 1:
         raise ValueError(f"{' and '.join(map(str, read))} each list images: give the path of one")
     return training[0][0], others[0][0][0] if others else training[0][1]
 
 
-def read_table(path: Path, reading: TableOptions) -> tuple[Labelled, Labelled | None] | None:
+def read_table(path: Path, reading: Reading) -> tuple[Labelled, Labelled | None] | None:
     """Returns the image files that a table lists and their labels, or None if it lists none."""
     width, rows = tables.read_rows(path, reading, least=2)
     cells = [cell for _, some in islice(rows, 1, 3) for cell in some]
@@ -75,8 +80,23 @@ def _key(cell: str) -> str:
     return normalise(tables.plain(cell)).replace("\\", "/").removeprefix("./").lower()
 
 
+def _mark(cell: str) -> int | None:
+    return whole_number(tables.plain(cell))
+
+
+def _marked(cells: Sequence[str], columns: Sequence[int]) -> int:
+    """Returns the column of a one-hot row that has the 1."""
+    marked = [column for column in columns if _mark(cells[column]) != 0]
+    if len(marked) != 1 or _mark(cells[marked[0]]) != 1:
+        raise ValueError(
+            "the columns look one-hot, but this row is not a single 1 among zeros, and a "
+            "classifier takes one label. If one column has the labels, give label_column"
+        )
+    return marked[0]
+
+
 def _read(
-    path: Path, index: dict[str, str | None], reading: TableOptions
+    path: Path, index: dict[str, str | None], reading: Reading
 ) -> tuple[Labelled, Labelled | None] | None:
     try:
         width, rest = tables.read_rows(path, reading, least=2)
@@ -94,7 +114,13 @@ def _read(
     of_split = tables.split_column(header)
     others = [c for c in range(width) if c not in (column, of_split)]
     label = reading.label_among(path, header, width)
-    if label is None and header and len(others) != 1:
+    if label is not None and header:
+        reading.check_not_coordinate(path, header[label], [header[c] for c in others if c != label])
+    marks = [cells[c] for _, cells in start for c in others if c < len(cells)]
+    one_hot = (
+        label is None and bool(header) and len(others) > 1 and set(map(_mark, marks)) == {0, 1}
+    )
+    if label is None and header and len(others) != 1 and not one_hot:
         names = ", ".join(header[c] for c in others[:8])
         raise ValueError(f"{path}: give label_column, to say which of {names} has the labels")
     label = others[0] if label is None else label
@@ -106,7 +132,9 @@ def _read(
                 why = "names several files" if _key(cells[column]) in index else "is not there"
                 raise ValueError(f"the image {cells[column]!r} {why}")
             files.append(file)
-            labels.append(tables.as_label(cells[label]))
+            labels.append(
+                tables.as_label(header[_marked(cells, others)] if one_hot else cells[label])
+            )
             uses.append("train" if of_split is None else cells[of_split])
     if len(set(zip(files, labels, strict=True))) > len(set(files)):
         raise ValueError(f"{path} gives some images several labels, and a classifier takes one")
@@ -119,6 +147,6 @@ def _read(
     named = tables.finish_labels(path, labels, reading)
     main, *held_out = (
         ([files[i] for i in rows], [named[i] for i in rows])
-        for rows in tables.rows_by_split(path, uses)
+        for rows in tables.rows_by_split(path, uses, reading.split)
     )
     return main, next(iter(held_out), None)

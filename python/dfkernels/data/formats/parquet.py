@@ -13,7 +13,7 @@ from ..images import EncodedImage
 from ..limits import check_claim
 from ..splits.base import Shape
 from ..splits.image_files import FileSplit
-from ..table_options import IMAGE_NAMES, TableOptions
+from ..table_options import IMAGE_NAMES, Reading
 from . import split_names
 from .spool import Spool
 
@@ -28,9 +28,11 @@ def read_splits(
     files: list[Path],
     shape: Shape | None,
     size: tuple[int, int] | None,
-    reading: TableOptions,
+    reading: Reading,
 ) -> tuple[FileSplit, FileSplit | None]:
-    training, others = split_names.by_split((str(f.relative_to(folder)), f) for f in files)
+    training, others = split_names.by_split(
+        ((str(f.relative_to(folder)), f) for f in files), reading.split
+    )
     if not training and len(others) > 1:
         raise ValueError(f"{folder} has several splits and none to train on: give one file's path")
     main = _read(training or files, shape, size, reading)
@@ -48,7 +50,7 @@ def read_images(path: Path) -> list[EncodedImage]:
 
 
 def _read(
-    files: Sequence[Path], shape: Shape | None, size: tuple[int, int] | None, reading: TableOptions
+    files: Sequence[Path], shape: Shape | None, size: tuple[int, int] | None, reading: Reading
 ) -> FileSplit | None:
     images, labels, classes = _rows(files, reading)
     if not labels or set(labels) <= {None, -1}:  # as `datasets` marks hidden labels
@@ -60,7 +62,7 @@ def _read(
 
 
 def _rows(
-    files: Sequence[Path], reading: TableOptions | None
+    files: Sequence[Path], reading: Reading | None
 ) -> tuple[list[EncodedImage], list[Any], list[str]]:
     """Returns the images, their labels and the class names. The images go to a temporary file."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
@@ -86,7 +88,7 @@ def _rows(
     return [EncodedImage(name, content[a:b]) for name, a, b in places], labels, named[0]
 
 
-def _columns(path: Path, names: list[str], reading: TableOptions | None) -> list[str]:
+def _columns(path: Path, names: list[str], reading: Reading | None) -> list[str]:
     """Returns the name of the image column and, if there is a ``reading``, of the label column."""
     image = next((name for name in names if name.lower() in IMAGE_NAMES), None)
     if image is None:

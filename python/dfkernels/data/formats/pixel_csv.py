@@ -1,6 +1,5 @@
 """Reads a table with a row for each image: its label, and its pixels line by line."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
@@ -11,9 +10,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .. import flat_rows
 from ..labels import Label
 from ..splits.base import IndexedSplit, arrays_of
-from ..table_options import TableOptions
+from ..table_options import Reading
 from . import columns, tables
 from .spool import Spool
 
@@ -25,25 +25,22 @@ class Table(NamedTuple):
 
 
 def read_splits(
-    path: Path, size: tuple[int, int] | None, reading: TableOptions
+    path: Path, size: tuple[int, int] | None, reading: Reading
 ) -> tuple[IndexedSplit, IndexedSplit | None]:
     table = read_csv(path, size, reading)
     if table.labels is None:
         raise ValueError(f"{path} has pixels but no column of labels")
-    whole = arrays_of(path, table.images, table.labels, _shape(table.images))
+    whole = arrays_of(path, table.images, table.labels, flat_rows.shape_of(table.images))
     if not table.uses:
         return whole, None
     main, *rest = (
-        whole.part(torch.tensor(rows)) for rows in tables.rows_by_split(path, table.uses)
+        whole.part(torch.tensor(rows))
+        for rows in tables.rows_by_split(path, table.uses, reading.split)
     )
     return main, next(iter(rest), None)
 
 
-def _shape(images: NDArray[Any]) -> tuple[int, int, int]:
-    return 1 if images.ndim == 3 else 3, images.shape[-2], images.shape[-1]
-
-
-def read_csv(path: Path, size: tuple[int, int] | None, reading: TableOptions) -> Table:
+def read_csv(path: Path, size: tuple[int, int] | None, reading: Reading) -> Table:
     def read() -> tuple[int, list[str], Iterator[tables.Row]]:
         width, rows = tables.read_rows(path, reading, least=2)
         header, rows = columns.skip_heading(path, width, rows)
@@ -66,10 +63,13 @@ def read_csv(path: Path, size: tuple[int, int] | None, reading: TableOptions) ->
             if found.split is not None:
                 uses.append(cells[found.split])
             pixels.add(columns.unpack(pick(cells)) if len(found.pixels) == 1 else pick(cells))
-    if not columns.fits(pixels.count, size):
+    if not flat_rows.fits(pixels.count, size):
         raise ValueError(f"{path} has {pixels.count} pixels a row: give image_size=(height, width)")
     names = [header[column] for column in found.pixels] if header else []
-    images = _as_images(path, pixels.finish(), size, names, reading.channel_order)
+    by_colour = set(map(columns.colour_of, names)) == {0, 1, 2}  # then they were taken so
+    images = flat_rows.unflatten(
+        path, pixels.finish(), size, "planar" if by_colour else reading.channel_order
+    )
     return Table(
         images, None if found.label is None else tables.finish_labels(path, labels, reading), uses
     )
@@ -115,36 +115,3 @@ def _values(cells: Sequence[str]) -> NDArray[Any]:
         outside = cells[int(np.argmax((values < 0) | (values > 255)))]
         raise ValueError(f"the pixel {outside} is not from 0 to 255")
     return values
-
-
-def _as_images(
-    path: Path,
-    rows: NDArray[Any],
-    size: tuple[int, int] | None,
-    names: list[str],
-    order: str | None,
-) -> NDArray[Any]:
-    count = rows.shape[1]
-    grey = count == (math.prod(size) if size else math.isqrt(count) ** 2)
-    size = size or (math.isqrt(count if grey else count // 3),) * 2
-    if grey:
-        return rows.reshape(-1, *size)
-    views = {
-        "planar": rows.reshape(-1, 3, *size),
-        "interleaved": rows.reshape(-1, *size, 3).transpose(0, 3, 1, 2),
-    }
-    if set(map(columns.colour_of, names)) == {0, 1, 2}:  # they were taken colour by colour
-        order = "planar"
-    if order is None:  # the right reading is the smoother
-        rough = {name: _roughness(view[:: -(-len(view) // 256)]) for name, view in views.items()}
-        order = min(rough, key=rough.__getitem__)
-        if rough[order] > 0.9 * max(rough.values()):
-            raise ValueError(
-                f"{path} has colour pixels in an unclear order: give channel_order='planar' for "
-                "all the reds first, or 'interleaved' for each pixel's three together"
-            )
-    return views[order]
-
-
-def _roughness(images: NDArray[Any]) -> float:
-    return float(sum(np.abs(np.diff(images.astype(np.float32), axis=a)).sum() for a in (2, 3)))

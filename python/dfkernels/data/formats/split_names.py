@@ -25,10 +25,14 @@ def split_kind(name: str) -> int | None:
     return next(iter(whole + [kind for kind, known in enumerate(_WORDS) if known & words]), None)
 
 
-def by_split(named: Iterable[tuple[str, T]]) -> tuple[list[T], list[list[T]]]:
-    """Returns the items that are named for training, and a list for each kind of held-out split."""
+def by_split(
+    named: Iterable[tuple[str, T]], only: str | None = None
+) -> tuple[list[T], list[list[T]]]:
+    """Returns the items that are named for training, and a list for each kind of held-out split,
+    or for ``only`` the one of that name."""
     kinds: list[list[T]] = [[] for _ in _WORDS]
     for name, item in named:
         if (kind := split_kind(name)) is not None:
             kinds[kind].append(item)
-    return kinds[TRAINING], [each for each in kinds[1:UNLABELLED] if each]
+    wanted = range(1, UNLABELLED) if only is None else [split_kind(only)]
+    return kinds[TRAINING], [each for kind, each in enumerate(kinds) if each and kind in wanted]

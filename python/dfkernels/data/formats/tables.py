@@ -163,9 +163,9 @@ def split_column(header: Sequence[str]) -> int | None:
     return next((index for index, name in enumerate(header) if name.lower() in names), None)
 
 
-def rows_by_split(path: Path, uses: Sequence[str]) -> list[list[int]]:
+def rows_by_split(path: Path, uses: Sequence[str], only: str | None) -> list[list[int]]:
     """Returns the training rows and then, if there are any, the held-out rows."""
-    training, others = split_names.by_split((use, use) for use in set(uses))
+    training, others = split_names.by_split(((use, use) for use in set(uses)), only)
     if unknown := [use for use in sorted(set(uses)) if split_names.split_kind(use) is None]:
         raise ValueError(f"{path} has the split {unknown[0]!r}: expected train, val or test")
     chosen = [some for some in (training, *others[:1]) if some]

@@ -7,6 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 KEPT: Final = 0.85
+# A class is compared with the others if the sample has so many of it. An effect is clear at so many
+# standard errors, and two classes are twins only if four effects are clear at once.
+LEAST_IMAGES, CLEAR = 4, 2.0
 
 
 def mirror_keeps_class(images: Tensor, labels: Tensor) -> bool:
@@ -24,7 +27,38 @@ def mirror_keeps_class(images: Tensor, labels: Tensor) -> bool:
     weights = torch.linalg.solve(seen.T @ seen + ridge, seen.T @ targets[:half])
     plain, flipped = ((x @ weights * targets[half:]).sum(dim=1) for x in unseen)
     clear = plain.mean() > 3 * plain.std() / len(plain) ** 0.5
-    return bool(clear and flipped.mean() >= KEPT * plain.mean())
+    return bool(clear and flipped.mean() >= KEPT * plain.mean()) and not mirror_twins(
+        images, labels
+    )
+
+
+def mirror_twins(images: Tensor, labels: Tensor) -> tuple[int, int] | None:
+    """Returns two classes that a mirror turns into each other, such as "b" and "d", if any do.
+
+    The images of each must be nearer to their own class's mean edges than to the other's, and their
+    mirror images nearer to the other's. A small pair would not show in an average over all classes.
+    """
+    classes, members = labels.unique(return_inverse=True)
+    own = F.one_hot(members).float()
+    counts = own.sum(dim=0)
+    features = _edges(images)
+    means = own.T @ features / counts[:, None]
+    without = (counts[members, None] * means[members] - features) / (
+        counts[members, None] - 1
+    ).clamp_min(1)
+
+    def clearness(x: Tensor) -> Tensor:
+        """Returns for each (class, other) the t statistic of how much nearer x is to its class."""
+        gaps = torch.cdist(x, means).square() - (x - without).square().sum(dim=1, keepdim=True)
+        mean = own.T @ gaps / counts[:, None]
+        squares = own.T @ (gaps - mean[members]).square()
+        return mean / (squares / (counts * (counts - 1)).clamp_min(1)[:, None] + 1e-12).sqrt()
+
+    turned = torch.minimum(clearness(features), -clearness(_edges(images.flip(3))))
+    turned[counts < LEAST_IMAGES] = 0
+    both = torch.minimum(turned, turned.T).fill_diagonal_(0)
+    first, second = divmod(int(both.argmax()), len(classes))
+    return (int(classes[first]), int(classes[second])) if both.max() > CLEAR else None
 
 
 def _edges(images: Tensor) -> Tensor:

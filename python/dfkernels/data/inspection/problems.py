@@ -3,11 +3,13 @@
 import warnings
 from collections import defaultdict
 
-from ...checks.scale import is_binary, warn_of_scale
+from ...checks.scale import MOST_COLOURS, is_binary, warn_of_scale
 from ..labels import Label, spelling
 from ..splits.base import Split
 from ..splits.streams import StreamSplit
+from .flips import mirror_twins
 
+MOST_BANDS = 15  # more channels make a feature map, in which some are always dead
 LEAST_SPREAD = 3e-4  # a tenth of the root of batch norm's epsilon
 
 
@@ -45,6 +47,14 @@ def warn_before_training(training: Split, held_out: Split | None) -> None:
         _warn("the training images are all identical, perhaps blank: see 'dfkernels inspect'")
     elif (spread := training.scale().spread) < LEAST_SPREAD:
         _warn(f"the values vary by only {spread:.0e}, which batch norm takes for 0: scale them up")
+    elif len(images) > 1 and images.shape[1] <= MOST_BANDS:
+        constant = images.amin(dim=(0, 2, 3)) == images.amax(dim=(0, 2, 3))
+        if constant.any():
+            _warn(
+                f"channel {int(constant.nonzero()[0])} is constant in the training "
+                "images, so batch "
+                "norm will magnify any noise in it later: leave it out"
+            )
     if isinstance(training, StreamSplit) and training.in_class_order:
         _warn(
             "the training images come in class order, from which a network learns little: "
@@ -57,6 +67,29 @@ def warn_before_training(training: Split, held_out: Split | None) -> None:
             _warn(f"{len(lone)} class(es) have only one image, as {lone[0]!r}: is that a slip?")
     if held_out is not None:
         warn_of_scale(training.scale(), held_out.scale(), stacklevel=5)
+
+
+def warn_of_untrained_classes(training: Split, held_out: Split | None) -> None:
+    """Names the classes that are held out, and have no training image."""
+    if held_out is None:
+        return
+    untrained = ((training.counts() == 0) & (held_out.counts() > 0)).nonzero()[:, 0].tolist()
+    if untrained:
+        names = ", ".join(repr(training.names[index]) for index in untrained[:10])
+        _warn(
+            f"{len(untrained)} class(es) have no training image, and are only in the held-out "
+            f"data: {names}"
+        )
+
+
+def warn_if_mirror_changes_class(training: Split) -> None:
+    if training.input_shape[0] <= MOST_COLOURS and (twins := mirror_twins(*training.sample())):
+        first, second = (training.names[index] for index in twins)
+        _warn(
+            f"a mirror seems to turn the classes {first!r} and {second!r} into each "
+            "other, so flips "
+            "will confuse them: give flip=False and mirror=False"
+        )
 
 
 def _warn(message: str) -> None:

@@ -10,7 +10,7 @@ from typing import Final
 from ...extras import require
 from ..formats import cifar, folders, idx, svhn
 from ..splits.base import IndexedSplit, Shape
-from ..table_options import TableOptions
+from ..table_options import Reading
 from . import download, recognition
 
 Splits = tuple[IndexedSplit, IndexedSplit | None]
@@ -21,6 +21,8 @@ Reader = Callable[[Path, Shape | None, tuple[int, int] | None], Splits | None]
 SAMPLE: Final = "fashion-mnist-sample"
 SYSTEM_FOLDER = Path("/usr/share/datasets")  # where Debian's packages install
 _CIFAR_FOLDERS: Final = {10: "cifar-10-batches-py", 100: "cifar-100-python"}
+# The second is PaddlePaddle's copy, for which it publishes the same checksums.
+_CIFAR_HOSTS: Final = "https://www.cs.toronto.edu/~kriz/", "https://dataset.bj.bcebos.com/cifar/"
 
 
 def _read_idx(folder: Path, *_: object) -> Splits | None:
@@ -53,7 +55,7 @@ def _read_imagenette(
         if path is None:
             return None
         download.unpack(Path(f"{path}.tgz"), path)
-    return folders.read_splits(path, shape or (3, *(size or (64, 64))), None, TableOptions())
+    return folders.read_splits(path, shape or (3, *(size or (64, 64))), None, Reading())
 
 
 @dataclass(frozen=True)
@@ -103,12 +105,12 @@ SOURCES: Final = {
     ),
     "cifar10": Source(
         partial(_read_cifar, classes=10),
-        "https://www.cs.toronto.edu/~kriz/",
+        _CIFAR_HOSTS,
         {"cifar-10-python.tar.gz": "c58f30108f718f92721af3b95e74349a"},
     ),
     "cifar100": Source(
         partial(_read_cifar, classes=100),
-        "https://www.cs.toronto.edu/~kriz/",
+        _CIFAR_HOSTS,
         {"cifar-100-python.tar.gz": "eb9058c3a382ffc7106e4002c42a8d85"},
     ),
     "imagenette": Source(

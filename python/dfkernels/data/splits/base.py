@@ -159,9 +159,11 @@ class IndexedSplit(Split):
         digest = hashlib.sha256(self.labels.numpy().tobytes() + some.numpy().tobytes())
         return f"{len(self.rows)} images, digest {digest.hexdigest()[:12]}"
 
-    def hold_out(self, share: float) -> tuple["IndexedSplit", "IndexedSplit"]:
-        """Returns the remaining images and a random share, which does not depend on the
-        run's seed."""
+    def hold_out(
+        self, share: float, stratified: bool = True
+    ) -> tuple["IndexedSplit", "IndexedSplit"]:
+        """Returns the remaining images and a random share, which does not depend on the run's seed.
+        A ``stratified`` share takes alike from each class, and never a class's last image."""
         count = round(share * len(self.rows)) if 0 < share < 1 else 0
         if not 0 < count < len(self.rows):
             raise ValueError(
@@ -169,6 +171,15 @@ class IndexedSplit(Split):
                 "that leaves some on each side"
             )
         indices = torch.cat(tuple(BatchOrder(len(self.rows), seed=0).order(len(self.rows))))
+        if stratified:
+            # An image's turn is the share of its class that it would complete, at its midpoint.
+            labels, counts = self.labels[indices], self.counts()
+            places = labels.argsort(stable=True).argsort() - (counts.cumsum(0) - counts)[labels]
+            spare = places < counts[labels] - 1
+            turns = torch.where(spare, (places + 0.5).double() / counts[labels], torch.inf)
+            indices, count = indices[turns.argsort(stable=True)], min(count, int(spare.sum()))
+            if not count:
+                raise ValueError(f"val={share} can hold nothing out: each class has only one image")
         return self.part(indices[count:].sort().values), self.part(indices[:count].sort().values)
 
     def part(self, indices: Tensor) -> "IndexedSplit":

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...checks.scale import in_unit_range
 from .. import images
+from ..image_survey import ImageSurvey
 from ..labels import encode
 from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape
 
@@ -21,12 +23,16 @@ class FileSplit(IndexedSplit):
         shape: Shape | None,
         size: tuple[int, int] | None,
     ) -> None:
-        self.paths, self.survey = files, images.ImageSizes()
+        self.paths, self.survey = files, ImageSurvey()
         for file in files:
             self.survey.add(file)
         self.input_shape = shape or self.survey.shape(size)
         self.names, self.labels = encode(labels, len(files))
         self.rows = torch.arange(len(files))
+        self.survey.check_one_scale(self.input_shape)
+        self.survey.warn(self.input_shape)
+        if self.survey.floats:  # they are taken as they are, like arrays of floats
+            self.integers, self.unit_range = False, in_unit_range(self.sample()[0])
 
     def read(self, rows: Tensor) -> Tensor:
         return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)

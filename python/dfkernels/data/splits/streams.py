@@ -15,6 +15,7 @@ from ...checks import as_images, as_tensor, check_pixels
 from ...checks.scale import in_unit_range, is_binary
 from .. import images as decoding
 from .. import labels as naming
+from ..image_survey import ImageSurvey
 from ..labels import Label
 from ..table_options import TableOptions
 from . import dataset_items
@@ -153,7 +154,7 @@ class StreamSplit(Split):
     def _shape_of_pictures(self, size: tuple[int, int] | None) -> Shape | None:
         """Returns the input shape if the items are Pillow's images or files, and None
         for arrays."""
-        survey, coloured = decoding.ImageSizes(), False
+        survey, coloured = ImageSurvey(), False
         with torch.random.fork_rng(devices=[]):
             for samples in self._samples(BatchOrder(1)):
                 if not isinstance(picture := samples[0][0], _PICTURES):
@@ -163,7 +164,9 @@ class StreamSplit(Split):
         if not survey.sizes:
             return None
         survey.colour |= coloured  # what a user has made RGB stays so, and one size stays too
-        return survey.shape(size or (next(iter(survey.sizes)) if len(survey.sizes) == 1 else None))
+        size = size or (next(iter(survey.sizes)) if len(survey.sizes) == 1 else None)
+        survey.warn(shape := survey.shape(size))
+        return shape
 
     def _samples(self, plan: BatchOrder) -> Iterator[list[tuple[Any, Any]]]:
         if isinstance(self.source, loading.IterableDataset):
@@ -183,11 +186,10 @@ class StreamSplit(Split):
     def _stack(self, samples: list[tuple[Any, Any]]) -> tuple[Tensor, list[Label]]:
         pictures = [image for image, _ in samples]
         labels = [label.tolist() if isinstance(label, Tensor) else label for _, label in samples]
-        if (
-            isinstance(pictures[0], _PICTURES)
-            and self.fixed_shape
-            and self.fixed_shape[0] in (1, 3)
-        ):
+        fits = self.fixed_shape and (
+            self.fixed_shape[0] in (1, 3) or not isinstance(pictures[0], Image.Image)
+        )
+        if isinstance(pictures[0], _PICTURES) and self.fixed_shape and fits:
             return decoding.decode_all(pictures, self.fixed_shape), _names(labels, len(labels))
         images = [as_tensor("an image", image) for image in pictures]
         kinds = {f"{tuple(image.shape)} {image.dtype}" for image in images}

@@ -5,7 +5,7 @@ never waits for the device either.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -20,10 +20,11 @@ from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
 from ...method.step_options import Options
-from ..protocol import StepResult
+from ..protocol import StepResult, average_moments
 from ..ranks import Ranks
 from . import muon
 from .binding import OperandBinder
+from .class_weights import weigh
 from .cuda_graphs import GraphCache
 from .faults import FaultMonitor
 from .plan import Plan
@@ -49,6 +50,8 @@ class FusedEngine:
         self.captured: dict[int, object] = {}
         self._bind()
         self.state = TrainingState(model, self.plan, self.kernels.dtype)
+        weights = options.class_weights
+        self.class_weights = weights and self.state.step_state.rate.new_tensor(weights)
         self.faults = FaultMonitor(self.state, self.plan.window, in_step=self.ranks.count > 1)
 
     def follow(self, model: Model) -> None:
@@ -91,6 +94,9 @@ class FusedEngine:
             name: pending[name].clone(memory_format=torch.contiguous_format)
             for name in self.state.planes
         }
+
+    def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
+        average_moments(self.model, batches, partial(self.moments, negatives=negatives))
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         self.synchronize()
@@ -267,6 +273,8 @@ class FusedEngine:
             for before, op in pairwise([None, *map(binder.of, self.phases[phase])]):
                 if isinstance(op, Forward):
                     yield from self.kernels.forward(op)
+                    if self.class_weights is not None and op.loss is not None:
+                        yield partial(weigh, op, buffers.labels, self.class_weights)
                 elif isinstance(op, Feedback):
                     yield from self.kernels.feedback(op)
                 elif isinstance(op, Update):

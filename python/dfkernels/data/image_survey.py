@@ -1,0 +1,122 @@
+"""Looks over a set of image files, to choose an input shape and to say what that shape loses."""
+
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Final
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from .images import Opened, Shape, Source, decode, is_grey, opened
+
+LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs are huge
+LEAST_KEPT, MOST_CROPPED = 0.5, 0.1  # of an image's area, and of the images
+
+
+@dataclass
+class ImageSurvey:
+    sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
+    colour: bool = False
+    floats: list[Source] = field(default_factory=list)  # the files of floating-point values
+    bands: int = 0  # the most that a file has, if they are not just grey or colour
+    losses: dict[str, list[Source]] = field(default_factory=dict)  # the files, by what they lose
+
+    def add(self, source: Source) -> None:
+        """Checks an image's header, and counts it."""
+        with opened(source) as found:
+            image, header = found.image, found.header
+            if header.floats if header else image is not None and image.mode == "F":
+                self.floats.append(source)
+            for loss in _losses(found):
+                self.losses.setdefault(loss, []).append(source)
+            if image is None:
+                assert header is not None
+                self.sizes[header.height, header.width] += 1
+                self.colour |= header.bands == 3
+                self.bands = max(self.bands, 0 if header.bands in (1, 3) else header.bands)
+                return
+            # TIFF is turned as it is opened; the others only by `exif_transpose`.
+            turned = "exif" in image.info and image.format != "TIFF"
+            turned = turned and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+            self.sizes[image.size if turned else (image.height, image.width)] += 1
+            if not self.colour and not is_grey(image):  # grey pictures are often saved as RGB
+                red, green, blue = (band.tobytes() for band in found.bands(3))
+                self.colour = not red == green == blue
+
+    def shape(self, size: tuple[int, int] | None) -> Shape:
+        """Returns the input shape. It has the commonest size unless ``size`` is given, and one
+        channel if no image has colour."""
+        if size is None:
+            height, width = max(self.sizes, key=lambda each: (self.sizes[each], each))
+            scale = min(1, LONGEST_DEFAULT_SIDE / max(height, width))
+            size = max(1, round(height * scale)), max(1, round(width * scale))
+        return self.bands or (3 if self.colour else 1), *size
+
+    def check_one_scale(self, shape: Shape) -> None:
+        """Refuses floats beyond 0 to 1 among files of integers, which are scaled to that range."""
+        for source in self.floats if len(self.floats) < self.sizes.total() else ():
+            if not (values := decode(source, shape)).min() >= 0 or values.max() > 1:
+                raise ValueError(
+                    f"{source} is on another scale: its values go from {values.min()} to "
+                    f"{values.max()}, and those of the integer files from 0 to 1"
+                )
+
+    def warn(self, shape: Shape) -> None:
+        """Says what is lost when the images are decoded to this shape."""
+        notes = [
+            f"{len(files)} file(s), as {files[0]}, {loss}" for loss, files in self.losses.items()
+        ]
+        if self.bands > shape[0]:
+            notes.append(
+                f"the files have up to {self.bands} bands, and the network takes only "
+                f"{shape[0]} channel(s)"
+            )
+        ratios = {(h, w): h * shape[2] / (w * shape[1]) for h, w in self.sizes}
+        long = Counter(
+            {
+                size: self.sizes[size]
+                for size, ratio in ratios.items()
+                if min(ratio, 1 / ratio) < LEAST_KEPT
+            }
+        )
+        if long.total() > MOST_CROPPED * self.sizes.total():
+            (height, width), _ = long.most_common(1)[0]
+            notes.append(
+                f"cropping to {shape[1]}x{shape[2]} cuts over half off {long.total()} image(s), as "
+                f"those of {height}x{width}: pad them, or train with an image_size of "
+                "their proportions"
+            )
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+
+
+def _losses(found: Opened) -> list[str]:
+    image, header, losses = found.image, found.header, []
+    # The further frames of a camera's MPO file are previews or depth maps.
+    if (
+        header.pages > 1
+        if header
+        else getattr(image, "is_animated", False) and image and image.format != "MPO"
+    ):
+        losses.append(
+            "have several pages or frames, and only the first is read: save each as a file"
+        )
+    if header and header.alpha and header.bands == 3 and image and _is_mostly_translucent(image):
+        losses.append(
+            "have a fourth band that is marked as alpha and is read as transparency, though it "
+            "looks like data. If it is, mark it as an unspecified extra sample"
+        )
+    if image and image.format == "PPM" and image.mode == "RGB" and _largest_value(image) > 255:
+        losses.append("have 16 bits of colour, of which 8 are read: save them as PNG or TIFF")
+    return losses
+
+
+def _is_mostly_translucent(image: Image.Image) -> bool:
+    alpha = np.asarray(image.convert("RGBA").getchannel("A"))
+    return bool(((alpha > 0) & (alpha < 255)).sum() > 2 * (alpha == 255).sum())
+
+
+def _largest_value(image: Image.Image) -> int:
+    arguments = getattr(image, "tile", [[None] * 4])[0][3]
+    return arguments[1] if isinstance(arguments, tuple) else 255

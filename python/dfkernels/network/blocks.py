@@ -1,0 +1,121 @@
+"""Calls a user's blocks, with errors that name the block, and finds their shapes by a trial run."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Final, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+TRIAL_ROWS: Final = 3
+
+
+class Probe(NamedTuple):
+    """Holds what a trial run has shown of some blocks."""
+
+    shapes: tuple[tuple[int, ...], ...]  # of each block's output, for one row
+    in_place: tuple[bool, ...]  # whether it changes its input
+    channels_last: bool  # they have convolutions, and take that format
+    map_sizes: dict[str, tuple[int, ...]]  # the height and width of each convolution's input
+
+
+def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
+    name = f"block {index} (blocks.{index}, a {type(block).__name__})"
+    try:
+        h = block(x)
+    except torch.OutOfMemoryError:
+        raise
+    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
+        raise ValueError(f"{name} fails on an input of {tuple(x.shape)}: {error}") from error
+    if not isinstance(h, Tensor):
+        raise TypeError(f"{name} must return one tensor, found a {type(h).__name__}")
+    if h.ndim not in (2, 4) or not h.is_floating_point() or 0 in h.shape[1:]:
+        raise ValueError(
+            f"{name} must return floats of shape (rows, C, H, W) or (rows, features), found "
+            f"{h.dtype} {tuple(h.shape)}"
+        )
+    if h.shape[0] != x.shape[0]:
+        raise ValueError(f"{name} changes the batch size, from {x.shape[0]} to {h.shape[0]}")
+    return h
+
+
+@contextmanager
+def in_mode(module: nn.Module, training: bool) -> Iterator[None]:
+    """Puts a module in training or evaluation mode, and then gives each part its own mode back."""
+    modes = [(each, each.training) for each in module.modules()]
+    try:
+        module.train(training)
+        yield
+    finally:
+        for each, mode in modes:
+            each.training = mode
+
+
+class Snapshot:
+    """Keeps a copy of a module's buffers, such as batch norm's running statistics."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.saved = {name: each.clone() for name, each in module.named_buffers()}
+
+    @torch.no_grad()
+    def restore(self) -> None:
+        for name, each in self.module.named_buffers():
+            if name in self.saved:
+                each.copy_(self.saved[name])
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
+    """Runs the blocks on a few random rows. Their buffers and the generators stay as they were."""
+    like = next(blocks.parameters(), torch.zeros(0))
+    x = torch.rand(TRIAL_ROWS, *shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
+        like
+    )
+    with in_mode(blocks, False), _noting_sizes(blocks) as sizes:
+        shapes, in_place = _trial(blocks, x)  # which also gives lazy modules their weights
+    snapshot, channels_last = Snapshot(blocks), bool(sizes)
+    try:
+        with in_mode(blocks, True), torch.random.fork_rng([x.device] if x.is_cuda else []):
+            trained_shapes, trained_in_place = _trial(blocks, x)
+            try:
+                _trial(blocks, x.contiguous(memory_format=torch.channels_last))
+            except ValueError:  # as from `view`
+                channels_last = False
+    finally:
+        snapshot.restore()
+    for index, (first, second) in enumerate(zip(shapes, trained_shapes, strict=True)):
+        if first != second:
+            raise ValueError(
+                f"block {index} gives rows of {second} in training, but {first} in evaluation"
+            )
+    return Probe(shapes, tuple(map(max, in_place, trained_in_place)), channels_last, sizes)
+
+
+def _trial(blocks: nn.ModuleList, x: Tensor) -> tuple[tuple[tuple[int, ...], ...], list[bool]]:
+    shapes, in_place = [], []
+    for index, block in enumerate(blocks):
+        given = x.clone()
+        version = given._version
+        x = call(block, index, given)
+        shapes.append(tuple(x.shape[1:]))
+        in_place.append(given._version != version)
+    return tuple(shapes), in_place
+
+
+@contextmanager
+def _noting_sizes(blocks: nn.ModuleList) -> Iterator[dict[str, tuple[int, ...]]]:
+    names = {each: name for name, each in blocks.named_modules() if isinstance(each, nn.Conv2d)}
+    sizes: dict[str, tuple[int, ...]] = {}
+
+    def note(module: nn.Conv2d, inputs: tuple[Tensor, ...]) -> None:
+        if inputs:
+            sizes[names[module]] = tuple(inputs[0].shape[-2:])
+
+    handles = [each.register_forward_pre_hook(note) for each in names]
+    try:
+        yield sizes
+    finally:
+        for handle in handles:
+            handle.remove()

@@ -1,0 +1,59 @@
+"""Meets PyTorch's habits: it takes a scheduler, and refuses what the kernels would ignore."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..method.architecture import layer_of
+from ..method.step_options import Options
+from ..network import Network
+from ..network.module import hooked_layers
+
+
+class RateHandle(torch.optim.Optimizer):
+    """Stands in for the optimiser inside the kernels, so that a ``torch.optim`` scheduler has
+    something to hold. Only the ``lr`` of its one group means anything."""
+
+    def __init__(self, lr: float) -> None:
+        super().__init__([torch.zeros(0)], {"lr": lr})
+
+    def step(self, closure: Any = None) -> Any:
+        """Does nothing. The trainer calls it, since a scheduler warns if nobody has."""
+
+
+def check_plain(net: Network) -> None:
+    """Refuses a network whose weights are computed from other parameters."""
+    for name, _ in net.named_parameters():
+        if "parametrizations" in name or name.endswith(("_orig", "_g", "_v")):
+            raise ValueError(
+                f"{name} comes from pruning or a parametrisation, which the kernels cannot train "
+                "through. Make it permanent with prune.remove or remove_parametrizations, or put "
+                "your modules in a LocalNetwork"
+            )
+
+
+def check_trainable(net: Network, options: Options) -> None:
+    """Refuses a network in which a step would move what the user means to stay."""
+    check_plain(net)
+    for name, parameter in net.named_parameters():
+        if not parameter.requires_grad and options.learns(name):
+            layers = len(net.layers) if name.startswith("head") else layer_of(name) + 1
+            advice = f"give freeze={layers} to keep the first {layers} layer(s) fixed"
+            raise ValueError(
+                f"{name} has requires_grad=False, which the kernels do not honour: "
+                + (
+                    advice
+                    if layers < len(net.layers)
+                    else "only first layers can be kept fixed, by freeze="
+                )
+                + ". A LocalNetwork can freeze any parameter"
+            )
+
+
+def warn_of_hooks(net: nn.Module) -> None:
+    if isinstance(net, Network) and (hooked := hooked_layers(net)):
+        warnings.warn(
+            f"{hooked[0]} has a forward hook, which a training step does not call", stacklevel=2
+        )

@@ -1,0 +1,47 @@
+"""Fits a run to the ``model`` that a user gives, which is trained in place."""
+
+from collections.abc import Mapping
+from typing import Any, Final
+
+from ..data.labels import choose_classes
+from ..data.splits.base import Split
+from ..network import Classifier, LocalNetwork, Network
+from ..trainer.local import check_keywords
+from . import warm_start
+
+_SETTLED: Final = {"layers", "block_size", "shortcuts", "num_classes", "image_size"}
+
+
+def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dict[str, Any]:
+    """Returns the caller's keywords together with those that the model fixes, which must agree."""
+    if isinstance(model, Network):
+        return warm_start.settings_of(model, given, "model")
+    if not isinstance(model, LocalNetwork):
+        raise TypeError(
+            f"model must be a dfkernels.Network or LocalNetwork, found {type(model).__name__}. To "
+            "train your own modules, give them to LocalNetwork as its blocks"
+        )
+    if recipe is not None:
+        raise ValueError(
+            f"recipe={recipe!r} is tuned for a Network: give a LocalNetwork its own settings"
+        )
+    check_keywords(given)
+    fixed: dict[str, Any] = {"form": model.form}
+    if cells := model.architecture.layers[0].cells:
+        fixed["cells"] = cells
+    for name in sorted(given):
+        if name in _SETTLED or given[name] != fixed.get(name, given[name]):
+            raise ValueError(f"{name} cannot go with model, which settles it: leave it out")
+    return {"mirror": model.mirror, **given, **fixed}
+
+
+def match_classes(model: Classifier, training: Split) -> None:
+    """Makes the labels index the model's classes. If those have no names, the data names them."""
+    count, names = model.num_classes, list(model.class_names)
+    if names == list(range(count)):
+        names = (
+            list(training.names)
+            if len(training.names) == count
+            else choose_classes(training.names, count)
+        )
+    training.relabel(names)
