@@ -36,8 +36,9 @@ from .harness.timing import keep_freed_memory, take_turns
 from .memory import start_measuring, status
 
 Step = Callable[[], object]
+Training = Callable[[Tensor, Tensor], object]
 
-BATCHES: Final = {32: 32, 224: 16}  # by the images' side
+BATCHES: Final = {32: 64, 224: 16}  # by the images' side
 KINDS: Final = "accelerated", "eager", "eager, channels-last", "compiled, channels-last"
 # These are the parts in each block. ResNet-50's hold about equal activations.
 CUTS: Final = {18: (3, 2, 2, 2), 50: (1, 1, 1, 1, 2, 2, 4, 5)}
@@ -103,13 +104,12 @@ def speed() -> None:
     report_table(RESULTS / "accelerate.json", titles, rows)
 
 
-def _end_to_end(checkpointed: bool) -> Step:
+def _end_to_end(checkpointed: bool) -> Training:
     blocks = dfkernels.accelerate(nn.ModuleList(resnet.cut(resnet.units(50), CUTS[50])))
-    head, (images, labels) = resnet.head(50, 10), _batch(32, 224)
+    head = resnet.head(50, 10)
     optimiser = torch.optim.AdamW([*blocks.parameters(), *head.parameters()], fused=True)
 
-    def step() -> None:
-        x = images
+    def step(x: Tensor, labels: Tensor) -> None:
         for block in blocks:
             x = (
                 checkpoint(block, x, use_reentrant=False)
@@ -123,21 +123,22 @@ def _end_to_end(checkpointed: bool) -> Step:
     return step
 
 
-def _local(window: int) -> Step:
+def _local(window: int) -> Training:
     net = dfkernels.LocalNetwork(
         resnet.cut(resnet.units(50), CUTS[50]), (3, 224, 224), 10, form="anchored", cells=1
     )
-    return partial(dfkernels.Trainer(net, window=window).step, *_batch(32, 224))
+    return dfkernels.Trainer(net, window=window).step
 
 
-def _fused(block_size: int) -> Step:
+def _fused(block_size: int) -> Training:
     net = dfkernels.Network(
         (3, 224, 224), 10, DEEP, form="anchored", cells=1, block_size=block_size
     )
-    return partial(dfkernels.Trainer(net, group_size=16).step, *_batch(16, 224))
+    return dfkernels.Trainer(net, group_size=16).step
 
 
-TRAINERS: Final[dict[str, dict[str, Callable[[], Step]]]] = {
+# Each name ends with the batch size.
+TRAINERS: Final[dict[str, dict[str, Callable[[], Training]]]] = {
     "ResNet-50, batch 32": {
         "end to end": partial(_end_to_end, False),
         "end to end, checkpointed": partial(_end_to_end, True),
@@ -155,10 +156,15 @@ TRAINERS: Final[dict[str, dict[str, Callable[[], Step]]]] = {
 def _training_cost(network: str, way: str) -> tuple[float, float]:
     _return_freed_memory()
     imports = start_measuring()
-    (step := TRAINERS[network][way]())()
+    step, (images, labels) = TRAINERS[network][way](), _batch(int(network.split()[-1]), 224)
+    step(images[:2], labels[:2])  # which allocates the optimiser's state
+    step(images, labels)
+    peak = status("VmHWM") - imports
+    keep_freed_memory()  # or page faults would take a third of the time
+    step(images, labels)
     start = time.perf_counter()
-    step()  # the second has the optimiser's state beside its activations
-    return status("VmHWM") - imports, time.perf_counter() - start
+    step(images, labels)
+    return peak, time.perf_counter() - start
 
 
 def memory() -> None:

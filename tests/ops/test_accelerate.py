@@ -89,7 +89,19 @@ def test_results_gradients_and_statistics_stay(fused, training, monkeypatch):
     assert all(a is b for a, b in zip(parameters, model.parameters(), strict=True))
     launches = spy_on_launches(fused, monkeypatch)
     assert_same(model, plain, images())
-    assert (launches["forward"], launches["update"], launches["batch_norm"]) == (3, 3, 6)
+    assert (launches["forward"], launches["update"], launches["batch_norm"]) == (3, 3, 6 + 2)
+
+
+def test_it_keeps_fewer_activations_than_pytorch():
+    def kept(block):
+        sizes, x = {}, torch.rand(3, 16, 6, 6).contiguous(memory_format=torch.channels_last)
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda t: sizes.update({t.data_ptr(): t.shape}) or t, lambda t: t
+        ):
+            block(x)
+        return list(sizes.values()).count(x.shape)
+
+    assert (kept(dfkernels.accelerate(Residual(16, 16))), kept(Residual(16, 16))) == (4, 5)
 
 
 def test_the_report_says_what_was_taken_and_why_the_rest_was_left():
@@ -178,7 +190,7 @@ def test_torch_compile_takes_it_whole(monkeypatch):
     launches = spy_on_launches("cpu", monkeypatch)
     found = outcome(model, images(), torch.compile(model, fullgraph=True, backend="aot_eager"))
     assert_close(found, outcome(make_model().double(), images().double()))
-    assert (launches["forward"], launches["batch_norm"]) == (3, 6)
+    assert (launches["forward"], launches["batch_norm"]) == (3, 6 + 2)
 
 
 def test_what_would_be_slower_or_narrower_stays_in_pytorch(monkeypatch):

@@ -102,6 +102,17 @@ def test_opcheck(channels):
     for tensor in (x, weight, bias, other):
         tensor.requires_grad_()
     torch.library.opcheck(library.conv3x3, (x, weight, bias, "cpu"))
+    source = other.detach(), bias.detach(), None, statistics[0, ::2, :channels]
+    torch.library.opcheck(
+        library.conv3x3_after_norm,
+        (
+            library.batch_norm(*source[:3], None, source[3], 3, True, "cpu")[0].requires_grad_(),
+            weight,
+            None,
+            *source,
+            "cpu",
+        ),
+    )
     torch.library.opcheck(library.layer, (x, weight, None, None, 2, True, "cpu"))
     torch.library.opcheck(library.batch_norm, (x, bias, None, other, None, 3, True, "cpu"))
 

@@ -13,7 +13,7 @@ from ..backends.operands import Input
 from ..method.architecture import pad_channels
 from . import launching
 from .launching import GROUP_SIZE, from_stored, groups_of, new_output, per_channel, to_stored
-from .normalisation import fixed_statistics
+from .normalisation import batch_norm, fixed_statistics
 
 Gradients = tuple[Tensor, Tensor, Tensor]
 
@@ -66,12 +66,16 @@ def _plain_input(x: Tensor) -> Input:
     )
 
 
-@torch.library.custom_op("dfkernels::conv3x3", mutates_args=())
-def conv3x3(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
     h, _, _ = launching.convolve(
         backend, groups_of(x, GROUP_SIZE), _plain_input(x), weight, bias, pool=False, relu=False
     )
     return from_stored(h, len(weight))
+
+
+@torch.library.custom_op("dfkernels::conv3x3", mutates_args=())
+def conv3x3(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
+    return _convolve(x, weight, bias, backend)
 
 
 @conv3x3.register_fake
@@ -110,6 +114,48 @@ def _differentiate_conv3x3(context: Any, grad_y: Tensor) -> tuple[Tensor | None,
 
 
 conv3x3.register_autograd(_differentiate_conv3x3, setup_context=_save_conv3x3)
+
+
+@torch.library.custom_op("dfkernels::conv3x3_after_norm", mutates_args=())
+def conv3x3_after_norm(
+    y: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    x: Tensor,
+    scale: Tensor | None,
+    shift: Tensor | None,
+    moments: Tensor,
+    backend: str,
+) -> Tensor:
+    """Is ``conv3x3`` of ``y = relu(batch_norm(x))``. Batch norm keeps x for its own gradient, so
+    this does not keep y, and forms it again in the backward pass."""
+    return _convolve(y, weight, bias, backend)
+
+
+@conv3x3_after_norm.register_fake
+def _(y: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+    return new_output(y, y.shape[0], weight.shape[0], *y.shape[2:])
+
+
+def _save_after_norm(ctx: Any, inputs: Any, output: Tensor) -> None:
+    _, weight, bias, *source, ctx.backend = inputs
+    ctx.save_for_backward(weight, *source)
+    ctx.has_bias = bias is not None
+
+
+def _differentiate_after_norm(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    wanted, (weight, x, scale, shift, moments) = _wanted(context), context.saved_tensors
+    # The input's gradient needs only the input's shape.
+    y = (
+        batch_norm(x, scale, shift, None, moments, x.shape[0], True, context.backend)[0]
+        if wanted[1]
+        else x
+    )
+    gradients = conv3x3_backward(grad, y, weight, *wanted, context.backend)
+    return *_unpacked(context, gradients, *wanted), None, None, None, None, None
+
+
+conv3x3_after_norm.register_autograd(_differentiate_after_norm, setup_context=_save_after_norm)
 
 
 @torch.library.custom_op("dfkernels::layer", mutates_args=())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as module_base
 
-from .modules import BatchNorm2d
+from .modules import BatchNorm2d, Conv2d
 from .tracing import Step, attributes_of, trace
 
 _FUNCTIONS: Final[dict[str, Any]] = {
@@ -124,6 +124,14 @@ def _holds(program: Program, module: nn.Module) -> bool:
     return all(module._modules[step.child] is not None for step in program.steps if step.child)
 
 
+def _convolution_after(module: nn.Module, steps: tuple[Step, ...], index: int) -> Conv2d | None:
+    """Returns the convolution that takes a step's result at once, if it need not be called."""
+    if index + 1 == len(steps) or steps[index + 1].inputs != (index + 1,):
+        return None
+    child = module._modules.get(steps[index + 1].child)
+    return child if type(child) is Conv2d and not _has_hooks(child) else None
+
+
 def _run(program: Program, module: Any, x: Tensor) -> Any:
     values: dict[int, Any] = {0: x}
     steps, waiting = program.steps, [i for chain in program.chains for i in chain.steps[:-1]]
@@ -141,15 +149,17 @@ def _run(program: Program, module: Any, x: Tensor) -> Any:
             norm, source = module._modules[first.child], values[first.inputs[0]]
             residual = None if chain.residual is None else values[chain.residual]
             if norm.takes(source, residual):
-                values[index + 1] = norm.fused(source, residual, True)
+                values[index + 1], moments = norm.fused(source, residual, True)
+                if residual is None and (after := _convolution_after(module, steps, index)):
+                    values[index + 2] = after.after_norm(values[index + 1], source, norm, moments)
             else:
                 for each in chain.steps:
                     run_step(each)
             del source, residual
-        elif index not in waiting:
+        elif index not in waiting and index + 1 not in values:
             run_step(index)
         if not any(chain.steps[0] <= index < chain.steps[-1] for chain in program.chains):
-            needed = [i for step in steps[index + 1 :] for i in step.inputs]
+            needed = [index + 2, *(i for step in steps[index + 1 :] for i in step.inputs)]
             for value in [i for i in values if i not in needed and i != len(steps)]:
                 del values[value]  # as the module's own local names would be
     return values[len(steps)]

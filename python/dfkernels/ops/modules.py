@@ -80,24 +80,42 @@ class Conv2d(nn.Conv2d):
     dfkernels_backend: str
 
     def _conv_forward(self, input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        x, backend = input, self.dfkernels_backend
-        if (
-            not _takes(x, weight.shape[1], backend)
-            or why_not_convolution(self)
-            or not is_large_enough(self, x.shape[0], x.shape[2], x.shape[3])
-        ):
-            return super()._conv_forward(x, weight, bias)
-        if torch.is_autocast_enabled(x.device.type):
-            x = x.to(torch.get_autocast_dtype(x.device.type))
-        elif x.dtype != weight.dtype:
-            return super()._conv_forward(x, weight, bias)  # which raises
-        backend = choose_backend(backend, str(x.device), x.dtype)
-        if backend == "reference":
-            return super()._conv_forward(x, weight, bias)
+        if not self.takes(input, weight):
+            return super()._conv_forward(input, weight, bias)
+        device = input.device.type
+        x = (
+            input.to(torch.get_autocast_dtype(device))
+            if torch.is_autocast_enabled(device)
+            else input
+        )
+        backend = choose_backend(self.dfkernels_backend, str(x.device), x.dtype)
         y: Tensor = convolution.conv3x3(
             x, weight.float(), None if bias is None else bias.float(), backend
         )
         return y if _is_channels_last(x) or _is_channels_last(weight) else y.contiguous()
+
+    def takes(self, x: Tensor, weight: Tensor) -> bool:
+        backend = self.dfkernels_backend
+        return (
+            _takes(x, weight.shape[1], backend)
+            and not why_not_convolution(self)
+            and is_large_enough(self, x.shape[0], x.shape[2], x.shape[3])
+            and (x.dtype == weight.dtype or torch.is_autocast_enabled(x.device.type))
+            and choose_backend(backend, str(x.device), x.dtype) != "reference"
+        )
+
+    def after_norm(self, y: Tensor, x: Tensor, norm: nn.BatchNorm2d, moments: Tensor) -> Tensor:
+        """Returns ``self(y)`` for ``y = relu(norm(x))``, and does not keep y if it can help it."""
+        device, weight = y.device.type, self.weight
+        narrows = torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device) != y.dtype
+        if narrows or weight.dtype != torch.float32 or not self.takes(y, weight):
+            return self.forward(y)
+        backend = choose_backend(self.dfkernels_backend, str(y.device), y.dtype)
+        source = [each if each is None else each.detach() for each in (x, norm.weight, norm.bias)]
+        result: Tensor = convolution.conv3x3_after_norm(
+            y, weight, self.bias, *source, moments, backend
+        )
+        return result
 
 
 class BatchNorm2d(nn.BatchNorm2d):
@@ -106,7 +124,9 @@ class BatchNorm2d(nn.BatchNorm2d):
     dfkernels_backend: str
 
     def forward(self, input: Tensor) -> Tensor:
-        return self.fused(input, None, False) if self.takes(input, None) else super().forward(input)
+        return (
+            self.fused(input, None, False)[0] if self.takes(input, None) else super().forward(input)
+        )
 
     def takes(self, x: Tensor, residual: Tensor | None) -> bool:
         if not _takes(x, self.num_features, self.dfkernels_backend) or why_not_batch_norm(self):
@@ -127,8 +147,9 @@ class BatchNorm2d(nn.BatchNorm2d):
             and choose_backend(self.dfkernels_backend, str(x.device), x.dtype) != "reference"
         )
 
-    def fused(self, x: Tensor, residual: Tensor | None, relu: bool) -> Tensor:
-        """Returns ``relu?(self(x) + residual)``, and moves the running statistics as that would."""
+    def fused(self, x: Tensor, residual: Tensor | None, relu: bool) -> tuple[Tensor, Tensor]:
+        """Returns ``relu?(self(x) + residual)`` with the (2, C) mean and variance that it used, and
+        moves the running statistics as that would."""
         mean, variance, momentum = self.running_mean, self.running_var, self.momentum
         moments = (
             None
@@ -148,4 +169,4 @@ class BatchNorm2d(nn.BatchNorm2d):
                 variance.lerp_(statistics[0, 2] * (count / (count - 1)), momentum)
                 if self.num_batches_tracked is not None:
                     self.num_batches_tracked.add_(1)
-        return y
+        return y, statistics[0, ::2]

@@ -55,7 +55,8 @@ class _Open:
 
     x: Tensor
     h: Tensor
-    arrived: Tensor | None = None  # the sum of the losses' gradients at h
+    grad_energy: Tensor  # of its own loss, from which the far larger gradient at h is formed
+    arrived: Tensor | None = None  # the sum of the higher losses' gradients at h
 
 
 class Windows:
@@ -85,45 +86,56 @@ class Windows:
                 bottom = max(options.freeze, top - self.window + 1)
                 if top > bottom and not options.projects:
                     x.requires_grad_()
-                self.open[top] = _Open(x, local.run_block(net, top, x))
-                x = self.open[top].h.detach()
-                loss, g = self._take_loss(top, bottom, labels[:, 0])
+                h = local.run_block(net, top, x)
+                loss, g, grad_energy = self._take_loss(top, h.detach(), labels[:, 0])
+                self.open[top], x = _Open(x, h, grad_energy), h.detach()
+                del h
+                self._send_down(top, bottom)
             losses.append(loss)
             scores.append(g)
         return StepResult(torch.stack(losses), torch.stack(scores, dim=2))
 
-    def _take_loss(self, top: int, bottom: int, labels: Tensor) -> tuple[Tensor, Tensor]:
-        net, h = self.net, self.open[top].h.detach()
-        energy = local.energy_of(net, top, h).requires_grad_()
+    def _take_loss(self, top: int, h: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns a block's loss, its goodness, and the loss's gradient at its energies."""
+        net, energy = self.net, local.energy_of(self.net, top, h).requires_grad_()
         g = local.goodness_of(net, top, energy).view(len(labels), -1)
         loss = equations.image_losses(g, labels, net.architecture.anchored, self.options).mean()
         own = [each[top] for each in (net.anchors, net.offsets) if len(each)]
-        gradient: Tensor | None = _through_energy(h, self._backward(loss, None, own, energy))
-        del h
-        for index in range(top, bottom - 1, -1):
-            sent = self._receive(index, top, bottom, gradient)
-            gradient = gradient if self.options.projects else sent
-        return loss.detach(), g.detach()
+        grad_energy = self._backward(loss, None, own, energy)
+        assert grad_energy is not None
+        return loss.detach(), g.detach(), grad_energy
 
-    def _receive(self, index: int, top: int, bottom: int, gradient: Tensor | None) -> Tensor | None:
-        """Gives a block the gradient of the loss at ``top``, and returns that at its input, if the
-        window goes on. Under DF-R it is given the gradient at ``top``, and projects it."""
-        block, sent = self.open[index], None
-        closes = top == self.last or index <= top - self.window + 1
-        if gradient is not None and block.h.requires_grad:
-            if self.options.projects and index < top:
-                gradient = project(gradient, self.projections[top, index], block.h)
-            if index > bottom and not self.options.projects:
-                if closes and block.arrived is None:  # one pass serves both
-                    del self.open[index]
-                    return self._backward(block.h, gradient, self._weights(index), block.x)
-                sent = self._backward(block.h, gradient, [], block.x, keep=True)
-            block.arrived = gradient if block.arrived is None else block.arrived + gradient
-        if closes:
-            del self.open[index]
-            if block.arrived is not None:
-                self._backward(block.h, block.arrived, self._weights(index))
-        return sent
+    def _send_down(self, top: int, bottom: int) -> None:
+        """Takes the loss at ``top`` through its window, and closes the blocks that are done."""
+        gradient: Tensor | None = self._own_gradient(top) if top > bottom else None
+        for index in range(top, bottom, -1):
+            block, below = self.open[index], self.open[index - 1]
+            if gradient is None or not (self.options.projects or block.h.requires_grad):
+                break
+            if self.options.projects:
+                sent: Tensor | None = project(gradient, self.projections[top, index - 1], below.h)
+            elif index == self.last:  # its own loss is all that it gets, so one pass serves both
+                gradient = sent = self._backward(
+                    self.open.pop(index).h, gradient, self._weights(index), block.x
+                )
+            else:
+                gradient = sent = self._backward(block.h, gradient, [], block.x, keep=True)
+            if sent is not None:
+                below.arrived = sent if below.arrived is None else below.arrived + sent
+        gradient = sent = None
+        for index in sorted(self.open):
+            if top == self.last or index <= top - self.window + 1:
+                self._close(index)
+
+    def _own_gradient(self, index: int) -> Tensor:
+        return _through_energy(self.open[index].h.detach(), self.open[index].grad_energy)
+
+    def _close(self, index: int) -> None:
+        gradient, block = self._own_gradient(index), self.open.pop(index)
+        if block.arrived is not None:
+            gradient, block.arrived = gradient.add_(block.arrived), None
+        if block.h.requires_grad:
+            self._backward(block.h, gradient, self._weights(index))
 
     def _weights(self, index: int) -> list[Tensor]:
         embedding = [] if index or self.net.embedding is None else [self.net.embedding]
@@ -153,10 +165,9 @@ class Windows:
         return None if x is None else found[-1]
 
 
-def _through_energy(h: Tensor, grad_energy: Tensor | None) -> Tensor:
+def _through_energy(h: Tensor, grad_energy: Tensor) -> Tensor:
     """Returns the gradient at h from that at its cells' energies. Autograd would hold three tensors
     of h's size for it, where this holds one."""
-    assert grad_energy is not None
     sides, grid = local.as_map(h).shape[2:], grad_energy.shape[2:]
     down, across = (
         torch.arange(n, device=h.device) * cells // n for n, cells in zip(sides, grid, strict=True)
