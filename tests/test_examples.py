@@ -6,8 +6,12 @@ import sys
 import types
 from pathlib import Path
 
+import numpy as np
 import pytest
 from PIL import Image
+
+import dfkernels
+from dfkernels.data import open_data
 
 
 @pytest.mark.parametrize("name", ["quick_start", "own_folder", "own_loop"])
@@ -19,18 +23,53 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     assert float(re.search(r"accuracy ([\d.]+)%", capsys.readouterr().out)[1]) > 70
 
 
-def test_the_backbone_example_takes_a_model_from_a_folder(tmp_path, monkeypatch, capsys):
+def run(name, monkeypatch, capsys, *arguments):
+    path = Path(__file__).parents[1] / "examples" / f"{name}.py"
+    monkeypatch.setattr(sys, "argv", list(map(str, [path, *arguments])))
+    return runpy.run_path(str(path), run_name="__main__"), capsys.readouterr().out
+
+
+@pytest.fixture
+def timm(monkeypatch):
     # torchvision's compiled operators do not load beside every build of PyTorch. None is needed.
     monkeypatch.setitem(sys.modules, "torchvision._meta_registrations", types.ModuleType("none"))
-    timm = pytest.importorskip("timm")
-    model = timm.create_model("test_resnet")
-    timm.models.save_for_hf(model, tmp_path / "model", safe_serialization=True)
+    return pytest.importorskip("timm")
+
+
+@pytest.mark.parametrize(("name", "more"), [("backbone", []), ("fine_tune", [64])])
+def test_a_pretrained_model_comes_from_a_folder(name, more, timm, tmp_path, monkeypatch, capsys):
+    timm.models.save_for_hf(
+        timm.create_model("test_resnet"), tmp_path / "model", safe_serialization=True
+    )
     for number in range(40):
         (folder := tmp_path / "photos" / ("red", "blue")[number % 2]).mkdir(
             exist_ok=True, parents=True
         )
-        Image.new("RGB", (9 + number, 20), folder.name).save(folder / f"{number}.png")
-    path = Path(__file__).parents[1] / "examples/backbone.py"
-    monkeypatch.setattr(sys, "argv", [str(path), str(tmp_path / "photos"), str(tmp_path / "model")])
-    runpy.run_path(str(path), run_name="__main__")
-    assert "accuracy 100.0% on 2 classes" in capsys.readouterr().out
+        Image.new("RGB", (12 + number // 2, 20), folder.name).save(folder / f"{number}.png")
+    _, shown = run(name, monkeypatch, capsys, tmp_path / "photos", tmp_path / "model", *more)
+    assert "accuracy 100.0% on 2 classes" in shown
+
+
+def test_the_mlp_learns(tmp_path, monkeypatch, capsys):
+    images, labels = open_data("fashion-mnist-sample")[0].sample()
+    np.savez(
+        tmp_path / "d.npz",
+        x=images[:1600],
+        y=labels[:1600],
+        x_test=images[1600:],
+        y_test=labels[1600:],
+    )
+    assert run("mlp", monkeypatch, capsys, tmp_path / "d.npz", 1)[0]["run"].accuracy > 0.5
+
+
+@pytest.mark.filterwarnings("ignore:.*hardly ever")
+def test_torchvision_s_resnet_is_fused_and_trained(timm, tmp_path, monkeypatch, capsys):
+    images, labels = np.random.default_rng(0).random((10, 3, 32, 32), np.float32), np.arange(10)
+    np.savez(tmp_path / "d.npz", x=images, y=labels, x_test=images, y_test=labels)
+    net = run("resnet", monkeypatch, capsys, tmp_path / "d.npz", 1)[0]["net"]
+    assert all(each.any() for each in net.anchors)
+    for model in (net, dfkernels.accelerate(timm.create_model("test_resnet"))):
+        second = [
+            said for name, said in dfkernels.ops.report(model).items() if name.endswith("bn2")
+        ]
+        assert "dfkernels, fused with a sum and ReLU" in second

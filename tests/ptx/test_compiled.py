@@ -3,6 +3,7 @@
 import re
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import pytest
 import torch
@@ -11,14 +12,17 @@ pytest.importorskip("triton")
 import triton
 import triton.language as tl
 
-from dfkernels import backends
+from dfkernels import backends, ops
 from dfkernels.backends.triton import TritonKernels, autotune
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.cli import compilation
 from dfkernels.engines import selfcheck
+from dfkernels.ops import launching
 
 from ..cases import Case, assert_close, errors, outcome, well_posed
+from ..ops.test_operations import draw
+from ..ops.test_operations import outcome as results_of
 from .executor import KernelError, execute
 
 # The layers and the images of a default run. Its tiles do not depend on the batch.
@@ -104,6 +108,26 @@ def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, m
     backend = Compiled("triton", "sm_80", precision)
     found = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form, "muon"))
     assert selfcheck.why_wrong(backend, found) is None
+
+
+@pytest.mark.exhaustive
+def test_the_public_operations(monkeypatch):
+    def on_ptx(backend, x, weight, shape=None):
+        def run(launch):
+            execute(launch, [weight] if launch.name == "pack" else ())
+
+        return TritonKernels([shape] if shape else [], [weight] * 2, "fp32", TARGETS["sm_80"], run)
+
+    def block(backend, x, weight, scale):
+        y = ops.conv3x3(x, weight, backend=backend)
+        y = ops.batch_norm(y, scale, residual=x, relu=True, group_size=2, backend=backend)
+        return ops.layer(y, weight, scale, pool=True, backend=backend)
+
+    tensors = draw((3, 20, 9, 11), (20, 20, 3, 3), (20,))
+    expected = results_of(partial(block, "reference"), tensors, torch.float64)
+    monkeypatch.setattr(launching, "_kernels", on_ptx)
+    monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
+    assert_close(results_of(partial(block, "triton"), tensors), expected)
 
 
 def without_masks(ptx):

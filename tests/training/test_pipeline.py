@@ -10,12 +10,14 @@ import pytest
 import torch
 
 import dfkernels
+from dfkernels.engines.fused.engine import FusedEngine
 from dfkernels.engines.fused.plan import Plan
 from dfkernels.engines.pipeline import partition
+from dfkernels.engines.pipeline.engine import PipelineEngine
 from dfkernels.method.architecture import make_architecture
 from dfkernels.method.step_options import Options
 
-from ..cases import assert_close
+from ..cases import assert_close, same_bits
 from . import pipeline_script
 
 
@@ -57,6 +59,9 @@ def assert_cannot_deadlock(posted):
 def test_two_and_three_ranks_equal_one_process_and_survive_a_death(tmp_path, monkeypatch):
     alone = pipeline_script.compare(monkeypatch.setattr)
 
+    monkeypatch.setattr(FusedEngine, "_groups_at_once", PipelineEngine._groups_at_once)  # noqa: SLF001
+    same_sums = pipeline_script.compare(monkeypatch.setattr)
+
     def check(count, errors):
         assert all((tmp_path / f"rank{rank}.pt").exists() for rank in range(count)), errors
         ranks = [torch.load(tmp_path / f"rank{rank}.pt") for rank in range(count)]
@@ -65,6 +70,8 @@ def test_two_and_three_ranks_equal_one_process_and_survive_a_death(tmp_path, mon
                 assert_close(
                     found, {k: alone[name][k] for k in (found if rank else alone[name])}, 1e-5
                 )
+                weights = {k: each for k, each in found.items() if k.startswith("layers.")}
+                assert same_bits(weights, {k: same_sums[name][k] for k in weights})
             assert "the loss of layer 4" in fault
         posted, held = zip(*(each[1] for each in ranks), strict=True)
         assert all(posted)

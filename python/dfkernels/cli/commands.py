@@ -6,7 +6,7 @@ import sys
 import warnings
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from .. import backends, callbacks, plots, training
 from ..checks import check_integer
@@ -27,6 +27,14 @@ from .spreadsheet import write_csv
 
 Result = tuple[dict[str, Any], str]
 
+NEXT: Final = """
+
+To try next:
+  dfkernels train fashion-mnist --recipe embedded    all 60,000 images, in the paper's form
+  dfkernels train --recipe fast                      the anchored form: faster and more accurate
+  dfkernels train --rule df-r                        fixed random feedback
+  dfkernels predict {folder} IMAGE --top 3"""
+
 
 def train(resume: str | None = None, **arguments: Any) -> Result:
     run, folder = _resume(resume, **arguments) if resume else _start(**arguments)
@@ -38,6 +46,8 @@ def train(resume: str | None = None, **arguments: Any) -> Result:
     }
     result["evaluation"] = run.evaluation and asdict(run.evaluation)
     text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
+    if not resume and "data" not in arguments and "recipe" not in arguments:
+        text += NEXT.format(folder=folder)
     return {"folder": str(folder), **result}, text
 
 

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import backends
@@ -174,7 +173,8 @@ def energy_of(net: LocalNetwork, block: int, h: Tensor) -> Tensor:
     with torch.autocast(h.device.type, enabled=False):
         if shape.height % down or shape.width % across:
             return equations.energy(h[:, None], shape.grid)
-        return F.avg_pool2d(h.square(), (shape.height // down, shape.width // across))
+        cells = h.square().unflatten(3, (across, -1)).unflatten(2, (down, -1))
+        return cells.mean(dim=(3, 5))
 
 
 def goodness_of(net: LocalNetwork, block: int, energy: Tensor) -> Tensor:

@@ -79,6 +79,8 @@ class LocalEngine:
         taken, count = local.count_convolutions(self.net, self.rows)
         if not self.backend.fused:
             return self.backend.detail
+        if not count:
+            return f"{self.backend.detail}; the blocks have no convolution, and run in PyTorch"
         return f"{self.backend.detail}: {taken} of {count} convolutions; the rest in PyTorch"
 
     def follow(self, model: object) -> None:

@@ -141,6 +141,32 @@ def test_every_index_is_checked(calls, value):
             index.copy_(valid)
 
 
+def test_the_calls_of_the_public_operations_are_checked_too(monkeypatch):
+    calls, run = [], NativeCall.__call__
+    with monkeypatch.context() as patch:
+        patch.setattr(NativeCall, "__call__", lambda call: (calls.append(call), run(call)))
+        x, weight = (
+            torch.rand(3, 5, 4, 6, requires_grad=True),
+            torch.rand(5, 5, 3, 3, requires_grad=True),
+        )
+        dfkernels.ops.batch_norm(
+            dfkernels.ops.conv3x3(x, weight), residual=x, relu=True
+        ).sum().backward()
+    assert len({call.name for call in calls}) == 5
+    for call in calls:
+        each = changed(
+            call.operands, lambda v: v.detach().flatten()[:-1] if torch.is_tensor(v) else None
+        )
+        for path, operands in each:
+            if "step_state" not in path:  # a plain gradient has no optimiser
+                with pytest.raises(ValueError, match="expected"):
+                    rebuilt(call, *operands)()
+        for path, operands in changed(call.operands, lambda v: 2**40 if type(v) is int else None):
+            if path.rstrip(".").rpartition(".")[2] in ("pixels", "channels", "images"):
+                with pytest.raises(ValueError, match="expected"):
+                    rebuilt(call, *operands)()
+
+
 def test_strides_and_stale_builds_are_refused(calls):
     forward = next(call for call in calls if call.name == "forward")
     op, weight = forward.operands
