@@ -43,7 +43,7 @@ KINDS: Final = "accelerated", "eager", "eager, channels-last", "compiled, channe
 # These are the parts in each block. ResNet-50's hold about equal activations.
 CUTS: Final = {18: (3, 2, 2, 2), 50: (1, 1, 1, 1, 2, 2, 4, 5)}
 DEEP: Final = "32p,64p" + ",64" * 11 + ",128p" + ",128" * 10
-RATES: Final = 1e-3, 3e-3, 1e-2
+RATES: Final = 3e-4, 1e-3, 3e-3
 
 
 def _batch(count: int, side: int, channels_last: bool = True) -> tuple[Tensor, Tensor]:
