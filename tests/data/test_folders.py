@@ -69,8 +69,7 @@ def test_forms_of_an_image(tmp_path, name, size):
         assert torch.equal(contents(clean)[0][0], expected)
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.filterwarnings("ignore:.*only repeats")
+@pytest.mark.filterwarnings("error", "ignore:.*only repeats")
 def test_litter_wrappers_and_accents(tmp_path):
     classes = "café au lait", "train"
     clean = contents(open_data(write(tmp_path / "clean", classes))[0])

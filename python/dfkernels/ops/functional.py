@@ -1,5 +1,8 @@
 """Checks the arguments of the public operations, and sends each to its back end."""
 
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,7 +13,17 @@ from ..method import equations
 from . import convolution, normalisation
 from .launching import PRECISIONS
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def constant_when_compiled(function: Function) -> Function:
+    """Does all that ``torch.compiler.assume_constant_result`` does. Calling that would import the
+    compiler, which adds seconds to every ``import dfkernels``."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
+@constant_when_compiled
 def choose_backend(name: str, device: str, dtype: torch.dtype) -> str:
     """Returns the name of the back end for such tensors, which must be able to compute in them."""
     if name == "reference":
@@ -22,11 +35,6 @@ def choose_backend(name: str, device: str, dtype: torch.dtype) -> str:
             "and float16: convert it, or take backend='reference'"
         )
     return backends.select(name, precision, torch.device(device)).name
-
-
-# This is all that `torch.compiler.assume_constant_result` does, but calling that imports the
-# compiler, which would add seconds to every `import dfkernels`.
-vars(choose_backend)["_dynamo_marked_constant"] = True
 
 
 def _prepare(x: Tensor, backend: str, **per_channel: Tensor | None) -> tuple[Tensor, str]:

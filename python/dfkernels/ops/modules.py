@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..method.equations import EPSILON
 from . import convolution, normalisation
-from .functional import choose_backend
+from .functional import choose_backend, constant_when_compiled
 from .launching import PRECISIONS
 
 # Below these sizes the C++ kernels are slower than PyTorch's. Channels are padded to 16, a
@@ -56,14 +56,15 @@ def is_large_enough(module: nn.Conv2d, images: int, height: int, width: int) -> 
     )
 
 
+@constant_when_compiled
+def _is_exporting() -> bool:
+    """PyTorch 2.11's compiler takes ``is_exporting`` for true whenever it traces a call of it."""
+    return torch.compiler.is_exporting()
+
+
 def _takes(x: Any, channels: int, backend: str) -> bool:
     """Tells whether the kernels compute in x's type and on its device."""
-    if (
-        not isinstance(x, Tensor)
-        or x.ndim != 4
-        or x.shape[1] != channels
-        or torch.compiler.is_exporting()
-    ):
+    if not isinstance(x, Tensor) or x.ndim != 4 or x.shape[1] != channels or _is_exporting():
         return False
     if x.is_cpu and backend != "triton":  # under autocast, PyTorch's 16-bit types must stay
         return x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")

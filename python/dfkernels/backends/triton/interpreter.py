@@ -26,6 +26,7 @@ from . import overrides
 
 _lock = threading.Lock()  # the interpreter patches triton.language while it runs
 _builder = interpreter.interpreter_builder
+_patch_lang_tensor = interpreter._patch_lang_tensor
 
 
 @functools.cache
@@ -61,11 +62,19 @@ def _splat(block_type: Any, scalar: Any) -> Any:
     return type(_builder).create_splat(_builder, block_type, scalar)
 
 
+def _patch_tensor(tensor: Any, scope: Any) -> None:
+    """Triton 3.6 takes a loop's bound by ``int`` of an array of one value, which NumPy 2.4
+    refuses."""
+    _patch_lang_tensor(tensor, scope)
+    scope.set_attr(tensor, "__index__", lambda self: int(self.handle.data.item()))
+
+
 def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
     with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "All-NaN")
         stack.enter_context(overrides.attributes(JITFunction, __call__=_call_helper))
+        stack.enter_context(overrides.attributes(interpreter, _patch_lang_tensor=_patch_tensor))
         # tl.sum and its like call tl.core directly.
         stack.callback(interpreter._patch_lang(tl.sum.fn).restore)
         changes = {
