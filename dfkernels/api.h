@@ -1,9 +1,10 @@
 // This is the C interface of the CPU kernels.
 //
 // The structs have the fields of python/dfkernels/backends/operands.py in the same order, and that
-// file gives every shape. Forward and Feedback end with the layer's weight as well. All fields are
-// 8-byte words, so Python fills them without knowing any padding rule. A kernel checks every size,
-// type and index that it is given before it uses them.
+// file gives every shape. Forward and Feedback end with the layer's weight as well, and then they
+// and Update with `int16`, which asks for integer products. All fields are 8-byte words, so Python
+// fills them without knowing any padding rule. A kernel checks every size, type and index that it
+// is given before it uses them.
 #pragma once
 
 #include <cstdint>
@@ -144,6 +145,7 @@ struct Forward {
   Anchors anchoring;
   Index relu;
   Span<const float> weight;
+  Index int16;
 };
 
 struct Feedback {
@@ -156,6 +158,7 @@ struct Feedback {
   Span<const float> projection;
   Index pools, signs;
   Span<const float> weight;
+  Index int16;
 };
 
 struct Parameters {
@@ -172,7 +175,7 @@ struct Update : Parameters {
   Anchors anchoring;
   Index batch;
   double scale;
-  Index accumulate, apply;
+  Index accumulate, apply, int16;
 };
 
 struct BatchNorm {
@@ -219,6 +222,9 @@ DF_EXPORT df::Index df_batch_norm_backward(const df::BatchNormBackward* op, df::
 
 // Tells whether this processor runs the build called `name`. Ask the portable build.
 DF_EXPORT int df_supports(const char* name);
+
+// Tells whether this build, on this processor, multiplies 16-bit integers faster than floats.
+DF_EXPORT int df_gains_from_int16();
 
 // Runs `rounds` of independent multiply-adds on each thread, and returns the operations done.
 DF_EXPORT double df_peak(df::Index rounds, df::Index threads);

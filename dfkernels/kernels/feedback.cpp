@@ -52,8 +52,10 @@ class TransposedConvolution {
       : op_(op),
         grid_(op.shape.height, op.shape.width),
         slots_(op.grad_output.live_rows(op.micro_batch)),
-        convolution_(call, {op.shape, op.weight.data, true, op.signs ? mean_size(op.weight) : 0},
-                     grid_, op.micro_batch.images * slots_) {}
+        convolution_(
+            call,
+            {op.shape, op.weight.data, true, bool(op.int16), op.signs ? mean_size(op.weight) : 0},
+            grid_, op.micro_batch.images * slots_) {}
 
   void run(const GradOutputLoader& grad_output) const {
     const LayerShape& shape = op_.shape;

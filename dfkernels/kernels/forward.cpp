@@ -50,7 +50,7 @@ class HiddenForward {
       : op_(op),
         grid_(op.shape.used_height(), op.shape.used_width()),
         slices_(ceil_div(op.shape.out_padded(), kSlice)),
-        convolution_(call, {op.shape, op.weight.data, false}, grid_,
+        convolution_(call, {op.shape, op.weight.data, false, bool(op.int16)}, grid_,
                      op.micro_batch.images * op.micro_batch.rows) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }

@@ -82,7 +82,7 @@ class HiddenUpdate {
         call_(call),
         grid_(op.shape.used_height(), op.shape.used_width()),
         cut_(op, grid_, call.threads()),
-        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch),
+        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch, op.int16),
         part_size_((9 * cut_.in + 1) * cut_.out),
         live_(call.scratch<Live>(op.micro_batch.images * op.grad_output.live_rows(op.micro_batch))),
         parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *

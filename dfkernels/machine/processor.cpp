@@ -18,6 +18,16 @@ int df_supports(const char* name) {
   return !std::strcmp(name, "portable");
 }
 
+// This goes by the model and not by a timing, so that a run repeats.
+int df_gains_from_int16() {
+#if defined(__AVX2__)
+  return !__builtin_cpu_is(
+      "amdfam17h");  // Zen 1 and 2 have one integer multiplier, and two for floats
+#else
+  return 0;  // NEON's widening multiply-add does four products, as its float one does
+#endif
+}
+
 double df_peak(df::Index rounds, df::Index threads) {
   using namespace df;
   constexpr int kSums = 12;  // more than two multiply-add units can have in flight

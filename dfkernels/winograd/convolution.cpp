@@ -107,6 +107,9 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
   slices_ = ceil_div(out_channels_, slice_size_);
   blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
   spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
+  pairs_ = call.scratch_per_thread<Pair>(weights.int16 * ceil_div(units, blocks_) * unit_ *
+                                         in_channels_ / 2);
+  weight_steps_ = call.scratch(weights.int16 * out_channels_);
   // Lines that pass between cores are slow, above all between dies, so each thread packs its own
   // weights for as long as the copies fit the last cache.
   const auto own = [&] {
@@ -125,15 +128,19 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
 
 void Convolution::start() const {
   for (int thread = 0; thread < call_.threads(); ++thread) *held_[thread] = -1;
+  call_.parallel_for(weights_.int16 ? out_channels_ / kLine : 0, [&](Index line, int) {
+    weights_.measure_steps(line * kLine, weight_steps_ + line * kLine);
+  });
   const Packed all{weights_, {0, out_channels_}, packed_[0]};
-  call_.parallel_for(shared_ ? all.pieces() : 0, [&](Index piece, int) { all.pack(piece); });
+  call_.parallel_for(shared_ ? all.pieces() : 0,
+                     [&](Index piece, int) { all.pack(piece, weight_steps_); });
 }
 
 Packed Convolution::packed(Range channels, int thread) const {
   if (shared_) return {weights_, {0, out_channels_}, packed_[0]};
   const Packed own{weights_, channels, packed_[thread]};
   if (std::exchange(*held_[thread], channels.begin) != channels.begin) {
-    for (Index piece = 0; piece < own.pieces(); ++piece) own.pack(piece);
+    for (Index piece = 0; piece < own.pieces(); ++piece) own.pack(piece, weight_steps_);
   }
   return own;
 }

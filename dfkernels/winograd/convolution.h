@@ -58,8 +58,10 @@ class Convolution {
       for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
         load(tile, spectra + order.place(tile) * stride_ + kLine);
       }
-      multiply(spectra, order, channels, packed(channels, thread),
-               upcoming(tiles, tiles_of((block + 1) % blocks_)));
+      const Packed weights = packed(channels, thread);
+      const Prefetches prefetches = upcoming(tiles, tiles_of((block + 1) % blocks_));
+      weights_.int16 ? multiply_int16(spectra, order, channels, weights, prefetches, pairs_[thread])
+                     : multiply(spectra, order, channels, weights, prefetches);
       for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
         save(tile, spectra + order.place(tile) * stride_, channels);
       }
@@ -72,6 +74,8 @@ class Convolution {
   Range tiles_of(Index block) const;
   void multiply(float* spectra, const TileOrder& order, Range channels, const Packed& packed,
                 Prefetches prefetches) const;
+  void multiply_int16(float* spectra, const TileOrder& order, Range channels, const Packed& packed,
+                      Prefetches prefetches, Pair* pairs) const;
 
   const Call& call_;
   const Weights weights_;
@@ -80,6 +84,8 @@ class Convolution {
   Index stride_, blocks_, slices_, slice_size_;
   bool shared_;  // one packed copy of the weights serves all threads
   PerThread<float> spectra_, packed_;
+  PerThread<Pair> pairs_;  // one point of a block's tiles, as integers
+  float* weight_steps_;
   PerThread<Index> held_;  // the first channel of the slice that a thread has packed
 };
 

@@ -1,6 +1,9 @@
 #include "winograd/packed.h"
 
 #include <algorithm>
+#include <array>
+#include <cmath>
+#include <numeric>
 
 #include "machine/transpose.h"
 
@@ -9,13 +12,57 @@ namespace {
 
 constexpr Index kBlock = 1024 / kPanel;  // input channels in a piece: 4 KB of each point's
 
+// Each point of G g Gt is the dot product of g with a fixed vector. These are their lengths.
+const std::array<float, kPoints> kGains = [] {
+  using namespace winograd;
+  const float at_a = ga * std::sqrt(1 + a2 + a2 * a2), at_b = gb * std::sqrt(1 + b2 + b2 * b2);
+  const float lines[kPatch] = {g0, at_a, at_a, at_b, at_b, 1};
+  std::array<float, kPoints> gains;
+  for (int p = 0; p < kPoints; ++p) gains[p] = std::abs(lines[p / kPatch] * lines[p % kPatch]);
+  return gains;
+}();
+
+float sum_squares(const float* values, Index count) {
+  Vec sums[4] = {};
+  Index i = 0;
+  for (; i + 4 * kLanes <= count; i += 4 * kLanes) {
+    DF_UNROLL for (int v = 0; v < 4; ++v) {
+      sums[v] += load(values + i + v * kLanes) * load(values + i + v * kLanes);
+    }
+  }
+  const float whole = sum_lanes((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  return std::inner_product(values + i, values + count, values + i, whole);
+}
+
 }  // namespace
+
+void Weights::measure_steps(Index first, float* steps) const {
+  const Index real = std::min(kLine, outs() - first);
+  alignas(64) float squares[kLine] = {}, by_tap[9 * kLine] = {};
+  if (magnitude) {
+    std::fill_n(squares, real, float(9 * ins()) * magnitude * magnitude);
+  } else if (transposed) {
+    for (Index k = 0; k < ins(); ++k) {
+      const float* taps = values + (k * outs() + first) * 9;
+      for (Index i = 0; i < 9 * real; ++i) by_tap[i] += taps[i] * taps[i];
+    }
+    for (Index i = 0; i < 9 * real; ++i) squares[i / 9] += by_tap[i];
+  } else {
+    for (Index c = 0; c < real; ++c) {
+      squares[c] = sum_squares(values + (first + c) * ins() * 9, ins() * 9);
+    }
+  }
+  for (Index c = 0; c < kLine; c += kLanes)
+    store(steps + c, step_for(load(squares + c), 9 * ins()));
+}
+
+float Packed::gain(Index point) { return kGains[point]; }
 
 Index Packed::pieces() const {
   return ceil_div(weights.ins_padded(), kBlock) * ceil_div(channels.size(), kPanel);
 }
 
-void Packed::pack(Index piece) const {
+void Packed::pack(Index piece, const float* steps) const {
   // Neighbouring pieces read neighbouring weights.
   const Index blocks = ceil_div(weights.ins_padded(), kBlock), panels = pieces() / blocks;
   const Index block = weights.transposed ? piece / panels : piece % blocks;
@@ -41,14 +88,31 @@ void Packed::pack(Index piece) const {
     const Vec tap = load(taps + i);
     store(taps + i, tap > 0 ? size : tap < 0 ? -size : tap);
   }
-  float* out = panel(0, first_out) + in.begin * width;
+  float* out = panel(0, first_out) + (in.begin >> weights.int16) * width;
   const Index step = weights.transposed ? -kPanel : kPanel, stride = point_size();
-  for (Index k = 0; k < in.size(); ++k) {
-    const float* first_tap = taps + (9 * k + 8 * weights.transposed) * kPanel;
-    for (Index c = 0; c < width; c += kLanes, out += kLanes) {
-      winograd::transform<winograd::G>(
-          [&](int y, int x) DF_LAMBDA { return load(first_tap + step * (3 * y + x) + c); },
-          [&](int y, int x, Vec v) DF_LAMBDA { store(out + (y * kPatch + x) * stride, v); });
+  const auto transform = [&](Index k, Index c, const auto& write) DF_LAMBDA {
+    const float* first_tap = taps + (9 * k + 8 * weights.transposed) * kPanel + c;
+    winograd::transform<winograd::G>(
+        [&](int y, int x) DF_LAMBDA { return load(first_tap + step * (3 * y + x)); },
+        [&](int y, int x, Vec v) DF_LAMBDA { write(y * kPatch + x, v); });
+  };
+  if (!weights.int16) {
+    for (Index k = 0; k < in.size(); ++k) {
+      for (Index c = 0; c < width; c += kLanes, out += kLanes) {
+        transform(k, c, [&](int point, Vec v) DF_LAMBDA { store(out + point * stride, v); });
+      }
+    }
+    return;
+  }
+  for (Index c = 0; c < width; c += kLanes) {
+    Vec inverses[kPoints], first[kPoints];
+    for (int p = 0; p < kPoints; ++p) inverses[p] = 1 / (kGains[p] * load(steps + first_out + c));
+    Pair* pairs = reinterpret_cast<Pair*>(out) + c;
+    for (Index k = 0; k < in.size(); k += 2, pairs += width) {
+      transform(k, c, [&](int point, Vec v) DF_LAMBDA { first[point] = v; });
+      transform(k + 1, c, [&](int point, Vec v) DF_LAMBDA {
+        store_pairs(pairs + point * stride, first[point] * inverses[point], v * inverses[point]);
+      });
     }
   }
 }

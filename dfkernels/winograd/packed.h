@@ -3,9 +3,10 @@
 //   [point][panel][input channel][channel of the panel]
 //
 // That is four times the size of the weights, so it lives in scratch memory, for one call.
+// With `int16` it is half as large, since a Pair of input channels takes the place of each float.
 #pragma once
 
-#include "machine/registers.h"
+#include "machine/integers.h"
 #include "winograd/transforms.h"
 
 namespace df {
@@ -15,13 +16,16 @@ namespace df {
 struct Weights {
   const LayerShape& shape;
   const float* values;
-  bool transposed;
+  bool transposed, int16;
   float magnitude = 0;  // if it is given, each weight counts as its sign times this
 
   Index ins() const { return transposed ? shape.out_channels : shape.in_channels; }
   Index outs() const { return transposed ? shape.in_channels : shape.out_channels; }
   Index ins_padded() const { return round_up(ins(), kLine); }
   Index outs_padded() const { return round_up(outs(), kLine); }
+
+  // Writes the integer step of 16 output channels, from the length of each one's weights.
+  void measure_steps(Index first, float* steps) const;
 };
 
 // Holds some output channels of the weights, packed at `data`.
@@ -30,16 +34,21 @@ struct Packed {
   Range channels;
   float* data;
 
+  Index depth() const { return weights.ins_padded() >> weights.int16; }
   // The line to spare puts the 36 points on different cache sets.
-  Index point_size() const { return weights.ins_padded() * channels.size() + kLine; }
+  Index point_size() const { return depth() * channels.size() + kLine; }
   Index size() const { return kPoints * point_size(); }
   // Returns the address of the panel that starts at output channel c.
   float* panel(Index point, Index c) const {
-    return data + point * point_size() + (c - channels.begin) * weights.ins_padded();
+    return data + point * point_size() + (c - channels.begin) * depth();
   }
 
+  // Returns the most by which the transform lengthens a channel's weights at this point. An integer
+  // weight stands for its channel's step times this.
+  static float gain(Index point);
+
   Index pieces() const;
-  void pack(Index piece) const;
+  void pack(Index piece, const float* steps) const;
 };
 
 }  // namespace df

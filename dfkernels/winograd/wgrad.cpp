@@ -5,15 +5,6 @@
 namespace df {
 namespace {
 
-// One point's sums are in the order of their use: [panel][input channel][channel of the panel].
-constexpr Index point_size(Index ins, Index outs) { return ins * outs + kLine; }
-
-// Lines to prefetch, one for each tile.
-struct Stream {
-  const float* next;
-  Index step;
-};
-
 // sums[input channel][output channel] += the product of `Lines` channels of the inputs' spectra and
 // a panel of grad_output's spectra, at one point, over some tiles.
 template <int Lines, int Vecs>
@@ -49,13 +40,16 @@ __attribute__((noinline)) void correlate_line(const float* inputs, const float* 
 }  // namespace
 
 WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block,
-                             Index batch)
+                             Index batch, bool int16)
     : grid_(grid),
+      int16_(int16),
       batch_(batch),
       stride_(spectrum_size(in_block + out_block) | kLine),  // odd lines: tiles use all cache sets
       spectra_(call.scratch_per_thread(batch * stride_)),
-      sums_(call.scratch_per_thread(kPoints * point_size(in_block, out_block) +
-                                    2 * kLine * kPanel)) {}
+      sums_(
+          call.scratch_per_thread(kPoints * point_size(in_block, out_block) + 2 * kLine * kPanel)),
+      steps_(call.scratch_per_thread(int16 * (in_block + out_block))),
+      pairs_(call.scratch_per_thread<Pair>(int16 * ceil_div(batch, 2) * (in_block + out_block))) {}
 
 void WinogradWgrad::multiply(const TileOrder& order, Index ins, Index outs, int thread, bool resume,
                              Prefetches prefetches) const {
@@ -64,20 +58,13 @@ void WinogradWgrad::multiply(const TileOrder& order, Index ins, Index outs, int 
     const float* inputs = spectra_[thread] + needed.begin * stride_ + point * kLine;
     const float* grad_outputs = inputs + spectrum_size(ins);
     float* sums = sums_[thread] + point * point_size(ins, outs);
-    Index fetched = 0;  // channels of the next point, which come before the next tiles
-    const auto stream = [&]() DF_LAMBDA {
-      if (fetched < ins + outs)
-        return Stream{inputs + kLine + spectrum_offset((fetched += kLine) - kLine), stride_};
-      const Index size = needed.size() * kLine;
-      const float* next = take(first_with(prefetches, size), size);
-      return next ? Stream{next, kLine} : Stream{sums, 0};
-    };
+    Streams streams{inputs, stride_, ins + outs, needed.size(), prefetches};
     for (Index c = 0; c < outs; c += kPanel) {
       with_constant<kBlockVecs>((outs - c) / kLanes, [&](auto vecs) DF_LAMBDA {
         for (Index k = 0; k < ins; k += kLine, sums += kLine * vecs * kLanes) {
           correlate_line<vecs>(inputs + spectrum_offset(k), grad_outputs + spectrum_offset(c),
                                stride_, needed.size(), sums, resume,
-                               {stream(), stream(), stream()});
+                               {streams.next(), streams.next(), streams.next()});
         }
       });
     }

@@ -6,10 +6,33 @@
 
 namespace df {
 
+// Names lines to prefetch, one for each tile.
+struct Stream {
+  const float* next;
+  Index step;
+};
+
+// Hands a stream to each register block of a point: first the spectra of the next point, and then
+// what the next tiles will need.
+struct Streams {
+  const float* spectra;
+  Index stride, channels, tiles;
+  Prefetches& prefetches;
+  Index fetched = 0;
+
+  DF_INLINE Stream next() {
+    if (fetched < channels)
+      return {spectra + kLine + spectrum_offset((fetched += kLine) - kLine), stride};
+    const float* lines = take(first_with(prefetches, tiles * kLine), tiles * kLine);
+    return lines ? Stream{lines, kLine} : Stream{spectra, 0};
+  }
+};
+
 class WinogradWgrad {
  public:
   // Blocks have up to so many channels, and their tiles are transformed up to `batch` at a time.
-  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index batch);
+  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index batch,
+                bool int16);
 
   // Writes taps[input channel][tap][output channel].
   // load(tile, input's spectrum, grad_output's spectrum) transforms a tile.
@@ -28,19 +51,28 @@ class WinogradWgrad {
         float* input = spectra_[thread] + order.place(tile) * stride_;
         load(tile, input, input + spectrum_size(ins));
       }
-      multiply(order, ins, outs, thread, batch > 0, next.size() ? upcoming(next) : Prefetches{});
+      const Prefetches prefetches = next.size() ? upcoming(next) : Prefetches{};
+      int16_ ? multiply_int16(order, ins, outs, thread, batch > 0, prefetches)
+             : multiply(order, ins, outs, thread, batch > 0, prefetches);
     }
     transform_back(ins, outs, thread, taps);
   }
 
  private:
+  // One point's sums are in the order of their use: [panel][input channel][channel of the panel].
+  static Index point_size(Index ins, Index outs) { return ins * outs + kLine; }
+
   void multiply(const TileOrder& order, Index ins, Index outs, int thread, bool resume,
                 Prefetches prefetches) const;
+  void multiply_int16(const TileOrder& order, Index ins, Index outs, int thread, bool resume,
+                      Prefetches prefetches) const;
   void transform_back(Index ins, Index outs, int thread, float* taps) const;
 
   const Tiles grid_;
+  const bool int16_;
   const Index batch_, stride_;
-  const PerThread<float> spectra_, sums_;
+  const PerThread<float> spectra_, sums_, steps_;
+  const PerThread<Pair> pairs_;
 };
 
 }  // namespace df

@@ -26,7 +26,11 @@ class Backend:
     precision: str = "fp32"
 
     def __str__(self) -> str:
-        return f"{self.name} ({self.detail})"
+        return f"{self.name} ({self.described})"
+
+    @property
+    def described(self) -> str:
+        return self.detail + ", int16" * (self.precision == "int16")
 
     @property
     def fused(self) -> bool:
@@ -39,7 +43,7 @@ class Backend:
         _check_tensors(model, layers)
         weights = [layer.weight for layer in model.layers]
         if self.name == "cpu":
-            return CpuKernels(weights, self.detail)
+            return CpuKernels(weights, self.detail, precision=self.precision)
         from .triton import TritonKernels
 
         return TritonKernels(
@@ -95,13 +99,21 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
     elif reason := _why_not(name, device):
         raise BackendUnavailableError(f"backend={name!r} cannot run, because {reason}")
 
+    if precision not in ("fp32", "auto"):
+        owner = "cpu" if precision == "int16" else "triton"
+        if name != owner:
+            raise ValueError(
+                f"precision={precision!r} needs the {owner!r} back end. On {name!r}, "
+                "precision='auto' takes the fastest that it has"
+            )
     if name == "triton":
         return _select_triton(precision, device)
-    if precision not in ("fp32", "auto"):
-        raise ValueError(
-            f"precision={precision!r} needs the 'triton' back end; {name!r} computes in 'fp32'"
-        )
-    return Backend(name, library.instruction_set() if name == "cpu" else "stock PyTorch")
+    if name == "reference":
+        return Backend(name, "stock PyTorch")
+    instruction_set = library.instruction_set()
+    if precision == "auto":
+        precision = "int16" if library.gains_from_int16(instruction_set) else "fp32"
+    return Backend(name, instruction_set, precision)
 
 
 def _why_not(name: str, device: torch.device) -> str | None:

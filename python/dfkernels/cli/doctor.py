@@ -62,6 +62,7 @@ def _usable(gpus: list[torch.device]) -> Iterator[tuple[Backend, torch.device]]:
     cpu = torch.device("cpu")
     for name in library.supported():
         yield Backend("cpu", name), cpu
+        yield Backend("cpu", name, "int16"), cpu
     if backends.why_no_triton() is None:
         for gpu in gpus:
             yield Backend("triton", _name(gpu)), gpu

@@ -15,7 +15,7 @@ from .reference import ReferenceEngine
 
 # These are the relative errors allowed, which are two to four times what rounding gives. No ReLU,
 # pool or hardest negative of the problem is close enough to flip, with this seed and its biases.
-TOLERANCES: Final = {"fp32": 1e-4, "tf32": 4e-2, "fp16": 2e-2, "bf16": 8e-2}
+TOLERANCES: Final = {"fp32": 1e-4, "tf32": 4e-2, "fp16": 2e-2, "bf16": 8e-2, "int16": 1e-2}
 SEED: Final = 0
 
 

@@ -17,7 +17,7 @@ SCHEDULES: Final = ("cosine", "linear")
 MININGS: Final = ("max", "mean")
 NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
-PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "auto")
+PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "int16", "auto")
 
 # These are the losses of each form, with its default first, and the options that only it has.
 FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -186,11 +187,12 @@ def goodness_of(net: LocalNetwork, block: int, energy: Tensor) -> Tensor:
 
 
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:
-    if precision in ("fp16", "tf32"):
+    if precision in ("fp16", "tf32", "int16"):
         raise ValueError(
             f"a LocalNetwork has no precision={precision!r}: choose from fp32, bf16, auto"
         )
-    return backends.select(name, precision, device)
+    backend = backends.select(name, precision, device)
+    return replace(backend, precision="fp32") if backend.name == "cpu" else backend
 
 
 def autocast(net: LocalNetwork, backend: backends.Backend) -> AbstractContextManager[Any]:

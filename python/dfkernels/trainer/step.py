@@ -58,8 +58,9 @@ class Trainer:
         norm: batch norm's statistics come from ``"positives"`` (the default) or ``"all"`` rows.
         group_size: images that are normalised together (16); ``None`` is the whole batch.
         lr: Adam's learning rate (4e-3).
-        precision: ``"fp32"`` (the default); on ``triton`` also ``"tf32"``, ``"bf16"``, ``"fp16"``.
-            ``"auto"`` is ``"bf16"`` on a GPU that has it, and otherwise ``"fp32"``.
+        precision: ``"fp32"`` (the default); on ``cpu`` also ``"int16"``; on ``triton`` also
+            ``"tf32"``, ``"bf16"`` and ``"fp16"``. ``"auto"`` is ``"bf16"`` on a GPU that has it,
+            ``"int16"`` on a CPU that multiplies integers faster, and otherwise ``"fp32"``.
         cuda_graph: on a GPU, replay steps from a CUDA graph (True). Several ranks never do.
         total_steps: the rate falls to 0 over this many steps. Without it, the rate
             is constant.
@@ -186,7 +187,7 @@ class Trainer:
         return (
             self._engine.describe()
             if isinstance(self._engine, LocalEngine)
-            else self._backend.detail
+            else self._backend.described
         )
 
     @property

@@ -33,9 +33,13 @@ class CpuKernels:
     dtype = torch.float32
 
     def __init__(
-        self, weights: Sequence[Tensor], instruction_set: str, context: Context | None = None
+        self,
+        weights: Sequence[Tensor],
+        instruction_set: str,
+        context: Context | None = None,
+        precision: str = "fp32",
     ) -> None:
-        self.weights = weights
+        self.weights, self.int16 = weights, precision == "int16"
         self.library, self.context = library.load(instruction_set), context or Context()
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
@@ -48,14 +52,14 @@ class CpuKernels:
         return [self._call("prepare", op)]
 
     def forward(self, op: Forward) -> list[Launch]:
-        return [self._call("forward", op, self.weights[op.shape.index])]
+        return [self._call("forward", op, self.weights[op.shape.index], self.int16)]
 
     def feedback(self, op: Feedback) -> list[Launch]:
         weight = self.weights[op.shape.index] if op.projection is None else None
-        return [self._call("feedback", op, weight)]
+        return [self._call("feedback", op, weight, self.int16)]
 
     def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
-        return [self._call("update", op)]
+        return [self._call("update", op, self.int16)]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [self._call("apply", op)]

@@ -52,3 +52,8 @@ def instruction_set() -> str:
             f"DFKERNELS_ISA={name!r} cannot run here: choose from {', '.join(supported())}"
         )
     return name
+
+
+def gains_from_int16(name: str) -> bool:
+    """Tells whether this build, on this processor, multiplies integers faster than floats."""
+    return bool(load(name).df_gains_from_int16())

@@ -1,0 +1,146 @@
+"""Integer products are as exact as autocast, never overflow, and repeat bit for bit."""
+
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+import dfkernels
+from dfkernels import backends, ops
+from dfkernels.backends.cpu import CpuKernels, library
+from dfkernels.engines import selfcheck
+from dfkernels.engines.selfcheck import relative_error
+from dfkernels.ops import launching
+
+from ...cases import Case, outcome, same_bits
+
+AUTOCAST = 2.3e-3  # the relative error of a direct convolution in bfloat16
+
+
+@pytest.fixture
+def integer_ops(each_instruction_set, monkeypatch):
+    """Puts `ops.conv3x3`, which is the three bare convolutions, on the integer products."""
+
+    def kernels(backend, x, weight, shape=None):
+        return CpuKernels([weight, weight], library.instruction_set(), precision="int16")
+
+    monkeypatch.setattr(launching, "_kernels", kernels)
+
+
+def three_convolutions(convolve, x, weight, grad):
+    x, weight = x.clone().requires_grad_(), weight.clone().requires_grad_()
+    y = convolve(x, weight)
+    return y.detach(), *torch.autograd.grad(y, (x, weight), grad)
+
+
+def errors(x, weight, grad):
+    found = three_convolutions(ops.conv3x3, x, weight, grad)
+    exact = three_convolutions(
+        lambda *both: F.conv2d(*both, padding=1), x.double(), weight.double(), grad.double()
+    )
+    return [relative_error(*pair) for pair in zip(found, exact, strict=True)]
+
+
+def draw(rows=3, ins=48, outs=80, height=9, width=14):
+    torch.manual_seed(0)
+    sizes = (rows, ins, height, width), (outs, ins, 3, 3), (rows, outs, height, width)
+    return [torch.randn(size) for size in sizes]
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [(3, 48, 80, 9, 14), (2, 5, 3, 1, 6), (7, 128, 128, 8, 8), (29, 17, 150, 7, 7)],
+    ids=str,
+)
+def test_the_three_convolutions_are_as_exact_as_autocast(integer_ops, sizes):
+    found = errors(*draw(*sizes))
+    assert max(found) < AUTOCAST
+    assert min(found) > 5e-6, "these were float products"
+
+
+def test_heavy_tails_and_images_of_very_different_sizes_cost_no_accuracy(integer_ops):
+    x, weight, grad = draw()
+    sizes = torch.tensor([1e-6, 1, 1e6])[:, None, None, None]
+    assert max(errors(x**3, weight**3, grad**5 * (grad > 1))) < AUTOCAST
+    y = ops.conv3x3(x * sizes, weight)
+    assert relative_error(y / sizes, F.conv2d(x, weight, padding=1)) < AUTOCAST
+
+
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+@pytest.mark.parametrize("pattern", ["constant", "one channel", "checkers"])
+def test_no_sum_overflows_where_all_its_terms_agree(integer_ops, pattern, size):
+    x, weight, grad = (torch.ones_like(each) for each in draw(2, 512, 16, 8, 8))
+    if pattern == "one channel":
+        x[:, 1:], weight[:, 1:] = 0, 0
+    if pattern == "checkers":
+        for each in (x, weight, grad):
+            each[..., ::2] *= -1
+            each[..., ::2, :] *= -1
+    # Equal values round alike, so their errors do not average out. A wrapped sum would be off by 1.
+    assert max(errors(size * x, weight, grad / size)) < 0.05
+
+
+@pytest.mark.parametrize("value", [1e30, torch.inf, torch.nan])
+@pytest.mark.parametrize("operand", range(3))
+def test_a_value_too_large_to_scale_is_never_a_finite_wrong_result(integer_ops, operand, value):
+    operands = draw()
+    operands[operand][0, 0, 1, 1] = value
+    results = three_convolutions(ops.conv3x3, *operands)
+    touched = [(0, 2), (0, 1), (1, 2)][operand]
+    assert not any(results[index].isfinite().all() for index in touched)
+
+
+def test_zeros_stay_zeros(integer_ops):
+    results = three_convolutions(ops.conv3x3, *(0 * each for each in draw()))
+    assert not any(each.any() for each in results)
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_whole_steps_agree_with_the_reference(each_instruction_set, form):
+    backend = backends.select("cpu", "int16", cpu := torch.device("cpu"))
+    assert (
+        selfcheck.why_wrong(backend, selfcheck.measure(backend, cpu, selfcheck.Variant(form)))
+        is None
+    )
+
+
+def test_sign_feedback_takes_integers_too(each_instruction_set):
+    case = Case(layers="20,40", form="anchored", rule="df-r", more=(("feedback", "sign"),))
+    net, images, labels, _ = case.draw()
+    for layer in net.layers:
+        layer.bias.data.fill_(5)  # no ReLU is near its kink
+    found, exact = (
+        dfkernels.Trainer(net, precision=each, **case.options).gradients(images, labels)
+        for each in ("int16", "fp32")
+    )
+    assert 0 < relative_error(found["layers.0.weight"], exact["layers.0.weight"]) < 2 * AUTOCAST
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_any_number_of_threads_gives_the_same_bits(each_instruction_set, form, threads):
+    case = Case((3, 14, 10), layers="20,150p,70", batch=9, group_size=9, steps=2, form=form)
+    net, *data = case.draw()
+    results = []
+    for count in (1, 3, 8):
+        threads(count)
+        results.append(outcome(case, copy.deepcopy(net), *data, "cpu", precision="int16"))
+    assert all(same_bits(results[0], each) for each in results[1:])
+    assert not same_bits(results[0], outcome(case, net, *data, "cpu"))
+
+
+@pytest.mark.parametrize("gains", [False, True])
+def test_auto_takes_integers_where_they_are_faster_and_the_run_says_so(monkeypatch, gains):
+    monkeypatch.setattr(library, "gains_from_int16", lambda _: gains)
+    trainer = dfkernels.Trainer(
+        dfkernels.Network((1, 4, 4), 2, "4,4"), backend="cpu", precision="auto"
+    )
+    assert trainer.backend_detail.endswith(", int16") == gains
+
+
+@pytest.mark.parametrize("backend", ["reference", "triton"])
+def test_other_back_ends_refuse_integers(backend):
+    with pytest.raises(ValueError, match="'int16' needs the 'cpu' back end"):
+        dfkernels.Trainer(
+            dfkernels.Network((1, 4, 4), 2, "4,4"), backend=backend, precision="int16"
+        )
