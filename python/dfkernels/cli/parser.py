@@ -87,7 +87,7 @@ def _adder(parser: argparse.ArgumentParser, title: str) -> Callable[..., None]:
 def _add_device_flags(parser: argparse.ArgumentParser) -> None:
     add = _adder(parser, "kernels")
     add("--backend", "which kernels run", choices=BACKENDS)
-    add("--precision", "of the Triton kernels", choices=PRECISIONS)
+    add("--precision", "of the convolutions' products; auto is the fastest", choices=PRECISIONS)
 
 
 def column(text: str) -> str | int:
@@ -157,6 +157,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--rule", "exact or random feedback in a window, or backpropagation", choices=RULES)
     add("--feedback", "DF-R's path: random projections, or the weights' signs", choices=FEEDBACKS)
     add("--shortcuts", "start the weights near the identity", action=argparse.BooleanOptionalAction)
+    add("--whiten", "set the first layer from the data", action=argparse.BooleanOptionalAction)
     add("--window", "layers that each loss reaches; 1 is greedy (a block and one more)", type=int)
     add("--loss", "each block's loss; softmax is the anchored form's default", choices=LOSSES)
     add("--smoothing", "of the anchored form's softmax loss")

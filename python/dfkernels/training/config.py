@@ -16,7 +16,7 @@ from ..data.splits.base import IndexedSplit, Split
 from ..method.step_options import Options, of_form
 from ..network import Classifier, Network
 from ..trainer import class_weights, habits
-from . import own_model, warm_start
+from . import own_model, warm_start, whitening
 from .job import DEFAULT_PARALLEL
 from .settings import Settings, resolve
 
@@ -64,7 +64,7 @@ class RunConfig:
                 each.requires_grad for each in init.parameters()
             ):  # else it only served prediction
                 habits.check_trainable(init, options)
-        if options.freeze and init is None and model is None:
+        if options.freeze > settings.whiten and init is None and model is None:
             raise ValueError(
                 "freeze needs init: layers that were never trained are not worth keeping"
             )
@@ -175,6 +175,8 @@ def make_network(config: RunConfig, training: Split) -> Any:
     net.class_names, net.mirror = training.names, settings.mirror
     net.temperature = None  # it would be stale
     net.unit_range, net.binary = training.unit_range, training.binary
+    if settings.whiten:
+        whitening.whiten_first_layer(net, training.sample()[0])
     if init:
         warm_start.copy_weights(net, init, training, options.freeze)
     if decode is not None and not isinstance(decode, str):

@@ -9,7 +9,7 @@ from ..network import Classifier, LocalNetwork, Network
 from ..trainer.local import check_keywords
 from . import warm_start
 
-_SETTLED: Final = {"layers", "block_size", "shortcuts", "num_classes", "image_size"}
+_SETTLED: Final = {"layers", "block_size", "shortcuts", "num_classes", "image_size", "whiten"}
 
 
 def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dict[str, Any]:

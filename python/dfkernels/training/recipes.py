@@ -9,8 +9,9 @@ import torch
 from ..backends import training_device
 from ..checks import check_choice
 from ..data.splits.base import Split
-from ..method.architecture import DEFAULT_FORM, FORMS
+from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
 from ..method.step_options import Options
+from . import whitening
 from .fast import FIXED, fast
 
 Values = dict[str, Any]
@@ -29,6 +30,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     "embedded": {
         **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
         **{"schedule": "linear", "block_size": 2, "shortcuts": True, "precision": "auto"},
+        **{"whiten": True, "freeze": 1},
     },
     "mnist": _LONG
     | {"layers": "32p,64p,64,64,64", "epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
@@ -76,6 +78,9 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
     chosen = dict(EMBEDDED[recipe])
     if given.keys() & {"layers", "block_size"}:  # the recipe names layers that may not be there
         chosen.pop("decode_layers", None)
+    layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
+    if data and whitening.obstacle(make_architecture(data.input_shape, 2, layers)):
+        chosen.pop("whiten", None), chosen.pop("freeze", None)
     return chosen
 
 

@@ -93,6 +93,8 @@ def train(
         batch_size: images a step (16, or 64 in the anchored form). A DataLoader keeps its own.
         layers, form, cells, block_size, mirror: as for :class:`Network`.
         shortcuts: as for :class:`Network`. By default only DF-R's fixed feedback has them.
+        whiten: set the first layer to filters that whiten the data and, in the embedded form, to
+            channels that carry only the label (False). ``freeze=1`` then keeps it so.
         decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
         num_classes: says that labels are indices below this. Without it, the classes are the
             labels that occur, and ``model.class_names`` lists them.
@@ -150,6 +152,8 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
+    if earlier["version"] <= 2 and options.precision == "auto" and not torch.cuda.is_available():
+        options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
         raise ValueError(

@@ -51,6 +51,7 @@ class TrainKeywords(StepKeywords, TableKeywords, total=False):
     shortcuts: bool | None
     mirror: bool
     warmup: float
+    whiten: bool
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Settings(TableOptions):
     shortcuts: bool | None = None
     mirror: bool = False
     warmup: float = 0.0
+    whiten: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,8 +90,9 @@ class Settings(TableOptions):
         }
         if not isinstance(self.flip, bool) and self.flip != "alternate":
             raise TypeError(f"flip must be True, False or 'alternate', found {self.flip!r}")
-        if not isinstance(self.mirror, bool):
-            raise TypeError(f"mirror must be True or False, found {self.mirror!r}")
+        for name in ("mirror", "whiten"):
+            if not isinstance(flag := getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, found {flag!r}")
         if not isinstance(self.shortcuts, bool | None):
             raise TypeError(f"shortcuts must be True or False, found {self.shortcuts!r}")
         if self.num_classes is not None:
@@ -120,6 +123,8 @@ def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> d
     chosen = of_form(defaults | recipes.values_of(recipe, given, data), form)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)
+    if not given.get("whiten", True):
+        chosen.pop("freeze", None)
     if given.get("loss", "softmax") != "softmax":
         chosen.pop("smoothing", None)
     return {**chosen, **given}

@@ -36,9 +36,9 @@ def settings_of(init: Network, given: Mapping[str, Any], role: str = "init") -> 
             raise ValueError(
                 f"{name}={given[name]!r}, but {role} has {fixed[name]!r}: leave it out"
             )
-    for name in sorted(given.keys() & {"num_classes", "image_size", "shortcuts"}):
+    for name in sorted(given.keys() & {"num_classes", "image_size", "shortcuts", "whiten"}):
         raise ValueError(f"{name} cannot go with {role}, which settles it: leave it out")
-    usual = {"mirror": init.mirror} | ({} if init.head is None else {"rule": "bp"})
+    usual = {"mirror": init.mirror, "whiten": False} | ({} if init.head is None else {"rule": "bp"})
     return {**usual, **given, **fixed}
 
 
