@@ -76,10 +76,10 @@ def race(workload: Workload, compiled: bool, seconds: float) -> list[str]:
         for graph in (True, False)
     }
     for name in ("eager", "torch.compile")[: 1 + compiled]:
-        rival = Backpropagation(workload.network().to(DEVICE), compiled=name != "eager")
-        autocast = torch.autocast(DEVICE, AUTOCAST, enabled=GPU)
+        net, autocast = workload.network().to(DEVICE), AUTOCAST if GPU else None
+        rival = Backpropagation(net, compiled=name != "eager", autocast=autocast)
         contenders[f"backpropagation, channels-last{', autocast' * GPU}, {name}"] = timed(
-            autocast(rival.step)
+            rival.step
         )
     times = take_turns(contenders, rounds=3, seconds=seconds)
     return [

@@ -13,6 +13,7 @@ import json
 import re
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Final
 
@@ -26,7 +27,7 @@ from dfkernels.training.settings import merge
 
 from .baselines import rival
 from .harness.report import RESULTS, describe_machine, print_table, write_json
-from .harness.timing import keep_freed_memory
+from .harness.timing import Work, fastest_autocast, keep_freed_memory
 
 TITLES: Final = {
     "fast": 'recipe="fast"',
@@ -63,6 +64,14 @@ def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str,
     }
 
 
+def rival_step(training: Data, settings: dict[str, Any], autocast: torch.dtype | None) -> Work:
+    """Returns the rival's forward and backward pass on one batch."""
+    net = rival.train(*training, seconds=1e-9, **settings)
+    images = training[0][: settings["batch_size"]]
+    forward = torch.autocast("cpu", autocast, enabled=autocast is not None)(net.forward)
+    return lambda: forward(images).sum().backward()
+
+
 def contender(
     name: str, training: Data, epochs: int | None, fast_seconds: float
 ) -> Callable[[], Any]:
@@ -72,6 +81,8 @@ def contender(
     if name.startswith("rival"):
         times = 2 if name == "rival-2x" else 1
         settings = rival_settings(chosen, times / RIVAL_STEP, ArraySplit(*training))
+        settings["autocast"] = fastest_autocast(partial(rival_step, training, settings))
+        print(name, settings)
         return lambda: rival.train(*training, seconds=times * fast_seconds, **settings)
     if name == "embedded":
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}

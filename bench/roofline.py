@@ -67,9 +67,9 @@ class Line:
     direct: float = 0
 
 
-def profile(workload: Workload, steps: int) -> dict[tuple[int, str], Line]:
+def profile(workload: Workload, steps: int, precision: str) -> dict[tuple[int, str], Line]:
     """Returns the times and the operations of one step, by (layer, kernel)."""
-    trainer, batch = workload.trainer(), workload.data()
+    trainer, batch = workload.trainer(precision=precision), workload.data()
     trainer.step(*batch)
     lines: dict[tuple[int, str], Line] = defaultdict(lambda: Line([0.0] * steps))
     run = NativeCall.__call__
@@ -94,12 +94,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["small", "paper"])
     parser.add_argument("--form", choices=FORMS, default="anchored")
+    parser.add_argument("--precision", choices=["auto", "fp32", "int16"], default="auto")
     parser.add_argument("--steps", type=int, default=9)
     arguments = parser.parse_args()
     best = peak()
-    print(f"{describe_machine()}. Peak: {best:.0f} GFLOP/s.")
+    print(f"{describe_machine()}. Peak in float32: {best:.0f} GFLOP/s.")
     for name in arguments.workloads:
-        lines = profile(replace(WORKLOADS[name], form=arguments.form), arguments.steps)
+        lines = profile(
+            replace(WORKLOADS[name], form=arguments.form), arguments.steps, arguments.precision
+        )
         seconds = {key: statistics.median(line.seconds) for key, line in lines.items()}
         rows = []
         for shape in replace(WORKLOADS[name], form=arguments.form).network().architecture.layers:

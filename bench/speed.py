@@ -5,7 +5,8 @@
     python -m bench.speed --avx2            # holds both dfkernels and PyTorch to AVX2
 
 The anchored form races backpropagation through the same layers, and a single block is
-backpropagation on our kernels.
+backpropagation on our kernels. Ours take precision="auto", and PyTorch also tries bfloat16 autocast
+if the processor has instructions for it.
 
 Run it on an idle machine. ``torch.compile`` takes minutes the first time; ``--no-compile`` leaves
 it out.
@@ -28,7 +29,7 @@ from dfkernels.method.architecture import FORMS
 from .baselines.backpropagation import Backpropagation
 from .baselines.distance_forward import DistanceForward, Predictor
 from .harness.report import RESULTS, describe_machine, plot_bars, print_table, write_json
-from .harness.timing import Work, keep_freed_memory, take_turns, turn
+from .harness.timing import Work, has_bfloat16, keep_freed_memory, take_turns, turn
 from .harness.workloads import WORKLOADS, Workload
 
 OURS: Final = "dfkernels"
@@ -42,7 +43,7 @@ DF_O: Final[dict[str, dict[str, Any]]] = {
     "DF-O, eager": {},
     "DF-O, eager, a group at a time": {"by_group": True},
     "DF-O, compiled": {"compiled": True},
-    "DF-O, eager bf16": {"bfloat16": True},
+    "DF-O, eager, autocast": {"bfloat16": True},
     "DF-O with our live rows, eager": {"live_rows": True},
     "DF-O with our live rows, compiled": {"live_rows": True, "compiled": True},
 }
@@ -50,6 +51,8 @@ BACKPROPAGATION: Final[dict[str, dict[str, Any]]] = {
     "backpropagation, eager": {},
     "backpropagation, compiled": {"compiled": True},
     "backpropagation, 16 images at a time": {"micro_batch": 16},
+    "backpropagation, eager, autocast": {"autocast": torch.bfloat16},
+    "backpropagation, compiled, autocast": {"autocast": torch.bfloat16, "compiled": True},
 }
 PREDICTED_ROWS: Final = 1600
 PREDICTED_IMAGES: Final = 512  # by the anchored form
@@ -59,15 +62,17 @@ CASCADE: Final = 2, 10
 def train(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[str, Work]]:
     """Returns how many images a call takes, and the contenders."""
     net, batch = workload.network(), workload.data()
-    trainers: dict[str, Any] = {OURS: workload.trainer()}
+    ours = {OURS: workload}
     if workload.form == "anchored":
-        trainers[f"{OURS}, blocks of four"] = workload.anchored(4).trainer()
-        trainers[f"{OURS}, one block"] = workload.anchored(len(net.layers)).trainer()
-        trainers[f"{OURS}, embedded"] = replace(workload, form="embedded").trainer()
+        ours[f"{OURS}, blocks of four"] = workload.anchored(4)
+        ours[f"{OURS}, one block"] = workload.anchored(len(net.layers))
+        ours[f"{OURS}, embedded"] = replace(workload, form="embedded")
+    trainers: dict[str, Any] = {name: w.trainer(precision="auto") for name, w in ours.items()}
+    trainers |= {f"{OURS}, {name}": workload.trainer(precision=name) for name in ("fp32", "int16")}
     for name, options in (BACKPROPAGATION if workload.form == "anchored" else DF_O).items():
         if "compiled" in options and not arguments.compile:
             continue
-        if "bfloat16" in options and not torch.ops.mkldnn._is_mkldnn_bf16_supported():
+        if "autocast" in name and not has_bfloat16():
             continue
         trainers[name] = (DistanceForward if name in DF_O else Backpropagation)(net, **options)
     return workload.batch, {name: partial(each.step, *batch) for name, each in trainers.items()}
@@ -77,11 +82,14 @@ def predict(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dic
     net = workload.network()
     if workload.form == "anchored":
         images, _ = replace(workload, batch=PREDICTED_IMAGES).data()
-        passes: dict[str, Work] = {OURS: partial(net.predict, images, backend="cpu")}
-        for size, compiled in product((16, 64, 256), {False, arguments.compile}):
-            rival = Backpropagation(net, micro_batch=size, compiled=compiled)
+        passes: dict[str, Work] = {
+            OURS: partial(net.predict, images, backend="cpu", precision="auto")
+        }
+        types = [None, torch.bfloat16][: 1 + has_bfloat16()]
+        for size, compiled, dtype in product((16, 64, 256), {False, arguments.compile}, types):
+            rival = Backpropagation(net, micro_batch=size, compiled=compiled, autocast=dtype)
             name = f"{'compiled' if compiled else 'eager'}, {size} images at a time"
-            passes[name] = partial(rival.predict, images)
+            passes[name + ", autocast" * bool(dtype)] = partial(rival.predict, images)
         return len(images), passes
     images, _ = replace(workload, batch=PREDICTED_ROWS // workload.classes).data()
     contenders: dict[str, Work] = {
@@ -129,6 +137,14 @@ def scaling(form: str, rounds: int) -> dict[str, float]:
     return ratios
 
 
+def _print_rates(title: str, rates: dict[str, float]) -> None:
+    theirs = {name: rate for name, rate in rates.items() if not name.startswith(OURS)}
+    best = max(theirs.values())
+    plain = max(rate for name, rate in theirs.items() if "autocast" not in name)
+    rows = [[name, f"{r:,.1f}", f"{r / plain:.2f}", f"{r / best:.2f}"] for name, r in rates.items()]
+    print_table([title, "images/s", "over PyTorch's best in float32", "over its best"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts, workloads = ["train", "predict", "scaling"], ["small", "paper", "oblong", "widths"]
@@ -157,12 +173,7 @@ def main() -> None:
             images, contenders = race(replace(workload, form=arguments.form), arguments)
             seconds = take_turns(contenders, arguments.rounds)
             rates[title] = rate = {name: images / each for name, each in seconds.items()}
-            best = max(each for name, each in rate.items() if not name.startswith(OURS))
-            rows = [
-                [name, f"{r:,.1f}", f"{r / best:.2f}", f"{rate[OURS] / r:.2f}"]
-                for name, r in rate.items()
-            ]
-            print_table([title, "images/s", "this / PyTorch's best", "ours / this"], rows)
+            _print_rates(title, rate)
     results: dict[str, Any] = {"images_per_second": rates}
     if "scaling" in arguments.parts:
         results["time_ratios"] = ratios = scaling(arguments.form, 2 * arguments.rounds + 1)

@@ -21,6 +21,7 @@ class Backpropagation:
 
     ``micro_batch`` takes that many images at a time, and accumulates their gradients.
     ``checkpointed`` keeps only every few layers' input, and recomputes the rest.
+    ``autocast`` is the type in which the forward pass then runs.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Backpropagation:
         micro_batch: int | None = None,
         checkpointed: bool = False,
         compiled: bool = False,
+        autocast: torch.dtype | None = None,
     ) -> None:
         blocks, shapes = [], net.architecture.layers
         for shape in shapes:
@@ -49,7 +51,7 @@ class Backpropagation:
         self.model = nn.ModuleList([*self.segments, self.head])
         self.model.to(net.layers[0].weight.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.optimiser = torch.optim.Adam(self.model.parameters(), LR, fused=True)
-        self.micro_batch, self.checkpointed = micro_batch, checkpointed
+        self.micro_batch, self.checkpointed, self.autocast = micro_batch, checkpointed, autocast
         self.scores: Callable[[Tensor], Tensor] = self._scores
         if compiled:
             torch._dynamo.config.recompile_limit = 256  # one for each network
@@ -74,6 +76,7 @@ class Backpropagation:
 
     def _scores(self, x: Tensor) -> Tensor:
         x = x.contiguous(memory_format=torch.channels_last)
-        for segment in self.segments:
-            x = checkpoint(segment, x, use_reentrant=False) if self.checkpointed else segment(x)
-        return self.head(x.permute(0, 2, 3, 1).flatten(1))
+        with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
+            for segment in self.segments:
+                x = checkpoint(segment, x, use_reentrant=False) if self.checkpointed else segment(x)
+            return self.head(x.permute(0, 2, 3, 1).flatten(1)).float()

@@ -1,5 +1,7 @@
-"""Trains the race's rival by backpropagation in stock PyTorch, with the fast recipe's tricks.
+"""Trains the race's rival by backpropagation in stock PyTorch.
 
+It has the fast recipe's tricks, and can take those of airbench (arXiv:2404.00498) and its
+successors: a whitening stem, a smooth activation, renormalised weights and small images first.
 It is channels-last and eager, because ``torch.compile`` makes a step no faster on the CPUs measured
 and its compiling would count. It shares our data handling and our Newton-Schulz.
 """
@@ -8,6 +10,7 @@ import itertools
 import time
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Final
 
 import torch
 import torch.nn.functional as F
@@ -15,6 +18,28 @@ from torch import Tensor, nn
 
 from dfkernels.data.augment import alternate_flips, augment
 from dfkernels.engines.fused.muon import left_factors
+
+ACTIVATIONS: Final = {"relu": lambda: nn.ReLU(True), "silu": nn.SiLU, "gelu": nn.GELU}
+SMALL_SIDE: Final = 0.75  # of the images' own
+
+
+class WhiteningStem(nn.Module):
+    """Applies fixed filters that whiten 2x2 patches, each with both signs."""
+
+    filters: Tensor
+    bias: Tensor
+
+    def __init__(self, pixels: Tensor) -> None:
+        super().__init__()
+        patches = F.unfold(pixels, 2).transpose(0, 1).flatten(1)
+        variances, directions = torch.linalg.eigh(torch.cov(patches))
+        filters = (directions / (variances + 5e-4).sqrt()).T
+        both = torch.cat([filters, -filters])
+        self.register_buffer("filters", both.unflatten(1, (-1, 2, 2)))
+        self.register_buffer("bias", -both @ patches.mean(dim=1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.conv2d(F.pad(x, (0, 1, 0, 1), "replicate"), self.filters, self.bias)
 
 
 class Rival(nn.Module):
@@ -31,26 +56,32 @@ class Rival(nn.Module):
         identity: bool,
         norm_last: bool,
         mirror: bool,
+        activation: str = "relu",
+        stem: WhiteningStem | None = None,
     ) -> None:
         super().__init__()
         self.body, channels = nn.Sequential(), colours
+        if stem is not None:
+            self.body.extend([stem, ACTIVATIONS[activation]()])
+            channels = len(stem.filters)
         for number, item in enumerate(layers.split(",")):
-            if not (norm_last and number):
+            if not (norm_last if number else stem):
                 self.body.append(nn.BatchNorm2d(channels, affine=False))
             width = int(item.rstrip("p"))
             convolution = nn.Conv2d(channels, width, 3, padding=1, bias=not norm_last)
-            if identity and number:
+            if identity and (number or stem):
                 copied = torch.arange(width)
                 convolution.weight.data[copied, copied % channels, 1, 1] += 1
             self.body.extend([convolution, *[nn.MaxPool2d(2)] * item.endswith("p")])
-            self.body.extend([*[nn.BatchNorm2d(width)] * norm_last, nn.ReLU(True)])
+            self.body.extend([*[nn.BatchNorm2d(width)] * norm_last, ACTIVATIONS[activation]()])
             channels = width
         self.linear = nn.Linear(channels * cells**2, classes)
         nn.init.zeros_(self.linear.weight)
         self.head, self.cells, self.mirror = head, cells, mirror
 
-    def forward(self, images: Tensor) -> Tensor:
-        h = self.body(images.to(torch.float32, memory_format=torch.channels_last) / 255)
+    def forward(self, images: Tensor, scale: float = 1.0) -> Tensor:
+        x = images.to(torch.float32, memory_format=torch.channels_last) / 255
+        h = self.body(x if scale == 1 else F.interpolate(x, scale_factor=scale, mode="bilinear"))
         pool = F.adaptive_max_pool2d if self.head == "max" else F.adaptive_avg_pool2d
         features = pool(h.square() if self.head == "energy" else h, self.cells).flatten(1)
         return self.linear(features / features.shape[1] ** 0.5)
@@ -63,8 +94,13 @@ class Rival(nn.Module):
 
 
 class Muon:
-    def __init__(self, weights: list[Tensor], momentum: float, decay: float) -> None:
-        self.momentum, self.decay = momentum, decay
+    """With ``renormalise``, each weight keeps its first norm, in place of decaying."""
+
+    def __init__(
+        self, weights: list[Tensor], momentum: float, decay: float, renormalise: bool = False
+    ) -> None:
+        self.momentum, self.decay = momentum, 0 if renormalise else decay
+        self.norms = [(weight, weight.detach().norm()) for weight in weights if renormalise]
         self.by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         for weight in weights:
             self.by_width[len(weight)].append((weight, torch.zeros_like(_flat(weight))))
@@ -81,6 +117,8 @@ class Muon:
             factors = left_factors(torch.stack([x @ x.T for x in directions]))
             for (weight, _), factor, x in zip(pairs, factors, directions, strict=True):
                 _flat(weight).addmm_(factor, x, beta=1 - rate * self.decay, alpha=-rate)
+        for weight, norm in self.norms:
+            weight.mul_(norm / weight.norm())
 
 
 def _flat(weight: Tensor) -> Tensor:
@@ -108,9 +146,15 @@ def train(
     warmup: float = 0.05,
     crop: int = 0,
     flip: bool = True,
+    stem: bool = False,
+    activation: str = "relu",
+    renormalise: bool = False,
+    small_share: float = 0.0,
+    autocast: torch.dtype | None = None,
     seed: int = 0,
 ) -> Rival:
-    """Trains for just so many ``seconds``: its rate follows the clock. ``images`` are uint8."""
+    """Trains for just so many ``seconds``: its rate follows the clock. ``images`` are uint8, and
+    are shrunk for the first ``small_share`` of the time."""
     started = time.perf_counter()
     torch.manual_seed(seed)
     net = Rival(
@@ -122,9 +166,11 @@ def train(
         identity,
         norm_last,
         mirror=flip,
+        activation=activation,
+        stem=WhiteningStem(images[:512] / 255) if stem else None,
     )
     net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay)
+    muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay, renormalise)
     biases = [p for p in net.parameters() if p.ndim == 1]
     adam = torch.optim.Adam(biases, fused=True)
     adam.add_param_group({"params": [net.linear.weight]})
@@ -134,7 +180,9 @@ def train(
             break
         batch = augment(images[indices], crop, flips if flip else False, step)
         net.zero_grad()
-        F.cross_entropy(net(batch), labels[indices], label_smoothing=smoothing).backward()
+        with torch.autocast("cpu", autocast, enabled=autocast is not None):
+            scores = net(batch, SMALL_SIDE if progress < small_share else 1)
+        F.cross_entropy(scores.float(), labels[indices], label_smoothing=smoothing).backward()
         rate = lr * min(progress / warmup, 1) * (1 - progress)
         for group, scale in zip(adam.param_groups, (1, head_lr_scale), strict=True):
             group["lr"] = rate * scale

@@ -13,6 +13,8 @@ import torch
 from dfkernels.backends.cpu import library
 from dfkernels.files import write_atomically
 
+from .timing import has_bfloat16
+
 RESULTS: Final = Path(__file__).parents[1] / "results"
 
 
@@ -29,6 +31,7 @@ def describe_machine() -> str:
         f"{processor()}, {torch.get_num_threads()} threads, "
         f"dfkernels on {library.instruction_set()}, "
         f"torch {torch.__version__} on {torch.backends.cpu.get_cpu_capability()}"
+        f" {'with' if has_bfloat16() else 'without'} bfloat16"
     )
 
 

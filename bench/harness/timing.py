@@ -6,6 +6,8 @@ import statistics
 import time
 from collections.abc import Callable, Mapping
 
+import torch
+
 Work = Callable[[], object]
 
 TURN_SECONDS = 1.0
@@ -44,3 +46,18 @@ def take_turns(
             if not times[name] or times[name][0] < HOPELESS * ours[0]:
                 times[name].append(turn(work, seconds))
     return {name: statistics.median(values) for name, values in times.items()}
+
+
+def has_bfloat16() -> bool:
+    """Tells whether PyTorch has fast bfloat16 convolutions for this processor. Without them,
+    autocast is many times slower than float32."""
+    return bool(torch.ops.mkldnn._is_mkldnn_bf16_supported())
+
+
+def fastest_autocast(make: Callable[[torch.dtype | None], Work]) -> torch.dtype | None:
+    """Returns bfloat16 if the work that ``make`` builds is faster with it, and otherwise None."""
+    if not has_bfloat16():
+        return None
+    plain, narrow = (make(dtype) for dtype in (None, torch.bfloat16))
+    seconds = take_turns({"plain": plain, "narrow": narrow}, rounds=3, seconds=0.2)
+    return torch.bfloat16 if seconds["narrow"] < seconds["plain"] else None

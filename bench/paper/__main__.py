@@ -10,7 +10,7 @@ import argparse
 from pathlib import Path
 
 from ..harness.report import RESULTS, write_json
-from . import ablations, accuracy, critical_path, robustness
+from . import ablations, accuracy, alignment, critical_path, robustness
 from .trials import Bench
 
 EXPERIMENTS = {
@@ -20,6 +20,7 @@ EXPERIMENTS = {
     "reg": ablations.reg,
     "losses": ablations.losses,
     "rules": ablations.rules,
+    "alignment": alignment.run,
     "statistics": ablations.statistics,
     "cascade": ablations.cascade,
     "mismatch": robustness.mismatch,

@@ -1,0 +1,91 @@
+"""Measures the angle between what DF-R's feedback and the exact gradient add to a layer's update.
+
+Both are taken at the same weights, on the same batch, less the gradient of the layer's own loss,
+which they share. Feedback that carried nothing would stand at 90 degrees.
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Final
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import dfkernels
+from dfkernels.method import initial
+from dfkernels.method.draws import draw_wrong_labels
+
+from ..harness.report import print_table
+from .figures import Outcome, new_figure
+from .trials import Bench
+
+SETTINGS: Final[dict[str, Any]] = {
+    **{"layers": "16p,32p,48,48", "epochs": 3, "negatives": 3, "rule": "df-r"},
+    **{"recipe": "embedded", "block_size": 1, "whiten": False},
+}
+MEASURED_IMAGES: Final = 512
+# Each has settings of `train`, and then the mean and the spread of the feedback's matrices.
+USUAL: Final = initial.FEEDBACK_MEAN, initial.FEEDBACK_SPREAD
+VARIANTS: Final[dict[str, tuple[dict[str, Any], float, float]]] = {
+    "ours": ({}, *USUAL),
+    "a quarter as strong": ({}, USUAL[0] / 4, USUAL[1] / 4),
+    "four times as strong": ({}, USUAL[0] * 4, USUAL[1] * 4),
+    "Adam": ({"optimizer": "adam"}, *USUAL),
+    "mean zero": ({"shortcuts": False}, 0, 2),
+    "mean zero, three times as long": ({"shortcuts": False, "epochs": 9}, 0, 2),
+    "signs of the 3x3 weights": ({"feedback": "sign"}, *USUAL),
+    "greedy": ({"window": 1}, *USUAL),
+    "DF-O": ({"rule": "df-o"}, *USUAL),
+}
+
+
+def angles(net: dfkernels.Network, images: Tensor, labels: Tensor, feedback: str) -> list[float]:
+    """Returns the angle in degrees at each layer but the last, which receives nothing."""
+    wrong = draw_wrong_labels(labels, net.num_classes, min(3, net.num_classes - 1), 0, 0)
+    rules: list[dict[str, Any]] = [{"window": 1}, {}, {"rule": "df-r", "feedback": feedback}]
+    own, exact, ours = (
+        dfkernels.Trainer(copy.deepcopy(net), group_size=64, **rule).gradients(
+            images, labels, wrong
+        )
+        for rule in rules
+    )
+    cosines = [
+        torch.cosine_similarity((exact[n] - own[n]).flatten(), (ours[n] - own[n]).flatten(), dim=0)
+        for n in (f"layers.{index}.weight" for index in range(len(net.layers) - 1))
+    ]
+    return torch.stack(cosines).clamp(-1, 1).acos().rad2deg().tolist()
+
+
+def _follow(bench: Bench, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Trains once, and returns the test accuracy and the angles after each epoch."""
+    (images, labels), (test_images, _) = bench.small_data
+    sample, found = (images[:MEASURED_IMAGES], labels[:MEASURED_IMAGES]), []
+
+    def measure(net: dfkernels.Network, _: Any) -> None:
+        found.append(angles(net, *sample, given.get("feedback", "fixed")))
+
+    sends = given["rule"] == "df-r" and given.get("window") != 1
+    run = dfkernels.train((images, labels), callbacks=[measure] * sends, progress=False, **given)
+    return {"accuracy": bench.small_accuracy(run.model, test_images), "angles": found}
+
+
+def run(bench: Bench) -> Outcome:
+    results = {}
+    for name, (given, mean, spread) in VARIANTS.items():
+        with mock.patch.multiple(initial, FEEDBACK_MEAN=mean, FEEDBACK_SPREAD=spread):
+            results[name] = _follow(bench, SETTINGS | given)
+    sending = {name: each["angles"] for name, each in results.items() if each["angles"]}
+    rows = [
+        [name, f"{100 * each['accuracy']:.1f}"]
+        + [", ".join(f"{a:.0f}" for a in sending.get(name, [[]])[at]) for at in (0, -1)]
+        for name, each in results.items()
+    ]
+    print_table(["feedback", "test accuracy, %", "angles after one epoch", "at the end"], rows)
+    figure, panels = new_figure(len(sending["ours"][0]))
+    for layer, axes in enumerate(panels):
+        for name, epochs in sending.items():
+            axes.plot(range(1, len(epochs) + 1), [each[layer] for each in epochs], ".-", label=name)
+        axes.set(xlabel="epoch", ylabel="degrees", title=f"layer {layer}", ylim=(0, 100))
+    panels[-1].legend(fontsize=7)
+    return results, figure
