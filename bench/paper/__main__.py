@@ -7,6 +7,7 @@ a run that was stopped is resumed.
 """
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 
 from ..harness.report import RESULTS, write_json
@@ -42,10 +43,12 @@ def main() -> None:
     parser.add_argument(
         "--row", choices=accuracy.ROWS, default="defaults", help="of the accuracy table"
     )
+    parser.add_argument("--rules", nargs="+", help="of that row, in place of all")
+    parser.add_argument("--epochs", type=int, help="of that row, in place of its recipe's")
     parser.add_argument("--seeds", type=int, help="runs of each set-up (3; accuracy and depth: 1)")
     parser.add_argument("--out", type=Path, default=RESULTS / "paper")
     arguments = parser.parse_args()
-    bench = Bench(arguments.out, arguments.data, arguments.root, arguments.seeds, arguments.row)
+    bench = Bench(**{field.name: getattr(arguments, field.name) for field in fields(Bench)})
     for name in arguments.experiments:
         stem = f"{name}-{bench.row}" if name in ("accuracy", "depth") else name
         results, figure = EXPERIMENTS[name](bench)

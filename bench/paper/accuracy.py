@@ -1,14 +1,14 @@
 """Measures the accuracy table, a row at a time, and accuracy by depth."""
 
 from dataclasses import dataclass
-from statistics import harmonic_mean
+from itertools import product
 from typing import Any, Final
 
 import dfkernels
 from dfkernels.training.recipes import EMBEDDED
 
 from ..harness.report import print_table
-from .figures import Outcome, compare_runs, new_figure
+from .figures import Outcome, compare, new_figure
 from .trials import RULES, Bench
 
 # These are DF-O, DF-R and backpropagation in the paper's Table 1, in percent.
@@ -25,40 +25,75 @@ PAPER: Final = {
 @dataclass(frozen=True)
 class Row:
     data: str
-    settings: dict[str, Any]
-    rules: tuple[str, ...] = ("DF-O", "DF-R", "backpropagation")
+    runs: dict[str, dict[str, Any]]  # the settings of each rule
 
 
+def _row(data: str, settings: dict[str, Any], *rules: str) -> Row:
+    return Row(data, {rule: settings | RULES[rule] for rule in rules})
+
+
+def _one_block(settings: dict[str, Any]) -> dict[str, Any]:
+    """Returns backpropagation through the same layers for as many epochs, on our kernels."""
+    same = {name: settings[name] for name in ("layers", "epochs")}
+    return same | {"recipe": "fast", "block_size": len(settings["layers"].split(","))}
+
+
+# Ours and not the paper's: a window of 3, under Adam.
+_WIDER: Final[dict[str, Any]] = {
+    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
+    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
+}
+_WIDER_ROWS: Final[dict[str, dict[str, Any]]] = {
+    "mnist": {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False}
+    | {"epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
+    "fashion-mnist": {"epochs": 26},
+    "cifar10": {"epochs": 50, "crop": 2, "margin": 0.6},
+}
 ROWS: Final = {
-    "defaults": Row("fashion-mnist", {}, tuple(RULES)),
-    **{name: Row(name, EMBEDDED[name]) for name in PAPER},
+    "defaults": _row("fashion-mnist", {}, *RULES),
+    **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
+    "fashion-mnist": _row("fashion-mnist", EMBEDDED["fashion-mnist"], "DF-O", "DF-R", "greedy"),
+    "cifar10": Row(
+        "cifar10", {"DF-O": EMBEDDED["cifar10"], "backpropagation": _one_block(EMBEDDED["cifar10"])}
+    ),
+    "cifar10-feedback": _row(
+        "cifar10", EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 2}, "DF-R", "greedy"
+    ),
+    **{
+        f"{name}-window-3": _row(name, _WIDER | changes, "DF-O", "DF-R", "backpropagation")
+        for name, changes in _WIDER_ROWS.items()
+    },
 }
 
 
-def _runs(bench: Bench, rule: str) -> list[dfkernels.Run]:
-    row = ROWS[bench.row]
-    data, settings = bench.data or row.data, row.settings | RULES[rule]
-    return [bench.trial(data, data, **settings, seed=seed) for seed in range(bench.seeds or 1)]
+def _measure(bench: Bench, seeds: int) -> dict[str, list[dict[str, Any]]]:
+    """Trains each rule of the row, and scores it on the test split once, at the end."""
+    row, results = ROWS[bench.row], dict[str, list[dict[str, Any]]]()
+    training, test = bench.splits(row.data, next(iter(row.runs.values())).get("image_size"))
+    for rule, seed in product(bench.rules or row.runs, range(seeds)):
+        settings = row.runs[rule] | ({"epochs": bench.epochs} if bench.epochs else {})
+        run = bench.trial(bench.data or row.data, training, **settings, seed=seed)
+        found = dfkernels.evaluate(run.model, test)
+        seconds = sum(len(training[1]) / epoch["images_per_second"] for epoch in run.history)
+        kept = {key: getattr(found, key) for key in ("accuracy", "layer_accuracy", "separation")}
+        results.setdefault(rule, []).append(kept | {"minutes": seconds / 60, "settings": settings})
+    return results
 
 
 def table(bench: Bench) -> Outcome:
-    row = ROWS[bench.row]
-    runs = {rule: _runs(bench, rule) for rule in row.rules}
-    results, figure = compare_runs(bench.row, runs)
-    rates = {
-        rule: harmonic_mean(epoch["images_per_second"] for run in seeds for epoch in run.history)
-        for rule, seeds in runs.items()
-    }
-    print("\nTraining images/s:", ", ".join(f"{name} {rate:.0f}" for name, rate in rates.items()))
-    paper = dict(zip(("DF-O", "DF-R", "backpropagation"), PAPER[row.data], strict=True))
+    results = _measure(bench, bench.seeds or 1)
+    _, figure = compare(bench.row, {k: [run["accuracy"] for run in v] for k, v in results.items()})
+    print("\nMinutes:", ", ".join(f"{k} {runs[0]['minutes']:.1f}" for k, runs in results.items()))
+    figures = PAPER[ROWS[bench.row].data]
+    paper = dict(zip(("DF-O", "DF-R", "backpropagation"), figures, strict=True))
     print("The paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
-    return {"accuracy": results, "images_per_second": rates, "paper": paper}, figure
+    return {"runs": results, "paper": paper}, figure
 
 
 def by_depth(bench: Bench) -> Outcome:
     """Plots each layer's accuracy and separation, for the accuracy table's first seed."""
-    rules = [rule for rule in ROWS[bench.row].rules if rule != "backpropagation"]
-    last = {rule: _runs(bench, rule)[0].history[-1] for rule in rules}
+    last = {rule: runs[0] for rule, runs in _measure(bench, 1).items() if rule != "backpropagation"}
+    rules = list(last)
     figure, panels = new_figure(2)
     kinds = {"layer_accuracy": ("test accuracy, %", 100), "separation": ("separation", 1)}
     for axes, (key, (label, scale)) in zip(panels, kinds.items(), strict=True):

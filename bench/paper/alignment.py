@@ -21,8 +21,8 @@ from .figures import Outcome, new_figure
 from .trials import Bench
 
 SETTINGS: Final[dict[str, Any]] = {
-    **{"layers": "16p,32p,48,48", "epochs": 3, "negatives": 3, "rule": "df-r"},
-    **{"recipe": "embedded", "block_size": 1, "whiten": False},
+    **{"layers": "32p,32p,48,48", "epochs": 2, "negatives": 3, "rule": "df-r"},
+    **{"recipe": "embedded", "block_size": 1, "freeze": 0},
 }
 MEASURED_IMAGES: Final = 512
 # Each has settings of `train`, and then the mean and the spread of the feedback's matrices.
@@ -33,7 +33,7 @@ VARIANTS: Final[dict[str, tuple[dict[str, Any], float, float]]] = {
     "four times as strong": ({}, USUAL[0] * 4, USUAL[1] * 4),
     "Adam": ({"optimizer": "adam"}, *USUAL),
     "mean zero": ({"shortcuts": False}, 0, 2),
-    "mean zero, three times as long": ({"shortcuts": False, "epochs": 9}, 0, 2),
+    "mean zero, four times as long": ({"shortcuts": False, "epochs": 8}, 0, 2),
     "signs of the 3x3 weights": ({"feedback": "sign"}, *USUAL),
     "greedy": ({"window": 1}, *USUAL),
     "DF-O": ({"rule": "df-o"}, *USUAL),
@@ -58,16 +58,20 @@ def angles(net: dfkernels.Network, images: Tensor, labels: Tensor, feedback: str
 
 
 def _follow(bench: Bench, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Trains once, and returns the test accuracy and the angles after each epoch."""
-    (images, labels), (test_images, _) = bench.small_data
+    """Trains once, and returns the accuracy on held-out images and the angles after each epoch."""
+    images, labels = bench.small_data[0]
+    cut = len(labels) * 5 // 6
     sample, found = (images[:MEASURED_IMAGES], labels[:MEASURED_IMAGES]), []
 
     def measure(net: dfkernels.Network, _: Any) -> None:
         found.append(angles(net, *sample, given.get("feedback", "fixed")))
 
     sends = given["rule"] == "df-r" and given.get("window") != 1
-    run = dfkernels.train((images, labels), callbacks=[measure] * sends, progress=False, **given)
-    return {"accuracy": bench.small_accuracy(run.model, test_images), "angles": found}
+    run = dfkernels.train(
+        (images[:cut], labels[:cut]), callbacks=[measure] * sends, progress=False, **given
+    )
+    accuracy = dfkernels.evaluate(run.model, (images[cut:], labels[cut:])).accuracy
+    return {"accuracy": accuracy, "angles": found}
 
 
 def run(bench: Bench) -> Outcome:
@@ -75,13 +79,16 @@ def run(bench: Bench) -> Outcome:
     for name, (given, mean, spread) in VARIANTS.items():
         with mock.patch.multiple(initial, FEEDBACK_MEAN=mean, FEEDBACK_SPREAD=spread):
             results[name] = _follow(bench, SETTINGS | given)
+        print(name, results[name], flush=True)
     sending = {name: each["angles"] for name, each in results.items() if each["angles"]}
     rows = [
         [name, f"{100 * each['accuracy']:.1f}"]
         + [", ".join(f"{a:.0f}" for a in sending.get(name, [[]])[at]) for at in (0, -1)]
         for name, each in results.items()
     ]
-    print_table(["feedback", "test accuracy, %", "angles after one epoch", "at the end"], rows)
+    print_table(
+        ["feedback", "validation accuracy, %", "angles after one epoch", "at the end"], rows
+    )
     figure, panels = new_figure(len(sending["ours"][0]))
     for layer, axes in enumerate(panels):
         for name, epochs in sending.items():

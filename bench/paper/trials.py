@@ -33,27 +33,36 @@ class Bench:
     root: str | None = None
     seeds: int | None = None
     row: str = "defaults"
+    epochs: int | None = None
+    rules: list[str] | None = None
 
     def trial(self, name: str, data: Any, val: Any = None, **given: Any) -> dfkernels.Run:
         """``name`` stands for the data, in the name of the run's folder."""
-        settings = [asdict(part) for part in resolve(given)]
+        keywords = {name: value for name, value in given.items() if name != "recipe"}
+        settings = [asdict(part) for part in resolve(keywords, given.get("recipe"))]
         digest = hashlib.sha256(json.dumps([name, settings]).encode()).hexdigest()[:10]
         folder = self.out / "runs" / f"{Path(name).name}-{given.get('rule', 'df-o')}-{digest}"
         if (folder / "settings.json").exists():
             return dfkernels.resume(folder, data, val=val)
         return dfkernels.train(data, val=val, root=self.root, out=folder, **given)
 
-    @cached_property
-    def small_data(self) -> list[tuple[Any, Any]]:
-        """Returns the start of a shuffled training split and the whole test split, as (images,
-        labels)."""
-        training, test = open_data(self.data or "fashion-mnist", self.root)
+    def splits(
+        self, name: str, side: int | None = None, most: int | None = None
+    ) -> list[tuple[Any, Any]]:
+        """Returns up to ``most`` training images and the whole test split, as (images, labels)."""
+        training, test = open_data(
+            self.data or name, self.root, size=(side, side) if side else None
+        )
         if not (isinstance(training, IndexedSplit) and isinstance(test, IndexedSplit)):
             raise SystemExit("the experiments need data with a test split")
         test.relabel(training.names)
-        if len(training.rows) > SMALL_IMAGES:
-            training = training.hold_out(SMALL_IMAGES / len(training.rows))[1]
+        if most and len(training.rows) > most:
+            training = training.hold_out(most / len(training.rows))[1]
         return [(split.read(split.rows), split.labels) for split in (training, test)]
+
+    @cached_property
+    def small_data(self) -> list[tuple[Any, Any]]:
+        return self.splits("fashion-mnist", most=SMALL_IMAGES)
 
     def small_accuracy(self, net: dfkernels.Network, images: Any, **options: Any) -> float:
         """``images`` are the test split's, or a changed copy of them."""

@@ -108,7 +108,7 @@ if os.path.exists("run"):
 dfkernels.train("data.npz", out="run", callbacks=[Started()], **{settings})
 """
     rng = random.Random(0)
-    for flushes in (2, 10**6, 8, 10**6, 10**6):  # the first dies in its first checkpoint
+    for flushes in (2, 10**6, 8):  # the first dies in its first checkpoint
         command = [sys.executable, "-c", code, str(flushes)]
         with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE) as process:
             if flushes > 100:

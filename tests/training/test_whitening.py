@@ -46,16 +46,26 @@ def test_ten_carriers_hold_the_label_one_hot_and_the_other_channels_never_see_it
     torch.testing.assert_close(inside, expected, atol=1e-3, rtol=0)
 
 
-def test_classes_that_share_carriers_each_get_a_code_of_their_own():
-    h = first_layer(100)[:, :, 32:, 0, 0]
-    assert torch.equal(h[0], h[1])
-    assert torch.pdist(h[0]).min() > 0.05
+def test_a_hundred_classes_are_one_hot_too_if_there_is_room():
+    inside = first_layer(100, "128p,8")[0, :, 28:, 0, 0]
+    torch.testing.assert_close(inside, torch.eye(100), atol=1e-3, rtol=0)
+
+
+def test_without_room_for_carriers_half_the_channels_see_the_label_and_the_embedding_learns():
+    h = first_layer(100)
+    assert torch.equal(h[:, 0, 1::2], h[:, 1, 1::2])
+    assert not torch.equal(h[:, 0, ::2], h[:, 1, ::2])
+    data = photographs(), torch.arange(200) % 20
+    net = dfkernels.train(data, recipe="embedded", layers="32p,8", **QUICK).model
+    assert not torch.equal(
+        net.embedding, dfkernels.Network((3, 12, 12), 20, "32p,8", seed=0).embedding
+    )
 
 
 def test_the_recipe_keeps_the_layer_fixed_and_a_resumed_run_has_the_same_one(tmp_path):
     data = photographs(), torch.arange(200) % 4
-    run = dfkernels.train(data, recipe="embedded", layers="16p,8,8", out=tmp_path, **QUICK)
-    fresh = dfkernels.Network((3, 12, 12), 4, "16p,8,8", seed=0)
+    run = dfkernels.train(data, recipe="embedded", layers="32p,8,8", out=tmp_path, **QUICK)
+    fresh = dfkernels.Network((3, 12, 12), 4, "32p,8,8", seed=0)
     whitening.whiten_first_layer(fresh, dfkernels.data.open_data(data)[0].sample()[0])
     assert same_bits(run.model.layers[0].state_dict(), fresh.layers[0].state_dict())
     (tmp_path / "checkpoint.safetensors").unlink()

@@ -16,29 +16,22 @@ from .fast import FIXED, fast
 
 Values = dict[str, Any]
 
-_TEN_LAYERS: Final[Values] = {
-    "layers": "paper",
-    "lr": 4e-3,
-    "warmup_steps": 200,
-    "weight_decay": 0.02,
+_TUNED: Final[Values] = {
+    **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
+    **{"schedule": "linear", "shortcuts": True, "whiten": True, "precision": "auto"},
 }
-# A wider window is more accurate, and once there are many epochs a larger batch is no less so.
-_LONG: Final = _TEN_LAYERS | {"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3}
-_FIVE_LAYERS: Final = _LONG | {"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True}
+# These are the paper's method: every layer learns, from its own loss and from the next layer's.
+_MIRRORED: Final = _TUNED | {"flip": "alternate", "mirror": True}
 
 EMBEDDED: Final[dict[str, Values]] = {
-    "embedded": {
-        **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
-        **{"schedule": "linear", "block_size": 2, "shortcuts": True, "precision": "auto"},
-        **{"whiten": True, "freeze": 1},
-    },
-    "mnist": _LONG
-    | {"layers": "32p,64p,64,64,64", "epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
-    "fashion-mnist": _FIVE_LAYERS | {"epochs": 26},
-    "svhn": _TEN_LAYERS | {"epochs": 40, "crop": 2},
-    "cifar10": _FIVE_LAYERS | {"epochs": 50, "crop": 2, "margin": 0.6},
-    "cifar100": _TEN_LAYERS | {"epochs": 100, "crop": 4, "flip": True},
-    "imagenette": _TEN_LAYERS | {"epochs": 100, "crop": 8, "flip": True, "image_size": 64},
+    "embedded": _TUNED | {"block_size": 2, "freeze": 1},
+    "mnist": _TUNED | {"layers": "32p,64p,64,64", "epochs": 4, "crop": 1},
+    "fashion-mnist": _TUNED | {"layers": "32p,64p,96,96", "epochs": 4},
+    "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 4},
+    "cifar10": _MIRRORED | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 6},
+    "cifar100": _TUNED | {"layers": "64p,64p,128p,256", "epochs": 3, "flip": "alternate"},
+    "imagenette": _MIRRORED
+    | {"layers": "32p,32p,64p,96,128p,128", "epochs": 10, "crop": 2, "image_size": 48},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
@@ -52,7 +45,7 @@ ANCHORED: Final[dict[str, Values]] = {
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
 _NEVER_RUN: Final = {
-    "embedded": ("svhn", "cifar100", "imagenette"),
+    "embedded": ("svhn",),
     "anchored": ("svhn", "imagenette"),
 }
 
@@ -76,11 +69,15 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
         chosen = fast(ANCHORED[recipe] | dict(given), data, device.type != "cpu") if data else FIXED
         return chosen | ANCHORED[recipe]
     chosen = dict(EMBEDDED[recipe])
-    if given.keys() & {"layers", "block_size"}:  # the recipe names layers that may not be there
-        chosen.pop("decode_layers", None)
-    layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
-    if data and whitening.obstacle(make_architecture(data.input_shape, 2, layers)):
-        chosen.pop("whiten", None), chosen.pop("freeze", None)
+    if data:
+        layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
+        classes = max(2, given.get("num_classes") or len(data.names))
+        architecture = make_architecture(data.input_shape, classes, layers)
+        if whitening.obstacle(architecture):
+            chosen["whiten"] = False
+        # Without carriers, the first layer and the embedding must learn to tell the labels apart.
+        if not (chosen["whiten"] and whitening.has_room_for_carriers(architecture)):
+            chosen.pop("freeze", None)
     return chosen
 
 

@@ -1,7 +1,8 @@
 """Sets a new network's first layer from the data, for ``whiten=True``.
 
 Its channels are of two kinds. Most whiten the image's 3x3 patches, and never see the label. In the
-embedded form the rest are *carriers*, which see only the label. ``docs/method.md`` has the reasons.
+embedded form the rest bring the label in. If there is room, they are *carriers*: one for each
+class, which sees only the label. ``docs/method.md`` has the reasons.
 """
 
 from typing import Final
@@ -19,7 +20,6 @@ LEAST_CHANNELS: Final = 16
 MOST_PATCHES: Final = 2**18
 VARIANCE_FLOOR: Final = 1e-2  # keeps the faintest directions from being blown up into noise
 CANDIDATES: Final = 64  # patterns drawn for each class, of which the best separated are kept
-SHARED_CARRIER: Final = 0.25  # the share of the classes that light a carrier, if they must share
 
 
 def obstacle(architecture: Architecture) -> str | None:
@@ -34,9 +34,13 @@ def obstacle(architecture: Architecture) -> str | None:
     return None if len(architecture.layers) > 1 else "there is no layer above the first"
 
 
+def has_room_for_carriers(architecture: Architecture) -> bool:
+    return architecture.layers[0].out_channels - architecture.classes >= LEAST_CHANNELS
+
+
 @torch.no_grad()
 def whiten_first_layer(net: Network, images: Tensor) -> None:
-    """Overwrites the first layer, its running statistics and the embedding."""
+    """Overwrites the first layer, its running statistics and, with carriers, the embedding."""
     if reason := obstacle(net.architecture):
         raise ValueError(f"whiten=True does not fit: {reason}")
     shape, state = net.architecture.layers[0], net.state_dict()
@@ -47,15 +51,20 @@ def whiten_first_layer(net: Network, images: Tensor) -> None:
     pixels = as_pixels(images[: max(1, MOST_PATCHES // images[0, 0].numel())], torch.float64)
     variance[colours], mean[colours] = torch.var_mean(pixels, dim=(0, 2, 3))
     pixels = F.batch_norm(pixels, mean[colours].double(), variance[colours].double(), eps=EPSILON)
-    labelled = net.embedding is not None and net.head is None
-    seeing = shape.out_channels - (min(net.num_classes, shape.out_channels // 3) if labelled else 0)
+    blind = slice(None)
+    if net.embedding is not None and net.head is None:
+        blind = slice(
+            1, None, 2
+        )  # the others keep the random weights with which they see the label
+        if has_room_for_carriers(net.architecture):
+            blind, carriers = slice(-net.num_classes), slice(-net.num_classes, None)
+            _carry_labels(state["embedding"], weight[carriers], bias[carriers])
+    weight, bias = weight[blind], bias[blind]
     # The ReLU keeps half of a response, so each filter comes with both signs.
     filters = whitening_filters(pixels)
-    filters = torch.stack([filters, -filters], dim=1).flatten(0, 1)[:seeing]
+    filters = torch.stack([filters, -filters], dim=1).flatten(0, 1)[: len(weight)]
     weight[: len(filters), colours], bias[: len(filters)] = filters, 0
     weight[:, shape.colours :] = 0  # any channels that are left over keep their random filters
-    if labelled:
-        _carry_labels(state["embedding"], weight[seeing:], bias[seeing:])
 
 
 def whitening_filters(pixels: Tensor) -> Tensor:
@@ -69,21 +78,19 @@ def whitening_filters(pixels: Tensor) -> Tensor:
 
 def _carry_labels(embedding: Tensor, weight: Tensor, bias: Tensor) -> None:
     """Tiles each class's embedding with its own 2x2 pattern, and makes carrier k answer 1 to the
-    pattern of class k. With a carrier for each class, it answers 0 to all others."""
+    pattern of class k and 0 to all others."""
     classes, _, height, width = embedding.shape
     patterns = _spread_patterns(classes)
     embedding[:, 0] = patterns.repeat(1, height // 2 + 1, width // 2 + 1)[:, :height, :width]
-    own = patterns[: len(weight)]
-    lit = 1 if len(weight) == classes else round(SHARED_CARRIER * classes)
-    threshold = _likeness(own, patterns).sort(descending=True).values[:, lit]
+    threshold = _likeness(patterns, patterns).topk(2).values[:, 1]
     weight.zero_()
-    weight[:, -1, 1:, 1:] = own / (1 - threshold)[:, None, None]
+    weight[:, -1, 1:, 1:] = patterns / (1 - threshold)[:, None, None]
     bias.copy_(-threshold / (1 - threshold))
 
 
 def _spread_patterns(count: int) -> Tensor:
     """Returns (count, 2, 2) patterns of unit length. Each is the candidate that is least like those
-    before it, so the first few are well spread too."""
+    before it."""
     drawn = torch.randn(CANDIDATES * count, 4, generator=torch.Generator().manual_seed(0))
     candidates = F.normalize(drawn).view(-1, 2, 2)
     chosen, nearest = [0], torch.full((len(candidates),), -torch.inf)
