@@ -48,7 +48,7 @@ struct Product {
 
 // Prefetches a line for each pair from `ahead`, and one from `soon`.
 template <int Lines, int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_block(const Product& product, Index first,
+__attribute__((noinline)) void multiply_pairs(const Product& product, Index first,
                                               const float* ahead, const float* soon) {
   IntegerBlock<Lines, Vecs, Vnni> block;
   const Index depth = product.depth;
@@ -95,7 +95,7 @@ void Convolution::multiply_int16(float* spectra, const TileOrder& order, Range c
         const float *ahead = take(next_weights, lines), *soon = take(upcoming, lines);
         with_vnni([&](auto vnni) DF_LAMBDA {
           with_block(tiles.size() - t, width, [&](auto count, auto vecs) DF_LAMBDA {
-            multiply_block<count, vecs, vnni>(product, t, ahead ? ahead : weights,
+            multiply_pairs<count, vecs, vnni>(product, t, ahead ? ahead : weights,
                                               soon ? soon : weights);  // which are in cache
           });
         });

@@ -37,7 +37,7 @@ void round_line(const float* in, Index stride, Index tiles, Pair* pairs, Index p
 }
 
 // Describes the product of a line of input channels and a panel of output channels.
-struct Product {
+struct Correlation {
   const Pair *inputs, *grad_outputs;
   const float *input_steps, *output_steps;
   Index depth;  // in pairs
@@ -46,7 +46,8 @@ struct Product {
 };
 
 template <int Lines, int Vecs, bool Vnni>
-__attribute__((noinline)) void correlate_block(const Product& product, int first, Stream stream) {
+__attribute__((noinline)) void correlate_pairs(const Correlation& product, int first,
+                                               Stream stream) {
   IntegerBlock<Lines, Vecs, Vnni> block;
   float* sums = product.sums + first * Vecs * kLanes;
   DF_UNROLL for (int i = 0; i < Lines * Vecs * kLanes; i += kLine) {
@@ -94,16 +95,16 @@ void WinogradWgrad::multiply_int16(const TileOrder& order, Index ins, Index outs
       with_vnni([&](auto vnni) DF_LAMBDA {
         with_constant<kBlockVecs>((outs - c) / kLanes, [&](auto vecs) DF_LAMBDA {
           for (Index k = 0; k < ins; k += kLine, sums += kLine * vecs * kLanes) {
-            const Product product{inputs + k * depth,
-                                  grad_outputs + c / kWide * kWide * depth + c % kWide,
-                                  steps + k,
-                                  steps + ins + c,
-                                  depth,
-                                  sums,
-                                  resume};
-            correlate_block<6, vecs, vnni>(product, 0, streams.next());
-            correlate_block<5, vecs, vnni>(product, 6, streams.next());
-            correlate_block<5, vecs, vnni>(product, 11, streams.next());
+            const Correlation product{inputs + k * depth,
+                                      grad_outputs + c / kWide * kWide * depth + c % kWide,
+                                      steps + k,
+                                      steps + ins + c,
+                                      depth,
+                                      sums,
+                                      resume};
+            correlate_pairs<6, vecs, vnni>(product, 0, streams.next());
+            correlate_pairs<5, vecs, vnni>(product, 6, streams.next());
+            correlate_pairs<5, vecs, vnni>(product, 11, streams.next());
           }
         });
       });

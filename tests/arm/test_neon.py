@@ -9,7 +9,9 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
+from dfkernels.backends import Backend
 from dfkernels.backends.cpu.call import NativeCall
+from dfkernels.engines import selfcheck
 
 from ..cases import Case, assert_agrees
 
@@ -78,6 +80,14 @@ def emulated(monkeypatch):
 )
 def test_the_kernels_give_the_reference_s_values(emulated, case):
     assert_agrees(case, "cpu")
+    assert emulated == set(KERNELS[:4])
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_integer_products_give_the_reference_s_values(emulated, form):
+    backend, cpu = Backend("cpu", "portable", "int16"), torch.device("cpu")
+    errors = selfcheck.measure(backend, cpu, selfcheck.Variant(form))
+    assert 1e-5 < max(errors.values()) < selfcheck.TOLERANCES["int16"]
     assert emulated == set(KERNELS[:4])
 
 

@@ -25,10 +25,10 @@ _MIRRORED: Final = _TUNED | {"flip": "alternate", "mirror": True}
 
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": _TUNED | {"block_size": 2, "freeze": 1},
-    "mnist": _TUNED | {"layers": "32p,64p,64,64", "epochs": 4, "crop": 1},
-    "fashion-mnist": _TUNED | {"layers": "32p,64p,96,96", "epochs": 4},
+    "mnist": _TUNED | {"layers": "32p,64p,64,64", "epochs": 3, "crop": 1},
+    "fashion-mnist": _TUNED | {"layers": "32p,64p,96,96", "epochs": 3},
     "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 4},
-    "cifar10": _MIRRORED | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 6},
+    "cifar10": _MIRRORED | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 5},
     "cifar100": _TUNED | {"layers": "64p,64p,128p,256", "epochs": 3, "flip": "alternate"},
     "imagenette": _MIRRORED
     | {"layers": "32p,32p,64p,96,128p,128", "epochs": 10, "crop": 2, "image_size": 48},
