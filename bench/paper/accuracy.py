@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, Final
 
 import dfkernels
-from dfkernels.training.recipes import EMBEDDED
+from dfkernels.training.recipes import EMBEDDED, WIDER
 
 from ..harness.report import print_table
 from .figures import Outcome, compare, new_figure
@@ -38,31 +38,18 @@ def _one_block(settings: dict[str, Any]) -> dict[str, Any]:
     return same | {"recipe": "fast", "block_size": len(settings["layers"].split(","))}
 
 
-# Ours and not the paper's: a window of 3, under Adam.
-_WIDER: Final[dict[str, Any]] = {
-    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
-    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
-}
-_WIDER_ROWS: Final[dict[str, dict[str, Any]]] = {
-    "mnist": {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False}
-    | {"epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
-    "fashion-mnist": {"epochs": 26},
-    "cifar10": {"epochs": 50, "crop": 2, "margin": 0.6},
-}
+_THREE: Final = "DF-O", "DF-R", "backpropagation"
 ROWS: Final = {
     "defaults": _row("fashion-mnist", {}, *RULES),
     **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
-    "fashion-mnist": _row("fashion-mnist", EMBEDDED["fashion-mnist"], "DF-O", "DF-R", "greedy"),
+    **{name: _row(name, EMBEDDED[name], *_THREE) for name in ("mnist", "fashion-mnist")},
     "cifar10": Row(
         "cifar10", {"DF-O": EMBEDDED["cifar10"], "backpropagation": _one_block(EMBEDDED["cifar10"])}
     ),
     "cifar10-feedback": _row(
         "cifar10", EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 2}, "DF-R", "greedy"
     ),
-    **{
-        f"{name}-window-3": _row(name, _WIDER | changes, "DF-O", "DF-R", "backpropagation")
-        for name, changes in _WIDER_ROWS.items()
-    },
+    "cifar10-window-3": _row("cifar10", WIDER | {"epochs": 50, "crop": 2, "margin": 0.6}, *_THREE),
 }
 
 

@@ -4,11 +4,13 @@ import json
 
 import numpy as np
 import pytest
+import torch
 
 import dfkernels
-from bench import race
+from bench import precision, race
 from bench.paper import __main__ as paper
-from bench.paper import critical_path, trials
+from bench.paper import alignment, critical_path, trials
+from dfkernels.method import initial
 
 
 @pytest.fixture
@@ -16,6 +18,7 @@ def run(tmp_path, monkeypatch):
     x, y = np.random.default_rng(0).integers(256, size=(20, 6, 6), dtype=np.uint8), [0, 1] * 10
     np.savez(tmp_path / "toy.npz", x_train=x, y_train=y, x_test=x, y_test=y)
     monkeypatch.setitem(trials.SMALL, "layers", "4p,4")
+    monkeypatch.setitem(alignment.SETTINGS, "layers", "4p,4")
     monkeypatch.setattr(dfkernels.plots, "plot_history", lambda *_: None)
     monkeypatch.setattr(critical_path, "DEPTHS", (2, 10))
     monkeypatch.setattr(critical_path, "WINDOWS", (3,))
@@ -49,6 +52,28 @@ def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_pa
     assert runs["rival-2x"]["seconds"] >= 2 * runs["fast"]["seconds"]
     assert runs["fast"]["accuracy"] == 100
     assert (tmp_path / "race-toy.png").exists()
+
+
+def test_the_precisions_are_compared_on_held_out_images(tmp_path):
+    x, y = np.random.default_rng(0).integers(99, size=(96, 8, 8), dtype=np.uint8), np.arange(96) % 2
+    x[y == 1, :4] += 150
+    np.savez(tmp_path / "toy.npz", x=x, y=y)
+    precision.main([str(tmp_path / "toy.npz"), "--images=64", "--seeds=1", f"--out={tmp_path}"])
+    rows = json.loads((tmp_path / "precision-toy.json").read_text())["rows"]
+    assert [(row["precision"], row["mean"]) for row in rows] == [("fp32", 100), ("int16", 100)]
+
+
+def test_feedback_is_at_right_angles_to_the_gradient_unless_it_shares_the_weights_signs(
+    monkeypatch,
+):
+    monkeypatch.setattr(initial, "FEEDBACK_MEAN", 0)
+    net = dfkernels.Network((1, 8, 8), 4, "32,32", seed=0)
+    batch = (
+        torch.rand(64, 1, 8, 8, generator=torch.Generator().manual_seed(0)),
+        torch.arange(64) % 4,
+    )
+    assert 70 < alignment.angles(net, *batch, "fixed")[0] < 110
+    assert alignment.angles(net, *batch, "sign")[0] < 45
 
 
 def test_the_gpu_report_checks_and_times(tmp_path, monkeypatch):

@@ -47,7 +47,7 @@ def test_ten_carriers_hold_the_label_one_hot_and_the_other_channels_never_see_it
 
 
 def test_a_hundred_classes_are_one_hot_too_if_there_is_room():
-    inside = first_layer(100, "128p,8")[0, :, 28:, 0, 0]
+    inside = first_layer(100, "200p,8")[0, :, 100:, 0, 0]
     torch.testing.assert_close(inside, torch.eye(100), atol=1e-3, rtol=0)
 
 

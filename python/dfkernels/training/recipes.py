@@ -20,18 +20,25 @@ _TUNED: Final[Values] = {
     **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
     **{"schedule": "linear", "shortcuts": True, "whiten": True, "precision": "auto"},
 }
-# These are the paper's method: every layer learns, from its own loss and from the next layer's.
 _MIRRORED: Final = _TUNED | {"flip": "alternate", "mirror": True}
+# A window of 3 is ours, and not the paper's. It is more accurate.
+WIDER: Final[Values] = {
+    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
+    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
+}
 
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": _TUNED | {"block_size": 2, "freeze": 1},
-    "mnist": _TUNED | {"layers": "32p,64p,64,64", "epochs": 3, "crop": 1},
-    "fashion-mnist": _TUNED | {"layers": "32p,64p,96,96", "epochs": 3},
-    "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 4},
+    "mnist": WIDER
+    | {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False}
+    | {"epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
+    "fashion-mnist": WIDER | {"epochs": 26},
+    # These are the paper's method: every layer learns, from its own loss and from the next layer's.
+    "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
     "cifar10": _MIRRORED | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 5},
-    "cifar100": _TUNED | {"layers": "64p,64p,128p,256", "epochs": 3, "flip": "alternate"},
+    "cifar100": _MIRRORED | {"layers": "64p,128p,128p,256", "epochs": 20, "crop": 2},
     "imagenette": _MIRRORED
-    | {"layers": "32p,32p,64p,96,128p,128", "epochs": 10, "crop": 2, "image_size": 48},
+    | {"layers": "32p,32p,64p,96,128p,128", "epochs": 40, "crop": 4, "image_size": 64},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
@@ -45,7 +52,7 @@ ANCHORED: Final[dict[str, Values]] = {
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
 _NEVER_RUN: Final = {
-    "embedded": ("svhn",),
+    "embedded": ("svhn", "cifar100", "imagenette"),
     "anchored": ("svhn", "imagenette"),
 }
 
@@ -69,7 +76,9 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
         chosen = fast(ANCHORED[recipe] | dict(given), data, device.type != "cpu") if data else FIXED
         return chosen | ANCHORED[recipe]
     chosen = dict(EMBEDDED[recipe])
-    if data:
+    if given.keys() & {"layers", "block_size"}:  # the recipe names layers that may not be there
+        chosen.pop("decode_layers", None)
+    if data and "whiten" in chosen:
         layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
         classes = max(2, given.get("num_classes") or len(data.names))
         architecture = make_architecture(data.input_shape, classes, layers)

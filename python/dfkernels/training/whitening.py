@@ -35,7 +35,8 @@ def obstacle(architecture: Architecture) -> str | None:
 
 
 def has_room_for_carriers(architecture: Architecture) -> bool:
-    return architecture.layers[0].out_channels - architecture.classes >= LEAST_CHANNELS
+    rest = architecture.layers[0].out_channels - architecture.classes
+    return rest >= max(LEAST_CHANNELS, architecture.classes)
 
 
 @torch.no_grad()
