@@ -9,7 +9,7 @@ and its compiling would count. It shares our data handling and our Newton-Schulz
 import itertools
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Final
 
 import torch
@@ -19,7 +19,11 @@ from torch import Tensor, nn
 from dfkernels.data.augment import alternate_flips, augment
 from dfkernels.engines.fused.muon import left_factors
 
-ACTIVATIONS: Final = {"relu": lambda: nn.ReLU(True), "silu": nn.SiLU, "gelu": nn.GELU}
+ACTIVATIONS: Final[dict[str, Callable[[], nn.Module]]] = {
+    "relu": lambda: nn.ReLU(True),
+    "silu": nn.SiLU,
+    "gelu": nn.GELU,
+}
 SMALL_SIDE: Final = 0.75  # of the images' own
 
 

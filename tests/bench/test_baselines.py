@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import dfkernels
+from bench.baselines import rival
 from bench.baselines.backpropagation import Backpropagation
 from bench.baselines.distance_forward import DistanceForward, Predictor
 from bench.harness.workloads import REG
@@ -37,3 +38,17 @@ def test_backpropagation_reaches_the_first_layer(options):
     before = weight.detach().clone()
     baseline.step(images, labels)
     assert not torch.equal(weight, before)
+
+
+def test_the_rival_s_stem_whitens_and_renormalised_weights_keep_their_norms():
+    images = torch.randint(256, (64, 3, 8, 8), generator=torch.Generator().manual_seed(0)).byte()
+    responses = rival.WhiteningStem(images / 255)(images / 255)[:, :12, :-1, :-1]
+    covariance = responses.transpose(0, 1).flatten(1).cov()
+    torch.testing.assert_close(covariance, torch.eye(12), atol=0.01, rtol=0)
+    tricks = {"stem": True, "activation": "silu", "renormalise": True, "small_share": 0.5}
+    before, after = (
+        rival.train(images, torch.arange(64) % 2, layers="8p,8", seconds=seconds, **tricks).body[2]
+        for seconds in (1e-9, 1.0)
+    )
+    assert not torch.equal(before.weight, after.weight)
+    torch.testing.assert_close(before.weight.norm(), after.weight.norm())

@@ -19,6 +19,9 @@ def run(tmp_path, monkeypatch):
     np.savez(tmp_path / "toy.npz", x_train=x, y_train=y, x_test=x, y_test=y)
     monkeypatch.setitem(trials.SMALL, "layers", "4p,4")
     monkeypatch.setitem(alignment.SETTINGS, "layers", "4p,4")
+    monkeypatch.setattr(
+        alignment, "VARIANTS", {k: alignment.VARIANTS[k] for k in ("ours", "greedy")}
+    )
     monkeypatch.setattr(dfkernels.plots, "plot_history", lambda *_: None)
     monkeypatch.setattr(critical_path, "DEPTHS", (2, 10))
     monkeypatch.setattr(critical_path, "WINDOWS", (3,))

@@ -102,7 +102,10 @@ def test_doctor_checks_every_back_end(capsys):
     report = json.loads(capsys.readouterr().out)
     assert {"torch", "triton"} <= report["versions"].keys()
     assert "cpu (portable)" in [check["backend"] for check in report["checks"]]
-    assert all(0 < check["error"] < 1e-4 for check in report["checks"])
+    assert "cpu (portable, int16)" in [check["backend"] for check in report["checks"]]
+    for check in report["checks"]:
+        precision = "int16" if "int16" in check["backend"] else "fp32"
+        assert 0 < check["error"] < selfcheck.TOLERANCES[precision]
 
 
 def test_doctor_fails_when_a_back_end_does(capsys, monkeypatch):

@@ -46,7 +46,7 @@ def train(resume: str | None = None, **arguments: Any) -> Result:
     }
     result["evaluation"] = run.evaluation and asdict(run.evaluation)
     text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
-    if not resume and "data" not in arguments and "recipe" not in arguments:
+    if not resume and "data" not in arguments and arguments.get("recipe") != "fast":
         text += NEXT.format(folder=folder)
     return {"folder": str(folder), **result}, text
 

@@ -14,9 +14,9 @@ from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..method.step_options import Options, of_form
-from ..network import Classifier, Network
+from ..network import Classifier, Network, whitening
 from ..trainer import class_weights, habits
-from . import own_model, warm_start, whitening
+from . import own_model, warm_start
 from .job import DEFAULT_PARALLEL
 from .settings import Settings, resolve
 

@@ -11,7 +11,7 @@ from ..checks import check_choice
 from ..data.splits.base import Split
 from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
 from ..method.step_options import Options
-from . import whitening
+from ..network import whitening
 from .fast import FIXED, fast
 
 Values = dict[str, Any]

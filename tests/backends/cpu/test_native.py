@@ -41,8 +41,10 @@ def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeyp
             run(private)
         guards.finish()
 
+    integers = outcome(case, *case.draw(), "cpu", precision="int16")
     monkeypatch.setattr(NativeCall, "__call__", guarded)
     assert_agrees(case, "cpu")
+    assert same_bits(outcome(case, *case.draw(), "cpu", precision="int16"), integers)
 
 
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
@@ -169,11 +171,11 @@ def test_the_calls_of_the_public_operations_are_checked_too(monkeypatch):
 
 def test_strides_and_stale_builds_are_refused(calls):
     forward = next(call for call in calls if call.name == "forward")
-    op, weight = forward.operands
+    op, weight, int16 = forward.operands
     with pytest.raises(TypeError, match="contiguous"):
-        rebuilt(forward, op, weight.mT)
+        rebuilt(forward, op, weight.mT, int16)
     with pytest.raises(ValueError, match="reinstall"):
-        rebuilt(forward, op, weight, 0)()
+        rebuilt(forward, op, weight, int16, 0)()
 
 
 def test_denormals_are_flushed_inside_the_kernels_only(threads):

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..checks.scale import MOST_COLOURS
 from ..method.architecture import Architecture
 from ..method.equations import EPSILON, as_pixels
-from ..network import Network
+from .module import Network
 
 LEAST_CHANNELS: Final = 16
 MOST_PATCHES: Final = 2**18

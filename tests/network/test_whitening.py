@@ -6,8 +6,7 @@ import torch.nn.functional as F
 
 import dfkernels
 from dfkernels.method import equations
-from dfkernels.network import model_of
-from dfkernels.training import whitening
+from dfkernels.network import model_of, whitening
 
 from ..cases import same_bits
 
