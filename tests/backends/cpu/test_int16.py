@@ -53,7 +53,7 @@ def draw(rows=3, ins=48, outs=80, height=9, width=14):
     [(3, 48, 80, 9, 14), (2, 5, 3, 1, 6), (7, 128, 128, 8, 8), (29, 17, 150, 7, 7)],
     ids=str,
 )
-def test_the_three_convolutions_are_as_exact_as_autocast(integer_ops, sizes):
+def test_the_three_convolutions_are_as_exact_as_bfloat16(integer_ops, sizes):
     found = errors(*draw(*sizes))
     assert max(found) < AUTOCAST
     assert min(found) > 5e-6, "these were float products"
