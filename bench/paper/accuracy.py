@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, Final
 
 import dfkernels
-from dfkernels.training.recipes import EMBEDDED, WIDER
+from dfkernels.training.recipes import EMBEDDED
 
 from ..harness.report import print_table
 from .figures import Outcome, compare, new_figure
@@ -39,17 +39,23 @@ def _one_block(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 _THREE: Final = "DF-O", "DF-R", "backpropagation"
+# This is the paper's method: a loss on every layer, a window of 2, and nothing frozen.
+_PAPERS: Final = EMBEDDED["embedded"] | {
+    "block_size": 1,
+    "freeze": 0,
+    "flip": "alternate",
+    "mirror": True,
+}
+_TEN_LAYERS: Final = _PAPERS | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 5}
 ROWS: Final = {
     "defaults": _row("fashion-mnist", {}, *RULES),
-    **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
-    **{name: _row(name, EMBEDDED[name], *_THREE) for name in ("mnist", "fashion-mnist")},
-    "cifar10": Row(
-        "cifar10", {"DF-O": EMBEDDED["cifar10"], "backpropagation": _one_block(EMBEDDED["cifar10"])}
+    **{name: _row(name, EMBEDDED[name], *_THREE) for name in PAPER},
+    "cifar10-ten-layers": Row(
+        "cifar10", {"DF-O": _TEN_LAYERS, "backpropagation": _one_block(_TEN_LAYERS)}
     ),
     "cifar10-feedback": _row(
-        "cifar10", EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 2}, "DF-R", "greedy"
+        "cifar10", _PAPERS | {"layers": "32p,64p,96,96", "epochs": 2}, "DF-R", "greedy"
     ),
-    "cifar10-window-3": _row("cifar10", WIDER | {"epochs": 50, "crop": 2, "margin": 0.6}, *_THREE),
 }
 
 

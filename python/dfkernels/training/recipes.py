@@ -22,20 +22,20 @@ _TUNED: Final[Values] = {
 }
 _MIRRORED: Final = _TUNED | {"flip": "alternate", "mirror": True}
 # A window of 3 is ours, and not the paper's. It is more accurate.
-WIDER: Final[Values] = {
+_WIDER: Final[Values] = {
     **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
     **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
 }
 
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": _TUNED | {"block_size": 2, "freeze": 1},
-    "mnist": WIDER
+    "mnist": _WIDER
     | {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False}
     | {"epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
-    "fashion-mnist": WIDER | {"epochs": 26},
+    "fashion-mnist": _WIDER | {"epochs": 26},
+    "cifar10": _WIDER | {"epochs": 50, "crop": 2, "margin": 0.6},
     # These are the paper's method: every layer learns, from its own loss and from the next layer's.
     "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
-    "cifar10": _MIRRORED | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 5},
     "cifar100": _MIRRORED | {"layers": "64p,128p,128p,256", "epochs": 20, "crop": 2},
     "imagenette": _MIRRORED
     | {"layers": "32p,32p,64p,96,128p,128", "epochs": 40, "crop": 4, "image_size": 64},
