@@ -50,6 +50,7 @@ def test_smoothing_and_the_optimiser_s_options(each_kernel_set):
     assert_agrees(case, each_kernel_set)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "case",
     [

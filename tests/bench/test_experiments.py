@@ -35,11 +35,18 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-def test_every_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
-    run, tmp_path, monkeypatch
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param(["rules", "accuracy", "sensors", "alignment"], id="some"),
+        pytest.param(list(paper.EXPERIMENTS), id="all", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
+    names, run, tmp_path, monkeypatch
 ):
-    first = run(*paper.EXPERIMENTS)
-    assert len(first) == len(list(tmp_path.glob("*.png"))) == len(paper.EXPERIMENTS)
+    first = run(*names)
+    assert len(first) == len(list(tmp_path.glob("*.png"))) == len(names)
     assert list(first["rules"]["results"]) == ["DF-O", "DF-R", "greedy", "backpropagation"]
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("rules", "accuracy", "sensors") == first

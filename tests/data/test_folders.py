@@ -143,6 +143,7 @@ def test_the_next_batch_is_decoded_while_this_one_is_used(tmp_path, monkeypatch)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.exhaustive
 def test_memory_does_not_follow_the_number_of_images(tmp_path):
     code = (
         "import sys, dfkernels; "

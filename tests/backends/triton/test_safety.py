@@ -77,8 +77,14 @@ def hostile(monkeypatch, seed):
     "case",
     [
         Case((1, 5, 4), 3, "17,18p", batch=3, group_size=2, steps=1),
-        Case((1, 5, 4), 3, "3,4p,5", batch=3, group_size=2, steps=1, window=3, norm="all"),
-        Case((1, 5, 4), 3, "17,5p", batch=3, group_size=2, steps=1, rule="df-r"),
+        pytest.param(
+            Case((1, 5, 4), 3, "3,4p,5", batch=3, group_size=2, steps=1, window=3, norm="all"),
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param(
+            Case((1, 5, 4), 3, "17,5p", batch=3, group_size=2, steps=1, rule="df-r"),
+            marks=pytest.mark.exhaustive,
+        ),
         Case((1, 5, 7), 17, "3,17p,4", 3, 1, group_size=2, form="anchored", cells=2, block_size=2),
     ],
     ids=["df-o", "dense", "df-r", "anchored"],
