@@ -78,7 +78,7 @@ def table(bench: Bench) -> Outcome:
     _, figure = compare(bench.row, {k: [run["accuracy"] for run in v] for k, v in results.items()})
     print("\nMinutes:", ", ".join(f"{k} {runs[0]['minutes']:.1f}" for k, runs in results.items()))
     figures = PAPER[ROWS[bench.row].data]
-    paper = dict(zip(("DF-O", "DF-R", "backpropagation"), figures, strict=True))
+    paper = dict(zip(_THREE, figures, strict=True))
     print("The paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
     return {"runs": results, "paper": paper}, figure
 

@@ -21,8 +21,8 @@ int df_supports(const char* name) {
 // This goes by the model and not by a timing, so that a run repeats.
 int df_gains_from_int16() {
 #if defined(__AVX2__)
-  return !__builtin_cpu_is(
-      "amdfam17h");  // Zen 1 and 2 have one integer multiplier, and two for floats
+  // Zen 1 and 2 have one integer multiplier, and two for floats.
+  return !__builtin_cpu_is("amdfam17h");
 #else
   return 0;  // NEON's widening multiply-add does four products, as its float one does
 #endif

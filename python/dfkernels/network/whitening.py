@@ -54,9 +54,8 @@ def whiten_first_layer(net: Network, images: Tensor) -> None:
     pixels = F.batch_norm(pixels, mean[colours].double(), variance[colours].double(), eps=EPSILON)
     blind = slice(None)
     if net.embedding is not None and net.head is None:
-        blind = slice(
-            1, None, 2
-        )  # the others keep the random weights with which they see the label
+        # The others keep the random weights with which they see the label.
+        blind = slice(1, None, 2)
         if has_room_for_carriers(net.architecture):
             blind, carriers = slice(-net.num_classes), slice(-net.num_classes, None)
             _carry_labels(state["embedding"], weight[carriers], bias[carriers])
