@@ -152,7 +152,8 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    if earlier["version"] <= 2 and options.precision == "auto" and not torch.cuda.is_available():
+    on_cpu = options.backend in ("cpu", "reference") or not torch.cuda.is_available()
+    if earlier["version"] <= 2 and options.precision == "auto" and on_cpu:
         options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
