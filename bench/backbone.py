@@ -5,13 +5,15 @@ images.
     python -m bench.backbone cifar100
 
 It does what examples/backbone.py does. Each time runs from pixels in memory to the trained model,
-the backbone's passes included. It needs timm.
+the backbone's passes included. Every method runs the backbone under bfloat16 autocast if that makes
+it faster. It needs timm.
 """
 
 import argparse
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, Final
 
 import timm
@@ -23,12 +25,27 @@ import dfkernels
 from dfkernels.data import open_data
 
 from .harness.report import RESULTS, describe_machine, report_table
-from .harness.timing import keep_freed_memory
+from .harness.timing import Work, fastest_autocast, keep_freed_memory
 from .race import load
 
 MODEL: Final = "hf-hub:timm/resnet18.a1_in1k"
 
 Predict = Callable[[Tensor], Tensor]
+
+
+@cache
+def autocast_for(side: int) -> torch.dtype | None:
+    def step(autocast: torch.dtype | None) -> Work:
+        model = _prepared(timm.create_model(MODEL, pretrained=True), autocast)
+        images = torch.rand(64, 3, side, side).contiguous(memory_format=torch.channels_last)
+        return lambda: model(images).sum().backward()
+
+    return fastest_autocast(step)
+
+
+def _prepared(model: Any, autocast: torch.dtype | None) -> Any:
+    model.forward = torch.autocast("cpu", autocast, enabled=autocast is not None)(model.forward)
+    return model.to(memory_format=torch.channels_last).eval()
 
 
 def pretrained(side: int, **options: Any) -> tuple[nn.Module, Predict]:
@@ -40,7 +57,7 @@ def pretrained(side: int, **options: Any) -> tuple[nn.Module, Predict]:
         x = (F.interpolate(images / 255, side, mode="bilinear") - mean) / std
         return x.contiguous(memory_format=torch.channels_last)
 
-    return model.to(memory_format=torch.channels_last).eval(), prepare
+    return _prepared(model, autocast_for(side)), prepare
 
 
 def in_batches(work: Predict) -> Predict:
@@ -49,7 +66,7 @@ def in_batches(work: Predict) -> Predict:
 
 def distance_forward(images: Tensor, labels: Tensor, side: int, epochs: int = 4) -> Predict:
     model, prepare = pretrained(side, features_only=True, out_indices=[3])
-    maps = in_batches(lambda some: model(prepare(some))[0])
+    maps = in_batches(lambda some: model(prepare(some))[0].float())
     settings: dict[str, Any] = {"recipe": "fast", "layers": "256,256", "cells": 1, "epochs": epochs}
     net = dfkernels.train((maps(images), labels), batch_size=128, progress=False, **settings).model
     return lambda some: net.predict(maps(some))
@@ -73,7 +90,8 @@ def fit_probe(features: Tensor, labels: Tensor, decay: float) -> Predict:
 def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2) -> Predict:
     """Fits a linear classifier to the same maps, pooled to 2 by 2."""
     model, prepare = pretrained(side, features_only=True, out_indices=[3])
-    features = in_batches(lambda some: F.adaptive_avg_pool2d(model(prepare(some))[0], 2).flatten(1))
+    maps = in_batches(lambda some: model(prepare(some))[0].float())
+    features = in_batches(lambda some: F.adaptive_avg_pool2d(maps(some), 2).flatten(1))
     probe = fit_probe(features(images), labels, decay)
     return lambda some: probe(features(some))
 
@@ -88,7 +106,8 @@ def fine_tuning(
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, lr, len(batches), pct_start=0.15)
     for some in batches:
         optimiser.zero_grad()
-        F.cross_entropy(model(prepare(images[some])), labels[some], label_smoothing=0.1).backward()
+        scores = model(prepare(images[some])).float()
+        F.cross_entropy(scores, labels[some], label_smoothing=0.1).backward()
         optimiser.step()
         schedule.step()
     model.eval()
@@ -114,7 +133,8 @@ def main() -> None:
     torch.manual_seed(0)
     scored, rows = torch.randperm(len(test[1]))[: arguments.scored], []
     print(describe_machine())
-    pretrained(arguments.side)  # the download is not timed
+    pretrained(arguments.side)  # the download and the choice of autocast are not timed
+    print("autocast:", autocast_for(arguments.side))
     for method in (distance_forward, linear_probe, fine_tuning):
         started = time.perf_counter()
         predict = method(images[taken], labels[taken], arguments.side)

@@ -32,7 +32,7 @@ from dfkernels.ops import launching
 
 from .baselines import resnet
 from .harness.report import RESULTS, describe_machine, report_table
-from .harness.timing import keep_freed_memory, take_turns
+from .harness.timing import has_bfloat16, keep_freed_memory, take_turns
 from .memory import start_measuring, status
 
 Step = Callable[[], object]
@@ -40,6 +40,7 @@ Training = Callable[[Tensor, Tensor], object]
 
 BATCHES: Final = {32: 64, 224: 16}  # by the images' side
 KINDS: Final = "accelerated", "eager", "eager, channels-last", "compiled, channels-last"
+WITH_AUTOCAST: Final = tuple(f"{kind}, bfloat16 autocast" for kind in KINDS[2:])
 # These are the parts in each block. ResNet-50's hold about equal activations.
 CUTS: Final = {18: (3, 2, 2, 2), 50: (1, 1, 1, 1, 2, 2, 4, 5)}
 DEEP: Final = "32p,64p" + ",64" * 11 + ",128p" + ",128" * 10
@@ -74,7 +75,9 @@ def backpropagation_step(kind: str, side: int) -> Step:
     call = torch.compile(model, fullgraph=True) if kind.startswith("compiled") else model
 
     def step() -> None:
-        F.cross_entropy(call(images), labels).backward()
+        with torch.autocast("cpu", torch.bfloat16, enabled=kind in WITH_AUTOCAST):
+            loss = F.cross_entropy(call(images), labels)
+        loss.backward()
         model.zero_grad()
 
     return step
@@ -94,9 +97,9 @@ def _step_memory(kind: str, side: int) -> float:
 
 def speed() -> None:
     keep_freed_memory()
-    rows = []
+    rows, kinds = [], KINDS + WITH_AUTOCAST * has_bfloat16()
     for side in BATCHES:
-        seconds = take_turns({kind: backpropagation_step(kind, side) for kind in KINDS}, rounds=3)
+        seconds = take_turns({kind: backpropagation_step(kind, side) for kind in kinds}, rounds=3)
         for kind, each in seconds.items():
             peak, ratio = _in_fresh_process(_step_memory, kind, side), each / seconds[KINDS[0]]
             rows.append([side, BATCHES[side], kind, round(each, 2), round(ratio, 2), round(peak)])

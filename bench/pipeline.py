@@ -31,7 +31,7 @@ from . import memory
 from .baselines.backpropagation import Backpropagation
 from .baselines.distance_forward import GROUP_SIZE
 from .harness.report import RESULTS, describe_machine, report_table
-from .harness.timing import Work, keep_freed_memory, take_turns
+from .harness.timing import Work, has_bfloat16, keep_freed_memory, take_turns
 from .harness.workloads import LR, WORKLOADS, Workload
 from .models import pipeline as pipeline_model
 
@@ -66,7 +66,7 @@ def by_layers(workload: Workload) -> tuple[Work, Work]:
     return partial(stage.feed, images, labels), stage.drain
 
 
-def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
+def one_forward_one_backward(workload: Workload, autocast: bool = False) -> tuple[Work, Work]:
     """Builds PyTorch's 1F1B pipeline, cut where ours is, with our groups as its micro-batches."""
     net, rank, (images, labels) = workload.network(), dist.get_rank(), _data(workload)
     own = partition.cut(Plan(net.architecture, Options()), 2)[rank]
@@ -74,7 +74,7 @@ def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
     layers = [layer for some in rival.segments for layer in some][own.start : own.stop]
     module = nn.Sequential(*layers, *([nn.Flatten(), rival.head] if rank else []))
     del rival, net
-    stage = PipelineStage(_ChannelsLast(module), rank, 2, torch.device("cpu"))
+    stage = PipelineStage(_ChannelsLast(module, autocast), rank, 2, torch.device("cpu"))
     schedule = Schedule1F1B(stage, workload.batch // GROUP_SIZE, F.cross_entropy)
     optimiser = torch.optim.Adam(module.parameters(), LR, fused=True)
 
@@ -87,17 +87,18 @@ def one_forward_one_backward(workload: Workload) -> tuple[Work, Work]:
 
 
 class _ChannelsLast(nn.Module):
-    """Ranks exchange contiguous tensors."""
+    """Ranks exchange contiguous float32 tensors."""
 
-    def __init__(self, inner: nn.Module) -> None:
+    def __init__(self, inner: nn.Module, autocast: bool) -> None:
         super().__init__()
-        self.inner = inner
+        self.inner, self.autocast = inner, autocast
 
     def forward(self, x: torch.Tensor) -> Any:
         if x.requires_grad:
             x = x.view_as(x)
             x.register_hook(torch.Tensor.contiguous)
-        return self.inner(x.contiguous(memory_format=torch.channels_last)).contiguous()
+        with torch.autocast("cpu", torch.bfloat16, enabled=self.autocast):
+            return self.inner(x.contiguous(memory_format=torch.channels_last)).float().contiguous()
 
 
 CONTENDERS: Final[dict[str, Contender]] = {
@@ -106,6 +107,8 @@ CONTENDERS: Final[dict[str, Contender]] = {
     'parallel="data"': by_data,
     "backpropagation, 1F1B": one_forward_one_backward,
 }
+if has_bfloat16():
+    CONTENDERS["the same, bfloat16 autocast"] = partial(one_forward_one_backward, autocast=True)
 
 
 def _peak(name: str, workload: Workload) -> float:
