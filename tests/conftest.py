@@ -1,3 +1,4 @@
+import gc
 import os
 import random
 import signal
@@ -53,6 +54,12 @@ def pytest_collection_modifyitems(config, items):
         left_out += cases[cases[0].get_closest_marker("sweep").args[0] :]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]
+
+
+def pytest_collection_finish():
+    """Spares the garbage collector the million objects that the imports have made."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

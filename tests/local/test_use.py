@@ -28,7 +28,9 @@ def new_net(form):
     return dfkernels.LocalNetwork(make_blocks(form, dropout=0.2), SHAPE, CLASSES, form=form, seed=0)
 
 
-@pytest.mark.parametrize("form", ["embedded", "anchored"])
+@pytest.mark.parametrize(
+    "form", [pytest.param("embedded", marks=pytest.mark.exhaustive), "anchored"]
+)
 def test_train_resume_load_predict_and_export(form, tmp_path):
     settings = {"val": 0.25, "epochs": 8, "batch_size": 16, "progress": False}
     run = dfkernels.train(DATA, model=(net := new_net(form)), **settings)
