@@ -39,23 +39,30 @@ def _one_block(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 _THREE: Final = "DF-O", "DF-R", "backpropagation"
-# This is the paper's method: a loss on every layer, a window of 2, and nothing frozen.
-_PAPERS: Final = EMBEDDED["embedded"] | {
-    "block_size": 1,
-    "freeze": 0,
-    "flip": "alternate",
-    "mirror": True,
+_FIXED_FEEDBACK: Final = "DF-R", "greedy"
+# A window of 3 is ours, and not the paper's.
+_WINDOW_3: Final = {
+    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
+    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
 }
-_TEN_LAYERS: Final = _PAPERS | {"layers": "32p,64p,64,64,96p,96,96,96,96,96", "epochs": 5}
+_DIGITS: Final = {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False, "crop": 2}
+_WIDER: Final = {
+    "mnist": _WINDOW_3 | _DIGITS | {"epochs": 18, "margin": 0.1, "weight_decay": 0.05},
+    "fashion-mnist": _WINDOW_3 | {"epochs": 26},
+    "cifar10": _WINDOW_3 | {"epochs": 50, "crop": 2, "margin": 0.6},
+}
+_SHORT: Final = {"layers": "32p,64p,96,96", "epochs": 2, "margin": 0.2, "ramp": 0.5}
 ROWS: Final = {
     "defaults": _row("fashion-mnist", {}, *RULES),
-    **{name: _row(name, EMBEDDED[name], *_THREE) for name in PAPER},
-    "cifar10-ten-layers": Row(
-        "cifar10", {"DF-O": _TEN_LAYERS, "backpropagation": _one_block(_TEN_LAYERS)}
+    **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
+    "cifar10-backpropagation": Row("cifar10", {"one block": _one_block(EMBEDDED["cifar10"])}),
+    "cifar10-feedback": _row("cifar10", EMBEDDED["cifar10"] | _SHORT, *_FIXED_FEEDBACK),
+    "fashion-mnist-feedback": _row(
+        "fashion-mnist",
+        EMBEDDED["fashion-mnist"] | {"layers": "32p,48p,64,64", "epochs": 3},
+        *_FIXED_FEEDBACK,
     ),
-    "cifar10-feedback": _row(
-        "cifar10", _PAPERS | {"layers": "32p,64p,96,96", "epochs": 2}, "DF-R", "greedy"
-    ),
+    **{f"{name}-window-3": _row(name, each, *_THREE) for name, each in _WIDER.items()},
 }
 
 

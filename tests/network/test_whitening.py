@@ -7,6 +7,7 @@ import torch.nn.functional as F
 import dfkernels
 from dfkernels.method import equations
 from dfkernels.network import model_of, whitening
+from dfkernels.training.settings import resolve
 
 from ..cases import same_bits
 
@@ -61,11 +62,21 @@ def test_without_room_for_carriers_half_the_channels_see_the_label_and_the_embed
     )
 
 
-def test_the_recipe_keeps_the_layer_fixed_and_a_resumed_run_has_the_same_one(tmp_path):
+def test_frozen_carriers_stay_small_in_a_group_that_lacks_their_class():
+    images, labels = photographs(16), torch.zeros(16, dtype=torch.long)
+    net = dfkernels.Network((3, 12, 12), 4, "32p,8", seed=0)
+    whitening.whiten_first_layer(net, images, frozen=True)
+    goodness = dfkernels.Trainer(net, freeze=1).step(images, labels).goodness[..., 1]
+    assert goodness[:, 1:].max() < 10 * goodness[:, 0].max()  # and not many thousand times
+
+
+def test_freeze_keeps_the_layer_fixed_and_a_resumed_run_has_the_same_one(tmp_path):
     data = photographs(), torch.arange(200) % 4
-    run = dfkernels.train(data, recipe="embedded", layers="32p,8,8", out=tmp_path, **QUICK)
+    run = dfkernels.train(
+        data, recipe="embedded", layers="32p,8,8", freeze=1, out=tmp_path, **QUICK
+    )
     fresh = dfkernels.Network((3, 12, 12), 4, "32p,8,8", seed=0)
-    whitening.whiten_first_layer(fresh, dfkernels.data.open_data(data)[0].sample()[0])
+    whitening.whiten_first_layer(fresh, dfkernels.data.open_data(data)[0].sample()[0], frozen=True)
     assert same_bits(run.model.layers[0].state_dict(), fresh.layers[0].state_dict())
     (tmp_path / "checkpoint.safetensors").unlink()
     again = dfkernels.resume(tmp_path, data, progress=False)
@@ -87,8 +98,17 @@ def test_where_it_does_not_fit_the_recipe_leaves_it_out_and_the_keyword_is_refus
         dfkernels.train(data, layers=layers, whiten=True, **QUICK)
 
 
+@pytest.mark.parametrize(
+    ("given", "ramp"),
+    [({}, 0.1), ({"whiten": False}, 0.5), ({"layers": "16p,8"}, 0.5), ({"num_classes": 30}, 0.5)],
+)
+def test_a_recipe_shortens_the_ramp_only_with_carriers(given, ramp):
+    data = dfkernels.data.open_data((photographs(40), torch.arange(40) % 4))[0]
+    assert resolve(given, "fashion-mnist", data)[0].ramp == ramp
+
+
 @pytest.mark.parametrize("role", ["init", "model"])
-def test_the_recipe_neither_overwrites_nor_freezes_a_network_that_is_given(role):
+def test_the_recipe_does_not_overwrite_a_network_that_is_given(role):
     data, net = (photographs(40), torch.arange(40) % 2), dfkernels.Network((3, 12, 12), 2, "16p,8")
     before = net.layers[0].weight.detach().clone()
     after = dfkernels.train(data, recipe="embedded", lr=1e-4, **{role: net}, **QUICK).model

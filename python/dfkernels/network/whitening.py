@@ -20,6 +20,10 @@ LEAST_CHANNELS: Final = 16
 MOST_PATCHES: Final = 2**18
 VARIANCE_FLOOR: Final = 1e-2  # keeps the faintest directions from being blown up into noise
 CANDIDATES: Final = 64  # patterns drawn for each class, of which the best separated are kept
+# A group that lacks a class has no variance in that class's carrier, and batch norm would magnify
+# it 316 times in a negative row. Learning soon blurs a carrier. One that is frozen is made so faint
+# that batch norm's epsilon limits it to about its usual size.
+FROZEN_CARRIER: Final = 3 * EPSILON**0.5
 
 
 def obstacle(architecture: Architecture) -> str | None:
@@ -40,7 +44,7 @@ def has_room_for_carriers(architecture: Architecture) -> bool:
 
 
 @torch.no_grad()
-def whiten_first_layer(net: Network, images: Tensor) -> None:
+def whiten_first_layer(net: Network, images: Tensor, frozen: bool = False) -> None:
     """Overwrites the first layer, its running statistics and, with carriers, the embedding."""
     if reason := obstacle(net.architecture):
         raise ValueError(f"whiten=True does not fit: {reason}")
@@ -58,7 +62,8 @@ def whiten_first_layer(net: Network, images: Tensor) -> None:
         blind = slice(1, None, 2)
         if has_room_for_carriers(net.architecture):
             blind, carriers = slice(-net.num_classes), slice(-net.num_classes, None)
-            _carry_labels(state["embedding"], weight[carriers], bias[carriers])
+            answer = FROZEN_CARRIER if frozen else 1
+            _carry_labels(state["embedding"], weight[carriers], bias[carriers], answer)
     weight, bias = weight[blind], bias[blind]
     # The ReLU keeps half of a response, so each filter comes with both signs.
     filters = whitening_filters(pixels)
@@ -76,16 +81,16 @@ def whitening_filters(pixels: Tensor) -> Tensor:
     return filters.reshape(len(filters), -1, 3, 3)
 
 
-def _carry_labels(embedding: Tensor, weight: Tensor, bias: Tensor) -> None:
-    """Tiles each class's embedding with its own 2x2 pattern, and makes carrier k answer 1 to the
-    pattern of class k and 0 to all others."""
+def _carry_labels(embedding: Tensor, weight: Tensor, bias: Tensor, answer: float) -> None:
+    """Tiles each class's embedding with its own 2x2 pattern, and makes carrier k give ``answer``
+    to the pattern of class k and 0 to all others."""
     classes, _, height, width = embedding.shape
     patterns = _spread_patterns(classes)
     embedding[:, 0] = patterns.repeat(1, height // 2 + 1, width // 2 + 1)[:, :height, :width]
     threshold = _likeness(patterns, patterns).topk(2).values[:, 1]
     weight.zero_()
-    weight[:, -1, 1:, 1:] = patterns / (1 - threshold)[:, None, None]
-    bias.copy_(-threshold / (1 - threshold))
+    weight[:, -1, 1:, 1:] = answer * patterns / (1 - threshold)[:, None, None]
+    bias.copy_(-answer * threshold / (1 - threshold))
 
 
 def _spread_patterns(count: int) -> Tensor:

@@ -176,7 +176,7 @@ def make_network(config: RunConfig, training: Split) -> Any:
     net.temperature = None  # it would be stale
     net.unit_range, net.binary = training.unit_range, training.binary
     if settings.whiten:
-        whitening.whiten_first_layer(net, training.sample()[0])
+        whitening.whiten_first_layer(net, training.sample()[0], frozen=options.freeze > 0)
     if init:
         warm_start.copy_weights(net, init, training, options.freeze)
     if decode is not None and not isinstance(decode, str):

@@ -20,25 +20,22 @@ _TUNED: Final[Values] = {
     **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
     **{"schedule": "linear", "shortcuts": True, "whiten": True, "precision": "auto"},
 }
-_MIRRORED: Final = _TUNED | {"flip": "alternate", "mirror": True}
-# A window of 3 is ours, and not the paper's. It is more accurate.
-_WIDER: Final[Values] = {
-    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
-    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
-}
+# This is the paper's method: every layer learns, from its own loss and from the next layer's.
+_PAPERS: Final = _TUNED | {"margin": 0.4}
+# Carriers show the label from the first step, so all negatives can come early.
+_EAGER: Final = _PAPERS | {"ramp": 0.1}
+_MIRRORED: Final[Values] = {"flip": "alternate", "mirror": True}
 
 EMBEDDED: Final[dict[str, Values]] = {
-    "embedded": _TUNED | {"block_size": 2, "freeze": 1},
-    "mnist": _WIDER
-    | {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False}
-    | {"epochs": 18, "crop": 2, "margin": 0.1, "weight_decay": 0.05},
-    "fashion-mnist": _WIDER | {"epochs": 26},
-    "cifar10": _WIDER | {"epochs": 50, "crop": 2, "margin": 0.6},
-    # These are the paper's method: every layer learns, from its own loss and from the next layer's.
-    "svhn": _TUNED | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
-    "cifar100": _MIRRORED | {"layers": "64p,128p,128p,256", "epochs": 20, "crop": 2},
-    "imagenette": _MIRRORED
-    | {"layers": "32p,32p,64p,96,128p,128", "epochs": 40, "crop": 4, "image_size": 64},
+    "embedded": _TUNED | {"block_size": 2},
+    "mnist": _EAGER | {"layers": "32p,48p,64,64", "epochs": 7, "crop": 2},
+    "fashion-mnist": _EAGER | {"layers": "32p,64p,96,96", "epochs": 8},
+    "svhn": _PAPERS | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
+    "cifar10": _EAGER | _MIRRORED | {"layers": "32p,64p,96,96p,96,64,64,64,64,64", "epochs": 8},
+    "cifar100": _PAPERS | {"layers": "32p,64p,128p,128", "epochs": 4, "flip": "alternate"},
+    "imagenette": _PAPERS
+    | _MIRRORED
+    | {"layers": "32p,48p,64p,96,96", "epochs": 12, "image_size": 48, "ramp": 0.25},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
@@ -51,10 +48,7 @@ ANCHORED: Final[dict[str, Values]] = {
     "imagenette": {"epochs": 40, "image_size": 64},
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
-_NEVER_RUN: Final = {
-    "embedded": ("svhn", "cifar100", "imagenette"),
-    "anchored": ("svhn", "imagenette"),
-}
+_NEVER_RUN: Final = {"embedded": ("svhn",), "anchored": ("svhn", "imagenette")}
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
@@ -76,17 +70,16 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
         chosen = fast(ANCHORED[recipe] | dict(given), data, device.type != "cpu") if data else FIXED
         return chosen | ANCHORED[recipe]
     chosen = dict(EMBEDDED[recipe])
-    if given.keys() & {"layers", "block_size"}:  # the recipe names layers that may not be there
-        chosen.pop("decode_layers", None)
-    if data and "whiten" in chosen:
+    if data:
         layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
         classes = max(2, given.get("num_classes") or len(data.names))
         architecture = make_architecture(data.input_shape, classes, layers)
         if whitening.obstacle(architecture):
             chosen["whiten"] = False
-        # Without carriers, the first layer and the embedding must learn to tell the labels apart.
-        if not (chosen["whiten"] and whitening.has_room_for_carriers(architecture)):
-            chosen.pop("freeze", None)
+        # Without carriers, a short ramp lets the loss collapse.
+        whitens = given.get("whiten", chosen["whiten"])
+        if not (whitens and whitening.has_room_for_carriers(architecture)):
+            chosen.pop("ramp", None)
     return chosen
 
 

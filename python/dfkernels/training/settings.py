@@ -123,8 +123,6 @@ def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> d
     chosen = of_form(defaults | recipes.values_of(recipe, given, data), form)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)
-    if not given.get("whiten", True):
-        chosen.pop("freeze", None)
     if given.get("loss", "softmax") != "softmax":
         chosen.pop("smoothing", None)
     return {**chosen, **given}
