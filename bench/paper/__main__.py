@@ -43,7 +43,7 @@ def main() -> None:
     parser.add_argument(
         "--row", choices=accuracy.ROWS, default="defaults", help="of the accuracy table"
     )
-    parser.add_argument("--rules", nargs="+", help="of that row, in place of all")
+    parser.add_argument("--rules", nargs="+", help="of that row or of alignment, in place of all")
     parser.add_argument("--epochs", type=int, help="of that row, in place of its recipe's")
     parser.add_argument("--seeds", type=int, help="runs of each set-up (3; accuracy and depth: 1)")
     parser.add_argument("--out", type=Path, default=RESULTS / "paper")

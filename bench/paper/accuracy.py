@@ -59,7 +59,7 @@ ROWS: Final = {
     "cifar10-feedback": _row("cifar10", EMBEDDED["cifar10"] | _SHORT, *_FIXED_FEEDBACK),
     "fashion-mnist-feedback": _row(
         "fashion-mnist",
-        EMBEDDED["fashion-mnist"] | {"layers": "32p,48p,64,64", "epochs": 3},
+        EMBEDDED["fashion-mnist"] | {"layers": "32p,48p,64,64", "epochs": 2},
         *_FIXED_FEEDBACK,
     ),
     **{f"{name}-window-3": _row(name, each, *_THREE) for name, each in _WIDER.items()},

@@ -6,15 +6,20 @@ which they share. Feedback that carried nothing would stand at 90 degrees.
 
 import copy
 from collections.abc import Mapping
+from contextlib import nullcontext
+from functools import cache
 from typing import Any, Final
 from unittest import mock
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 import dfkernels
-from dfkernels.method import initial
+from dfkernels.method import equations, initial
+from dfkernels.method.architecture import Architecture
 from dfkernels.method.draws import draw_wrong_labels
+from dfkernels.method.model import Model
 
 from ..harness.report import print_table
 from .figures import Outcome, new_figure
@@ -22,8 +27,9 @@ from .trials import Bench
 
 SETTINGS: Final[dict[str, Any]] = {
     **{"layers": "32p,32p,48,48", "epochs": 2, "negatives": 3, "rule": "df-r"},
-    **{"recipe": "embedded", "block_size": 1, "freeze": 0},
+    **{"recipe": "embedded", "block_size": 1},
 }
+NINE_TAPS: Final = "fixed, with 3x3 taps"  # the kernels lack it, so it runs in the reference
 MEASURED_IMAGES: Final = 512
 # Each has settings of `train`, and then the mean and the spread of the feedback's matrices.
 USUAL: Final = initial.FEEDBACK_MEAN, initial.FEEDBACK_SPREAD
@@ -34,16 +40,32 @@ VARIANTS: Final[dict[str, tuple[dict[str, Any], float, float]]] = {
     "Adam": ({"optimizer": "adam"}, *USUAL),
     "mean zero": ({"shortcuts": False}, 0, 2),
     "mean zero, four times as long": ({"shortcuts": False, "epochs": 8}, 0, 2),
+    NINE_TAPS: ({"feedback": "sign", "backend": "reference"}, *USUAL),
     "signs of the 3x3 weights": ({"feedback": "sign"}, *USUAL),
     "greedy": ({"window": 1}, *USUAL),
     "DF-O": ({"rule": "df-o"}, *USUAL),
 }
 
 
-def angles(net: dfkernels.Network, images: Tensor, labels: Tensor, feedback: str) -> list[float]:
+@cache
+def _other_weights(architecture: Architecture) -> Model:
+    return initial.draw_model(architecture, shortcuts=True, seed=1)
+
+
+def _send_by_fixed_taps(model: Model, index: int, normalised: Tensor, grad: Tensor) -> Tensor:
+    """Stands in for the weights' signs with a second draw of the initial weights, which is
+    feedback alignment (Lillicrap et al., 2016)."""
+    z = equations.convolve(model.layers[index], normalised)
+    h = equations.pool_and_relu(z, model.shapes[index].pool)
+    (at_z,) = torch.autograd.grad(h, z, grad.flatten(0, 1))
+    fixed = _other_weights(model.architecture).layers[index].weight
+    return F.conv_transpose2d(at_z, fixed, padding=1).view(normalised.shape)
+
+
+def angles(net: dfkernels.Network, images: Tensor, labels: Tensor, **sending: Any) -> list[float]:
     """Returns the angle in degrees at each layer but the last, which receives nothing."""
     wrong = draw_wrong_labels(labels, net.num_classes, min(3, net.num_classes - 1), 0, 0)
-    rules: list[dict[str, Any]] = [{"window": 1}, {}, {"rule": "df-r", "feedback": feedback}]
+    rules: list[dict[str, Any]] = [{"window": 1}, {}, {"rule": "df-r", **sending}]
     own, exact, ours = (
         dfkernels.Trainer(copy.deepcopy(net), group_size=64, **rule).gradients(
             images, labels, wrong
@@ -63,8 +85,10 @@ def _follow(bench: Bench, given: Mapping[str, Any]) -> dict[str, Any]:
     cut = len(labels) * 5 // 6
     sample, found = (images[:MEASURED_IMAGES], labels[:MEASURED_IMAGES]), []
 
+    sending = {name: given[name] for name in given.keys() & {"feedback", "backend"}}
+
     def measure(net: dfkernels.Network, _: Any) -> None:
-        found.append(angles(net, *sample, given.get("feedback", "fixed")))
+        found.append(angles(net, *sample, **sending))
 
     sends = given["rule"] == "df-r" and given.get("window") != 1
     run = dfkernels.train(
@@ -76,8 +100,13 @@ def _follow(bench: Bench, given: Mapping[str, Any]) -> dict[str, Any]:
 
 def run(bench: Bench) -> Outcome:
     results = {}
-    for name, (given, mean, spread) in VARIANTS.items():
-        with mock.patch.multiple(initial, FEEDBACK_MEAN=mean, FEEDBACK_SPREAD=spread):
+    for name in bench.rules or VARIANTS:
+        given, mean, spread = VARIANTS[name]
+        taps = mock.patch.object(equations, "send_by_signs", _send_by_fixed_taps)
+        with (
+            mock.patch.multiple(initial, FEEDBACK_MEAN=mean, FEEDBACK_SPREAD=spread),
+            taps if name == NINE_TAPS else nullcontext(),
+        ):
             results[name] = _follow(bench, SETTINGS | given)
         print(name, results[name], flush=True)
     sending = {name: each["angles"] for name, each in results.items() if each["angles"]}
@@ -89,7 +118,7 @@ def run(bench: Bench) -> Outcome:
     print_table(
         ["feedback", "validation accuracy, %", "angles after one epoch", "at the end"], rows
     )
-    figure, panels = new_figure(len(sending["ours"][0]))
+    figure, panels = new_figure(SETTINGS["layers"].count(","))
     for layer, axes in enumerate(panels):
         for name, epochs in sending.items():
             axes.plot(range(1, len(epochs) + 1), [each[layer] for each in epochs], ".-", label=name)

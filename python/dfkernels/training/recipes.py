@@ -35,7 +35,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     "cifar100": _PAPERS | {"layers": "32p,64p,128p,128", "epochs": 4, "flip": "alternate"},
     "imagenette": _PAPERS
     | _MIRRORED
-    | {"layers": "32p,48p,64p,96,96", "epochs": 12, "image_size": 48, "ramp": 0.25},
+    | {"layers": "32p,48p,64p,96,96", "epochs": 10, "image_size": 48, "crop": 3, "ramp": 0.25},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
