@@ -62,6 +62,10 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def pytest_sessionfinish():
+    gc.unfreeze()  # or Triton's bindings report leaks at exit
+
+
 @pytest.fixture(autouse=True)
 def offline(monkeypatch):
     """No test can reach the real servers: their addresses are not even URLs."""
