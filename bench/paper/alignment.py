@@ -62,12 +62,14 @@ def _send_by_fixed_taps(model: Model, index: int, normalised: Tensor, grad: Tens
     return F.conv_transpose2d(at_z, fixed, padding=1).view(normalised.shape)
 
 
-def angles(net: dfkernels.Network, images: Tensor, labels: Tensor, **sending: Any) -> list[float]:
+def angles(
+    net: dfkernels.Network, images: Tensor, labels: Tensor, feedback: str, backend: str = "auto"
+) -> list[float]:
     """Returns the angle in degrees at each layer but the last, which receives nothing."""
     wrong = draw_wrong_labels(labels, net.num_classes, min(3, net.num_classes - 1), 0, 0)
-    rules: list[dict[str, Any]] = [{"window": 1}, {}, {"rule": "df-r", **sending}]
+    rules: list[dict[str, Any]] = [{"window": 1}, {}, {"rule": "df-r", "feedback": feedback}]
     own, exact, ours = (
-        dfkernels.Trainer(copy.deepcopy(net), group_size=64, **rule).gradients(
+        dfkernels.Trainer(copy.deepcopy(net), group_size=64, backend=backend, **rule).gradients(
             images, labels, wrong
         )
         for rule in rules
@@ -85,10 +87,10 @@ def _follow(bench: Bench, given: Mapping[str, Any]) -> dict[str, Any]:
     cut = len(labels) * 5 // 6
     sample, found = (images[:MEASURED_IMAGES], labels[:MEASURED_IMAGES]), []
 
-    sending = {name: given[name] for name in given.keys() & {"feedback", "backend"}}
+    sending = given.get("feedback", "fixed"), given.get("backend", "auto")
 
     def measure(net: dfkernels.Network, _: Any) -> None:
-        found.append(angles(net, *sample, **sending))
+        found.append(angles(net, *sample, *sending))
 
     sends = given["rule"] == "df-r" and given.get("window") != 1
     run = dfkernels.train(
