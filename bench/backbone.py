@@ -64,9 +64,14 @@ def in_batches(work: Predict) -> Predict:
     return torch.no_grad()(lambda images: torch.cat([work(some) for some in images.split(50)]))
 
 
-def distance_forward(images: Tensor, labels: Tensor, side: int, epochs: int = 4) -> Predict:
+def frozen_maps(side: int) -> Predict:
+    """Returns what turns uint8 images into the maps of the backbone's third stage."""
     model, prepare = pretrained(side, features_only=True, out_indices=[3])
-    maps = in_batches(lambda some: model(prepare(some))[0].float())
+    return in_batches(lambda some: model(prepare(some))[0].float())
+
+
+def distance_forward(images: Tensor, labels: Tensor, side: int, epochs: int = 4) -> Predict:
+    maps = frozen_maps(side)
     settings: dict[str, Any] = {"recipe": "fast", "layers": "256,256", "cells": 1, "epochs": epochs}
     net = dfkernels.train((maps(images), labels), batch_size=128, progress=False, **settings).model
     return lambda some: net.predict(maps(some))
@@ -89,8 +94,7 @@ def fit_probe(features: Tensor, labels: Tensor, decay: float) -> Predict:
 
 def linear_probe(images: Tensor, labels: Tensor, side: int, decay: float = 1e-2) -> Predict:
     """Fits a linear classifier to the same maps, pooled to 2 by 2."""
-    model, prepare = pretrained(side, features_only=True, out_indices=[3])
-    maps = in_batches(lambda some: model(prepare(some))[0].float())
+    maps = frozen_maps(side)
     features = in_batches(lambda some: F.adaptive_avg_pool2d(maps(some), 2).flatten(1))
     probe = fit_probe(features(images), labels, decay)
     return lambda some: probe(features(some))

@@ -12,7 +12,6 @@ from typing import Any, Final
 from unittest import mock
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 import dfkernels
@@ -55,11 +54,8 @@ def _other_weights(architecture: Architecture) -> Model:
 def _send_by_fixed_taps(model: Model, index: int, normalised: Tensor, grad: Tensor) -> Tensor:
     """Stands in for the weights' signs with a second draw of the initial weights, which is
     feedback alignment (Lillicrap et al., 2016)."""
-    z = equations.convolve(model.layers[index], normalised)
-    h = equations.pool_and_relu(z, model.shapes[index].pool)
-    (at_z,) = torch.autograd.grad(h, z, grad.flatten(0, 1))
     fixed = _other_weights(model.architecture).layers[index].weight
-    return F.conv_transpose2d(at_z, fixed, padding=1).view(normalised.shape)
+    return equations.send_through(fixed, model, index, normalised, grad)
 
 
 def angles(

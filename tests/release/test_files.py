@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import dfkernels
+from dfkernels import backends
 from dfkernels.backends.cpu import library
 
 from ..cases import assert_close
@@ -95,13 +96,16 @@ def test_a_halted_version_2_run_resumes(name, classes, tmp_path):
     assert run.accuracy == json.loads((FILES / "accuracies-v2.json").read_text())[name]
 
 
+@pytest.mark.filterwarnings("ignore:dfkernels takes the CPU")
+@pytest.mark.parametrize("name", ["cpu", "auto"])
 def test_a_version_2_run_resumes_in_float32_on_the_cpu_of_a_machine_with_a_gpu(
-    tmp_path, monkeypatch, capsys
+    name, tmp_path, monkeypatch, capsys
 ):
     shutil.copytree(FILES / "fast-v2", tmp_path / "run", ignore=shutil.ignore_patterns("model.*"))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(library, "gains_from_int16", lambda _: True)
-    dfkernels.resume(tmp_path / "run", stripes(60, 3), backend="cpu")
+    monkeypatch.setattr(backends, "why_gpu_is_unusable", lambda: "it has no kernel image")
+    dfkernels.resume(tmp_path / "run", stripes(60, 3), backend=name)
     shown = capsys.readouterr().err
     assert "on cpu" in shown
     assert "int16" not in shown

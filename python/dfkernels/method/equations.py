@@ -128,12 +128,18 @@ def send_by_signs(model: Model, index: int, normalised: Tensor, grad_output: Ten
     """Returns the gradient at a layer's input, with each weight replaced by its sign times the mean
     magnitude."""
     weight = model.layers[index].weight.detach()
+    return send_through(weight.sign() * weight.abs().mean(), model, index, normalised, grad_output)
+
+
+def send_through(
+    stand_in: Tensor, model: Model, index: int, normalised: Tensor, grad_output: Tensor
+) -> Tensor:
+    """Returns the gradient at a layer's input, with ``stand_in`` for its weight on the way down."""
     z = convolve(model.layers[index], normalised)
     (at_z,) = torch.autograd.grad(
         pool_and_relu(z, model.shapes[index].pool), z, grad_output.flatten(0, 1)
     )
-    sent = F.conv_transpose2d(at_z, weight.sign() * weight.abs().mean(), padding=1)
-    return sent.view(normalised.shape)
+    return F.conv_transpose2d(at_z, stand_in, padding=1).view(normalised.shape)
 
 
 def group_gradients(

@@ -14,6 +14,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from .. import callbacks as hooks
+from ..backends import training_device
 from ..checks import check_choice
 from ..data.inspection import problems, summary
 from ..data.published import catalogue
@@ -152,9 +153,10 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    on_cpu = options.backend in ("cpu", "reference") or not torch.cuda.is_available()
-    if earlier["version"] <= 2 and options.precision == "auto" and on_cpu:
-        options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
+    if earlier["version"] <= 2 and options.precision == "auto":
+        on_cpu = training_device(options.backend, torch.device("cpu")).type == "cpu"
+        # On a CPU, "auto" meant float32 when the run began.
+        options = replace(options, precision="fp32" if on_cpu else "auto")
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
         raise ValueError(
