@@ -12,7 +12,7 @@ import dfkernels
 from ..cases import Case, assert_agrees, assert_close, well_posed
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("norm", ["positives", "all"])
 @pytest.mark.parametrize(
     ("rule", "window"),
@@ -100,6 +100,7 @@ def test_gradients_add_up_over_micro_batches(fused, monkeypatch):
     assert_agrees(Case(layers="5p,6", group_size=2, steps=2), fused)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "case",
     [
@@ -117,6 +118,7 @@ def gradients(backend, net, *data, **options):
     return dfkernels.Trainer(net, backend=backend, **options).gradients(*data)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "change",
     [

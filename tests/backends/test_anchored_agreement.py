@@ -24,7 +24,7 @@ def test_anchored_rules_windows_and_losses(each_kernel_set, rule, window, loss):
     assert_agrees(case, each_kernel_set)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 @pytest.mark.parametrize(
     "options",

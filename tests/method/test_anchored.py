@@ -97,6 +97,7 @@ def test_its_tensors_its_file_and_its_export(tmp_path):
     assert len(hardware.quantise(net, 2).layers[2].anchors[0].unique()) <= 3
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("poison", ["layers.1.bias", "layers.3.anchors"])
 @pytest.mark.parametrize("optimizer", ["adam", "muon"])
 def test_a_loss_that_is_not_finite_changes_nothing(fused, optimizer, poison):

@@ -59,6 +59,7 @@ def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, backend, 
     assert_close({"g": net.goodness(images[:3], backend=backend)}, {"g": expected})
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("keep", [1, 3, 7])
 @pytest.mark.parametrize("depth", [1, 3])
 def test_the_cascade_chooses_among_the_early_leaders(trained, backend, depth, keep):

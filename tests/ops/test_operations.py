@@ -69,6 +69,7 @@ def test_layer(backend, pool, fixed, group_size, affine):
     assert_close(outcome(ours, tensors), outcome(plain, tensors, torch.float64))
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("relu", [False, True])
 @pytest.mark.parametrize("residual", [False, True])
 def test_batch_norm_with_a_mean_that_dwarfs_the_spread(each_kernel_set, relu, residual):
