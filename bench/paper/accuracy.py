@@ -32,10 +32,14 @@ def _row(data: str, settings: dict[str, Any], *rules: str) -> Row:
     return Row(data, {rule: settings | RULES[rule] for rule in rules})
 
 
-def _one_block(settings: dict[str, Any]) -> dict[str, Any]:
-    """Returns backpropagation through the same layers for as many epochs, on our kernels."""
-    same = {name: settings[name] for name in ("layers", "epochs")}
-    return same | {"recipe": "fast", "block_size": len(settings["layers"].split(","))}
+def _one_block(layers: str, epochs: int) -> dict[str, Any]:
+    """Returns backpropagation through all the layers, on our kernels."""
+    return {
+        "recipe": "fast",
+        "layers": layers,
+        "block_size": layers.count(",") + 1,
+        "epochs": epochs,
+    }
 
 
 _THREE: Final = "DF-O", "DF-R", "backpropagation"
@@ -51,17 +55,21 @@ _WIDER: Final = {
     "fashion-mnist": _WINDOW_3 | {"epochs": 26},
     "cifar10": _WINDOW_3 | {"epochs": 50, "crop": 2, "margin": 0.6},
 }
-_SHORT: Final = {"layers": "32p,64p,96,96", "epochs": 2, "margin": 0.2, "ramp": 0.5}
+_LOCAL: Final = EMBEDDED["embedded"] | {"block_size": 1}
+_FEEDBACK: Final[dict[str, dict[str, Any]]] = {
+    "cifar10": {"layers": "32p,64p,96,96", "epochs": 2, "flip": "alternate", "mirror": True},
+    "fashion-mnist": {"layers": "32p,48p,64,64", "epochs": 2, "margin": 0.4, "ramp": 0.1},
+}
 ROWS: Final = {
     "defaults": _row("fashion-mnist", {}, *RULES),
     **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
-    "cifar10-backpropagation": Row("cifar10", {"one block": _one_block(EMBEDDED["cifar10"])}),
-    "cifar10-feedback": _row("cifar10", EMBEDDED["cifar10"] | _SHORT, *_FIXED_FEEDBACK),
-    "fashion-mnist-feedback": _row(
-        "fashion-mnist",
-        EMBEDDED["fashion-mnist"] | {"layers": "32p,48p,64,64", "epochs": 2},
-        *_FIXED_FEEDBACK,
+    "cifar10-backpropagation": Row(
+        "cifar10", {"one block": _one_block(EMBEDDED["cifar10"]["layers"], 8)}
     ),
+    **{
+        f"{name}-feedback": _row(name, _LOCAL | each, *_FIXED_FEEDBACK)
+        for name, each in _FEEDBACK.items()
+    },
     **{f"{name}-window-3": _row(name, each, *_THREE) for name, each in _WIDER.items()},
 }
 
