@@ -18,6 +18,7 @@ def test_one_epoch_of_the_sample(rule):
     assert run.accuracy == pytest.approx(float(correct.double().mean()))
 
 
+@pytest.mark.exhaustive
 def test_the_ramp_saves_hard_data_from_collapse():
     training, test = open_data(SAMPLE)
     labels = training.labels.clone()

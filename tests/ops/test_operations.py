@@ -88,7 +88,7 @@ def test_batch_norm_with_a_mean_that_dwarfs_the_spread(each_kernel_set, relu, re
     assert_close(outcome(ours, tensors), outcome(plain, tensors, torch.float64))
 
 
-@pytest.mark.parametrize("channels", [3, 16])
+@pytest.mark.parametrize("channels", [pytest.param(3, marks=pytest.mark.exhaustive), 16])
 def test_opcheck(channels):
     size = 3, channels, 4, 6
     x, weight, bias, other = draw(size, (channels, channels, 3, 3), (channels,), size)

@@ -65,8 +65,15 @@ def test_bf16_is_as_close_as_its_eight_bits_allow(options):
     assert max(errors(found, expected).values()) > 1e-3
 
 
-@pytest.mark.parametrize("form", ["embedded", "anchored"])
-@pytest.mark.parametrize(("precision", "optimizer"), [("bf16", "adam"), ("fp16", "muon")])
+@pytest.mark.parametrize(
+    ("form", "precision", "optimizer"),
+    [
+        ("embedded", "bf16", "adam"),
+        ("anchored", "fp16", "muon"),
+        pytest.param("anchored", "bf16", "adam", marks=pytest.mark.exhaustive),
+        pytest.param("embedded", "fp16", "muon", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_16_bits_pass_the_self_check_with_room_to_spare(form, precision, optimizer):
     backend = Backend("triton", "", precision)
     device = training_device("triton", torch.device("cpu"))
