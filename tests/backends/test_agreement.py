@@ -73,7 +73,7 @@ def test_any_shape_on_cpu(each_instruction_set, case):
 
 @pytest.mark.parametrize("fused", ["triton"], indirect=True)
 # Shrinking would take hours in the interpreter.
-@settings(max_examples=settings().max_examples // 15, phases=[Phase.generate])
+@settings(max_examples=settings().max_examples // 10, phases=[Phase.generate])
 @given(case=cases(widest=20, longest=9))
 def test_any_shape_on_triton(fused, case):
     assume(well_posed(case))

@@ -97,7 +97,7 @@ def test_any_shape_anchored_on_cpu(each_instruction_set, case):
 
 
 @pytest.mark.parametrize("fused", ["triton"], indirect=True)
-@settings(max_examples=settings().max_examples // 15, phases=[Phase.generate])
+@settings(max_examples=settings().max_examples // 10, phases=[Phase.generate])
 @given(case=anchored_cases(widest=20, longest=9))
 def test_any_shape_anchored_on_triton(fused, case):
     assume(well_posed(case))
