@@ -153,10 +153,12 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    if earlier["version"] <= 2 and options.precision == "auto":
-        on_cpu = training_device(options.backend, torch.device("cpu")).type == "cpu"
-        # On a CPU, "auto" meant float32 when the run began.
-        options = replace(options, precision="fp32" if on_cpu else "auto")
+    if (
+        earlier["version"] <= 2
+        and options.precision == "auto"
+        and training_device(options.backend, torch.device("cpu")).type == "cpu"
+    ):
+        options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
         raise ValueError(
