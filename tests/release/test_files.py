@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import pytest
@@ -96,7 +97,6 @@ def test_a_halted_version_2_run_resumes(name, classes, tmp_path):
     assert run.accuracy == json.loads((FILES / "accuracies-v2.json").read_text())[name]
 
 
-@pytest.mark.filterwarnings("ignore:dfkernels takes the CPU")
 @pytest.mark.parametrize("name", ["cpu", "auto"])
 def test_a_version_2_run_resumes_in_float32_on_the_cpu_of_a_machine_with_a_gpu(
     name, tmp_path, monkeypatch, capsys
@@ -105,7 +105,10 @@ def test_a_version_2_run_resumes_in_float32_on_the_cpu_of_a_machine_with_a_gpu(
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(library, "gains_from_int16", lambda _: True)
     monkeypatch.setattr(backends, "why_gpu_is_unusable", lambda: "it has no kernel image")
-    dfkernels.resume(tmp_path / "run", stripes(60, 3), backend=name)
+    with warnings.catch_warnings(record=True) as warned:
+        warnings.simplefilter("default")
+        dfkernels.resume(tmp_path / "run", stripes(60, 3), backend=name)
+    assert sum("takes the CPU" in str(each.message) for each in warned) == (name == "auto")
     shown = capsys.readouterr().err
     assert "on cpu" in shown
     assert "int16" not in shown

@@ -73,6 +73,12 @@ def why_gpu_is_unusable() -> str | None:
     return None
 
 
+def takes_gpu(name: str) -> bool:
+    """Says whether :func:`training_device` will choose a GPU, without its warning or error."""
+    wanted = name in ("auto", "triton") and torch.cuda.is_available()
+    return wanted and not (why_no_triton() or why_gpu_is_unusable())
+
+
 def training_device(name: str, current: torch.device) -> torch.device:
     """Returns the device to train on. The Triton kernels take a GPU when there is one."""
     if name not in ("auto", "triton") or current.type != "cpu" or not torch.cuda.is_available():

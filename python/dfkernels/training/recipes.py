@@ -4,9 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Final
 
-import torch
-
-from ..backends import training_device
+from ..backends import takes_gpu
 from ..checks import check_choice
 from ..data.splits.base import Split
 from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
@@ -68,8 +66,8 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
         return {}
     check_choice("recipe", recipe, NAMES)
     if recipe == "fast" or (form_of(given, recipe) == "anchored" and recipe in ANCHORED):
-        device = training_device(given.get("backend", Options.backend), torch.device("cpu"))
-        chosen = fast(ANCHORED[recipe] | dict(given), data, device.type != "cpu") if data else FIXED
+        on_gpu = takes_gpu(given.get("backend", Options.backend))
+        chosen = fast(ANCHORED[recipe] | dict(given), data, on_gpu) if data else FIXED
         return chosen | ANCHORED[recipe]
     chosen = dict(EMBEDDED[recipe])
     if data:

@@ -14,7 +14,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from .. import callbacks as hooks
-from ..backends import training_device
+from ..backends import takes_gpu
 from ..checks import check_choice
 from ..data.inspection import problems, summary
 from ..data.published import catalogue
@@ -153,11 +153,7 @@ def resume(
         if isinstance(value, dict) and value == IN_MEMORY:
             raise ValueError(f"the run in {path} had its {name} in memory: give {name}= again")
     options = replace(options, backend=backend or options.backend)
-    if (
-        earlier["version"] <= 2
-        and options.precision == "auto"
-        and training_device(options.backend, torch.device("cpu")).type == "cpu"
-    ):
+    if earlier["version"] <= 2 and options.precision == "auto" and not takes_gpu(options.backend):
         options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
     config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
