@@ -27,7 +27,9 @@ _MIRRORED: Final[Values] = {"flip": "alternate", "mirror": True}
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": _TUNED | {"block_size": 2},
     "mnist": _EAGER | {"layers": "32p,48p,64,64", "epochs": 7, "crop": 2},
-    "fashion-mnist": _EAGER | _MIRRORED | {"layers": "32p,64p,96,96", "epochs": 8, "crop": 1},
+    "fashion-mnist": _EAGER
+    | _MIRRORED
+    | {"layers": "48p,96p,128,128p,128,128", "epochs": 8, "crop": 1},
     "svhn": _PAPERS | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
     "cifar10": _EAGER
     | _MIRRORED
@@ -35,7 +37,13 @@ EMBEDDED: Final[dict[str, Values]] = {
     "cifar100": _PAPERS | {"layers": "32p,64p,128p,128", "epochs": 10, "flip": "alternate"},
     "imagenette": _PAPERS
     | _MIRRORED
-    | {"layers": "32p,48p,64p,96,96", "epochs": 10, "image_size": 48, "crop": 3, "ramp": 0.25},
+    | {
+        "layers": "32p,48p,96p,128p,128,128",
+        "epochs": 24,
+        "image_size": 64,
+        "crop": 6,
+        "ramp": 0.2,
+    },
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
