@@ -57,7 +57,7 @@ _WIDER: Final = {
 }
 _LOCAL: Final = EMBEDDED["embedded"] | {"block_size": 1}
 _FEEDBACK: Final[dict[str, dict[str, Any]]] = {
-    "cifar10": {"layers": "32p,64p,96,96", "epochs": 2, "flip": "alternate", "mirror": True},
+    "cifar10": EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 5, "crop": 0},
     "fashion-mnist": {"layers": "32p,48p,64,64", "epochs": 2, "margin": 0.4, "ramp": 0.1},
 }
 ROWS: Final = {
