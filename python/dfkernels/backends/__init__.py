@@ -83,8 +83,9 @@ def training_device(name: str, current: torch.device) -> torch.device:
     """Returns the device to train on. The Triton kernels take a GPU when there is one."""
     if name not in ("auto", "triton") or current.type != "cpu" or not torch.cuda.is_available():
         return current
-    if (reason := why_no_triton() or why_gpu_is_unusable()) is None:
+    if takes_gpu(name):
         return torch.device("cuda", torch.cuda.current_device())
+    reason = why_no_triton() or why_gpu_is_unusable()
     if name == "triton":
         raise BackendUnavailableError(f"backend='triton' cannot use the GPU, because {reason}")
     warnings.warn(f"dfkernels takes the CPU and not the GPU, because {reason}", stacklevel=2)
