@@ -8,6 +8,7 @@
 #include "fusion/anchors.h"
 #include "fusion/grad_output.h"
 #include "winograd/wgrad.h"
+#include "winograd/wgrad_int16.h"
 
 namespace df {
 namespace {
@@ -57,14 +58,16 @@ struct Blocking {
     // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both
     // then stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in
     // L2.
+    // Integers are half as large, and their sums never leave the registers unfinished.
     constexpr Index kWidest = kLanes < 16 ? 128 : 64;
+    const Index widest_in = op.int16 ? 256 : kWidest, widest_out = op.int16 ? 128 : kWidest;
     // On ragged maps the batch sets the order of sums, and so the embedded form's released bits.
     const bool ordered = op.micro_batch.rows > 1 && (grid.short_down || grid.short_across);
-    batch = kLanes < 16 && !ordered ? 48 : 24;
+    batch = op.int16 ? 64 : kLanes < 16 && !ordered ? 48 : 24;
     const auto cut = [](Index channels, Index parts) {
       return round_up(ceil_div(channels, parts), kLine);
     };
-    in = cut(ins, ceil_div(ins, kWidest)), out = cut(outs, ceil_div(outs, kWidest));
+    in = cut(ins, ceil_div(ins, widest_in)), out = cut(outs, ceil_div(outs, widest_out));
     for (;;) {
       across = ceil_div(outs, out), blocks = ceil_div(ins, in) * across;
       if (splits * blocks >= threads || in + out == 2 * kLine) break;
@@ -75,6 +78,7 @@ struct Blocking {
 };
 
 // Computes the weight gradient of a layer whose input is channels-last.
+template <class Wgrad>
 class HiddenUpdate {
  public:
   HiddenUpdate(const Update& op, Call& call)
@@ -82,7 +86,7 @@ class HiddenUpdate {
         call_(call),
         grid_(op.shape.used_height(), op.shape.used_width()),
         cut_(op, grid_, call.threads()),
-        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch, op.int16),
+        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch),
         part_size_((9 * cut_.in + 1) * cut_.out),
         live_(call.scratch<Live>(op.micro_batch.images * op.grad_output.live_rows(op.micro_batch))),
         parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *
@@ -134,19 +138,25 @@ class HiddenUpdate {
     std::fill_n(bias, out.size(), 0.0f);
     wgrad_.run(
         tiles, in.size(), out.size(), thread,
-        [&](Index tile, float* input, float* spectrum) {
+        [&](Index tile, Range some, float* spectrum) {
           const auto [place, y, x] = grid_[tile];
           const auto [image, row] = live_[place];
           const Statistics statistics(op_.input.statistics.data, op_.micro_batch.group_of(image),
                                       channels);
           const float* source =
               &op_.input.x[(image * op_.micro_batch.rows + row) * shape.pixels() * channels];
-          transform_input(shape, source, statistics, y, x, in, input);
-          for (Index c = 0; c < out.size(); c += kSlice) {
-            const Range slice{out.begin + c, std::min(out.begin + c + kSlice, out.end)};
+          transform_input(shape, source, statistics, y, x,
+                          {in.begin + some.begin, in.begin + some.end}, spectrum);
+        },
+        [&](Index tile, Range some, float* spectrum) {
+          const auto [place, y, x] = grid_[tile];
+          const auto [image, row] = live_[place];
+          for (Index c = some.begin; c < some.end; c += kSlice) {
+            const Range slice{out.begin + c, out.begin + std::min(c + kSlice, some.end)};
             alignas(64) float window[kTile * kTile * kSlice];
             grad_output.load(image, row, {y, y + kTile}, {x, x + kTile}, slice, true, window);
-            transform_grad_output(window, slice.size(), spectrum + spectrum_offset(c), bias + c);
+            transform_grad_output(window, slice.size(), spectrum + spectrum_offset(c - some.begin),
+                                  bias + c);
           }
         },
         [&](Range next) {
@@ -210,7 +220,7 @@ class HiddenUpdate {
   const Call& call_;
   const Tiles grid_;
   const Blocking cut_;
-  const WinogradWgrad wgrad_;
+  const Wgrad wgrad_;
   const Index part_size_;
   Live* const live_;
   float* const parts_;
@@ -250,7 +260,8 @@ void run(const Update& op, Call& call) {
 void update(const Update& op, Call& call) {
   check(op);
   if (op.step_state.fault[0]) return;
-  op.shape.planar() ? run<FirstUpdate>(op, call) : run<HiddenUpdate>(op, call);
+  if (op.shape.planar()) return run<FirstUpdate>(op, call);
+  op.int16 ? run<HiddenUpdate<IntegerWgrad>>(op, call) : run<HiddenUpdate<WinogradWgrad>>(op, call);
 }
 
 }  // namespace

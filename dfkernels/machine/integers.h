@@ -38,15 +38,14 @@ DF_INLINE void store_pairs(Pair* p, Vec first, Vec second) {
   std::memcpy(p, &pairs, sizeof pairs);
 }
 
-// Rounds a vector to kLanes / 2 pairs of neighbouring lanes.
-DF_INLINE void store_rounded(Pair* p, Vec v) {
+// Rounds two vectors, laid end to end, to pairs of neighbouring lanes.
+DF_INLINE void store_rounded(Pair* p, Vec first, Vec second) {
 #if defined(__AVX2__) && !defined(__AVX512F__)
-  const __m256i words = _mm256_cvtps_epi32(v);
-  const __m128i halves =
-      _mm_packs_epi32(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+  const __m256i halves = _mm256_permute4x64_epi64(
+      _mm256_packs_epi32(_mm256_cvtps_epi32(first), _mm256_cvtps_epi32(second)), 0xd8);
 #else
-  using Halves = std::uint16_t __attribute__((vector_size(2 * kLanes)));
-  const Halves halves = __builtin_convertvector(rounded(v), Halves);
+  using Halves = std::int16_t __attribute__((vector_size(4 * kLanes)));
+  const Halves halves = every_second<0>(Halves(rounded(first)), Halves(rounded(second)));
 #endif
   std::memcpy(p, &halves, sizeof halves);
 }
@@ -92,10 +91,11 @@ template <int Lines, int Vecs, bool Vnni>
 struct IntegerBlock {
   Pairs sum[Lines][Vecs] = {};
 
-  // sum[line][channel] += left[line * stride] . right[channel]
-  DF_INLINE void add_outer_product(const Pair* left, Index stride, const Pair* right) {
+  // sum[line][channel] += left[line * stride] . *right(channel)
+  template <class Right>
+  DF_INLINE void add_outer_product(const Pair* left, Index stride, const Right& right) {
     Pairs across[Vecs];
-    DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load_pairs(right + v * kLanes);
+    DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load_pairs(right(v * kLanes));
     DF_UNROLL for (int line = 0; line < Lines; ++line) {
       const Pairs factors = left[line * stride] + Pairs{};
       DF_UNROLL for (int v = 0; v < Vecs; ++v) {
@@ -104,15 +104,18 @@ struct IntegerBlock {
     }
   }
 
-  // Calls write(line, channel, value) with each sum as a float, times its line's and its channel's
-  // step.
-  template <class Write>
-  DF_INLINE void finish(const float* line_steps, const float* channel_steps, const Write& write) {
+  // Calls write(line, channel, value) with each sum as a float, times the vectors
+  // line_step(line) and channel_steps(channel).
+  template <class LineStep, class ChannelSteps, class Write>
+  DF_INLINE void finish(const LineStep& line_step, const ChannelSteps& channel_steps,
+                        const Write& write) {
+    Vec across[Vecs];
+    DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = channel_steps(v * kLanes);
     DF_UNROLL for (int line = 0; line < Lines; ++line) {
-      const Vec step = broadcast(line_steps[line]);
+      const Vec step = line_step(line);
       DF_UNROLL for (int v = 0; v < Vecs; ++v) {
         const Vec value = __builtin_convertvector(Ints(sum[line][v]), Vec);
-        write(line, v * kLanes, value * step * load(channel_steps + v * kLanes));
+        write(line, v * kLanes, value * step * across[v]);
       }
     }
   }

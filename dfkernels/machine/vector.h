@@ -4,6 +4,7 @@
 
 #include <cstring>
 #include <type_traits>
+#include <utility>
 
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -93,6 +94,32 @@ DF_INLINE float sum_lanes(Vec v) {
   std::memcpy(quads, &v, sizeof v);
   for (int i = 1; i < kLanes / 4; ++i) quads[0] += quads[i];
   return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
+}
+
+// Returns every second element of two vectors laid end to end, from element `First` on.
+template <int First, class Vector, std::size_t... Place>
+DF_INLINE Vector every_second(Vector a, Vector b, std::index_sequence<Place...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (2 * Place + First)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(2 * Place + First)...});
+#endif
+}
+
+template <int First, class Vector>
+DF_INLINE Vector every_second(Vector a, Vector b) {
+  return every_second<First>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>{});
+}
+
+// Returns a vector whose lane i is the sum of the lanes of vectors[i]. It overwrites them.
+DF_INLINE Vec sum_lanes(Vec (&vectors)[kLanes]) {
+  DF_UNROLL for (int count = kLanes / 2; count > 0; count /= 2) {
+    DF_UNROLL for (int i = 0; i < count; ++i) {
+      const Vec a = vectors[2 * i], b = vectors[2 * i + 1];
+      vectors[i] = every_second<0>(a, b) + every_second<1>(a, b);
+    }
+  }
+  return vectors[0];
 }
 
 // Is a half-open range of channels, tiles or pixels.

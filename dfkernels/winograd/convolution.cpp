@@ -73,16 +73,6 @@ __attribute__((noinline)) void multiply_panel(const float* in, float* out, Index
 
 }  // namespace
 
-PrefetchRange lines_under(const float* tensor, const Tiles& grid, Range tiles, Index side,
-                          Index height, Index line_size) {
-  const auto line = [&](Index tile, Index below) {
-    const Tiles::Place place = grid[tile];
-    return tensor +
-           (place.row * height + std::min(place.y / kTile * side + below, height)) * line_size;
-  };
-  return {line(tiles.begin, 0), line(tiles.end - 1, side)};
-}
-
 Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, Index rows)
     : call_(call),
       weights_(weights),
@@ -93,8 +83,10 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
                                                                                : kBlockLines),
       in_channels_(weights.ins_padded()),
       out_channels_(weights.outs_padded()),
-      stride_(spectrum_size(std::max(in_channels_, out_channels_))) {
-  const Index most = std::clamp(kBlockFloats / stride_, kLeastTiles, TileOrder::kMostTiles);
+      stride_(weights.int16 ? spectrum_size(std::min(out_channels_, kSlice)) | kLine
+                            : spectrum_size(std::max(in_channels_, out_channels_))) {
+  const Index tile_floats = stride_ + weights.int16 * spectrum_size(in_channels_) / 2;
+  const Index most = std::clamp(kBlockFloats / tile_floats, kLeastTiles, TileOrder::kMostTiles);
   const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
   blocks_ = most > kLeastTiles ? ceil_div(units, most / unit_)
                                : std::max<Index>(units / (most / unit_), 1);
@@ -106,9 +98,11 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
   slice_size_ = round_up(ceil_div(out_channels_, slices_), kSlice);
   slices_ = ceil_div(out_channels_, slice_size_);
   blocks_ = std::min(round_up(blocks_, ceil_div(threads, slices_)), units);
-  spectra_ = call.scratch_per_thread(ceil_div(units, blocks_) * unit_ * stride_);
-  pairs_ = call.scratch_per_thread<Pair>(weights.int16 * ceil_div(units, blocks_) * unit_ *
-                                         in_channels_ / 2);
+  most_tiles_ = ceil_div(units, blocks_) * unit_;
+  spectra_ = call.scratch_per_thread(std::max(most_tiles_ * stride_, spectrum_size(in_channels_)));
+  const RoundedTiles rounded{in_channels_, most_tiles_, nullptr, nullptr};
+  pairs_ = call.scratch_per_thread<Pair>(weights.int16 * rounded.size());
+  tile_steps_ = call.scratch_per_thread(weights.int16 * most_tiles_ * RoundedTiles::kSteps);
   weight_steps_ = call.scratch(weights.int16 * out_channels_);
   // Lines that pass between cores are slow, above all between dies, so each thread packs its own
   // weights for as long as the copies fit the last cache.

@@ -1,105 +1,118 @@
-// Takes the forward and feedback kernels' products in 16-bit integers.
-//
-// The spectra stay floats. Just before a point's product, each tile's channels at that point are
-// rounded into a buffer that fits the L1 cache, with a step of their own.
-#include "winograd/convolution.h"
+#include "winograd/convolution_int16.h"
 
 namespace df {
 namespace {
 
-// Writes pairs[tile][channel / 2] and steps[tile].
-void round_tiles(const float* in, Index stride, Index tiles, Index channels, Pair* pairs,
-                 float* steps) {
-  alignas(64) float inverses[TileOrder::kMostTiles];
-  for (Index t = 0; t < tiles; ++t) {
-    Vec squares[kLine / kLanes] = {};
-    for (Index c = 0; c < channels; c += kLine) {
-      DF_UNROLL for (int v = 0; v < kLine / kLanes; ++v) {
-        const Vec value = load(in + t * stride + spectrum_offset(c) + v * kLanes);
-        squares[v] += value * value;
-      }
-    }
-    DF_UNROLL for (int v = 1; v < kLine / kLanes; ++v) squares[0] += squares[v];
-    steps[t] = sum_lanes(squares[0]);
-  }
-  std::fill(steps + tiles, steps + round_up(tiles, kLanes), 1.0f);
-  for (Index t = 0; t < tiles; t += kLanes) {
-    const Vec step = step_for(load(steps + t), channels);
-    store(steps + t, step), store(inverses + t, 1 / step);
-  }
-  for (Index t = 0; t < tiles; ++t, in += stride) {
-    const Vec inverse = broadcast(inverses[t]);
-    for (Index c = 0; c < channels; c += kLine) {
-      DF_UNROLL for (int v = 0; v < kLine; v += kLanes, pairs += kLanes / 2) {
-        store_rounded(pairs, inverse * load(in + spectrum_offset(c) + v));
-      }
-    }
-  }
-}
-
-// Describes the product of some rounded tiles and a panel of weights.
+// Describes the product of some rounded tiles and a panel of weights, at one point.
 struct Product {
   const Pair *tiles, *weights;
   const float *tile_steps, *weight_steps;
-  Index depth;  // in pairs
+  Index depth, tile_size;  // in pairs
   float* out;
   Index stride;
 };
 
-// Prefetches a line for each pair from `ahead`, and one from `soon`.
+// Prefetches the next tiles and, for each pair, a line from `ahead` and one from `soon`.
 template <int Lines, int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_pairs(const Product& product, Index first,
-                                              const float* ahead, const float* soon) {
+DF_INLINE void multiply_pairs(const Product& product, Index first, const float* ahead,
+                              const float* soon) {
   IntegerBlock<Lines, Vecs, Vnni> block;
-  const Index depth = product.depth;
-  const Pair *left = product.tiles + first * depth, *right = product.weights;
+  const Index tile_size = product.tile_size, stride = product.stride;
+  const Pair *left = product.tiles + first * tile_size, *right = product.weights;
+  const Pair *end = left + product.depth, *next = left + Lines * tile_size;
 #pragma GCC unroll 1
-  for (Index pair = 0; pair < depth; pair += 2) {
+  do {
+    __builtin_prefetch(next), next += 2 * Lines;
     DF_UNROLL for (int k = 0; k < 2; ++k) {
       __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(soon, 0, 2);
-      block.add_outer_product(left, depth, right);
+      block.add_outer_product(left, tile_size, [&](int c) DF_LAMBDA { return right + c; });
       ++left, right += Vecs * kLanes, ahead += kLine, soon += kLine;
     }
-  }
-  const Index stride = product.stride;
+  } while (left < end);
   float* out = product.out + first * stride;
-  block.finish(product.tile_steps + first, product.weight_steps,
-               [&](int line, int c, Vec value)
-                   DF_LAMBDA { store(out + line * stride + spectrum_offset(c), value); });
+  forget(out);
+  block.finish(
+      [&](int line) DF_LAMBDA {
+        return broadcast(product.tile_steps[(first + line) * RoundedTiles::kSteps]);
+      },
+      [&](int c) DF_LAMBDA { return load(product.weight_steps + c); },
+      [&](int line, int c, Vec value)
+          DF_LAMBDA { store(out + line * stride + spectrum_offset(c), value); });
+}
+
+template <int Vecs, bool Vnni>
+__attribute__((noinline)) void multiply_panel(const Product product, Range tiles,
+                                              PrefetchRange next, PrefetchRange& upcoming) {
+  const Index lines = product.depth * kLine;
+  const float* cached = reinterpret_cast<const float*>(product.weights);
+  for (Index t = tiles.begin; t < tiles.end; t += kBlockLines) {
+    const float *ahead = take(next, lines), *soon = take(upcoming, lines);
+    with_constant<kBlockLines>(tiles.end - t, [&](auto count) DF_LAMBDA {
+      multiply_pairs<count, Vecs, Vnni>(product, t, ahead ? ahead : cached, soon ? soon : cached);
+    });
+  }
 }
 
 }  // namespace
 
-void Convolution::multiply_int16(float* spectra, const TileOrder& order, Range channels,
-                                 const Packed& packed, Prefetches prefetches, Pair* pairs) const {
-  const float* packed_end = packed.data + packed.size();
-  const Index depth = packed.depth(), lines = depth * kLine;
-  alignas(64) float tile_steps[TileOrder::kMostTiles];
-  for (Index point = 0; point < kPoints; ++point) {
-    const Range tiles = order.places_needing(point);
-    float* first = spectra + tiles.begin * stride_ + point * kLine;
-    round_tiles(first + kLine, stride_, tiles.size(), in_channels_, pairs, tile_steps);
-    for (Index t = 0; t < tiles.size(); ++t) tile_steps[t] *= Packed::gain(point);
-    for (Index c = channels.begin; c < channels.end; c += kPanel) {
-      const Index width = std::min(kPanel, channels.end - c);
-      const float* weights = packed.panel(point, c);
-      const float* next = c + width == channels.end && point + 1 < kPoints
-                              ? packed.panel(point + 1, channels.begin)
-                              : weights + depth * width;
-      PrefetchRange next_weights{next, next + std::min<Index>(depth * kPanel, packed_end - next)};
-      PrefetchRange& upcoming = first_with(prefetches, lines);
-      const Product product{
-          pairs, reinterpret_cast<const Pair*>(weights),      tile_steps, weight_steps_ + c,
-          depth, first + spectrum_offset(c - channels.begin), stride_};
-      for (Index t = 0; t < tiles.size(); t += kBlockLines) {
-        const float *ahead = take(next_weights, lines), *soon = take(upcoming, lines);
-        with_vnni([&](auto vnni) DF_LAMBDA {
-          with_block(tiles.size() - t, width, [&](auto count, auto vecs) DF_LAMBDA {
-            multiply_pairs<count, vecs, vnni>(product, t, ahead ? ahead : weights,
-                                              soon ? soon : weights);  // which are in cache
-          });
-        });
+void RoundedTiles::put(Index tile, const float* spectrum) const {
+  alignas(64) float inverses[kSteps];
+  const float* end = spectrum + spectrum_size(channels);
+  DF_UNROLL for (int first = 0; first < kPoints; first += kLanes) {
+    Vec squares[kLanes] = {};
+    for (const float* line = spectrum + first * kLine; line < end; line += kSpectrumLine) {
+      DF_UNROLL for (int p = 0; p < std::min(kLanes, kPoints - first); ++p) {
+        DF_UNROLL for (int c = 0; c < kLine; c += kLanes) {
+          const Vec value = load(line + p * kLine + c);
+          squares[p] += value * value;
+        }
       }
+    }
+    const Vec step = step_for(sum_lanes(squares), channels);
+    store(steps + tile * kSteps + first, step * load(Packed::gains() + first));
+    store(inverses + first, 1 / step);
+  }
+  const Index stride = point_size();
+  for (Index c = 0; c < channels; c += 2 * kLanes) {
+    // A last vector that has no neighbour is stored twice.
+    const float *first = spectrum + spectrum_offset(c),
+                *second = spectrum + spectrum_offset(std::min(c + kLanes, channels - kLanes));
+    Pair* to = pairs + tile * tile_size() + c / 2;
+#pragma GCC unroll 6
+    for (int p = 0; p < kPoints; ++p, to += stride) {
+      store_rounded(to, inverses[p] * load(first + p * kLine),
+                    inverses[p] * load(second + p * kLine));
+    }
+  }
+}
+
+void RoundedTiles::multiply(const TileOrder& order, const Packed& packed, const float* weight_steps,
+                            Range outs, float* spectra, Index stride,
+                            Prefetches& prefetches) const {
+  const float* packed_end = packed.data + packed.size();
+  const Index depth = packed.depth();
+  for (Index point = 0; point < kPoints; ++point) {
+    for (Index c = outs.begin; c < outs.end; c += kPanel) {
+      const Index width = std::min(kPanel, outs.end - c);
+      const float* next = c + width < outs.end  ? packed.panel(point, c + width)
+                          : point + 1 < kPoints ? packed.panel(point + 1, outs.begin)
+                                                : packed.panel(0, outs.end);  // the next slice
+      const PrefetchRange next_weights{next,
+                                       next + std::min<Index>(depth * kPanel, packed_end - next)};
+      const Product product{pairs + point * point_size(),
+                            reinterpret_cast<const Pair*>(packed.panel(point, c)),
+                            steps + point,
+                            weight_steps + c,
+                            depth,
+                            tile_size(),
+                            spectra + point * kLine + spectrum_offset(c - outs.begin),
+                            stride};
+      with_vnni([&](auto vnni) DF_LAMBDA {
+        with_constant<kBlockVecs>(width / kLanes, [&](auto vecs) DF_LAMBDA {
+          multiply_panel<vecs, vnni>(product, order.places_needing(point), next_weights,
+                                     first_with(prefetches, depth * kLine));
+        });
+      });
     }
   }
 }

@@ -13,13 +13,19 @@ namespace {
 constexpr Index kBlock = 1024 / kPanel;  // input channels in a piece: 4 KB of each point's
 
 // Each point of G g Gt is the dot product of g with a fixed vector. These are their lengths.
-const std::array<float, kPoints> kGains = [] {
+const auto kGains = [] {
   using namespace winograd;
   const float at_a = ga * std::sqrt(1 + a2 + a2 * a2), at_b = gb * std::sqrt(1 + b2 + b2 * b2);
   const float lines[kPatch] = {g0, at_a, at_a, at_b, at_b, 1};
-  std::array<float, kPoints> gains;
+  std::array<float, round_up(kPoints, kLine)> gains{};
   for (int p = 0; p < kPoints; ++p) gains[p] = std::abs(lines[p / kPatch] * lines[p % kPatch]);
   return gains;
+}();
+
+const auto kInverseGains = [] {
+  std::array<float, kPoints> inverses;
+  for (int p = 0; p < kPoints; ++p) inverses[p] = 1 / kGains[p];
+  return inverses;
 }();
 
 float sum_squares(const float* values, Index count) {
@@ -56,7 +62,7 @@ void Weights::measure_steps(Index first, float* steps) const {
     store(steps + c, step_for(load(squares + c), 9 * ins()));
 }
 
-float Packed::gain(Index point) { return kGains[point]; }
+const float* Packed::gains() { return kGains.data(); }
 
 Index Packed::pieces() const {
   return ceil_div(weights.ins_padded(), kBlock) * ceil_div(channels.size(), kPanel);
@@ -90,28 +96,43 @@ void Packed::pack(Index piece, const float* steps) const {
   }
   float* out = panel(0, first_out) + (in.begin >> weights.int16) * width;
   const Index step = weights.transposed ? -kPanel : kPanel, stride = point_size();
-  const auto transform = [&](Index k, Index c, const auto& write) DF_LAMBDA {
+  const auto transform = [&](Index k, Index c, Vec scale, const auto& write) DF_LAMBDA {
     const float* first_tap = taps + (9 * k + 8 * weights.transposed) * kPanel + c;
     winograd::transform<winograd::G>(
-        [&](int y, int x) DF_LAMBDA { return load(first_tap + step * (3 * y + x)); },
+        [&](int y, int x) DF_LAMBDA { return scale * load(first_tap + step * (3 * y + x)); },
         [&](int y, int x, Vec v) DF_LAMBDA { write(y * kPatch + x, v); });
   };
   if (!weights.int16) {
     for (Index k = 0; k < in.size(); ++k) {
       for (Index c = 0; c < width; c += kLanes, out += kLanes) {
-        transform(k, c, [&](int point, Vec v) DF_LAMBDA { store(out + point * stride, v); });
+        transform(k, c, broadcast(1),
+                  [&](int point, Vec v) DF_LAMBDA { store(out + point * stride, v); });
       }
     }
     return;
   }
-  for (Index c = 0; c < width; c += kLanes) {
-    Vec inverses[kPoints], first[kPoints];
-    for (int p = 0; p < kPoints; ++p) inverses[p] = 1 / (kGains[p] * load(steps + first_out + c));
-    Pair* pairs = reinterpret_cast<Pair*>(out) + c;
-    for (Index k = 0; k < in.size(); k += 2, pairs += width) {
-      transform(k, c, [&](int point, Vec v) DF_LAMBDA { first[point] = v; });
-      transform(k + 1, c, [&](int point, Vec v) DF_LAMBDA {
-        store_pairs(pairs + point * stride, first[point] * inverses[point], v * inverses[point]);
+  // What the next piece reads and what this one writes are too scattered for the hardware to see
+  // them coming. The next piece has a run of weights for each of the tensor's leading channels.
+  const Index apart = 9 * weights.shape.in_channels,
+              lines = 9 * (weights.transposed ? kPanel : kBlock) / kLine;
+  const float* next =
+      weights.values + (weights.transposed ? in.begin * apart + 9 * (first_out + kPanel)
+                                           : first_out * apart + 9 * in.end);
+  Index line = 0;
+  Pair* pairs = reinterpret_cast<Pair*>(out);
+  for (Index k = 0; k < in.size(); k += 2) {
+    for (Index c = 0; c < width; c += kLanes, pairs += kLanes) {
+      for (int i = 0; i < 18 * kLanes; i += kLine) {
+        __builtin_prefetch(next + line * kLine, 0, 2);
+        if (++line == lines) line = 0, next += apart;
+      }
+      const Vec inverse = 1 / load(steps + first_out + c);
+      Vec first[kPoints];
+      transform(k, c, inverse, [&](int point, Vec v) DF_LAMBDA { first[point] = v; });
+      transform(k + 1, c, inverse, [&](int point, Vec v) DF_LAMBDA {
+        __builtin_prefetch(pairs + point * stride + 4 * kLine, 1, 2);
+        store_pairs(pairs + point * stride, first[point] * kInverseGains[point],
+                    v * kInverseGains[point]);
       });
     }
   }

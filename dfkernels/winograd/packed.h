@@ -43,9 +43,9 @@ struct Packed {
     return data + point * point_size() + (c - channels.begin) * depth();
   }
 
-  // Returns the most by which the transform lengthens a channel's weights at this point. An integer
-  // weight stands for its channel's step times this.
-  static float gain(Index point);
+  // Returns the most by which the transform lengthens a channel's weights at each point, padded to
+  // whole lines. An integer weight stands for its channel's step times this.
+  static const float* gains();
 
   Index pieces() const;
   void pack(Index piece, const float* steps) const;

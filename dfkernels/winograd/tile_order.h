@@ -7,6 +7,8 @@
 //   [short down] [whole] [short across] [short both ways]
 #pragma once
 
+#include <algorithm>
+
 #include "winograd/transforms.h"
 
 namespace df {
@@ -42,5 +44,17 @@ class TileOrder {
   Index starts_[5] = {};
   std::uint8_t places_[kMostTiles];
 };
+
+// Calls body(these tiles, the next ones) on equal batches of up to `most` tiles, and at least once.
+template <class Body>
+void for_batches(Range tiles, Index most, const Body& body) {
+  const Index batches = std::max<Index>(ceil_div(tiles.size(), most), 1);
+  const auto start = [&](Index batch) {
+    return tiles.begin + tiles.size() * std::min(batch, batches) / batches;
+  };
+  for (Index batch = 0; batch < batches; ++batch) {
+    body(Range{start(batch), start(batch + 1)}, Range{start(batch + 1), start(batch + 2)});
+  }
+}
 
 }  // namespace df

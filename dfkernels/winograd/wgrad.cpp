@@ -5,6 +5,28 @@
 namespace df {
 namespace {
 
+// Names lines to prefetch, one for each tile.
+struct Stream {
+  const float* next;
+  Index step;
+};
+
+// Hands a stream to each register block of a point: first the spectra of the next point, and then
+// what the next tiles will need.
+struct Streams {
+  const float* spectra;
+  Index stride, channels, tiles;
+  Prefetches& prefetches;
+  Index fetched = 0;
+
+  DF_INLINE Stream next() {
+    if (fetched < channels)
+      return {spectra + kLine + spectrum_offset((fetched += kLine) - kLine), stride};
+    const float* lines = take(first_with(prefetches, tiles * kLine), tiles * kLine);
+    return lines ? Stream{lines, kLine} : Stream{spectra, 0};
+  }
+};
+
 // sums[input channel][output channel] += the product of `Lines` channels of the inputs' spectra and
 // a panel of grad_output's spectra, at one point, over some tiles.
 template <int Lines, int Vecs>
@@ -40,16 +62,13 @@ __attribute__((noinline)) void correlate_line(const float* inputs, const float* 
 }  // namespace
 
 WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block,
-                             Index batch, bool int16)
+                             Index batch)
     : grid_(grid),
-      int16_(int16),
       batch_(batch),
       stride_(spectrum_size(in_block + out_block) | kLine),  // odd lines: tiles use all cache sets
       spectra_(call.scratch_per_thread(batch * stride_)),
-      sums_(
-          call.scratch_per_thread(kPoints * point_size(in_block, out_block) + 2 * kLine * kPanel)),
-      steps_(call.scratch_per_thread(int16 * (in_block + out_block))),
-      pairs_(call.scratch_per_thread<Pair>(int16 * ceil_div(batch, 2) * (in_block + out_block))) {}
+      sums_(call.scratch_per_thread(kPoints * point_size(in_block, out_block) +
+                                    2 * kLine * kPanel)) {}
 
 void WinogradWgrad::multiply(const TileOrder& order, Index ins, Index outs, int thread, bool resume,
                              Prefetches prefetches) const {

@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import struct
 import sys
+from contextlib import suppress
 from typing import Any, Final
 
 import torch
@@ -51,6 +52,9 @@ class Context(ctypes.Structure):
         self.scratch_bytes = size = max(size, self.scratch_bytes)
         private = {"flags": mmap.MAP_PRIVATE} if sys.platform != "win32" else {}  # under a fork
         self.memory = mmap.mmap(-1, size, **private)
+        # Huge pages lie evenly over the L2 cache's sets, which a block of tiles nearly fills.
+        with suppress(AttributeError, OSError):  # only Linux has them, and it may refuse
+            self.memory.madvise(mmap.MADV_HUGEPAGE)
         self.scratch = ctypes.addressof(ctypes.c_char.from_buffer(self.memory))
 
 
