@@ -216,6 +216,7 @@ DF_EXPORT df::Index df_forward(const df::Forward* op, df::Index bytes, df::Conte
 DF_EXPORT df::Index df_feedback(const df::Feedback* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_update(const df::Update* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_apply(const df::Parameters* op, df::Index bytes, df::Context* context);
+DF_EXPORT df::Index df_muon(const df::Parameters* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_batch_norm(const df::BatchNorm* op, df::Index bytes, df::Context* context);
 DF_EXPORT df::Index df_batch_norm_backward(const df::BatchNormBackward* op, df::Index bytes,
                                            df::Context* context);

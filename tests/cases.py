@@ -75,7 +75,7 @@ def outcome(case, net, images, labels, wrong_labels, backend, **options):
 def engine_for(net, backend, ranks=None, **options):
     """What a Trainer would run on, for tests that look inside a step."""
     device = backends.training_device(backend, torch.device("cpu"))
-    chosen = backends.select(backend, "fp32", device)
+    chosen = backends.select(backend, options.get("precision", "fp32"), device)
     return FusedEngine(model_of(net.to(device)), make_options(options, net.form), chosen, ranks)
 
 

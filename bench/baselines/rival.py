@@ -16,8 +16,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from dfkernels.backends.muon import left_factors
 from dfkernels.data.augment import alternate_flips, augment
-from dfkernels.engines.fused.muon import left_factors
 
 ACTIVATIONS: Final[dict[str, Callable[[], nn.Module]]] = {
     "relu": lambda: nn.ReLU(True),

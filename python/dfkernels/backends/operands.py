@@ -294,3 +294,6 @@ class Kernels(Protocol):
 
     def apply(self, op: Parameters) -> Sequence[Launch]:
         """Steps the optimiser alone, on a gradient that has been summed over the ranks."""
+
+    def muon(self, layers: Sequence[Parameters]) -> Sequence[Launch]:
+        """Moves each weight along its ``direction``, made nearly orthogonal."""

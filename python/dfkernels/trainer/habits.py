@@ -23,21 +23,22 @@ class RateHandle(torch.optim.Optimizer):
         """Does nothing. The trainer calls it, since a scheduler warns if nobody has."""
 
 
-def check_plain(net: Network) -> None:
-    """Refuses a network whose weights are computed from other parameters."""
-    for name, _ in net.named_parameters():
+def check_plain(net: Network) -> dict[str, nn.Parameter]:
+    """Returns the network's parameters, unless its weights are computed from other ones."""
+    parameters = dict(net.named_parameters(remove_duplicate=False))
+    for name in parameters:
         if "parametrizations" in name or name.endswith(("_orig", "_g", "_v")):
             raise ValueError(
                 f"{name} comes from pruning or a parametrisation, which the kernels cannot train "
                 "through. Make it permanent with prune.remove or remove_parametrizations, or put "
                 "your modules in a LocalNetwork"
             )
+    return parameters
 
 
 def check_trainable(net: Network, options: Options) -> None:
     """Refuses a network in which a step would move what the user means to stay."""
-    check_plain(net)
-    for name, parameter in net.named_parameters():
+    for name, parameter in check_plain(net).items():
         if not parameter.requires_grad and options.learns(name):
             layers = len(net.layers) if name.startswith("head") else layer_of(name) + 1
             advice = f"give freeze={layers} to keep the first {layers} layer(s) fixed"

@@ -1,6 +1,7 @@
 """Integer products are as exact as autocast, never overflow, and repeat bit for bit."""
 
 import copy
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,9 +12,10 @@ from dfkernels import backends, ops
 from dfkernels.backends.cpu import CpuKernels, library
 from dfkernels.engines import selfcheck
 from dfkernels.engines.selfcheck import relative_error
+from dfkernels.method.muon import orthogonalise
 from dfkernels.ops import launching
 
-from ...cases import Case, outcome, same_bits
+from ...cases import Case, engine_for, outcome, same_bits
 
 AUTOCAST = 2.3e-3  # the relative error of a direct convolution in bfloat16
 
@@ -50,7 +52,13 @@ def draw(rows=3, ins=48, outs=80, height=9, width=14):
 
 @pytest.mark.parametrize(
     "sizes",
-    [(3, 48, 80, 9, 14), (2, 5, 3, 1, 6), (7, 128, 128, 8, 8), (29, 17, 150, 7, 7)],
+    [
+        (3, 48, 80, 9, 14),
+        (2, 5, 3, 1, 6),
+        (7, 128, 128, 8, 8),
+        (29, 17, 150, 7, 7),
+        (50, 270, 20, 5, 8),
+    ],
     ids=str,
 )
 def test_the_three_convolutions_are_as_exact_as_bfloat16(integer_ops, sizes):
@@ -117,9 +125,38 @@ def test_sign_feedback_takes_integers_too(each_instruction_set):
     assert 0 < relative_error(found["layers.0.weight"], exact["layers.0.weight"]) < 2 * AUTOCAST
 
 
-@pytest.mark.parametrize("form", ["embedded", "anchored"])
-def test_any_number_of_threads_gives_the_same_bits(each_instruction_set, form, threads):
+@pytest.mark.parametrize("layers", ["1,3", "64,70,150"])
+def test_the_muon_kernel_moves_a_weight_along_its_orthogonal_direction(
+    each_instruction_set, layers
+):
+    net, images, labels, _ = Case(layers=layers).draw()
+    options = {"optimizer": "muon", "lr": 0.01, "muon_lr_scale": 5.0, "weight_decay": 0.5}
+    engine = engine_for(net, "cpu", precision="int16", **options)
+    before = [layer.weight.detach().double() for layer in net.layers]
+    engine.step(images, labels, 3)
+    assert [call.name for call in engine.launches["muon"]] == ["muon"] * len(before)
+    for index, old in enumerate(before):
+        direction = engine.state.direction(f"layers.{index}.weight").double()
+        moved = ((1 - 0.05 * 0.5) * old - net.layers[index].weight) / 0.05
+        assert direction.any()
+        assert relative_error(moved, orthogonalise(direction)) < 1e-4
+
+
+def test_a_loss_that_is_not_finite_stops_the_muon_kernel():
+    net, images, labels, _ = Case().draw()
+    trainer = dfkernels.Trainer(net, precision="int16", optimizer="muon", weight_decay=0.5)
+    trainer.step(images, labels)
+    net.layers[-1].bias.data.fill_(torch.inf)
+    before = copy.deepcopy(net.state_dict())
+    with pytest.raises(FloatingPointError):
+        trainer.step(images, labels)
+    assert same_bits(net.state_dict(), before)
+
+
+@pytest.mark.parametrize(("form", "optimizer"), [("embedded", "muon"), ("anchored", "adam")])
+def test_any_number_of_threads_gives_the_same_bits(each_instruction_set, form, optimizer, threads):
     case = Case((3, 14, 10), layers="20,150p,70", batch=9, group_size=9, steps=2, form=form)
+    case = replace(case, more=(("optimizer", optimizer),))
     net, *data = case.draw()
     results = []
     for count in (1, 3, 8):

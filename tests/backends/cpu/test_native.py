@@ -25,8 +25,9 @@ def rebuilt(call, *operands, context=None):
         Case((1, 9, 6), layers="5p,6,7", window=3, norm="all"),
         Case((1, 9, 11), layers="3,4p,5p", rule="df-r", window=3),
         Case((3, 7, 9), 5, "17,7p,5", form="anchored", cells=3, block_size=(2, 1)),
+        Case((2, 5, 4), layers="7,70,5", more=(("optimizer", "muon"),)),
     ],
-    ids=["df-o", "dense", "df-r", "anchored"],
+    ids=["df-o", "dense", "df-r", "anchored", "muon"],
 )
 def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeypatch, threads):
     threads(2)
@@ -58,12 +59,19 @@ def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, fo
     assert same_bits(results[0], results[2])
 
 
-@pytest.fixture(params=[("embedded", "df-o"), ("embedded", "df-r"), ("anchored", "df-o")])
+@pytest.fixture(
+    params=[
+        ("embedded", "df-o", {}),
+        ("embedded", "df-r", {}),
+        ("anchored", "df-o", {}),
+        ("anchored", "df-o", {"optimizer": "muon", "precision": "int16"}),
+    ]
+)
 def calls(request):
     """The native calls of a real step, which has left valid contents in their buffers."""
-    form, rule = request.param
+    form, rule, more = request.param
     net, images, labels, _ = Case(form=form).draw()
-    engine = engine_for(net, "cpu", rule=rule)
+    engine = engine_for(net, "cpu", rule=rule, **more)
     engine.step(images, labels, 3 * (form == "embedded"))
     launches = [each for some in engine.launches.values() for each in some]
     return [call for call in launches if isinstance(call, NativeCall)]

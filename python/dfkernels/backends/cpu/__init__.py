@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...method.step_options import lr_share
+from ..muon import move_weights
 from ..operands import (
     BatchNorm,
     BatchNormBackward,
@@ -46,7 +47,7 @@ class CpuKernels:
         return MICRO_BATCH_BYTES // (3 if anchored else 1) // bytes_per_image
 
     def begin(self, step_state: StepState | None) -> list[Launch]:
-        return [partial(_tick, step_state)] if step_state else []
+        return [_Tick(step_state)] if step_state else []
 
     def prepare(self, op: Prepare) -> list[Launch]:
         return [self._call("prepare", op)]
@@ -64,6 +65,11 @@ class CpuKernels:
     def apply(self, op: Parameters) -> list[Launch]:
         return [self._call("apply", op)]
 
+    def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
+        if not self.int16:  # "fp32" keeps the rounding with which saved runs began
+            return [partial(move_weights, layers)]
+        return [self._call("muon", op) for op in layers]
+
     def batch_norm(self, op: BatchNorm) -> list[Launch]:
         return [self._call("batch_norm", op)]
 
@@ -74,9 +80,16 @@ class CpuKernels:
         return NativeCall(self.library, self.context, name, *operands)
 
 
-def _tick(step_state: StepState) -> None:
-    steps = step_state.step.numpy()
-    lr, total_steps, warmup_steps, linear = step_state.settings.tolist()
-    lr *= lr_share(int(steps[0]), int(total_steps), int(warmup_steps), bool(linear))
-    steps += 1
-    step_state.rate.numpy()[:] = lr / (1 - 0.9 ** steps[0]), (1 - 0.999 ** steps[0]) ** -0.5, lr
+class _Tick:
+    """Counts a step and sets its rate, in NumPy, whose small operations beat PyTorch's."""
+
+    def __init__(self, step_state: StepState) -> None:
+        tensors = step_state.step, step_state.settings, step_state.rate
+        self.steps, self.settings, self.rate = (tensor.numpy() for tensor in tensors)
+
+    def __call__(self) -> None:
+        lr, total_steps, warmup_steps, linear = self.settings.tolist()
+        taken = int(self.steps[0])
+        lr *= lr_share(taken, int(total_steps), int(warmup_steps), bool(linear))
+        self.steps[0] = step = taken + 1
+        self.rate[:] = lr / (1 - 0.9**step), (1 - 0.999**step) ** -0.5, lr

@@ -1,11 +1,13 @@
 """Implements the ``triton`` back end. Each kernel has a file, together with its launcher."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Final
 
 from torch import Tensor
 
 from ...method.architecture import LayerShape
+from ..muon import move_weights
 from ..operands import (
     BatchNorm,
     BatchNormBackward,
@@ -108,6 +110,9 @@ class TritonKernels:
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]
+
+    def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
+        return [partial(move_weights, layers)]
 
     def batch_norm(self, op: BatchNorm) -> list[Launch]:
         return [*batch_norm.forward(op, self.builder)]

@@ -22,7 +22,6 @@ from ...method.model import Model
 from ...method.step_options import Options
 from ..protocol import StepResult, average_moments
 from ..ranks import Ranks
-from . import muon
 from .binding import OperandBinder
 from .class_weights import weigh
 from .cuda_graphs import GraphCache
@@ -163,7 +162,8 @@ class FusedEngine:
         if frozen := bisect_left(self.model.architecture.tops, self.options.freeze):
             loss[:frozen].zero_()
         if apply and self.options.optimizer == "muon" and self.plan.learning:
-            muon.move_weights(self.state)
+            layers = map(self.state.parameters, self.plan.learning)
+            self._launch("muon", lambda: self.kernels.muon(list(layers)))
         return StepResult(loss.mean(dim=1), goodness)
 
     def _send(self, index: int) -> None:

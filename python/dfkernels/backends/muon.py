@@ -1,4 +1,4 @@
-"""Ends a fused step under Muon, from the Nesterov momentum that the update kernels have left.
+"""Ends a step under Muon with PyTorch's matrix products, from the update kernels' directions.
 
 Newton-Schulz multiplies the direction X from the left by polynomials in X X', so it can run on that
 small square matrix alone. X is then read twice and not six times, and layers of one width share
@@ -6,30 +6,33 @@ their launches.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ...method.muon import STEPS, TINY, A, B, C
-from .state import TrainingState
+from ..method.muon import STEPS, TINY, A, B, C
+from .operands import Parameters
 
 
 @torch.no_grad()
-def move_weights(state: TrainingState) -> None:
-    step_state, options = state.step_state, state.options
-    rate = (
-        step_state.rate[2] * options.muon_lr_scale * (step_state.fault == 0)
-    )  # without asking the device
+def move_weights(layers: Sequence[Parameters]) -> None:
+    """Moves the weights of these layers, which share their rate and their decay."""
+    step_state, first = layers[0].step_state, layers[0].weight
+    # A fault stops the step without asking the device.
+    rate = step_state.rate[2] * first.lr_scale * (step_state.fault == 0)
     by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
-    for index in state.learning:
-        layer, direction = state.model.layers[index], state.direction(f"layers.{index}.weight")
-        by_width[len(layer.weight)].append((layer.weight.flatten(1), direction.flatten(1)))
-    keep = 1 - rate * options.weight_decay
+    for layer in layers:
+        weight, direction = layer.weight.value, layer.weight.direction
+        assert weight is not None
+        assert direction is not None
+        by_width[len(weight)].append((weight.flatten(1), direction.flatten(1)))
+    keep = 1 - rate * first.decay
     with torch.autocast("cuda" if rate.is_cuda else "cpu", enabled=False):
         for pairs in by_width.values():
             factors = -rate * left_factors(torch.stack([x @ x.T for _, x in pairs]))
             for (weight, x), factor in zip(pairs, factors, strict=True):
-                (weight.mul_(keep) if options.weight_decay else weight).addmm_(factor, x)
+                (weight.mul_(keep) if first.decay else weight).addmm_(factor, x)
 
 
 def left_factors(grams: Tensor) -> Tensor:
