@@ -80,4 +80,7 @@ def test_augmentation_gives_every_crop_and_flip_and_nothing_else():
     many = image.expand(400, -1, -1, -1)
     assert distinct(augment(many, 1, False, 0)) == distinct(crops)
     assert distinct(augment(many, 1, True, 0)) == distinct(crops + [c.flip(2) for c in crops])
+    mirrored = torch.nn.functional.pad(image[0], (3, 3, 3, 3), "reflect")
+    reflected = [mirrored[:, y : y + 4, x : x + 5] for y in range(7) for x in range(7)]
+    assert distinct(augment(many, 3, False, 0, "reflect")) == distinct(reflected)
     assert not torch.equal(augment(many, 1, True, 0), augment(many, 1, True, 1))

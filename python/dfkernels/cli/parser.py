@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from .. import __version__
+from ..data.augment import PADDINGS
 from ..data.opening import SPLITS
 from ..data.published.catalogue import NAMES, SAMPLE
 from ..data.table_options import CHANNEL_ORDERS
@@ -119,6 +120,7 @@ def _add_training_flags(parser: argparse.ArgumentParser) -> None:
     add("--image-size", "resize image files, as in 64 or 48x64", type=one_or_more, metavar="HxW")
     add("--num-classes", "take labels for indices below this", type=int)
     add("--crop", "pad by this many pixels and crop at random")
+    add("--crop-padding", "what those pixels hold", choices=PADDINGS)
     add("--flip", "mirror half of the images", action=argparse.BooleanOptionalAction)
 
     add(

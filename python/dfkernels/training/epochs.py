@@ -138,7 +138,8 @@ class TrainingLoop:
                 if self.reads:
                     flip = flips[position.batches] if flips else bool(settings.flip)
                     images = upload(images, self.device)
-                    images = augment(images, settings.crop, flip, seeds[2] + position.batches)
+                    seed = seeds[2] + position.batches
+                    images = augment(images, settings.crop, flip, seed, settings.crop_padding)
                 position.batches += 1
                 self.unreported.append(((epoch - 1) * steps + position.batches, labels))
                 stage = self.stage

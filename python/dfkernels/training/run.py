@@ -101,6 +101,7 @@ def train(
             labels that occur, and ``model.class_names`` lists them.
         image_size: a side, or (height, width), to which image files are resized.
         crop: pad each image by this many pixels, and crop it at random (0).
+        crop_padding: those pixels are ``"zeros"`` (the default), or ``"reflect"`` the image.
         flip: mirror half of the images (False). With ``"alternate"``, the halves take turns.
         warmup: the share of the run over which the rate rises, unless there are ``warmup_steps``.
         ramp: as for :class:`Trainer`, but on (0.5), and a share of the epochs.

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Final
 
 from ..checks import check_choice, check_integer, check_number, check_share
+from ..data.augment import PADDINGS
 from ..data.splits.base import Split
 from ..data.table_options import TableKeywords, TableOptions
 from ..method.architecture import (
@@ -42,6 +43,7 @@ class TrainKeywords(StepKeywords, TableKeywords, total=False):
     num_classes: int | None
     image_size: int | Sequence[int] | None
     crop: int
+    crop_padding: str
     flip: bool | str
     checkpoint_seconds: float
     ramp: float
@@ -75,6 +77,7 @@ class Settings(TableOptions):
     mirror: bool = False
     warmup: float = 0.0
     whiten: bool = False
+    crop_padding: str = "zeros"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,6 +91,7 @@ class Settings(TableOptions):
             "cells": check_cells(self.form, self.cells),
             "block_size": check_block_size(self.block_size),
         }
+        check_choice("crop_padding", self.crop_padding, PADDINGS)
         if not isinstance(self.flip, bool) and self.flip != "alternate":
             raise TypeError(f"flip must be True, False or 'alternate', found {self.flip!r}")
         for name in ("mirror", "whiten"):
