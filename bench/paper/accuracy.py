@@ -36,6 +36,7 @@ def _one_block(layers: str, epochs: int) -> dict[str, Any]:
     """Returns backpropagation through all the layers, on our kernels."""
     return {
         "recipe": "fast",
+        "crop_padding": "zeros",
         "layers": layers,
         "block_size": layers.count(",") + 1,
         "epochs": epochs,

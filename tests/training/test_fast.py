@@ -7,10 +7,10 @@ import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.augment import alternate_flips
 from dfkernels.data.splits.base import ArraySplit
-from dfkernels.training import recipes
+from dfkernels.training import fast, recipes
 from dfkernels.training.settings import resolve
 
-from ..cases import Case, assert_close
+from ..cases import Case, assert_close, same_bits
 
 
 def chosen(data, **given):
@@ -37,15 +37,61 @@ def test_it_stays_local_at_any_size(count, side, given):
         (32, 2, "16p,48p,48,96p,96"),
         (28, 2, "16p,48p,48,48,48"),
         (64, 2, "16p,16p,48p,48,96p,96"),
-        (32, 4, "32p,32,64p,64,128p,128"),
-        (32, 7, "48p,48,96p,96,192p,192"),
-        (28, 12, "64p,64,128p,128,128,128"),
+        (32, 4, "16,32p,32,64p,64,128p,128"),
+        (32, 7, "16,48p,48,96p,96,192p,192"),
+        (28, 12, "16,64p,64,128p,128,128,128"),
+        (64, 4, "16p,32p,32,64p,64,128p,128"),
     ],
 )
 def test_a_longer_run_gets_a_larger_network(side, epochs, layers):
     images = torch.zeros(1, 1, side, side, dtype=torch.uint8).expand(50_000, -1, -1, -1)
     data = ArraySplit(images, torch.arange(50_000) % 2)
     assert chosen(data, epochs=epochs, flip=False)[0].layers == layers
+
+
+@pytest.mark.parametrize(
+    "given",
+    [{"block_size": (3, 3)}, {"window": 4}, {"whiten": False}, {"freeze": 0}, {"rule": "df-r"}],
+    ids=str,
+)
+def test_the_whitening_layer_yields_to_settings_that_count_on_six_layers(given):
+    images = torch.zeros(1, 3, 32, 32, dtype=torch.uint8).expand(50_000, -1, -1, -1)
+    data = ArraySplit(images, torch.arange(50_000) % 2)
+    settings, options = chosen(data, flip=False)
+    assert (settings.layers, settings.whiten, options.freeze) == (
+        "32,32p,32,64p,64,128p,128",
+        True,
+        1,
+    )
+    settings, options = chosen(data, flip=False, **given)
+    assert (settings.layers, settings.whiten, options.freeze) == (
+        "32p,32,64p,64,128p,128",
+        False,
+        0,
+    )
+
+
+def test_a_run_with_the_whitening_layer_keeps_it_fixed_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(fast, "IMAGES_SEEN", 640)
+    sample, weights = open_data("fashion-mnist-sample")[0], []
+    data = sample.images[:320], sample.labels[:320]
+
+    class Halt(dfkernels.callbacks.Callback):
+        def on_epoch(self, net, history):
+            weights.append([layer.weight.detach().clone() for layer in net.layers[:2]])
+            if len(weights) == 4:
+                raise KeyboardInterrupt
+
+    given = {"recipe": "fast", "crop": 2, "callbacks": [Halt()], "progress": False}
+    whole = dfkernels.train(data, **given).model
+    assert whole.architecture.blocks == (5, 2)
+    assert [torch.equal(*pair) for pair in zip(*weights, strict=True)] == [True, False]
+    with pytest.raises(KeyboardInterrupt):
+        dfkernels.train(data, out=tmp_path, **given)
+    resumed = dfkernels.resume(tmp_path, data, callbacks=[], progress=False).model
+    assert same_bits(resumed.state_dict(), whole.state_dict())
+    padded = dfkernels.train(data, **given | {"crop_padding": "zeros", "callbacks": []}).model
+    assert not same_bits(padded.state_dict(), whole.state_dict())
 
 
 def test_it_flips_only_where_a_mirror_image_keeps_its_class():

@@ -1,7 +1,7 @@
 """Chooses the settings of ``recipe="fast"`` from the data, by the rule in docs/recipes.md."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any, Final
 
@@ -23,7 +23,19 @@ FIXED: Final[dict[str, Any]] = {
     "shortcuts": True,
     "cells": 2,
     "precision": "auto",
+    "crop_padding": "reflect",
 }
+# A frozen layer that whitens goes in front of the usual six. The first block then takes in four of
+# them, since the lower a loss sits, the more accuracy it costs.
+WHITENED: Final[dict[str, Any]] = {
+    "whiten": True,
+    "freeze": 1,
+    "block_size": (5, 2),
+    "window": 5,
+    "anchor_lr_scale": 6.0,
+}
+LONG_RUN: Final = 500_000  # images seen, from which that network takes larger steps
+LARGER_STEPS: Final = {"lr": 5e-3, "momentum": 0.7}
 
 
 def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
@@ -32,19 +44,23 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     count, side = data.size(), min(data.input_shape[1:])
     epochs = given.get("epochs", _clip(round(IMAGES_SEEN / count), 2, 100))
     seen = check_integer("epochs", epochs, 1) * count
-    batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 128) * (2 if on_gpu else 1)
-    batch_size = given.get("batch_size", batch_size)
+    whitened = _takes_whitening_layer(given, data.input_shape, seen)
+    long = whitened and seen >= LONG_RUN
+    batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 256 if long else 128)
+    batch_size = given.get("batch_size", batch_size * (2 if on_gpu else 1))
     layers = given.get("layers", choose_layers(side, seen))
-    blocks = given.get(
-        "block_size", choose_blocks(len(make_architecture(data.input_shape, 2, layers).layers))
-    )
+    if whitened:
+        layers = f"{16 if data.input_shape[0] == 1 else 32},{layers}"
+    depth = len(make_architecture(data.input_shape, 2, layers).layers)
+    blocks = given.get("block_size", WHITENED["block_size"] if whitened else choose_blocks(depth))
     tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
     pictures = data.input_shape[0] <= MOST_COLOURS  # a feature map has no mirror image
     flipping = (
         given["flip"] if "flip" in given else pictures and flips.mirror_keeps_class(*data.sample())
     )
     views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
-    return FIXED | {
+    fixed = FIXED | (WHITENED if whitened else {}) | (LARGER_STEPS if long else {})
+    return fixed | {
         "epochs": epochs,
         "batch_size": batch_size,
         "group_size": min(batch_size, 64 if side <= 32 else 32 if side <= 64 else 16),
@@ -58,9 +74,21 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     }
 
 
+def _takes_whitening_layer(given: Mapping[str, Any], shape: Sequence[int], seen: int) -> bool:
+    """Tells whether the layer pays. It must not shift layers that the user has counted."""
+    counted = given.keys() & {"layers", "block_size", "window", "freeze"}
+    wanted = given.get("whiten", True) and given.get("rule", "df-o") == "df-o"
+    fits = shape[0] <= MOST_COLOURS and 16 <= min(shape[1:]) < 64 and _width(seen) > 16
+    return bool(wanted and fits and not counted)
+
+
+def _width(seen: int) -> int:
+    return 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 1, 8)
+
+
 def choose_layers(side: int, seen: int) -> str:
     """Returns three pairs of layers. Larger images are first pooled down by narrow layers."""
-    width = 16 * _clip(round(2 * (seen / IMAGES_SEEN) ** 0.6), 1, 8)
+    width = _width(seen)
     pools = max(0, int(math.log2(side / 4)))
     middle = max(48, 2 * width)
     last = 2 * middle if pools > 2 else middle
