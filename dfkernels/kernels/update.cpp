@@ -57,8 +57,7 @@ struct Blocking {
     if (splits > 1) splits = round_up(splits, 2);
     // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both
     // then stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in
-    // L2.
-    // Integers are half as large, and their sums never leave the registers unfinished.
+    // L2. The integer wgrad reloads no sums, so it can be wider still.
     constexpr Index kWidest = kLanes < 16 ? 128 : 64;
     const Index widest_in = op.int16 ? 256 : kWidest, widest_out = op.int16 ? 128 : kWidest;
     // On ragged maps the batch sets the order of sums, and so the embedded form's released bits.

@@ -20,7 +20,8 @@ static bool receive(Words& words) {
 int main(int, char** arguments) {
   void* library = dlopen(arguments[1], RTLD_NOW);
   if (!library) return std::fputs(dlerror(), stderr), 1;
-  const char* names[] = {"df_prepare", "df_forward", "df_feedback", "df_update", "df_apply"};
+  const char* names[] = {"df_prepare", "df_forward", "df_feedback",
+                         "df_update",  "df_apply",   "df_muon"};
   for (Words header(5); receive(header);) {
     Words operands(header[2]), places(header[3]), memory(header[4]), scratch;
     if (!receive(operands) || !receive(places) || !receive(memory)) return 1;

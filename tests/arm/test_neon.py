@@ -12,12 +12,13 @@ from torch.utils._pytree import tree_leaves
 from dfkernels.backends import Backend
 from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.engines import selfcheck
+from dfkernels.method.muon import orthogonalise
 
-from ..cases import Case, assert_agrees
+from ..cases import Case, assert_agrees, engine_for
 
 BUILD = os.environ.get("DFKERNELS_ARM_BUILD")
 LIBRARY = f"{BUILD}/libdfkernels_neon.so"
-KERNELS = ["prepare", "forward", "feedback", "update", "apply"]
+KERNELS = ["prepare", "forward", "feedback", "update", "apply", "muon"]
 
 pytestmark = pytest.mark.skipif(not BUILD, reason="run .ci/arm")
 
@@ -89,6 +90,16 @@ def test_integer_products_give_the_reference_s_values(emulated, form):
     errors = selfcheck.measure(backend, cpu, selfcheck.Variant(form))
     assert 1e-5 < max(errors.values()) < selfcheck.TOLERANCES["int16"]
     assert emulated == set(KERNELS[:4])
+
+
+def test_the_muon_kernel_gives_the_orthogonal_direction(emulated):
+    net, images, labels, _ = Case(layers="5,70").draw()
+    engine = engine_for(net, "cpu", precision="int16", optimizer="muon", lr=1, muon_lr_scale=1)
+    before = net.layers[1].weight.detach().clone()
+    engine.step(images, labels, 3)
+    expected = orthogonalise(engine.state.direction("layers.1.weight"))
+    assert selfcheck.relative_error(before - net.layers[1].weight, expected) < 1e-4
+    assert "muon" in emulated
 
 
 def inner_loops(function):
