@@ -27,6 +27,7 @@ Contender = str | Callable[[Workload], Any]
 OURS, BACKPROPAGATION = "anchored", "backpropagation"
 CONTENDERS: Final[dict[str, Callable[[Workload], Any]]] = {
     OURS: lambda w: w.anchored().trainer(),
+    "anchored, int16": lambda w: w.anchored().trainer(precision="int16"),
     "anchored, blocks of four": lambda w: w.anchored(4).trainer(),
     "anchored, one block": lambda w: w.anchored(w.layers.count(",") + 1).trainer(),
     "embedded": Workload.trainer,

@@ -27,7 +27,7 @@ from dfkernels.training.settings import merge
 
 from .baselines import rival
 from .harness.report import RESULTS, describe_machine, print_table, write_json
-from .harness.timing import Work, fastest_autocast, keep_freed_memory
+from .harness.timing import Work, fastest_autocast, keep_freed_memory, take_turns
 
 TITLES: Final = {
     "fast": 'recipe="fast"',
@@ -38,7 +38,7 @@ TITLES: Final = {
     "rival-2x": "PyTorch backpropagation",
 }
 EMBEDDED_SHARE: Final = 5  # the embedded form takes about the same time for a fifth of the epochs
-RIVAL_STEP: Final = 3  # takes about so many times as long as ours
+FEW_CLASSES: Final = 10  # for which the rival does best with airbench's head, and not with ours
 
 Data = tuple[Tensor, Tensor]
 
@@ -50,18 +50,25 @@ def load(split: Split) -> Data:
 
 
 def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str, Any]:
-    """Returns the settings of a rival that can afford this ``share`` of our arithmetic. It gives up
+    """Returns the settings of a rival that can afford this ``share`` of our arithmetic. It trades
     width and epochs in the proportions of our own rule, which then chooses the rest. It does best
     with more weight decay when it is short of time."""
+    learned = ours["layers"].split(",", ours.get("freeze", 0))[-1]  # it has a stem of its own
     layers = re.sub(
-        r"\d+", lambda width: str(8 * round(int(width[0]) * share**0.27 / 8)), ours["layers"]
+        r"\d+", lambda width: str(16 * max(1, round(int(width[0]) * share**0.27 / 16))), learned
     )
-    given = {"epochs": max(1, round(ours["epochs"] * share**0.45)), "layers": layers}
-    chosen = merge(given, "fast", data)
-    return {name: chosen[name] for name in ("layers", "batch_size", "crop")} | {
-        "flip": chosen["mirror"],
-        "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
-    }
+    chosen = merge({"epochs": max(1, round(ours["epochs"] * share**0.45))}, "fast", data)
+    shared = chosen.keys() & {"batch_size", "crop", "lr", "momentum"}
+    head = {"head": "max", "cells": 1} if len(data.names) <= FEW_CLASSES else {}
+    return (
+        {name: chosen[name] for name in shared}
+        | head
+        | {
+            "layers": layers,
+            "flip": chosen["mirror"],
+            "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
+        }
+    )
 
 
 def rival_step(training: Data, settings: dict[str, Any], autocast: torch.dtype | None) -> Work:
@@ -77,16 +84,23 @@ def contender(
 ) -> Callable[[], Any]:
     """Returns a function that trains a contender, and returns something that can ``predict``."""
     given: dict[str, Any] = {} if epochs is None else {"epochs": epochs}
-    chosen = merge(given, "fast", ArraySplit(*training))
+    split = ArraySplit(*training)
+    chosen = merge(given, "fast", split)
     if name.startswith("rival"):
-        times = 2 if name == "rival-2x" else 1
-        settings = rival_settings(chosen, times / RIVAL_STEP, ArraySplit(*training))
-        settings["autocast"] = fastest_autocast(partial(rival_step, training, settings))
-        print(name, settings)
-        return lambda: rival.train(*training, seconds=times * fast_seconds, **settings)
+        seconds = (2 if name == "rival-2x" else 1) * fast_seconds
+        alike = rival_settings(chosen, 1, split)
+        autocast = fastest_autocast(partial(rival_step, training, alike))
+        step = take_turns({name: rival_step(training, alike, autocast)}, 3, min(1, seconds / 30))[
+            name
+        ]
+        share = seconds / step / (chosen["epochs"] * split.steps(alike["batch_size"]))
+        settings = rival_settings(chosen, share, split)
+        print(name, settings, f"autocast to {autocast}" if autocast else "in float32")
+        return lambda: rival.train(*training, seconds=seconds, autocast=autocast, **settings)
     if name == "embedded":
         given = {"recipe": "embedded", "epochs": max(1, chosen["epochs"] // EMBEDDED_SHARE)}
     elif name != "fast":
+        given = {key: chosen[key] for key in chosen.keys() - {"window", "decode_layers"}}
         given["block_size"] = 1 if name == "every-layer" else sum(chosen["block_size"])
     given.setdefault("recipe", "fast")
     return lambda: dfkernels.train(training, progress=False, **given).model

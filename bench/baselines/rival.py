@@ -1,7 +1,8 @@
 """Trains the race's rival by backpropagation in stock PyTorch.
 
 It has the fast recipe's tricks, and can take those of airbench (arXiv:2404.00498) and its
-successors: a whitening stem, a smooth activation, renormalised weights and small images first.
+successors: a whitening stem, a smooth activation, renormalised weights and small images first. The
+defaults are those that paid on validation images; ``docs/accuracy.md`` has the trials.
 It is channels-last and eager, because ``torch.compile`` makes a step no faster on the CPUs measured
 and its compiling would count. It shares our data handling and our Newton-Schulz.
 """
@@ -98,12 +99,18 @@ class Rival(nn.Module):
 
 
 class Muon:
-    """With ``renormalise``, each weight keeps its first norm, in place of decaying."""
+    """With ``renormalise``, each weight keeps its first norm, in place of decaying. The matrix
+    products are in ``dtype``."""
 
     def __init__(
-        self, weights: list[Tensor], momentum: float, decay: float, renormalise: bool = False
+        self,
+        weights: list[Tensor],
+        momentum: float,
+        decay: float,
+        renormalise: bool,
+        dtype: torch.dtype,
     ) -> None:
-        self.momentum, self.decay = momentum, 0 if renormalise else decay
+        self.momentum, self.decay, self.dtype = momentum, 0 if renormalise else decay, dtype
         self.norms = [(weight, weight.detach().norm()) for weight in weights if renormalise]
         self.by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
         for weight in weights:
@@ -117,10 +124,10 @@ class Muon:
                 assert weight.grad is not None
                 gradient = _flat(weight.grad)
                 mean.mul_(self.momentum).add_(gradient)
-                directions.append(gradient.add_(mean, alpha=self.momentum))
+                directions.append(gradient.add_(mean, alpha=self.momentum).to(self.dtype))
             factors = left_factors(torch.stack([x @ x.T for x in directions]))
             for (weight, _), factor, x in zip(pairs, factors, directions, strict=True):
-                _flat(weight).addmm_(factor, x, beta=1 - rate * self.decay, alpha=-rate)
+                _flat(weight).mul_(1 - rate * self.decay).sub_(factor @ x, alpha=rate)
         for weight, norm in self.norms:
             weight.mul_(norm / weight.norm())
 
@@ -139,7 +146,7 @@ def train(
     head: str = "energy",
     cells: int = 2,
     identity: bool = True,
-    norm_last: bool = False,
+    norm_last: bool = True,
     batch_size: int = 128,
     lr: float = 4e-3,
     head_lr_scale: float = 12,
@@ -149,8 +156,9 @@ def train(
     smoothing: float = 0.1,
     warmup: float = 0.05,
     crop: int = 0,
+    crop_padding: str = "reflect",
     flip: bool = True,
-    stem: bool = False,
+    stem: bool = True,
     activation: str = "relu",
     renormalise: bool = False,
     small_share: float = 0.0,
@@ -174,7 +182,8 @@ def train(
         stem=WhiteningStem(images[:512] / 255) if stem else None,
     )
     net.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    muon = Muon([p for p in net.parameters() if p.ndim == 4], momentum, weight_decay, renormalise)
+    weights: list[Tensor] = [p for p in net.parameters() if p.ndim == 4]
+    muon = Muon(weights, momentum, weight_decay, renormalise, autocast or torch.float32)
     biases = [p for p in net.parameters() if p.ndim == 1]
     adam = torch.optim.Adam(biases, fused=True)
     adam.add_param_group({"params": [net.linear.weight]})
@@ -182,7 +191,7 @@ def train(
         progress = (time.perf_counter() - started) / seconds
         if progress >= 1:
             break
-        batch = augment(images[indices], crop, flips if flip else False, step)
+        batch = augment(images[indices], crop, flips if flip else False, step, crop_padding)
         net.zero_grad()
         with torch.autocast("cpu", autocast, enabled=autocast is not None):
             scores = net(batch, SMALL_SIDE if progress < small_share else 1)

@@ -51,7 +51,7 @@ ANCHORED: Final[dict[str, Values]] = {
     "mnist": {"epochs": 6},
     "fashion-mnist": {"epochs": 10},
     "svhn": {"epochs": 8},
-    "cifar10": {"epochs": 11},
+    "cifar10": {"epochs": 13},
     "cifar100": {"epochs": 7},
     "imagenette": {"epochs": 40, "image_size": 64},
 }

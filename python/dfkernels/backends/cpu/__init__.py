@@ -24,7 +24,8 @@ from . import library
 from .call import Context, NativeCall
 
 # The activations of a micro-batch may take this much, but it always holds at least one group. Small
-# networks gain from several groups in a call. The anchored form is as fast with a third of this.
+# networks gain from several groups in a call. The anchored form is as fast with a third of this, or
+# with three quarters under int16, where packing the weights is a larger share of a call.
 MICRO_BATCH_BYTES: Final = 48 << 20
 
 
@@ -44,7 +45,8 @@ class CpuKernels:
         self.library, self.context = library.load(instruction_set), context or Context()
 
     def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        return MICRO_BATCH_BYTES // (3 if anchored else 1) // bytes_per_image
+        share = 1 if not anchored else 3 / 4 if self.int16 else 1 / 3
+        return round(MICRO_BATCH_BYTES * share) // bytes_per_image
 
     def begin(self, step_state: StepState | None) -> list[Launch]:
         return [_Tick(step_state)] if step_state else []
