@@ -17,7 +17,10 @@ void transform_input(const LayerShape& shape, const float* row, const Statistics
   for (Index c = channels.begin; c < channels.end; c += kLanes) {
     const Vec mean = load(statistics.mean + c), inverse_std = load(statistics.inverse_std + c);
     winograd::to_spectrum<winograd::Bt>(
-        [&](int i, int j) DF_LAMBDA { return (load(pixels[i][j] + c) - mean) * inverse_std; },
+        [&](int i, int j) DF_LAMBDA {
+          if (j >= 2) __builtin_prefetch(pixels[i][j] + c + kTile * stride);  // for the next tile
+          return (load(pixels[i][j] + c) - mean) * inverse_std;
+        },
         spectrum + spectrum_offset(c - channels.begin));
   }
 }
