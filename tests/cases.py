@@ -99,21 +99,23 @@ def well_posed(case):
     ReLU, pool, max and hinge have kinks, and Adam divides by gradients near zero. Beside one, any
     two float32 programs disagree. So a draw counts only if the float64 reference itself stays
     within the tolerance when its weights move by a few float32 roundings, in either direction, and
-    when it computes in float32. The back end under test plays no part in this choice.
+    when it computes in float32, moved or not: once alone, it may round to an exact zero by luck.
+    The back end under test plays no part in this choice.
     """
 
-    def exact(net, data, nudge):
-        net = copy.deepcopy(net).double()
+    def reference(net, data, nudge, dtype=torch.float64):
+        net = copy.deepcopy(net).to(dtype)
         generator = torch.Generator().manual_seed(0)
         for weight in net.parameters():
-            weight.data *= 1 + nudge * torch.randn(weight.shape, generator=generator).double()
+            weight.data *= 1 + nudge * torch.randn(weight.shape, generator=generator).to(dtype)
         return outcome(case, net, *data, "reference")
 
     for seed in range(40):
         net, *data = case.draw(seed)
-        expected = exact(net, data, 0)
-        moved = [exact(net, data, nudge) for nudge in (3e-6, -3e-6)]
-        moved.append(outcome(case, net, *data, "reference"))
+        expected = reference(net, data, 0)
+        trials = [(nudge, torch.float64) for nudge in (3e-6, -3e-6)]
+        trials += [(nudge, torch.float32) for nudge in (0, 3e-6, -3e-6)]
+        moved = (reference(net, data, *trial) for trial in trials)
         if all(max(errors(each, expected).values()) < TOLERANCE for each in moved):
             return seed, expected
     return None

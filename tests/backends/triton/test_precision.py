@@ -8,6 +8,7 @@ import dfkernels
 from bench.harness.recording import record
 from bench.harness.workloads import Workload
 from dfkernels.backends import Backend, select, training_device
+from dfkernels.backends.cpu import library
 from dfkernels.backends.triton.targets import INTERPRETER, TARGETS, choose_precision
 from dfkernels.engines import selfcheck
 
@@ -81,7 +82,8 @@ def test_16_bits_pass_the_self_check_with_room_to_spare(form, precision, optimiz
     assert max(found.values()) < selfcheck.TOLERANCES[precision] / 2
 
 
-def test_auto_takes_bf16_where_it_has_matrix_units():
+def test_auto_takes_bf16_where_it_has_matrix_units(monkeypatch):
+    monkeypatch.setattr(library, "gains_from_int16", lambda _: False)
     chosen = {arch: choose_precision("auto", target) for arch, target in TARGETS.items()}
     assert chosen == dict.fromkeys(TARGETS, "bf16") | {"sm_75": "fp32"}
     assert choose_precision("auto", INTERPRETER) == "fp32"
