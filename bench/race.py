@@ -60,15 +60,13 @@ def rival_settings(ours: dict[str, Any], share: float, data: Split) -> dict[str,
     chosen = merge({"epochs": max(1, round(ours["epochs"] * share**0.45))}, "fast", data)
     shared = chosen.keys() & {"batch_size", "crop", "lr", "momentum"}
     head = {"head": "max", "cells": 1} if len(data.names) <= FEW_CLASSES else {}
-    return (
-        {name: chosen[name] for name in shared}
-        | head
-        | {
-            "layers": layers,
-            "flip": chosen["mirror"],
-            "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
-        }
-    )
+    return {
+        **{name: chosen[name] for name in shared},
+        **head,
+        "layers": layers,
+        "flip": chosen["mirror"],
+        "weight_decay": min(0.1, chosen["weight_decay"] * (2 if share < 0.5 else 1)),
+    }
 
 
 def rival_step(training: Data, settings: dict[str, Any], autocast: torch.dtype | None) -> Work:
@@ -90,9 +88,8 @@ def contender(
         seconds = (2 if name == "rival-2x" else 1) * fast_seconds
         alike = rival_settings(chosen, 1, split)
         autocast = fastest_autocast(partial(rival_step, training, alike))
-        step = take_turns({name: rival_step(training, alike, autocast)}, 3, min(1, seconds / 30))[
-            name
-        ]
+        work = rival_step(training, alike, autocast)
+        step = take_turns({name: work}, rounds=3, seconds=min(1, seconds / 30))[name]
         share = seconds / step / (chosen["epochs"] * split.steps(alike["batch_size"]))
         settings = rival_settings(chosen, share, split)
         print(name, settings, f"autocast to {autocast}" if autocast else "in float32")
