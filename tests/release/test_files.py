@@ -7,12 +7,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch import nn
 
 import dfkernels
 from dfkernels import backends
 from dfkernels.backends.cpu import library
 
 from ..cases import assert_close
+from ..engines.test_fusion import spy_on_launches
+from .program_v3 import Unit, make_blocks
 
 FILES = Path(__file__).with_name("files")
 
@@ -72,7 +75,7 @@ def test_a_pickled_version_1_network_and_its_trainer_s_state_train_on(name, tmp_
 
 
 def stripes(count, classes):
-    """The data of the version 2 files: noise, with a bright line whose place gives the class."""
+    """The data of the later files: noise, with a bright line whose place gives the class."""
     labels = torch.arange(count) % classes
     images = (torch.arange(count * 128) ** 2).remainder(127).byte().view(count, 2, 8, 8)
     images[torch.arange(count), :, labels] += 128
@@ -125,3 +128,53 @@ def test_a_pickled_version_2_network_and_its_trainer_s_state_train_on(name):
     assert_close(net.state_dict(), expected.state_dict())
     assert (net.mirror, net.class_names, net.decode_layers) == (True, ("a", "b", "c"), (1,))
     assert torch.equal(net.predict(images), expected.predict(images))
+
+
+def test_version_3_opens():
+    net = dfkernels.load(FILES / "network-v3.safetensors")
+    expected = torch.load(FILES / "results-v3.pt")
+    assert (net.temperature, net.class_names) == (expected["temperature"], ("a", "b", "c"))
+    assert_close({0: net.predict_proba(stripes(4, 3)[0])}, {0: expected["probabilities"]})
+
+
+def test_a_halted_version_3_run_resumes_in_integers(tmp_path, capsys):
+    """Integers round otherwise on another instruction set, so the run's last two steps are held
+    to a twentieth of how far they moved the weights."""
+    files = FILES / "int16-v3"
+    shutil.copytree(files, tmp_path / "run", ignore=shutil.ignore_patterns("model.*"))
+    run = dfkernels.resume(tmp_path / "run", stripes(60, 3))
+    assert "int16" in capsys.readouterr().err
+    start = weights(dfkernels.load(files / "checkpoint.safetensors"))
+    found, expected = (
+        {name: each - start[name] for name, each in weights(net).items()}
+        for net in (run.model, dfkernels.load(files))
+    )
+    assert_close(found, expected, 0.05)
+
+
+def test_a_version_3_local_network_opens_and_its_halted_run_resumes(tmp_path):
+    files, images = FILES / "local-v3", stripes(4, 3)[0]
+    expected = dfkernels.load(files, blocks=make_blocks(2))
+    assert_close({0: expected.goodness(images)}, {0: torch.load(FILES / "results-v3.pt")["local"]})
+    shutil.copytree(files, tmp_path / "run", ignore=shutil.ignore_patterns("model.*"))
+    run = dfkernels.resume(tmp_path / "run", stripes(60, 3), blocks=make_blocks(2), progress=False)
+    assert_close(run.model.state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize("kind", ["network", "local"])
+def test_a_pickled_version_3_trainer_and_its_network_train_on(kind):
+    trainer = torch.load(FILES / f"pickled-{kind}-trainer-v3.pt", weights_only=False)
+    images, expected = stripes(6, 3)[0], torch.load(FILES / "results-v3.pt")[f"stepped {kind}"]
+    trainer.step(images, torch.arange(6) % 3)
+    found = trainer.net.state_dict() | {"goodness": trainer.net.goodness(images)}
+    assert_close(found, expected)
+
+
+def test_a_pickled_version_3_accelerated_model_runs_on_the_kernels(monkeypatch):
+    model = torch.load(FILES / "pickled-accelerated-v3.pt", weights_only=False)
+    plain = nn.Sequential(Unit(), nn.BatchNorm2d(16), nn.ReLU(), Unit())
+    plain.load_state_dict(model.state_dict())
+    x = torch.rand(8, 16, 64, 64).contiguous(memory_format=torch.channels_last)
+    launches = spy_on_launches("cpu", monkeypatch)
+    assert_close({0: model(x)}, {0: plain(x)})
+    assert (launches["forward"], launches["batch_norm"]) == (2, 3)
