@@ -54,7 +54,7 @@ def misses(job: Job, report: Report) -> list[str]:
             found.append("uses no matrix instruction")
         if report.spilled and job.default_tile:
             found.append(f"spills {report.spilled} bytes")
-        shape, ratio = job.launch.op.shape, MOST_INSTRUCTIONS * report.loop_matrix_instructions
+        shape, ratio = job.launch.op.geometry, MOST_INSTRUCTIONS * report.loop_matrix_instructions
         wide = min(shape.in_channels, shape.out_channels) >= 64 and job.default_tile
         if (
             wide
@@ -98,7 +98,7 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
             precision,
             **options,
         ):
-            shape = getattr(launch.op, "shape", None)
+            shape = getattr(launch.op, "geometry", None)
             short = f"{launch.name}{shape.index if shape else ''}"
             key = arch, SpecialisedKernel(launch).key
             if key not in seen and (not arguments.launches or short in arguments.launches):

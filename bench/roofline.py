@@ -41,12 +41,12 @@ def operations(name: str, op: Any) -> tuple[float, float]:
     """Returns the floating-point operations that a kernel does, and that a direct one would."""
     if name not in ("forward", "feedback", "update"):
         return 0, 0
-    shape, micro_batch = op.shape, op.micro_batch
+    shape, micro_batch = op.geometry, op.micro_batch
     rows = micro_batch.images * micro_batch.rows
     if name != "forward" and not shape.cells:  # a row that two losses both chose is live once
         hardest = op.grad_output.hardest.T.tolist()
         rows = micro_batch.images + sum(len(set(each)) for each in hardest)
-    direct = 18 * shape.height * shape.width * shape.out_channels
+    direct = 2 * shape.taps * shape.height * shape.width * shape.out_channels
     if shape.index == 0:  # each image and each label once; the update also sends to the embedding
         labels = micro_batch.groups * op.input.classes * (2 if name == "update" else 1)
         if shape.cells:
@@ -77,8 +77,8 @@ def profile(workload: Workload, steps: int, precision: str) -> dict[tuple[int, s
     def timed(call: NativeCall) -> None:
         start = time.perf_counter()
         run(call)
-        seconds, op = time.perf_counter() - start, call.operands[0]
-        line = lines[op.shape.index, call.name]
+        seconds, op = time.perf_counter() - start, call.op
+        line = lines[op.geometry.index, call.name]
         line.seconds[step] += seconds
         done, direct = operations(call.name, op)
         line.done += done / steps

@@ -4,8 +4,10 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from dfkernels.backends.cpu import header
+
 ROOT = Path(__file__).parents[1]
-ORDER = ["api.h", "call", "machine", "winograd", "fusion", "first_layer", "kernels"]
+ORDER = "span.h operands.h api.h call machine winograd fusion first_layer kernels".split()  # noqa: SIM905
 
 
 def test_each_folder_includes_only_those_before_it():
@@ -14,6 +16,12 @@ def test_each_folder_includes_only_those_before_it():
     for path in root.glob("*/*"):
         for included in re.findall(r'#include "([^/"]+)', path.read_text()):
             assert ORDER.index(included) <= ORDER.index(path.parent.name), path
+
+
+def test_the_structs_have_the_fields_of_the_python_operands():
+    text = (ROOT / "dfkernels" / "operands.h").read_text()
+    assert header.regenerate(text) == text, "run the command at the top of that file"
+    assert header.regenerate(text.replace("  Index kernel;\n", "")) == text
 
 
 def test_no_folder_but_a_back_end_s_has_over_14_source_files():

@@ -68,10 +68,10 @@ def our_kernel(workload: Workload, index: int, kernel: str, precision: str) -> W
     buffers = engine.buffers[micro_batch, 0]
     for launch in engine.launches["prepare", buffers, 0, True]:
         launch()
-    for op in OperandBinder(engine.plan, engine.state, buffers, micro_batch.images, False, True):
-        name = type(op).__name__.lower()
-        launches = getattr(engine.kernels, name)(op)
-        if name == kernel and op.shape.index == index:
+    binder = OperandBinder(engine.plan, engine.state, buffers, micro_batch.images, False, True)
+    for action in engine.plan:
+        launches = getattr(engine.kernels, action.kind)(binder.of(action))
+        if action.kind == kernel and engine.plan.source(action) == index:
             break
         for launch in launches:
             launch()

@@ -98,7 +98,7 @@ def trips(launch: KernelLaunch) -> float:
         case "anchors" | "embedding":
             return math.ceil(given["images"] / 16)
         case "prepare":
-            pixels = launch.op.shape.height * launch.op.shape.width
+            pixels = launch.op.geometry.height * launch.op.geometry.width
             return math.ceil(given["group_size"] / 16) * math.ceil(pixels / 256)
     return 1
 
@@ -118,7 +118,7 @@ def estimate(launch: KernelLaunch, code: Report, gpu: Gpu) -> Estimate:
     for wave in (*[resident] * (busiest // resident), busiest % resident):
         cycles += instructions * max(wave * warps / SCHEDULERS, WARP_CYCLES) if wave else 0
     flops = 2 * tile.m * tile.n * tile.k * trips(launch) if tile else 0
-    moved, shape = launch_bytes(launch), getattr(launch.op, "shape", None)
+    moved, shape = launch_bytes(launch), getattr(launch.op, "geometry", None)
     matrices = code.loop_matrix_instructions
     return Estimate(
         launch.name,
@@ -149,16 +149,15 @@ def model_step(workload: Workload, gpu: Gpu, tile: int = 0) -> tuple[list[Estima
 
 def useful_flops(launch: KernelLaunch) -> float:
     """Counts a direct convolution's operations, with no padding of tiles or channels."""
-    op, shape = launch.op, launch.op.shape
+    op, shape = launch.op, launch.op.geometry
     rows = (
         op.micro_batch.rows
         if launch.name == "forward"
         else op.grad_output.live_rows(op.micro_batch)
     )
     inputs = 1 if launch.name == "feedback" and shape.planar else shape.in_channels
-    return float(
-        18 * op.micro_batch.images * rows * shape.height * shape.width * inputs * shape.out_channels
-    )
+    pixels = op.micro_batch.images * rows * shape.height * shape.width
+    return float(2 * shape.taps * pixels * inputs * shape.out_channels)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

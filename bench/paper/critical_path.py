@@ -47,14 +47,14 @@ def distance_forward(rule: str, depth: int, window: int) -> float:
     arrival: dict[int, float] = defaultdict(float)  # of the last feedback into a layer
     longest = chain = 0.0
     for call, each in times.items():  # in the schedule's order
-        op, seconds = call.operands[0], statistics.median(each)
+        op, seconds = call.op, statistics.median(each)
         if call.name == "feedback":
             chain = seconds + (
                 chain if op.grad_output.upper_losses else 0
             )  # it passes a gradient on
             arrival[op.target.index - 1] = max(arrival[op.target.index - 1], chain)
         elif call.name == "update":
-            longest = max(longest, arrival[op.shape.index] + seconds)
+            longest = max(longest, arrival[op.geometry.index] + seconds)
     return longest
 
 

@@ -23,6 +23,7 @@ class Call {
   explicit Call(Context& context);
 
   int threads() const { return threads_; }
+  Product product() const { return context_.product; }
 
   // Scratch is handed out before it is known to exist: start() throws if it does not.
   template <class T = float>
@@ -74,6 +75,9 @@ Index enter(const Op* op, Index bytes, Context* context, void (*kernel)(const Op
   try {
     if (!op || bytes != sizeof(Op)) {
       throw std::invalid_argument("the native library does not match the package: reinstall it");
+    }
+    if (context->product != Product::kFloat32 && context->product != Product::kInt16) {
+      throw std::invalid_argument("the product is unknown");
     }
     Call call(*context);
     kernel(*op, call);

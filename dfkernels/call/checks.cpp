@@ -1,13 +1,11 @@
 #include "call/checks.h"
 
+#include <cstring>
 #include <stdexcept>
 #include <string>
 
 namespace df {
 namespace {
-
-// With these limits, no product of sizes that a kernel forms can overflow.
-constexpr Index kLongestSide = Index(1) << 16, kMostRows = Index(1) << 30;
 
 void check_range(const char* name, Index value, Index least, Index most) {
   if (least <= value && value <= most) return;
@@ -36,14 +34,21 @@ void check_span(const char* name, const void* data, Index count, Type type, Type
   }
 }
 
-void check(const LayerShape& shape) {
-  check_range("the layer's index", shape.index, 0, kLongestSide);
-  check_range("in_channels", shape.in_channels, 1 + shape.labelled(), kLongestSide);
-  check_range("out_channels", shape.out_channels, 1, kLongestSide);
-  check_range("cells", shape.cells, 0, kMostRows);
-  check_range("pool", shape.pool, 0, 1);
-  check_range("height", shape.height, 1 + shape.pool, kLongestSide);
-  check_range("width", shape.width, 1 + shape.pool, kLongestSide);
+void check(const Geometry& geometry) {
+  check_range("in_channels", geometry.in_channels, 1, kLongestSide);
+  check_range("out_channels", geometry.out_channels, 1, kLongestSide);
+  check_range("kernel", geometry.kernel, kKernel, kKernel);
+  check_range("pool", geometry.pool, 0, 1);
+  check_range("height", geometry.height, 1 + geometry.pool, kLongestSide);
+  check_range("width", geometry.width, 1 + geometry.pool, kLongestSide);
+}
+
+bool same(const Geometry& a, const Geometry& b) { return std::memcmp(&a, &b, sizeof a) == 0; }
+
+void check(const Cells& cells, const Geometry& geometry, const MicroBatch& micro_batch) {
+  check_range("the cells down", cells.down, 1, geometry.out_height());
+  check_range("the cells across", cells.across, 1, geometry.out_width());
+  check_range("the rows of an image with cells", micro_batch.rows, 1, 1);
 }
 
 void check(const MicroBatch& micro_batch) {
@@ -73,61 +78,56 @@ void check(const StepState& step_state) {
 }
 
 void check(const Parameters& op) {
-  const LayerShape& shape = op.shape;
-  check(shape), check(op.step_state);
-  check("weight", op.weight.value, {shape.out_channels, shape.in_channels, 9});
-  check("bias", op.bias.value, {shape.out_channels});
-  if (op.weight.grad || op.bias.grad) {
-    require(shape.index && !shape.scored, "only a layer without a label returns plain gradients");
-    check("the weight's grad", op.weight.grad, {op.weight.value.count});
-    return check("the bias's grad", op.bias.grad, {shape.out_channels});
+  const Geometry& geometry = op.geometry;
+  check(geometry), check(op.step_state);
+  check("weight", op.weight.value, {geometry.weights()});
+  check("the weight's state", op.weight.state,
+        {3, geometry.taps(), geometry.in_padded(), geometry.out_padded()});
+  if (op.weight.direction) check("direction", op.weight.direction, {geometry.weights()});
+  check("bias", op.bias.value, {geometry.out_channels});
+  check("the bias's state", op.bias.state, {3, geometry.out_padded()});
+  check("running_mean", op.running_mean, {geometry.in_channels});
+  check("running_var", op.running_var, {geometry.in_channels});
+  check("moments", op.moments, {2, geometry.in_channels});
+  for (const Maybe<ParameterState>* learned : {&op.embedding, &op.anchors, &op.offsets}) {
+    if (!*learned) continue;
+    check("a parameter", learned->value, {learned->value.count});
+    check("a parameter's state", learned->state, {3, learned->value.count});
   }
-  require(!op.embedding.grad && !op.anchors.grad && !op.offsets.grad,
-          "only a weight and its bias return plain gradients");
-  check("the weight's state", op.weight.state, {3, 9, shape.in_padded(), shape.out_padded()});
-  if (op.weight.direction) check("direction", op.weight.direction, {op.weight.value.count});
-  check("the bias's state", op.bias.state, {3, shape.out_padded()});
-  check("running_mean", op.running_mean, {shape.in_channels});
-  check("running_var", op.running_var, {shape.in_channels});
-  check("moments", op.moments, {2, shape.in_channels});
-  if (shape.cells && shape.scored) {
-    const Index classes = op.offsets.value.count;
-    check("offsets", op.offsets.value, {classes});
-    check("the offsets' state", op.offsets.state, {3, classes});
-    check("anchors", op.anchors.value, {classes, shape.features()});
-    check("the anchors' state", op.anchors.state, {3, classes, shape.features()});
-  }
-  if (!shape.labelled()) return;
-  const Index classes = op.embedding.value.count / shape.pixels();
-  check("embedding", op.embedding.value, {classes, shape.pixels()});
-  check("the embedding's state", op.embedding.state, {3, classes, shape.pixels()});
 }
 
-void check(const Input& input, const LayerShape& shape, const MicroBatch& micro_batch,
+void check(const Input& input, const Geometry& geometry, const MicroBatch& micro_batch,
            Index labelled_rows) {
-  if (shape.cells) check_range("the anchored form's rows", micro_batch.rows, 1, 1);
-  check("the input's statistics", input.statistics, {micro_batch.groups(), 3, shape.in_padded()});
-  if (!shape.planar()) {
-    return check("x", input.x,
-                 {micro_batch.images, micro_batch.rows, shape.pixels(), shape.in_padded()});
+  const Index images = micro_batch.images, rows = micro_batch.rows, pixels = geometry.pixels();
+  if (input.statistics || geometry.planar) {
+    check("the input's statistics", input.statistics,
+          {micro_batch.groups(), 3, geometry.in_padded()});
   }
+  if (geometry.planar) {
+    check_range("the image's channels", input.colours(geometry), 1, kLongestSide);
+    check("pixels", input.x, {images, input.colours(geometry), pixels});
+  } else {
+    require(!input.embedding, "only a planar input takes an embedding");
+    check("x", input.x, {images, rows, pixels, geometry.in_padded()});
+  }
+  if (!input.labels && !input.embedding) return;
   check_range("classes", input.classes, 2, kMostRows);
-  check("pixels", input.x, {micro_batch.images, shape.colours(), shape.pixels()});
-  if (shape.labelled()) check("embedding", input.embedding, {input.classes, shape.pixels()});
-  check("labels", input.labels, {micro_batch.images, micro_batch.rows});
-  for (Index image = 0; image < micro_batch.images; ++image) {
-    for (Index row = 0; row < (labelled_rows < 0 ? micro_batch.rows : labelled_rows); ++row) {
-      check_range("a label", input.labels[image * micro_batch.rows + row], 0, input.classes - 1);
+  if (input.embedding) check("embedding", input.embedding, {input.classes, pixels});
+  check("labels", input.labels, {images, rows});
+  for (Index image = 0; image < images; ++image) {
+    for (Index row = 0; row < (labelled_rows < 0 ? rows : labelled_rows); ++row) {
+      check_range("a label", input.labels[image * rows + row], 0, input.classes - 1);
     }
   }
 }
 
-void check(const Anchors& op, const LayerShape& shape, const MicroBatch& micro_batch,
+void check(const Anchors& op, const Geometry& geometry, const MicroBatch& micro_batch,
            bool training) {
+  check(op.cells, geometry, micro_batch);
   check_range("classes", op.classes, 2, kMostRows);
-  check("anchors", op.anchors, {op.classes, shape.features()});
+  check("anchors", op.anchors, {op.classes, op.cells.features(geometry)});
   check("offsets", op.offsets, {op.classes});
-  check("energy", op.energy, {micro_batch.images, shape.features_padded()});
+  check("energy", op.energy, {micro_batch.images, op.cells.stride(geometry)});
   if (!training) return;
   check("grad_goodness", op.grad_goodness, {micro_batch.images, op.classes});
   check("labels", op.labels, {micro_batch.images});
@@ -135,35 +135,32 @@ void check(const Anchors& op, const LayerShape& shape, const MicroBatch& micro_b
     check_range("a label", op.labels[i], 0, op.classes - 1);
 }
 
-void check(const GradOutput& grad_output, const LayerShape& shape, const MicroBatch& micro_batch) {
-  const Index pixels = shape.out_pixels(), channels = shape.out_padded();
-  check_range("upper_losses", grad_output.upper_losses, 1 - grad_output.own_terms(),
-              kMostUpperLosses);
-  check("h", grad_output.h, {micro_batch.images, micro_batch.rows, pixels, channels});
-  if (shape.pool)
-    check("pool_indices", grad_output.pool_indices,
-          {micro_batch.images, micro_batch.rows, pixels, channels});
-  if (shape.cells) {
-    require(grad_output.dense && grad_output.all_negatives &&
-                (grad_output.dense_grad_inputs || !grad_output.upper_losses),
-            "the anchored form's one row is always live");
-    if (grad_output.grad_energy)
-      check("grad_energy", grad_output.grad_energy, {micro_batch.images, shape.grid(), channels});
-  } else {
-    if (grad_output.grad_energy)
-      check("grad_energy", grad_output.grad_energy, {micro_batch.images, 2});
-    check("hardest", grad_output.hardest, {grad_output.terms(), micro_batch.images});
-    for (Index i = 0; i < grad_output.hardest.count; ++i) {
-      check_range("a hardest negative", grad_output.hardest[i], 1, micro_batch.rows - 1);
+void check(const GradOutput& op, const Geometry& geometry, const MicroBatch& micro_batch) {
+  const Index images = micro_batch.images, rows = micro_batch.rows, groups = micro_batch.groups();
+  const Index pixels = geometry.out_pixels(), channels = geometry.out_padded();
+  check_range("upper_losses", op.upper_losses, 1 - op.own_terms(), kMostUpperLosses);
+  if (op.h || op.grad_energy || op.statistics || !op.dense_grad_inputs) {
+    check("h", op.h, {images, rows, pixels, channels});
+  }
+  if (geometry.pool) check("pool_indices", op.pool_indices, {images, rows, pixels, channels});
+  if (op.cells) {
+    check(op.cells, geometry, micro_batch);
+    check("grad_energy", op.grad_energy, {images, op.cells.count(), channels});
+  } else if (op.grad_energy) {
+    check("grad_energy", op.grad_energy, {images, 2});
+  }
+  if (op.hardest || !op.dense || (op.upper_losses && !op.dense_grad_inputs)) {
+    check("hardest", op.hardest, {op.terms(), images});
+    for (Index i = 0; i < op.hardest.count; ++i) {
+      check_range("a hardest negative", op.hardest[i], 1, rows - 1);
     }
   }
-  if (!grad_output.upper_losses) return;
-  check("grad_inputs", grad_output.grad_inputs,
-        {grad_output.upper_losses, micro_batch.images, grad_output.grad_input_rows(micro_batch),
-         pixels, channels});
-  check("the sums of grad_inputs", grad_output.sums,
-        {grad_output.upper_losses, micro_batch.groups(), 2, channels});
-  check("the output's statistics", grad_output.statistics, {micro_batch.groups(), 3, channels});
+  if (!op.upper_losses) return;
+  check("grad_inputs", op.grad_inputs,
+        {op.upper_losses, images, op.grad_input_rows(micro_batch), pixels, channels});
+  if (!op.statistics) return;
+  check("the output's statistics", op.statistics, {groups, 3, channels});
+  check("the sums of grad_inputs", op.sums, {op.upper_losses, groups, 2, channels});
 }
 
 }  // namespace df

@@ -8,7 +8,11 @@
 
 namespace df {
 
+// With these limits, no product of sizes that a kernel forms can overflow.
+constexpr Index kLongestSide = Index(1) << 16, kMostRows = Index(1) << 30;
 constexpr Index kMostUpperLosses = 255;
+// The direct and the Winograd convolution are both written for this filter.
+constexpr int kKernel = 3, kTaps = kKernel * kKernel;
 
 void require(bool condition, const char* message);
 void check_span(const char* name, const void* data, Index count, Type type, Type expected,
@@ -25,16 +29,17 @@ void check(const char* name, const Span<T>& span, std::initializer_list<Index> s
   check_span(name, span.data, span.count, span.type, expected, shape);
 }
 
-void check(const LayerShape& shape);
+void check(const Geometry& geometry);
+bool same(const Geometry& a, const Geometry& b);
 void check(const MicroBatch& micro_batch);
 void check(const StepState& step_state);
 void check(const Parameters& op);
 void check(const BatchNorm& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
-void check(const Input& input, const LayerShape& shape, const MicroBatch& micro_batch,
+void check(const Input& input, const Geometry& geometry, const MicroBatch& micro_batch,
            Index labelled_rows = -1);
-void check(const Anchors& op, const LayerShape& shape, const MicroBatch& micro_batch,
+void check(const Anchors& op, const Geometry& geometry, const MicroBatch& micro_batch,
            bool training);
-void check(const GradOutput& grad_output, const LayerShape& shape, const MicroBatch& micro_batch);
+void check(const GradOutput& op, const Geometry& geometry, const MicroBatch& micro_batch);
 
 }  // namespace df

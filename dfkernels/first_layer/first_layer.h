@@ -8,11 +8,10 @@
 
 namespace df {
 
-// Numbers the distinct labels that each group uses. The anchored form uses none.
+// Numbers the distinct labels that each group uses. Without an embedding there are none.
 class LabelSlots {
  public:
-  LabelSlots(const LayerShape& shape, const Input& input, const MicroBatch& micro_batch,
-             Call& call);
+  LabelSlots(const Input& input, const MicroBatch& micro_batch, Call& call);
 
   Index most() const { return most_; }
   void clear() const;
@@ -29,8 +28,9 @@ class LabelSlots {
 // Describes the lines of the convolution's grid that give one line of output, and the input round
 // them.
 struct Band {
-  const LayerShape& shape;
-  const Index lines = 1 + shape.pool, width = shape.used_width(), channels = shape.out_padded();
+  const Geometry& geometry;
+  const Index lines = 1 + geometry.pool, width = geometry.used_width(),
+              channels = geometry.out_padded();
 
   Index size() const { return lines * width * channels; }
   Index input_width() const { return width + 2; }
@@ -42,12 +42,12 @@ struct Band {
 };
 
 // taps[tap][input channel][output channel], padded with zeros.
-void pack_taps(const LayerShape& shape, const float* weight, float* taps);
+void pack_taps(const Geometry& geometry, const float* weight, float* taps);
 
 class FirstForward {
  public:
   FirstForward(const Forward& op, Call& call);
-  Index parts_per_row() const { return op_.shape.out_height(); }
+  Index parts_per_row() const { return op_.geometry.out_height(); }
   // Writes h, and to `squares`, if any, the parts of each row's sum of h squared.
   void run(const float* bias, float* squares) const;
 

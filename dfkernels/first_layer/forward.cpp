@@ -10,14 +10,14 @@ void convolve(const Band& band, const float* input, const float* weights, Index 
               float* map) {
   const Index pitch = band.input_width(), channels = band.channels;
   for (Index c = 0; c < channels; c += kLanes) {
-    Vec taps[9];
-    DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] = load(weights + tap * stride + c);
+    Vec taps[kTaps];
+    DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) taps[tap] = load(weights + tap * stride + c);
     for (Index line = 0; line < band.lines; ++line) {
       const float* in = input + line * pitch;
       float* out = map + line * band.width * channels + c;
       for (Index x = band.width; x--; ++in, out += channels) {
         Vec sums[3] = {resume ? load(out) : Vec{}};  // three chains, to shorten the latency
-        DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
+        DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) {
           sums[tap / 3] += taps[tap] * in[tap / 3 * pitch + tap % 3];
         }
         store(out, sums[0] + sums[1] + sums[2]);
@@ -31,20 +31,20 @@ void convolve(const Band& band, const float* input, const float* weights, Index 
 FirstForward::FirstForward(const Forward& op, Call& call)
     : op_(op),
       call_(call),
-      band_{op.shape},
-      slots_(op.shape, op.input, op.micro_batch, call),
+      band_{op.geometry},
+      slots_(op.input, op.micro_batch, call),
       input_(call.scratch_per_thread(band_.input_size())),
       maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())),
-      taps_(call.scratch(9 * op.shape.in_channels * band_.channels)) {}
+      taps_(call.scratch(kTaps * op.geometry.in_channels * band_.channels)) {}
 
 void FirstForward::run(const float* bias, float* squares) const {
   const MicroBatch& micro_batch = op_.micro_batch;
-  pack_taps(op_.shape, op_.weight.data, taps_);
+  pack_taps(op_.geometry, op_.weight.data, taps_);
   slots_.clear();
-  for (Index row = 0; op_.shape.labelled() && row < micro_batch.images * micro_batch.rows; ++row) {
+  for (Index row = 0; op_.input.embedding && row < micro_batch.images * micro_batch.rows; ++row) {
     slots_.add(micro_batch.group_of(row / micro_batch.rows), op_.input.labels[row]);
   }
-  const Index height = op_.shape.out_height();
+  const Index height = op_.geometry.out_height();
   call_.parallel_for(micro_batch.groups() * height, [&](Index task, int thread) {
     run_line(task / height, task % height, thread, bias, squares);
   });
@@ -52,16 +52,17 @@ void FirstForward::run(const float* bias, float* squares) const {
 
 void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
                             float* squares) const {
-  const LayerShape& shape = op_.shape;
+  const Geometry& geometry = op_.geometry;
   const MicroBatch& micro_batch = op_.micro_batch;
-  const Index colours = shape.colours(), channels = band_.channels, pixels = shape.pixels();
-  const Index height = shape.out_height(), line_size = shape.out_width() * channels;
+  const Index colours = op_.input.colours(geometry), channels = band_.channels,
+              pixels = geometry.pixels();
+  const Index height = geometry.out_height(), line_size = geometry.out_width() * channels;
   const Index below = band_.width * channels;
-  const Statistics statistics(op_.input.statistics.data, group, shape.in_channels);
+  const Statistics statistics(op_.input.statistics.data, group, geometry.in_channels);
   float *image_map = maps_[thread], *label_maps = image_map + band_.size();
   const auto add = [&](const float* plane, Index channel, bool resume, float* map) {
     band_.load_input(plane, statistics, channel, y, input_[thread]);
-    convolve(band_, input_[thread], taps_ + channel * channels, shape.in_channels * channels,
+    convolve(band_, input_[thread], taps_ + channel * channels, geometry.in_channels * channels,
              resume, map);
   };
 
@@ -69,15 +70,16 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
     const float* plane = &op_.input.embedding[slots_.label(group, slot) * pixels];
     add(plane, colours, false, label_maps + slot * band_.size());
   }
-  Epilogue epilogue(op_);
+  OutputWriter output(op_);
   for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
     for (Index colour = 0; colour < colours; ++colour) {
       add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
     }
     for (Index row = image * micro_batch.rows; row < (image + 1) * micro_batch.rows; ++row) {
       const float* label_map =
-          shape.labelled() ? label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size()
-                           : nullptr;
+          op_.input.embedding
+              ? label_maps + slots_.slot(group, op_.input.labels[row]) * band_.size()
+              : nullptr;
       const auto z = [&](Index i) DF_LAMBDA {
         return label_map ? load(image_map + i) + load(label_map + i) : load(image_map + i);
       };
@@ -88,16 +90,16 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
       for (Index pixel = 0; pixel < line_size; pixel += channels) {
         for (Index c = 0; c < channels; c += kLanes) {
           __builtin_prefetch(next + pixel + c, 1, 2);
-          if (shape.pool) {
+          if (geometry.pool) {
             const Index i = 2 * pixel + c;
-            epilogue.write_pooled(offset + pixel + c, z(i), z(i + channels), z(i + below),
-                                  z(i + below + channels), load(bias + c));
+            output.write_pooled(offset + pixel + c, z(i), z(i + channels), z(i + below),
+                                z(i + below + channels), load(bias + c));
           } else {
-            epilogue.write(offset + pixel + c, z(pixel + c) + load(bias + c));
+            output.write(offset + pixel + c, z(pixel + c) + load(bias + c));
           }
         }
       }
-      if (squares) squares[row * height + y] = epilogue.take_squares();
+      if (squares) squares[row * height + y] = output.take_squares();
     }
   }
 }

@@ -1,4 +1,4 @@
-// Holds the activation function, its derivative, and the convolution's epilogue, which pools,
+// Holds the activation function, its derivative, and the part of the epilogue that pools,
 // activates and sums squares in registers.
 #pragma once
 
@@ -21,12 +21,12 @@ class Activation {
 };
 
 // Offsets are into h. There are no pool indices in prediction, which has no use for them.
-class Epilogue {
+class OutputWriter {
  public:
-  explicit Epilogue(const Forward& op)
+  explicit OutputWriter(const Forward& op)
       : h_(op.h.data),
-        pool_indices_(op.pool_indices ? op.pool_indices.data : nullptr),
-        activation_(op.relu) {}
+        pool_indices_(op.epilogue.pool_indices.or_null()),
+        activation_(op.epilogue.relu) {}
 
   DF_INLINE void write(Index offset, Vec z) {
     const Vec h = activation_(z);

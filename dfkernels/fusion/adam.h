@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "call/checks.h"
 #include "machine/vector.h"
 
 namespace df {
@@ -18,16 +19,12 @@ class Adam {
         lr_(step_state.rate[2]),
         accumulate_(accumulate),
         apply_(apply) {}
-  explicit Adam(const Update& op) : Adam(op.step_state, float(op.scale), op.accumulate, op.apply) {}
+  Adam(const Optimiser& optimiser, float scale)
+      : Adam(optimiser.parameters.step_state, scale, optimiser.accumulate, optimiser.apply) {}
 
   // Takes the gradient of up to `count` values from `index` on, whose state is laid out as they
   // are.
   DF_INLINE void take(const ParameterState& learned, Vec gradient, Index index, Index count) const {
-    if (learned.grad) {
-      for (Index lane = 0; lane < std::min<Index>(count, kLanes); ++lane)
-        learned.grad[index + lane] = scale_ * gradient[lane];
-      return;
-    }
     const Index plane = learned.state.count / 3;
     float *state = &learned.state[index], *values = &learned.value[index];
     if (count >= kLanes) return take_vector(learned, gradient, state, plane, values, index, 1);
@@ -81,11 +78,6 @@ class Adam {
   const float scale_, step_size_, correction_, lr_;
   const bool accumulate_, apply_;
 };
-
-DF_INLINE void take_bias(const Parameters& op, const Adam& adam, Vec gradient, Index c) {
-  const Index count = op.shape.out_channels - c;
-  if (count > 0) adam.take(op.bias, gradient, c, count);
-}
 
 // Moves the running statistics towards `moments`, which then keep the old ones.
 inline void move_running_statistics(const Parameters& op) {

@@ -12,12 +12,12 @@ constexpr int kClasses = 3;  // with four images, twelve sums in registers
 
 // Calls body(cell, its lines, its columns).
 template <class Body>
-void for_cells(const LayerShape& shape, const Body& body) {
-  const Index down = shape.cells_down(), across = shape.cells_across();
+void for_cells(const Geometry& geometry, const Cells& cells, const Body& body) {
+  const auto [down, across] = cells;
   for (Index j = 0; j < across; ++j) {
-    const Range columns = cell_extent(j, across, shape.out_width());
+    const Range columns = cell_extent(j, across, geometry.out_width());
     for (Index i = 0; i < down; ++i) {
-      body(i * across + j, cell_extent(i, down, shape.out_height()), columns);
+      body(i * across + j, cell_extent(i, down, geometry.out_height()), columns);
     }
   }
 }
@@ -50,14 +50,15 @@ void multiply(const float* energy, Index stride, const float* anchors, Index fea
 
 AnchorScores::AnchorScores(const Forward& op, Call& call)
     : op_(op),
-      scratch_(call.scratch_per_thread(kImages * op.shape.grid() * op.shape.out_padded())) {}
+      cells_(op.epilogue.anchors ? op.epilogue.anchors.cells : Cells{}),
+      scratch_(call.scratch_per_thread(kImages * cells_.count() * op.geometry.out_padded())) {}
 
 void AnchorScores::sum_energy(Index image, int thread) const {
-  const LayerShape& shape = op_.shape;
-  const Index channels = shape.out_padded(), line = shape.out_width() * channels;
-  const float* h = &op_.h[image * shape.out_height() * line];
+  const Geometry& geometry = op_.geometry;
+  const Index channels = geometry.out_padded(), line = geometry.out_width() * channels;
+  const float* h = &op_.h[image * geometry.out_height() * line];
   float* by_cell = scratch_[thread];
-  for_cells(shape, [&](Index cell, Range lines, Range columns) {
+  for_cells(geometry, cells_, [&](Index cell, Range lines, Range columns) {
     const float share = 1 / float(lines.size() * columns.size());
     for_channels(channels, [&](Index c, auto vecs) DF_LAMBDA {
       constexpr int kVecs = decltype(vecs)::value;
@@ -74,21 +75,21 @@ void AnchorScores::sum_energy(Index image, int thread) const {
           store(by_cell + cell * channels + c + v * kLanes, share * sums[v]);
     });
   });
-  float* energy = &op_.anchoring.energy[image * shape.features_padded()];
-  transpose(by_cell, channels, energy, shape.grid(), shape.grid(), shape.out_channels);
-  std::fill(energy + shape.features(), energy + shape.features_padded(), 0.0f);
+  float* energy = &op_.epilogue.anchors.energy[image * cells_.stride(geometry)];
+  transpose(by_cell, channels, energy, cells_.count(), cells_.count(), geometry.out_channels);
+  std::fill(energy + cells_.features(geometry), energy + cells_.stride(geometry), 0.0f);
 }
 
 void AnchorScores::score(Range images, int thread) const {
   find_goodness(images);
-  if (!op_.loss) return;
-  for (Index image = images.begin; image < images.end; ++image) take_anchored_loss(op_, image);
+  if (!op_.epilogue.loss) return;
+  for (Index image = images.begin; image < images.end; ++image) take_loss_over_classes(op_, image);
   find_grad_energy(images, scratch_[thread]);
 }
 
 void AnchorScores::find_goodness(Range images) const {
-  const Anchors& op = op_.anchoring;
-  const Index features = op_.shape.features(), stride = op_.shape.features_padded();
+  const Anchors& op = op_.epilogue.anchors;
+  const Index features = cells_.features(op_.geometry), stride = cells_.stride(op_.geometry);
   const float scale = 1 / std::sqrt(float(features));
   for (Index k = 0; k < op.classes; k += kClasses) {
     float products[kImages][kClasses];
@@ -100,7 +101,7 @@ void AnchorScores::find_goodness(Range images) const {
     });
     for (Index i = 0; i < images.size(); ++i) {
       for (Index j = k; j < std::min(k + kClasses, op.classes); ++j) {
-        op_.goodness[(images.begin + i) * op.classes + j] =
+        op_.epilogue.goodness[(images.begin + i) * op.classes + j] =
             scale * products[i][j - k] + op.offsets[j];
       }
     }
@@ -109,9 +110,10 @@ void AnchorScores::find_goodness(Range images) const {
 
 void AnchorScores::find_grad_energy(Range images, float* flat) const {
   constexpr Index kStreams = 12;  // anchors that are read side by side
-  const Anchors& op = op_.anchoring;
-  const LayerShape& shape = op_.shape;
-  const Index features = shape.features(), whole = features / kLanes * kLanes, classes = op.classes;
+  const Anchors& op = op_.epilogue.anchors;
+  const Geometry& geometry = op_.geometry;
+  const Index features = cells_.features(geometry), whole = features / kLanes * kLanes,
+              classes = op.classes;
   const float* grad_goodness = &op.grad_goodness[images.begin * classes];
   for (Index first = 0; first < classes; first += kStreams) {
     const Index last = std::min(first + kStreams, classes);
@@ -128,18 +130,19 @@ void AnchorScores::find_grad_energy(Range images, float* flat) const {
       });
     }
   }
-  const Index grid = shape.grid(), channels = shape.out_padded();
+  const Index grid = cells_.count(), channels = geometry.out_padded();
   for (Index i = 0; i < images.size(); ++i, flat += features, grad_goodness += classes) {
     for (Index f = whole; f < features; ++f) {
       flat[f] = 0;
       for (Index k = 0; k < classes; ++k)
         flat[f] += grad_goodness[k] * op.anchors[k * features + f];
     }
-    float* grad_energy = &op_.grad_energy[(images.begin + i) * grid * channels];
-    if (channels > shape.out_channels) std::fill_n(grad_energy, grid * channels, 0.0f);
-    transpose(flat, grid, grad_energy, channels, shape.out_channels, grid);
-    for_cells(shape, [&](Index cell, Range lines, Range columns) {
-      const float weight = float(shape.out_pixels()) / float(grid * lines.size() * columns.size());
+    float* grad_energy = &op_.epilogue.loss.grad_energy[(images.begin + i) * grid * channels];
+    if (channels > geometry.out_channels) std::fill_n(grad_energy, grid * channels, 0.0f);
+    transpose(flat, grid, grad_energy, channels, geometry.out_channels, grid);
+    for_cells(geometry, cells_, [&](Index cell, Range lines, Range columns) {
+      const float weight =
+          float(geometry.out_pixels()) / float(grid * lines.size() * columns.size());
       for (Index c = cell * channels; c < (cell + 1) * channels; c += kLanes) {
         store(grad_energy + c, weight * load(grad_energy + c));
       }
@@ -149,12 +152,14 @@ void AnchorScores::find_grad_energy(Range images, float* flat) const {
 
 void update_anchors(const Update& op, const Call& call) {
   constexpr Index kSpan = 512;  // features in a task
-  const Index features = op.shape.features(), stride = op.shape.features_padded();
-  const Index classes = op.anchoring.classes, images = op.micro_batch.images;
+  const Anchors& anchors = op.anchors;
+  const Optimiser& optimiser = op.optimiser;
+  const Index features = anchors.cells.features(op.geometry),
+              stride = anchors.cells.stride(op.geometry);
+  const Index classes = anchors.classes, images = op.micro_batch.images;
   const Index blocks = ceil_div(classes, kBlockLines);
-  const float* grad_goodness = op.anchoring.grad_goodness.data;
-  const Adam adam(op.step_state, 1 / (float(op.batch) * std::sqrt(float(features))), op.accumulate,
-                  op.apply);
+  const float* grad_goodness = anchors.grad_goodness.data;
+  const Adam adam(optimiser, 1 / (float(optimiser.batch) * std::sqrt(float(features))));
   call.parallel_for(ceil_div(features, kSpan) * blocks, [&](Index task, int) {
     const Index k = task % blocks * kBlockLines, first = task / blocks * kSpan;
     const Index count = std::min(kSpan, features - first), padded = round_up(count, kLanes);
@@ -166,24 +171,25 @@ void update_anchors(const Update& op, const Call& call) {
         for (Index i = 0; i < images; ++i) {
           block.add_outer_product(
               [&](int j) DF_LAMBDA { return grad_goodness + i * classes + k + j; },
-              [&](int c) DF_LAMBDA { return &op.anchoring.energy[i * stride + first + f + c]; });
+              [&](int c) DF_LAMBDA { return &anchors.energy[i * stride + first + f + c]; });
         }
         block.save(result);
       });
     }
     for (Index j = k; j < std::min(k + kBlockLines, classes); ++j) {
       for (Index f = 0; f < count; f += kLanes) {
-        adam.take(op.anchors, load(gradient[j - k] + f), j * features + first + f, count - f);
+        adam.take(optimiser.parameters.anchors, load(gradient[j - k] + f), j * features + first + f,
+                  count - f);
       }
     }
   });
-  const Adam of_offsets(op.step_state, 1 / float(op.batch), op.accumulate, op.apply);
+  const Adam of_offsets(optimiser, 1 / float(optimiser.batch));
   for (Index k = 0; k < classes; k += kLanes) {
     Vec sum{};
     for (Index lane = 0; lane < std::min<Index>(kLanes, classes - k); ++lane) {
       for (Index i = 0; i < images; ++i) sum[lane] += grad_goodness[i * classes + k + lane];
     }
-    of_offsets.take(op.offsets, sum, k, classes - k);
+    of_offsets.take(optimiser.parameters.offsets, sum, k, classes - k);
   }
 }
 

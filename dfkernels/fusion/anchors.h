@@ -30,6 +30,7 @@ class AnchorScores {
   void find_grad_energy(Range images, float* flat) const;
 
   const Forward& op_;
+  const Cells cells_;
   const PerThread<float> scratch_;
 };
 

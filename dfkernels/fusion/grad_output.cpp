@@ -15,27 +15,29 @@ struct GradOutputLoader::Terms {
   const float* grad_inputs[kMostUpperLosses];
 };
 
-GradOutputLoader::GradOutputLoader(const GradOutput& grad_output, const LayerShape& shape,
+GradOutputLoader::GradOutputLoader(const GradOutput& grad_output, const Geometry& geometry,
                                    const MicroBatch& micro_batch, Call& call)
     : grad_output_(grad_output),
-      shape_(shape),
+      geometry_(geometry),
       micro_batch_(micro_batch),
-      through_statistics_(call.scratch((micro_batch.groups() + 1) * 2 * shape.out_padded())),
-      cell_offsets_(call.scratch<Index>(shape.out_height() + shape.out_width())) {}
+      through_statistics_(call.scratch((micro_batch.groups() + 1) * 2 * geometry.out_padded())),
+      cell_offsets_(call.scratch<Index>(geometry.out_height() + geometry.out_width())) {}
 
 void GradOutputLoader::start() const {
-  const Index size = 2 * shape_.out_padded(), groups = micro_batch_.groups();
+  const Index size = 2 * geometry_.out_padded(), groups = micro_batch_.groups();
   std::fill_n(through_statistics_, (groups + 1) * size, 0.0f);
-  for (Index upper = 0; upper < grad_output_.upper_losses; ++upper) {
+  for (Index upper = 0; grad_output_.statistics && upper < grad_output_.upper_losses; ++upper) {
     for (Index group = 0; group < groups; ++group) {
-      const float n =
-          float(micro_batch_.images_in(group) * micro_batch_.statistics_rows * shape_.out_pixels());
+      const float n = float(micro_batch_.images_in(group) * micro_batch_.statistics_rows *
+                            geometry_.out_pixels());
       const float* sums = &grad_output_.sums[(upper * groups + group) * size];
       for (Index i = 0; i < size; ++i) through_statistics_[group * size + i] += sums[i] / n;
     }
   }
-  const Index height = shape_.out_height(), width = shape_.out_width(), cell = shape_.out_padded();
-  const Index down = shape_.cells_down(), across = shape_.cells_across();
+  const Index height = geometry_.out_height(), width = geometry_.out_width(),
+              cell = geometry_.out_padded();
+  if (!grad_output_.cells) return;
+  const Index down = grad_output_.cells.down, across = grad_output_.cells.across;
   for (Index y = 0; y < height; ++y) cell_offsets_[y] = y * down / height * across * cell;
   for (Index x = 0; x < width; ++x) cell_offsets_[height + x] = x * across / width * cell;
 }
@@ -53,33 +55,34 @@ Index GradOutputLoader::live_row(Index image, Index slot) const {
 
 std::array<PrefetchRange, 2> GradOutputLoader::under(const Tiles& grid, Range tiles) const {
   const auto lines = [&](const float* tensor) {
-    return lines_under(tensor, grid, tiles, kTile >> shape_.pool, shape_.out_height(),
-                       shape_.out_width() * shape_.out_padded());
+    return lines_under(tensor, grid, tiles, kTile >> geometry_.pool, geometry_.out_height(),
+                       geometry_.out_width() * geometry_.out_padded());
   };
   if (micro_batch_.rows > 1) return {};
-  return {lines(grad_output_.h.data),
+  return {grad_output_.h ? lines(grad_output_.h.data) : PrefetchRange{},
           grad_output_.upper_losses ? lines(grad_output_.grad_inputs.data) : PrefetchRange{}};
 }
 
 void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, Range channels,
                             bool unpool, float* window) const {
-  const Index stride = shape_.out_padded(), row_size = shape_.out_pixels() * stride;
+  const Index stride = geometry_.out_padded(), row_size = geometry_.out_pixels() * stride;
   const Index offset = (image * micro_batch_.rows + row) * row_size;
   // Returns 0 if the row is the positive, 1 if it is this term's hardest negative, and else -1.
   const auto slot_in = [&](Index term) {
     if (row == 0) return 0;
-    return grad_output_.all_negatives ||
-                   row == grad_output_.hardest[term * micro_batch_.images + image]
+    return !grad_output_.hardest || row == grad_output_.hardest[term * micro_batch_.images + image]
                ? 1
                : -1;
   };
-  unpool = unpool && shape_.pool;
+  unpool = unpool && geometry_.pool;
 
   Terms terms;
-  terms.h = &grad_output_.h[offset];
+  // Without h there is no term in it, so any finite values can stand in for it.
+  terms.h = &(grad_output_.h ? grad_output_.h : grad_output_.grad_inputs)[offset];
   terms.pool_indices = unpool ? &grad_output_.pool_indices[offset] : nullptr;
-  const bool by_cell = grad_output_.grad_energy && shape_.cells;
-  terms.cell_grads = by_cell ? &grad_output_.grad_energy[image * shape_.grid() * stride] : nullptr;
+  const bool by_cell = bool(grad_output_.cells);
+  terms.cell_grads =
+      by_cell ? &grad_output_.grad_energy[image * grad_output_.cells.count() * stride] : nullptr;
   terms.grad_energy = grad_output_.grad_energy && !by_cell && slot_in(0) >= 0
                           ? grad_output_.grad_energy[2 * image + slot_in(0)]
                           : 0;
@@ -93,7 +96,8 @@ void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, 
   };
   if (!grad_output_.upper_losses) return finish(std::false_type{});
   const Index group = micro_batch_.group_of(image);
-  terms.statistics = &grad_output_.statistics[3 * group * stride];
+  terms.statistics =
+      grad_output_.statistics ? &grad_output_.statistics[3 * group * stride] : nullptr;
   terms.through_statistics =
       through_statistics_ +
       2 * stride * (row < micro_batch_.statistics_rows ? group : micro_batch_.groups());
@@ -113,8 +117,8 @@ template <bool Unpool, bool Received, bool ByCell>
 __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range lines,
                                                       Range columns, Range channels,
                                                       float* window) const {
-  const Index stride = shape_.out_padded(), height = shape_.out_height(),
-              width = shape_.out_width();
+  const Index stride = geometry_.out_padded(), height = geometry_.out_height(),
+              width = geometry_.out_width();
   const Index pixel = channels.size(), line = columns.size() * pixel;
   // Returns the pixels of h that lie under the window.
   const auto under = [](Range range, Index limit) {
@@ -136,14 +140,14 @@ __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range 
   const Index *of_line = cell_offsets_, *of_column = of_line + height;
   const float* first_grad_input = grad_input_count ? terms.grad_inputs[0] : nullptr;
   const Vec grad_energy = broadcast(terms.grad_energy);
-  const Activation activation(grad_output_.relu);
+  const Activation activation(bool(grad_output_.h));
   // Channels are outermost, so that their constants stay in registers. A long line then goes a few
   // pixels at a time, which keeps the reading nearly in order.
   for (Index first = all_xs.begin; first < all_xs.end; first += kPatch) {
     const Range xs{first, std::min(first + kPatch, all_xs.end)};
     for (Index c = channels.begin; c < channels.end; c += kLanes) {
-      Vec mean{}, inverse_std{}, plain{}, weighted{};
-      if constexpr (Received) {
+      Vec mean{}, inverse_std = broadcast(1), plain{}, weighted{};
+      if (Received && terms.statistics) {
         const Statistics statistics(terms.statistics, 0, stride);
         mean = df::load(statistics.mean + c), inverse_std = df::load(statistics.inverse_std + c);
         plain = -df::load(terms.through_statistics + c);

@@ -2,8 +2,8 @@
 //
 //   unpool([h > 0] (grad_energy h + inverse_std (grad_inputs - (S1 + S2 normalised h) / n)))
 //
-// grad_energy has one value for a row or, in the anchored form, one for each cell and channel. The
-// last term is the gradient through batch norm's statistics, and reaches only the n values that
+// grad_energy has one value for a row, or one for each cell and channel. The last
+// term is the gradient through batch norm's statistics, and reaches only the n values that
 // they were taken over. S1 is the sum of grad_inputs, and S2 that of grad_inputs * normalised h.
 #pragma once
 
@@ -14,7 +14,7 @@ namespace df {
 
 class GradOutputLoader {
  public:
-  GradOutputLoader(const GradOutput& grad_output, const LayerShape& shape,
+  GradOutputLoader(const GradOutput& grad_output, const Geometry& geometry,
                    const MicroBatch& micro_batch, Call& call);
 
   // Fills its tables. Call it once the scratch memory exists.
@@ -37,7 +37,7 @@ class GradOutputLoader {
   void fill(const Terms& terms, Range lines, Range columns, Range channels, float* window) const;
 
   const GradOutput& grad_output_;
-  const LayerShape& shape_;
+  const Geometry& geometry_;
   const MicroBatch& micro_batch_;
   float* through_statistics_;  // (groups + 1, 2, channels): S1 / n and S2 / n; last, zeros
   Index* cell_offsets_;        // into an image's grad_energy: of each line, then of each column

@@ -21,42 +21,43 @@ inline Penalty softplus(float x, float steepness = 1) {
   return {std::max(x, 0.0f) + std::log1p(std::exp(-std::abs(x))), steepness / (1 + std::exp(-x))};
 }
 
-inline void take_embedded_loss(const Forward& op, Index image) {
-  const Objective& objective = op.objective;
-  const float *goodness = &op.goodness[image * op.micro_batch.rows],
+inline void take_loss_over_rows(const Forward& op, Index image) {
+  const Loss& loss = op.epilogue.loss;
+  const float *goodness = &op.epilogue.goodness[image * op.micro_batch.rows],
               *end = goodness + op.micro_batch.rows;
   const float* hardest = std::max_element(goodness + 1, end);  // the first of equals
-  const float share = objective.mean ? 1 / float(op.micro_batch.rows - 1) : 1;
-  const float negative =
-      objective.mean ? share * std::accumulate(goodness + 1, end, 0.0f) : *hardest;
-  const float positive = goodness[0], constant = float(objective.constant);
+  const float share = loss.mean ? 1 / float(op.micro_batch.rows - 1) : 1;
+  const float negative = loss.mean ? share * std::accumulate(goodness + 1, end, 0.0f) : *hardest;
+  const float positive = goodness[0], constant = float(loss.constant);
 
   Penalty up, down;  // the penalties on the positive and on the negative
-  if (objective.kind == Objective::Kind::kThreshold) {
+  if (loss.kind == LossKind::kThreshold) {
     up = softplus(constant - positive), down = softplus(negative - constant);
   } else {
-    up = objective.kind == Objective::Kind::kMargin ? hinge(constant + negative - positive)
-                                                    : softplus(negative - positive, constant);
+    up = loss.kind == LossKind::kMargin ? hinge(constant + negative - positive)
+                                        : softplus(negative - positive, constant);
     down = {0, up.slope};  // one penalty does both
   }
-  op.loss[image] = up.value + down.value + float(objective.reg) * negative;
-  op.hardest[image] = std::int32_t(hardest - goodness);
-  op.grad_energy[2 * image] = -up.slope;
-  op.grad_energy[2 * image + 1] = share * (down.slope + float(objective.reg));
+  loss.values[image] = up.value + down.value + float(loss.reg) * negative;
+  loss.hardest[image] = std::int32_t(hardest - goodness);
+  loss.grad_energy[2 * image] = -up.slope;
+  loss.grad_energy[2 * image + 1] = share * (down.slope + float(loss.reg));
 }
 
-inline void take_anchored_loss(const Forward& op, Index image) {
-  const Index classes = op.anchoring.classes, label = op.anchoring.labels[image];
-  const float *goodness = &op.goodness[image * classes], constant = float(op.objective.constant);
-  float* grad_goodness = &op.anchoring.grad_goodness[image * classes];
-  if (op.objective.kind == Objective::Kind::kMargin) {
+inline void take_loss_over_classes(const Forward& op, Index image) {
+  const Loss& loss = op.epilogue.loss;
+  const Anchors& anchors = op.epilogue.anchors;
+  const Index classes = anchors.classes, label = anchors.labels[image];
+  const float *goodness = &op.epilogue.goodness[image * classes], constant = float(loss.constant);
+  float* grad_goodness = &anchors.grad_goodness[image * classes];
+  if (loss.kind == LossKind::kMargin) {
     Index hardest = label == 0;
     for (Index k = 0; k < classes; ++k) {
       if (k != label && goodness[k] > goodness[hardest]) hardest = k;
     }
     const Penalty penalty = hinge(constant + goodness[hardest] - goodness[label]);
     std::fill_n(grad_goodness, classes, 0.0f);
-    op.loss[image] = penalty.value, grad_goodness[hardest] = penalty.slope,
+    loss.values[image] = penalty.value, grad_goodness[hardest] = penalty.slope,
     grad_goodness[label] = -penalty.slope;
     return;
   }
@@ -67,7 +68,7 @@ inline void take_anchored_loss(const Forward& op, Index image) {
     gaps += largest - goodness[k];
   }
   const double spread = constant / double(classes), kept = 1 - constant;  // the smoothed target
-  op.loss[image] = float(std::log(total) + kept * (largest - goodness[label]) + spread * gaps);
+  loss.values[image] = float(std::log(total) + kept * (largest - goodness[label]) + spread * gaps);
   for (Index k = 0; k < classes; ++k) {
     grad_goodness[k] = float(grad_goodness[k] / total - spread - (k == label ? kept : 0));
   }

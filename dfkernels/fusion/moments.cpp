@@ -19,11 +19,12 @@ DF_INLINE void merge(double* __restrict whole, double count, const double* __res
 
 OutputMoments::OutputMoments(const Forward& op, Call& call)
     : op_(op),
-      channels_(op.shape.out_padded()),
-      table_(call.scratch<double>(op.statistics ? op.micro_batch.images * 2 * channels_ : 0)) {}
+      channels_(op.geometry.out_padded()),
+      table_(call.scratch<double>(op.epilogue.statistics ? op.micro_batch.images * 2 * channels_
+                                                         : 0)) {}
 
 void OutputMoments::measure(Index image) const {
-  const Index pixels = op_.shape.out_pixels(), channels = channels_, size = pixels * channels;
+  const Index pixels = op_.geometry.out_pixels(), channels = channels_, size = pixels * channels;
   double* moments = table_ + image * 2 * channels;
   std::fill_n(moments, 2 * channels, 0.0);
   for (Index row = 0; row < op_.micro_batch.statistics_rows; ++row) {
@@ -59,14 +60,14 @@ void OutputMoments::measure(Index image) const {
 
 void OutputMoments::write(Index group) const {
   const Index channels = channels_, images = op_.micro_batch.images_in(group);
-  const double each = double(op_.micro_batch.statistics_rows * op_.shape.out_pixels());
+  const double each = double(op_.micro_batch.statistics_rows * op_.geometry.out_pixels());
   double* total = table_ + op_.micro_batch.begin(group) * 2 * channels;
   for (Index i = 1; i < images; ++i) {
     merge(total, i * each, total + i * 2 * channels, each, channels, channels, channels);
   }
   for (Index c = 0; c < channels; ++c) {
-    Moments{images * each, total[c], total[channels + c]}.write(op_.statistics.data, group, c,
-                                                                channels);
+    Moments{images * each, total[c], total[channels + c]}.write(op_.epilogue.statistics.data, group,
+                                                                c, channels);
   }
 }
 

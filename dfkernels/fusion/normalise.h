@@ -43,8 +43,9 @@ struct Moments {
   }
 };
 
-// Normalises and transforms some channels of the 6x6 patch round the tile at (y, x) of a row.
-void transform_input(const LayerShape& shape, const float* row, const Statistics& statistics,
-                     Index y, Index x, Range channels, float* spectrum);
+// Transforms some channels of the 6x6 patch round the tile at (y, x) of a row, which is in `group`.
+// It normalises them first if the input has statistics.
+void transform_input(const Geometry& geometry, const Input& input, Index group, Index row, Index y,
+                     Index x, Range channels, float* spectrum);
 
 }  // namespace df

@@ -11,13 +11,12 @@ namespace {
 
 void apply(const Parameters& op, Call& call) {
   check(op);
-  require(!op.weight.grad, "a plain gradient has no optimiser to apply it");
   if (op.step_state.fault[0]) return;
-  const LayerShape& shape = op.shape;
+  const Geometry& geometry = op.geometry;
   const Adam adam(op.step_state, 0, true, true);
-  call.parallel_for(ceil_div(shape.in_channels, Adam::kBlockIn), [&](Index block, int) {
+  call.parallel_for(ceil_div(geometry.in_channels, Adam::kBlockIn), [&](Index block, int) {
     const Range in{block * Adam::kBlockIn, (block + 1) * Adam::kBlockIn};
-    for (Index c = 0; c < shape.out_channels; c += Adam::kBlockOut) {
+    for (Index c = 0; c < geometry.out_channels; c += Adam::kBlockOut) {
       adam.take_weights(op, nullptr, 0, in, {c, c + Adam::kBlockOut});
     }
   });
@@ -26,8 +25,9 @@ void apply(const Parameters& op, Call& call) {
     for (Index i = 0; i < count; i += kLanes) adam.take(learned, Vec{}, i, count - i);
   };
   take_all(op.bias);
-  if (shape.labelled()) take_all(op.embedding);
-  if (shape.cells && shape.scored) take_all(op.anchors), take_all(op.offsets);
+  for (const Maybe<ParameterState>* learned : {&op.embedding, &op.anchors, &op.offsets}) {
+    if (*learned) take_all(*learned);
+  }
   move_running_statistics(op);
 }
 

@@ -11,25 +11,28 @@ namespace df {
 namespace {
 
 void check(const Feedback& op) {
-  const LayerShape &shape = op.shape, &target = op.target;
-  check(shape), check(target), check(op.micro_batch);
-  require(target.index > 0, "the first layer's input takes no gradient");
-  check(op.grad_output, shape, op.micro_batch), check(op.input, target, op.micro_batch);
+  const Geometry &geometry = op.geometry, &target = op.target;
+  check(geometry), check(target), check(op.micro_batch);
+  require(!target.planar, "a planar input takes no gradient");
+  check(op.grad_output, geometry, op.micro_batch), check(op.input, target, op.micro_batch);
   require(op.grad_output.terms() == 1 || op.grad_output.dense,
           "feedback carries the gradient of one loss");
   const Index channels = target.in_padded();
   check(
       "grad_input", op.grad_input,
       {op.micro_batch.images, op.grad_output.live_rows(op.micro_batch), target.pixels(), channels});
-  if (op.sums) check("sums", op.sums, {op.micro_batch.groups(), 2, channels});
+  if (op.sums) {
+    check("sums", op.sums, {op.micro_batch.groups(), 2, channels});
+    require(bool(op.input.statistics), "only a normalised input has sums");
+  }
   if (op.projection) {
-    check("projection", op.projection, {shape.out_padded(), channels});
-    require(0 <= op.pools && op.pools <= 16 && target.height >> op.pools == shape.out_height() &&
-                target.width >> op.pools == shape.out_width(),
+    check("projection", op.projection, {geometry.out_padded(), channels});
+    require(0 <= op.pools && op.pools <= 16 && target.height >> op.pools == geometry.out_height() &&
+                target.width >> op.pools == geometry.out_width(),
             "the pools do not lead from the target's size to the upper layer's");
   } else {
-    require(std::memcmp(&shape, &target, sizeof shape) == 0, "DF-O goes down one layer");
-    check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
+    require(same(geometry, target), "a dgrad's target is its own input");
+    check("weight", op.weight, {geometry.weights()});
   }
 }
 
@@ -50,15 +53,15 @@ class TransposedConvolution {
  public:
   TransposedConvolution(const Feedback& op, Call& call)
       : op_(op),
-        grid_(op.shape.height, op.shape.width),
+        grid_(op.geometry.height, op.geometry.width),
         slots_(op.grad_output.live_rows(op.micro_batch)),
-        convolution_(
-            call,
-            {op.shape, op.weight.data, true, bool(op.int16), op.signs ? mean_size(op.weight) : 0},
-            grid_, op.micro_batch.images * slots_) {}
+        convolution_(call,
+                     {op.geometry, op.weight.data, true, call.product(),
+                      op.signs ? mean_size(op.weight) : 0},
+                     grid_, op.micro_batch.images * slots_) {}
 
   void run(const GradOutputLoader& grad_output) const {
-    const LayerShape& shape = op_.shape;
+    const Geometry& geometry = op_.geometry;
     convolution_.run(
         [&](Index tile, float* spectrum) { transform_grad_output(grad_output, tile, spectrum); },
         [&](Index tile, const float* spectrum, Range channels) {
@@ -66,8 +69,8 @@ class TransposedConvolution {
         },
         [&](Range tiles, Range next) {
           const auto [h, received] = grad_output.under(grid_, next);
-          return Prefetches{lines_under(op_.grad_input.data, grid_, tiles, kTile, shape.height,
-                                        shape.width * shape.in_padded()),
+          return Prefetches{lines_under(op_.grad_input.data, grid_, tiles, kTile, geometry.height,
+                                        geometry.width * geometry.in_padded()),
                             h, received};
         });
   }
@@ -77,7 +80,7 @@ class TransposedConvolution {
                              float* spectrum) const {
     const auto [place, y, x] = grid_[tile];
     const Index image = place / slots_, row = grad_output.live_row(image, place % slots_);
-    const Index channels = op_.shape.out_padded();
+    const Index channels = op_.geometry.out_padded();
     alignas(64) float patch[kPoints * kSlice];
     for (Index slice = 0; slice < channels; slice += kSlice) {
       const Index width = std::min(kSlice, channels - slice);
@@ -93,10 +96,11 @@ class TransposedConvolution {
 
   void write_grad_input(Index tile, const float* spectrum, Range channels) const {
     const Tiles::Place place = grid_[tile];
-    const LayerShape& shape = op_.shape;
-    const Index pixel = shape.in_padded(), line = shape.width * pixel;
-    const Index lines = shape.height - place.y, columns = shape.width - place.x;
-    float* corner = &op_.grad_input[(place.row * shape.height + place.y) * line + place.x * pixel];
+    const Geometry& geometry = op_.geometry;
+    const Index pixel = geometry.in_padded(), line = geometry.width * pixel;
+    const Index lines = geometry.height - place.y, columns = geometry.width - place.x;
+    float* corner =
+        &op_.grad_input[(place.row * geometry.height + place.y) * line + place.x * pixel];
     const float scale = float(op_.scale);
     for (Index c = channels.begin; c < channels.end; c += kLanes) {
       winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
@@ -119,19 +123,19 @@ class RandomProjection {
   RandomProjection(const Feedback& op, Call& call)
       : op_(op),
         call_(call),
-        errors_(call.scratch_per_thread(op.shape.out_width() * op.shape.out_padded())) {}
+        errors_(call.scratch_per_thread(op.geometry.out_width() * op.geometry.out_padded())) {}
 
   void run(const GradOutputLoader& grad_output) const {
-    const LayerShape &shape = op_.shape, &target = op_.target;
-    const Index slots = op_.grad_output.live_rows(op_.micro_batch), width = shape.out_width();
-    const Index from = shape.out_padded(), to = target.in_padded();
+    const Geometry &geometry = op_.geometry, &target = op_.target;
+    const Index slots = op_.grad_output.live_rows(op_.micro_batch), width = geometry.out_width();
+    const Index from = geometry.out_padded(), to = target.in_padded();
     const Index row_size = target.pixels() * to;
-    const bool covered = (shape.out_pixels() << 2 * op_.pools) == target.pixels();
+    const bool covered = (geometry.out_pixels() << 2 * op_.pools) == target.pixels();
     call_.parallel_for(op_.micro_batch.images * slots, [&](Index place, int thread) {
       const Index image = place / slots, row = grad_output.live_row(image, place % slots);
       float* grad_input = &op_.grad_input[place * row_size];
       if (!covered) std::fill_n(grad_input, row_size, 0.0f);  // lines that a pool dropped
-      for (Index y = 0; y < shape.out_height(); ++y) {
+      for (Index y = 0; y < geometry.out_height(); ++y) {
         grad_output.load(image, row, {y, y + 1}, {0, width}, {0, from}, false, errors_[thread]);
         for (Index c = 0; c < to; c += kPanel) {
           for (Index x = 0; x < width; x += kBlockLines) {
@@ -148,7 +152,7 @@ class RandomProjection {
  private:
   template <int Pixels, int Vecs>
   void project(const float* grad_outputs, const float* matrix, float* grad_input) const {
-    const Index from = op_.shape.out_padded(), to = op_.target.in_padded();
+    const Index from = op_.geometry.out_padded(), to = op_.target.in_padded();
     RegisterBlock<Pixels, Vecs> block(false, [&](int, int) { return grad_input; });
     for (Index k = 0; k < from; ++k) {
       block.add_outer_product([&](int pixel) DF_LAMBDA { return grad_outputs + pixel * from + k; },
@@ -206,7 +210,7 @@ template <class Path>
 void run(const Feedback& op, Call& call) {
   const MicroBatch& micro_batch = op.micro_batch;
   const Index size = 2 * op.target.in_padded();
-  const GradOutputLoader grad_output(op.grad_output, op.shape, micro_batch, call);
+  const GradOutputLoader grad_output(op.grad_output, op.geometry, micro_batch, call);
   const Path path(op, call);
   float* parts = call.scratch(micro_batch.images * size);
   call.start();

@@ -18,29 +18,31 @@ namespace df {
 namespace {
 
 void check(const Forward& op) {
-  const LayerShape& shape = op.shape;
+  const Geometry& geometry = op.geometry;
   const MicroBatch& micro_batch = op.micro_batch;
-  check(shape), check(micro_batch), check(op.input, shape, micro_batch);
-  check("weight", op.weight, {shape.out_channels, shape.in_channels, 9});
-  const Index pixels = shape.out_pixels(), channels = shape.out_padded();
-  check("bias", op.bias, {shape.out_channels});
-  check("h", op.h, {micro_batch.images, micro_batch.rows, pixels, channels});
-  if (op.pool_indices)
-    check("pool_indices", op.pool_indices,
-          {micro_batch.images, micro_batch.rows, pixels, channels});
-  if (op.statistics) check("statistics", op.statistics, {micro_batch.groups(), 3, channels});
-  if (!shape.scored) return;
-  if (shape.cells) check(op.anchoring, shape, micro_batch, bool(op.loss));
-  check("goodness", op.goodness,
-        {micro_batch.images, shape.cells ? op.anchoring.classes : micro_batch.rows});
-  if (!op.loss) return;
-  check("loss", op.loss, {micro_batch.images});
-  check("fault", op.fault, {1});
-  if (shape.cells)
-    return check("grad_energy", op.grad_energy, {micro_batch.images, shape.grid(), channels});
-  require(micro_batch.rows > 1, "a loss needs a negative row");
-  check("hardest", op.hardest, {micro_batch.images});
-  check("grad_energy", op.grad_energy, {micro_batch.images, 2});
+  check(geometry), check(micro_batch), check(op.input, geometry, micro_batch);
+  check("weight", op.weight, {geometry.weights()});
+  const Index images = micro_batch.images, rows = micro_batch.rows;
+  const Index pixels = geometry.out_pixels(), channels = geometry.out_padded();
+  check("h", op.h, {images, rows, pixels, channels});
+
+  const auto& [bias, relu, pool_indices, statistics, goodness, anchors, loss] = op.epilogue;
+  if (bias) check("bias", bias, {geometry.out_channels});
+  if (pool_indices) check("pool_indices", pool_indices, {op.h.count});
+  if (statistics) check("statistics", statistics, {micro_batch.groups(), 3, channels});
+  if (anchors) check(anchors, geometry, micro_batch, bool(loss));
+  if (goodness || anchors || loss) {
+    check("goodness", goodness, {images, anchors ? anchors.classes : rows});
+  }
+  if (!loss) return;
+  check("the losses", loss.values, {images});
+  check("fault", loss.fault, {1});
+  if (anchors) {
+    return check("grad_energy", loss.grad_energy, {images, anchors.cells.count(), channels});
+  }
+  require(rows > 1, "a loss needs a negative row");
+  check("hardest", loss.hardest, {images});
+  check("grad_energy", loss.grad_energy, {images, 2});
 }
 
 // Computes the convolution of a layer whose input is channels-last.
@@ -48,33 +50,32 @@ class HiddenForward {
  public:
   HiddenForward(const Forward& op, Call& call)
       : op_(op),
-        grid_(op.shape.used_height(), op.shape.used_width()),
-        slices_(ceil_div(op.shape.out_padded(), kSlice)),
-        convolution_(call, {op.shape, op.weight.data, false, bool(op.int16)}, grid_,
+        grid_(op.geometry.used_height(), op.geometry.used_width()),
+        slices_(ceil_div(op.geometry.out_padded(), kSlice)),
+        convolution_(call, {op.geometry, op.weight.data, false, call.product()}, grid_,
                      op.micro_batch.images * op.micro_batch.rows) {}
 
   Index parts_per_row() const { return grid_.per_row() * slices_; }
 
   void run(const float* bias, float* squares) const {
-    const LayerShape& shape = op_.shape;
-    const Index in = shape.in_padded(),
+    const Geometry& geometry = op_.geometry;
+    const Index in = geometry.in_padded(),
                 rows_per_group = op_.micro_batch.rows * op_.micro_batch.group_size;
     convolution_.run(
         [&](Index tile, float* spectrum) {
           const auto [row, y, x] = grid_[tile];
-          const Statistics statistics(op_.input.statistics.data, row / rows_per_group, in);
-          const float* source = &op_.input.x[row * shape.pixels() * in];
-          transform_input(shape, source, statistics, y, x, {0, in}, spectrum);
+          transform_input(geometry, op_.input, row / rows_per_group, row, y, x, {0, in}, spectrum);
         },
         [&](Index tile, const float* spectrum, Range channels) {
-          shape.pool ? activate<true>(tile, spectrum, channels, bias, squares)
-                     : activate<false>(tile, spectrum, channels, bias, squares);
+          geometry.pool ? activate<true>(tile, spectrum, channels, bias, squares)
+                        : activate<false>(tile, spectrum, channels, bias, squares);
         },
         [&](Range tiles, Range next) {
           return Prefetches{
-              lines_under(op_.input.x.data, grid_, next, kTile, shape.height, shape.width * in),
-              lines_under(op_.h.data, grid_, tiles, kTile >> shape.pool, shape.out_height(),
-                          shape.out_width() * shape.out_padded())};
+              lines_under(op_.input.x.data, grid_, next, kTile, geometry.height,
+                          geometry.width * in),
+              lines_under(op_.h.data, grid_, tiles, kTile >> geometry.pool, geometry.out_height(),
+                          geometry.out_width() * geometry.out_padded())};
         });
   }
 
@@ -83,12 +84,13 @@ class HiddenForward {
   void activate(Index tile, const float* spectrum, Range channels, const float* bias,
                 float* squares) const {
     constexpr int kSide = kTile >> Pool;
-    const LayerShape& shape = op_.shape;
+    const Geometry& geometry = op_.geometry;
     const auto [row, y, x] = grid_[tile];
-    const Index pixel = shape.out_padded(), line = shape.out_width() * pixel;
-    const Index corner = (row * shape.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
-    const Index lines = shape.out_height() - (y >> Pool), columns = shape.out_width() - (x >> Pool);
-    Epilogue epilogue(op_);
+    const Index pixel = geometry.out_padded(), line = geometry.out_width() * pixel;
+    const Index corner = (row * geometry.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
+    const Index lines = geometry.out_height() - (y >> Pool),
+                columns = geometry.out_width() - (x >> Pool);
+    OutputWriter output(op_);
     for (Index slice = channels.begin; slice < channels.end; slice += kSlice) {
       for (Index c = slice; c < std::min(slice + kSlice, channels.end); c += kLanes) {
         Vec z[kTile][kTile];
@@ -101,14 +103,14 @@ class HiddenForward {
             const Index offset = corner + i * line + j * pixel + c;
             if constexpr (Pool) {
               const Vec *upper = &z[2 * i][2 * j], *lower = &z[2 * i + 1][2 * j];
-              epilogue.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
+              output.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
             } else {
-              epilogue.write(offset, z[i][j] + shift);
+              output.write(offset, z[i][j] + shift);
             }
           }
         }
       }
-      if (squares) squares[tile * slices_ + slice / kSlice] = epilogue.take_squares();
+      if (squares) squares[tile * slices_ + slice / kSlice] = output.take_squares();
     }
   }
 
@@ -118,56 +120,59 @@ class HiddenForward {
   const Convolution convolution_;
 };
 
-// Finishes the embedded form's goodness from each row's partial sums, and takes the loss.
+// Finishes each row's goodness from its partial sums, and takes the loss.
 void score_rows(const Forward& op, Index image, const float* squares, Index parts) {
   for (Index row = image * op.micro_batch.rows; row < (image + 1) * op.micro_batch.rows; ++row) {
     const double sum = std::accumulate(squares + row * parts, squares + (row + 1) * parts, 0.0);
-    op.goodness[row] = float(sum / double(op.shape.out_pixels() * op.shape.out_channels));
+    op.epilogue.goodness[row] =
+        float(sum / double(op.geometry.out_pixels() * op.geometry.out_channels));
   }
-  if (op.loss) take_embedded_loss(op, image);
+  if (op.epilogue.loss) take_loss_over_rows(op, image);
 }
 
 template <class Layer>
 void run(const Forward& op, Call& call) {
   const MicroBatch& micro_batch = op.micro_batch;
-  const Index channels = op.shape.out_padded();
+  const Index channels = op.geometry.out_padded();
   const Layer layer(op, call);
   const Index parts = layer.parts_per_row();
   float* bias = call.scratch(channels);
-  const bool anchored = op.shape.scored && op.shape.cells, embedded = op.shape.scored && !anchored;
-  float* squares = embedded ? call.scratch(micro_batch.images * micro_batch.rows * parts) : nullptr;
+  const Epilogue& epilogue = op.epilogue;
+  const bool by_row = epilogue.goodness && !epilogue.anchors;
+  float* squares = by_row ? call.scratch(micro_batch.images * micro_batch.rows * parts) : nullptr;
   const OutputMoments moments(op, call);
   const AnchorScores anchors(op, call);
   call.start();
 
-  std::fill(std::copy_n(op.bias.data, op.bias.count, bias), bias + channels, 0.0f);
+  std::fill_n(bias, channels, 0.0f);
+  if (epilogue.bias) std::copy_n(epilogue.bias.data, epilogue.bias.count, bias);
   layer.run(bias, squares);
 
-  const Index step = anchored ? AnchorScores::kImages : 1;
-  call.parallel_for(op.shape.scored || op.statistics ? ceil_div(micro_batch.images, step) : 0,
-                    [&](Index task, int thread) {
-                      const Range images{task * step,
-                                         std::min((task + 1) * step, micro_batch.images)};
-                      for (Index image = images.begin; image < images.end; ++image) {
-                        if (op.statistics) moments.measure(image);
-                        if (anchored) anchors.sum_energy(image, thread);
-                        if (embedded) score_rows(op, image, squares, parts);
-                      }
-                      if (anchored) anchors.score(images, thread);
-                    });
-  call.parallel_for(op.statistics ? micro_batch.groups() : 0,
+  if (!epilogue.goodness && !epilogue.statistics) return;
+  const Index step = epilogue.anchors ? AnchorScores::kImages : 1;
+  call.parallel_for(ceil_div(micro_batch.images, step), [&](Index task, int thread) {
+    const Range images{task * step, std::min((task + 1) * step, micro_batch.images)};
+    for (Index image = images.begin; image < images.end; ++image) {
+      if (epilogue.statistics) moments.measure(image);
+      if (epilogue.anchors) anchors.sum_energy(image, thread);
+      if (by_row) score_rows(op, image, squares, parts);
+    }
+    if (epilogue.anchors) anchors.score(images, thread);
+  });
+  call.parallel_for(epilogue.statistics ? micro_batch.groups() : 0,
                     [&](Index group, int) { moments.write(group); });
 
   const auto finite = [](float g) { return std::isfinite(g); };
-  if (op.shape.scored && op.loss && !op.fault[0] &&
-      !std::all_of(op.goodness.data, op.goodness.data + op.goodness.count, finite)) {
-    op.fault[0] = std::int32_t(op.fault_code);
+  const float* goodness = epilogue.goodness.data;
+  if (epilogue.loss && !epilogue.loss.fault[0] &&
+      !std::all_of(goodness, goodness + epilogue.goodness.count, finite)) {
+    epilogue.loss.fault[0] = std::int32_t(epilogue.loss.fault_code);
   }
 }
 
 void forward(const Forward& op, Call& call) {
   check(op);
-  op.shape.planar() ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
+  op.geometry.planar ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
 }
 
 }  // namespace

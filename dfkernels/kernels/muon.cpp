@@ -1,6 +1,6 @@
 // Moves one layer's weight by Muon, along the direction X that the update kernel has left.
 //
-// Reads    X, as a (C_out, 9 C_in) matrix
+// Reads    X, as a (C_out, taps C_in) matrix
 // Writes   the weight
 // Never in memory: the orthogonal direction
 //
@@ -61,7 +61,8 @@ void muon(const Parameters& op, Call& call) {
   const ParameterState& weight = op.weight;
   check("direction", weight.direction, {weight.value.count});
   if (op.step_state.fault[0]) return;
-  const Index side = op.shape.out_channels, length = 9 * op.shape.in_channels;
+  const Index side = op.geometry.out_channels,
+              length = op.geometry.taps() * op.geometry.in_channels;
   Symmetric gram(side, call), factor(side, call), total(side, call), spare(side, call);
   call.start();
 

@@ -46,10 +46,10 @@ Moments moments_of(const float* values, Index count) {
 
 // A feature map's channels are last, so a line of them is measured at once.
 void measure_line(const Prepare& op, Index group, Index first) {
-  const Index channels = op.shape.in_padded(),
-              count = op.micro_batch.images_in(group) * op.shape.pixels();
+  const Index channels = op.geometry.in_padded(),
+              count = op.micro_batch.images_in(group) * op.geometry.pixels();
   const float* shift =
-      &op.input.x[op.micro_batch.begin(group) * op.shape.pixels() * channels + first];
+      &op.input.x[op.micro_batch.begin(group) * op.geometry.pixels() * channels + first];
   double sum[kLine] = {}, squares[kLine] = {};
   for (Index i = 0; i < count; ++i) {
     for (Index c = 0; c < kLine; ++c) {
@@ -67,21 +67,23 @@ void measure_line(const Prepare& op, Index group, Index first) {
 void prepare(const Prepare& op, Call& call) {
   const MicroBatch& micro_batch = op.micro_batch;
   const Input& input = op.input;
-  check(op.shape), check(micro_batch), check(op.step_state);
-  require(op.shape.index == 0, "only the first layer's input is prepared");
-  check(input, op.shape, micro_batch, op.draw ? 1 : micro_batch.rows);
-  if (!op.shape.planar()) {
-    const Index lines = op.shape.in_padded() / kLine;
+  check(op.geometry), check(micro_batch), check(op.step_state);
+  require(bool(input.statistics), "the input's statistics are missing");
+  check(input, op.geometry, micro_batch, op.draw ? 1 : micro_batch.rows);
+  if (!op.geometry.planar) {
+    require(micro_batch.rows == 1 && !op.draw, "only a planar input has several rows");
+    const Index lines = op.geometry.in_padded() / kLine;
     return call.parallel_for(micro_batch.groups() * lines, [&](Index task, int) {
       measure_line(op, task / lines, task % lines * kLine);
     });
   }
-  require(!op.draw || micro_batch.rows <= input.classes, "there are too few classes to draw from");
+  require(!op.draw || (input.labels && micro_batch.rows <= input.classes),
+          "there are too few classes to draw from");
 
   for (Index image = 0; op.draw && image < micro_batch.images; ++image)
     draw_wrong_labels(op, image);
-  const Index channels = op.shape.in_channels, colours = op.shape.colours(),
-              pixels = op.shape.pixels();
+  const Index channels = op.geometry.in_channels, colours = input.colours(op.geometry),
+              pixels = op.geometry.pixels();
   call.parallel_for(micro_batch.groups() * channels, [&](Index task, int) {
     const Index group = task / channels, channel = task % channels;
     Moments moments;

@@ -1,11 +1,12 @@
-// Computes one layer's weight gradient (wgrad) over its live rows, and steps Adam in place.
+// Computes one layer's weight gradient (wgrad) over its live rows. It writes that out, or steps
+// the optimiser in place.
 //
 // Reads    x, h, the pool indices, the grad_inputs from above
-// Writes   the weight, the bias, any anchors, their optimiser state, and the running statistics
+// Writes   two gradients; or the parameters, their optimiser state, and the running statistics
 // Never in memory: the normalised input, grad_output, an im2col matrix
 #include "first_layer/first_layer.h"
-#include "fusion/adam.h"
 #include "fusion/anchors.h"
+#include "fusion/destination.h"
 #include "fusion/grad_output.h"
 #include "winograd/wgrad.h"
 #include "winograd/wgrad_int16.h"
@@ -14,24 +15,40 @@ namespace df {
 namespace {
 
 void check(const Update& op) {
-  const LayerShape& shape = op.shape;
-  check(static_cast<const Parameters&>(op)), check(op.micro_batch);
-  check(op.input, shape, op.micro_batch), check(op.grad_output, shape, op.micro_batch);
-  require(op.batch >= op.micro_batch.images, "the batch is smaller than its micro-batch");
-  if (shape.labelled()) check("embedding", op.embedding.value, {op.input.classes, shape.pixels()});
-  if (!shape.cells || !shape.scored) return;
-  check(op.anchoring, shape, op.micro_batch, true);
-  check("offsets", op.offsets.value, {op.anchoring.classes});
+  const Geometry& geometry = op.geometry;
+  check(geometry), check(op.micro_batch);
+  check(op.input, geometry, op.micro_batch), check(op.grad_output, geometry, op.micro_batch);
+  require(bool(op.gradients) != bool(op.optimiser), "a wgrad goes to tensors or to an optimiser");
+  if (op.gradients) {
+    require(!op.input.embedding && !op.anchors, "only an optimiser takes an embedding or anchors");
+    check("the weight's gradient", op.gradients.weight, {geometry.weights()});
+    return check("the bias's gradient", op.gradients.bias, {geometry.out_channels});
+  }
+  const Parameters& learned = op.optimiser.parameters;
+  check(learned);
+  require(same(learned.geometry, geometry), "the parameters are another convolution's");
+  require(bool(op.input.statistics), "an optimiser needs the input's statistics");
+  require(op.optimiser.batch >= op.micro_batch.images, "the batch is smaller than its micro-batch");
+  require(bool(learned.embedding) == bool(op.input.embedding) &&
+              bool(learned.anchors) == bool(op.anchors) &&
+              bool(learned.offsets) == bool(op.anchors),
+          "the optimiser has other parameters than the convolution");
+  if (op.input.embedding) check("embedding", learned.embedding.value, {op.input.embedding.count});
+  if (!op.anchors) return;
+  check(op.anchors, geometry, op.micro_batch, true);
+  check("anchors", learned.anchors.value, {op.anchors.anchors.count});
+  check("offsets", learned.offsets.value, {op.anchors.classes});
 }
 
 // In a small map, a tap may meet grad_output only over padding. Its gradient is then exactly zero,
 // but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
 // step. The first line of taps and the first column round worst.
-DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
+DF_INLINE void restore_zeros(const Geometry& geometry, Vec (&taps)[kTaps]) {
   Vec largest{};
   for (const Vec& tap : taps) largest = abs(tap) > largest ? abs(tap) : largest;
-  DF_UNROLL for (int tap = 0; tap < 9; ++tap) {
-    const bool blind = (shape.height == 1 && tap / 3 != 1) || (shape.width == 1 && tap % 3 != 1);
+  DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) {
+    const bool blind =
+        (geometry.height == 1 && tap / 3 != 1) || (geometry.width == 1 && tap % 3 != 1);
     const float rounding = 0x1p-19f * (tap / 3 ? 1 : 2) * (tap % 3 ? 1 : 2);
     taps[tap] = blind ? Vec{} : abs(taps[tap]) < rounding * largest ? Vec{} : taps[tap];
   }
@@ -39,34 +56,27 @@ DF_INLINE void restore_zeros(const LayerShape& shape, Vec (&taps)[9]) {
 
 // Cuts the wgrad into tasks: blocks of channels, with split-K over the live tiles. The splits
 // depend on the shapes alone, so every sum has the same order on any number of threads.
+template <class Wgrad>
 struct Blocking {
-  Index in, out, splits, batch;
+  Index in, out, splits;
   Index across, blocks;
 
   Blocking(const Update& op, const Tiles& grid, Index threads) {
     // There are enough splits to balance threads, each long enough to pay for its inverse
     // transform.
     constexpr Index kTasks = 8, kSplitTiles = 96;
-    const Index ins = op.shape.in_padded(), outs = op.shape.out_padded();
+    const Index ins = op.geometry.in_padded(), outs = op.geometry.out_padded();
     const Index tiles =
         op.micro_batch.images * op.grad_output.live_rows(op.micro_batch) * grid.per_row();
     splits = std::min(ceil_div(kTasks, ceil_div(ins, kSlice) * ceil_div(outs, kSlice)),
                       ceil_div(tiles, kSplitTiles));
-    // Longer splits are a little faster. The embedded form keeps the order of its released sums.
-    if (op.shape.cells) splits = std::min(splits, std::max<Index>(tiles / (4 * kSplitTiles), 2));
+    splits = std::min(splits, std::max<Index>(tiles / (4 * kSplitTiles), 2));  // longer is faster
     if (splits > 1) splits = round_up(splits, 2);
-    // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both
-    // then stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in
-    // L2. The integer wgrad reloads no sums, so it can be wider still.
-    constexpr Index kWidest = kLanes < 16 ? 128 : 64;
-    const Index widest_in = op.int16 ? 256 : kWidest, widest_out = op.int16 ? 128 : kWidest;
-    // On ragged maps the batch sets the order of sums, and so the embedded form's released bits.
-    const bool ordered = op.micro_batch.rows > 1 && (grid.short_down || grid.short_across);
-    batch = op.int16 ? 64 : kLanes < 16 && !ordered ? 48 : 24;
     const auto cut = [](Index channels, Index parts) {
       return round_up(ceil_div(channels, parts), kLine);
     };
-    in = cut(ins, ceil_div(ins, widest_in)), out = cut(outs, ceil_div(outs, widest_out));
+    in = cut(ins, ceil_div(ins, Wgrad::kWidestIn)),
+    out = cut(outs, ceil_div(outs, Wgrad::kWidestOut));
     for (;;) {
       across = ceil_div(outs, out), blocks = ceil_div(ins, in) * across;
       if (splits * blocks >= threads || in + out == 2 * kLine) break;
@@ -83,10 +93,10 @@ class HiddenUpdate {
   HiddenUpdate(const Update& op, Call& call)
       : op_(op),
         call_(call),
-        grid_(op.shape.used_height(), op.shape.used_width()),
+        grid_(op.geometry.used_height(), op.geometry.used_width()),
         cut_(op, grid_, call.threads()),
-        wgrad_(call, grid_, cut_.in, cut_.out, cut_.batch),
-        part_size_((9 * cut_.in + 1) * cut_.out),
+        wgrad_(call, grid_, cut_.in, cut_.out),
+        part_size_((kTaps * cut_.in + 1) * cut_.out),
         live_(call.scratch<Live>(op.micro_batch.images * op.grad_output.live_rows(op.micro_batch))),
         parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *
                             part_size_)) {}
@@ -119,32 +129,29 @@ class HiddenUpdate {
 
   Range in_channels(Index block) const {
     const Index first = block / cut_.across * cut_.in;
-    return {first, std::min(first + cut_.in, op_.shape.in_padded())};
+    return {first, std::min(first + cut_.in, op_.geometry.in_padded())};
   }
 
   Range out_channels(Index block) const {
     const Index first = block % cut_.across * cut_.out;
-    return {first, std::min(first + cut_.out, op_.shape.out_padded())};
+    return {first, std::min(first + cut_.out, op_.geometry.out_padded())};
   }
 
   // Leaves in `part` the block's gradient [input channel][tap][output channel], then the bias's.
   void correlate(const GradOutputLoader& grad_output, Range tiles, Index block, int thread,
                  float* part) const {
-    const LayerShape& shape = op_.shape;
+    const Geometry& geometry = op_.geometry;
     const Range in = in_channels(block), out = out_channels(block);
-    const Index channels = shape.in_padded();
-    float* bias = part + 9 * cut_.in * cut_.out;
+    const Index channels = geometry.in_padded();
+    float* bias = part + kTaps * cut_.in * cut_.out;
     std::fill_n(bias, out.size(), 0.0f);
     wgrad_.run(
         tiles, in.size(), out.size(), thread,
         [&](Index tile, Range some, float* spectrum) {
           const auto [place, y, x] = grid_[tile];
           const auto [image, row] = live_[place];
-          const Statistics statistics(op_.input.statistics.data, op_.micro_batch.group_of(image),
-                                      channels);
-          const float* source =
-              &op_.input.x[(image * op_.micro_batch.rows + row) * shape.pixels() * channels];
-          transform_input(shape, source, statistics, y, x,
+          transform_input(geometry, op_.input, op_.micro_batch.group_of(image),
+                          image * op_.micro_batch.rows + row, y, x,
                           {in.begin + some.begin, in.begin + some.end}, spectrum);
         },
         [&](Index tile, Range some, float* spectrum) {
@@ -161,8 +168,8 @@ class HiddenUpdate {
         [&](Range next) {
           if (op_.micro_batch.rows > 1) return Prefetches{};  // live rows lie apart
           const auto [h, received] = grad_output.under(grid_, next);
-          return Prefetches{lines_under(op_.input.x.data, grid_, next, kTile, shape.height,
-                                        shape.width * channels),
+          return Prefetches{lines_under(op_.input.x.data, grid_, next, kTile, geometry.height,
+                                        geometry.width * channels),
                             h, received};
         },
         part);
@@ -183,11 +190,11 @@ class HiddenUpdate {
     }
   }
 
-  // Adds up the splits of one line of a block's input channels, and hands them to Adam.
+  // Adds up the splits of one line of a block's input channels, and sends them on.
   void finish(Index block, Index line, float* parts) const {
     const Range in = in_channels(block), out = out_channels(block);
     const Index first = line * kLine, width = out.size();
-    const Index last = std::min({first + kLine, in.size(), op_.shape.in_channels - in.begin});
+    const Index last = std::min({first + kLine, in.size(), op_.geometry.in_channels - in.begin});
     if (first >= last) return;
     const auto total = [&](Index offset) DF_LAMBDA {
       Vec sum = load(parts + offset);
@@ -197,28 +204,28 @@ class HiddenUpdate {
     };
     for (Index k = first; k < last; ++k) {
       for (Index c = 0; c < width; c += kLanes) {
-        Vec taps[9];
-        DF_UNROLL for (int tap = 0; tap < 9; ++tap) taps[tap] = total((9 * k + tap) * width + c);
-        restore_zeros(op_.shape, taps);
-        DF_UNROLL for (int tap = 0; tap < 9; ++tap)
-            store(parts + (9 * k + tap) * width + c, taps[tap]);
+        Vec taps[kTaps];
+        DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) taps[tap] =
+            total((kTaps * k + tap) * width + c);
+        restore_zeros(op_.geometry, taps);
+        DF_UNROLL for (int tap = 0; tap < kTaps; ++tap)
+            store(parts + (kTaps * k + tap) * width + c, taps[tap]);
       }
     }
-    const Adam adam(op_);
     for (Index c = 0; c < width; c += Adam::kBlockOut) {
-      adam.take_weights(op_, parts + 9 * first * width + c, width,
-                        {in.begin + first, in.begin + last},
-                        {out.begin + c, std::min(out.begin + c + Adam::kBlockOut, out.end)});
+      send_weights(op_, parts + kTaps * first * width + c, width,
+                   {in.begin + first, in.begin + last},
+                   {out.begin + c, std::min(out.begin + c + Adam::kBlockOut, out.end)});
     }
     for (Index c = 0; in.begin + first == 0 && c < width; c += kLanes) {
-      take_bias(op_, adam, total(9 * cut_.in * cut_.out + c), out.begin + c);
+      send_bias(op_, total(kTaps * cut_.in * cut_.out + c), out.begin + c);
     }
   }
 
   const Update& op_;
   const Call& call_;
   const Tiles grid_;
-  const Blocking cut_;
+  const Blocking<Wgrad> cut_;
   const Wgrad wgrad_;
   const Index part_size_;
   Live* const live_;
@@ -228,39 +235,45 @@ class HiddenUpdate {
 // The batch's mean and unbiased variance are those of its groups, weighted by their images.
 void update_running_statistics(const Update& op) {
   const MicroBatch& micro_batch = op.micro_batch;
-  const Index channels = op.shape.in_channels;
-  float* moments[] = {op.moments.data, op.moments.data + channels};
-  if (!op.accumulate) std::fill_n(op.moments.data, 2 * channels, 0.0f);
+  const Index channels = op.geometry.in_channels;
+  const Parameters& learned = op.optimiser.parameters;
+  float* moments[] = {learned.moments.data, learned.moments.data + channels};
+  if (!op.optimiser.accumulate) std::fill_n(moments[0], 2 * channels, 0.0f);
   for (Index group = 0; group < micro_batch.groups(); ++group) {
-    const Statistics statistics(op.input.statistics.data, group, op.shape.in_padded());
+    const Statistics statistics(op.input.statistics.data, group, op.geometry.in_padded());
     const float n =
-        float(micro_batch.images_in(group) * micro_batch.statistics_rows * op.shape.pixels());
-    const float share = float(micro_batch.images_in(group)) / float(op.batch);
+        float(micro_batch.images_in(group) * micro_batch.statistics_rows * op.geometry.pixels());
+    const float share = float(micro_batch.images_in(group)) / float(op.optimiser.batch);
     for (Index c = 0; c < channels; ++c) {
       moments[0][c] += share * statistics.mean[c];
       moments[1][c] += share * n / std::max(n - 1, 1.0f) * statistics.variance[c];
     }
   }
-  if (op.apply) move_running_statistics(op);
+  if (op.optimiser.apply) move_running_statistics(learned);
 }
 
 template <class Layer>
 void run(const Update& op, Call& call) {
-  const GradOutputLoader grad_output(op.grad_output, op.shape, op.micro_batch, call);
+  const GradOutputLoader grad_output(op.grad_output, op.geometry, op.micro_batch, call);
   const Layer layer(op, call);
   call.start();
 
   grad_output.start();
   layer.run(grad_output);
-  if (op.shape.cells && op.shape.scored) update_anchors(op, call);
-  if (!op.weight.grad) update_running_statistics(op);
+  if (op.anchors) update_anchors(op, call);
+  if (op.optimiser) update_running_statistics(op);
 }
 
 void update(const Update& op, Call& call) {
   check(op);
-  if (op.step_state.fault[0]) return;
-  if (op.shape.planar()) return run<FirstUpdate>(op, call);
-  op.int16 ? run<HiddenUpdate<IntegerWgrad>>(op, call) : run<HiddenUpdate<WinogradWgrad>>(op, call);
+  if (op.optimiser && op.optimiser.parameters.step_state.fault[0]) return;
+  if (op.geometry.planar) return run<FirstUpdate>(op, call);
+  switch (call.product()) {
+    case Product::kFloat32:
+      return run<HiddenUpdate<WinogradWgrad>>(op, call);
+    case Product::kInt16:
+      return run<HiddenUpdate<IntegerWgrad>>(op, call);
+  }
 }
 
 }  // namespace

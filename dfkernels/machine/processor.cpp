@@ -31,7 +31,7 @@ int df_gains_from_int16() {
 double df_peak(df::Index rounds, df::Index threads) {
   using namespace df;
   constexpr int kSums = 12;  // more than two multiply-add units can have in flight
-  Context context{threads, nullptr, 0, 0, {}};
+  Context context{threads, df::Product::kFloat32, nullptr, 0, 0, {}};
   const Call call(context);
   call.parallel_for(call.threads(), [&](Index, int) {
     volatile float opaque = 0.5f;  // the compiler can neither fold the loop nor drop it

@@ -83,9 +83,9 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
                                                                                : kBlockLines),
       in_channels_(weights.ins_padded()),
       out_channels_(weights.outs_padded()),
-      stride_(weights.int16 ? spectrum_size(std::min(out_channels_, kSlice)) | kLine
-                            : spectrum_size(std::max(in_channels_, out_channels_))) {
-  const Index tile_floats = stride_ + weights.int16 * spectrum_size(in_channels_) / 2;
+      stride_(weights.rounded() ? spectrum_size(std::min(out_channels_, kSlice)) | kLine
+                                : spectrum_size(std::max(in_channels_, out_channels_))) {
+  const Index tile_floats = stride_ + weights.rounded() * spectrum_size(in_channels_) / 2;
   const Index most = std::clamp(kBlockFloats / tile_floats, kLeastTiles, TileOrder::kMostTiles);
   const Index threads = call.threads(), units = ceil_div(tiles_, unit_);
   blocks_ = most > kLeastTiles ? ceil_div(units, most / unit_)
@@ -101,9 +101,9 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
   most_tiles_ = ceil_div(units, blocks_) * unit_;
   spectra_ = call.scratch_per_thread(std::max(most_tiles_ * stride_, spectrum_size(in_channels_)));
   const RoundedTiles rounded{in_channels_, most_tiles_, nullptr, nullptr};
-  pairs_ = call.scratch_per_thread<Pair>(weights.int16 * rounded.size());
-  tile_steps_ = call.scratch_per_thread(weights.int16 * most_tiles_ * RoundedTiles::kSteps);
-  weight_steps_ = call.scratch(weights.int16 * out_channels_);
+  pairs_ = call.scratch_per_thread<Pair>(weights.rounded() * rounded.size());
+  tile_steps_ = call.scratch_per_thread(weights.rounded() * most_tiles_ * RoundedTiles::kSteps);
+  weight_steps_ = call.scratch(weights.rounded() * out_channels_);
   // Lines that pass between cores are slow, above all between dies, so each thread packs its own
   // weights for as long as the copies fit the last cache.
   const auto own = [&] {
@@ -122,7 +122,7 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
 
 void Convolution::start() const {
   for (int thread = 0; thread < call_.threads(); ++thread) *held_[thread] = -1;
-  call_.parallel_for(weights_.int16 ? out_channels_ / kLine : 0, [&](Index line, int) {
+  call_.parallel_for(weights_.rounded() ? out_channels_ / kLine : 0, [&](Index line, int) {
     weights_.measure_steps(line * kLine, weight_steps_ + line * kLine);
   });
   const Packed all{weights_, {0, out_channels_}, packed_[0]};

@@ -30,7 +30,7 @@ class Convolution {
       const TileOrder order(grid_, tiles);
       const Packed weights = packed(channels, thread);
       const RoundedTiles rounded{in_channels_, most_tiles_, pairs_[thread], tile_steps_[thread]};
-      const bool int16 = weights_.int16;
+      const bool int16 = weights_.rounded();
       for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
         load(tile, int16 ? spectra : spectra + order.place(tile) * stride_ + kLine);
         if (int16) rounded.put(order.place(tile), spectra);

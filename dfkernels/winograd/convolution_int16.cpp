@@ -4,7 +4,7 @@ namespace df {
 namespace {
 
 // Describes the product of some rounded tiles and a panel of weights, at one point.
-struct Product {
+struct Panel {
   const Pair *tiles, *weights;
   const float *tile_steps, *weight_steps;
   Index depth, tile_size;  // in pairs
@@ -14,12 +14,12 @@ struct Product {
 
 // Prefetches the next tiles and, for each pair, a line from `ahead` and one from `soon`.
 template <int Lines, int Vecs, bool Vnni>
-DF_INLINE void multiply_pairs(const Product& product, Index first, const float* ahead,
+DF_INLINE void multiply_pairs(const Panel& panel, Index first, const float* ahead,
                               const float* soon) {
   IntegerBlock<Lines, Vecs, Vnni> block;
-  const Index tile_size = product.tile_size, stride = product.stride;
-  const Pair *left = product.tiles + first * tile_size, *right = product.weights;
-  const Pair *end = left + product.depth, *next = left + Lines * tile_size;
+  const Index tile_size = panel.tile_size, stride = panel.stride;
+  const Pair *left = panel.tiles + first * tile_size, *right = panel.weights;
+  const Pair *end = left + panel.depth, *next = left + Lines * tile_size;
 #pragma GCC unroll 1
   do {
     __builtin_prefetch(next), next += 2 * Lines;
@@ -29,26 +29,25 @@ DF_INLINE void multiply_pairs(const Product& product, Index first, const float* 
       ++left, right += Vecs * kLanes, ahead += kLine, soon += kLine;
     }
   } while (left < end);
-  float* out = product.out + first * stride;
+  float* out = panel.out + first * stride;
   forget(out);
   block.finish(
-      [&](int line) DF_LAMBDA {
-        return broadcast(product.tile_steps[(first + line) * RoundedTiles::kSteps]);
-      },
-      [&](int c) DF_LAMBDA { return load(product.weight_steps + c); },
+      [&](int line)
+          DF_LAMBDA { return broadcast(panel.tile_steps[(first + line) * RoundedTiles::kSteps]); },
+      [&](int c) DF_LAMBDA { return load(panel.weight_steps + c); },
       [&](int line, int c, Vec value)
           DF_LAMBDA { store(out + line * stride + spectrum_offset(c), value); });
 }
 
 template <int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_panel(const Product product, Range tiles,
-                                              PrefetchRange next, PrefetchRange& upcoming) {
-  const Index lines = product.depth * kLine;
-  const float* cached = reinterpret_cast<const float*>(product.weights);
+__attribute__((noinline)) void multiply_panel(const Panel panel, Range tiles, PrefetchRange next,
+                                              PrefetchRange& upcoming) {
+  const Index lines = panel.depth * kLine;
+  const float* cached = reinterpret_cast<const float*>(panel.weights);
   for (Index t = tiles.begin; t < tiles.end; t += kBlockLines) {
     const float *ahead = take(next, lines), *soon = take(upcoming, lines);
     with_constant<kBlockLines>(tiles.end - t, [&](auto count) DF_LAMBDA {
-      multiply_pairs<count, Vecs, Vnni>(product, t, ahead ? ahead : cached, soon ? soon : cached);
+      multiply_pairs<count, Vecs, Vnni>(panel, t, ahead ? ahead : cached, soon ? soon : cached);
     });
   }
 }
@@ -99,17 +98,17 @@ void RoundedTiles::multiply(const TileOrder& order, const Packed& packed, const 
                                                 : packed.panel(0, outs.end);  // the next slice
       const PrefetchRange next_weights{next,
                                        next + std::min<Index>(depth * kPanel, packed_end - next)};
-      const Product product{pairs + point * point_size(),
-                            reinterpret_cast<const Pair*>(packed.panel(point, c)),
-                            steps + point,
-                            weight_steps + c,
-                            depth,
-                            tile_size(),
-                            spectra + point * kLine + spectrum_offset(c - outs.begin),
-                            stride};
+      const Panel panel{pairs + point * point_size(),
+                        reinterpret_cast<const Pair*>(packed.panel(point, c)),
+                        steps + point,
+                        weight_steps + c,
+                        depth,
+                        tile_size(),
+                        spectra + point * kLine + spectrum_offset(c - outs.begin),
+                        stride};
       with_vnni([&](auto vnni) DF_LAMBDA {
         with_constant<kBlockVecs>(width / kLanes, [&](auto vecs) DF_LAMBDA {
-          multiply_panel<vecs, vnni>(product, order.places_needing(point), next_weights,
+          multiply_panel<vecs, vnni>(panel, order.places_needing(point), next_weights,
                                      first_with(prefetches, depth * kLine));
         });
       });

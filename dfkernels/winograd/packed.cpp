@@ -44,22 +44,22 @@ float sum_squares(const float* values, Index count) {
 
 void Weights::measure_steps(Index first, float* steps) const {
   const Index real = std::min(kLine, outs() - first);
-  alignas(64) float squares[kLine] = {}, by_tap[9 * kLine] = {};
+  alignas(64) float squares[kLine] = {}, by_tap[kTaps * kLine] = {};
   if (magnitude) {
-    std::fill_n(squares, real, float(9 * ins()) * magnitude * magnitude);
+    std::fill_n(squares, real, float(kTaps * ins()) * magnitude * magnitude);
   } else if (transposed) {
     for (Index k = 0; k < ins(); ++k) {
-      const float* taps = values + (k * outs() + first) * 9;
-      for (Index i = 0; i < 9 * real; ++i) by_tap[i] += taps[i] * taps[i];
+      const float* taps = values + (k * outs() + first) * kTaps;
+      for (Index i = 0; i < kTaps * real; ++i) by_tap[i] += taps[i] * taps[i];
     }
-    for (Index i = 0; i < 9 * real; ++i) squares[i / 9] += by_tap[i];
+    for (Index i = 0; i < kTaps * real; ++i) squares[i / kTaps] += by_tap[i];
   } else {
     for (Index c = 0; c < real; ++c) {
-      squares[c] = sum_squares(values + (first + c) * ins() * 9, ins() * 9);
+      squares[c] = sum_squares(values + (first + c) * ins() * kTaps, ins() * kTaps);
     }
   }
   for (Index c = 0; c < kLine; c += kLanes)
-    store(steps + c, step_for(load(squares + c), 9 * ins()));
+    store(steps + c, step_for(load(squares + c), kTaps * ins()));
 }
 
 const float* Packed::gains() { return kGains.data(); }
@@ -78,31 +78,31 @@ void Packed::pack(Index piece, const float* steps) const {
   const Index width = std::min(kPanel, channels.end - first_out);
   const Index real_in = std::min(in.end, weights.ins()) - in.begin;
   const Index real_out = std::min(width, weights.outs() - first_out);
-  alignas(64) float taps[kBlock * 9 * kPanel];  // [input channel][tap][channel of the panel]
-  if (real_in < in.size() || real_out < width) std::fill_n(taps, in.size() * 9 * kPanel, 0.0f);
+  alignas(64) float taps[kBlock * kTaps * kPanel];  // [input channel][tap][channel of the panel]
+  if (real_in < in.size() || real_out < width) std::fill_n(taps, in.size() * kTaps * kPanel, 0.0f);
   if (weights.transposed) {
     for (Index k = 0; k < real_in; ++k) {
-      const float* from = weights.values + ((in.begin + k) * weights.outs() + first_out) * 9;
-      transpose(from, 9, taps + k * 9 * kPanel, kPanel, real_out, 9);
+      const float* from = weights.values + ((in.begin + k) * weights.outs() + first_out) * kTaps;
+      transpose(from, kTaps, taps + k * kTaps * kPanel, kPanel, real_out, kTaps);
     }
   } else {
-    const float* from = weights.values + (first_out * weights.ins() + in.begin) * 9;
-    transpose(from, 9 * weights.ins(), taps, kPanel, real_out, 9 * real_in);
+    const float* from = weights.values + (first_out * weights.ins() + in.begin) * kTaps;
+    transpose(from, kTaps * weights.ins(), taps, kPanel, real_out, kTaps * real_in);
   }
   const Vec size = broadcast(weights.magnitude);
-  for (Index i = 0; weights.magnitude && i < in.size() * 9 * kPanel; i += kLanes) {
+  for (Index i = 0; weights.magnitude && i < in.size() * kTaps * kPanel; i += kLanes) {
     const Vec tap = load(taps + i);
     store(taps + i, tap > 0 ? size : tap < 0 ? -size : tap);
   }
-  float* out = panel(0, first_out) + (in.begin >> weights.int16) * width;
+  float* out = panel(0, first_out) + (in.begin >> weights.rounded()) * width;
   const Index step = weights.transposed ? -kPanel : kPanel, stride = point_size();
   const auto transform = [&](Index k, Index c, Vec scale, const auto& write) DF_LAMBDA {
-    const float* first_tap = taps + (9 * k + 8 * weights.transposed) * kPanel + c;
+    const float* first_tap = taps + (kTaps * k + (kTaps - 1) * weights.transposed) * kPanel + c;
     winograd::transform<winograd::G>(
         [&](int y, int x) DF_LAMBDA { return scale * load(first_tap + step * (3 * y + x)); },
         [&](int y, int x, Vec v) DF_LAMBDA { write(y * kPatch + x, v); });
   };
-  if (!weights.int16) {
+  if (!weights.rounded()) {
     for (Index k = 0; k < in.size(); ++k) {
       for (Index c = 0; c < width; c += kLanes, out += kLanes) {
         transform(k, c, broadcast(1),
@@ -113,16 +113,16 @@ void Packed::pack(Index piece, const float* steps) const {
   }
   // What the next piece reads and what this one writes are too scattered for the hardware to see
   // them coming. The next piece has a run of weights for each of the tensor's leading channels.
-  const Index apart = 9 * weights.shape.in_channels,
-              lines = 9 * (weights.transposed ? kPanel : kBlock) / kLine;
+  const Index apart = kTaps * weights.geometry.in_channels,
+              lines = kTaps * (weights.transposed ? kPanel : kBlock) / kLine;
   const float* next =
-      weights.values + (weights.transposed ? in.begin * apart + 9 * (first_out + kPanel)
-                                           : first_out * apart + 9 * in.end);
+      weights.values + (weights.transposed ? in.begin * apart + kTaps * (first_out + kPanel)
+                                           : first_out * apart + kTaps * in.end);
   Index line = 0;
   Pair* pairs = reinterpret_cast<Pair*>(out);
   for (Index k = 0; k < in.size(); k += 2) {
     for (Index c = 0; c < width; c += kLanes, pairs += kLanes) {
-      for (int i = 0; i < 18 * kLanes; i += kLine) {
+      for (int i = 0; i < 2 * kTaps * kLanes; i += kLine) {
         __builtin_prefetch(next + line * kLine, 0, 2);
         if (++line == lines) line = 0, next += apart;
       }

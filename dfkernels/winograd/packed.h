@@ -3,9 +3,10 @@
 //   [point][panel][input channel][channel of the panel]
 //
 // That is four times the size of the weights, so it lives in scratch memory, for one call.
-// With `int16` it is half as large, since a Pair of input channels takes the place of each float.
+// In integers it is half as large, since a Pair of input channels takes the place of each float.
 #pragma once
 
+#include "call/checks.h"
 #include "machine/integers.h"
 #include "winograd/transforms.h"
 
@@ -14,13 +15,15 @@ namespace df {
 // Points to the weights in PyTorch's layout. Feedback reads them transposed: with input and output
 // channels swapped, and the taps mirrored.
 struct Weights {
-  const LayerShape& shape;
+  const Geometry& geometry;
   const float* values;
-  bool transposed, int16;
+  bool transposed;
+  Product product;
   float magnitude = 0;  // if it is given, each weight counts as its sign times this
 
-  Index ins() const { return transposed ? shape.out_channels : shape.in_channels; }
-  Index outs() const { return transposed ? shape.in_channels : shape.out_channels; }
+  bool rounded() const { return product == Product::kInt16; }
+  Index ins() const { return transposed ? geometry.out_channels : geometry.in_channels; }
+  Index outs() const { return transposed ? geometry.in_channels : geometry.out_channels; }
   Index ins_padded() const { return round_up(ins(), kLine); }
   Index outs_padded() const { return round_up(outs(), kLine); }
 
@@ -34,7 +37,7 @@ struct Packed {
   Range channels;
   float* data;
 
-  Index depth() const { return weights.ins_padded() >> weights.int16; }
+  Index depth() const { return weights.ins_padded() >> weights.rounded(); }
   // The line to spare puts the 36 points on different cache sets.
   Index point_size() const { return depth() * channels.size() + kLine; }
   Index size() const { return kPoints * point_size(); }

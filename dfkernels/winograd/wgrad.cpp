@@ -61,12 +61,10 @@ __attribute__((noinline)) void correlate_line(const float* inputs, const float* 
 
 }  // namespace
 
-WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block,
-                             Index batch)
+WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block)
     : grid_(grid),
-      batch_(batch),
       stride_(spectrum_size(in_block + out_block) | kLine),  // odd lines: tiles use all cache sets
-      spectra_(call.scratch_per_thread(batch * stride_)),
+      spectra_(call.scratch_per_thread(kBatch * stride_)),
       sums_(call.scratch_per_thread(kPoints * point_size(in_block, out_block) +
                                     2 * kLine * kPanel)) {}
 
@@ -99,7 +97,7 @@ void WinogradWgrad::transform_back(Index ins, Index outs, int thread, float* tap
         winograd::transform<winograd::Gt>(
             [&](int y, int x) DF_LAMBDA { return load(sum + (y * kPatch + x) * size); },
             [&](int y, int x, Vec v)
-                DF_LAMBDA { store(taps + (9 * k + 3 * y + x) * outs + c, v); });
+                DF_LAMBDA { store(taps + (kTaps * k + 3 * y + x) * outs + c, v); });
       }
     }
   }

@@ -8,8 +8,13 @@ namespace df {
 
 class WinogradWgrad {
  public:
-  // Blocks have up to so many channels, and their tiles are transformed up to `batch` at a time.
-  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index batch);
+  // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both then
+  // stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in L2.
+  static constexpr Index kWidestIn = kLanes < 16 ? 128 : 64, kWidestOut = kWidestIn;
+  static constexpr Index kBatch = kLanes < 16 ? 48 : 24;  // tiles that are transformed at a time
+
+  // Blocks have up to so many channels.
+  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block);
 
   // Writes taps[input channel][tap][output channel].
   // load_input(tile, channels, spectrum) and load_grad_output transform some of a tile's channels,
@@ -17,7 +22,7 @@ class WinogradWgrad {
   template <class LoadInput, class LoadGradOutput, class Ahead>
   void run(Range tiles, Index ins, Index outs, int thread, const LoadInput& load_input,
            const LoadGradOutput& load_grad_output, const Ahead& upcoming, float* taps) const {
-    for_batches(tiles, batch_, [&](Range some, Range next) {
+    for_batches(tiles, kBatch, [&](Range some, Range next) {
       const TileOrder order(grid_, some);
       for (Index tile = some.begin; tile < some.end; ++tile) {
         float* input = spectra_[thread] + order.place(tile) * stride_;
@@ -39,7 +44,7 @@ class WinogradWgrad {
   void transform_back(Index ins, Index outs, int thread, float* taps) const;
 
   const Tiles grid_;
-  const Index batch_, stride_;
+  const Index stride_;
   const PerThread<float> spectra_, sums_;
 };
 

@@ -78,12 +78,11 @@ __attribute__((noinline)) void correlate_pairs(const Correlation product, const 
 
 }  // namespace
 
-IntegerWgrad::IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index, Index batch)
+IntegerWgrad::IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index)
     : grid_(grid),
-      batch_(batch),
       stride_(spectrum_size(kChunk) | kLine),  // odd lines: tiles use all cache sets
-      line_size_(kPoints * point_size(batch) | kLine),
-      floats_(call.scratch_per_thread(std::max(batch * stride_, kPoints * sums_size(kSlice)))),
+      line_size_(kPoints * point_size(kBatch) | kLine),
+      floats_(call.scratch_per_thread(std::max(kBatch * stride_, kPoints * sums_size(kSlice)))),
       rounded_(call.scratch_per_thread<Pair>((kSlice + in_block) / kLine * line_size_)) {}
 
 void IntegerWgrad::round_lines(const TileOrder& order, const float* spectra, Index channels,
@@ -123,13 +122,13 @@ void IntegerWgrad::multiply(const TileOrder& order, Lines input, Lines grad_outp
 void IntegerWgrad::transform_back(const float* sums, Index width, bool resume, float* taps,
                                   Index outs) {
   const Index size = sums_size(width);
-  for (Index k = 0; k < kLine; ++k, taps += 9 * outs) {
+  for (Index k = 0; k < kLine; ++k, taps += kTaps * outs) {
     for (Index c = 0; c < width; c += kLanes, sums += kLanes) {
       winograd::transform<winograd::Gt>(
           [&](int y, int x) DF_LAMBDA { return load(sums + (y * kPatch + x) * size); },
           [&](int y, int x, Vec v) DF_LAMBDA {
             float* tap = taps + (3 * y + x) * outs + c;
-            __builtin_prefetch(tap + 9 * outs, 1);
+            __builtin_prefetch(tap + kTaps * outs, 1);
             store(tap, resume ? load(tap) + v : v);
           });
     }

@@ -12,14 +12,17 @@ namespace df {
 
 class IntegerWgrad {
  public:
+  // It reloads no sums, so its blocks can be wider than WinogradWgrad's.
+  static constexpr Index kWidestIn = 256, kWidestOut = 128, kBatch = 64;
+
   // Takes WinogradWgrad's arguments. Its memory does not grow with the output channels.
-  IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index batch);
+  IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block);
 
   // Does what WinogradWgrad::run does.
   template <class LoadInput, class LoadGradOutput, class Ahead>
   void run(Range tiles, Index ins, Index outs, int thread, const LoadInput& load_input,
            const LoadGradOutput& load_grad_output, const Ahead& upcoming, float* taps) const {
-    for_batches(tiles, batch_, [&](Range some, Range next) {
+    for_batches(tiles, kBatch, [&](Range some, Range next) {
       const TileOrder order(grid_, some);
       const auto round = [&](const auto& load, Range channels, Lines lines) {
         for (Index c = channels.begin; c < channels.end; c += kChunk) {
@@ -38,8 +41,8 @@ class IntegerWgrad {
         round(load_grad_output, {c, c + width}, grad_outputs);
         for (Index k = 0; k < ins; k += kLine) {
           multiply(order, inputs.from(k), grad_outputs, width, floats_[thread], prefetches);
-          transform_back(floats_[thread], width, some.begin > tiles.begin, taps + 9 * k * outs + c,
-                         outs);
+          transform_back(floats_[thread], width, some.begin > tiles.begin,
+                         taps + kTaps * k * outs + c, outs);
         }
       }
     });
@@ -63,7 +66,7 @@ class IntegerWgrad {
   static void transform_back(const float* sums, Index width, bool resume, float* taps, Index outs);
 
   const Tiles grid_;
-  const Index batch_, stride_, line_size_;
+  const Index stride_, line_size_;
   const PerThread<float> floats_;  // some channels' spectra before rounding, or else the sums
   const PerThread<Pair> rounded_;
 };

@@ -7,10 +7,9 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from torch.utils._pytree import tree_leaves
 
 from dfkernels.backends import Backend
-from dfkernels.backends.cpu.call import NativeCall
+from dfkernels.backends.cpu.call import PRODUCTS, NativeCall
 from dfkernels.engines import selfcheck
 from dfkernels.method.muon import orthogonalise
 
@@ -40,7 +39,7 @@ def emulated(monkeypatch):
     ran = set()
 
     def run(call):
-        tensors = [tensor for each in tree_leaves(call.operands) for tensor in tensors_in(each)]
+        tensors = tensors_in(call.op)
         storages = {t.untyped_storage().data_ptr(): as_bytes(t.untyped_storage()) for t in tensors}
         starts = np.cumsum([0, *(-(-len(each) // 64) * 64 for each in storages.values())])
         start_of, memory = dict(zip(storages, starts, strict=False)), np.zeros(starts[-1], np.uint8)
@@ -53,6 +52,7 @@ def emulated(monkeypatch):
         words = list(call.arguments[0])
         places = [place for place, word in enumerate(words) if word in offsets]
         header = [KERNELS.index(call.name), 2, len(words), len(places), len(memory) // 8]
+        header.append(PRODUCTS[call.precision])
         request = np.array([*header, *(offsets.get(word, word) for word in words), *places])
         driver.stdin.write(request.tobytes() + memory.tobytes())
         driver.stdin.flush()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import Phase, assume, example, given, settings
+from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 
 import dfkernels
@@ -61,11 +61,22 @@ def cases(draw, widest, longest):
     )
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case((1, 2, 2), 2, "5,3", batch=1, steps=2, window=1, norm="all"),
+        Case((1, 1, 2), 2, "2,2", batch=1, steps=2, window=1),
+        Case((2, 2, 2), 10, "6,6", steps=2, window=3, group_size=2, negatives=6),
+    ],
+    ids=["a tap sees padding", "a tap sees only zeros", "the first tap rounds worst"],
+)
+def test_taps_whose_gradient_is_exactly_zero(each_instruction_set, case):
+    """These are not examples of the test below, whose filter would drop one that is ill posed."""
+    assert_agrees(case, "cpu")
+
+
 @settings(max_examples=settings().max_examples * 2 // 5)
 @given(case=cases(widest=40, longest=13))
-@example(Case((1, 2, 2), 2, "5,3", batch=1, steps=2, window=1, norm="all"))  # a tap sees padding
-@example(Case((1, 1, 2), 2, "2,2", batch=1, steps=2, window=1))  # a tap sees only zeros
-@example(Case((2, 2, 2), 10, "6,6", steps=2, window=3, group_size=2, negatives=6))  # the first tap
 def test_any_shape_on_cpu(each_instruction_set, case):
     assume(well_posed(case))
     assert_agrees(case, "cpu")

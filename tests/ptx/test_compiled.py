@@ -37,14 +37,14 @@ class Compiled(backends.Backend):
     keys: set = field(default_factory=set, compare=False)
     launches: list = field(default_factory=list, compare=False)
 
-    def bind(self, model, layers=None, steps=0):
-        weights = [layer.weight.detach() for layer in model.layers]
+    def bind(self, convolutions, device, steps=0):
+        weights = [weight.detach() for _, weight in convolutions]
 
         def run(launch):
             self.keys.add(execute(launch, weights if launch.name == "pack" else ()))
             self.launches.append(launch)
 
-        return TritonKernels(model.shapes, weights, self.precision, TARGETS["sm_80"], run)
+        return TritonKernels(convolutions, device, self.precision, TARGETS["sm_80"], run)
 
 
 @contextmanager
@@ -112,11 +112,11 @@ def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, m
 
 @pytest.mark.exhaustive
 def test_the_public_operations(monkeypatch):
-    def on_ptx(backend, x, weight, shape=None):
+    def on_ptx(backend, x, precision="fp32", convolutions=()):
         def run(launch):
-            execute(launch, [weight] if launch.name == "pack" else ())
+            execute(launch, [weight for _, weight in convolutions if launch.name == "pack"])
 
-        return TritonKernels([shape] if shape else [], [weight] * 2, "fp32", TARGETS["sm_80"], run)
+        return TritonKernels(convolutions, x.device, precision, TARGETS["sm_80"], run)
 
     def block(backend, x, weight, scale):
         y = ops.conv3x3(x, weight, backend=backend)

@@ -10,11 +10,9 @@ from typing import Final
 import torch
 
 from ..checks import check_choice
-from ..method.architecture import layer_of
-from ..method.model import Model
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
-from .operands import BackendUnavailableError, Kernels
+from .operands import BackendUnavailableError, Convolutions, Kernels
 
 OLDEST_TRITON: Final = 3, 6
 
@@ -36,19 +34,14 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, model: Model, layers: range | None = None, steps: int = 0) -> Kernels:
-        """Returns this back end's kernels for some ``layers``, or all. They read the model's
-        tensors in place."""
-        layers = layers or range(len(model.layers))
-        _check_tensors(model, layers)
-        weights = [layer.weight for layer in model.layers]
+    def bind(self, convolutions: Convolutions, device: torch.device, steps: int = 0) -> Kernels:
+        """Returns this back end's kernels for some convolutions, whose weights they read in place.
+        ``steps`` is how many the run will take, if that is known."""
         if self.name == "cpu":
-            return CpuKernels(weights, self.detail, precision=self.precision)
+            return CpuKernels(self.detail, self.precision)
         from .triton import TritonKernels
 
-        return TritonKernels(
-            model.shapes[layers.start : layers.stop], weights, self.precision, steps=steps
-        )
+        return TritonKernels(convolutions, device, self.precision, steps=steps)
 
 
 def why_no_triton() -> str | None:
@@ -150,20 +143,3 @@ def _select_triton(precision: str, device: torch.device) -> Backend:
         stacklevel=5,
     )
     return Backend("triton", "interpreter", precision)
-
-
-def _check_tensors(model: Model, layers: range) -> None:
-    """Checks that each tensor still has the type, shape and device that the kernels will assume."""
-    tensors, device = model.tensors(), model.device
-    for name, size in model.architecture.tensor_shapes().items():
-        if layer_of(name) not in layers:
-            continue
-        tensor = tensors[name]
-        if (tensor.dtype, tensor.shape, tensor.device) != (torch.float32, size, device):
-            raise TypeError(
-                f"{name} is {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}, but the fused "
-                f"kernels need torch.float32 {size} on {device}. For other types, use "
-                "precision=... or backend='reference'"
-            )
-        if not tensor.is_contiguous():  # as after net.to(memory_format=torch.channels_last)
-            tensor.data = tensor.data.contiguous()

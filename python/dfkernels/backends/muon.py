@@ -1,4 +1,4 @@
-"""Ends a step under Muon with PyTorch's matrix products, from the update kernels' directions.
+"""Ends a GPU's step under Muon with PyTorch's matrix products, from the kernels' directions.
 
 Newton-Schulz multiplies the direction X from the left by polynomials in X X', so it can run on that
 small square matrix alone. X is then read twice and not six times, and layers of one width share
@@ -24,7 +24,6 @@ def move_weights(layers: Sequence[Parameters]) -> None:
     by_width: dict[int, list[tuple[Tensor, Tensor]]] = defaultdict(list)
     for layer in layers:
         weight, direction = layer.weight.value, layer.weight.direction
-        assert weight is not None
         assert direction is not None
         by_width[len(weight)].append((weight.flatten(1), direction.flatten(1)))
     keep = 1 - rate * first.decay

@@ -1,41 +1,51 @@
 """Defines the operands of each kernel, which are the contract of both fused back ends.
 
-The structs of ``dfkernels/api.h`` have the same fields in the same order, and those of ``Forward``
-and ``Feedback`` end with the layer's weight as well. Channels are last, and are padded with zeros
-to ``C_in`` and ``C_out``.
+A convolution's kernels are ``Forward``, ``Feedback`` (its dgrad) and ``Update`` (its wgrad). Each
+is told a ``Geometry``. ``Input`` says what their prologue does to the input, ``GradOutput`` how
+they form the output's gradient, and ``Epilogue`` what follows the convolution. A part that is
+``None`` is skipped. The product's precision is fixed when a back end is bound.
 
-Gradients are scaled, as in mixed-precision training. A layer holds the true gradient times ``batch
-* unit(shape) / 2``, so the gradient of its own loss is ``grad_energy * h`` with a ``grad_energy``
-near 1, which float16 can hold. ``Update.scale`` undoes that in float32.
-
-The anchored form has one row for each image, and no wrong labels, embedding or hardest negative.
-Its ``grad_energy`` has a value for each image, cell and channel.
+Channels are last, and are padded with zeros to ``C_in`` and ``C_out``. The fields of the structs in
+``dfkernels/operands.h`` are generated from these classes, by ``cpu/header.py``.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Final, Protocol
+from enum import IntEnum
+from typing import Annotated, Final, Protocol
 
 import torch
 from torch import Tensor
 
-from ..method.architecture import LayerShape
+from ..method.geometry import Geometry
 
 Launch = Callable[[], None]
+
+# Each kind of tensor names its element in C++. In Triton, activations and their gradients may have
+# 16 bits.
+Floats = Annotated[Tensor, "const float"]
+Written = Annotated[Tensor, "float"]
+Doubles = Annotated[Tensor, "const double"]
+Bytes = Annotated[Tensor, "std::uint8_t"]
+Ints = Annotated[Tensor, "std::int32_t"]
+Longs = Annotated[Tensor, "std::int64_t"]
 
 # These are the values of the one-element ``fault`` tensor. Once it is set, no kernel changes a
 # parameter.
 NO_FAULT: Final = 0
 BAD_LABEL: Final = -1
-BAD_PIXEL: Final = -2  # a positive value is the ``fault_code`` of a layer whose loss is not finite
+BAD_PIXEL: Final = -2  # a positive value is the ``fault_code`` of a loss that is not finite
 
 
 class BackendUnavailableError(RuntimeError):
     """The back end that was asked for cannot run here."""
 
 
-def unit(shape: LayerShape) -> float:
-    return shape.size / shape.features**0.5 if shape.cells else shape.size
+class LossKind(IntEnum):
+    MARGIN = 0
+    THRESHOLD = 1
+    SYMBA = 2
+    SOFTMAX = 3
 
 
 @dataclass(frozen=True)
@@ -54,49 +64,60 @@ class MicroBatch:
 
 
 @dataclass(frozen=True)
-class Input:
-    """Holds a layer's input. The first layer concatenates image and embedding as it loads them."""
+class Cells:
+    """Cuts an output into a grid. An image's energy is the mean of h squared in each cell and
+    channel."""
 
-    x: Tensor  # (images, rows, H, W, C_in); for a planar layer, the pixels (images, C, H, W)
-    statistics: Tensor  # (groups, 3, C_in): mean, 1 / sqrt(variance + eps), variance
-    labels: Tensor | None = None  # (images, rows), first layer only
-    embedding: Tensor | None = None  # (classes, 1, H, W), first layer only
+    down: int
+    across: int
+
+
+@dataclass(frozen=True)
+class Input:
+    """Holds a convolution's input and its prologue. With ``statistics`` it is normalised as it is
+    loaded. With an ``embedding``, each row gets its label's as the last channel."""
+
+    x: Floats  # (images, rows, H, W, C_in); if planar, (images, C, H, W), which the rows share
+    statistics: Written | None = None  # (groups, 3, C_in): mean, 1 / sqrt(variance + eps), variance
+    labels: Longs | None = None  # (images, rows)
+    embedding: Floats | None = None  # (classes, 1, H, W), for a planar input
     classes: int = 0
 
 
 @dataclass(frozen=True)
 class GradOutput:
-    """Holds the terms of the gradient at a layer's output. A kernel adds them as it loads them.
+    """Holds the terms of the gradient at a convolution's output. A kernel adds them as it loads
+    them, and takes the sum back through the ReLU and the pool.
 
-    One term comes from the layer's own loss, if there is a ``grad_energy``. The others are the
-    ``grad_inputs`` of the layer above, one for each of ``upper_losses`` losses, and are taken at
-    the *normalised* output. Each has two live rows, the positive and that loss's hardest negative,
-    or every row with ``dense_grad_inputs``. With ``all_negatives`` the loss took the mean over the
-    negatives, so each counts as the hardest. The anchored form sets all three flags.
+    One term is ``grad_energy * h``, from a loss on h. The others are the ``grad_inputs`` of what
+    reads h, one for each of ``upper_losses`` losses. With ``statistics``, those are taken at the
+    *normalised* h.
+
+    With ``hardest``, a term is zero except on the positive row and on its own hardest negative.
+    Only the rows that some term reaches are live, unless the gradient is ``dense``.
     """
 
-    h: Tensor  # (images, rows, H', W', C_out)
-    pool_indices: Tensor | None  # like h, uint8: which of its four inputs the pool took
-    hardest: Tensor | None  # (terms, images): the row of each term's hardest negative
-    # This is the gradient of the loss by the mean of h squared. It is (images, 2), for the positive
-    # and the hardest negative, or (images, cells, C_out) in the anchored form.
-    grad_energy: Tensor | None
+    h: Floats | None = None  # (images, rows, H', W', C_out); without it there was no ReLU
+    pool_indices: Bytes | None = None  # like h: which of its four inputs the pool took
+    # This is (images, 2), for the positive and a negative. With one row an image it has ``cells``,
+    # and is (images, cells, C_out).
+    grad_energy: Floats | None = None
+    cells: Cells | None = None
     upper_losses: int = 0
-    grad_inputs: Tensor | None = None  # (upper_losses, images, live rows, H', W', C_out)
-    sums: Tensor | None = None  # (upper_losses, groups, 2, C_out): of g, and of g * normalised h
-    statistics: Tensor | None = None  # (groups, 3, C_out), of h
-    dense: bool = False  # every row is live, not just the positive and each term's hardest
-    dense_grad_inputs: bool = False
-    all_negatives: bool = False
-    relu: bool = True  # h is the output of a ReLU, whose derivative applies
+    grad_inputs: Floats | None = None  # (upper_losses, images, 2 or all rows, H', W', C_out)
+    statistics: Floats | None = None  # (groups, 3, C_out), of h
+    sums: Floats | None = None  # (upper_losses, groups, 2, C_out): of g, and of g * normalised h
+    hardest: Ints | None = None  # (terms, images): the row of each term's hardest negative
+    dense: bool = True
+    dense_grad_inputs: bool = True  # they have all rows
     saturate: bool = True  # in float16. Loss scaling needs to see an overflow
 
+    @property
+    def terms(self) -> int:
+        return (self.grad_energy is not None) + self.upper_losses
+
     def live_rows(self, micro_batch: MicroBatch) -> int:
-        return (
-            micro_batch.rows
-            if self.dense
-            else 1 + (self.grad_energy is not None) + self.upper_losses
-        )
+        return micro_batch.rows if self.dense else 1 + self.terms
 
 
 @dataclass(frozen=True)
@@ -104,19 +125,19 @@ class StepState:
     """Holds the step count and the learning rate on the device, where a CUDA graph can advance
     them."""
 
-    step: Tensor  # (1,) int64
-    # These four float64 values are the peak rate, the steps of its decay (0 for none), the steps of
-    # the warm-up, and 1 if the decay is linear.
-    settings: Tensor
-    rate: Tensor  # (3,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step), lr
-    fault: Tensor  # (1,) int32
+    step: Longs  # (1,)
+    # These four values are the peak rate, the steps of its decay (0 for none), the steps of the
+    # warm-up, and 1 if the decay is linear.
+    settings: Doubles
+    rate: Floats  # (3,): lr / (1 - beta1^step), 1 / sqrt(1 - beta2^step), lr
+    fault: Ints  # (1,)
 
 
 @dataclass(frozen=True)
 class Prepare:
-    """Draws the wrong labels if asked to, then takes the first layer's statistics."""
+    """Draws the wrong labels if asked to, then takes the statistics of a network's input."""
 
-    shape: LayerShape
+    geometry: Geometry
     micro_batch: MicroBatch
     input: Input
     step_state: StepState
@@ -126,65 +147,77 @@ class Prepare:
 
 
 @dataclass(frozen=True)
-class Objective:
-    """Describes a block's loss. Only the embedded form uses ``mean`` and ``reg``."""
+class Anchors:
+    """Holds the anchors that score an energy, and what the forward kernel saves for their
+    gradient."""
 
-    kind: int = 0  # an index into ``method.step_options.LOSSES``
-    mean: bool = False
-    constant: float = 0.0  # the margin, the threshold, SymBa's alpha, or the smoothing
-    reg: float = 0.0
+    cells: Cells
+    classes: int
+    anchors: Floats  # (classes, C, cells down, cells across), not padded
+    offsets: Floats  # (classes,)
+    energy: Written  # (images, an odd number of lines), each laid out as an anchor is
+    labels: Longs | None = None  # (images, 1); these two are for a loss
+    grad_goodness: Written | None = None  # (images, classes)
 
 
 @dataclass(frozen=True)
-class Anchors:
-    """Holds a block's anchors, and what the forward kernel saves for their gradient."""
+class Loss:
+    """Describes a loss on the goodness, and holds its results. Without anchors, it sets each
+    image's first row against its others."""
 
-    anchors: Tensor | None = None  # (classes, C, cells down, cells across), not padded
-    offsets: Tensor | None = None  # (classes,)
-    energy: Tensor | None = None  # (images, features_padded), each laid out as an anchor is
-    labels: Tensor | None = None  # (images, 1); this and the next in training only
-    grad_goodness: Tensor | None = None  # (images, classes): d loss / d goodness
-    classes: int = 0
+    kind: LossKind
+    constant: float  # the margin, the threshold, SymBa's alpha, or the smoothing
+    mean: bool  # of the negatives, in place of their maximum
+    reg: float
+    values: Written  # (images,)
+    grad_energy: Written  # see ``GradOutput``
+    hardest: Ints | None  # (images,)
+    fault: Ints
+    fault_code: int
+
+
+@dataclass(frozen=True)
+class Epilogue:
+    """Says what follows a convolution and its pool, and holds the results."""
+
+    bias: Floats | None = None
+    relu: bool = False
+    pool_indices: Bytes | None = None
+    statistics: Written | None = None  # of h, for the next layer
+    goodness: Written | None = None  # (images, rows); with anchors, (images, classes)
+    anchors: Anchors | None = None
+    loss: Loss | None = None
 
 
 @dataclass(frozen=True)
 class Forward:
-    """Computes a layer's output and, at the end of a block, the goodness and the loss."""
+    """Computes ``h = epilogue(conv(prologue(x)))``."""
 
-    shape: LayerShape
+    geometry: Geometry
     micro_batch: MicroBatch
     input: Input
-    bias: Tensor
-    h: Tensor
-    goodness: Tensor | None = None  # (images, rows); anchored: (images, classes)
-    pool_indices: Tensor | None = None
-    statistics: Tensor | None = None  # of h, for the next layer
-    loss: Tensor | None = None  # (images,)
-    hardest: Tensor | None = None  # (images,) int32
-    grad_energy: Tensor | None = None  # see ``GradOutput``
-    fault: Tensor | None = None
-    fault_code: int = 0
-    objective: Objective = Objective()
-    anchoring: Anchors = Anchors()
-    relu: bool = True
+    weight: Floats
+    h: Written
+    epilogue: Epilogue
 
 
 @dataclass(frozen=True)
 class Feedback:
-    """Computes the gradient at the normalised input of layer ``target``, from the gradient at the
-    output of layer ``shape``. Under DF-O the two are one layer, and this is its dgrad."""
+    """Computes the gradient at the normalised input of ``target``, from that at the output of
+    ``geometry``. With a ``weight`` the two are one convolution, and this is its dgrad."""
 
-    shape: LayerShape
-    target: LayerShape
+    geometry: Geometry
+    target: Geometry
     micro_batch: MicroBatch
     grad_output: GradOutput
     input: Input  # of the target
-    grad_input: Tensor  # (images, live rows, H, W, C_in) of the target
-    sums: Tensor | None  # (groups, 2, C_in) of the target, if batch norm's backward needs them
-    scale: float  # converts the gradient scale of ``shape`` to that of the layer below
-    projection: Tensor | None = None  # DF-R's (C_out, C_in); without it, the layer's weights
-    pools: int = 0  # how many pools the projection crosses
+    grad_input: Written  # (images, live rows, H, W, C_in) of the target
+    weight: Floats | None
+    sums: Written | None = None  # (groups, 2, C_in) of the target, for batch norm's backward
+    scale: float = 1.0
     signs: bool = False  # each weight counts as its sign times the mean size of them all
+    projection: Floats | None = None  # DF-R's (C_out, C_in), in place of the weight
+    pools: int = 0  # how many pools the projection crosses
 
 
 @dataclass(frozen=True)
@@ -199,63 +232,80 @@ class ParameterState:
     then leaves the value as it is, and writes the Nesterov momentum to ``direction``.
     """
 
-    value: Tensor | None = None
-    state: Tensor | None = None
-    lr_scale: float = 1.0
-    decay: float = 0.0  # decoupled, as in AdamW
-    noise: float = 0.0  # the gradient is multiplied by 1 + noise * a standard normal value
-    key: int = 0  # of that draw
-    direction: Tensor | None = None  # a weight's only
+    value: Written
+    state: Written
+    lr_scale: float
+    decay: float  # decoupled, as in AdamW
+    noise: float  # the gradient is multiplied by 1 + noise * a standard normal value
+    key: int  # of that draw
+    direction: Written | None = None  # a weight's only
     momentum: float = 0.0
-    grad: Tensor | None = None  # in place of a state: it gets the gradient, in the value's layout
 
 
 @dataclass(frozen=True)
 class Parameters:
     """Holds everything that a step changes in one layer."""
 
-    shape: LayerShape
-    weight: ParameterState  # state (3, 9, C_in, C_out)
-    bias: ParameterState  # state (3, C_out)
-    embedding: ParameterState  # state (3, classes, 1, H, W), first layer only
-    anchors: ParameterState  # state (3, *their shape), as for the offsets
-    offsets: ParameterState
-    running_mean: Tensor | None  # these three are missing if the weight has a ``grad``
-    running_var: Tensor | None
-    moments: Tensor | None  # (2, in_channels): their counterpart of a weight's ``state[0]``
+    geometry: Geometry
     step_state: StepState
+    running_mean: Written
+    running_var: Written
+    moments: Written  # (2, in_channels): their counterpart of a weight's ``state[0]``
+    weight: ParameterState  # state (3, *geometry.packed)
+    bias: ParameterState  # state (3, C_out)
+    embedding: ParameterState | None = None  # these three have a state of (3, *their shape)
+    anchors: ParameterState | None = None
+    offsets: ParameterState | None = None
 
 
 @dataclass(frozen=True)
-class Update(Parameters):
-    """Computes a layer's weight gradient (wgrad). With ``apply``, it also steps the optimiser and
-    the running statistics."""
+class Optimiser:
+    """Takes a micro-batch's gradients, and the statistics of its input, into a step."""
 
+    parameters: Parameters
+    batch: int
+    accumulate: bool  # an earlier micro-batch has left its gradient
+    apply: bool  # this is the last, so the parameters move
+
+
+@dataclass(frozen=True)
+class Gradients:
+    """Takes the gradients as they are, in PyTorch's layout."""
+
+    weight: Written
+    bias: Written
+
+
+@dataclass(frozen=True)
+class Update:
+    """Computes a convolution's wgrad, which goes either to ``gradients`` or into an ``optimiser``.
+    The optimiser also gets the gradients of any embedding and ``anchors``."""
+
+    geometry: Geometry
     micro_batch: MicroBatch
     input: Input
     grad_output: GradOutput
-    anchoring: Anchors
-    batch: int
-    scale: float
-    accumulate: bool  # an earlier micro-batch has left its gradient
-    apply: bool
+    gradients: Gradients | None = None
+    optimiser: Optimiser | None = None
+    anchors: Anchors | None = None
+    scale: float = 1.0
 
 
 @dataclass(frozen=True)
 class BatchNorm:
-    """Computes ``y = relu?(normalised x * scale + shift + residual?)`` on its own, for ``ops``."""
+    """Computes ``y = relu?(normalised x * scale + shift + residual?)`` on its own."""
 
     micro_batch: MicroBatch  # of one row an image
     pixels: int
     channels: int  # padded
-    x: Tensor  # (images, pixels, channels)
-    statistics: Tensor  # (groups, 3, channels), as in ``Input``
-    scale: Tensor  # (channels,)
-    shift: Tensor
+    x: Floats  # (images, pixels, channels)
+    statistics: Written  # (groups, 3, channels), as in ``Input``
+    scale: Floats  # (channels,)
+    shift: Floats
     relu: bool
     batch_statistics: bool  # they are measured on x, and the gradient goes through them
-    residual: Tensor | None = None
-    y: Tensor | None = None  # without it, only the statistics are written
+    residual: Floats | None = None
+    y: Written | None = None  # without it, only the statistics are written
 
 
 @dataclass(frozen=True)
@@ -264,22 +314,26 @@ class BatchNormBackward:
     a residual."""
 
     forward: BatchNorm
-    grad_y: Tensor
-    sums: Tensor  # (groups, 2, channels): the gradients of the shift and of the scale
-    grad_x: Tensor
-    grad_residual: Tensor | None = None  # the gradient before the ReLU
+    grad_y: Floats
+    sums: Written  # (groups, 2, channels): the gradients of the shift and of the scale
+    grad_x: Written
+    grad_residual: Written | None = None  # the gradient before the ReLU
+
+
+Convolutions = Sequence[tuple[Geometry, Tensor]]  # each with its weight
 
 
 class Kernels(Protocol):
-    """Builds the launches of a fused back end for one network's weights. It runs none of them."""
+    """Builds the launches of a fused back end, for the ``Convolutions`` that it was bound to. It
+    runs none of them."""
 
     dtype: torch.dtype  # of activations and their gradients
 
-    def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
+    def images_at_once(self, bytes_per_image: int, rows: int) -> int:
         """Returns how many images a micro-batch should hold, given the memory that each needs."""
 
     def begin(self, step_state: StepState | None) -> Sequence[Launch]:
-        """Starts a pass over the layers, and advances the step count if there is a
+        """Takes the weights as they now are, and advances the step count if there is a
         ``step_state``."""
 
     def prepare(self, op: Prepare) -> Sequence[Launch]: ...

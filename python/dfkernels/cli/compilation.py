@@ -75,8 +75,5 @@ def describe(report: dict[str, Any]) -> str:
 
 def _compile(launch: KernelLaunch) -> dict[str, Any]:
     report = inspect(SpecialisedKernel(launch).compile(), launch.target)
-    layer, shape = getattr(launch.op, "shape", None), ""
-    if layer and launch.tile:
-        shape = f"{layer.in_channels} to {layer.out_channels}{'p' * layer.pool}, "
-        shape += f"{layer.height}x{layer.width}"
+    shape = str(launch.op.geometry) if launch.tile else ""
     return {"kernel": launch.name, "shape": shape, **asdict(report)}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 
 from ..backends import Backend
+from ..backends.operands import Convolutions, Kernels
 from ..backends.triton import TritonKernels
 from ..backends.triton.launch import KernelLaunch
 from ..backends.triton.targets import TARGETS
@@ -21,9 +22,9 @@ class Recorder(Backend):
 
     launches: list[KernelLaunch] = field(default_factory=list, compare=False)
 
-    def bind(self, model: Model, layers: range | None = None, steps: int = 0) -> TritonKernels:
-        weights, target = [layer.weight for layer in model.layers], TARGETS[self.detail]
-        return TritonKernels(model.shapes, weights, self.precision, target, self.launches.append)
+    def bind(self, convolutions: Convolutions, device: torch.device, steps: int = 0) -> Kernels:
+        target = TARGETS[self.detail]
+        return TritonKernels(convolutions, device, self.precision, target, self.launches.append)
 
 
 def first_run(recorder: Recorder, model: Model, options: Options, batch: int) -> None:

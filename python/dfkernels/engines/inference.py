@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.operands import Anchors, Forward, Input, Launch, MicroBatch
+from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch
 from ..checks import check_integer
 from ..method import backpropagation, equations
 from ..method.model import Model
 from .backend_choice import choose_backend
+from .fused.binding import anchors_of, bind_kernels
 from .fused.memory import RingBuffer
 from .fused.workspace import bytes_per_image, input_layout, load_pixels, load_statistics
 
@@ -153,12 +154,12 @@ class FusedForward:
         architecture, device = model.architecture, model.device
         self.model, self.tops = model, architecture.tops[:depth]
         self.shapes = shapes = model.shapes[: self.tops[-1] + 1]
-        self.kernels = kernels = backend.bind(model)
+        self.kernels = kernels = bind_kernels(backend, model, range(len(model.layers)))
         each, per_image = (
             bytes_per_image(shapes, 1, 2, kernels.dtype.itemsize),
             _rows_per_image(model),
         )
-        fitting = kernels.images_at_once(each, architecture.anchored)
+        fitting = kernels.images_at_once(each, per_image)
         self.capacity = rows = max(1, min(fitting, images * per_image))
         self.h = RingBuffer([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
         size, kind = input_layout(shapes[0], kernels.dtype)
@@ -217,16 +218,14 @@ class FusedForward:
             self.model.layers[index],
             self.statistics[index],
         )
-        classes, anchoring = self.model.architecture.classes, Anchors()
+        classes = self.model.architecture.classes
         if index:
             source = Input(h(index - 1), statistics)
         else:
             labels = self.labels.view(0, micro_batch.images, micro_batch.rows)
             pixels = self.pixels[: micro_batch.images]
             source = Input(pixels, statistics, labels, self.model.embedding, classes)
-        if shape.cells and shape.scored:
-            energy = self.energy.view(0, micro_batch.images, shape.features_padded)
-            anchoring = Anchors(layer.anchors, layer.offsets, energy, classes=classes)
-        return Forward(
-            shape, micro_batch, source, layer.bias, h(index), scores, anchoring=anchoring
-        )
+        energy = self.energy.view(0, micro_batch.images, shape.features_padded)
+        anchors = anchors_of(self.model, index, energy) if shape.scored else None
+        epilogue = Epilogue(layer.bias, relu=True, goodness=scores, anchors=anchors)
+        return Forward(shape, micro_batch, source, layer.weight, h(index), epilogue)

@@ -6,9 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Final
+from typing import Any, Final
 
 from ..checks import check_choice, check_integer
+from .geometry import CHANNEL_MULTIPLE, Geometry, pad_channels
 
 FORMS: Final = ("embedded", "anchored")
 DEFAULT_FORM: Final = "embedded"
@@ -20,64 +21,30 @@ PRESETS: Final = {
     "paper": "64,64p,128,128,128p,256,256,256p,256,256",
 }
 
-# Kernels keep channels last and pad them to one 64-byte line of float32.
-CHANNEL_MULTIPLE: Final = 16
-
-
-def pad_channels(channels: int) -> int:
-    return -(-channels // CHANNEL_MULTIPLE) * CHANNEL_MULTIPLE
-
 
 def layer_of(tensor: str) -> int:
     """Returns the layer of a name in ``Network.state_dict``. The embedding is the first layer's."""
     return 0 if tensor == "embedding" else int(tensor.split(".")[1])
 
 
-@dataclass(frozen=True)
-class LayerShape:
-    """Describes one layer. ``height`` and ``width`` are those of its input."""
+@dataclass(frozen=True, kw_only=True)
+class LayerShape(Geometry):
+    """Gives a convolution its place in a network, and its part in the method."""
 
     index: int
-    in_channels: int
-    out_channels: int
-    height: int
-    width: int
-    pool: bool
     cells: int = 0  # along each side, at most; 0 in the embedded form
     scored: bool = True  # it ends a block, so it has a goodness and a loss
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Takes pickles of the first three releases too, which lack ``planar``."""
+        planar = _reads_planes(state["index"], state["in_channels"], state.get("cells", 0))
+        vars(self).update({"planar": planar} | state)
 
     @property
     def colours(self) -> int:
         """Returns how many of the first layer's input channels are the image's, and not the
         label's."""
         return self.in_channels - (not self.cells)
-
-    @property
-    def out_height(self) -> int:
-        return self.height // 2 if self.pool else self.height
-
-    @property
-    def out_width(self) -> int:
-        return self.width // 2 if self.pool else self.width
-
-    @property
-    def planar(self) -> bool:
-        """Tells whether the layer reads NCHW input, as a first layer does. The exception is a first
-        layer with many channels in the anchored form, which reads channels-last like any other."""
-        return self.index == 0 and not (self.cells and self.in_channels >= CHANNEL_MULTIPLE)
-
-    @property
-    def in_padded(self) -> int:
-        return self.in_channels if self.planar else pad_channels(self.in_channels)
-
-    @property
-    def out_padded(self) -> int:
-        return pad_channels(self.out_channels)
-
-    @property
-    def size(self) -> int:
-        """Returns how many values one row of the output has."""
-        return self.out_height * self.out_width * self.out_channels
 
     @property
     def grid(self) -> tuple[int, int]:
@@ -95,10 +62,10 @@ class LayerShape:
         sets."""
         return pad_channels(self.features) | CHANNEL_MULTIPLE
 
-    @property
-    def stored(self) -> tuple[int, int, int]:
-        """Returns the shape in which the kernels store one row of the output."""
-        return self.out_height, self.out_width, self.out_padded
+
+def _reads_planes(index: int, in_channels: int, cells: int) -> bool:
+    """A first layer reads planes, unless it has many channels and no label's among them."""
+    return index == 0 and not (cells and in_channels >= CHANNEL_MULTIPLE)
 
 
 @dataclass(frozen=True)
@@ -140,7 +107,7 @@ class Architecture:
             sizes["embedding"] = (self.classes, 1, *self.input_shape[1:])
         for shape in self.layers:
             prefix = f"layers.{shape.index}."
-            sizes[prefix + "weight"] = (shape.out_channels, shape.in_channels, 3, 3)
+            sizes[prefix + "weight"] = shape.weight_shape
             sizes[prefix + "bias"] = (shape.out_channels,)
             sizes[prefix + "running_mean"] = sizes[prefix + "running_var"] = (shape.in_channels,)
             if self.anchored and shape.scored:
@@ -161,10 +128,10 @@ def make_architecture(
     if not isinstance(layers, str):
         raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
     channels, height, width = check_input_shape(input_shape)
-    cells = check_cells(form, cells)
-    shapes = _parse_layers(layers, channels + (form == "embedded"), height, width)
+    cells = check_cells(form, cells) or 0
+    shapes = _parse_layers(layers, channels + (not cells), height, width, cells)
     ends = _block_ends(check_block_size(block_size), len(shapes))
-    shapes = tuple(replace(s, cells=cells or 0, scored=s.index + 1 in ends) for s in shapes)
+    shapes = tuple(replace(s, scored=s.index + 1 in ends) for s in shapes)
     return Architecture((channels, height, width), check_classes(num_classes), shapes)
 
 
@@ -207,7 +174,9 @@ def _block_ends(block_size: int | tuple[int, ...], depth: int) -> set[int]:
     return set(accumulate(block_size))
 
 
-def _parse_layers(layers: str, channels: int, height: int, width: int) -> tuple[LayerShape, ...]:
+def _parse_layers(
+    layers: str, channels: int, height: int, width: int, cells: int
+) -> tuple[LayerShape, ...]:
     """Turns a preset's name, or widths with ``p`` for a pool, into each layer's shape."""
     image_size = f"{height}x{width}"
     shapes: list[LayerShape] = []
@@ -218,7 +187,8 @@ def _parse_layers(layers: str, channels: int, height: int, width: int) -> tuple[
                 f"layers={layers!r}: cannot read {item!r}. Give positive widths, with 'p' after "
                 f"those that pool, as in '32p,64,64p', or a preset: {', '.join(PRESETS)}"
             )
-        shape = LayerShape(index, channels, int(match[1]), height, width, bool(match[2]))
+        sizes = channels, int(match[1]), height, width, bool(match[2])
+        shape = LayerShape(*sizes, _reads_planes(index, channels, cells), index=index, cells=cells)
         if shape.size == 0:
             raise ValueError(
                 f"layers={layers!r} has more pools than {image_size} images allow: layer {index} "

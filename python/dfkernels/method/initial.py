@@ -47,10 +47,10 @@ def _draw_layer(
     shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """Draws a layer's weight and bias."""
-    bound = 1 / math.sqrt(9 * shape.in_channels)  # as nn.Conv2d
+    bound = 1 / math.sqrt(shape.taps * shape.in_channels)  # as nn.Conv2d
     weight, bias = (
         torch.empty(size).uniform_(-bound, bound, generator=generator)
-        for size in ((shape.out_channels, shape.in_channels, 3, 3), (shape.out_channels,))
+        for size in (shape.weight_shape, (shape.out_channels,))
     )
     if shape.index == 0 and not shape.cells:
         weight *= FIRST_LAYER_GAIN

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,6 +22,7 @@ from ..method.architecture import (
 from ..method.initial import EMBEDDING_STD
 from ..ops import modules
 from ..ops.acceleration import accelerate
+from ..ops.functional import check_precision
 from . import storage
 from .blocks import call, in_mode, probe
 from .classifier import Classifier
@@ -72,10 +72,12 @@ class LocalNetwork(Classifier):
             ) from error
         # Each block counts as one layer, of which only the output is known.
         maps = [(*shape, 1, 1)[:3] for shape in found.shapes]
-        layers = tuple(LayerShape(i, c, c, h, w, False, cells) for i, (c, h, w) in enumerate(maps))
+        layers = tuple(
+            LayerShape(c, c, h, w, index=i, cells=cells) for i, (c, h, w) in enumerate(maps)
+        )
         architecture = Architecture((colours, height, width), classes, layers)
         super().__init__(architecture, decode_layers, class_names, mirror)
-        self.blocks, self._probe, self._backend = listed, found, "reference"
+        self.blocks, self._probe, self._backend = listed, found, ("reference", "fp32")
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
         self.anchors = nn.ParameterList(
@@ -109,7 +111,7 @@ class LocalNetwork(Classifier):
 
     def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         chosen = choose_backend(backend, precision, self.input_moments.device)
-        use_backend(self, chosen.name)
+        use_backend(self, chosen)
         with autocast(self, chosen):
             return self._measure_in_modules(batch)
 
@@ -187,12 +189,8 @@ def goodness_of(net: LocalNetwork, block: int, energy: Tensor) -> Tensor:
 
 
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:
-    if precision in ("fp16", "tf32", "int16"):
-        raise ValueError(
-            f"a LocalNetwork has no precision={precision!r}: choose from fp32, bf16, auto"
-        )
-    backend = backends.select(name, precision, device)
-    return replace(backend, precision="fp32") if backend.name == "cpu" else backend
+    check_precision(precision)
+    return backends.select(name, precision, device)
 
 
 def autocast(net: LocalNetwork, backend: backends.Backend) -> AbstractContextManager[Any]:
@@ -202,11 +200,11 @@ def autocast(net: LocalNetwork, backend: backends.Backend) -> AbstractContextMan
     )
 
 
-def use_backend(net: LocalNetwork, name: str, again: bool = False) -> None:
+def use_backend(net: LocalNetwork, backend: backends.Backend, again: bool = False) -> None:
     """Puts the blocks on a back end's kernels, or back in stock PyTorch for ``"reference"``."""
-    if again or name != net._backend:
-        accelerate(net.blocks, backend=name)
-        net._backend = name
+    if again or (backend.name, backend.precision) != net._backend:
+        accelerate(net.blocks, backend=backend.name, precision=backend.precision)
+        net._backend = backend.name, backend.precision
 
 
 def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:

@@ -7,21 +7,24 @@ from torch import nn
 from ..checks import check_choice
 from ..method.step_options import BACKENDS
 from . import fusion, modules
+from .functional import check_precision
 
 Module = TypeVar("Module", bound=nn.Module)
 
 
-def accelerate(model: Module, *, backend: str = "auto") -> Module:
+def accelerate(model: Module, *, backend: str = "auto", precision: str = "fp32") -> Module:
     """Runs a model's 3x3 convolutions and batch norms on the fused kernels. It works in place.
 
     A batch norm is fused with the residual sum and the ReLU that follow it, where that pattern can
     be proved. Parameters, ``state_dict`` keys, hooks and results stay as they were. Everything else
     stays PyTorch's, and :func:`dfkernels.ops.report` says which is which. Give the model
-    channels-last input for the full speed. ``backend="reference"`` undoes it.
+    channels-last input for the full speed. ``backend="reference"`` undoes it. ``precision`` is
+    that of the convolutions' products, as for :func:`dfkernels.ops.conv3x3`.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, found {type(model).__name__}")
     check_choice("backend", backend, BACKENDS)
+    check_precision(precision)
     for module in model.modules():
         ours: type[nn.Module]
         if isinstance(module, nn.Conv2d) and not modules.why_not_convolution(module):
@@ -31,7 +34,7 @@ def accelerate(model: Module, *, backend: str = "auto") -> Module:
         else:
             continue
         module.__class__ = ours.__mro__[1] if backend == "reference" else ours
-        vars(module)["dfkernels_backend"] = backend
+        vars(module).update(dfkernels_backend=backend, dfkernels_precision=precision)
     for module in model.modules():
         fusion.fuse(module)
     return model

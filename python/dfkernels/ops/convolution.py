@@ -9,10 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends.operands import Input
-from ..method.architecture import pad_channels
+from ..backends import operands
+from ..backends.operands import Cells, Epilogue, GradOutput, Input
+from ..method.geometry import pad_channels
 from . import launching
-from .launching import GROUP_SIZE, from_stored, groups_of, new_output, per_channel, to_stored
+from .launching import (
+    GROUP_SIZE,
+    Convolution,
+    from_stored,
+    groups_of,
+    new_output,
+    per_channel,
+    to_stored,
+)
 from .normalisation import batch_norm, fixed_statistics
 
 Gradients = tuple[Tensor, Tensor, Tensor]
@@ -35,12 +44,13 @@ def _wanted(context: Any) -> tuple[bool, bool]:
     )
 
 
-def _packed(x: Tensor, weight: Tensor, *found: Tensor | None) -> Gradients:
-    grad_x, grad_weight, grad_bias = found
+def _packed(
+    x: Tensor, weight: Tensor, grad_x: Tensor | None, found: operands.Gradients | None
+) -> Gradients:
     return (
         x.new_empty(0) if grad_x is None else from_stored(grad_x, x.shape[1]),
-        weight.new_empty(0) if grad_weight is None else grad_weight,
-        weight.new_empty(0) if grad_bias is None else grad_bias,
+        found.weight if found else weight.new_empty(0),
+        found.bias if found else weight.new_empty(0),
     )
 
 
@@ -59,60 +69,62 @@ def _fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) 
     )
 
 
-def _plain_input(x: Tensor) -> Input:
-    stored = to_stored(x)
-    return Input(
-        stored, launching.identity_statistics(groups_of(x, GROUP_SIZE), stored.shape[-1], x)
-    )
+def _plain(x: Tensor, weight: Tensor, backend: str, precision: str) -> Convolution:
+    return Convolution(backend, precision, groups_of(x, GROUP_SIZE), Input(to_stored(x)), weight)
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
-    h, _, _ = launching.convolve(
-        backend, groups_of(x, GROUP_SIZE), _plain_input(x), weight, bias, pool=False, relu=False
-    )
-    return from_stored(h, len(weight))
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *kernels: str) -> Tensor:
+    epilogue = Epilogue(None if bias is None else bias.contiguous())
+    return from_stored(_plain(x, weight, *kernels).forward(epilogue), len(weight))
+
+
+def _fake_output(x: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+    return new_output(x, x.shape[0], weight.shape[0], *x.shape[2:])
+
+
+def _received(grad: Tensor, **more: Any) -> GradOutput:
+    """Presents autograd's gradient. It may overflow in float16, which loss scaling must see."""
+    return GradOutput(upper_losses=1, grad_inputs=to_stored(grad)[None], saturate=False, **more)
 
 
 @torch.library.custom_op("dfkernels::conv3x3", mutates_args=())
-def conv3x3(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
-    return _convolve(x, weight, bias, backend)
-
-
-@conv3x3.register_fake
-def _(x: Tensor, weight: Tensor, bias: Tensor | None, backend: str) -> Tensor:
-    return new_output(x, x.shape[0], weight.shape[0], *x.shape[2:])
+def conv3x3(
+    x: Tensor, weight: Tensor, bias: Tensor | None, backend: str, precision: str = "fp32"
+) -> Tensor:
+    return _convolve(x, weight, bias, backend, precision)
 
 
 @torch.library.custom_op("dfkernels::conv3x3_backward", mutates_args=())
 def conv3x3_backward(
-    grad_y: Tensor, x: Tensor, weight: Tensor, of_input: bool, of_weight: bool, backend: str
+    grad_y: Tensor,
+    x: Tensor,
+    weight: Tensor,
+    of_input: bool,
+    of_weight: bool,
+    backend: str,
+    precision: str = "fp32",
 ) -> tuple[Tensor, Tensor, Tensor]:
-    groups = groups_of(x, GROUP_SIZE)
-    grad_output = launching.dense_grad_output(groups, to_stored(grad_y))
-    found = launching.convolve_backward(
-        backend, groups, _plain_input(x), weight, grad_output, of_input, of_weight
-    )
+    found = _plain(x, weight, backend, precision).backward(_received(grad_y), of_input, of_weight)
     return _packed(x, weight, *found)
 
 
 @conv3x3_backward.register_fake
-def _(
-    grad_y: Tensor, x: Tensor, weight: Tensor, of_input: bool, of_weight: bool, backend: str
-) -> Gradients:
-    return _fake_gradients(x, weight, of_input, of_weight)
+def _(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Gradients:
+    return _fake_gradients(x, weight, *rest[:2])
 
 
 def _save_conv3x3(ctx: Any, inputs: Any, output: Tensor) -> None:
     ctx.save_for_backward(*inputs[:2])
-    ctx.has_bias, ctx.backend = inputs[2] is not None, inputs[3]
+    ctx.has_bias, ctx.kernels = inputs[2] is not None, inputs[3:]
 
 
 def _differentiate_conv3x3(context: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
     wanted = _wanted(context)
-    gradients = conv3x3_backward(grad_y, *context.saved_tensors, *wanted, context.backend)
-    return *_unpacked(context, gradients, *wanted), None
+    gradients = conv3x3_backward(grad_y, *context.saved_tensors, *wanted, *context.kernels)
+    return *_unpacked(context, gradients, *wanted), None, None
 
 
+conv3x3.register_fake(_fake_output)
 conv3x3.register_autograd(_differentiate_conv3x3, setup_context=_save_conv3x3)
 
 
@@ -126,35 +138,32 @@ def conv3x3_after_norm(
     shift: Tensor | None,
     moments: Tensor,
     backend: str,
+    precision: str = "fp32",
 ) -> Tensor:
     """Is ``conv3x3`` of ``y = relu(batch_norm(x))``. Batch norm keeps x for its own gradient, so
     this does not keep y, and forms it again in the backward pass."""
-    return _convolve(y, weight, bias, backend)
-
-
-@conv3x3_after_norm.register_fake
-def _(y: Tensor, weight: Tensor, *rest: Any) -> Tensor:
-    return new_output(y, y.shape[0], weight.shape[0], *y.shape[2:])
+    return _convolve(y, weight, bias, backend, precision)
 
 
 def _save_after_norm(ctx: Any, inputs: Any, output: Tensor) -> None:
-    _, weight, bias, *source, ctx.backend = inputs
+    _, weight, bias, *source = inputs[:-2]
     ctx.save_for_backward(weight, *source)
-    ctx.has_bias = bias is not None
+    ctx.has_bias, ctx.kernels = bias is not None, inputs[-2:]
 
 
 def _differentiate_after_norm(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
     wanted, (weight, x, scale, shift, moments) = _wanted(context), context.saved_tensors
     # The input's gradient needs only the input's shape.
     y = (
-        batch_norm(x, scale, shift, None, moments, x.shape[0], True, context.backend)[0]
+        batch_norm(x, scale, shift, None, moments, x.shape[0], True, context.kernels[0])[0]
         if wanted[1]
         else x
     )
-    gradients = conv3x3_backward(grad, y, weight, *wanted, context.backend)
-    return *_unpacked(context, gradients, *wanted), None, None, None, None, None
+    gradients = conv3x3_backward(grad, y, weight, *wanted, *context.kernels)
+    return *_unpacked(context, gradients, *wanted), *[None] * 6
 
 
+conv3x3_after_norm.register_fake(_fake_output)
 conv3x3_after_norm.register_autograd(_differentiate_after_norm, setup_context=_save_after_norm)
 
 
@@ -167,6 +176,7 @@ def layer(
     group_size: int,
     pool: bool,
     backend: str,
+    precision: str = "fp32",
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns h, the goodness, the pool indices and the statistics. ``moments`` is a fixed
     (2, C) mean and variance, in place of each group's own."""
@@ -179,10 +189,13 @@ def layer(
         groups, stored, fixed_statistics(moments, groups), ones, ones, False
     )
     launching.batch_norm(backend, norm)
-    h, goodness, indices = launching.convolve(
-        backend, groups, Input(stored, norm.statistics), weight, bias, pool, relu=True
+    convolution = Convolution(
+        backend, precision, groups, Input(stored, norm.statistics), weight, pool
     )
-    assert goodness is not None
+    goodness = weight.new_empty(len(x))
+    indices = convolution.new_output(torch.uint8) if pool else None
+    bias = None if bias is None else bias.contiguous()
+    h = convolution.forward(Epilogue(bias, True, indices, goodness=goodness[:, None]))
     indices = x.new_empty(0, dtype=torch.uint8) if indices is None else indices
     return from_stored(h, len(weight)), goodness, indices, norm.statistics
 
@@ -195,7 +208,7 @@ def _(
     moments: Tensor | None,
     group_size: int,
     pool: bool,
-    backend: str,
+    *rest: Any,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     images, channels, sides = x.shape[0], weight.shape[0], [n // (1 + pool) for n in x.shape[2:]]
     return (
@@ -220,31 +233,36 @@ def layer_backward(
     of_input: bool,
     of_weight: bool,
     backend: str,
+    precision: str = "fp32",
 ) -> tuple[Tensor, Tensor, Tensor]:
     groups, source, stored = groups_of(x, group_size), Input(to_stored(x), statistics), to_stored(h)
     grad_energy = (2 / h[0].numel() * grad_goodness)[:, None, None].repeat(1, 1, stored.shape[-1])
-    grad_output = launching.dense_grad_output(
-        groups, to_stored(grad_h), stored, indices if indices.numel() else None, grad_energy
+    pool = indices.numel() > 0
+    grad_output = _received(
+        grad_h,
+        h=stored,
+        pool_indices=indices if pool else None,
+        grad_energy=grad_energy,
+        cells=Cells(1, 1),
     )
-    grad_x, *rest = launching.convolve_backward(
-        backend, groups, source, weight, grad_output, of_input, of_weight
-    )
+    convolution = Convolution(backend, precision, groups, source, weight, pool)
+    grad_x, gradients = convolution.backward(grad_output, of_input, of_weight)
     if grad_x is not None:
         ones = per_channel(None, x.shape[1], 1, x)
         norm = launching.describe_batch_norm(groups, source.x, statistics, ones, ones, False)
         grad_x = launching.batch_norm_backward(
             backend, replace(norm, batch_statistics=batch_statistics), grad_x
         ).grad_x
-    return _packed(x, weight, grad_x, *rest)
+    return _packed(x, weight, grad_x, gradients)
 
 
 @layer_backward.register_fake
 def _(grad_h: Tensor, grad_goodness: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Gradients:
-    return _fake_gradients(x, weight, *rest[-3:-1])
+    return _fake_gradients(x, weight, *rest[5:7])
 
 
 def _save_layer(ctx: Any, inputs: Any, output: Any) -> None:
-    x, weight, bias, moments, ctx.group_size, _, ctx.backend = inputs
+    x, weight, bias, moments, ctx.group_size, _, *ctx.kernels = inputs
     h, _, indices, statistics = output
     ctx.save_for_backward(x, weight, h, indices, statistics)
     ctx.mark_non_differentiable(indices, statistics)
@@ -256,9 +274,9 @@ def _differentiate_layer(
 ) -> tuple[Tensor | None, ...]:
     wanted, settings = _wanted(context), (context.group_size, context.batch_statistics)
     gradients = layer_backward(
-        grad_h, grad_goodness, *context.saved_tensors, *settings, *wanted, context.backend
+        grad_h, grad_goodness, *context.saved_tensors, *settings, *wanted, *context.kernels
     )
-    return *_unpacked(context, gradients, *wanted), None, None, None, None
+    return *_unpacked(context, gradients, *wanted), *[None] * 5
 
 
 layer.register_autograd(_differentiate_layer, setup_context=_save_layer)

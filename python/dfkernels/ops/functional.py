@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .. import backends
-from ..checks import check_integer
-from ..method import equations
+from ..checks import check_choice, check_integer
+from ..method import equations, step_options
 from . import convolution, normalisation
 from .launching import PRECISIONS
 
@@ -24,20 +24,38 @@ def constant_when_compiled(function: Function) -> Function:
 
 
 @constant_when_compiled
-def choose_backend(name: str, device: str, dtype: torch.dtype) -> str:
-    """Returns the name of the back end for such tensors, which must be able to compute in them."""
-    if name == "reference":
-        return name
-    precision = PRECISIONS.get(dtype)
-    if precision is None or (precision != "fp32" and name != "triton" and device == "cpu"):
+def choose_kernels(name: str, precision: str, device: str, dtype: torch.dtype) -> tuple[str, str]:
+    """Returns the back end for such tensors, and the precision of its products."""
+    check_precision(precision)
+    if name == "reference" and precision in ("fp32", "auto"):
+        return name, "fp32"
+    own = PRECISIONS.get(dtype)
+    if own is None or (own != "fp32" and name != "triton" and device == "cpu"):
         raise TypeError(
             f"x is {dtype}, but the C++ kernels take float32, and the Triton kernels also bfloat16 "
             "and float16: convert it, or take backend='reference'"
         )
-    return backends.select(name, precision, torch.device(device)).name
+    chosen = backends.select(name, precision if own == "fp32" else own, torch.device(device))
+    return chosen.name, chosen.precision
 
 
-def _prepare(x: Tensor, backend: str, **per_channel: Tensor | None) -> tuple[Tensor, str]:
+def check_precision(precision: str) -> None:
+    check_choice("precision", precision, step_options.PRECISIONS)
+    if precision == "fp16":
+        raise ValueError(
+            "precision='fp16' would lose small gradients: take 'bf16', or use torch.autocast with "
+            "a GradScaler"
+        )
+
+
+def narrowed(x: Tensor, precision: str) -> Tensor:
+    """Returns x in the type that the kernels read."""
+    return x.bfloat16() if precision == "bf16" else x
+
+
+def _prepare(
+    x: Tensor, backend: str, precision: str = "fp32", **per_channel: Tensor | None
+) -> tuple[Tensor, str, str]:
     """Checks x and what must have a value for each of its channels, and applies autocast."""
     if not isinstance(x, Tensor) or x.ndim != 4 or x.numel() == 0:
         found = tuple(x.shape) if isinstance(x, Tensor) else type(x).__name__
@@ -47,7 +65,7 @@ def _prepare(x: Tensor, backend: str, **per_channel: Tensor | None) -> tuple[Ten
     if backend != "reference" and torch.is_autocast_enabled(x.device.type):
         narrow = backend == "triton" or not x.is_cpu
         x = x.to(torch.get_autocast_dtype(x.device.type) if narrow else torch.float32)
-    return x, choose_backend(backend, str(x.device), x.dtype)
+    return x, *choose_kernels(backend, precision, str(x.device), x.dtype)
 
 
 def _check_fits(name: str, tensor: Tensor | None, shape: tuple[int, ...], x: Tensor) -> None:
@@ -80,15 +98,26 @@ def _group_size(group_size: int | None, x: Tensor) -> int:
 
 
 def conv3x3(
-    x: Tensor, weight: Tensor, bias: Tensor | None = None, *, backend: str = "auto"
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    *,
+    backend: str = "auto",
+    precision: str = "fp32",
 ) -> Tensor:
-    """Returns ``F.conv2d(x, weight, bias, padding=1)`` for a (C_out, C_in, 3, 3) weight."""
-    x, backend = _prepare(x, backend)
+    """Returns ``F.conv2d(x, weight, bias, padding=1)`` for a (C_out, C_in, 3, 3) weight.
+
+    ``precision`` is that of the products of a float32 x, as for :class:`dfkernels.Trainer`. The
+    result has x's type.
+    """
+    x, backend, precision = _prepare(x, backend, precision)
     _check_filter(x, weight, bias)
     if backend == "reference":
         return F.conv2d(x, weight, bias, padding=1)
-    result: Tensor = convolution.conv3x3(x, weight.float(), _float(bias), backend)
-    return result
+    result: Tensor = convolution.conv3x3(
+        narrowed(x, precision), weight.float(), _float(bias), backend, precision
+    )
+    return result.to(x.dtype)
 
 
 def batch_norm(
@@ -108,7 +137,7 @@ def batch_norm(
     The statistics are those of the whole batch, or of each ``group_size`` images (ghost batch
     norm). If running statistics are given they are used in their place, and are not changed.
     """
-    x, backend = _prepare(
+    x, backend, _ = _prepare(
         x, backend, scale=scale, shift=shift, running_mean=running_mean, running_var=running_var
     )
     _check_fits("residual", residual, tuple(x.shape), x)
@@ -141,12 +170,16 @@ def layer(
     scale: Tensor | None = None,
     shift: Tensor | None = None,
     backend: str = "auto",
+    precision: str = "fp32",
 ) -> tuple[Tensor, Tensor]:
     """Returns ``h = relu(maxpool2?(conv3x3(batch_norm(x)) + bias))`` and its goodness (B,).
 
-    The keywords are those of :func:`batch_norm`. A scale or a shift costs one more pass over x.
+    The keywords are those of :func:`batch_norm` and :func:`conv3x3`. A scale or a shift costs one
+    more pass over x.
     """
-    x, backend = _prepare(x, backend, running_mean=running_mean, running_var=running_var)
+    x, backend, precision = _prepare(
+        x, backend, precision, running_mean=running_mean, running_var=running_var
+    )
     _check_filter(x, weight, bias)
     if pool and min(x.shape[2], x.shape[3]) < 2:
         raise ValueError(f"pool=True needs a map of at least 2x2, found {tuple(x.shape[2:])}")
@@ -166,8 +199,17 @@ def layer(
             return h, goodness(h)
         unit = x.new_zeros(x.shape[1], dtype=torch.float32)
         moments = torch.stack([unit, unit + (1 - equations.EPSILON)])  # these change nothing
-    h, g, _, _ = convolution.layer(x, weight.float(), _float(bias), moments, size, pool, backend)
-    return h, g
+    h, g, _, _ = convolution.layer(
+        narrowed(x, precision),
+        weight.float(),
+        _float(bias),
+        moments,
+        size,
+        pool,
+        backend,
+        precision,
+    )
+    return h.to(x.dtype), g
 
 
 def goodness(h: Tensor) -> Tensor:

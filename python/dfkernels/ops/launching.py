@@ -1,8 +1,7 @@
-"""Converts between PyTorch's tensors and the kernels' operands, and runs the training kernels."""
+"""Converts between PyTorch's tensors and the kernels' operands, and runs the kernels."""
 
 import threading
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Final
 
 import torch
@@ -11,21 +10,21 @@ from torch import Tensor
 from ..backends.cpu import CpuKernels, library
 from ..backends.cpu.call import Context
 from ..backends.operands import (
-    Anchors,
     BatchNorm,
     BatchNormBackward,
+    Convolutions,
+    Epilogue,
     Feedback,
     Forward,
+    Gradients,
     GradOutput,
     Input,
     Kernels,
     Launch,
     MicroBatch,
-    ParameterState,
-    StepState,
     Update,
 )
-from ..method.architecture import LayerShape, pad_channels
+from ..method.geometry import Geometry, pad_channels
 
 GROUP_SIZE: Final = 16  # where no statistics set one; it only cuts the work into parts
 PRECISIONS: Final = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
@@ -74,23 +73,19 @@ def per_channel(values: Tensor | None, channels: int, default: float, like: Tens
     return result
 
 
-def identity_statistics(micro_batch: MicroBatch, channels: int, like: Tensor) -> Tensor:
-    table = like.new_ones(micro_batch.groups, 3, channels, dtype=torch.float32)
-    table[:, 0] = 0
-    return table
-
-
 def groups_of(x: Tensor, group_size: int) -> MicroBatch:
     return MicroBatch(len(x), 1, min(group_size, len(x)), 1)
 
 
-def _kernels(backend: str, x: Tensor, weight: Tensor, shape: LayerShape | None = None) -> Kernels:
-    weights = [weight, weight]  # a hidden layer has the index 1
+def _kernels(
+    backend: str, x: Tensor, precision: str = "fp32", convolutions: Convolutions = ()
+) -> Kernels:
     if backend == "cpu":
-        return CpuKernels(weights, library.instruction_set(), _scratch.context)
+        return CpuKernels(library.instruction_set(), precision, _scratch.context)
     from ..backends.triton import TritonKernels
 
-    return TritonKernels([shape] if shape else [], weights, PRECISIONS[x.dtype])
+    precision = precision if x.dtype == torch.float32 else PRECISIONS[x.dtype]
+    return TritonKernels(convolutions, x.device, precision)
 
 
 def _run(launches: Iterable[Launch]) -> None:
@@ -98,119 +93,52 @@ def _run(launches: Iterable[Launch]) -> None:
         launch()
 
 
-def _shape(x: Tensor, weight: Tensor, pool: bool) -> LayerShape:
-    return LayerShape(1, weight.shape[1], len(weight), x.shape[2], x.shape[3], pool, scored=False)
+class Convolution:
+    """Runs the kernels of one convolution, on a stored input."""
 
+    def __init__(
+        self,
+        backend: str,
+        precision: str,
+        groups: MicroBatch,
+        source: Input,
+        weight: Tensor,
+        pool: bool = False,
+    ) -> None:
+        self.groups, self.source, self.weight = groups, source, weight.contiguous()
+        _, _, height, width, _ = source.x.shape
+        self.geometry = Geometry(weight.shape[1], len(weight), height, width, pool)
+        self.kernels = _kernels(backend, source.x, precision, [(self.geometry, self.weight)])
 
-def convolve(
-    backend: str,
-    micro_batch: MicroBatch,
-    source: Input,
-    weight: Tensor,
-    bias: Tensor | None,
-    pool: bool,
-    relu: bool,
-) -> tuple[Tensor, Tensor | None, Tensor | None]:
-    """Runs the forward kernel, and returns the stored h, the goodness and the pool indices."""
-    x, weight = source.x, weight.contiguous()
-    shape = replace(_shape(x, weight, pool), scored=relu)
-    h = x.new_empty(len(x), 1, *shape.stored)
-    goodness = weight.new_empty(len(x)) if relu else None
-    indices = torch.empty_like(h, dtype=torch.uint8) if pool else None
-    bias = weight.new_zeros(len(weight)) if bias is None else bias.contiguous()
-    op = Forward(
-        shape,
-        micro_batch,
-        source,
-        bias,
-        h,
-        None if goodness is None else goodness[:, None],
-        indices,
-        relu=relu,
-    )
-    kernels = _kernels(backend, x, weight, shape)
-    _run([*kernels.begin(None), *kernels.forward(op)])
-    return h, goodness, indices
+    def new_output(self, dtype: torch.dtype | None = None) -> Tensor:
+        return self.source.x.new_empty(self.groups.images, 1, *self.geometry.stored, dtype=dtype)
 
-
-def dense_grad_output(
-    micro_batch: MicroBatch,
-    grad_h: Tensor,
-    h: Tensor | None = None,
-    indices: Tensor | None = None,
-    grad_energy: Tensor | None = None,
-) -> GradOutput:
-    """Presents a dense gradient as that of one upper loss, with no batch norm in between. Without
-    an ``h`` there was no ReLU."""
-    channels = grad_h.shape[-1]
-    statistics = identity_statistics(micro_batch, channels, grad_h)
-    return GradOutput(
-        grad_h if h is None else h,
-        indices,
-        hardest=None,
-        grad_energy=grad_energy,
-        upper_losses=1,
-        grad_inputs=grad_h[None],
-        sums=statistics.new_zeros(1, micro_batch.groups, 2, channels),
-        statistics=statistics,
-        dense=True,
-        dense_grad_inputs=True,
-        all_negatives=True,
-        relu=h is not None,
-        saturate=False,
-    )
-
-
-def convolve_backward(
-    backend: str,
-    micro_batch: MicroBatch,
-    source: Input,
-    weight: Tensor,
-    grad_output: GradOutput,
-    of_input: bool,
-    of_weight: bool,
-) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
-    """Runs the feedback and update kernels, and returns the gradients that were asked for: at the
-    stored, normalised input; and of the weight and the bias."""
-    x, weight = source.x, weight.contiguous()
-    # With one cell, the anchored form's one row is live and has a grad_energy for each channel.
-    shape = replace(_shape(x, weight, grad_output.pool_indices is not None), cells=1)
-    kernels = _kernels(backend, x, weight, shape)
-    grad_input = grad_weight = grad_bias = dgrad = None
-    if of_input:
-        grad_input = torch.empty_like(x)
-        dgrad = Feedback(shape, shape, micro_batch, grad_output, source, grad_input, None, 1.0)
-        _run([*kernels.begin(None), *kernels.feedback(dgrad)])
-    if of_weight:
-        grad_weight, grad_bias = weight.new_empty(weight.shape), weight.new_empty(len(weight))
-        idle = StepState(
-            x.new_zeros(1, dtype=torch.int64),
-            weight.new_zeros(4, dtype=torch.float64),
-            weight.new_zeros(3),
-            x.new_zeros(1, dtype=torch.int32),
+    def forward(self, epilogue: Epilogue) -> Tensor:
+        """Returns the stored h."""
+        op = Forward(
+            self.geometry, self.groups, self.source, self.weight, self.new_output(), epilogue
         )
-        wgrad = Update(
-            shape,
-            ParameterState(weight, grad=grad_weight),
-            ParameterState(grad_bias, grad=grad_bias),  # its value is never read
-            embedding=ParameterState(),
-            anchors=ParameterState(),
-            offsets=ParameterState(),
-            running_mean=None,
-            running_var=None,
-            moments=None,
-            step_state=idle,
-            micro_batch=micro_batch,
-            input=source,
-            grad_output=grad_output,
-            anchoring=Anchors(),
-            batch=len(x),
-            scale=1.0,
-            accumulate=False,
-            apply=False,
-        )
-        _run(kernels.update(wgrad, dgrad))
-    return grad_input, grad_weight, grad_bias
+        _run([*self.kernels.begin(None), *self.kernels.forward(op)])
+        return op.h
+
+    def backward(
+        self, grad_output: GradOutput, of_input: bool, of_weight: bool
+    ) -> tuple[Tensor | None, Gradients | None]:
+        """Returns those that are asked for: the stored gradient at the input, after any
+        normalisation, and the gradients of the weight and the bias."""
+        geometry, source, weight = self.geometry, self.source, self.weight
+        grad_input = gradients = dgrad = None
+        if of_input:
+            grad_input = torch.empty_like(source.x)
+            dgrad = Feedback(
+                geometry, geometry, self.groups, grad_output, source, grad_input, weight
+            )
+            _run([*self.kernels.begin(None), *self.kernels.feedback(dgrad)])
+        if of_weight:
+            gradients = Gradients(weight.new_empty(weight.shape), weight.new_empty(len(weight)))
+            wgrad = Update(geometry, self.groups, source, grad_output, gradients)
+            _run(self.kernels.update(wgrad, dgrad))
+        return grad_input, gradients
 
 
 def describe_batch_norm(
@@ -232,7 +160,7 @@ def describe_batch_norm(
 
 
 def batch_norm(backend: str, op: BatchNorm) -> None:
-    _run(_kernels(backend, op.x, op.scale).batch_norm(op))
+    _run(_kernels(backend, op.x).batch_norm(op))
 
 
 def batch_norm_backward(backend: str, forward: BatchNorm, grad_y: Tensor) -> BatchNormBackward:
@@ -240,5 +168,5 @@ def batch_norm_backward(backend: str, forward: BatchNorm, grad_y: Tensor) -> Bat
     sums = forward.scale.new_empty(forward.micro_batch.groups, 2, forward.channels)
     grad_residual = None if forward.y is None else torch.empty_like(grad_y)
     op = BatchNormBackward(forward, grad_y, sums, torch.empty_like(grad_y), grad_residual)
-    _run(_kernels(backend, forward.x, forward.scale).batch_norm_backward(op))
+    _run(_kernels(backend, forward.x).batch_norm_backward(op))
     return op

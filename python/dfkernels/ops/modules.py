@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from ..method.equations import EPSILON
 from . import convolution, normalisation
-from .functional import choose_backend, constant_when_compiled
+from .functional import choose_kernels, constant_when_compiled, narrowed
 from .launching import PRECISIONS
 
 # Below these sizes the C++ kernels are slower than PyTorch's. Channels are padded to 16, a
@@ -75,6 +75,11 @@ def _is_channels_last(tensor: Tensor) -> bool:
     return tensor.stride(1) == 1 and tensor.stride(3) >= tensor.shape[1]
 
 
+def _kernels_for(module: nn.Module, x: Tensor) -> tuple[str, str]:
+    chosen = vars(module)["dfkernels_backend"], vars(module).get("dfkernels_precision", "fp32")
+    return choose_kernels(*chosen, str(x.device), x.dtype)
+
+
 class Conv2d(nn.Conv2d):
     """Runs on the fused kernels, and keeps PyTorch's rule for the output's memory format."""
 
@@ -89,20 +94,18 @@ class Conv2d(nn.Conv2d):
             if torch.is_autocast_enabled(device)
             else input
         )
-        backend = choose_backend(self.dfkernels_backend, str(x.device), x.dtype)
-        y: Tensor = convolution.conv3x3(
-            x, weight.float(), None if bias is None else bias.float(), backend
-        )
+        kernels, bias = _kernels_for(self, x), None if bias is None else bias.float()
+        y: Tensor = convolution.conv3x3(narrowed(x, kernels[1]), weight.float(), bias, *kernels)
+        y = y.to(x.dtype)
         return y if _is_channels_last(x) or _is_channels_last(weight) else y.contiguous()
 
     def takes(self, x: Tensor, weight: Tensor) -> bool:
-        backend = self.dfkernels_backend
         return (
-            _takes(x, weight.shape[1], backend)
+            _takes(x, weight.shape[1], self.dfkernels_backend)
             and not why_not_convolution(self)
             and is_large_enough(self, x.shape[0], x.shape[2], x.shape[3])
             and (x.dtype == weight.dtype or torch.is_autocast_enabled(x.device.type))
-            and choose_backend(backend, str(x.device), x.dtype) != "reference"
+            and _kernels_for(self, x)[0] != "reference"
         )
 
     def after_norm(self, y: Tensor, x: Tensor, norm: nn.BatchNorm2d, moments: Tensor) -> Tensor:
@@ -111,10 +114,11 @@ class Conv2d(nn.Conv2d):
         narrows = torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device) != y.dtype
         if narrows or weight.dtype != torch.float32 or not self.takes(y, weight):
             return self.forward(y)
-        backend = choose_backend(self.dfkernels_backend, str(y.device), y.dtype)
+        if (kernels := _kernels_for(self, y))[1] == "bf16" and y.dtype != torch.bfloat16:
+            return self.forward(y)
         source = [each if each is None else each.detach() for each in (x, norm.weight, norm.bias)]
         result: Tensor = convolution.conv3x3_after_norm(
-            y, weight, self.bias, *source, moments, backend
+            y, weight, self.bias, *source, moments, *kernels
         )
         return result
 
@@ -142,11 +146,7 @@ class BatchNorm2d(nn.BatchNorm2d):
         if self.weight is not None and self.weight.dtype != torch.float32:
             return False
         large = x.numel() >= LEAST_VALUES and x.numel() > x.shape[1]
-        return (
-            large
-            and _is_channels_last(x)
-            and choose_backend(self.dfkernels_backend, str(x.device), x.dtype) != "reference"
-        )
+        return large and _is_channels_last(x) and _kernels_for(self, x)[0] != "reference"
 
     def fused(self, x: Tensor, residual: Tensor | None, relu: bool) -> tuple[Tensor, Tensor]:
         """Returns ``relu?(self(x) + residual)`` with the (2, C) mean and variance that it used, and
@@ -157,7 +157,7 @@ class BatchNorm2d(nn.BatchNorm2d):
             if self.training or mean is None or variance is None
             else torch.stack([mean, variance])
         )
-        backend = choose_backend(self.dfkernels_backend, str(x.device), x.dtype)
+        backend = _kernels_for(self, x)[0]
         y: Tensor
         y, statistics = normalisation.batch_norm(
             x, self.weight, self.bias, residual, moments, x.shape[0], relu, backend

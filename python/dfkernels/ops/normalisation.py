@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..backends.operands import MicroBatch
-from ..method.architecture import pad_channels
 from ..method.equations import EPSILON
+from ..method.geometry import pad_channels
 from . import launching
 from .launching import from_stored, groups_of, new_output, per_channel, to_stored
 

@@ -42,7 +42,7 @@ class LocalEngine:
         self.net, self.options, self.backend = net, options, backend
         self.rows: int | None = None  # of the largest batch so far
         self.projections = draw_projections(net.architecture, options)
-        local.use_backend(net, backend.name, again=True)
+        local.use_backend(net, backend, again=True)
         self.names = list(self._learning())
         numbers = {name: number for number, (name, _) in enumerate(net.named_parameters())}
         treatments = {
@@ -81,7 +81,7 @@ class LocalEngine:
             return self.backend.detail
         if not count:
             return f"{self.backend.detail}; the blocks have no convolution, and run in PyTorch"
-        return f"{self.backend.detail}: {taken} of {count} convolutions; the rest in PyTorch"
+        return f"{self.backend.described}: {taken} of {count} convolutions; the rest in PyTorch"
 
     def follow(self, model: object) -> None:
         learning = self._learning()
@@ -90,7 +90,7 @@ class LocalEngine:
                 f"the parameter {changed[0]} has come or gone since the Trainer was made: "
                 "make a new one"
             )
-        local.use_backend(self.net, self.backend.name)
+        local.use_backend(self.net, self.backend)
         self.optimiser.follow(learning)
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:

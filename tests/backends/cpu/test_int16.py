@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -9,25 +10,16 @@ import torch.nn.functional as F
 
 import dfkernels
 from dfkernels import backends, ops
-from dfkernels.backends.cpu import CpuKernels, library
+from dfkernels.backends.cpu import library
 from dfkernels.engines import selfcheck
 from dfkernels.engines.selfcheck import relative_error
 from dfkernels.method.muon import orthogonalise
-from dfkernels.ops import launching
 
 from ...cases import Case, engine_for, outcome, same_bits
 
 AUTOCAST = 2.3e-3  # the relative error of a direct convolution in bfloat16
 
-
-@pytest.fixture
-def integer_ops(each_instruction_set, monkeypatch):
-    """Puts `ops.conv3x3`, which is the three bare convolutions, on the integer products."""
-
-    def kernels(backend, x, weight, shape=None):
-        return CpuKernels([weight, weight], library.instruction_set(), precision="int16")
-
-    monkeypatch.setattr(launching, "_kernels", kernels)
+conv3x3 = partial(ops.conv3x3, precision="int16")
 
 
 def three_convolutions(convolve, x, weight, grad):
@@ -37,7 +29,7 @@ def three_convolutions(convolve, x, weight, grad):
 
 
 def errors(x, weight, grad):
-    found = three_convolutions(ops.conv3x3, x, weight, grad)
+    found = three_convolutions(conv3x3, x, weight, grad)
     exact = three_convolutions(
         lambda *both: F.conv2d(*both, padding=1), x.double(), weight.double(), grad.double()
     )
@@ -61,23 +53,23 @@ def draw(rows=3, ins=48, outs=80, height=9, width=14):
     ],
     ids=str,
 )
-def test_the_three_convolutions_are_as_exact_as_bfloat16(integer_ops, sizes):
+def test_the_three_convolutions_are_as_exact_as_bfloat16(each_instruction_set, sizes):
     found = errors(*draw(*sizes))
     assert max(found) < AUTOCAST
     assert min(found) > 5e-6, "these were float products"
 
 
-def test_heavy_tails_and_images_of_very_different_sizes_cost_no_accuracy(integer_ops):
+def test_heavy_tails_and_images_of_very_different_sizes_cost_no_accuracy(each_instruction_set):
     x, weight, grad = draw()
     sizes = torch.tensor([1e-6, 1, 1e6])[:, None, None, None]
     assert max(errors(x**3, weight**3, grad**5 * (grad > 1))) < AUTOCAST
-    y = ops.conv3x3(x * sizes, weight)
+    y = conv3x3(x * sizes, weight)
     assert relative_error(y / sizes, F.conv2d(x, weight, padding=1)) < AUTOCAST
 
 
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
 @pytest.mark.parametrize("pattern", ["constant", "one channel", "checkers"])
-def test_no_sum_overflows_where_all_its_terms_agree(integer_ops, pattern, size):
+def test_no_sum_overflows_where_all_its_terms_agree(each_instruction_set, pattern, size):
     x, weight, grad = (torch.ones_like(each) for each in draw(2, 512, 16, 8, 8))
     if pattern == "one channel":
         x[:, 1:], weight[:, 1:] = 0, 0
@@ -91,16 +83,18 @@ def test_no_sum_overflows_where_all_its_terms_agree(integer_ops, pattern, size):
 
 @pytest.mark.parametrize("value", [1e30, torch.inf, torch.nan])
 @pytest.mark.parametrize("operand", range(3))
-def test_a_value_too_large_to_scale_is_never_a_finite_wrong_result(integer_ops, operand, value):
+def test_a_value_too_large_to_scale_is_never_a_finite_wrong_result(
+    each_instruction_set, operand, value
+):
     operands = draw()
     operands[operand][0, 0, 1, 1] = value
-    results = three_convolutions(ops.conv3x3, *operands)
+    results = three_convolutions(conv3x3, *operands)
     touched = [(0, 2), (0, 1), (1, 2)][operand]
     assert not any(results[index].isfinite().all() for index in touched)
 
 
-def test_zeros_stay_zeros(integer_ops):
-    results = three_convolutions(ops.conv3x3, *(0 * each for each in draw()))
+def test_zeros_stay_zeros(each_instruction_set):
+    results = three_convolutions(conv3x3, *(0 * each for each in draw()))
     assert not any(each.any() for each in results)
 
 
@@ -111,6 +105,39 @@ def test_whole_steps_agree_with_the_reference(each_instruction_set, form):
         selfcheck.why_wrong(backend, selfcheck.measure(backend, cpu, selfcheck.Variant(form)))
         is None
     )
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_wide_steps_agree_with_the_reference(each_instruction_set, form):
+    """Wide layers take several blocks of channels, and their rows several batches of tiles. A
+    rounding that flips a ReLU would hide a smaller fault, so no ReLU is near its kink."""
+    case = Case((3, 12, 12), layers="48,150,272,130", batch=20, group_size=16, form=form)
+    net, images, labels, wrong = case.draw()
+    for layer in net.layers:
+        layer.bias.data.fill_(4)
+    options = case.options
+    trainer = dfkernels.Trainer(copy.deepcopy(net), backend="cpu", precision="int16", **options)
+    reference = dfkernels.Trainer(net.double(), backend="reference", **options)
+    exact = reference.gradients(images.double(), labels, wrong)
+    for name, found in trainer.gradients(images, labels, wrong).items():
+        assert relative_error(found, exact[name]) < selfcheck.TOLERANCES["int16"], name
+
+
+def test_accelerate_and_a_local_network_take_integers():
+    torch.manual_seed(0)
+    conv, x = torch.nn.Conv2d(32, 32, 3, padding=1), torch.rand(16, 32, 16, 16)
+    exact = conv(x)
+    assert 5e-6 < relative_error(dfkernels.accelerate(conv, precision="int16")(x), exact) < AUTOCAST
+    assert relative_error(dfkernels.accelerate(conv)(x), exact) < 5e-6
+
+    net = dfkernels.LocalNetwork([conv], (32, 16, 16), 2, form="anchored")
+    torch.nn.init.normal_(net.anchors[0])
+    found = {}
+    for precision in ("fp32", "int16"):
+        trainer = dfkernels.Trainer(net, precision=precision)
+        found[precision] = trainer.gradients(x, torch.arange(16) % 2)["blocks.0.weight"]
+        assert ("int16" in trainer.backend_detail) == (precision == "int16")
+    assert 5e-6 < relative_error(found["int16"], found["fp32"]) < 2 * AUTOCAST
 
 
 def test_sign_feedback_takes_integers_too(each_instruction_set):

@@ -7,15 +7,15 @@ import torch
 
 import dfkernels
 from dfkernels.backends.cpu import library
-from dfkernels.backends.cpu.call import Context, NativeCall
+from dfkernels.backends.cpu.call import PRODUCTS, Context, NativeCall
 
 from ...cases import Case, assert_agrees, engine_for, outcome, same_bits
 from ..guards import Guards, poison
 
 
-def rebuilt(call, *operands, context=None):
+def rebuilt(call, op, context=None):
     native = library.load(library.instruction_set())
-    return NativeCall(native, context or Context(), call.name, *operands)
+    return NativeCall(native, context or Context(), call.precision, call.name, op)
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,8 @@ def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeyp
     run = NativeCall.__call__
 
     def guarded(call):
-        context, guards = Context(threads=2), Guards()
-        private = rebuilt(call, *guards.wrap(call.operands), context=context)
+        context, guards = Context(threads=2, product=PRODUCTS[call.precision]), Guards()
+        private = rebuilt(call, guards.wrap(call.op), context=context)
         if size := private.function(*private.arguments):  # asks for scratch, and does nothing
             memory = guards.wrap(poison(torch.empty(-(-size // 4))))
             context.scratch, context.scratch_bytes = memory.data_ptr(), size
@@ -83,10 +83,6 @@ def changed(value, change):
         for name, item in vars(value).items():
             for path, other in changed(item, change):
                 yield f"{name}.{path}", dataclasses.replace(value, **{name: other})
-    elif isinstance(value, tuple):
-        for index, item in enumerate(value):
-            for path, other in changed(item, change):
-                yield path, (*value[:index], other, *value[index + 1 :])
     elif (other := change(value)) is not None:
         yield "", other
 
@@ -102,12 +98,12 @@ def changed(value, change):
 def test_every_tensor_is_checked(calls, change):
     tried = 0
     for call in calls:
-        each = changed(call.operands, lambda v: change(v.detach()) if torch.is_tensor(v) else None)
-        for path, operands in each:
+        each = changed(call.op, lambda v: change(v.detach()) if torch.is_tensor(v) else None)
+        for path, op in each:
             if "settings" in path:  # only Python reads it
                 continue
             with pytest.raises(ValueError, match=r"expected|wrong type"):
-                rebuilt(call, *operands)()
+                rebuilt(call, op)()
             tried += 1
     assert tried > 100
 
@@ -123,25 +119,27 @@ def test_every_size_is_checked(calls, value):
         "rows",
         "upper_losses",
         "group_size",
-        "cells",
+        "kernel",
+        "down",
+        "across",
     )
     for call in calls:
-        for path, operands in changed(call.operands, lambda v: value if type(v) is int else None):
+        for path, op in changed(call.op, lambda v: value if type(v) is int else None):
             if path.rstrip(".").rpartition(".")[2] in sizes:
                 with pytest.raises(ValueError, match="expected"):
-                    rebuilt(call, *operands)()
+                    rebuilt(call, op)()
 
 
 @pytest.mark.parametrize("value", [-1, 4, 2**31 - 1])
 def test_every_index_is_checked(calls, value):
     for call in calls:
-        op = call.operands[0]
+        op = call.op
         indices = []
-        if call.name in ("prepare", "forward", "update") and op.shape.index == 0:
+        if call.name in ("prepare", "forward", "update") and op.geometry.index == 0:
             indices.append(op.input.labels[-1, :1])
-        if call.name in ("forward", "update") and op.shape.cells:
-            indices.append(op.anchoring.labels[-1])
-        if call.name in ("feedback", "update") and not op.shape.cells:
+        if call.name in ("forward", "update") and op.geometry.cells:
+            indices.append((op.epilogue if call.name == "forward" else op).anchors.labels[-1])
+        if call.name in ("feedback", "update") and not op.geometry.cells:
             indices.append(op.grad_output.hardest[-1, -1:])
         for index in indices:
             valid = index.clone()
@@ -164,26 +162,22 @@ def test_the_calls_of_the_public_operations_are_checked_too(monkeypatch):
         ).sum().backward()
     assert len({call.name for call in calls}) == 5
     for call in calls:
-        each = changed(
-            call.operands, lambda v: v.detach().flatten()[:-1] if torch.is_tensor(v) else None
-        )
-        for path, operands in each:
-            if "step_state" not in path:  # a plain gradient has no optimiser
-                with pytest.raises(ValueError, match="expected"):
-                    rebuilt(call, *operands)()
-        for path, operands in changed(call.operands, lambda v: 2**40 if type(v) is int else None):
+        each = changed(call.op, lambda v: v.detach().flatten()[:-1] if torch.is_tensor(v) else None)
+        for _, op in each:
+            with pytest.raises(ValueError, match="expected"):
+                rebuilt(call, op)()
+        for path, op in changed(call.op, lambda v: 2**40 if type(v) is int else None):
             if path.rstrip(".").rpartition(".")[2] in ("pixels", "channels", "images"):
                 with pytest.raises(ValueError, match="expected"):
-                    rebuilt(call, *operands)()
+                    rebuilt(call, op)()
 
 
 def test_strides_and_stale_builds_are_refused(calls):
     forward = next(call for call in calls if call.name == "forward")
-    op, weight, int16 = forward.operands
     with pytest.raises(TypeError, match="contiguous"):
-        rebuilt(forward, op, weight.mT, int16)
+        rebuilt(forward, dataclasses.replace(forward.op, weight=forward.op.weight.mT))
     with pytest.raises(ValueError, match="reinstall"):
-        rebuilt(forward, op, weight, int16, 0)()
+        rebuilt(forward, forward.op.input)()
 
 
 def test_denormals_are_flushed_inside_the_kernels_only(threads):

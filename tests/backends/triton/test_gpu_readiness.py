@@ -62,11 +62,11 @@ def test_offsets_past_two_to_the_31():
     than the pages under it."""
     from triton.runtime.interpreter import interpreter_builder
 
-    from dfkernels.backends.operands import Forward, Input, MicroBatch
+    from dfkernels.backends.operands import Epilogue, Forward, Input, MicroBatch
     from dfkernels.backends.triton import TritonKernels
 
     net = dfkernels.Network((1, 16, 16), 2, "16,16", seed=0)
-    shape, images = net.architecture.layers[1], 2**19 + 1
+    shape, layer, images = net.architecture.layers[1], net.layers[1], 2**19 + 1
     try:
         x, h = (torch.empty(images, 1, 16, 16, 16, dtype=torch.float16) for _ in range(2))
     except RuntimeError:
@@ -74,10 +74,15 @@ def test_offsets_past_two_to_the_31():
     x[-1], x[0] = torch.rand(1, 16, 16, 16), 0
     statistics, goodness = torch.zeros(images, 3, 16), torch.zeros(images, 1)
     statistics[-1, 1] = 1
-    kernels = TritonKernels(net.architecture.layers, [layer.weight for layer in net.layers], "fp16")
+    kernels = TritonKernels([(shape, layer.weight)], x.device, "fp16")
     kernels.begin(None)[0]()
     op = Forward(
-        shape, MicroBatch(images, 1, 1, 1), Input(x, statistics), net.layers[1].bias, h, goodness
+        shape,
+        MicroBatch(images, 1, 1, 1),
+        Input(x, statistics),
+        layer.weight,
+        h,
+        Epilogue(layer.bias, True, goodness=goodness),
     )
     first, tuned = kernels.forward(op)
     whole = tuned.build(dataclasses.replace(tuned.tiles[0], m=256))
@@ -86,7 +91,6 @@ def test_offsets_past_two_to_the_31():
         last = property(lambda _, each=each: (each.programs - 1, 0, 0), lambda *_: None)
         with mock.patch.object(type(interpreter_builder), "grid_idx", last, create=True):
             dataclasses.replace(each, programs=1)()
-    layer = net.layers[1]
     expected = torch.conv2d(
         x[-1].permute(0, 3, 1, 2).float(), layer.weight, layer.bias, padding=1
     ).relu()
@@ -185,7 +189,9 @@ def test_triton_s_own_launch_finds_what_was_compiled_without_a_gpu(compiled, mon
 
 def test_the_update_s_inner_loop_is_mostly_matrix_work():
     launches = record(WORKLOADS["paper"], A100, "bf16")
-    chosen = next(each for each in launches if each.name == "update" and each.op.shape.index == 4)
+    chosen = next(
+        each for each in launches if each.name == "update" and each.op.geometry.index == 4
+    )
     report = inspect(SpecialisedKernel(chosen).compile(), A100)
     assert 0 < report.loop_instructions <= 5 * report.loop_matrix_instructions
 

@@ -2,13 +2,11 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 import torch
-from torch import Tensor
 
 from ...method.step_options import lr_share
-from ..muon import move_weights
 from ..operands import (
     BatchNorm,
     BatchNormBackward,
@@ -24,9 +22,10 @@ from . import library
 from .call import Context, NativeCall
 
 # The activations of a micro-batch may take this much, but it always holds at least one group. Small
-# networks gain from several groups in a call. The anchored form is as fast with a third of this, or
-# with three quarters under int16, where packing the weights is a larger share of a call.
+# networks gain from several groups in a call. With one row an image, a share of it is as fast.
+# Integers take a larger share, since packing their weights is a larger part of a call.
 MICRO_BATCH_BYTES: Final = 48 << 20
+ONE_ROW_SHARES: Final = {"fp32": 1 / 3, "int16": 3 / 4}
 
 
 class CpuKernels:
@@ -35,17 +34,13 @@ class CpuKernels:
     dtype = torch.float32
 
     def __init__(
-        self,
-        weights: Sequence[Tensor],
-        instruction_set: str,
-        context: Context | None = None,
-        precision: str = "fp32",
+        self, instruction_set: str, precision: str, context: Context | None = None
     ) -> None:
-        self.weights, self.int16 = weights, precision == "int16"
-        self.library, self.context = library.load(instruction_set), context or Context()
+        self.precision, self.context = precision, context or Context()
+        self._call = partial(NativeCall, library.load(instruction_set), self.context, precision)
 
-    def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
-        share = 1 if not anchored else 3 / 4 if self.int16 else 1 / 3
+    def images_at_once(self, bytes_per_image: int, rows: int) -> int:
+        share = ONE_ROW_SHARES[self.precision] if rows == 1 else 1
         return round(MICRO_BATCH_BYTES * share) // bytes_per_image
 
     def begin(self, step_state: StepState | None) -> list[Launch]:
@@ -55,21 +50,18 @@ class CpuKernels:
         return [self._call("prepare", op)]
 
     def forward(self, op: Forward) -> list[Launch]:
-        return [self._call("forward", op, self.weights[op.shape.index], self.int16)]
+        return [self._call("forward", op)]
 
     def feedback(self, op: Feedback) -> list[Launch]:
-        weight = self.weights[op.shape.index] if op.projection is None else None
-        return [self._call("feedback", op, weight, self.int16)]
+        return [self._call("feedback", op)]
 
     def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
-        return [self._call("update", op, self.int16)]
+        return [self._call("update", op)]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [self._call("apply", op)]
 
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
-        if not self.int16:  # "fp32" keeps the rounding with which saved runs began
-            return [partial(move_weights, layers)]
         return [self._call("muon", op) for op in layers]
 
     def batch_norm(self, op: BatchNorm) -> list[Launch]:
@@ -77,9 +69,6 @@ class CpuKernels:
 
     def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
         return [self._call("batch_norm_backward", op)]
-
-    def _call(self, name: str, *operands: Any) -> Launch:
-        return NativeCall(self.library, self.context, name, *operands)
 
 
 class _Tick:

@@ -1,16 +1,18 @@
 """Implements the ``triton`` back end. Each kernel has a file, together with its launcher."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Final
 
+import torch
 from torch import Tensor
 
-from ...method.architecture import LayerShape
 from ..muon import move_weights
 from ..operands import (
     BatchNorm,
     BatchNormBackward,
+    Convolutions,
     Feedback,
     Forward,
     Launch,
@@ -27,13 +29,13 @@ from . import (
     feedback,
     forward,
     launch,
-    pack,
     prepare,
     update,
 )
 from .autotune import AutotunedLaunch, worth_tuning
 from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
+from .pack import PackedWeights
 from .targets import DTYPES, Target, target_of
 
 # A micro-batch's activations may take this much. It is fixed, and not a share of the free memory,
@@ -45,68 +47,61 @@ INT32_LIMIT: Final = 2**31 - 2**16  # with room for the last tile's overhang
 class TritonKernels:
     def __init__(
         self,
-        shapes: Sequence[LayerShape],
-        weights: Sequence[Tensor],
+        convolutions: Convolutions,
+        device: torch.device,
         precision: str,
         target: Target | None = None,
         runner: Callable[[launch.KernelLaunch], None] = launch.run,
-        steps: int = 0,  # how many the run will take, if that is known
+        steps: int = 0,
     ) -> None:
-        self.tune = worth_tuning(shapes, steps)
-        device = weights[shapes[0].index if shapes else 0].device  # batch norm alone has no layers
-        weights = [weights[shape.index] for shape in shapes]
+        self.tune = worth_tuning([geometry for geometry, _ in convolutions], steps)
         self.dtype = DTYPES[precision]
-        self.builder = launch.LaunchBuilder(
-            shapes, precision, device, target or target_of(device), runner
-        )
-        self.weights = [weight.detach() for weight in weights]  # the table holds their addresses
-        self.table = pack.block_table(shapes, weights, self.builder)
+        self.builder = launch.LaunchBuilder(precision, device, target or target_of(device), runner)
+        self.weights = PackedWeights(convolutions, self.builder)
 
-    def images_at_once(self, bytes_per_image: int, anchored: bool) -> int:
+    def images_at_once(self, bytes_per_image: int, rows: int) -> int:
         return MICRO_BATCH_BYTES // bytes_per_image
 
     def begin(self, step_state: StepState | None) -> list[Launch]:
-        return [pack.pack(self.table, step_state, self.builder)]
+        return [self.weights.pack(step_state)]
 
     def prepare(self, op: Prepare) -> list[Launch]:
         return [prepare.prepare(op, self.builder)]
 
     def forward(self, op: Forward) -> list[Launch]:
         _check_offsets(op)  # the other kernels index no further than this one
-        first, x = normalise(op, self.builder)
-        if op.anchoring.anchors is None:
-            return [first, self._tuned(forward.forward, op, op.fault, normalised=x)]
+        prologue, x = normalise(op, self.builder)
+        operands, loss = {"normalised": x, "packed": self.weights[op.weight]}, op.epilogue.loss
+        if (scoring := op.epilogue.anchors) is None:
+            return [
+                *prologue,
+                self._tuned(forward.forward, op, loss.fault if loss else None, **operands),
+            ]
         parts = anchors.energy_parts(op, self.builder)
-        layer = self._tuned(forward.forward, op, normalised=x, energies=parts)
-        return [first, layer, anchors.score(op, parts, self.builder)]
+        layer = self._tuned(forward.forward, op, energies=parts, **operands)
+        return [*prologue, layer, anchors.score(op, scoring, parts, self.builder)]
 
     def feedback(self, op: Feedback) -> list[Launch]:
         first, formed = form_grad_output(op, self.builder)
-        return [first, self._tuned(feedback.feedback, op, grad_output=formed.grad_output)]
+        return [first, self._dgrad(op, formed.grad_output)]
 
     def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
-        first, x = normalise(op, self.builder)
-        second, formed = form_grad_output(op, self.builder)
-        operands = [first] if after is not None and forms_the_same(after, op) else [first, second]
-        changed = op.weight.value, op.weight.state, op.bias.value, op.bias.state
-        layer = self._tuned(
-            update.update,
-            op,
-            *changed,
-            op.running_mean,
-            op.running_var,
-            op.moments,
-            normalised=x,
-            **formed._asdict(),
-        )
-        if op.anchors.value is not None:
-            return [*operands, layer, anchors.update_anchors(op, self.builder)]
-        if op.embedding.value is None:
-            return [*operands, layer]
-        sent = embedding.embedding_feedback(op, self.builder)
-        dgrad = self._tuned(feedback.feedback, sent, grad_output=formed.grad_output)
-        # The embedding changes last, since earlier launches read it.
-        return [*operands, dgrad, layer, embedding.update_embedding(op, sent, self.builder)]
+        prologue, x = normalise(op, self.builder)
+        forming, formed = form_grad_output(op, self.builder)
+        launches: list[Launch] = [*prologue]
+        if after is None or not forms_the_same(after, op):
+            launches.append(forming)
+        changed = update.changed_in_place(op)
+        wgrad = self._tuned(update.update, op, *changed, normalised=x, **formed._asdict())
+        if op.optimiser and op.anchors:
+            last = anchors.update_anchors(op, op.anchors, op.optimiser, self.builder)
+            return [*launches, wgrad, last]
+        if op.optimiser and op.input.embedding is not None:
+            sent = embedding.embedding_feedback(op, op.optimiser, self.builder)
+            last = embedding.update_embedding(op, op.optimiser, sent, self.builder)
+            # The embedding changes last, since earlier launches read it.
+            return [*launches, self._dgrad(sent, formed.grad_output), wgrad, last]
+        return [*launches, wgrad]
 
     def apply(self, op: Parameters) -> list[Launch]:
         return [apply.apply(op, self.builder)]
@@ -120,6 +115,13 @@ class TritonKernels:
     def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
         return [*batch_norm.backward(op, self.builder)]
 
+    def _dgrad(self, op: Feedback, grad_output: Tensor) -> Launch:
+        if op.weight is None:
+            return self._tuned(feedback.feedback, op, grad_output=grad_output)
+        more = {"sizes": self.weights.sizes[op.weight]} if op.signs else {}
+        packed = self.weights[op.weight]
+        return self._tuned(feedback.feedback, op, grad_output=grad_output, packed=packed, **more)
+
     def _tuned(
         self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor
     ) -> Launch:
@@ -128,23 +130,23 @@ class TritonKernels:
 
 def _check_offsets(op: Forward) -> None:
     """Refuses a layer that would overflow the 32-bit offsets within a row or a group."""
-    shape, micro_batch = op.shape, op.micro_batch
-    pixels = shape.height * shape.width
+    geometry, micro_batch = op.geometry, op.micro_batch
+    pixels = geometry.height * geometry.width
     rows = min(micro_batch.group_size, micro_batch.images) * micro_batch.rows
     counts = {
-        "values in one row": pixels * max(layout_of(shape).depth, shape.out_padded),
-        "weights": 9 * shape.in_padded * shape.out_padded,
+        "values in one row": pixels * max(layout_of(geometry).depth, geometry.out_padded),
+        "weights": math.prod(geometry.packed),
         "lines of 16 channels in a micro-batch": micro_batch.images
         * max(micro_batch.rows, 3)
         * pixels
-        * layout_of(shape).depth
+        * layout_of(geometry).depth
         // 16,
         # Padding to whole cells and segments adds less than a factor of five.
-        "pixels in the rows of one group": (5 if shape.cells else 2) * rows * pixels,
+        "pixels in the rows of one group": (5 if op.epilogue.anchors else 2) * rows * pixels,
     }
     for what, count in counts.items():
         if count > INT32_LIMIT:
             raise ValueError(
-                f"layer {shape.index} has too many {what} for the Triton kernels: use smaller "
-                "images, fewer channels or a smaller group_size"
+                f"the convolution of {geometry} has too many {what} for the Triton kernels: use "
+                "smaller images, fewer channels or a smaller group_size"
             )

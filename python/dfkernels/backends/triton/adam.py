@@ -18,24 +18,6 @@ def take_gradient(
     accumulate: Block,
     apply: Block,
 ) -> None:
-    """Returns a gradient to the caller if the parameter has a ``grad``, or else optimises it."""
-    if learned.grad is not None:
-        tl.store(learned.grad + value_index, gradient, mask=mask)
-    else:
-        optimise(gradient, learned, value_index, state_index, plane, mask, accumulate, apply)
-
-
-@triton.jit
-def optimise(
-    gradient: Block,
-    learned: Block,
-    value_index: Block,
-    state_index: Block,
-    plane: Block,
-    mask: Block,
-    accumulate: Block,
-    apply: Block,
-) -> None:
     """Adds a gradient to the state, and with ``apply`` steps Adam or Muon's momentum. The state
     holds the accumulated gradient and then Adam's two moments, ``plane`` elements apart."""
     values = learned.value + value_index

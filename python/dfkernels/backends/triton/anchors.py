@@ -1,4 +1,4 @@
-"""Computes the anchored form's goodness, loss and their gradients, in two small kernels.
+"""Computes the goodness by anchors, its loss and their gradients, in two small kernels.
 
 The score kernel follows the forward kernel. It reads the partial sums of each cell's energy and the
 anchors, and writes the energy, the goodness and, in training, the loss, ``grad_goodness`` and
@@ -12,9 +12,9 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..operands import Forward, Update
+from ..operands import Anchors, Forward, Optimiser, Update
 from .adam import take_gradient
-from .arguments import Block, objective_args, parameter_args
+from .arguments import Block, loss_args, optimiser_args, parameter_args
 from .cells import cell_args, cell_extent, segments_in_row
 from .launch import KernelLaunch, LaunchBuilder
 from .loss import anchored_loss, report_fault
@@ -134,42 +134,38 @@ def load_anchors(anchors: Block, k: Block, f: Block, classes: Block, features: B
 def energy_parts(op: Forward, builder: LaunchBuilder) -> Tensor:
     """Returns the buffer in which the forward kernel leaves partial energies for the
     score kernel."""
-    each = segments_in_row(cell_args(op.shape)) * op.shape.out_padded
+    each = segments_in_row(cell_args(op)) * op.geometry.out_padded
     return builder.scratch("energies", op.micro_batch.images * each).view(-1, each)
 
 
-def score(op: Forward, parts: Tensor, builder: LaunchBuilder) -> KernelLaunch:
-    shape, anchoring, cells = op.shape, op.anchoring, cell_args(op.shape)
+def score(op: Forward, anchors: Anchors, parts: Tensor, builder: LaunchBuilder) -> KernelLaunch:
+    geometry, cells, features = op.geometry, anchors.cells, anchors.anchors[0].numel()
     return builder.launch(
         score_kernel,
         op,
         op.micro_batch.images,
         None,
         parts=parts,
-        anchors=anchoring.anchors,
-        offsets=anchoring.offsets,
-        labels=anchoring.labels,
-        energy=anchoring.energy,
-        goodness=op.goodness,
-        loss=op.loss,
-        grad_goodness=anchoring.grad_goodness,
-        grad_energy=op.grad_energy,
-        fault=op.fault,
-        fault_code=op.fault_code,
-        objective=objective_args(op.objective),
-        height=shape.out_height,
-        width=shape.out_width,
-        down=shape.grid[0],
-        across=shape.grid[1],
-        segments=cells.segments.value,
-        real_channels=shape.out_channels,
-        channels=shape.out_padded,
-        features=shape.features,
-        stride=shape.features_padded,
-        classes=anchoring.classes,
-        scale=shape.features**-0.5,
-        BLOCK_CLASSES=max(16, triton.next_power_of_2(anchoring.classes)),
-        BLOCK_CELLS=min(64, triton.next_power_of_2(shape.cells**2)),
+        anchors=anchors.anchors,
+        offsets=anchors.offsets,
+        labels=anchors.labels,
+        energy=anchors.energy,
+        goodness=op.epilogue.goodness,
+        grad_goodness=anchors.grad_goodness,
+        **loss_args(op.epilogue.loss),
+        height=geometry.out_height,
+        width=geometry.out_width,
+        down=cells.down,
+        across=cells.across,
+        segments=cell_args(op).segments.value,
+        real_channels=geometry.out_channels,
+        channels=geometry.out_padded,
+        features=features,
+        stride=anchors.energy.shape[1],
+        classes=anchors.classes,
+        scale=features**-0.5,
+        BLOCK_CLASSES=max(16, triton.next_power_of_2(anchors.classes)),
+        BLOCK_CELLS=builder.block_for(64, cells.down * cells.across),
         BLOCK=2 * BLOCK_FEATURES,
     )
 
@@ -224,26 +220,25 @@ def anchors_kernel(
         take_gradient(total, offsets, k, k, classes, k < classes, accumulate, apply)
 
 
-def update_anchors(op: Update, builder: LaunchBuilder) -> KernelLaunch:
-    shape, anchoring = op.shape, op.anchoring
-    block = BLOCK_FEATURES // 4
+def update_anchors(
+    op: Update, anchors: Anchors, optimiser: Optimiser, builder: LaunchBuilder
+) -> KernelLaunch:
+    learned, features, block = optimiser.parameters, anchors.anchors[0].numel(), BLOCK_FEATURES // 4
     return builder.launch(
         anchors_kernel,
         op,
-        triton.cdiv(anchoring.classes, 16) * triton.cdiv(shape.features, block),
+        triton.cdiv(anchors.classes, 16) * triton.cdiv(features, block),
         None,
-        energy=anchoring.energy,
-        grad_goodness=anchoring.grad_goodness,
-        anchors=parameter_args(op.anchors, op.step_state),
-        offsets=parameter_args(op.offsets, op.step_state),
-        fault=op.step_state.fault,
+        energy=anchors.energy,
+        grad_goodness=anchors.grad_goodness,
+        anchors=parameter_args(learned.anchors, learned.step_state),
+        offsets=parameter_args(learned.offsets, learned.step_state),
+        **optimiser_args(optimiser),
         images=op.micro_batch.images,
-        batch=op.batch,
-        accumulate=int(op.accumulate),
-        apply=int(op.apply),
-        features=shape.features,
-        stride=shape.features_padded,
-        classes=anchoring.classes,
-        scale=shape.features**-0.5,
+        batch=optimiser.batch,
+        features=features,
+        stride=anchors.energy.shape[1],
+        classes=anchors.classes,
+        scale=features**-0.5,
         BLOCK=block,
     )

@@ -4,6 +4,8 @@ Reads    a layer's accumulated gradients and batch statistics
 Writes   its parameters, their optimiser state, and its running statistics
 """
 
+import math
+
 import triton
 import triton.language as tl
 
@@ -27,6 +29,7 @@ def apply_kernel(
     fault: Block,
     labelled_size: Block,
     classes: Block,
+    TAPS: tl.constexpr,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
     IN: tl.constexpr,
@@ -39,9 +42,9 @@ def apply_kernel(
     i = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     zero = tl.zeros((BLOCK,), tl.float32)
     tap, channel, out = i // (IN * OUT), i // OUT % IN, i % OUT
-    index = (out * REAL_IN + channel) * 9 + tap
-    mask = (tap < 9) & (channel < REAL_IN) & (out < REAL_OUT)
-    take_gradient(zero, weight, index, i, 9 * IN * OUT, mask, True, True)
+    index = (out * REAL_IN + channel) * TAPS + tap
+    mask = (tap < TAPS) & (channel < REAL_IN) & (out < REAL_OUT)
+    take_gradient(zero, weight, index, i, TAPS * IN * OUT, mask, True, True)
     take_gradient(zero, bias, i, i, OUT, i < REAL_OUT, True, True)
     if labelled is not None:
         take_gradient(zero, labelled, i, i, labelled_size, i < labelled_size, True, True)
@@ -54,29 +57,28 @@ def apply_kernel(
 
 
 def apply(op: Parameters, builder: LaunchBuilder) -> KernelLaunch:
-    shape = op.shape
-    labelled = op.anchors if shape.cells else op.embedding
-    labelled_size, classes = (
-        0 if each.value is None else each.value.numel() for each in (labelled, op.offsets)
-    )
+    geometry = op.geometry
+    labelled = op.anchors or op.embedding
+    labelled_size, classes = (each.value.numel() if each else 0 for each in (labelled, op.offsets))
     return builder.launch(
         apply_kernel,
         op,
-        triton.cdiv(max(9 * shape.in_padded * shape.out_padded, labelled_size), BLOCK),
+        triton.cdiv(max(math.prod(geometry.packed), labelled_size), BLOCK),
         None,
         weight=parameter_args(op.weight, op.step_state),
         bias=parameter_args(op.bias, op.step_state),
-        labelled=parameter_args(labelled, op.step_state) if labelled_size else None,
-        offsets=parameter_args(op.offsets, op.step_state) if classes else None,
+        labelled=parameter_args(labelled, op.step_state),
+        offsets=parameter_args(op.offsets, op.step_state),
         running_mean=op.running_mean,
         running_var=op.running_var,
         moments=op.moments,
         fault=op.step_state.fault,
         labelled_size=labelled_size,
         classes=classes,
-        REAL_IN=shape.in_channels,
-        REAL_OUT=shape.out_channels,
-        IN=shape.in_padded,
-        OUT=shape.out_padded,
+        TAPS=geometry.taps,
+        REAL_IN=geometry.in_channels,
+        REAL_OUT=geometry.out_channels,
+        IN=geometry.in_padded,
+        OUT=geometry.out_padded,
         BLOCK=BLOCK,
     )

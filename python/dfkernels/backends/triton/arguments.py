@@ -1,17 +1,16 @@
 """Converts operands to Triton's arguments: named tuples of pointers, counts and constants.
 
 Triton compiles a kernel anew when an integer in a tuple is 1 or a multiple of 16, or when a pointer
-is aligned otherwise. So the anchored form's one row is a constant for free, and a run's numbers of
+is aligned otherwise. So one row an image is a constant for free, and a run's numbers of
 negatives share one kernel.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import triton.language as tl
 from torch import Tensor
 
-from ...method.architecture import LayerShape
-from ...method.step_options import LOSSES
+from ...method.geometry import Geometry
 from .. import operands
 from ..operands import MicroBatch
 
@@ -22,7 +21,7 @@ Block: TypeAlias = tl.tensor
 
 class InputArgs(NamedTuple):
     x: Tensor
-    statistics: Tensor
+    statistics: Tensor | None
     labels: Tensor | None
     embedding: Tensor | None
     planar: tl.constexpr
@@ -34,27 +33,39 @@ class InputArgs(NamedTuple):
     statistics_rows: int
 
 
-def input_args(source: operands.Input, shape: LayerShape, micro_batch: MicroBatch) -> InputArgs:
-    sizes = constants(shape.planar, shape.colours, shape.height, shape.width, shape.in_padded)
+def input_args(source: operands.Input, geometry: Geometry, micro_batch: MicroBatch) -> InputArgs:
+    colours = geometry.in_channels - (source.embedding is not None)
+    sizes = constants(geometry.planar, colours, geometry.height, geometry.width, geometry.in_padded)
     pointers = source.x, source.statistics, source.labels, source.embedding
     return InputArgs._make([*pointers, *sizes, micro_batch.rows, micro_batch.statistics_rows])
 
 
 class ObjectiveArgs(NamedTuple):
-    kind: tl.constexpr  # a name in ``method.step_options.LOSSES``
+    kind: tl.constexpr  # the name of a ``LossKind``, in lower case
     mean: tl.constexpr
     constant: float
     reg: float
 
 
-def objective_args(objective: operands.Objective) -> ObjectiveArgs:
-    kind, mean = constants(LOSSES[objective.kind], objective.mean)
-    return ObjectiveArgs(kind, mean, objective.constant, objective.reg)
+def objective_args(loss: operands.Loss) -> ObjectiveArgs:
+    kind, mean = constants(loss.kind.name.lower(), loss.mean)
+    return ObjectiveArgs(kind, mean, loss.constant, loss.reg)
+
+
+def loss_args(loss: operands.Loss | None) -> dict[str, Any]:
+    """Returns the arguments of a kernel that may end with a loss."""
+    return {
+        "objective": loss and objective_args(loss),
+        "loss": loss and loss.values,
+        "grad_energy": loss and loss.grad_energy,
+        "fault": loss and loss.fault,
+        "fault_code": loss.fault_code if loss else 0,
+    }
 
 
 class ParameterArgs(NamedTuple):
-    value: Tensor | None
-    state: Tensor | None
+    value: Tensor
+    state: Tensor
     step: Tensor
     rate: Tensor
     lr_scale: float
@@ -64,23 +75,26 @@ class ParameterArgs(NamedTuple):
     key: int
     direction: Tensor | None
     momentum: float
-    grad: Tensor | None
 
 
 def parameter_args(
-    learned: operands.ParameterState, step_state: operands.StepState
-) -> ParameterArgs:
+    learned: operands.ParameterState | None, step_state: operands.StepState
+) -> ParameterArgs | None:
+    if learned is None:
+        return None
     pointers = learned.value, learned.state, step_state.step, step_state.rate
     noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
-    return ParameterArgs(
-        *pointers,
-        learned.lr_scale,
-        learned.decay,
-        *noise,
-        learned.direction,
-        learned.momentum,
-        learned.grad,
-    )
+    muon = learned.direction, learned.momentum
+    return ParameterArgs(*pointers, learned.lr_scale, learned.decay, *noise, *muon)
+
+
+def optimiser_args(optimiser: operands.Optimiser | None) -> dict[str, Any]:
+    """Returns the arguments of a kernel that may end with a step of the optimiser."""
+    return {
+        "fault": optimiser and optimiser.parameters.step_state.fault,
+        "accumulate": int(bool(optimiser and optimiser.accumulate)),
+        "apply": int(bool(optimiser and optimiser.apply)),
+    }
 
 
 def constants(*values: int | str) -> list[tl.constexpr]:

@@ -22,7 +22,7 @@ from triton.errors import TritonError
 from triton.runtime.errors import OutOfResources
 
 from ...files import write_atomically
-from ...method.architecture import LayerShape
+from ...method.geometry import Geometry
 from ..operands import BackendUnavailableError
 from . import tiles
 from .launch import KernelLaunch, LaunchBuilder
@@ -37,9 +37,9 @@ WORTH_TUNING: Final = 5e16
 _log = logging.getLogger("dfkernels")
 
 
-def worth_tuning(shapes: Sequence[LayerShape], steps: int) -> bool:
+def worth_tuning(geometries: Sequence[Geometry], steps: int) -> bool:
     """Tells whether a run is long enough to tune, unless ``DFKERNELS_AUTOTUNE`` says 0 or 1."""
-    products = sum(9 * s.in_channels * s.out_channels * s.height * s.width for s in shapes)
+    products = sum(math.prod(each.weight_shape) * each.height * each.width for each in geometries)
     long = steps * 256 * 6 * products >= WORTH_TUNING
     return {"0": False, "1": True}.get(os.environ.get("DFKERNELS_AUTOTUNE", ""), long)
 
@@ -66,7 +66,7 @@ class AutotunedLaunch:
         self.trial = functools.partial(TileCheck, launcher, op, builder, **more)
         self.tiles = tiles.candidates(launcher.__name__, builder.target, builder.precision)
         self.in_place = [tensor.detach() for tensor in in_place if tensor is not None]
-        self.title, self.tune = f"the {launcher.__name__} kernel of layer {op.shape.index}", tune
+        self.title, self.tune = f"the {launcher.__name__} kernel of {op.geometry}", tune
         self.chosen: KernelLaunch | None = None
 
     def __call__(self) -> None:

@@ -5,7 +5,7 @@ from typing import Final, NamedTuple
 import triton
 import triton.language as tl
 
-from ...method.architecture import LayerShape
+from ..operands import Forward
 from .arguments import Block, constants
 
 # The launch that finishes the energy does not know the forward kernel's tile, so this is fixed.
@@ -14,7 +14,7 @@ ENERGY_SEGMENT: Final = 16
 
 class CellArgs(NamedTuple):
     """Describes the order: cell by cell, with each cell padded to the size of the largest and then
-    to whole segments. In the embedded form a row is one cell."""
+    to whole segments. Without anchors, a row is one cell."""
 
     height: tl.constexpr  # of h
     width: tl.constexpr
@@ -24,11 +24,11 @@ class CellArgs(NamedTuple):
     segments: tl.constexpr  # in a cell
 
 
-def cell_args(shape: LayerShape, longest: int = ENERGY_SEGMENT) -> CellArgs:
+def cell_args(op: Forward, longest: int = ENERGY_SEGMENT) -> CellArgs:
     """A segment is the longest power of two that pads a cell by at most a sixteenth. Every row is
     summed by the same segments, so that equal rows tie exactly."""
-    height, width = shape.out_height, shape.out_width
-    down, across = shape.grid if shape.cells and shape.scored else (1, 1)
+    height, width, anchors = op.geometry.out_height, op.geometry.out_width, op.epilogue.anchors
+    down, across = (anchors.cells.down, anchors.cells.across) if anchors else (1, 1)
     pixels, segment = triton.cdiv(height, down) * triton.cdiv(width, across), longest
     while -pixels % segment > pixels // 16:
         segment //= 2

@@ -11,24 +11,29 @@ import math
 import triton
 import triton.language as tl
 
-from ..operands import Feedback, Update
+from ..operands import Feedback, Optimiser, Update
 from .adam import take_gradient
-from .arguments import Block, parameter_args
+from .arguments import Block, optimiser_args, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import group_extent, live_row
 
 BLOCK_PIXELS = 64
 
 
-def embedding_feedback(op: Update, builder: LaunchBuilder) -> Feedback:
+def embedding_feedback(op: Update, optimiser: Optimiser, builder: LaunchBuilder) -> Feedback:
     """Describes the first layer's dgrad, for only the channel that holds the embedding."""
-    shape, micro_batch = op.shape, op.micro_batch
-    size = micro_batch.images, op.grad_output.live_rows(micro_batch), shape.height, shape.width, 1
+    geometry, micro_batch = op.geometry, op.micro_batch
+    size = (
+        micro_batch.images,
+        op.grad_output.live_rows(micro_batch),
+        geometry.height,
+        geometry.width,
+        1,
+    )
     sums = builder.scratch("embedding sums", micro_batch.groups * 2).view(micro_batch.groups, 2, 1)
     grad_input = builder.scratch("embedding grad_input", math.prod(size)).view(size)
-    return Feedback(
-        shape, shape, micro_batch, op.grad_output, op.input, grad_input, sums, scale=op.scale
-    )
+    operands = op.grad_output, op.input, grad_input, optimiser.parameters.weight.value, sums
+    return Feedback(geometry, geometry, micro_batch, *operands, scale=op.scale)
 
 
 @triton.jit(
@@ -101,9 +106,11 @@ def embedding_kernel(
     take_gradient(gradient, embedding, offset, offset, plane, real, accumulate, apply)
 
 
-def update_embedding(op: Update, sent: Feedback, builder: LaunchBuilder) -> KernelLaunch:
-    shape, micro_batch = op.shape, op.micro_batch
-    pixels = shape.height * shape.width
+def update_embedding(
+    op: Update, optimiser: Optimiser, sent: Feedback, builder: LaunchBuilder
+) -> KernelLaunch:
+    geometry, micro_batch = op.geometry, op.micro_batch
+    pixels = geometry.height * geometry.width
     block = builder.block_for(BLOCK_PIXELS, pixels)
     return builder.launch(
         embedding_kernel,
@@ -115,18 +122,16 @@ def update_embedding(op: Update, sent: Feedback, builder: LaunchBuilder) -> Kern
         rows=micro_batch.rows,
         statistics_rows=micro_batch.statistics_rows,
         pixels=pixels,
-        channels=shape.in_padded,
-        hardest=op.grad_output.hardest,
+        channels=geometry.in_padded,
+        hardest=builder.or_unused(op.grad_output.hardest, "int32"),
         grad_input=sent.grad_input,
         sums=sent.sums,
-        embedding=parameter_args(op.embedding, op.step_state),
-        fault=op.step_state.fault,
+        embedding=parameter_args(optimiser.parameters.embedding, optimiser.parameters.step_state),
+        **optimiser_args(optimiser),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
         slots=op.grad_output.live_rows(micro_batch),
         dense=int(op.grad_output.dense),
         plane=op.input.classes * pixels,
-        accumulate=int(op.accumulate),
-        apply=int(op.apply),
         BLOCK=block,
     )

@@ -4,8 +4,8 @@ Reads    grad_output; the packed weights, or DF-R's fixed random projection; the
 Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
 Never in memory: anything for a row that is not live
 
-It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). In the first
-layer it computes one channel only, the embedding's.
+It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). For a planar
+input it computes one channel only, the embedding's.
 """
 
 import triton
@@ -18,7 +18,6 @@ from .gemm import implicit_gemm
 from .grad_output import narrow
 from .launch import KernelLaunch, LaunchBuilder
 from .normalise import normalised
-from .pack import sizes_of
 from .reduction import arrives_last, sum_lines
 from .rows import group_extent, live_row
 from .tiles import Tile
@@ -30,7 +29,7 @@ from .tiles import Tile
 )
 def feedback_kernel(
     grad_output: Block,  # (images, slots, FROM_HEIGHT, FROM_WIDTH, DEPTH)
-    weights: Block,  # (9, IN_CHANNELS, DEPTH), or with PROJECT (DEPTH, CHANNELS)
+    weights: Block,  # (taps, IN_CHANNELS, DEPTH), or with PROJECT (DEPTH, CHANNELS)
     sizes: Block,  # for sign feedback: parts that add up to the mean |weight|
     size_count: Block,
     x: Block,  # the input at whose normalised form the gradient is taken, or the embedding
@@ -53,6 +52,7 @@ def feedback_kernel(
     IN_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,  # of grad_input; they are the last of the input's
     DEPTH: tl.constexpr,
+    SIDE: tl.constexpr,  # of the filter
     SATURATE: tl.constexpr,
     PROJECT: tl.constexpr,
     POOLS: tl.constexpr,  # that the projection crosses
@@ -79,7 +79,7 @@ def feedback_kernel(
     if PROJECT:
         weights += k * CHANNELS + channel[None, :]
     else:  # the filter is mirrored, so it is read from its last tap backwards
-        weights += (8 * IN_CHANNELS + SKIPPED + channel[None, :]) * DEPTH + k
+        weights += ((SIDE * SIDE - 1) * IN_CHANNELS + SKIPPED + channel[None, :]) * DEPTH + k
     total = implicit_gemm(
         grad_output,
         place,
@@ -92,7 +92,7 @@ def feedback_kernel(
         WIDTH=WIDTH >> POOLS,
         DEPTH=DEPTH,
         WEIGHT_DEPTH=DEPTH,
-        SIDE=1 if PROJECT else 3,
+        SIDE=SIDE,
         TAP_STRIDE=-IN_CHANNELS * DEPTH,
         K_STRIDE=CHANNELS if PROJECT else 1,
         SIGNS=sizes is not None,
@@ -133,22 +133,28 @@ def feedback_kernel(
                 )
 
 
-def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile, grad_output: Tensor) -> KernelLaunch:
-    shape, target, micro_batch = op.shape, op.target, op.micro_batch
+def feedback(
+    op: Feedback,
+    builder: LaunchBuilder,
+    tile: Tile,
+    grad_output: Tensor,
+    packed: Tensor | None = None,
+    sizes: Tensor | None = None,
+) -> KernelLaunch:
+    geometry, target, micro_batch = op.geometry, op.target, op.micro_batch
     channels, slots = op.grad_input.shape[-1], op.grad_output.live_rows(micro_batch)
     pixels, typical = target.height * target.width, builder.typical(micro_batch)
     positions = typical.images * op.grad_output.live_rows(typical) * pixels
-    tile = builder.fit(tile, positions, channels, shape.out_padded)
+    tile = builder.fit(tile, positions, channels, geometry.out_padded)
     tiles = triton.cdiv(min(micro_batch.group_size, micro_batch.images) * slots * pixels, tile.m)
     columns = triton.cdiv(channels, tile.n)
-    sizes = sizes_of(shape.index, builder) if op.signs else None
     return builder.launch(
         feedback_kernel,
         op,
         micro_batch.groups * tiles * columns,
         tile,
         grad_output=grad_output,
-        weights=builder.packed[shape.index] if op.projection is None else op.projection,
+        weights=packed if op.projection is None else op.projection,
         sizes=sizes,
         size_count=0 if sizes is None else len(sizes),
         x=op.input.embedding if target.planar else op.input.x,
@@ -170,7 +176,8 @@ def feedback(op: Feedback, builder: LaunchBuilder, tile: Tile, grad_output: Tens
         WIDTH=target.width,
         IN_CHANNELS=target.in_padded,
         CHANNELS=channels,
-        DEPTH=shape.out_padded,
+        DEPTH=geometry.out_padded,
+        SIDE=geometry.kernel if op.projection is None else 1,
         SATURATE=op.grad_output.saturate,
         PROJECT=op.projection is not None,
         POOLS=op.pools,

@@ -2,8 +2,8 @@
 
 Reads    the normalised input (images, rows, H, W, C_in), packed weights
 Writes   h, the pool indices, the next layer's statistics, the goodness, and each image's loss,
-         hardest negative and grad_energy. The anchored form writes partial energies in place of
-         the last four, and ``anchors`` finishes them
+         hardest negative and grad_energy. With anchors it writes partial energies in place of
+         the last four, and the score kernel finishes them
 Never in memory: the pre-activation, a hidden layer's im2col matrix
 
 It is an implicit GEMM with the pool, ReLU, goodness, statistics and loss in its epilogue. The M
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ..operands import Forward
 from .activation import activate
-from .arguments import Block, objective_args
+from .arguments import Block, loss_args
 from .cells import cell_args, locate, segments_in_row
 from .gemm import implicit_gemm
 from .launch import KernelLaunch, LaunchBuilder
@@ -175,7 +175,8 @@ def forward_kernel(
         if pool_indices is not None:  # a tie goes to the first in reading order, as in PyTorch
             winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
             tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
-    z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
+    if bias is not None:
+        z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
     stored = tl.where(mask, activate(z, RELU), 0.0).to(h.dtype.element_ty)
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
@@ -233,46 +234,46 @@ def forward(
     builder: LaunchBuilder,
     tile: Tile,
     normalised: Tensor,
+    packed: Tensor,
     energies: Tensor | None = None,
 ) -> KernelLaunch:
-    shape, micro_batch = op.shape, op.micro_batch
-    pixels, corners = shape.out_height * shape.out_width, 4 if shape.pool else 1
+    geometry, micro_batch, epilogue = op.geometry, op.micro_batch, op.epilogue
+    pixels, corners = geometry.out_height * geometry.out_width, 4 if geometry.pool else 1
     typical = builder.typical(micro_batch)
     positions = typical.images * typical.rows * pixels * corners
-    layout = layout_of(shape)
-    tile = builder.fit(tile, positions, shape.out_padded, layout.depth)
+    layout = layout_of(geometry)
+    tile = builder.fit(tile, positions, geometry.out_padded, layout.depth)
     if energies is None:
-        cells = cell_args(shape, tile.m // corners)
+        cells = cell_args(op, tile.m // corners)
     else:
-        cells = cell_args(shape)
+        cells = cell_args(op)
         tile = replace(tile, m=max(tile.m, cells.segment.value * corners))
     block, segments = tile.m // corners, segments_in_row(cells)
     span = min(micro_batch.group_size, micro_batch.images) * segments * cells.segment.value
     tiles = triton.cdiv(micro_batch.rows * span, block)
     moment_tiles = triton.cdiv(micro_batch.statistics_rows * span, block)
-    columns = triton.cdiv(shape.out_padded, tile.n)
-    embedded = shape.scored and not shape.cells
+    columns = triton.cdiv(geometry.out_padded, tile.n)
+    by_row = epilogue.goodness is not None and epilogue.anchors is None
+    loss = epilogue.loss if by_row else None
     squares = micro_batch.images * micro_batch.rows * segments * columns
-    moments = micro_batch.groups * moment_tiles * 3 * shape.out_padded
+    moments = micro_batch.groups * moment_tiles * 3 * geometry.out_padded
     return builder.launch(
         forward_kernel,
         op,
         micro_batch.groups * tiles * columns,
         tile,
         normalised=normalised,
-        weights=builder.packed[shape.index],
-        bias=op.bias,
+        weights=packed,
+        bias=epilogue.bias,
         h=op.h,
-        pool_indices=op.pool_indices,
-        goodness=op.goodness if embedded else None,
-        statistics=op.statistics,
-        loss=op.loss if embedded else None,
-        hardest=op.hardest,
-        grad_energy=op.grad_energy if embedded else None,
-        fault=op.fault,
-        squares=builder.scratch("squares", squares) if embedded else None,
+        pool_indices=epilogue.pool_indices,
+        goodness=epilogue.goodness if by_row else None,
+        statistics=epilogue.statistics,
+        hardest=loss and loss.hardest,
+        **loss_args(loss),
+        squares=builder.scratch("squares", squares) if by_row else None,
         energies=energies,
-        moments=None if op.statistics is None else builder.scratch("partials", moments),
+        moments=None if epilogue.statistics is None else builder.scratch("partials", moments),
         counters=builder.counters(micro_batch.groups),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
@@ -280,16 +281,14 @@ def forward(
         statistics_rows=micro_batch.statistics_rows,
         tiles=tiles,
         moment_tiles=moment_tiles,
-        fault_code=op.fault_code,
-        objective=objective_args(op.objective),
         cells=cells,
-        IN_HEIGHT=shape.height,
-        IN_WIDTH=shape.width,
+        IN_HEIGHT=geometry.height,
+        IN_WIDTH=geometry.width,
         SIDE=layout.side,
         DEPTH=layout.depth,
         WEIGHT_DEPTH=layout.weight_depth,
-        REAL_CHANNELS=shape.out_channels,
-        CHANNELS=shape.out_padded,
-        POOL=int(shape.pool),
-        RELU=op.relu,
+        REAL_CHANNELS=geometry.out_channels,
+        CHANNELS=geometry.out_padded,
+        POOL=int(geometry.pool),
+        RELU=epilogue.relu,
     )

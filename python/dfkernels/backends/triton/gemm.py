@@ -23,7 +23,7 @@ def implicit_gemm(
     WIDTH: tl.constexpr,
     DEPTH: tl.constexpr,  # a multiple of BLOCK_K, so a step stays within one tap
     WEIGHT_DEPTH: tl.constexpr,  # how much of it has weights
-    SIDE: tl.constexpr,  # of the filter: 3 or 1
+    SIDE: tl.constexpr,  # of the filter, up to 5
     TAP_STRIDE: tl.constexpr,  # these two are of the weights
     K_STRIDE: tl.constexpr,
     SIGNS: tl.constexpr,  # each weight counts as its sign

@@ -61,7 +61,7 @@ def is_live_in(
 @triton.jit(
     do_not_specialize=[
         *("images", "group_size", "rows", "statistics_rows", "slots", "tiles", "runs", "own"),
-        *("upper_losses", "dense", "dense_grad_inputs", "all_negatives", "unpool"),
+        *("upper_losses", "normed_losses", "dense", "dense_grad_inputs", "all_negatives", "unpool"),
         *("height", "width", "out_height", "out_width", "down", "across"),
     ],
     do_not_specialize_on_alignment=["hardest"],
@@ -85,6 +85,7 @@ def grad_output_kernel(
     runs: Block,  # programs along a group's live rows
     own: Block,  # 1 if the layer's own loss is a term
     upper_losses: Block,
+    normed_losses: Block,  # all of those if their gradients go through batch norm, or else 0
     dense: Block,
     dense_grad_inputs: Block,
     all_negatives: Block,
@@ -93,10 +94,10 @@ def grad_output_kernel(
     width: Block,
     out_height: Block,
     out_width: Block,
-    down: Block,  # the anchored form's cells
+    down: Block,  # the cells of grad_energy, with ONE_ROW
     across: Block,
     channels: Block,
-    ANCHORED: tl.constexpr,
+    ONE_ROW: tl.constexpr,  # for each image
     RELU: tl.constexpr,
     SATURATE: tl.constexpr,
     MOST_UPPER: tl.constexpr,  # at least 1, so that a window of 2 needs one kernel
@@ -113,10 +114,10 @@ def grad_output_kernel(
     first, count = group_extent(group, images, group_size)
 
     table = statistics + group.to(tl.int64) * (3 * channels) + channel
-    mean = tl.load(table, mask=real & (upper_losses > 0), other=0.0)[None, :]
-    gain = tl.load(table + channels, mask=real & (upper_losses > 0), other=0.0)[None, :]
+    mean = tl.load(table, mask=real & (normed_losses > 0), other=0.0)[None, :]
+    gain = tl.load(table + channels, mask=real & (normed_losses > 0), other=1.0)[None, :]
     plain, weighted = tl.zeros((BLOCK_C,), tl.float32), tl.zeros((BLOCK_C,), tl.float32)
-    for loss in range(upper_losses):
+    for loss in range(normed_losses):
         entry = (loss * tl.cdiv(images, group_size) + group).to(tl.int64) * (2 * channels)
         plain += tl.load(sums + entry + channel, mask=real, other=0.0)
         weighted += tl.load(sums + entry + channels + channel, mask=real, other=0.0)
@@ -130,7 +131,7 @@ def grad_output_kernel(
     y, x = pixel // span_x, pixel % span_x
     row_size, within = height * width * channels, (y * width + x) * channels
     out_pixel = (y << unpool) * out_width + (x << unpool)
-    if ANCHORED:
+    if ONE_ROW:
         cell = (y * down // height * across + x * across // width) * channels
     begin = part // tiles % runs * (STEPS * BLOCK_ROWS)
 
@@ -138,16 +139,16 @@ def grad_output_kernel(
     for step in range(begin, tl.minimum(begin + STEPS * BLOCK_ROWS, count * slots), BLOCK_ROWS):
         place = step + lane // BLOCK_P
         image, slot = (
-            (first + place, place * 0) if ANCHORED else (first + place // slots, place % slots)
+            (first + place, place * 0) if ONE_ROW else (first + place // slots, place % slots)
         )
         valid = place < count * slots
         inside = valid & (y < height) & (x < width)
         mask = inside[:, None] & real[None, :]
-        row = slot if ANCHORED else live_row(hardest, dense, images, image, slot, valid)
+        row = slot if ONE_ROW else live_row(hardest, dense, images, image, slot, valid)
         offset = ((image * rows + row).to(tl.int64) * row_size + within)[:, None] + channel[None, :]
         values = tl.load(h + offset, mask=mask, other=0.0).to(tl.float32)
 
-        if ANCHORED:
+        if ONE_ROW:
             start = image.to(tl.int64) * (down * across * channels) + cell
             factors = (grad_energy + start)[:, None] + channel[None, :]
             grad_h = values * tl.load(factors, mask=mask & (own != 0), other=0.0)
@@ -158,11 +159,11 @@ def grad_output_kernel(
             factor = tl.load(grad_energy + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
             grad_h = values * factor[:, None]
         received = -lift - tilt * (values - mean)
-        if not ANCHORED:
+        if not ONE_ROW:
             received = tl.where((row < statistics_rows)[:, None], received, 0.0)
         for upper in tl.static_range(MOST_UPPER):
             live, index = inside, (upper * images + image).to(tl.int64)
-            if not ANCHORED:
+            if not ONE_ROW:
                 live = is_live_in(
                     own + upper, hardest, dense, all_negatives, images, image, slot, inside
                 )
@@ -199,17 +200,18 @@ def forms_the_same(dgrad: Feedback, wgrad: Update) -> bool:
     """Tells whether a wgrad can take the gradient that the dgrad before it has left in scratch.
     The dgrad's gradient has one term, so the wgrad must be of that layer and have no other."""
     first, second = dgrad.grad_output, wgrad.grad_output
-    alone = (second.grad_energy is not None) + second.upper_losses == 1
-    unpooled = dgrad.projection is None or not dgrad.shape.pool
-    return dgrad.shape == wgrad.shape and alone and unpooled and first.dense == second.dense
+    unpooled = dgrad.projection is None or not dgrad.geometry.pool
+    return first.h is second.h and second.terms == 1 and unpooled and first.dense == second.dense
 
 
 def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[KernelLaunch, Formed]:
     """Returns the launch and its results. DF-R's projection takes the gradient before unpooling."""
-    shape, micro_batch, terms = op.shape, op.micro_batch, op.grad_output
-    unpool = shape.pool and (isinstance(op, Update) or op.projection is None)
-    size = (shape.height, shape.width) if unpool else (shape.out_height, shape.out_width)
-    slots, channels = terms.live_rows(micro_batch), shape.out_padded
+    geometry, micro_batch, terms = op.geometry, op.micro_batch, op.grad_output
+    unpool = geometry.pool and (isinstance(op, Update) or op.projection is None)
+    size = (
+        (geometry.height, geometry.width) if unpool else (geometry.out_height, geometry.out_width)
+    )
+    slots, channels = terms.live_rows(micro_batch), geometry.out_padded
     places = min(micro_batch.group_size, micro_batch.images) * slots
     pixels = triton.cdiv(size[0], 1 + unpool) * triton.cdiv(size[1], 1 + unpool)
     block = builder.elementwise_block(BLOCK_PIXELS, pixels)
@@ -225,7 +227,7 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         op,
         parts * triton.cdiv(channels, BLOCK_CHANNELS),
         None,
-        h=terms.h,
+        h=terms.grad_inputs if terms.h is None else terms.h,  # any values do, if none counts
         pool_indices=builder.or_unused(terms.pool_indices, "uint8"),
         hardest=builder.or_unused(terms.hardest, "int32"),
         grad_energy=builder.or_unused(terms.grad_energy),
@@ -243,19 +245,20 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         runs=runs,
         own=int(terms.grad_energy is not None),
         upper_losses=terms.upper_losses,
+        normed_losses=0 if terms.statistics is None else terms.upper_losses,
         dense=int(terms.dense),
         dense_grad_inputs=int(terms.dense_grad_inputs),
-        all_negatives=int(terms.all_negatives),
+        all_negatives=int(terms.hardest is None),
         unpool=int(unpool),
-        height=shape.out_height,
-        width=shape.out_width,
+        height=geometry.out_height,
+        width=geometry.out_width,
         out_height=size[0],
         out_width=size[1],
-        down=shape.grid[0],
-        across=shape.grid[1],
+        down=terms.cells.down if terms.cells else 0,
+        across=terms.cells.across if terms.cells else 0,
         channels=channels,
-        ANCHORED=shape.cells > 0,
-        RELU=terms.relu,
+        ONE_ROW=micro_batch.rows == 1,
+        RELU=terms.h is not None,
         SATURATE=terms.saturate,
         MOST_UPPER=max(1, terms.upper_losses),
         STEPS=STEPS,

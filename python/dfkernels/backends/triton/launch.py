@@ -10,7 +10,6 @@ import torch
 import triton
 from torch import Tensor
 
-from ...method.architecture import LayerShape
 from ..operands import MicroBatch
 from .compiler import safe_compiler
 from .interpreter import interpret
@@ -62,23 +61,17 @@ def run(launch: KernelLaunch) -> None:
 
 
 class LaunchBuilder:
-    """Holds what every launcher needs: the target, the packed weights and the scratch memory."""
+    """Holds what every launcher needs: the precision, the target and the scratch memory."""
 
     def __init__(
         self,
-        shapes: Sequence[LayerShape],
         precision: str,
         device: torch.device,
         target: Target,
         runner: Callable[[KernelLaunch], None],
     ) -> None:
         self.precision, self.device, self.target, self.runner = precision, device, target, runner
-        self.shapes = shapes
-        sizes = [9 * shape.in_padded * shape.out_padded for shape in shapes]
-        self.all_packed = torch.empty(sum(sizes), dtype=DTYPES[precision], device=device)
-        self.packed = dict(
-            zip((s.index for s in shapes), self.all_packed.split(sizes), strict=True)
-        )
+        self.dtype = DTYPES[precision]
         self.pools: dict[str, Tensor] = {}
 
     def scratch(self, name: str, count: int) -> Tensor:
@@ -89,7 +82,7 @@ class LaunchBuilder:
 
     def operand(self, name: str, shape: Sequence[int]) -> Tensor:
         """Returns scratch memory in the type that the matrix units take."""
-        dtype, count = self.all_packed.dtype, math.prod(shape)
+        dtype, count = self.dtype, math.prod(shape)
         return self.scratch(name, count * dtype.itemsize // 4).view(dtype).view(*shape)
 
     def or_unused(self, tensor: Tensor | None, dtype: str = "float32") -> Tensor:
@@ -134,7 +127,7 @@ class LaunchBuilder:
         share = tile.m * tile.n // (fitted.m * fitted.n)
         if depth is not None:
             # A smaller tile takes longer steps, so that its loop still has enough products.
-            longer = share > 1 and self.all_packed.itemsize == 2 and tile.k == 32
+            longer = share > 1 and self.dtype.itemsize == 2 and tile.k == 32
             fitted = replace(fitted, k=min(tile.k << longer, depth & -depth))
         return replace(fitted, warps=max(min(tile.warps, 4), tile.warps // share))
 

@@ -5,7 +5,7 @@ Writes   the normalised input of all rows or of the live ones, in scratch memory
          the matrix units. The next layer overwrites it
 
 Normalising inside the GEMM would repeat the work for every tap and every tile of output channels,
-and take more instructions than the products. A first layer with few channels gets whole 3x3
+and take more instructions than the products. A first layer with few channels gets whole
 patches, which makes its convolution one or two steps of a plain matrix product.
 
 Sizes are run-time arguments, so all layers share these kernels. They are bound by memory.
@@ -17,13 +17,13 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...method.architecture import LayerShape, pad_channels
+from ...method.geometry import Geometry, pad_channels
 from ..operands import Forward, Update
 from .arguments import Block
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import live_row
 
-LONGEST_PATCH: Final = 64  # values, and so 7 channels
+LONGEST_PATCH: Final = 64  # values
 BLOCK_LINES: Final = 128  # of 16 channels each, which gives a thread two 16-byte loads
 _SIZES: Final = ["dense", "images", "group_size", "rows", "slots", "height", "width"]
 
@@ -31,15 +31,15 @@ _SIZES: Final = ["dense", "images", "group_size", "rows", "slots", "height", "wi
 class Layout(NamedTuple):
     """Describes a layer's normalised input, which is (rows, H, W, depth)."""
 
-    side: int  # of the filter that the GEMM applies: 1 if it holds patches, and otherwise 3
+    side: int  # of the filter that the GEMM applies: 1 if the input holds patches
     depth: int
     weight_depth: int  # how much of the depth has packed weights
 
 
-def layout_of(shape: LayerShape) -> Layout:
-    if shape.planar and 9 * shape.in_channels <= LONGEST_PATCH:
-        return Layout(1, pad_channels(9 * shape.in_channels), 9 * shape.in_channels)
-    return Layout(3, pad_channels(shape.in_channels), shape.in_padded)
+def layout_of(geometry: Geometry) -> Layout:
+    if geometry.planar and (patch := geometry.taps * geometry.in_channels) <= LONGEST_PATCH:
+        return Layout(1, pad_channels(patch), patch)
+    return Layout(geometry.kernel, pad_channels(geometry.in_channels), geometry.in_padded)
 
 
 @triton.jit
@@ -94,9 +94,10 @@ def normalise_kernel(
     )
     start = ((image * rows + row).to(tl.int64) * pixels + pixel) * depth
     values = tl.load((x + start)[:, None] + k, mask=mask, other=0.0)
-    table = statistics + (image // group_size).to(tl.int64) * (3 * depth)
-    result = normalised(values, table[:, None] + k, depth, mask)
-    tl.store(out + offset, result.to(out.dtype.element_ty), mask=mask)
+    if statistics is not None:
+        table = statistics + (image // group_size).to(tl.int64) * (3 * depth)
+        values = normalised(values, table[:, None] + k, depth, mask)
+    tl.store(out + offset, values.to(out.dtype.element_ty), mask=mask)
 
 
 @triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=["hardest"])
@@ -115,7 +116,7 @@ def patches_kernel(
     height: Block,
     width: Block,
     CHANNELS: tl.constexpr,
-    SIDE: tl.constexpr,  # of a patch: 3, or 1 if there are too many channels for that
+    SIDE: tl.constexpr,  # of a patch: the filter's, or 1 if there are too many channels for that
     DEPTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -138,17 +139,19 @@ def patches_kernel(
     tl.store(out + offset, result.to(out.dtype.element_ty), mask=valid)
 
 
-def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[KernelLaunch, Tensor]:
-    """Returns the launch and its result. An update needs the live rows only."""
-    shape, micro_batch, layout = op.shape, op.micro_batch, layout_of(op.shape)
+def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[KernelLaunch], Tensor]:
+    """Returns any launch, and its result. An update needs the live rows only."""
+    geometry, micro_batch, layout = op.geometry, op.micro_batch, layout_of(op.geometry)
     hardest, dense, slots = None, True, micro_batch.rows
     if isinstance(op, Update):
         hardest, dense = op.grad_output.hardest, op.grad_output.dense
         slots = op.grad_output.live_rows(micro_batch)
-    size = micro_batch.images, slots, shape.height, shape.width, layout.depth
+    if op.input.statistics is None and dense:
+        return [], op.input.x
+    size = micro_batch.images, slots, geometry.height, geometry.width, layout.depth
     out = builder.operand("normalised", size)
     lines = out.numel() // 16
-    block = builder.elementwise_block(BLOCK_LINES // (2 if shape.planar else 1), lines)
+    block = builder.elementwise_block(BLOCK_LINES // (2 if geometry.planar else 1), lines)
     arguments = {
         "x": op.input.x,
         "statistics": op.input.statistics,
@@ -159,19 +162,19 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[KernelLaunc
         "group_size": micro_batch.group_size,
         "rows": micro_batch.rows,
         "slots": slots,
-        "height": shape.height,
-        "width": shape.width,
+        "height": geometry.height,
+        "width": geometry.width,
         "BLOCK": block,
     }
-    if shape.planar:
+    if geometry.planar:
         arguments |= {
             "labels": op.input.labels,
             "embedding": op.input.embedding,
-            "CHANNELS": shape.in_channels,
-            "SIDE": 3 // layout.side,
+            "CHANNELS": geometry.in_channels,
+            "SIDE": geometry.kernel // layout.side,
             "DEPTH": layout.depth,
         }
     else:
         arguments["depth"] = layout.depth
-    kernel = patches_kernel if shape.planar else normalise_kernel
-    return builder.launch(kernel, op, triton.cdiv(lines, block), None, **arguments), out
+    kernel = patches_kernel if geometry.planar else normalise_kernel
+    return [builder.launch(kernel, op, triton.cdiv(lines, block), None, **arguments)], out

@@ -1,11 +1,11 @@
 """Begins a step, in one launch for all layers.
 
-Reads    every layer's float32 weight (C_out, C_in, 3, 3), through a table of their addresses
-Writes   packed weights (9, C_in, C_out), padded and in the kernels' precision; partial sums of the
-         weights' mean magnitude, for sign feedback; the step count and the learning rate
+Reads    every layer's float32 weight (C_out, C_in, taps), through a table of their addresses
+Writes   packed weights (taps, C_in, C_out), padded and in the kernels' precision; partial sums of
+         the weights' mean magnitude, for sign feedback; the step count and the learning rate
 """
 
-from collections.abc import Sequence
+import math
 from itertools import product
 
 import torch
@@ -13,12 +13,12 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from ...method.architecture import LayerShape
-from ..operands import StepState
+from ..operands import Convolutions, StepState
 from .arguments import Block
 from .launch import KernelLaunch, LaunchBuilder
 
 BLOCK = 64
+ENTRY = tl.constexpr(9)  # values in a line of the table
 
 
 @triton.jit
@@ -45,7 +45,7 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
 
 @triton.jit(do_not_specialize=["advance"])
 def pack_kernel(
-    table: Block,  # a line for each program, as `block_table` writes it
+    table: Block,  # a line for each program, as `PackedWeights` writes it
     packed: Block,
     sizes: Block,
     step: Block,
@@ -55,65 +55,65 @@ def pack_kernel(
     advance: Block,
     BLOCK: tl.constexpr,
 ) -> None:
-    entry = table + 8 * tl.program_id(0)
+    entry = table + ENTRY * tl.program_id(0)
     weight = tl.load(entry).to(tl.pointer_type(tl.float32))
     target = packed + tl.multiple_of(tl.load(entry + 1), 16)
-    real_in = tl.load(entry + 2).to(tl.int32)
-    real_out = tl.load(entry + 3).to(tl.int32)
-    padded_in = tl.load(entry + 4).to(tl.int32)
-    padded_out = 16 * tl.load(entry + 5).to(tl.int32)
-    # k is channel * 9 + tap
-    k = (tl.load(entry + 6).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[:, None]
-    out = (tl.load(entry + 7).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[None, :]
-    values = tl.load(
-        weight + out * 9 * real_in + k, mask=(k < 9 * real_in) & (out < real_out), other=0.0
-    )
-    pointers = target + (k % 9 * padded_in + k // 9) * padded_out + out
-    tl.store(
-        pointers, values.to(packed.dtype.element_ty), mask=(k < 9 * padded_in) & (out < padded_out)
-    )
-    tl.store(sizes + tl.program_id(0), tl.sum(tl.abs(values)) / (9 * real_in * real_out))
+    taps = tl.load(entry + 2).to(tl.int32)
+    real_in = tl.load(entry + 3).to(tl.int32)
+    real_out = tl.load(entry + 4).to(tl.int32)
+    padded_in = tl.load(entry + 5).to(tl.int32)
+    padded_out = 16 * tl.load(entry + 6).to(tl.int32)
+    # k is channel * taps + tap
+    k = (tl.load(entry + 7).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[:, None]
+    out = (tl.load(entry + 8).to(tl.int32) * BLOCK + tl.arange(0, BLOCK))[None, :]
+    length = taps * real_in
+    values = tl.load(weight + out * length + k, mask=(k < length) & (out < real_out), other=0.0)
+    pointers = target + (k % taps * padded_in + k // taps) * padded_out + out
+    mask = (k < taps * padded_in) & (out < padded_out)
+    tl.store(pointers, values.to(packed.dtype.element_ty), mask=mask)
+    tl.store(sizes + tl.program_id(0), tl.sum(tl.abs(values)) / (length * real_out))
     if (advance != 0) & (tl.program_id(0) == 0) & (tl.load(fault) == 0):
         tick(step, settings, rate)
 
 
-def block_table(
-    shapes: Sequence[LayerShape], weights: Sequence[Tensor], builder: LaunchBuilder
-) -> Tensor:
-    lines = []
-    for shape, weight, packed in zip(shapes, weights, builder.packed.values(), strict=True):
-        places = weight.data_ptr(), packed.storage_offset() - builder.all_packed.storage_offset()
-        sizes = shape.in_channels, shape.out_channels, shape.in_padded, shape.out_padded // 16
-        lines += [(*places, *sizes, *block) for block in _blocks(shape)]
-    return torch.tensor(lines, dtype=torch.int64, device=builder.device)
+class PackedWeights(dict[Tensor, Tensor]):
+    """Maps each weight to its packed copy. ``sizes`` maps it to partial sums that add up to its
+    mean magnitude."""
 
+    def __init__(self, convolutions: Convolutions, builder: LaunchBuilder) -> None:
+        geometries = {weight: geometry for geometry, weight in convolutions}  # layers may share one
+        counts = [math.prod(geometry.packed) for geometry in geometries.values()]
+        self.builder, self.sizes, lines = builder, dict[Tensor, Tensor](), list[tuple[int, ...]]()
+        self.memory = torch.empty(sum(counts), dtype=builder.dtype, device=builder.device)
+        self.update(zip(geometries, self.memory.split_with_sizes(counts), strict=True))
+        self.alive = [weight.detach() for weight in geometries]  # the table holds their addresses
+        spans = []
+        for weight, each in geometries.items():
+            places = weight.data_ptr(), int(self[weight].storage_offset())
+            sizes = each.in_channels, each.out_channels, each.in_padded, each.out_padded // 16
+            sides = each.taps * each.in_padded, each.out_padded
+            blocks = list(product(*(range(triton.cdiv(side, BLOCK)) for side in sides)))
+            lines += [(*places, each.taps, *sizes, *block) for block in blocks]
+            spans.append(len(blocks))
+        self.table = torch.tensor(lines, dtype=torch.int64, device=builder.device)
+        self.all_sizes = builder.scratch("sizes", len(lines))
+        self.sizes.update(zip(geometries, self.all_sizes.split_with_sizes(spans), strict=True))
 
-def sizes_of(index: int, builder: LaunchBuilder) -> Tensor:
-    """Returns the partial sums that add up to the mean magnitude of one layer's weights."""
-    counts = [len(_blocks(shape)) for shape in builder.shapes]
-    return builder.scratch("sizes", sum(counts)).split(counts)[index - builder.shapes[0].index]
-
-
-def _blocks(shape: LayerShape) -> list[tuple[int, int]]:
-    sides = 9 * shape.in_padded, shape.out_padded
-    down, across = (range(triton.cdiv(side, BLOCK)) for side in sides)
-    return list(product(down, across))
-
-
-def pack(table: Tensor, step_state: StepState | None, builder: LaunchBuilder) -> KernelLaunch:
-    types = {"step": "int64", "settings": "float64", "rate": "float32", "fault": "int32"}
-    timing = {
-        k: builder.or_unused(getattr(step_state, k, None), dtype) for k, dtype in types.items()
-    }
-    return builder.launch(
-        pack_kernel,
-        step_state,
-        len(table),
-        None,
-        table=table,
-        packed=builder.all_packed,
-        sizes=builder.scratch("sizes", len(table)),
-        advance=int(step_state is not None),
-        BLOCK=BLOCK,
-        **timing,
-    )
+    def pack(self, step_state: StepState | None) -> KernelLaunch:
+        types = {"step": "int64", "settings": "float64", "rate": "float32", "fault": "int32"}
+        timing = {
+            name: self.builder.or_unused(getattr(step_state, name, None), dtype)
+            for name, dtype in types.items()
+        }
+        return self.builder.launch(
+            pack_kernel,
+            step_state,
+            len(self.table),
+            None,
+            table=self.table,
+            packed=self.memory,
+            sizes=self.all_sizes,
+            advance=int(step_state is not None),
+            BLOCK=BLOCK,
+            **timing,
+        )

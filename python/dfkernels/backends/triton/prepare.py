@@ -120,9 +120,9 @@ def prepare(op: Prepare, builder: LaunchBuilder) -> KernelLaunch:
     return builder.launch(
         prepare_kernel,
         op,
-        micro_batch.groups * op.shape.in_padded,
+        micro_batch.groups * op.geometry.in_padded,
         None,
-        source=input_args(op.input, op.shape, micro_batch),
+        source=input_args(op.input, op.geometry, micro_batch),
         step=op.step_state.step,
         fault=op.step_state.fault,
         images=micro_batch.images,

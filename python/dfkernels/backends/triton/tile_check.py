@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..operands import Feedback, Forward, MicroBatch, Update
-from . import launch, pack, tiles
+from . import launch, tiles
 from .launch import KernelLaunch, LaunchBuilder
 from .targets import INTERPRETER
 
@@ -38,7 +38,7 @@ class TileCheck:
 
     def why_wrong(self, tile: tiles.Tile) -> str | None:
         real = self.builder
-        builder = LaunchBuilder(real.shapes, real.precision, real.device, real.target, real.runner)
+        builder = LaunchBuilder(real.precision, real.device, real.target, real.runner)
         for name, found in self._run(builder, tile).items():
             expected = self._expected[name]
             if name == "pool_indices":
@@ -53,16 +53,13 @@ class TileCheck:
     @cached_property
     def _expected(self) -> dict[str, Tensor]:
         real, cpu = self.builder, torch.device("cpu")
-        builder = LaunchBuilder(real.shapes, real.precision, cpu, INTERPRETER, launch.run)
+        builder = LaunchBuilder(real.precision, cpu, INTERPRETER, launch.run)
         return self._run(builder, tiles.plain(self.launcher.__name__))
 
     def _run(self, builder: LaunchBuilder, tile: tiles.Tile) -> dict[str, Tensor]:
-        stand_ins, shape = _RandomOperands(self.op, builder.device), self.op.shape
+        stand_ins = _RandomOperands(self.op, builder.device)
         op = stand_ins.of(self.op)
         more = {name: stand_ins.tensor(name, each) for name, each in self.more.items()}
-        packed = builder.packed[shape.index]
-        packed.copy_(stand_ins.tensor("packed", packed) / shape.in_channels**0.5)
-        pack.sizes_of(shape.index, builder).fill_(1)
         self.launcher(op, builder, tile, **more)()
         results = dict(_results(op)) | more
         return {name: each.cpu().double() for name, each in results.items() if each is not None}
@@ -70,14 +67,17 @@ class TileCheck:
 
 def _results(op: Operation) -> Iterator[tuple[str, Tensor | None]]:
     if isinstance(op, Forward):
-        yield from (("h", op.h), ("pool_indices", op.pool_indices))
-        yield "goodness", None if op.shape.cells else op.goodness
-        yield "statistics", None if op.statistics is None else op.statistics[:, ::2]
+        epilogue = op.epilogue
+        yield from (("h", op.h), ("pool_indices", epilogue.pool_indices))
+        yield "goodness", None if epilogue.anchors else epilogue.goodness
+        yield "statistics", None if epilogue.statistics is None else epilogue.statistics[:, ::2]
     elif isinstance(op, Feedback):
         yield from (("grad_input", op.grad_input), ("sums", op.sums))
-    else:  # the optimiser's first moment starts from zero, so it shows the gradient
-        for name, each in (("weight", op.weight), ("bias", op.bias)):
-            yield f"gradient of the {name}", each.grad if each.state is None else each.state[1]
+    elif op.gradients:
+        yield from ((f"gradient of the {name}", each) for name, each in vars(op.gradients).items())
+    elif op.optimiser:  # its first moment starts from zero, so it shows the gradient
+        for name in ("weight", "bias"):
+            yield f"gradient of the {name}", getattr(op.optimiser.parameters, name).state[1]
 
 
 class _RandomOperands:
@@ -105,9 +105,12 @@ class _RandomOperands:
         shape = self._shape(name, like)
         if name in ("fault", "state", "step"):
             values = torch.zeros(shape)
+        elif name == "sizes":
+            values = torch.ones(shape)
         elif like.is_floating_point():
             values = torch.randn(shape, generator=self.generator)
             values = values.relu() if name == "h" else values
+            values = values / self.op.geometry.in_channels**0.5 if name == "packed" else values
         else:
             low, high = {
                 "pool_indices": (0, 4),
@@ -126,9 +129,17 @@ class _RandomOperands:
             return IMAGES, slots, *shape[2:]
         if name == "bias_parts":
             return IMAGES, *shape[1:]
-        if name == "labels" or (name == "goodness" and not op.shape.cells):
+        if name == "labels" or (name == "goodness" and like.shape[1] == op.micro_batch.rows):
             return IMAGES, rows
-        if name in ("x", "goodness", "loss", "grad_energy", "energy", "energies", "grad_goodness"):
+        if name in (
+            "x",
+            "goodness",
+            "values",
+            "grad_energy",
+            "energy",
+            "energies",
+            "grad_goodness",
+        ):
             return IMAGES, *shape[1:]
         if name == "hardest":
             return *shape[:-1], IMAGES

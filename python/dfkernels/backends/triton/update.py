@@ -1,7 +1,7 @@
-"""Computes one layer's weight gradient (wgrad) over its live rows, and steps Adam, in one launch.
+"""Computes one layer's weight gradient (wgrad) over its live rows, and sends it on, in one launch.
 
 Reads    the normalised input and grad_output of the live rows, and the parts of the bias's gradient
-Writes   the weight, the bias, their optimiser state, and the running statistics
+Writes   two gradients; or the weight, the bias, their optimiser state, and the running statistics
 Never in memory: a hidden layer's im2col matrix
 
 It is an implicit GEMM of (tap, input channel) by output channel. The result is small and the
@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..operands import Update
 from .adam import take_gradient, take_moment
-from .arguments import Block, parameter_args
+from .arguments import Block, optimiser_args, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
 from .normalise import layout_of
 from .reduction import arrives_last, load_partial, sum_lines
@@ -82,6 +82,8 @@ def update_kernel(
     grad_output: Block,  # (live_rows, HEIGHT, WIDTH, OUT)
     bias_parts: Block,
     statistics: Block,
+    grad_weight: Block,  # either these two, or the next six
+    grad_bias: Block,
     weight: Block,
     bias: Block,
     running_mean: Block,
@@ -104,6 +106,7 @@ def update_kernel(
     WIDTH: tl.constexpr,
     SIDE: tl.constexpr,  # these two are a `Layout`'s
     DEPTH: tl.constexpr,
+    TAPS: tl.constexpr,
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
     IN: tl.constexpr,
@@ -115,7 +118,7 @@ def update_kernel(
     BLOCK_N: tl.constexpr,
     BLOCK_K: tl.constexpr,
 ) -> None:
-    if tl.load(fault) != 0:  # written by earlier launches only, so every program agrees
+    if fault is not None and tl.load(fault) != 0:  # earlier launches wrote it, so all agree
         return
     PIXELS: tl.constexpr = HEIGHT * WIDTH
     BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
@@ -163,7 +166,10 @@ def update_kernel(
     real = channel < REAL_OUT
     if tl.program_id(0) < COLUMNS:
         of_bias = scale * sum_lines(bias_parts + channel, channel < OUT, bias_part_count, OUT)
-        take_gradient(of_bias, bias, channel, channel, OUT, real, accumulate, apply)
+        if bias is None:
+            tl.store(grad_bias + channel, of_bias, mask=real)
+        else:
+            take_gradient(of_bias, bias, channel, channel, OUT, real, accumulate, apply)
     if moments is not None and tl.program_id(0) == tl.num_programs(0) - 1:
         update_running_statistics(
             statistics,
@@ -196,12 +202,24 @@ def update_kernel(
                 (first_line + some)[:, None] // PER_TAP,
                 (first_line + some)[:, None] % PER_TAP,
             )
-            index = (channel[None, :] * REAL_IN + source) * 9 + tap
+            index = (channel[None, :] * REAL_IN + source) * TAPS + tap
             state = (tap * IN + source) * OUT + channel[None, :]
-            mask = (tap < 9) & (source < REAL_IN) & real[None, :]
-            take_gradient(
-                gradient * scale, weight, index, state, 9 * IN * OUT, mask, accumulate, apply
-            )
+            mask = (tap < TAPS) & (source < REAL_IN) & real[None, :]
+            if weight is None:
+                tl.store(grad_weight + index, gradient * scale, mask=mask)
+            else:
+                take_gradient(
+                    gradient * scale, weight, index, state, TAPS * IN * OUT, mask, accumulate, apply
+                )
+
+
+def changed_in_place(op: Update) -> list[Tensor]:
+    """Returns the tensors that the kernel both reads and writes."""
+    if op.optimiser is None:
+        return []
+    each = op.optimiser.parameters
+    learned = each.weight.value, each.weight.state, each.bias.value, each.bias.state
+    return [*learned, each.running_mean, each.running_var, each.moments]
 
 
 def update(
@@ -212,19 +230,22 @@ def update(
     grad_output: Tensor,
     bias_parts: Tensor,
 ) -> KernelLaunch:
-    shape, micro_batch, layout = op.shape, op.micro_batch, layout_of(op.shape)
+    geometry, micro_batch, layout = op.geometry, op.micro_batch, layout_of(op.geometry)
     lines = layout.side**2 * layout.depth
     positions, usual = (
-        each.images * op.grad_output.live_rows(each) * shape.height * shape.width
+        each.images * op.grad_output.live_rows(each) * geometry.height * geometry.width
         for each in (micro_batch, builder.typical(micro_batch))
     )
-    tile = replace(tile, k=builder.block_for(tile.k, ROWS_A_STEP * shape.height * shape.width))
-    summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, shape.out_padded)
+    tile = replace(
+        tile, k=builder.block_for(tile.k, ROWS_A_STEP * geometry.height * geometry.width)
+    )
+    summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, geometry.out_padded)
     most, usual = (min(summable, triton.cdiv(n, LEAST_STEPS * tile.k)) for n in (positions, usual))
-    tile = builder.fit(tile, lines, shape.out_padded, None, splits=usual)
-    tiles = triton.cdiv(lines, tile.m) * triton.cdiv(shape.out_padded, tile.n)
+    tile = builder.fit(tile, lines, geometry.out_padded, None, splits=usual)
+    tiles = triton.cdiv(lines, tile.m) * triton.cdiv(geometry.out_padded, tile.n)
     # Rounding down keeps the last wave of programs full.
     splits = max(1, min(most, PROGRAMS_A_PROCESSOR * builder.target.processors // tiles))
+    learned = op.optimiser.parameters if op.optimiser else None
     return builder.launch(
         update_kernel,
         op,
@@ -234,32 +255,33 @@ def update(
         grad_output=grad_output,
         bias_parts=bias_parts,
         statistics=op.input.statistics,
-        weight=parameter_args(op.weight, op.step_state),
-        bias=parameter_args(op.bias, op.step_state),
-        running_mean=op.running_mean,
-        running_var=op.running_var,
-        moments=op.moments,
-        fault=op.step_state.fault,
+        grad_weight=op.gradients and op.gradients.weight,
+        grad_bias=op.gradients and op.gradients.bias,
+        weight=learned and parameter_args(learned.weight, learned.step_state),
+        bias=learned and parameter_args(learned.bias, learned.step_state),
+        running_mean=learned and learned.running_mean,
+        running_var=learned and learned.running_var,
+        moments=learned and learned.moments,
+        **optimiser_args(op.optimiser),
         partials=builder.scratch("partials", tiles * splits * tile.m * tile.n),
         counters=builder.counters(tiles),
         images=micro_batch.images,
         group_size=micro_batch.group_size,
         statistics_rows=micro_batch.statistics_rows,
-        batch=op.batch,
+        batch=op.optimiser.batch if op.optimiser else 0,
         live_rows=grad_output.shape[0] * grad_output.shape[1],
         splits=splits,
         bias_part_count=len(bias_parts),
-        accumulate=int(op.accumulate),
-        apply=int(op.apply),
         scale=op.scale,
-        HEIGHT=shape.height,
-        WIDTH=shape.width,
+        HEIGHT=geometry.height,
+        WIDTH=geometry.width,
         SIDE=layout.side,
         DEPTH=layout.depth,
-        REAL_IN=shape.in_channels,
-        REAL_OUT=shape.out_channels,
-        IN=shape.in_padded,
-        OUT=shape.out_padded,
+        TAPS=geometry.taps,
+        REAL_IN=geometry.in_channels,
+        REAL_OUT=geometry.out_channels,
+        IN=geometry.in_padded,
+        OUT=geometry.out_padded,
         BLOCK_ROWS=min(tile.k, ROWS_A_STEP),
         ROUND=max(1, ROUND_VALUES // tile.n),
     )

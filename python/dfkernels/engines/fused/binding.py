@@ -1,15 +1,57 @@
-"""Binds each action of the plan to its shapes and buffers, which gives a kernel's operands."""
+"""Binds each action of the plan to its shapes and buffers, which gives a kernel's operands.
 
-from collections.abc import Iterator, Sequence
+Gradients are scaled, as in mixed-precision training. A layer holds the true gradient times ``batch
+* unit(shape) / 2``, so the gradient of its own loss is ``grad_energy * h`` with a ``grad_energy``
+near 1, which float16 can hold. ``Update.scale`` undoes that in float32.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
-from ...backends.operands import Anchors, Feedback, Forward, GradOutput, Objective, Update, unit
-from ...method.step_options import LOSSES, Options
+from ...backends import Backend
+from ...backends.operands import (
+    Anchors,
+    Cells,
+    Epilogue,
+    Feedback,
+    Forward,
+    GradOutput,
+    Kernels,
+    Loss,
+    LossKind,
+    Optimiser,
+    Update,
+)
+from ...method.architecture import LayerShape, layer_of
+from ...method.model import Model
 from .plan import Action, Plan
 from .state import TrainingState
 from .workspace import Buffers
+
+
+def bind_kernels(backend: Backend, model: Model, layers: range, steps: int = 0) -> Kernels:
+    """Returns the kernels for some layers, whose tensors must still be what the kernels assume."""
+    tensors, device = model.tensors(), model.device
+    for name, size in model.architecture.tensor_shapes().items():
+        if layer_of(name) not in layers:
+            continue
+        tensor = tensors[name]
+        if (tensor.dtype, tensor.shape, tensor.device) != (torch.float32, size, device):
+            raise TypeError(
+                f"{name} is {tensor.dtype} {tuple(tensor.shape)} on {tensor.device}, but the fused "
+                f"kernels need torch.float32 {size} on {device}. For other types, use "
+                "precision=... or backend='reference'"
+            )
+        if not tensor.is_contiguous():  # as after net.to(memory_format=torch.channels_last)
+            tensor.data = tensor.data.contiguous()
+    return backend.bind([(model.shapes[i], model.layers[i].weight) for i in layers], device, steps)
+
+
+def unit(shape: LayerShape) -> float:
+    return shape.size / shape.features**0.5 if shape.cells else shape.size
 
 
 @dataclass(frozen=True)
@@ -23,9 +65,6 @@ class OperandBinder:
     accumulate: bool
     apply: bool
 
-    def __iter__(self) -> Iterator[Forward | Feedback | Update]:
-        return map(self.of, self.plan)
-
     def of(self, action: Action) -> Forward | Feedback | Update:
         if action.kind == "feedback":
             return self.feedback(action)
@@ -33,30 +72,35 @@ class OperandBinder:
 
     def forward(self, index: int) -> Forward:
         buffers, shape = self.buffers, self.state.model.shapes[index]
-        own = buffers.layers[index]
-        op = Forward(
-            shape,
-            buffers.micro_batch,
-            buffers.inputs[index],
-            bias=self.state.model.layers[index].bias,
-            h=own.h,
-            pool_indices=own.pool_indices,
-            statistics=own.statistics,
+        layer, own = self.state.model.layers[index], buffers.layers[index]
+        epilogue = Epilogue(layer.bias, True, own.pool_indices, own.statistics)
+        if shape.scored:
+            block = self.plan.architecture.tops.index(index)
+            epilogue = replace(
+                epilogue,
+                goodness=buffers.goodness[block],
+                anchors=self.anchors(index),
+                loss=self.loss(index, block),
+            )
+        return Forward(
+            shape, buffers.micro_batch, buffers.inputs[index], layer.weight, own.h, epilogue
         )
-        if not shape.scored:
-            return op
-        block, hardest = self.plan.architecture.tops.index(index), self.hardest([index])
-        op = replace(op, goodness=buffers.goodness[block], anchoring=self.anchoring(index))
-        if index not in self.plan.learning:
-            return op
-        return replace(
-            op,
-            loss=buffers.loss[block],
-            hardest=None if hardest is None else hardest[0],
-            grad_energy=own.grad_energy,
-            fault=self.state.step_state.fault,
-            fault_code=fault_code(index, self.apply),
-            objective=objective(self.plan.options),
+
+    def loss(self, index: int, block: int) -> Loss | None:
+        options, buffers = self.plan.options, self.buffers
+        if (grad_energy := buffers.layers[index].grad_energy) is None:  # the layer is frozen
+            return None
+        constant = {"symba": "alpha", "softmax": "smoothing"}.get(options.loss, options.loss)
+        return Loss(
+            LossKind[options.loss.upper()],
+            getattr(options, constant),
+            options.mining == "mean",
+            options.reg,
+            buffers.loss[block],
+            grad_energy,
+            None if buffers.hardest is None else buffers.hardest[block],
+            self.state.step_state.fault,
+            fault_code(index, self.apply),
         )
 
     def feedback(self, action: Action) -> Feedback:
@@ -73,6 +117,7 @@ class OperandBinder:
             replace(self.grad_output(source, [top]), dense=plan.dense_grad_inputs),
             self.buffers.inputs[lower + 1],
             grad_input=received.grad_inputs[place],
+            weight=None if projects else self.state.model.layers[source].weight,
             sums=received.sums[place],
             scale=unit(shapes[lower]) / unit(shapes[source]),
             projection=self.state.projections[top, lower] if projects else None,
@@ -81,31 +126,27 @@ class OperandBinder:
         )
 
     def update(self, index: int) -> Update:
-        shape = self.state.model.shapes[index]
+        shape, parameters = self.state.model.shapes[index], self.state.parameters(index)
         return Update(
-            **vars(self.state.parameters(index)),
-            micro_batch=self.buffers.micro_batch,
-            input=self.buffers.inputs[index],
-            grad_output=self.grad_output(
-                index, [index] * shape.scored + self.plan.upper_losses(index)
-            ),
-            anchoring=self.anchoring(index),
-            batch=self.batch,
+            shape,
+            self.buffers.micro_batch,
+            self.buffers.inputs[index],
+            self.grad_output(index, [index] * shape.scored + self.plan.upper_losses(index)),
+            optimiser=Optimiser(parameters, self.batch, self.accumulate, self.apply),
+            anchors=self.anchors(index),
             scale=2 / (self.batch * unit(shape)),
-            accumulate=self.accumulate,
-            apply=self.apply,
         )
 
     def grad_output(self, index: int, tops: Sequence[int]) -> GradOutput:
         """Returns the gradient at layer ``index`` from the losses at these consecutive layers."""
-        plan, own = self.plan, self.buffers.layers[index]
+        plan, own, shape = self.plan, self.buffers.layers[index], self.state.model.shapes[index]
         grad_output = GradOutput(
             own.h,
             own.pool_indices,
-            hardest=self.hardest(tops),
             grad_energy=own.grad_energy if index in tops else None,
+            cells=Cells(*shape.grid) if index in tops and shape.cells else None,
+            hardest=None if plan.all_negatives else self.buffers.hardest_of(plan.blocks_of(tops)),
             dense=plan.all_negatives,
-            all_negatives=plan.all_negatives,
         )
         upper_losses = [top for top in tops if top > index]
         if not upper_losses:
@@ -125,21 +166,20 @@ class OperandBinder:
             dense_grad_inputs=plan.dense_grad_inputs,
         )
 
-    def hardest(self, tops: Sequence[int]) -> Tensor | None:
-        return self.buffers.hardest_of(self.plan.blocks_of(tops))
-
-    def anchoring(self, index: int) -> Anchors:
-        layer, own = self.state.model.layers[index], self.buffers.layers[index]
-        if layer.anchors is None:
-            return Anchors()
-        labels, classes = self.buffers.labels, self.plan.architecture.classes
-        return Anchors(layer.anchors, layer.offsets, own.energy, labels, own.grad_goodness, classes)
+    def anchors(self, index: int) -> Anchors | None:
+        own = self.buffers.layers[index]
+        anchors = anchors_of(self.state.model, index, own.energy)
+        return anchors and replace(
+            anchors, labels=self.buffers.labels, grad_goodness=own.grad_goodness
+        )
 
 
-def objective(options: Options) -> Objective:
-    name = {"symba": "alpha", "softmax": "smoothing"}.get(options.loss, options.loss)
-    mean = options.mining == "mean"
-    return Objective(LOSSES.index(options.loss), mean, getattr(options, name), options.reg)
+def anchors_of(model: Model, index: int, energy: Tensor | None) -> Anchors | None:
+    """Returns what scores a layer's ``energy``, if it has one."""
+    *_, anchors, offsets = model.layers[index]
+    if anchors is None or offsets is None or energy is None:
+        return None
+    return Anchors(Cells(*model.shapes[index].grid), len(offsets), anchors, offsets, energy)
 
 
 def fault_code(index: int, apply: bool) -> int:

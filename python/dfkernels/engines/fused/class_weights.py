@@ -6,12 +6,14 @@ image, so scaling those weighs the loss exactly, on either back end.
 
 from torch import Tensor
 
-from ...backends.operands import Forward
+from ...backends.operands import Epilogue
 
 
-def weigh(op: Forward, labels: Tensor, class_weights: Tensor) -> None:
+def weigh(epilogue: Epilogue, labels: Tensor, class_weights: Tensor) -> None:
     # A label that is out of range has already set the fault flag, and must not be an index.
     weights = class_weights[labels[:, 0].clamp(0, len(class_weights) - 1)]
-    for tensor in (op.loss, op.grad_energy, op.anchoring.grad_goodness):
+    loss, anchors = epilogue.loss, epilogue.anchors
+    assert loss is not None
+    for tensor in (loss.values, loss.grad_energy, anchors.grad_goodness if anchors else None):
         if tensor is not None:
             tensor.view(len(weights), -1).mul_(weights[:, None])

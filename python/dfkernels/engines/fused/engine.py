@@ -8,21 +8,20 @@ from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...backends import Backend
-from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare, Update
+from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare
 from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
 from ...method.step_options import Options
 from ..protocol import StepResult, average_moments
 from ..ranks import Ranks
-from .binding import OperandBinder
+from .binding import OperandBinder, bind_kernels
 from .class_weights import weigh
 from .cuda_graphs import GraphCache
 from .faults import FaultMonitor
@@ -191,8 +190,8 @@ class FusedEngine:
 
     def _bind(self) -> None:
         """Binds the kernels to the network's present tensors, and drops every earlier launch."""
-        self.kernels = self.backend.bind(
-            self.model, self.plan.layers, self.options.total_steps or 0
+        self.kernels = bind_kernels(
+            self.backend, self.model, self.plan.layers, self.options.total_steps or 0
         )
         self.graphs.clear()
         self.bound_to = self.model.addresses(self.plan.layers)
@@ -208,7 +207,7 @@ class FusedEngine:
         options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
         each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
-        fitting = self.kernels.images_at_once(each, self.model.architecture.anchored)
+        fitting = self.kernels.images_at_once(each, rows)
         groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
         images = min(groups * group_size, batch)
         micro_batch = MicroBatch(images, rows, group_size, rows if options.norm == "all" else 1)
@@ -270,18 +269,20 @@ class FusedEngine:
     ) -> None:
         def build() -> Iterable[Launch]:
             binder = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)
-            for before, op in pairwise([None, *map(binder.of, self.phases[phase])]):
+            before = None
+            for action in self.phases[phase]:
+                op = binder.of(action)
                 if isinstance(op, Forward):
                     yield from self.kernels.forward(op)
-                    if self.class_weights is not None and op.loss is not None:
-                        yield partial(weigh, op, buffers.labels, self.class_weights)
+                    if self.class_weights is not None and op.epilogue.loss:
+                        yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
                 elif isinstance(op, Feedback):
                     yield from self.kernels.feedback(op)
-                elif isinstance(op, Update):
-                    after = before if isinstance(before, Feedback) else None
-                    yield from self.kernels.update(op, after)
+                else:
+                    yield from self.kernels.update(op, before)
                     if send:
-                        yield partial(self._send, op.shape.index)
+                        yield partial(self._send, action.layer)
+                before = op if isinstance(op, Feedback) else None
 
         self._launch((phase, buffers, batch, accumulate, apply, send), build)
 

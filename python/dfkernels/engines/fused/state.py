@@ -7,8 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends.operands import Parameters, ParameterState, StepState
-from ...method.architecture import layer_of, pad_channels
+from ...method.architecture import layer_of
 from ...method.draws import draw_key
+from ...method.geometry import pad_channels
 from ...method.initial import draw_projections
 from ...method.model import Model
 from .plan import Plan
@@ -30,7 +31,7 @@ class TrainingState:
 
         stored = dict[str, Sequence[int]](self.sizes)  # in the kernels' layout
         for shape in shapes:
-            stored[f"layers.{shape.index}.weight"] = 9, shape.in_padded, shape.out_padded
+            stored[f"layers.{shape.index}.weight"] = shape.packed
             stored[f"layers.{shape.index}.bias"] = (shape.out_padded,)
         self.planes = {name: zeros(3, *size) for name, size in stored.items()}
         self.moments = {shape.index: zeros(2, shape.in_channels) for shape in shapes}
@@ -57,7 +58,7 @@ class TrainingState:
 
     def parameters(self, index: int) -> Parameters:
         layer, options, values = self.model.layers[index], self.options, self.model.parameters()
-        learned = {kind: ParameterState() for kind in ("embedding", "anchors", "offsets")}
+        learned = {}
         for name in self.names(index):
             key = draw_key(options.seed, list(values).index(name) + 1)
             settings = *options.rate_and_decay(name), options.gradient_noise, key
@@ -65,13 +66,9 @@ class TrainingState:
             learned[name.rpartition(".")[2]] = ParameterState(
                 values[name], self.planes[name], *settings, *muon
             )
+        shape, moments = self.model.shapes[index], self.moments[index]
         return Parameters(
-            self.model.shapes[index],
-            **learned,
-            running_mean=layer.running_mean,
-            running_var=layer.running_var,
-            moments=self.moments[index],
-            step_state=self.step_state,
+            shape, self.step_state, layer.running_mean, layer.running_var, moments, **learned
         )
 
     def names(self, index: int) -> list[str]:
@@ -81,7 +78,7 @@ class TrainingState:
         """Returns a view of one plane of a parameter's state, in the parameter's own shape."""
         stored, size = self.planes[name][plane], self.sizes[name]
         if name.endswith("weight"):
-            return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, (3, 3))
+            return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, size[2:])
         return stored[: size[0]]
 
     def direction(self, name: str) -> Tensor:
