@@ -27,7 +27,7 @@ import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.augment import augment
 from dfkernels.data.splits.base import BatchOrder, IndexedSplit, Split
-from dfkernels.method.step_options import lr_share
+from dfkernels.method.rates import lr_share
 from dfkernels.ops import launching
 
 from .baselines import resnet

@@ -21,9 +21,9 @@ import torch.nn.functional as F
 from torch import nn
 from torch.distributed.pipelining import PipelineStage, Schedule1F1B
 
-from dfkernels.engines.fused.plan import Plan
 from dfkernels.engines.pipeline import partition
 from dfkernels.method.architecture import FORMS
+from dfkernels.method.plan import Plan
 from dfkernels.method.step_options import Options
 from dfkernels.trainer.pipeline import PipelineTrainer
 

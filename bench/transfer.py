@@ -14,8 +14,8 @@ from torch import Tensor
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.engines.fused.plan import Plan
 from dfkernels.method.architecture import FORMS
+from dfkernels.method.plan import Plan
 from dfkernels.method.step_options import Options
 
 from . import memory

@@ -1,24 +1,53 @@
-"""Editors and type checkers see every option."""
+"""One declaration gives an option its keyword, its help, its flag and its line in the manual."""
 
-from dataclasses import fields
-from typing import get_args, get_type_hints
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import dfkernels
+from dfkernels.checks.declarations import METHOD, integer, options_of, takes
+from dfkernels.cli import parser, reference
 from dfkernels.data.table_options import TableOptions
-from dfkernels.method.step_options import Options
-from dfkernels.training.settings import Settings
+from dfkernels.method.step_options import Options, make_options
+from dfkernels.training.settings import Arguments, Settings
 
 
 @pytest.mark.parametrize(
-    ("function", "name", "homes"),
+    ("function", "homes"),
     [
-        (dfkernels.train, "settings", [Settings, Options]),
-        (dfkernels.Trainer.__init__, "options", [Options]),
-        (dfkernels.evaluate, "reading", [TableOptions]),
+        (dfkernels.train, [Arguments, Settings, Options]),
+        (dfkernels.Trainer.__init__, [Options]),
+        (dfkernels.evaluate, [TableOptions]),
     ],
 )
-def test_the_annotations_list_every_option(function, name, homes):
-    (keywords,) = get_args(get_type_hints(function, include_extras=True)[name])
-    assert set(get_type_hints(keywords)) == {field.name for home in homes for field in fields(home)}
+def test_the_signature_and_the_docstring_have_every_option(function, homes):
+    parameters = inspect.signature(function).parameters
+    for name, option in (each for home in homes for each in options_of(home).items()):
+        assert parameters[name].default == option.default
+        assert f"\n    {name}: {option.help[:20]}" in function.__doc__
+
+
+def test_a_new_option_is_one_field(monkeypatch):
+    @dataclass(frozen=True)
+    class More(Options):
+        spare_rows: int | None = METHOD(2, integer(1), "So many rows are spare.", "embedded")
+
+    assert type(More(spare_rows=np.int64(3)).spare_rows) is int
+    with pytest.raises(ValueError, match="spare_rows must be at least 1"):
+        More(spare_rows=0)
+    with pytest.raises(ValueError, match="spare_rows has no meaning in the anchored form"):
+        make_options({"spare_rows": 1}, "anchored", More)
+    with pytest.raises(TypeError, match="did you mean 'spare_rows'"):
+        make_options({"spare_row": 1}, "embedded", More)
+    assert "spare_rows: So many rows are spare." in takes(More)(lambda **_: None).__doc__
+    monkeypatch.setattr(parser, "_OPTIONS", options_of(More))
+    for text, value in (("5", 5), ("none", None)):
+        assert parser.make_parser().parse_args(["train", "--spare-rows", text]).spare_rows == value
+
+
+def test_the_manual_s_table_is_current():
+    page = (Path(__file__).parents[1] / "docs" / "options.md").read_text(encoding="utf-8")
+    assert page == reference.page(), "run the command that the page names"

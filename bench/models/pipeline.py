@@ -16,10 +16,10 @@ import torch
 from dfkernels import backends
 from dfkernels.backends.operands import MicroBatch
 from dfkernels.engines.fused.binding import OperandBinder
-from dfkernels.engines.fused.plan import Action, Plan
 from dfkernels.engines.fused.workspace import Workspace
 from dfkernels.engines.pipeline import partition
 from dfkernels.method.architecture import LayerShape
+from dfkernels.method.plan import Action, Plan
 from dfkernels.method.step_options import Options
 
 from ..baselines.distance_forward import GROUP_SIZE

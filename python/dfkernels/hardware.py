@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from .checks import as_tensor, check_integer
-from .method.step_options import StepKeywords
 from .network import Network
 
 __all__ = ["device_mismatch", "impulse_noise", "quantise", "shot_noise"]
@@ -22,7 +21,7 @@ _PHOTONS: Final = 500, 250, 100, 75, 50
 _IMPULSES: Final = 0.01, 0.02, 0.03, 0.05, 0.07
 
 
-def device_mismatch(level: int) -> StepKeywords:
+def device_mismatch(level: int) -> dict[str, Any]:
     """Returns options that add Gaussian noise to gradients: ``train(data, **device_mismatch(3))``.
 
     Its deviation is 0.5, 1, 2, 4 or 8 times each value's size.

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
 from dfkernels.backends.operands import MicroBatch
-from dfkernels.engines.fused.plan import Plan
 from dfkernels.engines.fused.workspace import Workspace
 from dfkernels.method.architecture import make_architecture
+from dfkernels.method.plan import Plan
 from dfkernels.method.step_options import Options
 from dfkernels.network import model_of
 

@@ -11,10 +11,10 @@ import torch
 
 import dfkernels
 from dfkernels.engines.fused.engine import FusedEngine
-from dfkernels.engines.fused.plan import Plan
 from dfkernels.engines.pipeline import partition
 from dfkernels.engines.pipeline.engine import PipelineEngine
 from dfkernels.method.architecture import make_architecture
+from dfkernels.method.plan import Plan
 from dfkernels.method.step_options import Options
 
 from ..cases import assert_close, same_bits

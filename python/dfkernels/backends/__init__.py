@@ -44,6 +44,9 @@ class Backend:
         return TritonKernels(convolutions, device, self.precision, steps=steps)
 
 
+REFERENCE: Final = Backend("reference", "stock PyTorch")
+
+
 def why_no_triton() -> str | None:
     if importlib.util.find_spec("triton") is None:
         return (
@@ -109,7 +112,7 @@ def select(name: str, precision: str, device: torch.device) -> Backend:
     if name == "triton":
         return _select_triton(precision, device)
     if name == "reference":
-        return Backend(name, "stock PyTorch")
+        return REFERENCE
     instruction_set = library.instruction_set()
     if precision == "auto":
         precision = "int16" if library.gains_from_int16(instruction_set) else "fp32"

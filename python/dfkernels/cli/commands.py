@@ -185,7 +185,7 @@ def inspect(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         training, held_out = open_data(
-            data, root, size=Settings(image_size=image_size).image_size, **reading
+            data, root, size=Settings(image_size=image_size).size, **reading
         )
         if held_out is not None:
             try:

@@ -2,39 +2,46 @@
 
 import codecs
 from dataclasses import dataclass
-from typing import Final, TypedDict
+from typing import Any, Final
 
-from ..checks import check_choice, check_integer
+from ..checks import check_integer
+from ..checks.declarations import TABLES, Check, Checked, choice
 
-CHANNEL_ORDERS: Final = ("planar", "interleaved")
 # These are the usual names of a column or a key, with the likeliest first.
 LABEL_NAMES: Final = ("label", "labels", "fine_label", "class", "target", "category", "digit", "y")
 IMAGE_NAMES: Final = ("image", "img", "pixel_values", "images", "pixels", "x")
 
 
-class TableKeywords(TypedDict, total=False):
-    """Lists the fields of ``TableOptions`` as keyword arguments, for editors and type checkers."""
-
-    label_column: str | int | None
-    encoding: str | None
-    channel_order: str | None
+def column(text: str) -> str | int:
+    return int(text) if text.removeprefix("-").isdecimal() else text
 
 
-@dataclass(frozen=True)
-class TableOptions:
-    label_column: str | int | None = None
-    encoding: str | None = None
-    channel_order: str | None = None
+def _check_column(name: str, value: Any) -> str | int:
+    return value if isinstance(value, str) else check_integer(name, value, -(2**31))
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.label_column, str | None):
-            check_integer("label_column", self.label_column, -(2**31))
-        if self.channel_order is not None:
-            check_choice("channel_order", self.channel_order, CHANNEL_ORDERS)
-        try:
-            codecs.lookup(self.encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"unknown encoding {self.encoding!r}") from None
+
+def _check_encoding(name: str, value: str) -> str:
+    try:
+        codecs.lookup(value or "utf-8")
+    except LookupError:
+        raise ValueError(f"unknown {name} {value!r}") from None
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions(Checked):
+    label_column: str | int | None = TABLES(
+        None,
+        Check(_check_column, column),
+        "This column, or key of a sample, has the labels: a name, or a number from 0, or -1 for "
+        "the last.",
+    )
+    encoding: str | None = TABLES(
+        None, Check(_check_encoding), "A table that is not Unicode has this code page, as 'cp1251'."
+    )
+    channel_order: str | None = TABLES(
+        None, choice("planar", "interleaved"), "Colour pixels are 'planar' or 'interleaved'."
+    )
 
     def label_among(self, source: object, names: list[str], width: int) -> int | None:
         """Returns the column that was asked for, or else the one that is named as labels are."""

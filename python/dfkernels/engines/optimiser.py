@@ -1,23 +1,15 @@
 """Steps named parameters by AdamW or Muon, in stock PyTorch."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..method.draws import draw_key, draw_noise
+from ..method.draws import draw_noise
 from ..method.muon import orthogonalise
-from ..method.step_options import Options, lr_share
-
-
-class Treatment(NamedTuple):
-    """Says how the optimiser treats one parameter."""
-
-    lr_scale: float
-    weight_decay: float
-    by_muon: bool
-    number: int  # among all of the network's parameters, which chooses its gradient noise
+from ..method.rates import Treatment, lr_share
+from ..method.step_options import Options
 
 
 class Optimiser:
@@ -57,11 +49,9 @@ class Optimiser:
         for name, gradient in gradients.items():
             group, treatment = self.groups[name], self.treatments[name]
             (parameter,), group["lr"] = group["params"], lr * treatment.lr_scale
-            if options.gradient_noise:
-                noise = draw_noise(
-                    gradient, draw_key(options.seed, treatment.number + 1), taken + 1
-                )
-                gradient = gradient * (1 + options.gradient_noise * noise)
+            if treatment.noise:
+                noise = draw_noise(gradient, treatment.key, taken + 1)
+                gradient = gradient * (1 + treatment.noise * noise)
             if treatment.by_muon:
                 self._move_by_muon(group, gradient, options.momentum)
             else:

@@ -1,12 +1,15 @@
 """Defines the interface through which a ``Trainer`` gives a checked batch to an engine."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import add
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..backends import Backend
 from ..device_copy import upload
 from ..method.model import Model
 from ..method.step_options import Options
@@ -36,31 +39,46 @@ def count_correct(
     return (scores.argmax(dim=1) == upload(labels, scores.device)).sum()
 
 
-class Engine(Protocol):
+class Engine(ABC):
     """Takes training steps. ``labels`` is (B,), and ``negatives`` is either the wrong labels (B, N)
     or how many to draw, which is 0 in the anchored form."""
 
     options: Options
+    backend: Backend
+    checks_on_device = False  # it finds a bad label or pixel without the host's reading them
 
+    @abstractmethod
     def follow(self, model: Any) -> None:
         """Takes the network's tensors as they now are: a user may have replaced some."""
 
+    @abstractmethod
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult: ...
 
+    @abstractmethod
     def gradients(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> dict[str, Tensor]: ...
 
+    @abstractmethod
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
         """Sets the running statistics to those of these batches of images and labels."""
 
-    def set_lr(self, lr: float) -> None: ...
-
-    def synchronize(self) -> None:
-        """Waits for the steps so far, and raises what went wrong in them."""
-
+    @abstractmethod
     def views(self) -> dict[str, Tensor]:
         """Returns views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
+
+    def synchronize(self) -> None:  # noqa: B027
+        """Waits for the steps so far, and raises what went wrong in them and was not yet raised."""
+
+    def set_lr(self, lr: float) -> None:
+        self.options = replace(self.options, lr=lr)
+
+    def describe(self) -> str:
+        return self.backend.described
+
+    def group(self, batch: int) -> int | None:
+        """Returns how many images batch norm sees at once, or None if there is no batch norm."""
+        return min(batch, self.options.group_size or batch)
 
 
 def average_moments(

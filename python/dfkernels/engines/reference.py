@@ -1,19 +1,20 @@
 """Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends import REFERENCE
 from ..method import backpropagation, equations
-from ..method.draws import draw_key, draw_wrong_labels
 from ..method.initial import draw_projections
 from ..method.model import Model
+from ..method.rates import treatments
 from ..method.step_options import Options
-from .optimiser import Optimiser, Treatment
+from .autograd import AutogradEngine
+from .optimiser import Optimiser
 from .protocol import StepResult, average_moments, non_finite_loss
 from .ranks import Ranks
 
@@ -24,16 +25,14 @@ MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
 Measured = tuple[Tensor, Tensor, list[Tensor], list[Tensor]]
 
 
-class ReferenceEngine:
+class ReferenceEngine(AutogradEngine):
+    backend = REFERENCE
+
     def __init__(self, model: Model, options: Options, ranks: Ranks | None = None) -> None:
         self.model, self.options, self.ranks = model, options, ranks or Ranks()
         self.projections = draw_projections(model.architecture, options)
-        treatments = {
-            name: Treatment(*options.rate_and_decay(name), options.by_muon(name), number)
-            for number, name in enumerate(model.parameters())
-            if options.learns(name)
-        }
-        self.optimiser = Optimiser(model.parameters(), treatments)
+        rules = treatments(model.parameters(), options)
+        self.optimiser = Optimiser(model.parameters(), {k: rules[k] for k in self._learning()})
 
     def follow(self, model: Model) -> None:
         self.model = model
@@ -66,16 +65,6 @@ class ReferenceEngine:
         found = self._measure(images, labels, negatives, Ranks())[2]
         return dict(enumerate(found, self.options.freeze))
 
-    def set_lr(self, lr: float) -> None:
-        self.options = replace(self.options, lr=lr)
-
-    def synchronize(self) -> None:
-        """Does nothing, since every step here raises its own errors."""
-
-    def views(self) -> dict[str, Tensor]:
-        views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
-        return views | self.optimiser.views()
-
     @torch.enable_grad()
     def _measure(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int, ranks: Ranks
@@ -85,10 +74,7 @@ class ReferenceEngine:
         model, batch, size = self.model, len(images), self.options.group_size or len(images)
         architecture, device = model.architecture, model.device
         depth = len(architecture.tops) if model.head is None else 1
-        if isinstance(negatives, int):
-            key, step = draw_key(self.options.seed), int(self.optimiser.steps) + 1
-            negatives = draw_wrong_labels(labels, architecture.classes, negatives, key, step)
-        rows = torch.cat([labels[:, None].to(device), negatives.to(device)], dim=1)
+        rows = self.rows_of(labels, negatives, architecture.classes, device)
         columns = architecture.classes if architecture.anchored else rows.shape[1]
         gradients = [torch.zeros_like(parameter) for parameter in self._learning().values()]
         learning = model.layers[self.options.freeze :]

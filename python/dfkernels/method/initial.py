@@ -4,6 +4,7 @@
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Final
 
@@ -37,10 +38,10 @@ def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) ->
     return Model(architecture, embedding, layers)
 
 
-def shortcut(shape: LayerShape) -> Tensor:
+def shortcut(out_channels: int, in_channels: int) -> Tensor:
     """Returns the (C_out, C_in) matrix in which each output channel copies one input channel, in
     turn."""
-    return torch.eye(shape.in_channels)[torch.arange(shape.out_channels) % shape.in_channels]
+    return torch.eye(in_channels)[torch.arange(out_channels) % in_channels]
 
 
 def _draw_layer(
@@ -56,11 +57,26 @@ def _draw_layer(
         weight *= FIRST_LAYER_GAIN
         weight[1::2, -1] = 0  # these channels begin by seeing the image without the label
     elif shortcuts and shape.index:
-        weight[:, :, 1, 1] += shortcut(shape)
+        weight[:, :, 1, 1] += shortcut(shape.out_channels, shape.in_channels)
     return weight, bias
 
 
-def draw_projections(architecture: Architecture, options: Options) -> dict[tuple[int, int], Tensor]:
+def along_shortcuts(layers: Sequence[LayerShape]) -> Tensor:
+    """Returns the feedback's mean from the last of a ``Network``'s ``layers`` to the first."""
+    each = (shortcut(shape.out_channels, shape.in_channels) for shape in layers[:0:-1])
+    return FEEDBACK_MEAN * reduce(torch.matmul, each)
+
+
+def along_residuals(blocks: Sequence[LayerShape]) -> Tensor:
+    """Returns the same for a user's blocks: a copy of channels, as a residual sum sends down."""
+    return shortcut(blocks[-1].out_channels, blocks[0].out_channels)
+
+
+def draw_projections(
+    architecture: Architecture,
+    options: Options,
+    mean_of: Callable[[Sequence[LayerShape]], Tensor] = along_shortcuts,
+) -> dict[tuple[int, int], Tensor]:
     """Draws a (C_top, C_lower) matrix for each pair of layers (top, lower) that a loss joins."""
     if not options.projects:
         return {}
@@ -68,8 +84,7 @@ def draw_projections(architecture: Architecture, options: Options) -> dict[tuple
     matrices, shapes, window = {}, architecture.layers, options.window_in(architecture)
     for top in architecture.tops:
         for lower in range(max(0, top - window + 1), top):
-            between = shapes[top:lower:-1]
-            mean = FEEDBACK_MEAN * reduce(torch.matmul, map(shortcut, between))
+            between, mean = shapes[top:lower:-1], mean_of(shapes[lower : top + 1])
             std = FEEDBACK_SPREAD / math.sqrt(shapes[top].out_channels)
             # Upsampling copies a gradient to the four pixels of a pool, where the exact one picks
             # one.

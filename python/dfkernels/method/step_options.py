@@ -1,131 +1,147 @@
-"""Holds and checks the options of a training step."""
+"""Declares the options of a training step."""
 
-import difflib
-import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any, Final, TypedDict
+from dataclasses import dataclass
+from typing import Any, Final
 
 from ..checks import check_choice, check_integer, check_number
-from .architecture import FORMS, Architecture, layer_of
+from ..checks.declarations import (
+    FLAG,
+    KERNELS,
+    METHOD,
+    NUMBER,
+    OPTIMISER,
+    RUN,
+    Check,
+    Checked,
+    check_names,
+    choice,
+    integer,
+    options_of,
+    pick,
+)
+from .architecture import Architecture, layer_of
 
-RULES: Final = ("df-o", "df-r", "bp")
-LOSSES: Final = ("margin", "threshold", "symba", "softmax")
-FEEDBACKS: Final = ("fixed", "sign")
 OPTIMIZERS: Final = ("adam", "muon")
-SCHEDULES: Final = ("cosine", "linear")
-MININGS: Final = ("max", "mean")
-NORMS: Final = ("positives", "all")
 BACKENDS: Final = ("auto", "triton", "cpu", "reference")
 PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "int16", "auto")
-
-# These are the losses of each form, with its default first, and the options that only it has.
-FORM_LOSSES: Final = {"embedded": LOSSES[:3], "anchored": ("softmax", "margin")}
-FORM_OPTIONS: Final = {
-    "embedded": ("negatives", "reg", "mining", "threshold", "alpha", "embedding_lr_scale", "ramp"),
-    "anchored": ("smoothing", "anchor_lr_scale", "cells"),
-}
+# These are the losses of each form, with its default first.
+LOSSES: Final = {"embedded": ("margin", "threshold", "symba"), "anchored": ("softmax", "margin")}
 
 
-ClassWeights = str | Iterable[float] | Mapping[Any, float]
+def _check_class_weights(name: str, given: Any) -> Any:
+    if isinstance(given, str):
+        return check_choice(name, given, ["balanced"])
+    if isinstance(given, Mapping):
+        return {label: check_number(f"each of {name}", each) for label, each in given.items()}
+    values = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(values, Iterable):
+        raise TypeError(f"{name} must be 'balanced' or a weight for each class: {given!r}")
+    return tuple(check_number(f"each of {name}", each) for each in values)
 
 
-class StepKeywords(TypedDict, total=False):
-    """Lists the fields of ``Options`` as keyword arguments, for editors and type checkers."""
-
-    rule: str
-    window: int | None
-    backend: str
-    negatives: int
-    margin: float
-    reg: float
-    norm: str
-    group_size: int | None
-    lr: float
-    precision: str
-    total_steps: int | None
-    seed: int
-    loss: str
-    mining: str
-    threshold: float
-    alpha: float
-    warmup_steps: int
-    weight_decay: float
-    embedding_lr_scale: float
-    gradient_noise: float
-    smoothing: float
-    anchor_lr_scale: float
-    feedback: str
-    optimizer: str
-    muon_lr_scale: float
-    momentum: float
-    schedule: str
-    cuda_graph: bool
-    freeze: int
-    class_weights: ClassWeights | None
+def weights(text: str) -> str | tuple[float, ...]:
+    return text if text == "balanced" else tuple(map(float, text.split(",")))
 
 
-@dataclass(frozen=True)
-class Options:
-    """See :class:`dfkernels.Trainer` for what each option means."""
+@dataclass(frozen=True, kw_only=True)
+class Options(Checked):
+    """A new option's default must keep the results as they were, since saved runs lack it."""
 
-    rule: str = "df-o"
-    window: int | None = None
-    backend: str = "auto"
-    negatives: int = 9
-    margin: float = 0.2
-    reg: float = 0.002
-    norm: str = "positives"
-    group_size: int | None = 16
-    lr: float = 4e-3
-    precision: str = "fp32"
-    total_steps: int | None = None
-    seed: int = 0
-    loss: str = "margin"
-    mining: str = "max"
-    threshold: float = 3.0
-    alpha: float = 4.0
-    warmup_steps: int = 0
-    weight_decay: float = 0.0
-    embedding_lr_scale: float = 10.0
-    gradient_noise: float = 0.0
-    smoothing: float = 0.0
-    anchor_lr_scale: float = 32.0
-    feedback: str = "fixed"
-    optimizer: str = "adam"
-    muon_lr_scale: float = 12.0
-    momentum: float = 0.8
-    schedule: str = "cosine"
-    cuda_graph: bool = True
-    freeze: int = 0
-    class_weights: Any = None  # a tuple with a weight for each class, once an engine has it
+    rule: str = METHOD(
+        "df-o",
+        choice("df-o", "df-r", "bp"),
+        "'df-o' sends down the exact gradient, and 'df-r' fixed random projections. 'bp' is "
+        "backpropagation, with a linear head.",
+    )
+    feedback: str = METHOD(
+        "fixed",
+        choice("fixed", "sign"),
+        "DF-R's path is 'fixed' projections or, with a window of 2, the 'sign' of the weights.",
+    )
+    window: int | None = METHOD(
+        None,
+        integer(1),
+        "Each loss reaches this many layers, so 1 is greedy. The default is the longest block and "
+        "one more.",
+    )
+    loss: str = METHOD(
+        "margin",
+        choice(*dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"])),
+        "The embedded form has 'margin', 'threshold' and 'symba'. The anchored form takes "
+        "'softmax' unless given 'margin'.",
+    )
+    margin: float = METHOD(0.2, NUMBER, "The true label's goodness should win by this much.")
+    threshold: float = METHOD(3.0, NUMBER, "The threshold loss has this threshold.", "embedded")
+    alpha: float = METHOD(4.0, NUMBER, "SymBa's loss has this steepness.", "embedded")
+    smoothing: float = METHOD(0.0, NUMBER, "The softmax loss smooths labels by this.", "anchored")
+    negatives: int = METHOD(9, integer(1), "An image gets up to so many wrong labels.", "embedded")
+    mining: str = METHOD(
+        "max", choice("max", "mean"), "The loss takes the negatives' 'max' or 'mean'.", "embedded"
+    )
+    reg: float = METHOD(
+        0.002, NUMBER, "This weighs a penalty on the negatives' goodness.", "embedded"
+    )
+    # Once an engine has the options, this is a tuple with a weight for each class.
+    class_weights: str | Iterable[float] | Mapping[Any, float] | None = METHOD(
+        None,
+        Check(_check_class_weights, weights),
+        "These multiply each image's loss: a weight for each class, a mapping from some class "
+        "names or, in train, 'balanced'.",
+    )
+    norm: str = METHOD(
+        "positives",
+        choice("positives", "all"),
+        "Batch norm's statistics come from the 'positives' or from 'all' rows.",
+    )
+    group_size: int | None = METHOD(
+        16, integer(1), "So many images are normalised together. None is the whole batch."
+    )
+    optimizer: str = OPTIMISER(
+        "adam", choice(*OPTIMIZERS), "The weights move by 'adam' or by 'muon'."
+    )
+    lr: float = OPTIMISER(4e-3, NUMBER, "This is Adam's peak learning rate.")
+    muon_lr_scale: float = OPTIMISER(12.0, NUMBER, "Muon's rate is lr times this.")
+    embedding_lr_scale: float = OPTIMISER(
+        10.0, NUMBER, "The embedding's rate is lr times this.", "embedded"
+    )
+    anchor_lr_scale: float = OPTIMISER(
+        32.0, NUMBER, "The anchors' rate is lr times this.", "anchored"
+    )
+    momentum: float = OPTIMISER(0.8, NUMBER, "This is Muon's momentum.")
+    weight_decay: float = OPTIMISER(0.0, NUMBER, "The weights decay by this, as in AdamW.")
+    warmup_steps: int = OPTIMISER(0, integer(0), "The rate rises linearly over so many steps.")
+    total_steps: int | None = OPTIMISER(
+        None,
+        integer(1),
+        "The rate falls to zero over so many steps: by default the whole run, and in a Trainer "
+        "never.",
+    )
+    schedule: str = OPTIMISER(
+        "cosine", choice("cosine", "linear"), "The rate's fall is 'cosine' or 'linear'."
+    )
+    gradient_noise: float = OPTIMISER(
+        0.0, NUMBER, "Each gradient value gets Gaussian noise of this size, relative to its own."
+    )
+    freeze: int = RUN(0, integer(0), "So many first layers keep their weights and statistics.")
+    seed: int = RUN(
+        0,
+        Check(lambda name, value: check_integer(name, value, 0) % 2**63, int),
+        "This fixes every random draw.",
+    )
+    backend: str = KERNELS(
+        "auto", choice(*BACKENDS), "The kernels are 'triton', 'cpu' or PyTorch's, the 'reference'."
+    )
+    precision: str = KERNELS(
+        "fp32",
+        choice(*PRECISIONS),
+        "Products are 'fp32'; on cpu also 'int16'; on triton also 'tf32', 'bf16' or 'fp16'. "
+        "'auto' takes the fastest.",
+    )
+    cuda_graph: bool = KERNELS(True, FLAG, "A single GPU replays steps from a CUDA graph.")
 
     def __post_init__(self) -> None:
-        check_choice("rule", self.rule, RULES)
-        check_choice("backend", self.backend, BACKENDS)
-        check_choice("norm", self.norm, NORMS)
-        check_choice("precision", self.precision, PRECISIONS)
-        check_choice("loss", self.loss, LOSSES)
-        check_choice("mining", self.mining, MININGS)
-        check_choice("feedback", self.feedback, FEEDBACKS)
-        check_choice("optimizer", self.optimizer, OPTIMIZERS)
-        check_choice("schedule", self.schedule, SCHEDULES)
-        checked: dict[str, float] = {
-            "seed": check_integer("seed", self.seed, 0) % 2**63,
-            "warmup_steps": check_integer("warmup_steps", self.warmup_steps, 0),
-            "freeze": check_integer("freeze", self.freeze, 0),
-            "negatives": check_integer("negatives", self.negatives, 1),
-        }
-        for name in ("window", "group_size", "total_steps"):
-            if getattr(self, name) is not None:
-                checked[name] = check_integer(name, getattr(self, name), 1)
-        for name in (field.name for field in fields(self) if field.type is float):
-            checked[name] = check_number(name, getattr(self, name))
-        for name, value in checked.items():  # NumPy's scalars become Python's
-            object.__setattr__(self, name, value)
-        object.__setattr__(self, "class_weights", _check_class_weights(self.class_weights))
-        if not isinstance(self.cuda_graph, bool):
-            raise TypeError(f"cuda_graph must be True or False, found {self.cuda_graph!r}")
+        super().__post_init__()
         if self.momentum >= 1:
             raise ValueError(f"momentum must be under 1, found {self.momentum}")
         if self.feedback == "sign" and self.rule != "df-r":
@@ -163,66 +179,23 @@ class Options:
     def learns(self, parameter: str) -> bool:
         return parameter.startswith("head") or layer_of(parameter) >= self.freeze
 
-    def by_muon(self, parameter: str) -> bool:
-        return (
-            self.optimizer == "muon"
-            and parameter.startswith("layers")
-            and parameter.endswith("weight")
-        )
 
-    def rate_and_decay(self, parameter: str) -> tuple[float, float]:
-        """Returns a parameter's learning rate as a multiple of ``lr``, and its weight decay."""
-        kind = parameter.rpartition(".")[2]
-        scales = {"embedding": self.embedding_lr_scale, "anchors": self.anchor_lr_scale}
-        scale = self.muon_lr_scale if self.by_muon(parameter) else scales.get(kind, 1.0)
-        return scale, self.weight_decay if kind == "weight" else 0.0
-
-
-def _check_class_weights(given: Any) -> Any:
-    if given is None or isinstance(given, str):
-        check_choice("class_weights", "balanced" if given is None else given, ["balanced"])
-        return given
-    if isinstance(given, Mapping):
-        return {name: check_number("each of class_weights", each) for name, each in given.items()}
-    values = given.tolist() if hasattr(given, "tolist") else given
-    if not isinstance(values, Iterable):
-        raise TypeError(f"class_weights must be 'balanced' or a weight for each class: {given!r}")
-    return tuple(check_number("each of class_weights", each) for each in values)
-
-
-def lr_share(steps_taken: int, total_steps: int | None, warmup_steps: int, linear: bool) -> float:
-    """Returns the factor on the learning rate: a linear warm-up, times a cosine or linear decay."""
-    progress = min(steps_taken / total_steps, 1) if total_steps else 0
-    twice = 2 * (1 - progress) if linear else 1 + math.cos(math.pi * progress)
-    return min((steps_taken + 1) / max(warmup_steps, 1), 1) * twice / 2
-
-
-def of_form(values: Mapping[str, Any], form: str) -> dict[str, Any]:
+def of_form(values: Mapping[str, Any], form: str, declared: Any = Options) -> dict[str, Any]:
     """Returns those of ``values`` that mean something in this form."""
-    foreign = [name for other in FORMS if other != form for name in FORM_OPTIONS[other]]
+    foreign = [each.name for each in options_of(declared).values() if each.form not in (None, form)]
     return {name: value for name, value in values.items() if name not in foreign}
 
 
-def check_form(given: Mapping[str, Any], form: str) -> None:
-    if foreign := sorted(given.keys() - of_form(given, form).keys()):
-        other = next(other for other in FORMS if other != form)
+def make_options(given: Mapping[str, Any], form: str, declared: Any = Options) -> Options:
+    """Checks keywords for a network of this form. ``declared`` may have more than a step's."""
+    check_names(declared, given)
+    for name in sorted(given.keys() - of_form(given, form, declared).keys()):
+        other = options_of(declared)[name].form
         raise ValueError(
-            f"{foreign[0]} has no meaning in the {form} form: leave it out, or take form={other!r}"
+            f"{name} has no meaning in the {form} form: leave it out, or take form={other!r}"
         )
-
-
-def make_options(given: Mapping[str, Any], form: str, other_names: tuple[str, ...] = ()) -> Options:
-    """Checks keywords for a network of this form, and suggests a name for a misspelt one."""
-    names = [field.name for field in fields(Options)]
-    for name in given:
-        if name not in names:
-            known = [*other_names, *names]
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
-            raise TypeError(f"unknown option {name!r}: {hint}")
-    check_form(given, form)
-    losses = FORM_LOSSES[form]
-    options = Options(**{"loss": losses[0], **given})
+    losses = LOSSES[form]
+    options = Options(**pick(Options, {"loss": losses[0], **given}))
     if options.loss not in losses:
         raise ValueError(
             f"the {form} form has no loss={options.loss!r}: choose from {', '.join(losses)}"

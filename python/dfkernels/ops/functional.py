@@ -40,8 +40,7 @@ def choose_kernels(name: str, precision: str, device: str, dtype: torch.dtype) -
 
 
 def check_precision(precision: str) -> None:
-    check_choice("precision", precision, step_options.PRECISIONS)
-    if precision == "fp16":
+    if check_choice("precision", precision, step_options.PRECISIONS) == "fp16":
         raise ValueError(
             "precision='fp16' would lose small gradients: take 'bf16', or use torch.autocast with "
             "a GradScaler"

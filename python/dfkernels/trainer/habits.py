@@ -7,8 +7,9 @@ import torch
 from torch import nn
 
 from ..method.architecture import layer_of
+from ..method.model import Model
 from ..method.step_options import Options
-from ..network import Network
+from ..network import Network, model_of
 from ..network.module import hooked_layers
 
 
@@ -36,8 +37,8 @@ def check_plain(net: Network) -> dict[str, nn.Parameter]:
     return parameters
 
 
-def check_trainable(net: Network, options: Options) -> None:
-    """Refuses a network in which a step would move what the user means to stay."""
+def trainable_model(net: Network, options: Options) -> Model:
+    """Returns a network's tensors, unless a step would move what the user means to stay."""
     for name, parameter in check_plain(net).items():
         if not parameter.requires_grad and options.learns(name):
             layers = len(net.layers) if name.startswith("head") else layer_of(name) + 1
@@ -51,6 +52,7 @@ def check_trainable(net: Network, options: Options) -> None:
                 )
                 + ". A LocalNetwork can freeze any parameter"
             )
+    return model_of(net)
 
 
 def warn_of_hooks(net: nn.Module) -> None:

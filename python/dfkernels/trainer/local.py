@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import replace
 from typing import Any, Final
 
 import torch
 from torch import Tensor, nn
 
-from ..backends import Backend
-from ..engines.optimiser import Optimiser, Treatment
+from ..engines.autograd import AutogradEngine
+from ..engines.optimiser import Optimiser
 from ..engines.protocol import StepResult
-from ..method.draws import draw_key, draw_wrong_labels
+from ..engines.ranks import Ranks
+from ..method.draws import draw_key
 from ..method.equations import as_pixels
+from ..method.initial import along_residuals, draw_projections
+from ..method.plan import Plan
+from ..method.rates import treatments
 from ..method.step_options import Options
 from ..network import LocalNetwork, local
 from ..network.blocks import Snapshot, in_mode
-from .windows import Windows, draw_projections
+from .windows import Windows
 
 _BATCH_NORMS: Final = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 
@@ -33,33 +36,25 @@ def check_keywords(given: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} is for a Network, not for a LocalNetwork")
 
 
-def has_batch_norm(net: LocalNetwork) -> bool:
-    return any(isinstance(each, _BATCH_NORMS) and each.training for each in net.modules())
-
-
-class LocalEngine:
-    def __init__(self, net: LocalNetwork, options: Options, backend: Backend) -> None:
-        self.net, self.options, self.backend = net, options, backend
+class LocalEngine(AutogradEngine):
+    def __init__(
+        self, net: LocalNetwork, options: Options, device: torch.device, ranks: Ranks
+    ) -> None:
+        if ranks.count > 1:
+            raise ValueError("a LocalNetwork trains in one process: give distributed=False")
+        self.backend = local.choose_backend(options.backend, options.precision, device)
+        self.net, self.options, self.plan = net.to(device), options, Plan(net.architecture, options)
         self.rows: int | None = None  # of the largest batch so far
-        self.projections = draw_projections(net.architecture, options)
-        local.use_backend(net, backend, again=True)
-        self.names = list(self._learning())
-        numbers = {name: number for number, (name, _) in enumerate(net.named_parameters())}
-        treatments = {
-            name: self._treatment(name, each, numbers[name])
-            for name, each in self._learning().items()
-        }
-        if not any(each.requires_grad for each in self._learning().values()):
+        self.projections = draw_projections(net.architecture, options, along_residuals)
+        local.use_backend(net, self.backend, again=True)
+        learning, rules = self._learning(), treatments(dict(net.named_parameters()), options)
+        if not any(each.requires_grad for each in learning.values()):
             raise ValueError("nothing can learn: every parameter has requires_grad=False")
-        self.optimiser = Optimiser(self._learning(), treatments, fused=True)
+        self.optimiser = Optimiser(learning, {name: rules[name] for name in learning}, fused=True)
 
-    def _treatment(self, name: str, parameter: Tensor, number: int) -> Treatment:
-        options, kind = self.options, name.partition(".")[0]
-        is_weight = kind == "blocks" and parameter.ndim > 1
-        by_muon = is_weight and options.optimizer == "muon"
-        scales = {"embedding": options.embedding_lr_scale, "anchors": options.anchor_lr_scale}
-        scale = options.muon_lr_scale if by_muon else scales.get(kind, 1.0)
-        return Treatment(scale, options.weight_decay * is_weight, by_muon, number)
+    def group(self, batch: int) -> int | None:
+        norms = (each for each in self.net.modules() if isinstance(each, _BATCH_NORMS))
+        return batch if any(each.training for each in norms) else None
 
     def _learning(self) -> dict[str, Tensor]:
         """Returns the parameters that ``freeze`` leaves. A shared one has its first name."""
@@ -85,7 +80,7 @@ class LocalEngine:
 
     def follow(self, model: object) -> None:
         learning = self._learning()
-        if changed := sorted(learning.keys() ^ set(self.names)):
+        if changed := sorted(learning.keys() ^ self.optimiser.treatments.keys()):
             raise ValueError(
                 f"the parameter {changed[0]} has come or gone since the Trainer was made: "
                 "make a new one"
@@ -152,26 +147,12 @@ class LocalEngine:
         variance, mean = torch.var_mean(pixels, dim=(0, 2, 3), correction=0)
         net.input_moments.copy_(torch.stack([mean, variance]))
 
-    def set_lr(self, lr: float) -> None:
-        self.options = replace(self.options, lr=lr)
-
-    def synchronize(self) -> None:
-        """Does nothing, since every step here raises its own errors."""
-
-    def views(self) -> dict[str, Tensor]:
-        views = {f"feedback.{top}.{lower}": each for (top, lower), each in self.projections.items()}
-        return views | self.optimiser.views()
-
     def _rows(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int
     ) -> tuple[Tensor, Tensor]:
         """Returns the pixels, and the (images, rows) labels."""
-        like, step = self.net.input_moments, int(self.optimiser.steps) + 1
-        if isinstance(negatives, int):
-            negatives = draw_wrong_labels(
-                labels, self.net.num_classes, negatives, draw_key(self.options.seed), step
-            )
-        rows = torch.cat([labels[:, None].to(like.device), negatives.to(like.device)], dim=1)
+        like = self.net.input_moments
+        rows = self.rows_of(labels, negatives, self.net.num_classes, like.device)
         return as_pixels(images.to(like.device), like.dtype), rows
 
     def _training(self) -> Any:
@@ -198,7 +179,7 @@ class LocalEngine:
     ) -> tuple[StepResult, dict[Tensor, Tensor]]:
         pixels, rows = self._rows(images, labels, negatives)
         self.rows = max(self.rows or 0, rows.numel())
-        windows = Windows(self.net, self.options, self.projections)
+        windows = Windows(self.net, self.plan, self.projections)
         with self._training(), self._seeded(), local.autocast(self.net, self.backend):
             result = windows.run(pixels, rows)
         finite = result.loss.isfinite() & result.goodness.isfinite().flatten(0, 1).all(dim=0)

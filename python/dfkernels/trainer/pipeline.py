@@ -8,12 +8,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..engines.fused.plan import Plan
+from ..backends import Backend
 from ..engines.pipeline import partition
 from ..engines.pipeline.engine import PipelineEngine
 from ..engines.protocol import StepResult
 from ..engines.ranks import Ranks, catching_lost_rank
 from ..method.architecture import layer_of
+from ..method.plan import Plan
 from ..method.step_options import Options
 from ..network import model_of
 from .step import Trainer
@@ -25,8 +26,10 @@ class PipelineTrainer(Trainer):
 
     _engine: PipelineEngine
 
-    def _make_engine(self, options: Options, device: torch.device, ranks: Ranks) -> PipelineEngine:
-        if not self._backend.fused:
+    def _make_engine(
+        self, options: Options, backend: Backend, device: torch.device, ranks: Ranks
+    ) -> PipelineEngine:
+        if not backend.fused:
             raise ValueError(
                 "parallel='layers' needs the 'cpu' or 'triton' back end, and a rule other than 'bp'"
             )
@@ -34,7 +37,7 @@ class PipelineTrainer(Trainer):
         self.layers, self._holders = self._stages[ranks.rank], 0
         self._release()
         self.net.to(device)
-        return PipelineEngine(model_of(self.net), options, self._backend, ranks, self.layers)
+        return PipelineEngine(model_of(self.net), options, backend, ranks, self.layers)
 
     def feed(self, images: Any, labels: Any) -> list[StepResult]:
         """Takes a step, and returns the results of earlier ones, in order, as they are complete."""

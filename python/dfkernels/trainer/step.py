@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from typing_extensions import Self, Unpack
+from typing_extensions import Self
 
 from .. import backends
 from ..checks import (
@@ -19,6 +21,7 @@ from ..checks import (
     check_share,
     check_wrong_labels,
 )
+from ..checks.declarations import METHOD, OBJECT, RUN, SHARE, takes
 from ..checks.scale import scale_binary
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
@@ -26,11 +29,11 @@ from ..engines.fused.engine import FusedEngine
 from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
-from ..method.step_options import Options, StepKeywords, check_form, make_options
-from ..network import LocalNetwork, Network, add_head, local, model_of
+from ..method.step_options import Options, make_options
+from ..network import LocalNetwork, Network, add_head, model_of
 from . import class_weights
-from .habits import RateHandle, check_trainable, warn_of_hooks
-from .local import LocalEngine, check_keywords, has_batch_norm
+from .habits import RateHandle, trainable_model, warn_of_hooks
+from .local import LocalEngine, check_keywords
 from .ramp import Ramp
 from .watch import Watch
 
@@ -38,81 +41,47 @@ T = TypeVar("T")
 AnyNetwork = Network | LocalNetwork
 
 
+@dataclass(frozen=True)
+class TrainerKeywords(Options):
+    """Is the signature of ``Trainer``."""
+
+    trainer: Any  # in the place of ``self``
+    net: AnyNetwork
+    _: KW_ONLY
+    ramp: float = METHOD(
+        0.0,
+        SHARE,
+        "This share of total_steps has fewer negatives, or hard data could collapse.",
+        "embedded",
+    )
+    distributed: bool = RUN(
+        False,
+        OBJECT,
+        "The ranks of the default process group share each step. Each passes the whole batch.",
+    )
+
+
 class Trainer:
-    """Trains ``net`` in place by Distance-Forward learning.
+    """Trains a :class:`Network` or a :class:`LocalNetwork` in place by Distance-Forward learning.
 
-    Args:
-        net: a :class:`Network` or a :class:`LocalNetwork`. It moves to the GPU if it is on the CPU
-            and the back end is ``triton``.
-        rule: ``"df-o"`` (the default) sends errors down by the exact gradient, ``"df-r"`` through
-            fixed random projections, for which ``net`` should have ``shortcuts=True``. ``"bp"`` is
-            backpropagation, and gives ``net`` a linear head.
-        feedback: DF-R's path: ``"fixed"`` (the default) random projections, or the ``"sign"`` of
-            the weights, for a window of 2.
-        window: how many layers each loss reaches, its own included. The default is the longest
-            block and one more, so 2 without blocks. 1 is greedy.
-        backend: ``"auto"`` (the default), ``"triton"``, ``"cpu"`` or ``"reference"``.
-        negatives: wrong labels an image (9), or all of them if there are fewer.
-        margin: by how much the positive goodness should beat the hardest negative (0.2).
-        reg: the weight of the penalty on the hardest negative's goodness (0.002).
-        norm: batch norm's statistics come from ``"positives"`` (the default) or ``"all"`` rows.
-        group_size: images that are normalised together (16); ``None`` is the whole batch.
-        lr: Adam's learning rate (4e-3).
-        precision: ``"fp32"`` (the default); on ``cpu`` also ``"int16"``; on ``triton`` also
-            ``"tf32"``, ``"bf16"`` and ``"fp16"``. ``"auto"`` is ``"bf16"`` on a GPU that has it,
-            ``"int16"`` on a CPU that multiplies integers faster, and otherwise ``"fp32"``.
-        cuda_graph: on a GPU, replay steps from a CUDA graph (True). Several ranks never do.
-        total_steps: the rate falls to 0 over this many steps. Without it, the rate
-            is constant.
-        schedule: it falls along a ``"cosine"`` (the default), or ``"linear"``.
-        seed: fixes the wrong labels that are drawn, the noise and DF-R's projections (0).
-        loss: in the embedded form ``"margin"`` (the default), Hinton's ``"threshold"``, or
-            ``"symba"``. In the anchored form ``"softmax"`` (the default) or ``"margin"``.
-        mining: the loss takes the ``"max"`` (the default) or the ``"mean"`` of the negatives.
-        threshold: the threshold loss's (3).
-        alpha: the steepness of SymBa's loss (4).
-        warmup_steps: the rate rises linearly over this many steps (0).
-        weight_decay: decoupled, as in AdamW, on the weights only (0).
-        embedding_lr_scale: the embedding's rate, as a multiple of ``lr`` (10).
-        gradient_noise: Gaussian noise on each gradient value, relative to its size (0).
-        ramp: the share of ``total_steps`` that draws fewer negatives (0): one for a fifth of it,
-            and then three. It ends early on easy data. Without it, hard data can collapse.
-        smoothing: the softmax loss's label smoothing (0).
-        anchor_lr_scale: the anchors' rate, as a multiple of ``lr`` (32).
-        optimizer: ``"adam"`` (the default), or ``"muon"`` for the convolutions' weights.
-        muon_lr_scale: Muon's rate, as a multiple of ``lr`` (12).
-        momentum: Muon's (0.8).
-        freeze: so many of the first layers keep their weights and statistics, and only run forward.
-        class_weights: multiplies each image's loss by its class's weight. It is a weight for each
-            class, or a mapping from some class names. ``train`` also takes ``"balanced"``.
-        distributed: share each step among the ranks of the default process group. Every rank
-            passes the same whole batch, and gets the same result.
-
-    ``negatives``, ``ramp``, ``reg``, ``mining``, ``threshold``, ``alpha`` and
-    ``embedding_lr_scale`` are for the embedded form only, and ``smoothing`` and
-    ``anchor_lr_scale`` for the anchored form. For a :class:`LocalNetwork`, ``window`` and
+    The network moves to the GPU if it is on the CPU and the back end is ``triton``. For
+    ``rule="df-r"`` it should have ``shortcuts=True``. For a :class:`LocalNetwork`, ``window`` and
     ``freeze`` count blocks, and there is no ``group_size``, ``norm``, ``feedback`` or
     ``distributed``.
     """
 
-    def __init__(
-        self,
-        net: AnyNetwork,
-        *,
-        ramp: float = 0.0,
-        distributed: bool = False,
-        **options: Unpack[StepKeywords],
-    ) -> None:
+    @takes(TrainerKeywords)
+    def __init__(self, net: AnyNetwork, **given: Any) -> None:
+        """Checks the options, and chooses the back end."""
         if not isinstance(net, AnyNetwork):
             raise TypeError(
                 f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
             )
-        if isinstance(net, LocalNetwork):
-            check_keywords(options)
-        checked = make_options(options, net.form)
-        check_form({"ramp": ramp} if ramp else {}, net.form)
-        ranks = Ranks.current() if distributed else Ranks()
-        self._start(net, checked, _make_ramp(ramp, checked), ranks)
+        if not (share := check_share("ramp", given.get("ramp", TrainerKeywords.ramp))):
+            given.pop("ramp", None)  # which then suits either form
+        options = make_options(given, net.form, TrainerKeywords)
+        ranks = Ranks.current() if given.get("distributed") else Ranks()
+        self._start(net, options, _make_ramp(share, options), ranks, given)
         self._notes_scale = True  # `train` has done so from the whole data
 
     @classmethod
@@ -125,7 +94,14 @@ class Trainer:
         return self
 
     @on_host
-    def _start(self, net: AnyNetwork, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
+    def _start(
+        self,
+        net: AnyNetwork,
+        options: Options,
+        ramp: Ramp | None,
+        ranks: Ranks,
+        given: Mapping[str, Any] | None = None,
+    ) -> None:
         options.window_in(net.architecture)
         options = class_weights.resolve(options, net.class_names)
         if net.head is not None and options.rule != "bp":
@@ -137,23 +113,24 @@ class Trainer:
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
             if isinstance(net, LocalNetwork):
-                if ranks.count > 1:
-                    raise ValueError("a LocalNetwork trains in one process: give distributed=False")
-                self._backend = local.choose_backend(options.backend, options.precision, device)
-                self._engine: Engine = LocalEngine(net.to(device), options, self._backend)
+                check_keywords(given or {})
+                self._engine: Engine = LocalEngine(net, options, device, ranks)
+                self._model: Callable[[], Any] = lambda: net
                 return
-            check_trainable(net, options)
-            self._backend = choose_backend(
-                model_of(net), options.backend, options.precision, device, options
+            self._model = partial(trainable_model, net, options)
+            backend = choose_backend(
+                self._model(), options.backend, options.precision, device, options
             )
             if options.rule == "bp" and net.head is None:
                 add_head(net)
-            self._engine = self._make_engine(options, device, ranks)
+            self._engine = self._make_engine(options, backend, device, ranks)
 
-    def _make_engine(self, options: Options, device: torch.device, ranks: Ranks) -> Engine:
+    def _make_engine(
+        self, options: Options, backend: backends.Backend, device: torch.device, ranks: Ranks
+    ) -> Engine:
         ranks.copy_first(self.net.to(device).state_dict().values())
-        if self._backend.fused:
-            return FusedEngine(model_of(self.net), options, self._backend, ranks)
+        if backend.fused:
+            return FusedEngine(model_of(self.net), options, backend, ranks)
         return ReferenceEngine(model_of(self.net), options, ranks)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,7 +141,7 @@ class Trainer:
         kept = {
             name: each
             for name, each in vars(self).items()
-            if name not in ("_engine", "_backend", "_ramp")
+            if name not in ("_engine", "_model", "_ramp")
         }
         plan = ramp and (ramp.share, ramp.steps, ramp.epochs)
         return {"kept": kept, "options": self._engine.options, "ramp": plan, "state": state}
@@ -178,17 +155,13 @@ class Trainer:
     @property
     def backend(self) -> str:
         """Returns the name of the back end in use."""
-        return self._backend.name
+        return self._engine.backend.name
 
     @property
     def backend_detail(self) -> str:
         """Returns the instruction set or the GPU that the back end runs on. For a
         :class:`LocalNetwork`, it also says how many convolutions are on the kernels."""
-        return (
-            self._engine.describe()
-            if isinstance(self._engine, LocalEngine)
-            else self._backend.described
-        )
+        return self._engine.describe()
 
     @property
     def lr(self) -> float:
@@ -302,7 +275,7 @@ class Trainer:
         warn_of_hooks(self.net)
         with self._running():
             result = step(images, labels, negatives)
-        self._watch.count(self._engine.options.total_steps, self._group(len(labels)))
+        self._watch.count(self._engine.options.total_steps, self._engine.group(len(labels)))
         if self._ramp:
             self._ramp.count(len(labels))
         return result
@@ -318,16 +291,8 @@ class Trainer:
     def _running(self) -> Iterator[None]:
         """Points the engine at the network's present tensors, outside any inference mode."""
         with torch.inference_mode(False):
-            if isinstance(self.net, Network):
-                check_trainable(self.net, self._engine.options)
-            self._engine.follow(model_of(self.net) if isinstance(self.net, Network) else self.net)
+            self._engine.follow(self._model())
             yield
-
-    def _group(self, batch: int) -> int | None:
-        """Returns how many images batch norm sees at once, or None if there is no batch norm."""
-        if isinstance(self.net, LocalNetwork):
-            return batch if has_batch_norm(self.net) else None
-        return min(batch, self._engine.options.group_size or batch)
 
     def _most_negatives(self) -> int:
         return self._engine.options.negatives_in(self.net.architecture)
@@ -360,11 +325,11 @@ class Trainer:
     def _host_checks(self, tensor: Tensor) -> bool:
         """Tells whether the host checks a tensor's values. On a GPU the first kernel does, since
         reading them would stall the step."""
-        return tensor.is_cpu or self.backend != "triton" or isinstance(self.net, LocalNetwork)
+        return tensor.is_cpu or not self._engine.checks_on_device
 
 
 def _make_ramp(share: float, options: Options) -> Ramp | None:
-    if not check_share("ramp", share):
+    if not share:
         return None
     if options.total_steps is None:
         raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")

@@ -1,13 +1,11 @@
-"""Takes the gradients of a ``LocalNetwork``'s losses, each through its own window of blocks.
+"""Follows the plan with a user's modules, under autograd. Each block is one layer of the plan.
 
-Every block runs once, on an input that is cut from the graph below. A loss sends its gradient down
-to the output of each block in its window, which computes input gradients only. Once no later loss
-can reach a block, one backward pass gives its weights the sum of what arrived, and frees its graph.
+A block runs once, on an input that is cut from the graph below. Feedback computes input gradients
+only. A block's update gives its weights the sum of what arrived, in one pass that frees its graph.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Final
 
 import torch
 import torch.nn.functional as F
@@ -15,30 +13,9 @@ from torch import Tensor
 
 from ..engines.protocol import StepResult
 from ..method import equations
-from ..method.architecture import Architecture
-from ..method.initial import FEEDBACK_SPREAD
-from ..method.step_options import Options
+from ..method.plan import Action, Plan
 from ..network import LocalNetwork, local
 from ..network.blocks import in_mode
-
-_FEEDBACK_SEED: Final = 0x5EED
-
-
-def draw_projections(architecture: Architecture, options: Options) -> dict[tuple[int, int], Tensor]:
-    """Draws DF-R's (C_top, C_lower) matrices. Each is near a copy of channels, which is what a
-    residual connection sends down."""
-    generator = torch.Generator().manual_seed(options.seed ^ _FEEDBACK_SEED)
-    matrices, window = {}, options.window_in(architecture)
-    for top in architecture.layers if options.projects else ():
-        for lower in architecture.layers[max(options.freeze, top.index - window + 1) : top.index]:
-            copies = F.one_hot(
-                torch.arange(top.out_channels) % lower.out_channels, lower.out_channels
-            )
-            std = FEEDBACK_SPREAD / top.out_channels**0.5
-            matrices[top.index, lower.index] = torch.normal(
-                copies.float(), std, generator=generator
-            )
-    return matrices
 
 
 def project(gradient: Tensor, matrix: Tensor, like: Tensor) -> Tensor:
@@ -63,37 +40,41 @@ class Windows:
     """Measures one batch. ``gradients`` then holds the gradient of each parameter that has one."""
 
     def __init__(
-        self, net: LocalNetwork, options: Options, projections: Mapping[tuple[int, int], Tensor]
+        self, net: LocalNetwork, plan: Plan, projections: Mapping[tuple[int, int], Tensor]
     ) -> None:
-        self.net, self.options, self.projections = net, options, projections
-        self.window, self.last = options.window_in(net.architecture), len(net.blocks) - 1
+        self.net, self.plan, self.options, self.projections = net, plan, plan.options, projections
         self.open: dict[int, _Open] = {}
         self.gradients: dict[Tensor, Tensor] = {}
+        self.passing: Tensor | None = None  # the gradient of the loss that is on its way down
 
     def run(self, pixels: Tensor, labels: Tensor) -> StepResult:
         """``labels`` is (images, rows), with the true label first."""
-        net, options, losses, scores = self.net, self.options, [], []
-        x = local.first_input(net, pixels, labels)
-        for top, block in enumerate(net.blocks):
-            if top < options.freeze:
-                with torch.no_grad(), in_mode(block, False):
-                    x = local.run_block(net, top, x)
-                    g = local.goodness_of(net, top, local.energy_of(net, top, x)).view(
-                        len(labels), -1
-                    )
-                loss = g.new_zeros(())
-            else:
-                bottom = max(options.freeze, top - self.window + 1)
-                if top > bottom and not options.projects:
-                    x.requires_grad_()
-                h = local.run_block(net, top, x)
-                loss, g, grad_energy = self._take_loss(top, h.detach(), labels[:, 0])
-                self.open[top], x = _Open(x, h, grad_energy), h.detach()
-                del h
-                self._send_down(top, bottom)
-            losses.append(loss)
-            scores.append(g)
+        x, losses, scores = local.first_input(self.net, pixels, labels), [], []
+        for action in self.plan:
+            if action.kind == "forward":
+                x, loss, goodness = self._forward(action.layer, x, labels[:, 0])
+                losses.append(loss)
+                scores.append(goodness)
+            elif action.kind == "feedback":
+                self._feedback(action)
+            elif action.layer in self.open:
+                self._update(action.layer)
         return StepResult(torch.stack(losses), torch.stack(scores, dim=2))
+
+    def _forward(self, index: int, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Returns a block's output, cut from its graph, and its loss and goodness."""
+        net = self.net
+        if index not in self.plan.learning:
+            with torch.no_grad(), in_mode(net.blocks[index], False):
+                h = local.run_block(net, index, x)
+                g = local.goodness_of(net, index, local.energy_of(net, index, h))
+            return h, g.new_zeros(()), g.view(len(labels), -1)
+        if self.plan.upper_losses(index - 1) and not self.options.projects:
+            x.requires_grad_()
+        h = local.run_block(net, index, x)
+        loss, g, grad_energy = self._take_loss(index, h.detach(), labels)
+        self.open[index] = _Open(x, h, grad_energy)
+        return h.detach(), loss, g
 
     def _take_loss(self, top: int, h: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Returns a block's loss, its goodness, and the loss's gradient at its energies."""
@@ -105,37 +86,35 @@ class Windows:
         assert grad_energy is not None
         return loss.detach(), g.detach(), grad_energy
 
-    def _send_down(self, top: int, bottom: int) -> None:
-        """Takes the loss at ``top`` through its window, and closes the blocks that are done."""
-        gradient: Tensor | None = self._own_gradient(top) if top > bottom else None
-        for index in range(top, bottom, -1):
-            block, below = self.open[index], self.open[index - 1]
-            if gradient is None or not (self.options.projects or block.h.requires_grad):
-                break
-            if self.options.projects:
-                sent: Tensor | None = project(gradient, self.projections[top, index - 1], below.h)
-            elif index == self.last:  # its own loss is all that it gets, so one pass serves both
-                gradient = sent = self._backward(
-                    self.open.pop(index).h, gradient, self._weights(index), block.x
-                )
-            else:
-                gradient = sent = self._backward(block.h, gradient, [], block.x, keep=True)
-            if sent is not None:
-                below.arrived = sent if below.arrived is None else below.arrived + sent
-        gradient = sent = None
-        for index in sorted(self.open):
-            if top == self.last or index <= top - self.window + 1:
-                self._close(index)
+    def _feedback(self, action: Action) -> None:
+        source, below = self.plan.source(action), self.open[action.layer]
+        if action.layer + 1 == action.top:
+            self.passing = self._own_gradient(action.top)
+        if self.passing is None:  # a block in between passes no gradient
+            return
+        if self.options.projects:
+            sent = project(self.passing, self.projections[action.top, action.layer], below.h)
+        else:
+            # If a block's own loss is all that it gets, one pass serves its update too.
+            alone = not self.plan.upper_losses(source)
+            block = self.open.pop(source) if alone else self.open[source]
+            weights = self._weights(source) if alone else []
+            self.passing = self._backward(block.h, self.passing, weights, block.x, keep=not alone)
+            if self.passing is None:
+                return
+            sent = self.passing
+        below.arrived = sent if below.arrived is None else below.arrived + sent
+        if action.top not in self.plan.upper_losses(action.layer - 1):
+            self.passing = None
 
     def _own_gradient(self, index: int) -> Tensor:
         return _through_energy(self.open[index].h.detach(), self.open[index].grad_energy)
 
-    def _close(self, index: int) -> None:
+    def _update(self, index: int) -> None:
         gradient, block = self._own_gradient(index), self.open.pop(index)
         if block.arrived is not None:
             gradient, block.arrived = gradient.add_(block.arrived), None
-        if block.h.requires_grad:
-            self._backward(block.h, gradient, self._weights(index))
+        self._backward(block.h, gradient, self._weights(index))
 
     def _weights(self, index: int) -> list[Tensor]:
         embedding = [] if index or self.net.embedding is None else [self.net.embedding]
@@ -151,7 +130,7 @@ class Windows:
     ) -> Tensor | None:
         """Adds to the weights' gradients, and returns the gradient at ``x`` if it has one."""
         weights = [each for each in weights if each.requires_grad]
-        if not (wanted := weights if x is None else [*weights, x]):
+        if not (wanted := weights if x is None else [*weights, x]) or not output.requires_grad:
             return None
         with torch.autocast(output.device.type, enabled=False):
             found = torch.autograd.grad(

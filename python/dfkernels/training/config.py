@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Final
 
 from .. import callbacks as hooks
+from ..checks.declarations import pick
 from ..data import open_data
 from ..data.inspection import problems
 from ..data.labels import choose_classes
@@ -18,9 +19,8 @@ from ..network import Classifier, Network, whitening
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
 from .job import DEFAULT_PARALLEL
-from .settings import Settings, resolve
+from .settings import Arguments, PathLike, Settings, resolve
 
-PathLike = str | os.PathLike[str]
 IN_MEMORY: Final = {"in_memory": True}  # what a run's settings say of data that they cannot name
 
 
@@ -40,16 +40,11 @@ class RunConfig:
     stratified: bool = True  # a share held out by a run of format 1 or 2 was not
 
     @staticmethod
-    def of(
-        data: Any,
-        given: Mapping[str, Any],
-        recipe: str | None,
-        init: Any,
-        others: Sequence[str] = (),
-        model: Any = None,
-        **more: Any,
-    ) -> "RunConfig":
+    def of(keywords: Mapping[str, Any]) -> "RunConfig":
         """Checks what a user passes to ``train``, and returns its configuration."""
+        call = Arguments(**pick(Arguments, keywords))
+        given = {name: value for name, value in keywords.items() if name not in vars(call)}
+        recipe, init, model = call.recipe, call.init, call.model
         if model is not None:
             if init is not None:
                 raise ValueError("init is copied and model is trained in place: give only one")
@@ -57,19 +52,20 @@ class RunConfig:
         if init is not None:
             init = warm_start.open_init(init)
             given = warm_start.settings_of(init, given)
-        settings, options = resolve(given, recipe, other_names=others)
+        settings, options = resolve(given, recipe)
         if init is not None:
             habits.check_plain(init)
             if any(
                 each.requires_grad for each in init.parameters()
             ):  # else it only served prediction
-                habits.check_trainable(init, options)
+                habits.trainable_model(init, options)
         if options.freeze > settings.whiten and init is None and model is None:
             raise ValueError(
                 "freeze needs init: layers that were never trained are not worth keeping"
             )
+        sources = call.val, call.root, hooks.as_callbacks(call.callbacks)
         return RunConfig(
-            data, settings, options, recipe=recipe, given=given, init=init, model=model, **more
+            call.data, settings, options, *sources, recipe, given, init, call.parallel, model
         )
 
     def describe(self, training: Split) -> dict[str, Any]:
@@ -87,7 +83,7 @@ class RunConfig:
             "val": source(self.val),
             "root": self.root and source(Path(self.root)),
             "fingerprint": training.fingerprint(),
-            "settings": of_form(asdict(self.settings), self.settings.form),
+            "settings": of_form(asdict(self.settings), self.settings.form, Settings),
             "options": of_form(asdict(self.options), self.settings.form),
             "init": self.init is not None,
             "model": self.model is not None,
@@ -122,7 +118,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     """Returns the training and the held-out split, whose labels both index the training classes."""
     settings, val, init = config.settings, config.val, config.init
     given = init or config.model
-    shape, size = (given.input_shape, None) if given else (None, settings.image_size)
+    shape, size = (given.input_shape, None) if given else (None, settings.size)
     training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
     if len(present := training.labels.unique()) < 2:
         name = training.names[int(present)]

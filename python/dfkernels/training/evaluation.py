@@ -3,22 +3,23 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from statistics import fmean
 from typing import Any, Final
 
 import torch
 from torch import Tensor
-from typing_extensions import Unpack
 
+from ..checks.declarations import pick, takes
 from ..checks.scale import warn_of_scale
 from ..data import open_split
 from ..data.splits.base import Batch, BatchOrder
-from ..data.table_options import TableKeywords
+from ..data.table_options import TableOptions
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.ranks import Ranks
 from ..method import temperature
+from ..method.step_options import Options
 from ..network import Classifier, Network, measure_scores, model_of, trained_scale
 from ..network.module import hooked_layers
 
@@ -49,30 +50,36 @@ class Evaluation:
     """This is the ``net.temperature`` that calibrates ``predict_proba`` best on this data."""
 
 
+@dataclass(frozen=True)
+class EvaluateKeywords(TableOptions):
+    """Is the signature of ``evaluate``."""
+
+    net: Classifier
+    data: Any
+    _: KW_ONLY
+    split: str | None = None
+    root: str | os.PathLike[str] | None = None
+    backend: str = Options.backend
+    precision: str = Options.precision
+
+
 @on_host
-def evaluate(
-    net: Classifier,
-    data: Any,
-    *,
-    split: str | None = None,
-    root: str | os.PathLike[str] | None = None,
-    backend: str = "auto",
-    precision: str = "fp32",
-    **reading: Unpack[TableKeywords],
-) -> Evaluation:
+@takes(EvaluateKeywords)
+def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
     """Measures ``net`` on data of any form that :func:`train` takes.
 
     ``split`` is ``"train"``, ``"val"`` or ``"test"``. The default is the data's held-out split if
-    it has one, and otherwise all of it. Labels are matched to ``net.class_names``. ``reading`` may
-    be ``label_column``, ``encoding`` and ``channel_order``, as for ``train``.
+    it has one, and otherwise all of it. Labels are matched to ``net.class_names``.
     """
+    given = EvaluateKeywords(net, data, **keywords)
+    backend, precision, reading = given.backend, given.precision, pick(TableOptions, keywords)
     if not isinstance(net, Classifier):
         raise TypeError(
             f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
         )
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
-    chosen = open_split(data, split, root, net.input_shape, **reading)
+    chosen = open_split(data, given.split, given.root, net.input_shape, **reading)
     chosen.relabel(net.class_names)
     warn_of_scale(trained_scale(net), chosen.scale(), stacklevel=3)
     found = measure(net, chosen.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())

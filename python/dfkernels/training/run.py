@@ -1,7 +1,6 @@
 """Defines ``train`` and ``resume``, which go from data to a trained network in one call."""
 
 import copy
-import inspect
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
@@ -11,26 +10,26 @@ from typing import Any, cast
 
 import torch
 from torch import nn
-from typing_extensions import Unpack
 
 from .. import callbacks as hooks
 from ..backends import takes_gpu
 from ..checks import check_choice
+from ..checks.declarations import pick, takes
 from ..data.inspection import problems, summary
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
 from ..device_copy import on_host
 from ..method.step_options import Options
-from ..network import LocalNetwork, Network, as_saved, load, storage
+from ..network import Network, as_saved, load, storage
 from ..trainer import Trainer
 from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
 from . import recipes, run_folder
-from .config import IN_MEMORY, PathLike, RunConfig, make_network, open_splits
+from .config import IN_MEMORY, RunConfig, make_network, open_splits
 from .epochs import TrainingLoop
 from .evaluation import Evaluation, describe_classes, warn_of_missed_classes
 from .job import DEFAULT_PARALLEL, PARALLEL, join
-from .settings import Settings, TrainKeywords
+from .settings import Arguments, PathLike, Settings, TrainKeywords
 
 
 @dataclass(frozen=True)
@@ -50,72 +49,21 @@ class Run:
 
 
 @on_host
-def train(
-    data: Any = catalogue.SAMPLE,
-    *,
-    val: Any = None,
-    root: PathLike | None = None,
-    recipe: str | None = None,
-    out: PathLike | None = None,
-    callbacks: Iterable[Any] = (),
-    progress: bool = True,
-    distributed: bool | None = None,
-    init: Network | PathLike | None = None,
-    parallel: str = DEFAULT_PARALLEL,
-    model: Network | LocalNetwork | None = None,
-    **settings: Unpack[TrainKeywords],
-) -> Run:
+@takes(TrainKeywords)
+def train(data: Any = catalogue.SAMPLE, **keywords: Any) -> Run:
     """Trains a network by Distance-Forward learning, with a rate that falls to zero.
+
+    In the anchored form, the defaults become ``batch_size=64``, ``lr=3e-3``, ``warmup=0.1`` and
+    ``schedule="linear"``.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
-            ``docs/data.md``. The default is the
-            sample of Fashion-MNIST that ships with the package.
-        val: data to measure on after each epoch, in any of those forms, or a share of ``data`` to
-            hold out, such as 0.1, alike from each class. The default is the held-out split of
-            ``data``, if it has one.
-        root: the folder in which to look for a named data set, and to download it to.
-        recipe: ``"fast"`` chooses every setting from the data, in the anchored form. ``"embedded"``
-            is the paper's form, tuned. A data set's name gives settings for it, in either form.
-        out: a new folder for the run's settings, metrics, checkpoint, model and plots.
-        callbacks: see :mod:`dfkernels.callbacks`.
-        progress: whether to show a progress bar.
-        distributed: the default is to share the work if ``torchrun`` started several processes.
-        init: a network, or its path, to go on from. It is not changed. Classes are matched by
-            name, and new ones come after the old. ``freeze=n`` keeps its first n layers fixed.
-        parallel: how several processes share the work: each takes some of the ``"data"``, or some
-            of the ``"layers"``, as a pipeline.
-        model: a :class:`LocalNetwork` or a :class:`Network` to train in place.
-        **settings: those below, and any option of :class:`Trainer`. ``seed`` also fixes the
-            initial weights, the order of the data and the augmentation.
-
-    Keyword Args:
-        epochs: passes over the data (3).
-        batch_size: images a step (16, or 64 in the anchored form). A DataLoader keeps its own.
-        layers, form, cells, block_size, mirror: as for :class:`Network`.
-        shortcuts: as for :class:`Network`. By default only DF-R's fixed feedback has them.
-        whiten: set the first layer to filters that whiten the data and, in the embedded form, to
-            channels that carry only the label (False). ``freeze=1`` then keeps it so.
-        decode_layers: as for :class:`Network`, or ``"validation"`` to choose them on ``val``.
-        num_classes: says that labels are indices below this. Without it, the classes are the
-            labels that occur, and ``model.class_names`` lists them.
-        image_size: a side, or (height, width), to which image files are resized.
-        crop: pad each image by this many pixels, and crop it at random (0).
-        crop_padding: those pixels are ``"zeros"`` (the default), or ``"reflect"`` the image.
-        flip: mirror half of the images (False). With ``"alternate"``, the halves take turns.
-        warmup: the share of the run over which the rate rises, unless there are ``warmup_steps``.
-        ramp: as for :class:`Trainer`, but on (0.5), and a share of the epochs.
-        label_column: a table's column of labels, or a sample's key: a name, or a number from 0.
-        encoding: of a table that is not UTF-8 or UTF-16, as in ``"cp1251"``.
-        channel_order: a table's colour pixels come ``"planar"`` or ``"interleaved"``.
-        checkpoint_seconds: the time between checkpoints within an epoch (60).
+            ``docs/data.md``. The default is the sample of Fashion-MNIST in the package.
     """
-    names = list(inspect.signature(train).parameters)[:-1]
-    more = {"val": val, "root": root, "callbacks": hooks.as_callbacks(callbacks)}
-    config = RunConfig.of(data, settings, recipe, init, names, model, parallel=parallel, **more)
-    recipes.warn_if_never_run(config.given, recipe)
-    folder = None if out is None else Path(out).expanduser()
-    return _run(config, folder, progress, distributed, earlier=None)
+    config, call = RunConfig.of({"data": data, **keywords}), Arguments(**pick(Arguments, keywords))
+    recipes.warn_if_never_run(config.given, config.recipe)
+    folder = None if call.out is None else Path(call.out).expanduser()
+    return _run(config, folder, call.progress, call.distributed, earlier=None)
 
 
 @on_host

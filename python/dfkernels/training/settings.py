@@ -4,23 +4,42 @@ A value comes from the first of these that has it: the caller, the recipe, the f
 the defaults of ``Settings`` and ``Options``. Nothing below ``resolve`` looks at keywords again.
 """
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Final
 
-from ..checks import check_choice, check_integer, check_number, check_share
-from ..data.augment import PADDINGS
-from ..data.splits.base import Split
-from ..data.table_options import TableKeywords, TableOptions
-from ..method.architecture import (
-    DEFAULT_BLOCK_SIZE,
-    DEFAULT_FORM,
-    DEFAULT_LAYERS,
-    check_block_size,
-    check_cells,
+from ..checks import check_choice, check_integer
+from ..checks.declarations import (
+    DATA,
+    FLAG,
+    KEEPING,
+    METHOD,
+    NUMBER,
+    OBJECT,
+    OPTIMISER,
+    RUN,
+    SHARE,
+    TEXT,
+    Check,
+    Checked,
+    choice,
+    integer,
+    integers,
+    one_or_more,
+    pick,
 )
-from ..method.step_options import Options, StepKeywords, check_form, make_options, of_form
+from ..data.augment import PADDINGS
+from ..data.published.catalogue import SAMPLE
+from ..data.splits.base import Split
+from ..data.table_options import TableOptions
+from ..method import architecture
+from ..method.step_options import Options, make_options, of_form
+from ..network import LocalNetwork, Network
 from . import recipes
+from .job import DEFAULT_PARALLEL, PARALLEL
+
+PathLike = str | os.PathLike[str]
 
 # These replace the dataclasses' defaults when `train` runs the anchored form.
 ANCHORED_DEFAULTS: Final = {"batch_size": 64, "lr": 3e-3, "warmup": 0.1, "schedule": "linear"}
@@ -33,98 +52,161 @@ _CANCELS: Final = {
 }
 
 
-class TrainKeywords(StepKeywords, TableKeywords, total=False):
-    """Lists the fields of ``Settings`` and ``Options`` as keyword arguments of ``train``."""
-
-    epochs: int
-    batch_size: int
-    layers: str
-    decode_layers: Sequence[int] | str | None
-    num_classes: int | None
-    image_size: int | Sequence[int] | None
-    crop: int
-    crop_padding: str
-    flip: bool | str
-    checkpoint_seconds: float
-    ramp: float
-    form: str
-    cells: int | None
-    block_size: int | Sequence[int]
-    shortcuts: bool | None
-    mirror: bool
-    warmup: float
-    whiten: bool
+def _check_flip(name: str, value: Any) -> Any:
+    if not isinstance(value, bool) and value != "alternate":
+        raise TypeError(f"{name} must be True, False or 'alternate', found {value!r}")
+    return value
 
 
-@dataclass(frozen=True)
+def _check_size(name: str, size: Any) -> tuple[int, ...]:
+    sides = tuple(size) if isinstance(size, Iterable) else (size, size)
+    if len(sides) != 2:
+        raise ValueError(f"{name} must be a side or (height, width), found {size!r}")
+    return tuple(check_integer(name, side, 1) for side in sides)
+
+
+def _check_decoding(name: str, value: Any) -> str | tuple[int, ...]:
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(check_integer(f"each of {name}", each, 0) for each in value)
+    return check_choice(name, value, ["validation"])
+
+
+def layer_list(text: str) -> str | tuple[int, ...]:
+    return text if text == "validation" else integers(text)
+
+
+def share_or_data(text: str) -> float | str:
+    try:
+        return text if os.path.exists(text) else float(text)
+    except ValueError:
+        return text
+
+
+@dataclass(frozen=True, kw_only=True)
 class Settings(TableOptions):
-    """See :func:`dfkernels.train` for what each setting means."""
+    """Holds what a run saves of ``train``'s keywords, besides the options of a step."""
 
-    epochs: int = 3
-    batch_size: int = 16
-    layers: str = DEFAULT_LAYERS
-    decode_layers: Sequence[int] | str | None = None
-    num_classes: int | None = None
-    image_size: tuple[int, int] | None = None
-    crop: int = 0
-    flip: bool | str = False
-    checkpoint_seconds: float = 60.0
-    ramp: float = 0.5
-    form: str = DEFAULT_FORM
-    cells: int | None = None
-    block_size: int | Sequence[int] = DEFAULT_BLOCK_SIZE
-    shortcuts: bool | None = None
-    mirror: bool = False
-    warmup: float = 0.0
-    whiten: bool = False
-    crop_padding: str = "zeros"
+    epochs: int = RUN(3, integer(1), "The run passes over the data so many times.")
+    batch_size: int = RUN(
+        16, integer(1), "A step takes so many images. A DataLoader keeps its own batches."
+    )
+    layers: str = METHOD(
+        architecture.DEFAULT_LAYERS,
+        TEXT,
+        "These are widths, with p after those that pool, as '32p,64,64p', or a preset: 'default' "
+        "or 'paper'.",
+    )
+    form: str = METHOD(
+        architecture.DEFAULT_FORM,
+        choice(*architecture.FORMS),
+        "The label is 'embedded' in the input, as in the paper, or 'anchored', which is faster.",
+    )
+    cells: int | None = METHOD(
+        None,
+        integer(1),
+        f"The energy has so many cells along each side, or else {architecture.CELLS}.",
+        "anchored",
+    )
+    block_size: int | Sequence[int] = METHOD(
+        architecture.DEFAULT_BLOCK_SIZE,
+        Check(lambda name, value: architecture.check_block_size(value), one_or_more),
+        "So many layers share one loss. It may list each block's size.",
+    )
+    decode_layers: Sequence[int] | str | None = METHOD(
+        None,
+        Check(_check_decoding, layer_list),
+        "These blocks choose the label: by default the upper half. 'validation' picks them on val.",
+    )
+    shortcuts: bool | None = METHOD(
+        None, FLAG, "Weights start near the identity. By default only fixed feedback has that."
+    )
+    whiten: bool = METHOD(
+        False, FLAG, "The first layer starts by whitening the data. freeze=1 keeps it so."
+    )
+    ramp: float = METHOD(
+        0.5,
+        SHARE,
+        "This share of the run has fewer negatives, or hard data could collapse.",
+        "embedded",
+    )
+    warmup: float = OPTIMISER(0.0, SHARE, "This gives warmup_steps as a share of the run.")
+    num_classes: int | None = DATA(
+        None, integer(2), "Labels are indices below this. Otherwise those that occur are classes."
+    )
+    image_size: int | Sequence[int] | None = DATA(
+        None, Check(_check_size, one_or_more), "Image files are resized to this side, or two sides."
+    )
+    crop: int = DATA(0, integer(0), "Images are padded by so many pixels, and cropped at random.")
+    crop_padding: str = DATA(
+        "zeros", choice(*PADDINGS), "A crop's padding is 'zeros', or it may 'reflect' the image."
+    )
+    flip: bool | str = DATA(
+        False,
+        Check(_check_flip, bool),
+        "Half of the images are mirrored. With 'alternate', the halves take turns.",
+    )
+    mirror: bool = DATA(False, FLAG, "Prediction scores an image together with its mirror image.")
+    checkpoint_seconds: float = KEEPING(60.0, NUMBER, "Checkpoints come at least this often.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checked: dict[str, Any] = {
-            "epochs": check_integer("epochs", self.epochs, 1),
-            "batch_size": check_integer("batch_size", self.batch_size, 1),
-            "crop": check_integer("crop", self.crop, 0),
-            "checkpoint_seconds": check_number("checkpoint_seconds", self.checkpoint_seconds),
-            "ramp": check_share("ramp", self.ramp),
-            "warmup": check_share("warmup", self.warmup),
-            "cells": check_cells(self.form, self.cells),
-            "block_size": check_block_size(self.block_size),
-        }
-        check_choice("crop_padding", self.crop_padding, PADDINGS)
-        if not isinstance(self.flip, bool) and self.flip != "alternate":
-            raise TypeError(f"flip must be True, False or 'alternate', found {self.flip!r}")
-        for name in ("mirror", "whiten"):
-            if not isinstance(flag := getattr(self, name), bool):
-                raise TypeError(f"{name} must be True or False, found {flag!r}")
-        if not isinstance(self.shortcuts, bool | None):
-            raise TypeError(f"shortcuts must be True or False, found {self.shortcuts!r}")
-        if self.num_classes is not None:
-            checked["num_classes"] = check_integer("num_classes", self.num_classes, 2)
-        if (size := self.image_size) is not None:
-            sides = tuple(size) if isinstance(size, Iterable) else (size, size)
-            if len(sides) != 2:
-                raise ValueError(f"image_size must be a side or (height, width), found {size!r}")
-            checked["image_size"] = tuple(check_integer("image_size", side, 1) for side in sides)
-        if isinstance(self.decode_layers, Iterable) and not isinstance(self.decode_layers, str):
-            each = (check_integer("each of decode_layers", i, 0) for i in self.decode_layers)
-            checked["decode_layers"] = tuple(each)
-        elif self.decode_layers is not None:
-            check_choice("decode_layers", self.decode_layers, ["validation"])
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        object.__setattr__(self, "cells", architecture.check_cells(self.form, self.cells))
+
+    @property
+    def size(self) -> Any:
+        """Returns the checked ``image_size``, which is (height, width) or None."""
+        return self.image_size
 
     @property
     def reading(self) -> dict[str, Any]:
         """Returns the settings that say how to read a table."""
-        return {field.name: getattr(self, field.name) for field in fields(TableOptions)}
+        return pick(TableOptions, vars(self))
+
+
+@dataclass(frozen=True)
+class Arguments(Checked):
+    """Holds the rest of ``train``'s arguments, which no recipe chooses."""
+
+    data: Any = SAMPLE
+    _: KW_ONLY
+    root: PathLike | None = DATA(None, TEXT, "A named data set is in this folder, or goes there.")
+    val: Any = KEEPING(
+        None,
+        TEXT._replace(parse=share_or_data),
+        "Each epoch is measured on this data, or this share of each class. The default is the "
+        "data's held-out split.",
+    )
+    out: PathLike | None = KEEPING(None, TEXT, "The run's files go in this new folder.")
+    callbacks: Iterable[Any] = KEEPING((), OBJECT, "These are called as the run goes on.")
+    progress: bool = KEEPING(True, OBJECT, "A progress bar is shown.")
+    recipe: str | None = RUN(
+        None,
+        choice(*recipes.NAMES),
+        "'fast' chooses every setting from the data. 'embedded' is the paper's form, tuned. A data "
+        "set's name gives settings for it.",
+    )
+    init: Network | PathLike | None = RUN(
+        None, TEXT, "The run goes on from a copy of this network, which may gain classes."
+    )
+    model: Network | LocalNetwork | None = RUN(None, OBJECT, "This network is trained in place.")
+    distributed: bool | None = RUN(
+        None, OBJECT, "Processes share the work. By default they do under torchrun."
+    )
+    parallel: str = RUN(
+        DEFAULT_PARALLEL, choice(*PARALLEL), "Each process takes some 'data' or some 'layers'."
+    )
+
+
+@dataclass(frozen=True)
+class TrainKeywords(Settings, Options, Arguments):
+    """Is the signature of ``train``."""
 
 
 def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> dict[str, Any]:
     """Returns the caller's keywords, completed from the recipe and the form's defaults."""
     form = recipes.form_of(given, recipe)
     defaults = ANCHORED_DEFAULTS if form == "anchored" else {}
-    chosen = of_form(defaults | recipes.values_of(recipe, given, data), form)
+    chosen = of_form(defaults | recipes.values_of(recipe, given, data), form, TrainKeywords)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)
     if given.get("loss", "softmax") != "softmax":
@@ -133,15 +215,9 @@ def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> d
 
 
 def resolve(
-    given: Mapping[str, Any],
-    recipe: str | None = None,
-    data: Split | None = None,
-    other_names: Sequence[str] = (),
+    given: Mapping[str, Any], recipe: str | None = None, data: Split | None = None
 ) -> tuple[Settings, Options]:
-    """Merges and checks the keywords. ``other_names`` are also suggested for a misspelt one."""
+    """Merges and checks the keywords."""
     given = merge(given, recipe, data)
-    names = [field.name for field in fields(Settings)]
-    rest = {name: value for name, value in given.items() if name not in names}
-    settings = Settings(**{name: given[name] for name in names if name in given})
-    check_form(given, settings.form)
-    return settings, make_options(rest, settings.form, (*other_names, *names))
+    settings = Settings(**pick(Settings, given))
+    return settings, make_options(given, settings.form, TrainKeywords)

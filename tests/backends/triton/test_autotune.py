@@ -1,5 +1,6 @@
 """Choosing tiles, with the interpreter for a GPU and made-up times."""
 
+import re
 import shutil
 
 import pytest
@@ -86,15 +87,15 @@ def test_a_wrong_tile_is_dropped_with_a_warning(timed, monkeypatch, caplog, form
     with pytest.warns(UserWarning, match="dropping Tile") as caught:
         assert same_bits(gradients((SLOW, FAST)), expected)
     for kernel in ("forward", "feedback", "update"):
-        assert any(f"{kernel} kernel of layer 1: its" in str(each.message) for each in caught)
-    assert "compiling and checking the update kernel of layer 0" in caplog.text
+        assert any(f"{kernel} kernel of 16 to 4p, 4x4: its" in str(each.message) for each in caught)
+    assert re.search("compiling and checking the update kernel of . to 16, 4x4", caplog.text)
 
 
 @pytest.mark.filterwarnings("ignore:dropping")
 def test_a_gpu_on_which_no_tile_is_right_is_refused(timed, monkeypatch):
     monkeypatch.setattr(tiles, "candidates", lambda *_: (SLOW, FAST))
     miscompile(monkeypatch, lambda _: True)
-    with pytest.raises(BackendUnavailableError, match="no tile of the forward kernel of layer 0"):
+    with pytest.raises(BackendUnavailableError, match="no tile of the forward kernel of 2 to 3p"):
         outcome(CASE, *CASE.draw(), "triton")
 
 

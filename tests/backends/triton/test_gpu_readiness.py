@@ -99,7 +99,7 @@ def test_offsets_past_two_to_the_31():
 
 
 def test_counts_that_do_not_fit_32_bits_are_refused():
-    with pytest.raises(ValueError, match="layer 0 has too many values in one row"):
+    with pytest.raises(ValueError, match="2 to 512, 2048x2048 has too many values in one row"):
         record(Workload((1, 2048, 2048), "512", 1), A100, "fp16")
 
 

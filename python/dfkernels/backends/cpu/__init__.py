@@ -6,7 +6,7 @@ from typing import Final
 
 import torch
 
-from ...method.step_options import lr_share
+from ...method.rates import lr_share
 from ..operands import (
     BatchNorm,
     BatchNormBackward,

@@ -1,1 +1,1 @@
-"""This engine trains a network on the fused kernels. ``plan`` is the algorithm."""
+"""This engine trains a network on the fused kernels."""

@@ -27,7 +27,7 @@ from ...backends.operands import (
 )
 from ...method.architecture import LayerShape, layer_of
 from ...method.model import Model
-from .plan import Action, Plan
+from ...method.plan import Action, Plan
 from .state import TrainingState
 from .workspace import Buffers
 

@@ -18,19 +18,19 @@ from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare
 from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
+from ...method.plan import Plan
 from ...method.step_options import Options
-from ..protocol import StepResult, average_moments
+from ..protocol import Engine, StepResult, average_moments
 from ..ranks import Ranks
 from .binding import OperandBinder, bind_kernels
 from .class_weights import weigh
 from .cuda_graphs import GraphCache
 from .faults import FaultMonitor
-from .plan import Plan
 from .state import TrainingState
 from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_statistics
 
 
-class FusedEngine:
+class FusedEngine(Engine):
     slots = 1  # micro-batches in flight
 
     def __init__(
@@ -46,10 +46,11 @@ class FusedEngine:
         self.key, self.plan = draw_key(options.seed), Plan(model.architecture, options, own)
         self.graphs, self.phases = GraphCache(), {"all": list(self.plan)}
         self.captured: dict[int, object] = {}
+        self.checks_on_device = backend.name == "triton"
         self._bind()
         self.state = TrainingState(model, self.plan, self.kernels.dtype)
         weights = options.class_weights
-        self.class_weights = weights and self.state.step_state.rate.new_tensor(weights)
+        self.class_weights = self.state.step_state.rate.new_tensor(weights) if weights else None
         self.faults = FaultMonitor(self.state, self.plan.window, in_step=self.ranks.count > 1)
 
     def follow(self, model: Model) -> None:
@@ -103,7 +104,7 @@ class FusedEngine:
         return {index: each.clone() for index, each in self.state.moments.items()}
 
     def set_lr(self, lr: float) -> None:
-        self.options = replace(self.options, lr=lr)
+        super().set_lr(lr)
         self.state.step_state.settings[:1].fill_(lr)
 
     def synchronize(self, stepped: bool = True) -> None:

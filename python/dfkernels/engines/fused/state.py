@@ -8,17 +8,18 @@ from torch import Tensor
 
 from ...backends.operands import Parameters, ParameterState, StepState
 from ...method.architecture import layer_of
-from ...method.draws import draw_key
 from ...method.geometry import pad_channels
 from ...method.initial import draw_projections
 from ...method.model import Model
-from .plan import Plan
+from ...method.plan import Plan
+from ...method.rates import treatments
 
 
 class TrainingState:
     def __init__(self, model: Model, plan: Plan, dtype: torch.dtype) -> None:
         self.model, self.options, self.learning = model, plan.options, plan.learning
         options, shapes = plan.options, [model.shapes[index] for index in plan.learning]
+        self.treatments = treatments(model.parameters(), options)
         self.device = device = model.device
         self.sizes = {
             name: each.shape
@@ -60,11 +61,10 @@ class TrainingState:
         layer, options, values = self.model.layers[index], self.options, self.model.parameters()
         learned = {}
         for name in self.names(index):
-            key = draw_key(options.seed, list(values).index(name) + 1)
-            settings = *options.rate_and_decay(name), options.gradient_noise, key
-            muon = (self.direction(name), options.momentum) if options.by_muon(name) else ()
+            treatment = self.treatments[name]
+            muon = (self.direction(name), options.momentum) if treatment.by_muon else ()
             learned[name.rpartition(".")[2]] = ParameterState(
-                values[name], self.planes[name], *settings, *muon
+                values[name], self.planes[name], *treatment[:4], *muon
             )
         shape, moments = self.model.shapes[index], self.moments[index]
         return Parameters(
@@ -106,7 +106,7 @@ class TrainingState:
             views[f"feedback.{top}.{lower}"] = real
         for name in self.planes:
             views[f"mean.{name}"] = self.plane(name, 1)
-            if not self.options.by_muon(name):
+            if not self.treatments[name].by_muon:
                 views[f"square.{name}"] = self.plane(name, 2)
         return views
 

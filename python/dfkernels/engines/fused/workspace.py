@@ -19,8 +19,8 @@ from ...device_copy import upload
 from ...method.architecture import LayerShape
 from ...method.equations import EPSILON
 from ...method.model import LayerTensors
+from ...method.plan import Action, Plan
 from .memory import Arena, TensorSpec
-from .plan import Action, Plan
 
 NO_LAYER: Final = -1  # in place of a layer, for what belongs to none
 

@@ -5,7 +5,7 @@ from bisect import bisect_left
 from itertools import accumulate, pairwise
 from typing import Final
 
-from ..fused.plan import Plan
+from ...method.plan import Plan
 
 # These were fitted to the times of the `cpu` kernels. Loading a value costs LOAD_COST
 # multiply-adds, and handling the weights costs as much as WEIGHT_PIXELS more pixels in each image.

@@ -1,4 +1,5 @@
-"""Gives the training algorithm, as a list of actions on layers.
+"""Gives the schedule of a step, as a list of actions on layers. Every engine follows it, except
+the reference, which checks it.
 
 A micro-batch goes up through the network once. At the end of each block its loss is known, and the
 gradient of that loss goes down through the window. A layer is updated as soon as no later loss can
@@ -11,8 +12,8 @@ from functools import cached_property
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
-from ...method.architecture import Architecture
-from ...method.step_options import Options
+from .architecture import Architecture
+from .step_options import Options
 
 
 class Action(NamedTuple):
@@ -91,7 +92,7 @@ class Plan:
         return min(rows, {"forward": rows, "feedback": 2, "update": 3}[action.kind])
 
     def products_of(self, action: Action) -> int:
-        """Returns an action's multiplications, for one image and one tap of the 3x3 kernel."""
+        """Returns an action's multiplications, for one image and one tap of the filter."""
         shape = self.architecture.layers[self.source(action)]
         pixels = self.rows_of(action) * shape.height * shape.width
         return pixels * shape.in_channels * shape.out_channels
