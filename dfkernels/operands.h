@@ -1,8 +1,6 @@
 // These are the kernels' operands. python/dfkernels/backends/operands.py explains each one.
 //
-// The fields are generated from that file, and only the methods are written here:
-//
-//   python -m dfkernels.backends.cpu.header dfkernels/operands.h
+// `python -m tools.generate` writes the fields from that file. Only the methods are written here.
 #pragma once
 
 #include "span.h"

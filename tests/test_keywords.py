@@ -1,15 +1,14 @@
-"""One declaration gives an option its keyword, its help, its flag and its line in the manual."""
+"""One declaration gives an option its keyword, its check, its help and its flag."""
 
 import inspect
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import dfkernels
-from dfkernels.checks.declarations import METHOD, integer, options_of, takes
-from dfkernels.cli import parser, reference
+from dfkernels.checks.declarations import METHOD, options_of, takes
+from dfkernels.cli import parser
 from dfkernels.data.table_options import TableOptions
 from dfkernels.method.step_options import Options, make_options
 from dfkernels.training.settings import Arguments, Settings
@@ -33,7 +32,7 @@ def test_the_signature_and_the_docstring_have_every_option(function, homes):
 def test_a_new_option_is_one_field(monkeypatch):
     @dataclass(frozen=True)
     class More(Options):
-        spare_rows: int | None = METHOD(2, integer(1), "So many rows are spare.", "embedded")
+        spare_rows: int | None = METHOD(2, "So many rows are spare.", least=1, form="embedded")
 
     assert type(More(spare_rows=np.int64(3)).spare_rows) is int
     with pytest.raises(ValueError, match="spare_rows must be at least 1"):
@@ -46,8 +45,3 @@ def test_a_new_option_is_one_field(monkeypatch):
     monkeypatch.setattr(parser, "_OPTIONS", options_of(More))
     for text, value in (("5", 5), ("none", None)):
         assert parser.make_parser().parse_args(["train", "--spare-rows", text]).spare_rows == value
-
-
-def test_the_manual_s_table_is_current():
-    page = (Path(__file__).parents[1] / "docs" / "options.md").read_text(encoding="utf-8")
-    assert page == reference.page(), "run the command that the page names"

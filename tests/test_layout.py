@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from pathlib import Path
 
-from dfkernels.backends.cpu import header
+import pytest
+
+from tools.generate import GENERATED
 
 ROOT = Path(__file__).parents[1]
 ORDER = "span.h operands.h api.h call machine winograd fusion first_layer kernels".split()  # noqa: SIM905
@@ -18,10 +20,12 @@ def test_each_folder_includes_only_those_before_it():
             assert ORDER.index(included) <= ORDER.index(path.parent.name), path
 
 
-def test_the_structs_have_the_fields_of_the_python_operands():
-    text = (ROOT / "dfkernels" / "operands.h").read_text()
-    assert header.regenerate(text) == text, "run the command at the top of that file"
-    assert header.regenerate(text.replace("  Index kernel;\n", "")) == text
+@pytest.mark.parametrize(("path", "regenerate"), GENERATED.items(), ids=["structs", "options"])
+def test_generated_files_are_current(path, regenerate):
+    text = path.read_text(encoding="utf-8")
+    assert regenerate(text) == text, "run python -m tools.generate"
+    stale = re.sub(r".*(Index kernel;|`momentum`).*\n", "", text)
+    assert stale != text == regenerate(stale)
 
 
 def test_no_folder_but_a_back_end_s_has_over_14_source_files():

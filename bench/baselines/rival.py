@@ -2,7 +2,7 @@
 
 It has the fast recipe's tricks, and can take those of airbench (arXiv:2404.00498) and its
 successors: a whitening stem, a smooth activation, renormalised weights and small images first. The
-defaults are those that paid on validation images; ``docs/accuracy.md`` has the trials.
+defaults are those that paid on validation images.
 It is channels-last and eager, because ``torch.compile`` makes a step no faster on the CPUs measured
 and its compiling would count. It shares our data handling and our Newton-Schulz.
 """

@@ -70,7 +70,7 @@ def our_kernel(workload: Workload, index: int, kernel: str, precision: str) -> W
         launch()
     binder = OperandBinder(engine.plan, engine.state, buffers, micro_batch.images, False, True)
     for action in engine.plan:
-        launches = getattr(engine.kernels, action.kind)(binder.of(action))
+        launches = engine.kernels.launches(binder.of(action))
         if action.kind == kernel and engine.plan.source(action) == index:
             break
         for launch in launches:

@@ -52,7 +52,7 @@ def kernel_times(workload: Workload) -> Times:
     (buffers,) = engine.buffers.values()
     schedule, found = OperandBinder(engine.plan, engine.state, buffers, GROUP_SIZE, True, False), []
     for action in [*engine.plan] * 15:
-        (launch,) = getattr(engine.kernels, action.kind)(schedule.of(action))
+        (launch,) = engine.kernels.launches(schedule.of(action))
         started = time.perf_counter()
         launch()
         found.append((_key(engine.plan, action), time.perf_counter() - started))

@@ -43,19 +43,7 @@ def _one_block(layers: str, epochs: int) -> dict[str, Any]:
     }
 
 
-_THREE: Final = "DF-O", "DF-R", "backpropagation"
 _FIXED_FEEDBACK: Final = "DF-R", "greedy"
-# A window of 3 is ours, and not the paper's.
-_WINDOW_3: Final = {
-    **{"window": 3, "batch_size": 64, "group_size": 64, "lr": 8e-3, "warmup_steps": 200},
-    **{"layers": "32p,64p,96,96,96", "decode_layers": (3, 4), "flip": True, "weight_decay": 0.02},
-}
-_DIGITS: Final = {"layers": "32p,64p,64,64,64", "decode_layers": None, "flip": False, "crop": 2}
-_WIDER: Final = {
-    "mnist": _WINDOW_3 | _DIGITS | {"epochs": 18, "margin": 0.1, "weight_decay": 0.05},
-    "fashion-mnist": _WINDOW_3 | {"epochs": 26},
-    "cifar10": _WINDOW_3 | {"epochs": 50, "crop": 2, "margin": 0.6},
-}
 _LOCAL: Final = EMBEDDED["embedded"] | {"block_size": 1}
 _FEEDBACK: Final[dict[str, dict[str, Any]]] = {
     "cifar10": EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 5, "crop": 0},
@@ -71,7 +59,6 @@ ROWS: Final = {
         f"{name}-feedback": _row(name, _LOCAL | each, *_FIXED_FEEDBACK)
         for name, each in _FEEDBACK.items()
     },
-    **{f"{name}-window-3": _row(name, each, *_THREE) for name, each in _WIDER.items()},
 }
 
 

@@ -37,9 +37,9 @@ def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
     kernels = backends.select(backend, "fp32", device).bind([(geometry, weight)], device)
     for launch in (
         *kernels.begin(None),
-        *kernels.forward(Forward(geometry, rows, source, weight, h, epilogue)),
-        *kernels.feedback(Feedback(geometry, geometry, rows, grad_output, source, grad_x, weight)),
-        *kernels.update(Update(geometry, rows, source, grad_output, found)),
+        *kernels.launches(Forward(geometry, rows, source, weight, h, epilogue)),
+        *kernels.launches(Feedback(geometry, geometry, rows, grad_output, source, grad_x, weight)),
+        *kernels.launches(Update(geometry, rows, source, grad_output, found)),
     ):
         launch()
 

@@ -1,11 +1,14 @@
 """Real images are learned."""
 
+import json
+
 import pytest
 import torch
 
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.published.catalogue import SAMPLE
+from dfkernels.training import fast
 
 
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
@@ -16,6 +19,14 @@ def test_one_epoch_of_the_sample(rule):
     test = open_data(SAMPLE)[1]
     correct = run.model.predict(test.images) == test.labels
     assert run.accuracy == pytest.approx(float(correct.double().mean()))
+
+
+def test_the_fast_recipe_behind_its_whitening_layer(monkeypatch, tmp_path):
+    monkeypatch.setattr(fast, "IMAGES_SEEN", len(open_data(SAMPLE)[0].labels))  # as in a full run
+    run = dfkernels.train(recipe="fast", epochs=1, out=tmp_path, progress=False)
+    saved = json.loads((tmp_path / "settings.json").read_text())
+    assert (saved["settings"]["whiten"], saved["options"]["freeze"]) == (True, 1)
+    assert run.accuracy > 0.83
 
 
 @pytest.mark.exhaustive

@@ -6,7 +6,7 @@ they form the output's gradient, and ``Epilogue`` what follows the convolution. 
 ``None`` is skipped. The product's precision is fixed when a back end is bound.
 
 Channels are last, and are padded with zeros to ``C_in`` and ``C_out``. The fields of the structs in
-``dfkernels/operands.h`` are generated from these classes, by ``cpu/header.py``.
+``dfkernels/operands.h`` are generated from these classes, by ``tools/generate.py``.
 """
 
 from collections.abc import Callable, Sequence
@@ -65,8 +65,7 @@ class MicroBatch:
 
 @dataclass(frozen=True)
 class Cells:
-    """Cuts an output into a grid. An image's energy is the mean of h squared in each cell and
-    channel."""
+    """Cuts an output into a grid. The energy is the mean of h squared in each cell and channel."""
 
     down: int
     across: int
@@ -122,8 +121,7 @@ class GradOutput:
 
 @dataclass(frozen=True)
 class StepState:
-    """Holds the step count and the learning rate on the device, where a CUDA graph can advance
-    them."""
+    """Holds the step count and the rate on the device, where a CUDA graph can advance them."""
 
     step: Longs  # (1,)
     # These four values are the peak rate, the steps of its decay (0 for none), the steps of the
@@ -148,8 +146,7 @@ class Prepare:
 
 @dataclass(frozen=True)
 class Anchors:
-    """Holds the anchors that score an energy, and what the forward kernel saves for their
-    gradient."""
+    """Holds the anchors that score an energy, and what is saved for their gradient."""
 
     cells: Cells
     classes: int
@@ -310,8 +307,7 @@ class BatchNorm:
 
 @dataclass(frozen=True)
 class BatchNormBackward:
-    """Computes the gradients of a ``BatchNorm``. It needs that one's ``y`` only after
-    a residual."""
+    """Computes the gradients of a ``BatchNorm``, whose ``y`` it needs only after a residual."""
 
     forward: BatchNorm
     grad_y: Floats
@@ -320,12 +316,14 @@ class BatchNormBackward:
     grad_residual: Written | None = None  # the gradient before the ReLU
 
 
+# Each of these has a kernel. That of ``Parameters`` steps the optimiser alone, on a gradient that
+# has been summed over the ranks.
+Operands = Prepare | Forward | Feedback | Update | Parameters | BatchNorm | BatchNormBackward
 Convolutions = Sequence[tuple[Geometry, Tensor]]  # each with its weight
 
 
 class Kernels(Protocol):
-    """Builds the launches of a fused back end, for the ``Convolutions`` that it was bound to. It
-    runs none of them."""
+    """Builds a fused back end's launches for some ``Convolutions``, and runs none of them."""
 
     dtype: torch.dtype  # of activations and their gradients
 
@@ -333,21 +331,10 @@ class Kernels(Protocol):
         """Returns how many images a micro-batch should hold, given the memory that each needs."""
 
     def begin(self, step_state: StepState | None) -> Sequence[Launch]:
-        """Takes the weights as they now are, and advances the step count if there is a
-        ``step_state``."""
+        """Takes the weights as they now are, and advances any ``step_state``."""
 
-    def prepare(self, op: Prepare) -> Sequence[Launch]: ...
-    def forward(self, op: Forward) -> Sequence[Launch]: ...
-    def feedback(self, op: Feedback) -> Sequence[Launch]: ...
-
-    def update(self, op: Update, after: Feedback | None = None) -> Sequence[Launch]:
-        """``after`` is the feedback that runs just before, if one does. Its work may be reused."""
-
-    def batch_norm(self, op: BatchNorm) -> Sequence[Launch]: ...
-    def batch_norm_backward(self, op: BatchNormBackward) -> Sequence[Launch]: ...
-
-    def apply(self, op: Parameters) -> Sequence[Launch]:
-        """Steps the optimiser alone, on a gradient that has been summed over the ranks."""
+    def launches(self, op: Operands, after: Operands | None = None) -> Sequence[Launch]:
+        """``after`` is what runs just before, if that is known. Its work may be reused."""
 
     def muon(self, layers: Sequence[Parameters]) -> Sequence[Launch]:
         """Moves each weight along its ``direction``, made nearly orthogonal."""

@@ -7,52 +7,45 @@ import difflib
 import inspect
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Final, NamedTuple, ParamSpec, TypeVar, cast, get_args
+from dataclasses import field, fields
+from functools import partial
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast, get_args
 
-from .values import check_choice, check_flag, check_integer, check_number, check_share
+from .values import check_choice, check_flag, check_integer, check_number
 
 T = TypeVar("T")
 Keywords = ParamSpec("Keywords")
 
 
-class Check(NamedTuple):
-    clean: Callable[[str, Any], Any]  # takes the name and the value, and returns the plain value
-    parse: Callable[[str], Any] | None = str  # reads a flag's text; without it there is no flag
-    choices: Collection[str] | None = None
-
-
-def integer(least: int) -> Check:
-    return Check(lambda name, value: check_integer(name, value, least), int)
-
-
-def choice(*choices: str) -> Check:
-    return Check(lambda name, value: check_choice(name, value, choices), choices=choices)
-
-
-def integers(text: str) -> tuple[int, ...]:
-    return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
-
-
-def one_or_more(text: str) -> int | tuple[int, ...]:
-    return int(text) if text.isdecimal() else integers(text)
-
-
-NUMBER: Final = Check(check_number, float)
-SHARE: Final = Check(check_share, float)
-FLAG: Final = Check(check_flag, bool)
-TEXT: Final = Check(lambda name, value: value)  # the code that uses these two checks them
-OBJECT: Final = TEXT._replace(parse=None)
+Check = Callable[[str, Any], Any]  # takes the name and the value, and returns the plain value
 
 
 class Option(NamedTuple):
     name: str
+    kind: Any  # the first type in its annotation
+    optional: bool  # the annotation allows None, which is not checked
     default: Any
-    optional: bool  # its type allows None, which is not checked
     section: str
-    check: Check
     help: str
-    form: str | None  # the only form in which it means something
+    least: int = 0  # of an integer
+    choices: Collection[str] | None = None
+    form: str | None = None  # the only form in which it means something
+    check: Check | None = None  # in place of that of its kind
+    parse: Callable[[str], Any] | None = None  # reads a flag's text, in place of its kind
+    has_flag: bool = True
+
+    def clean(self, value: Any) -> Any:
+        if value is None and self.optional:
+            return None
+        if self.choices:
+            return check_choice(self.name, value, self.choices)
+        checks = {
+            int: partial(check_integer, least=self.least),
+            float: check_number,
+            bool: check_flag,
+        }
+        check: Any = self.check or checks.get(self.kind)
+        return check(self.name, value) if check else value  # else the code that uses it checks it
 
     def describe(self) -> str:
         """Returns the help, with what the declaration adds to it."""
@@ -62,14 +55,14 @@ class Option(NamedTuple):
         return " ".join([self.help, *notes])
 
 
-@dataclass(frozen=True)
-class Section:
+class Section(NamedTuple):
     """Declares the options that the help shows under one title."""
 
     title: str
 
-    def __call__(self, default: T, check: Check, help: str, form: str | None = None) -> T:
-        return field(default=default, metadata={"option": (self.title, check, help, form)})
+    def __call__(self, default: T, help: str, **more: Any) -> T:
+        """``more`` has any later fields of ``Option``."""
+        return field(default=default, metadata={"section": self.title, "help": help, **more})
 
 
 DATA, TABLES, RUN, METHOD, OPTIMISER, KERNELS, KEEPING = SECTIONS = tuple(
@@ -77,13 +70,20 @@ DATA, TABLES, RUN, METHOD, OPTIMISER, KERNELS, KEEPING = SECTIONS = tuple(
 )
 
 
+def truth(name: str, value: object) -> bool:
+    return bool(value)
+
+
+def integers(text: str) -> tuple[int, ...]:
+    return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
+
+
 def options_of(declared: Any) -> dict[str, Option]:
+    kinds = ((each, get_args(each.type) or [each.type]) for each in fields(declared))
     return {
-        each.name: Option(
-            each.name, each.default, type(None) in get_args(each.type), *each.metadata["option"]
-        )
-        for each in fields(declared)
-        if "option" in each.metadata
+        each.name: Option(each.name, kind[0], type(None) in kind, each.default, **each.metadata)
+        for each, kind in kinds
+        if each.metadata
     }
 
 
@@ -92,8 +92,7 @@ class Checked:
 
     def __post_init__(self) -> None:
         for name, option in options_of(self).items():
-            if (value := getattr(self, name)) is not None or not option.optional:
-                object.__setattr__(self, name, option.check.clean(name, value))
+            object.__setattr__(self, name, option.clean(getattr(self, name)))
 
 
 def pick(declared: Any, given: Mapping[str, Any]) -> dict[str, Any]:

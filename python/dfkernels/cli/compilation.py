@@ -1,5 +1,4 @@
-"""Implements ``dfkernels compile``, which builds and inspects a run's Triton kernels with
-no GPU."""
+"""Implements ``dfkernels compile``, which builds and inspects a run's kernels with no GPU."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -14,15 +13,16 @@ from ..backends.triton.launch import KernelLaunch
 from ..backends.triton.machine_code import SpecialisedKernel, inspect
 from ..backends.triton.targets import TARGETS, choose_precision
 from ..checks import check_choice
+from ..data.published.catalogue import SAMPLE
 from ..engines import dry_run
 from ..network import model_of
 from ..training.config import RunConfig, make_network, open_splits
 
 
-def needed(arch: str, **arguments: Any) -> tuple[str, list[KernelLaunch]]:
+def needed(arch: str, data: Any = SAMPLE, **arguments: Any) -> tuple[str, list[KernelLaunch]]:
     """Returns the precision, and a launch of each kernel that ``train`` would compile."""
     check_choice("target", arch, tuple(TARGETS))
-    config = RunConfig.of(arguments)
+    config = RunConfig.of({"data": data, **arguments})
     if config.options.rule == "bp":
         raise ValueError("rule='bp' runs in stock PyTorch: there is nothing to compile")
     training, _ = open_splits(config)

@@ -30,16 +30,16 @@ exit codes: 0 done, 1 a run or a check failed, 2 bad input, 130 interrupted"""
 
 
 def _add_flag(group: Any, option: Option) -> None:
-    parse, more = option.check.parse, dict[str, Any]()
-    assert parse is not None
+    parse = option.parse or (option.kind if option.kind in (bool, int, float) else str)
+    more: dict[str, Any] = {}
 
     def parse_or_none(text: str) -> Any:
         return None if text.lower() == "none" else parse(text)
 
     if parse is bool:
         more["action"] = argparse.BooleanOptionalAction
-    elif option.check.choices:
-        more["choices"] = option.check.choices
+    elif option.choices:
+        more["choices"] = option.choices
     else:
         parse_or_none.__name__ = parse.__name__  # argparse's errors name it
         more["type"] = parse_or_none if option.optional and option.default else parse
@@ -51,7 +51,7 @@ def _add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> dict[
     """Adds the flags of these options, and returns the groups that they are in, by title."""
     groups = {section.title: parser.add_argument_group(section.title) for section in SECTIONS}
     for option in _OPTIONS.values():
-        if option.name in names and option.check.parse:
+        if option.name in names and option.has_flag:
             _add_flag(groups[option.section], option)
     return groups
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Final
 
 from ..checks import check_integer
-from ..checks.declarations import TABLES, Check, Checked, choice
+from ..checks.declarations import TABLES, Checked
 
 # These are the usual names of a column or a key, with the likeliest first.
 LABEL_NAMES: Final = ("label", "labels", "fine_label", "class", "target", "category", "digit", "y")
@@ -32,15 +32,16 @@ def _check_encoding(name: str, value: str) -> str:
 class TableOptions(Checked):
     label_column: str | int | None = TABLES(
         None,
-        Check(_check_column, column),
         "This column, or key of a sample, has the labels: a name, or a number from 0, or -1 for "
         "the last.",
+        check=_check_column,
+        parse=column,
     )
     encoding: str | None = TABLES(
-        None, Check(_check_encoding), "A table that is not Unicode has this code page, as 'cp1251'."
+        None, "A table that is not Unicode has this code page, as 'cp1251'.", check=_check_encoding
     )
     channel_order: str | None = TABLES(
-        None, choice("planar", "interleaved"), "Colour pixels are 'planar' or 'interleaved'."
+        None, "Colour pixels are 'planar' or 'interleaved'.", choices=("planar", "interleaved")
     )
 
     def label_among(self, source: object, names: list[str], width: int) -> int | None:

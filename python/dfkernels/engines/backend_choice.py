@@ -15,8 +15,7 @@ def choose_backend(
     device: torch.device | None = None,
     options: Options | None = None,
 ) -> backends.Backend:
-    """Selects a back end, and checks it on a GPU. Only stock PyTorch runs a network with a
-    ``head``."""
+    """Selects a back end, and checks it on a GPU. Only PyTorch runs a network with a ``head``."""
     device = device or model.device
     if (options and options.rule == "bp") or model.head is not None:
         if name in ("cpu", "triton"):

@@ -15,7 +15,6 @@ from ..method import backpropagation, equations
 from ..method.model import Model
 from .backend_choice import choose_backend
 from .fused.binding import anchors_of, bind_kernels
-from .fused.memory import RingBuffer
 from .fused.workspace import bytes_per_image, input_layout, load_pixels, load_statistics
 
 REFERENCE_ROWS = 256  # rows that the reference takes at once
@@ -84,8 +83,7 @@ def _only_blocks(model: Model, blocks: list[int]) -> Model:
 
 
 def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -> tuple[int, int]:
-    """Checks a cascade, and returns (depth, keep). No cascade keeps every label through every
-    layer."""
+    """Checks a cascade, and returns (depth, keep). Without one, every label is kept."""
     if cascade is None:
         return layers, classes
     if not isinstance(cascade, tuple | list) or len(cascade) != 2:
@@ -126,10 +124,8 @@ class Scorer:
     def kept_labels(self, images: Tensor, labels: Tensor, early: Tensor) -> Tensor:
         """Returns the goodness (images, keep, blocks) of some labels. It must directly follow the
         call of ``all_labels`` that gave ``early``."""
-        if (
-            not self.fused or self.model.mirror or self.model.architecture.classes > self.rows
-        ):  # the activations are gone
-            return self._score(images, labels, self.depth)
+        if not self.fused or self.model.mirror or self.model.architecture.classes > self.rows:
+            return self._score(images, labels, self.depth)  # the activations are gone
         done = early.shape[2]
         late = self.fused.resume(labels, self.model.architecture.classes, range(done, self.depth))
         return torch.cat([early.gather(1, labels[..., None].expand(-1, -1, done)), late], dim=2)
@@ -147,85 +143,76 @@ class Scorer:
         )
 
 
+def _head(memory: Tensor, *shape: int) -> Tensor:
+    return memory[: math.prod(shape)].view(shape)
+
+
 class FusedForward:
     """Runs the forward kernels, which alternate between two buffers of ``capacity`` rows."""
 
     def __init__(self, model: Model, backend: backends.Backend, images: int, depth: int) -> None:
-        architecture, device = model.architecture, model.device
-        self.model, self.tops = model, architecture.tops[:depth]
+        self.model, self.tops = model, model.architecture.tops[:depth]
         self.shapes = shapes = model.shapes[: self.tops[-1] + 1]
-        self.kernels = kernels = bind_kernels(backend, model, range(len(model.layers)))
-        each, per_image = (
-            bytes_per_image(shapes, 1, 2, kernels.dtype.itemsize),
-            _rows_per_image(model),
+        self.kernels = bind_kernels(backend, model, range(len(model.layers)))
+        dtype, per_image = self.kernels.dtype, _rows_per_image(model)
+        fitting = self.kernels.images_at_once(
+            bytes_per_image(shapes, 1, 2, dtype.itemsize), per_image
         )
-        fitting = kernels.images_at_once(each, per_image)
         self.capacity = rows = max(1, min(fitting, images * per_image))
-        self.h = RingBuffer([rows * math.prod(s.stored) for s in shapes], 2, kernels.dtype, device)
-        size, kind = input_layout(shapes[0], kernels.dtype)
-        self.pixels = torch.empty(max(1, rows // per_image), *size, dtype=kind, device=device)
-        self.labels = RingBuffer([rows], 1, torch.int64, device)
-        self.scores_a_row = architecture.classes // per_image
-        self.goodness = RingBuffer([depth * rows * self.scores_a_row], 1, torch.float32, device)
-        self.energy = RingBuffer(
-            [rows * s.features_padded for s in shapes], 1, torch.float32, device
-        )
-        self.statistics = []
-        for shape, layer in zip(shapes, model.layers, strict=False):
-            self.statistics.append(
-                torch.zeros(1, 3, shape.in_padded, device=device, dtype=torch.float32)
-            )
-            load_statistics(self.statistics[-1], layer)
+        new, sizes = model.layers[0].weight.new_empty, [math.prod(s.stored) for s in shapes]
+        self.outputs = [new(rows * max(sizes[i::2], default=0), dtype=dtype) for i in (0, 1)]
+        size, kind = input_layout(shapes[0], dtype)
+        self.pixels = new(max(1, rows // per_image), *size, dtype=kind)
+        self.labels = new(rows, dtype=torch.int64)
+        self.scores_a_row = model.architecture.classes // per_image
+        self.goodness = new(depth * rows * self.scores_a_row)
+        self.energy = new(rows * max(shape.features_padded for shape in shapes))
+        self.statistics = [new(1, 3, shape.in_padded).zero_() for shape in shapes]
+        for table, layer in zip(self.statistics, model.layers, strict=False):
+            load_statistics(table, layer)
         self.launches: dict[tuple[int, int, range], list[Launch]] = {}
-        for launch in kernels.begin(None):
+        for launch in self.kernels.begin(None):
             launch()
 
     def start(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
         load_pixels(self.pixels[: len(images)], images)
-        self.labels.view(0, *labels.shape).copy_(labels)
+        _head(self.labels, *labels.shape).copy_(labels)
         return self._run(len(images), labels.shape[1], range(depth))
 
     def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
         """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
-        images, keep = kept.shape
-        below = self.shapes[self.tops[blocks.start - 1]]
-        h = self.h.view(below.index, images, rows, *below.stored)
-        survivors = h[torch.arange(images, device=kept.device)[:, None], kept]
-        self.h.view(below.index, images, keep, *below.stored).copy_(survivors)
+        (images, keep), below = kept.shape, self.tops[blocks.start - 1]
+        each = torch.arange(images, device=kept.device)[:, None]
+        self._h(below, images, keep).copy_(self._h(below, images, rows)[each, kept])
         return self._run(images, keep, blocks)
 
+    def _h(self, index: int, images: int, rows: int) -> Tensor:
+        return _head(self.outputs[index % 2], images, rows, *self.shapes[index].stored)
+
     def _run(self, images: int, rows: int, blocks: range) -> Tensor:
-        scores = self.goodness.view(0, len(blocks), images, rows * self.scores_a_row)
+        scores = _head(self.goodness, len(blocks), images, rows * self.scores_a_row)
         key = images, rows, blocks
         if key not in self.launches:
-            micro_batch = MicroBatch(images, rows, group_size=images, statistics_rows=1)
             by_top = dict(zip(self.tops[blocks.start :], scores, strict=False))
             layers = range(self.tops[blocks.start - 1] + 1 if blocks.start else 0, max(by_top) + 1)
-            ops = (self._forward(micro_batch, index, by_top.get(index)) for index in layers)
-            self.launches[key] = [launch for op in ops for launch in self.kernels.forward(op)]
+            ops = (self._forward(index, images, rows, by_top.get(index)) for index in layers)
+            self.launches[key] = [launch for op in ops for launch in self.kernels.launches(op)]
         for launch in self.launches[key]:
             launch()
         return scores.permute(1, 2, 0).clone()
 
-    def _forward(self, micro_batch: MicroBatch, index: int, scores: Tensor | None) -> Forward:
-        def h(index: int) -> Tensor:
-            return self.h.view(
-                index, micro_batch.images, micro_batch.rows, *self.shapes[index].stored
-            )
-
-        shape, layer, statistics = (
-            self.shapes[index],
-            self.model.layers[index],
-            self.statistics[index],
-        )
-        classes = self.model.architecture.classes
+    def _forward(self, index: int, images: int, rows: int, scores: Tensor | None) -> Forward:
+        model, shape, layer = self.model, self.shapes[index], self.model.layers[index]
         if index:
-            source = Input(h(index - 1), statistics)
+            source = Input(self._h(index - 1, images, rows), self.statistics[index])
         else:
-            labels = self.labels.view(0, micro_batch.images, micro_batch.rows)
-            pixels = self.pixels[: micro_batch.images]
-            source = Input(pixels, statistics, labels, self.model.embedding, classes)
-        energy = self.energy.view(0, micro_batch.images, shape.features_padded)
-        anchors = anchors_of(self.model, index, energy) if shape.scored else None
-        epilogue = Epilogue(layer.bias, relu=True, goodness=scores, anchors=anchors)
-        return Forward(shape, micro_batch, source, layer.weight, h(index), epilogue)
+            label = _head(self.labels, images, rows), model.embedding, model.architecture.classes
+            source = Input(self.pixels[:images], self.statistics[0], *label)
+        energy = _head(self.energy, images, shape.features_padded) if shape.scored else None
+        epilogue = Epilogue(
+            layer.bias, True, goodness=scores, anchors=anchors_of(model, index, energy)
+        )
+        micro_batch = MicroBatch(images, rows, group_size=images, statistics_rows=1)
+        return Forward(
+            shape, micro_batch, source, layer.weight, self._h(index, images, rows), epilogue
+        )

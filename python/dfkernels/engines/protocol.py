@@ -86,8 +86,7 @@ def average_moments(
     batches: Sequence[tuple[Tensor, Tensor]],
     moments: Callable[[Tensor, Tensor], dict[int, Tensor]],
 ) -> None:
-    """Sets the running statistics of the layers whose input's (mean, variance)
-    ``moments`` gives."""
+    """Sets the running statistics of the layers for which ``moments`` gives (mean, variance)."""
     count, totals = sum(len(labels) for _, labels in batches), dict[int, Any]()
     for images, labels in batches:
         share, found = len(labels) / count, moments(images, labels)

@@ -69,8 +69,7 @@ class ReferenceEngine(AutogradEngine):
     def _measure(
         self, images: Tensor, labels: Tensor, negatives: Tensor | int, ranks: Ranks
     ) -> tuple[StepResult, list[Tensor], list[Tensor]]:
-        """Returns the result, the gradients, and each layer's (mean, unbiased variance) of its
-        input."""
+        """Returns the result, the gradients, and each input's mean and unbiased variance."""
         model, batch, size = self.model, len(images), self.options.group_size or len(images)
         architecture, device = model.architecture, model.device
         depth = len(architecture.tops) if model.head is None else 1

@@ -67,8 +67,7 @@ def problem(variant: Variant) -> tuple[Model, Options, tuple[Tensor, Tensor], Te
 
 @torch.inference_mode(False)
 def measure(backend: Backend, device: torch.device, variant: Variant) -> dict[str, float]:
-    """Returns the relative error of each gradient, and of the loss and goodness over
-    three steps."""
+    """Returns the relative error of each gradient, and of three steps' loss and goodness."""
     model, options, (images, labels), given = problem(variant)
     drawn = 0 if variant.form == "anchored" else 2
     double = model.map(Tensor.double)

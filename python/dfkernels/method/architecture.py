@@ -16,10 +16,7 @@ DEFAULT_FORM: Final = "embedded"
 DEFAULT_LAYERS: Final = "default"
 DEFAULT_BLOCK_SIZE: Final = 1
 CELLS: Final = 4
-PRESETS: Final = {
-    "default": "32p,64p,128,128",
-    "paper": "64,64p,128,128,128p,256,256,256p,256,256",
-}
+PRESETS: Final = {"default": "32p,64p,128,128", "paper": "64,64p,128,128,128p,256,256,256p,256,256"}
 
 
 def layer_of(tensor: str) -> int:
@@ -42,8 +39,7 @@ class LayerShape(Geometry):
 
     @property
     def colours(self) -> int:
-        """Returns how many of the first layer's input channels are the image's, and not the
-        label's."""
+        """Returns how many of the first layer's input channels are the image's."""
         return self.in_channels - (not self.cells)
 
     @property
@@ -58,8 +54,7 @@ class LayerShape(Geometry):
 
     @property
     def features_padded(self) -> int:
-        """Pads ``features`` to an odd number of cache lines, so that images use different cache
-        sets."""
+        """Pads ``features`` to an odd number of lines, so that images use other cache sets."""
         return pad_channels(self.features) | CHANNEL_MULTIPLE
 
 
@@ -78,8 +73,7 @@ class Architecture:
 
     @property
     def text(self) -> str:
-        """Returns the layers as ``Network`` takes them. It never gives a preset's name, which may
-        change."""
+        """Returns the layers as ``Network`` takes them, and never a preset, which may change."""
         return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in self.layers)
 
     @property

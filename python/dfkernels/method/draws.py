@@ -40,8 +40,7 @@ def draw_noise(like: Tensor, key: int, step: int) -> Tensor:
 
 
 def draw_wrong_labels(labels: Tensor, classes: int, count: int, key: int, step: int) -> Tensor:
-    """Draws ``count`` distinct wrong labels for each image, by Floyd's algorithm for a uniform
-    subset."""
+    """Draws ``count`` distinct wrong labels for each image uniformly, by Floyd's algorithm."""
     stream = _hash(key, step, torch.arange(len(labels), device=labels.device))
     chosen = labels.new_empty(len(labels), count)
     for k in range(count):

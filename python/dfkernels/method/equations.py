@@ -22,8 +22,7 @@ def as_pixels(images: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def make_rows(pixels: Tensor, labels: Tensor, embedding: Tensor | None) -> Tensor:
-    """Repeats each image for each of its (images, rows) labels, with the embedding as its last
-    channel."""
+    """Repeats each image for its (images, rows) labels, with the embedding as a last channel."""
     if embedding is None:
         return pixels[:, None]
     # Unlike indexing, F.embedding has a backward pass that adds in a fixed order.
@@ -92,8 +91,7 @@ def anchored_loss(g: Tensor, labels: Tensor, options: Options) -> Tensor:
 
 
 def embedded_loss(g: Tensor, options: Options) -> Tensor:
-    """Returns each image's loss, from the goodness of its rows. The argmax of a tie is its first
-    row."""
+    """Returns each image's loss, from the goodness of its rows. A tie goes to the first."""
     positive = g[:, 0]
     negative = g[:, 1:].max(dim=1).values if options.mining == "max" else g[:, 1:].mean(dim=1)
     if options.loss == "margin":
@@ -117,8 +115,7 @@ def image_losses(g: Tensor, labels: Tensor, anchored: bool, options: Options) ->
 
 
 def project(grad_output: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
-    """Applies DF-R's feedback, which mixes the channels at each pixel and upsamples
-    across pools."""
+    """Applies DF-R's feedback, which mixes each pixel's channels and upsamples across pools."""
     mixed = torch.einsum("irchw,cd->irdhw", grad_output, matrix)
     mixed = mixed.repeat_interleave(2**pools, dim=3).repeat_interleave(2**pools, dim=4)
     return F.pad(mixed, (0, size[1] - mixed.shape[4], 0, size[0] - mixed.shape[3]))

@@ -39,8 +39,7 @@ def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) ->
 
 
 def shortcut(out_channels: int, in_channels: int) -> Tensor:
-    """Returns the (C_out, C_in) matrix in which each output channel copies one input channel, in
-    turn."""
+    """Returns the (C_out, C_in) matrix whose output channels copy the input's in turn."""
     return torch.eye(in_channels)[torch.arange(out_channels) % in_channels]
 
 

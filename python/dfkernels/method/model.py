@@ -1,5 +1,4 @@
-"""Holds a network's architecture and tensors without the ``nn.Module``, for engines and
-back ends."""
+"""Holds a network's architecture and tensors without the ``nn.Module``, for the engines."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -52,8 +51,7 @@ class Model:
         return {name: each for name, each in self.tensors().items() if "running_" not in name}
 
     def addresses(self, layers: range) -> list[int]:
-        """Returns the addresses of some layers' tensors, by which an engine notices a
-        replaced one."""
+        """Returns the addresses of some layers' tensors, which show if one was replaced."""
         parts = [[self.embedding] * (0 in layers), *self.layers[layers.start : layers.stop]]
         tensors = (each for part in parts for each in part)
         return [tensor.data_ptr() for tensor in tensors if tensor is not None]

@@ -103,8 +103,7 @@ class Plan:
         return [top for top in self.architecture.tops if layer < top < layer + window]
 
     def source(self, action: Action) -> int:
-        """Returns the layer that does an action's work. For feedback, its grad_output is what is
-        read."""
+        """Returns the layer that does an action's work. Feedback reads its grad_output."""
         if action.kind != "feedback":
             return action.layer
         return action.top if self.options.projects else action.layer + 1

@@ -6,17 +6,12 @@ from typing import Any, Final
 
 from ..checks import check_choice, check_integer, check_number
 from ..checks.declarations import (
-    FLAG,
     KERNELS,
     METHOD,
-    NUMBER,
     OPTIMISER,
     RUN,
-    Check,
     Checked,
     check_names,
-    choice,
-    integer,
     options_of,
     pick,
 )
@@ -50,95 +45,97 @@ class Options(Checked):
 
     rule: str = METHOD(
         "df-o",
-        choice("df-o", "df-r", "bp"),
         "'df-o' sends down the exact gradient, and 'df-r' fixed random projections. 'bp' is "
         "backpropagation, with a linear head.",
+        choices=("df-o", "df-r", "bp"),
     )
     feedback: str = METHOD(
         "fixed",
-        choice("fixed", "sign"),
         "DF-R's path is 'fixed' projections or, with a window of 2, the 'sign' of the weights.",
+        choices=("fixed", "sign"),
     )
     window: int | None = METHOD(
         None,
-        integer(1),
         "Each loss reaches this many layers, so 1 is greedy. The default is the longest block and "
         "one more.",
+        least=1,
     )
     loss: str = METHOD(
         "margin",
-        choice(*dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"])),
         "The embedded form has 'margin', 'threshold' and 'symba'. The anchored form takes "
         "'softmax' unless given 'margin'.",
+        choices=dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"]),
     )
-    margin: float = METHOD(0.2, NUMBER, "The true label's goodness should win by this much.")
-    threshold: float = METHOD(3.0, NUMBER, "The threshold loss has this threshold.", "embedded")
-    alpha: float = METHOD(4.0, NUMBER, "SymBa's loss has this steepness.", "embedded")
-    smoothing: float = METHOD(0.0, NUMBER, "The softmax loss smooths labels by this.", "anchored")
-    negatives: int = METHOD(9, integer(1), "An image gets up to so many wrong labels.", "embedded")
+    margin: float = METHOD(0.2, "The true label's goodness should win by this much.")
+    threshold: float = METHOD(3.0, "The threshold loss has this threshold.", form="embedded")
+    alpha: float = METHOD(4.0, "SymBa's loss has this steepness.", form="embedded")
+    smoothing: float = METHOD(0.0, "The softmax loss smooths labels by this.", form="anchored")
+    negatives: int = METHOD(
+        9, "An image gets up to so many wrong labels.", least=1, form="embedded"
+    )
     mining: str = METHOD(
-        "max", choice("max", "mean"), "The loss takes the negatives' 'max' or 'mean'.", "embedded"
+        "max",
+        "The loss takes the negatives' 'max' or 'mean'.",
+        choices=("max", "mean"),
+        form="embedded",
     )
-    reg: float = METHOD(
-        0.002, NUMBER, "This weighs a penalty on the negatives' goodness.", "embedded"
-    )
+    reg: float = METHOD(0.002, "This weighs a penalty on the negatives' goodness.", form="embedded")
     # Once an engine has the options, this is a tuple with a weight for each class.
     class_weights: str | Iterable[float] | Mapping[Any, float] | None = METHOD(
         None,
-        Check(_check_class_weights, weights),
         "These multiply each image's loss: a weight for each class, a mapping from some class "
         "names or, in train, 'balanced'.",
+        check=_check_class_weights,
+        parse=weights,
     )
     norm: str = METHOD(
         "positives",
-        choice("positives", "all"),
         "Batch norm's statistics come from the 'positives' or from 'all' rows.",
+        choices=("positives", "all"),
     )
     group_size: int | None = METHOD(
-        16, integer(1), "So many images are normalised together. None is the whole batch."
+        16, "So many images are normalised together. None is the whole batch.", least=1
     )
     optimizer: str = OPTIMISER(
-        "adam", choice(*OPTIMIZERS), "The weights move by 'adam' or by 'muon'."
+        "adam", "The weights move by 'adam' or by 'muon'.", choices=OPTIMIZERS
     )
-    lr: float = OPTIMISER(4e-3, NUMBER, "This is Adam's peak learning rate.")
-    muon_lr_scale: float = OPTIMISER(12.0, NUMBER, "Muon's rate is lr times this.")
+    lr: float = OPTIMISER(4e-3, "This is Adam's peak learning rate.")
+    muon_lr_scale: float = OPTIMISER(12.0, "Muon's rate is lr times this.")
     embedding_lr_scale: float = OPTIMISER(
-        10.0, NUMBER, "The embedding's rate is lr times this.", "embedded"
+        10.0, "The embedding's rate is lr times this.", form="embedded"
     )
-    anchor_lr_scale: float = OPTIMISER(
-        32.0, NUMBER, "The anchors' rate is lr times this.", "anchored"
-    )
-    momentum: float = OPTIMISER(0.8, NUMBER, "This is Muon's momentum.")
-    weight_decay: float = OPTIMISER(0.0, NUMBER, "The weights decay by this, as in AdamW.")
-    warmup_steps: int = OPTIMISER(0, integer(0), "The rate rises linearly over so many steps.")
+    anchor_lr_scale: float = OPTIMISER(32.0, "The anchors' rate is lr times this.", form="anchored")
+    momentum: float = OPTIMISER(0.8, "This is Muon's momentum.")
+    weight_decay: float = OPTIMISER(0.0, "The weights decay by this, as in AdamW.")
+    warmup_steps: int = OPTIMISER(0, "The rate rises linearly over so many steps.")
     total_steps: int | None = OPTIMISER(
         None,
-        integer(1),
         "The rate falls to zero over so many steps: by default the whole run, and in a Trainer "
         "never.",
+        least=1,
     )
     schedule: str = OPTIMISER(
-        "cosine", choice("cosine", "linear"), "The rate's fall is 'cosine' or 'linear'."
+        "cosine", "The rate's fall is 'cosine' or 'linear'.", choices=("cosine", "linear")
     )
     gradient_noise: float = OPTIMISER(
-        0.0, NUMBER, "Each gradient value gets Gaussian noise of this size, relative to its own."
+        0.0, "Each gradient value gets Gaussian noise of this size, relative to its own."
     )
-    freeze: int = RUN(0, integer(0), "So many first layers keep their weights and statistics.")
+    freeze: int = RUN(0, "So many first layers keep their weights and statistics.")
     seed: int = RUN(
         0,
-        Check(lambda name, value: check_integer(name, value, 0) % 2**63, int),
         "This fixes every random draw.",
+        check=lambda name, value: check_integer(name, value, 0) % 2**63,
     )
     backend: str = KERNELS(
-        "auto", choice(*BACKENDS), "The kernels are 'triton', 'cpu' or PyTorch's, the 'reference'."
+        "auto", "The kernels are 'triton', 'cpu' or PyTorch's, the 'reference'.", choices=BACKENDS
     )
     precision: str = KERNELS(
         "fp32",
-        choice(*PRECISIONS),
         "Products are 'fp32'; on cpu also 'int16'; on triton also 'tf32', 'bf16' or 'fp16'. "
         "'auto' takes the fastest.",
+        choices=PRECISIONS,
     )
-    cuda_graph: bool = KERNELS(True, FLAG, "A single GPU replays steps from a CUDA graph.")
+    cuda_graph: bool = KERNELS(True, "A single GPU replays steps from a CUDA graph.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,8 +169,7 @@ class Options(Checked):
 
     @property
     def projects(self) -> bool:
-        """Tells whether gradients reach each lower layer directly, through DF-R's
-        fixed matrices."""
+        """Tells whether gradients reach each lower layer directly, by DF-R's fixed matrices."""
         return self.rule == "df-r" and self.feedback == "fixed"
 
     def learns(self, parameter: str) -> bool:

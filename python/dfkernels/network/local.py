@@ -58,10 +58,8 @@ class LocalNetwork(Classifier):
         seed: int | None = None,
     ) -> None:
         listed, cells = _as_blocks(blocks), check_cells(form, cells) or 0
-        (colours, height, width), classes = (
-            check_input_shape(input_shape),
-            check_classes(num_classes),
-        )
+        colours, height, width = check_input_shape(input_shape)
+        classes = check_classes(num_classes)
         try:
             found = probe(listed, (colours + (not cells), height, width))
         except ValueError as error:
@@ -208,8 +206,7 @@ def use_backend(net: LocalNetwork, backend: backends.Backend, again: bool = Fals
 
 
 def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
-    """Returns how many convolutions run on the kernels with so many rows, and how many
-    there are."""
+    """Returns how many convolutions take the kernels with so many rows, and of how many."""
     taken, sizes = 0, net._probe.map_sizes
     for name, module in net.blocks.named_modules():
         if (

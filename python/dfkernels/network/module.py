@@ -197,10 +197,8 @@ class Network(Classifier):
     def _trained_scale(self) -> Scale:
         """Reads the scale from the first layer's running statistics."""
         first, colours = self.layers[0], self.input_shape[0]
-        means, variances = (
-            first.running_mean[:colours].tolist(),
-            first.running_var[:colours].tolist(),
-        )
+        means = first.running_mean[:colours].tolist()
+        variances = first.running_var[:colours].tolist()
         return Scale.of_channels(means, variances, self.unit_range)
 
     def _saved(self) -> storage.SavedNetwork:

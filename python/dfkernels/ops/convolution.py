@@ -180,11 +180,9 @@ def layer(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns h, the goodness, the pool indices and the statistics. ``moments`` is a fixed
     (2, C) mean and variance, in place of each group's own."""
-    groups, stored, ones = (
-        groups_of(x, group_size),
-        to_stored(x),
-        per_channel(None, x.shape[1], 1, x),
-    )
+    groups = groups_of(x, group_size)
+    stored = to_stored(x)
+    ones = per_channel(None, x.shape[1], 1, x)
     norm = launching.describe_batch_norm(
         groups, stored, fixed_statistics(moments, groups), ones, ones, False
     )

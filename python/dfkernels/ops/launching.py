@@ -118,7 +118,7 @@ class Convolution:
         op = Forward(
             self.geometry, self.groups, self.source, self.weight, self.new_output(), epilogue
         )
-        _run([*self.kernels.begin(None), *self.kernels.forward(op)])
+        _run([*self.kernels.begin(None), *self.kernels.launches(op)])
         return op.h
 
     def backward(
@@ -133,11 +133,11 @@ class Convolution:
             dgrad = Feedback(
                 geometry, geometry, self.groups, grad_output, source, grad_input, weight
             )
-            _run([*self.kernels.begin(None), *self.kernels.feedback(dgrad)])
+            _run([*self.kernels.begin(None), *self.kernels.launches(dgrad)])
         if of_weight:
             gradients = Gradients(weight.new_empty(weight.shape), weight.new_empty(len(weight)))
             wgrad = Update(geometry, self.groups, source, grad_output, gradients)
-            _run(self.kernels.update(wgrad, dgrad))
+            _run(self.kernels.launches(wgrad, dgrad))
         return grad_input, gradients
 
 
@@ -160,7 +160,7 @@ def describe_batch_norm(
 
 
 def batch_norm(backend: str, op: BatchNorm) -> None:
-    _run(_kernels(backend, op.x).batch_norm(op))
+    _run(_kernels(backend, op.x).launches(op))
 
 
 def batch_norm_backward(backend: str, forward: BatchNorm, grad_y: Tensor) -> BatchNormBackward:
@@ -168,5 +168,5 @@ def batch_norm_backward(backend: str, forward: BatchNorm, grad_y: Tensor) -> Bat
     sums = forward.scale.new_empty(forward.micro_batch.groups, 2, forward.channels)
     grad_residual = None if forward.y is None else torch.empty_like(grad_y)
     op = BatchNormBackward(forward, grad_y, sums, torch.empty_like(grad_y), grad_residual)
-    _run(_kernels(backend, forward.x).batch_norm_backward(op))
+    _run(_kernels(backend, forward.x).launches(op))
     return op

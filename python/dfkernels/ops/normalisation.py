@@ -70,8 +70,7 @@ def batch_norm_backward(
     batch_statistics: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Returns the gradients of x, the scale and the shift and, if there is a ``y``,
-    the residual."""
+    """Returns the gradients of x, the scale, the shift and, with a ``y``, the residual."""
     op = launching.describe_batch_norm(
         groups_of(x, group_size), to_stored(x), statistics, *_factors(x, scale, shift), relu
     )

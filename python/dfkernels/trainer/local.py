@@ -161,12 +161,9 @@ class LocalEngine(AutogradEngine):
 
     @contextmanager
     def _seeded(self) -> Iterator[None]:
-        """Makes dropout's masks follow from the seed and the step, so that a resumed
-        run repeats."""
-        device, seed = (
-            self.net.input_moments.device,
-            draw_key(self.options.seed) + (int(self.optimiser.steps) * 0x9E3779B1) % 2**32,
-        )
+        """Makes dropout's masks follow from the seed and the step, so a resumed run repeats."""
+        device = self.net.input_moments.device
+        seed = draw_key(self.options.seed) + (int(self.optimiser.steps) * 0x9E3779B1) % 2**32
         with torch.random.fork_rng([device] if device.type == "cuda" else []):
             torch.default_generator.manual_seed(seed)
             if device.type == "cuda":

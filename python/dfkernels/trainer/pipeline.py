@@ -21,8 +21,7 @@ from .step import Trainer
 
 
 class PipelineTrainer(Trainer):
-    """Takes steps with ``feed`` and ``drain`` in place of ``step``. All ranks make the
-    same calls."""
+    """Takes steps by ``feed`` and ``drain`` in place of ``step``. All ranks call them alike."""
 
     _engine: PipelineEngine
 

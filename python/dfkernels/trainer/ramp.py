@@ -21,8 +21,7 @@ EASY_SHARE: Final = 0.93
 
 
 class Ramp:
-    """Gives fewer negatives during the first ``share`` of a run of ``epochs`` times ``steps``
-    steps."""
+    """Gives fewer negatives in the first ``share`` of a run of ``epochs`` times ``steps``."""
 
     def __init__(self, share: float, steps: int, epochs: int = 1) -> None:
         self.share, self.steps, self.epochs = share, max(steps, 1), epochs
@@ -34,8 +33,7 @@ class Ramp:
         self.verdict: AsyncCopy | None = None  # of the last check on a GPU; the next reads it
 
     def negatives(self, most: int) -> int:
-        """Returns the negatives for the next step. It has few levels, since each needs a new
-        workspace."""
+        """Returns the next step's negatives. There are few levels, as each needs a workspace."""
         progress = (self.epoch + self.step / self.steps) / self.epochs
         count = most
         if progress < self.share and not self.easy:
@@ -64,8 +62,7 @@ class Ramp:
         self.watched.append(self.watching)
 
     def observe(self, result: StepResult, decode_layers: Sequence[int]) -> None:
-        """Counts the images that a step got right. A pipeline gives this result some
-        steps later."""
+        """Counts the images that a step got right. A pipeline gives that some steps later."""
         if self.watched.popleft():
             self.correct = self.correct + count_correct(result, decode_layers)
 

@@ -21,7 +21,7 @@ from ..checks import (
     check_share,
     check_wrong_labels,
 )
-from ..checks.declarations import METHOD, OBJECT, RUN, SHARE, takes
+from ..checks.declarations import METHOD, RUN, takes
 from ..checks.scale import scale_binary
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
@@ -50,14 +50,14 @@ class TrainerKeywords(Options):
     _: KW_ONLY
     ramp: float = METHOD(
         0.0,
-        SHARE,
         "This share of total_steps has fewer negatives, or hard data could collapse.",
-        "embedded",
+        check=check_share,
+        form="embedded",
     )
     distributed: bool = RUN(
         False,
-        OBJECT,
         "The ranks of the default process group share each step. Each passes the whole batch.",
+        has_flag=False,
     )
 
 
@@ -165,8 +165,7 @@ class Trainer:
 
     @property
     def lr(self) -> float:
-        """Returns the learning rate before the schedule. Set it between steps for a schedule of
-        your own."""
+        """Returns the rate before the schedule. Set it between steps for a schedule of your own."""
         return (
             self._engine.options.lr if self._handle is None else self._handle.param_groups[0]["lr"]
         )
@@ -236,8 +235,7 @@ class Trainer:
 
     @on_host
     def state_dict(self) -> dict[str, Tensor]:
-        """Returns copies of the optimiser's and the ramp's state, in one layout for every
-        back end."""
+        """Returns copies of the optimiser's and the ramp's state, alike on every back end."""
         self.synchronize()
         views = self._views().items()
         return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Final
@@ -18,25 +18,17 @@ from ..method.step_options import Options, of_form
 from ..network import Classifier, Network, whitening
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
-from .job import DEFAULT_PARALLEL
-from .settings import Arguments, PathLike, Settings, resolve
+from .settings import Arguments, Settings, resolve
 
 IN_MEMORY: Final = {"in_memory": True}  # what a run's settings say of data that they cannot name
 
 
-@dataclass(frozen=True)
-class RunConfig:
-    data: Any
+@dataclass(frozen=True, kw_only=True)
+class RunConfig(Arguments):
     settings: Settings
     options: Options
-    val: Any = None
-    root: PathLike | None = None
-    callbacks: Sequence[hooks.Callback] = ()
-    recipe: str | None = None
-    given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
     init: Network | None = None
-    parallel: str = DEFAULT_PARALLEL
-    model: Any = None  # a network to train in place
+    given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
     stratified: bool = True  # a share held out by a run of format 1 or 2 was not
 
     @staticmethod
@@ -55,18 +47,14 @@ class RunConfig:
         settings, options = resolve(given, recipe)
         if init is not None:
             habits.check_plain(init)
-            if any(
-                each.requires_grad for each in init.parameters()
-            ):  # else it only served prediction
+            if any(each.requires_grad for each in init.parameters()):  # or it was for prediction
                 habits.trainable_model(init, options)
         if options.freeze > settings.whiten and init is None and model is None:
             raise ValueError(
                 "freeze needs init: layers that were never trained are not worth keeping"
             )
-        sources = call.val, call.root, hooks.as_callbacks(call.callbacks)
-        return RunConfig(
-            call.data, settings, options, *sources, recipe, given, init, call.parallel, model
-        )
+        call = replace(call, init=init, callbacks=hooks.as_callbacks(call.callbacks))
+        return RunConfig(**vars(call), settings=settings, options=options, given=given)
 
     def describe(self, training: Split) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
@@ -88,7 +76,7 @@ class RunConfig:
             "init": self.init is not None,
             "model": self.model is not None,
             "parallel": self.parallel,
-            "callbacks": hooks.describe(self.callbacks),
+            "callbacks": hooks.describe(list(self.callbacks)),
         }
 
     def for_data(self, training: Split) -> "RunConfig":
@@ -155,7 +143,7 @@ def make_network(config: RunConfig, training: Split) -> Any:
             f"crop={settings.crop} would move {training.input_shape} images out of view"
         )
     decode = settings.decode_layers
-    net = config.model or Network(
+    net: Any = config.model or Network(
         training.input_shape,
         len(training.names),
         settings.layers,

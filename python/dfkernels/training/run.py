@@ -13,8 +13,7 @@ from torch import nn
 
 from .. import callbacks as hooks
 from ..backends import takes_gpu
-from ..checks import check_choice
-from ..checks.declarations import pick, takes
+from ..checks.declarations import takes
 from ..data.inspection import problems, summary
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
@@ -28,8 +27,8 @@ from . import recipes, run_folder
 from .config import IN_MEMORY, RunConfig, make_network, open_splits
 from .epochs import TrainingLoop
 from .evaluation import Evaluation, describe_classes, warn_of_missed_classes
-from .job import DEFAULT_PARALLEL, PARALLEL, join
-from .settings import Arguments, PathLike, Settings, TrainKeywords
+from .job import DEFAULT_PARALLEL, join
+from .settings import PathLike, Settings, TrainKeywords
 
 
 @dataclass(frozen=True)
@@ -60,10 +59,9 @@ def train(data: Any = catalogue.SAMPLE, **keywords: Any) -> Run:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
             ``docs/data.md``. The default is the sample of Fashion-MNIST in the package.
     """
-    config, call = RunConfig.of({"data": data, **keywords}), Arguments(**pick(Arguments, keywords))
+    config = RunConfig.of({"data": data, **keywords})
     recipes.warn_if_never_run(config.given, config.recipe)
-    folder = None if call.out is None else Path(call.out).expanduser()
-    return _run(config, folder, call.progress, call.distributed, earlier=None)
+    return _run(config, earlier=None)
 
 
 @on_host
@@ -104,7 +102,6 @@ def resume(
     options = replace(options, backend=backend or options.backend)
     if earlier["version"] <= 2 and options.precision == "auto" and not takes_gpu(options.backend):
         options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
-    config = RunConfig(data, settings, options, val, root, hooks.as_callbacks(kept))
     if blocks is not None and not earlier.get("model"):
         raise ValueError(
             f"the run in {path} trains a Network, which needs no blocks: leave them out"
@@ -114,28 +111,30 @@ def resume(
         for role in ("init", "model")
         if earlier.get(role)
     }
-    config = replace(
-        config,
+    config = RunConfig(
+        data,
+        settings=settings,
+        options=options,
+        val=val,
+        root=root,
+        out=path,
+        callbacks=hooks.as_callbacks(kept),
+        progress=progress,
+        distributed=distributed,
         init=cast(Network | None, start.get("init")),
         model=start.get("model"),
         parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL),
         stratified=earlier["version"] > 2,
     )
-    return _run(config, path, progress, distributed, earlier)
+    return _run(config, earlier)
 
 
-def _run(
-    config: RunConfig,
-    folder: Path | None,
-    progress: bool,
-    distributed: bool | None,
-    earlier: dict[str, Any] | None,
-) -> Run:
-    settings, options = config.settings, config.options
+def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
+    settings, options, progress = config.settings, config.options, config.progress
+    folder = None if config.out is None else Path(config.out).expanduser()
     if settings.decode_layers == "validation" and config.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
-    check_choice("parallel", config.parallel, PARALLEL)
-    job = join(distributed, options.backend)
+    job = join(config.distributed, options.backend)
     staged = config.parallel == "layers" and job.ranks.count > 1
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)
@@ -169,7 +168,7 @@ def _run(
         )
         kind = PipelineTrainer if staged else Trainer
         trainer = kind.from_options(net, options, ramp, job.ranks)
-        callbacks, shown = config.callbacks if job.leads else [], progress and job.leads
+        callbacks, shown = list(config.callbacks) if job.leads else [], progress and job.leads
         loop = TrainingLoop(
             trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
         )

@@ -9,25 +9,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Final
 
-from ..checks import check_choice, check_integer
+from ..checks import check_choice, check_integer, check_share
 from ..checks.declarations import (
     DATA,
-    FLAG,
     KEEPING,
     METHOD,
-    NUMBER,
-    OBJECT,
     OPTIMISER,
     RUN,
-    SHARE,
-    TEXT,
-    Check,
     Checked,
-    choice,
-    integer,
     integers,
-    one_or_more,
     pick,
+    truth,
 )
 from ..data.augment import PADDINGS
 from ..data.published.catalogue import SAMPLE
@@ -71,6 +63,10 @@ def _check_decoding(name: str, value: Any) -> str | tuple[int, ...]:
     return check_choice(name, value, ["validation"])
 
 
+def one_or_more(text: str) -> int | tuple[int, ...]:
+    return int(text) if text.isdecimal() else integers(text)
+
+
 def layer_list(text: str) -> str | tuple[int, ...]:
     return text if text == "validation" else integers(text)
 
@@ -86,67 +82,73 @@ def share_or_data(text: str) -> float | str:
 class Settings(TableOptions):
     """Holds what a run saves of ``train``'s keywords, besides the options of a step."""
 
-    epochs: int = RUN(3, integer(1), "The run passes over the data so many times.")
+    epochs: int = RUN(3, "The run passes over the data so many times.", least=1)
     batch_size: int = RUN(
-        16, integer(1), "A step takes so many images. A DataLoader keeps its own batches."
+        16, "A step takes so many images. A DataLoader keeps its own batches.", least=1
     )
     layers: str = METHOD(
         architecture.DEFAULT_LAYERS,
-        TEXT,
         "These are widths, with p after those that pool, as '32p,64,64p', or a preset: 'default' "
         "or 'paper'.",
     )
     form: str = METHOD(
         architecture.DEFAULT_FORM,
-        choice(*architecture.FORMS),
         "The label is 'embedded' in the input, as in the paper, or 'anchored', which is faster.",
+        choices=architecture.FORMS,
     )
     cells: int | None = METHOD(
         None,
-        integer(1),
         f"The energy has so many cells along each side, or else {architecture.CELLS}.",
-        "anchored",
+        least=1,
+        form="anchored",
     )
     block_size: int | Sequence[int] = METHOD(
         architecture.DEFAULT_BLOCK_SIZE,
-        Check(lambda name, value: architecture.check_block_size(value), one_or_more),
         "So many layers share one loss. It may list each block's size.",
+        check=lambda name, value: architecture.check_block_size(value),
+        parse=one_or_more,
     )
     decode_layers: Sequence[int] | str | None = METHOD(
         None,
-        Check(_check_decoding, layer_list),
         "These blocks choose the label: by default the upper half. 'validation' picks them on val.",
+        check=_check_decoding,
+        parse=layer_list,
     )
     shortcuts: bool | None = METHOD(
-        None, FLAG, "Weights start near the identity. By default only fixed feedback has that."
+        None, "Weights start near the identity. By default only fixed feedback has that."
     )
     whiten: bool = METHOD(
-        False, FLAG, "The first layer starts by whitening the data. freeze=1 keeps it so."
+        False, "The first layer starts by whitening the data. freeze=1 keeps it so."
     )
     ramp: float = METHOD(
         0.5,
-        SHARE,
         "This share of the run has fewer negatives, or hard data could collapse.",
-        "embedded",
+        check=check_share,
+        form="embedded",
     )
-    warmup: float = OPTIMISER(0.0, SHARE, "This gives warmup_steps as a share of the run.")
+    warmup: float = OPTIMISER(
+        0.0, "This gives warmup_steps as a share of the run.", check=check_share
+    )
     num_classes: int | None = DATA(
-        None, integer(2), "Labels are indices below this. Otherwise those that occur are classes."
+        None, "Labels are indices below this. Otherwise those that occur are classes.", least=2
     )
     image_size: int | Sequence[int] | None = DATA(
-        None, Check(_check_size, one_or_more), "Image files are resized to this side, or two sides."
+        None,
+        "Image files are resized to this side, or two sides.",
+        check=_check_size,
+        parse=one_or_more,
     )
-    crop: int = DATA(0, integer(0), "Images are padded by so many pixels, and cropped at random.")
+    crop: int = DATA(0, "Images are padded by so many pixels, and cropped at random.")
     crop_padding: str = DATA(
-        "zeros", choice(*PADDINGS), "A crop's padding is 'zeros', or it may 'reflect' the image."
+        "zeros", "A crop's padding is 'zeros', or it may 'reflect' the image.", choices=PADDINGS
     )
     flip: bool | str = DATA(
         False,
-        Check(_check_flip, bool),
         "Half of the images are mirrored. With 'alternate', the halves take turns.",
+        check=_check_flip,
     )
-    mirror: bool = DATA(False, FLAG, "Prediction scores an image together with its mirror image.")
-    checkpoint_seconds: float = KEEPING(60.0, NUMBER, "Checkpoints come at least this often.")
+    mirror: bool = DATA(False, "Prediction scores an image together with its mirror image.")
+    checkpoint_seconds: float = KEEPING(60.0, "Checkpoints come at least this often.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -169,31 +171,36 @@ class Arguments(Checked):
 
     data: Any = SAMPLE
     _: KW_ONLY
-    root: PathLike | None = DATA(None, TEXT, "A named data set is in this folder, or goes there.")
+    root: PathLike | None = DATA(None, "A named data set is in this folder, or goes there.")
     val: Any = KEEPING(
         None,
-        TEXT._replace(parse=share_or_data),
         "Each epoch is measured on this data, or this share of each class. The default is the "
         "data's held-out split.",
+        parse=share_or_data,
     )
-    out: PathLike | None = KEEPING(None, TEXT, "The run's files go in this new folder.")
-    callbacks: Iterable[Any] = KEEPING((), OBJECT, "These are called as the run goes on.")
-    progress: bool = KEEPING(True, OBJECT, "A progress bar is shown.")
+    out: PathLike | None = KEEPING(None, "The run's files go in this new folder.")
+    callbacks: Iterable[Any] = KEEPING((), "These are called as the run goes on.", has_flag=False)
+    progress: bool = KEEPING(True, "A progress bar is shown.", check=truth, has_flag=False)
     recipe: str | None = RUN(
         None,
-        choice(*recipes.NAMES),
         "'fast' chooses every setting from the data. 'embedded' is the paper's form, tuned. A data "
         "set's name gives settings for it.",
+        choices=recipes.NAMES,
     )
     init: Network | PathLike | None = RUN(
-        None, TEXT, "The run goes on from a copy of this network, which may gain classes."
+        None, "The run goes on from a copy of this network, which may gain classes."
     )
-    model: Network | LocalNetwork | None = RUN(None, OBJECT, "This network is trained in place.")
+    model: Network | LocalNetwork | None = RUN(
+        None, "This network is trained in place.", has_flag=False
+    )
     distributed: bool | None = RUN(
-        None, OBJECT, "Processes share the work. By default they do under torchrun."
+        None,
+        "Processes share the work. By default they do under torchrun.",
+        check=truth,
+        has_flag=False,
     )
     parallel: str = RUN(
-        DEFAULT_PARALLEL, choice(*PARALLEL), "Each process takes some 'data' or some 'layers'."
+        DEFAULT_PARALLEL, "Each process takes some 'data' or some 'layers'.", choices=PARALLEL
     )
 
 

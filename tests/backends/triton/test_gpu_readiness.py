@@ -84,7 +84,7 @@ def test_offsets_past_two_to_the_31():
         h,
         Epilogue(layer.bias, True, goodness=goodness),
     )
-    first, tuned = kernels.forward(op)
+    first, tuned = kernels.launches(op)
     whole = tuned.build(dataclasses.replace(tuned.tiles[0], m=256))
     assert whole.programs == images
     for each in (first, whole):

@@ -1,5 +1,6 @@
 """Launches the C++ kernels of the top-level ``dfkernels/`` folder, as the ``cpu`` back end."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Final
@@ -7,17 +8,7 @@ from typing import Final
 import torch
 
 from ...method.rates import lr_share
-from ..operands import (
-    BatchNorm,
-    BatchNormBackward,
-    Feedback,
-    Forward,
-    Launch,
-    Parameters,
-    Prepare,
-    StepState,
-    Update,
-)
+from ..operands import Launch, Operands, Parameters, StepState
 from . import library
 from .call import Context, NativeCall
 
@@ -46,29 +37,12 @@ class CpuKernels:
     def begin(self, step_state: StepState | None) -> list[Launch]:
         return [_Tick(step_state)] if step_state else []
 
-    def prepare(self, op: Prepare) -> list[Launch]:
-        return [self._call("prepare", op)]
-
-    def forward(self, op: Forward) -> list[Launch]:
-        return [self._call("forward", op)]
-
-    def feedback(self, op: Feedback) -> list[Launch]:
-        return [self._call("feedback", op)]
-
-    def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
-        return [self._call("update", op)]
-
-    def apply(self, op: Parameters) -> list[Launch]:
-        return [self._call("apply", op)]
+    def launches(self, op: Operands, after: Operands | None = None) -> list[Launch]:
+        name = re.sub(r"\B(?=[A-Z])", "_", type(op).__name__).lower()  # as in `api.h`
+        return [self._call("apply" if isinstance(op, Parameters) else name, op)]
 
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
         return [self._call("muon", op) for op in layers]
-
-    def batch_norm(self, op: BatchNorm) -> list[Launch]:
-        return [self._call("batch_norm", op)]
-
-    def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
-        return [self._call("batch_norm_backward", op)]
 
 
 class _Tick:

@@ -29,8 +29,7 @@ class Context(ctypes.Structure):
     scratch_bytes: int
 
     def grow(self, size: int) -> None:
-        """Enlarges the scratch memory. It is mapped, since the heap would keep every
-        outgrown size."""
+        """Enlarges the scratch memory. It is mapped, as the heap would keep each outgrown size."""
         self.scratch_bytes = size = max(size, self.scratch_bytes)
         private = {"flags": mmap.MAP_PRIVATE} if sys.platform != "win32" else {}  # under a fork
         self.memory = mmap.mmap(-1, size, **private)

@@ -11,27 +11,17 @@ from torch import Tensor
 from ..muon import move_weights
 from ..operands import (
     BatchNorm,
-    BatchNormBackward,
     Convolutions,
     Feedback,
     Forward,
     Launch,
+    Operands,
     Parameters,
     Prepare,
     StepState,
     Update,
 )
-from . import (
-    anchors,
-    apply,
-    batch_norm,
-    embedding,
-    feedback,
-    forward,
-    launch,
-    prepare,
-    update,
-)
+from . import anchors, apply, batch_norm, embedding, feedback, forward, launch, prepare, update
 from .autotune import AutotunedLaunch, worth_tuning
 from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
@@ -65,10 +55,27 @@ class TritonKernels:
     def begin(self, step_state: StepState | None) -> list[Launch]:
         return [self.weights.pack(step_state)]
 
-    def prepare(self, op: Prepare) -> list[Launch]:
-        return [prepare.prepare(op, self.builder)]
+    def launches(self, op: Operands, after: Operands | None = None) -> Sequence[Launch]:
+        match op:
+            case Prepare():
+                return [prepare.prepare(op, self.builder)]
+            case Forward():
+                return self._forward(op)
+            case Feedback():
+                first, formed = form_grad_output(op, self.builder)
+                return [first, self._dgrad(op, formed.grad_output)]
+            case Update():
+                return self._update(op, isinstance(after, Feedback) and forms_the_same(after, op))
+            case Parameters():
+                return [apply.apply(op, self.builder)]
+            case BatchNorm():
+                return batch_norm.forward(op, self.builder)
+        return batch_norm.backward(op, self.builder)
 
-    def forward(self, op: Forward) -> list[Launch]:
+    def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
+        return [partial(move_weights, layers)]
+
+    def _forward(self, op: Forward) -> list[Launch]:
         _check_offsets(op)  # the other kernels index no further than this one
         prologue, x = normalise(op, self.builder)
         operands, loss = {"normalised": x, "packed": self.weights[op.weight]}, op.epilogue.loss
@@ -81,16 +88,10 @@ class TritonKernels:
         layer = self._tuned(forward.forward, op, energies=parts, **operands)
         return [*prologue, layer, anchors.score(op, scoring, parts, self.builder)]
 
-    def feedback(self, op: Feedback) -> list[Launch]:
-        first, formed = form_grad_output(op, self.builder)
-        return [first, self._dgrad(op, formed.grad_output)]
-
-    def update(self, op: Update, after: Feedback | None = None) -> list[Launch]:
+    def _update(self, op: Update, already_formed: bool) -> list[Launch]:
         prologue, x = normalise(op, self.builder)
         forming, formed = form_grad_output(op, self.builder)
-        launches: list[Launch] = [*prologue]
-        if after is None or not forms_the_same(after, op):
-            launches.append(forming)
+        launches = prologue if already_formed else [*prologue, forming]
         changed = update.changed_in_place(op)
         wgrad = self._tuned(update.update, op, *changed, normalised=x, **formed._asdict())
         if op.optimiser and op.anchors:
@@ -102,18 +103,6 @@ class TritonKernels:
             # The embedding changes last, since earlier launches read it.
             return [*launches, self._dgrad(sent, formed.grad_output), wgrad, last]
         return [*launches, wgrad]
-
-    def apply(self, op: Parameters) -> list[Launch]:
-        return [apply.apply(op, self.builder)]
-
-    def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
-        return [partial(move_weights, layers)]
-
-    def batch_norm(self, op: BatchNorm) -> list[Launch]:
-        return [*batch_norm.forward(op, self.builder)]
-
-    def batch_norm_backward(self, op: BatchNormBackward) -> list[Launch]:
-        return [*batch_norm.backward(op, self.builder)]
 
     def _dgrad(self, op: Feedback, grad_output: Tensor) -> Launch:
         if op.weight is None:

@@ -53,8 +53,7 @@ def take_gradient(
 
 @triton.jit
 def take_moment(moment: Block, running: Block, gathered: Block, mask: Block, apply: Block) -> None:
-    """Stores a batch statistic or, with ``apply``, moves the running one as ``nn.BatchNorm2d``
-    does."""
+    """Stores a batch statistic or, with ``apply``, moves the running one towards it."""
     old = tl.load(running, mask=mask, other=0.0)
     tl.debug_barrier()
     if apply:

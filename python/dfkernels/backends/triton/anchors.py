@@ -66,8 +66,7 @@ def score_kernel(
     BLOCK_CELLS: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Scores one image in each program. Its loops pass their results through memory,
-    at barriers."""
+    """Scores one image in each program. Its loops pass results through memory, at barriers."""
     grid = down * across
     image = tl.program_id(0).to(tl.int64)
     energy += image * stride
@@ -132,8 +131,7 @@ def load_anchors(anchors: Block, k: Block, f: Block, classes: Block, features: B
 
 
 def energy_parts(op: Forward, builder: LaunchBuilder) -> Tensor:
-    """Returns the buffer in which the forward kernel leaves partial energies for the
-    score kernel."""
+    """Returns the buffer in which the forward kernel leaves partial energies."""
     each = segments_in_row(cell_args(op)) * op.geometry.out_padded
     return builder.scratch("energies", op.micro_batch.images * each).view(-1, each)
 
@@ -234,7 +232,6 @@ def update_anchors(
         anchors=parameter_args(learned.anchors, learned.step_state),
         offsets=parameter_args(learned.offsets, learned.step_state),
         **optimiser_args(optimiser),
-        images=op.micro_batch.images,
         batch=optimiser.batch,
         features=features,
         stride=anchors.energy.shape[1],

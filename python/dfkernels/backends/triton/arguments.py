@@ -10,34 +10,11 @@ from typing import Any, NamedTuple, TypeAlias
 import triton.language as tl
 from torch import Tensor
 
-from ...method.geometry import Geometry
 from .. import operands
-from ..operands import MicroBatch
 
 # A kernel gets this at run time: a block of values, a pointer, a scalar, or one of the tuples
 # below.
 Block: TypeAlias = tl.tensor
-
-
-class InputArgs(NamedTuple):
-    x: Tensor
-    statistics: Tensor | None
-    labels: Tensor | None
-    embedding: Tensor | None
-    planar: tl.constexpr
-    colours: tl.constexpr  # the first layer's channels that are the image's
-    height: tl.constexpr
-    width: tl.constexpr
-    channels: tl.constexpr  # padded
-    rows: int
-    statistics_rows: int
-
-
-def input_args(source: operands.Input, geometry: Geometry, micro_batch: MicroBatch) -> InputArgs:
-    colours = geometry.in_channels - (source.embedding is not None)
-    sizes = constants(geometry.planar, colours, geometry.height, geometry.width, geometry.in_padded)
-    pointers = source.x, source.statistics, source.labels, source.embedding
-    return InputArgs._make([*pointers, *sizes, micro_batch.rows, micro_batch.statistics_rows])
 
 
 class ObjectiveArgs(NamedTuple):

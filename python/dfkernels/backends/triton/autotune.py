@@ -50,8 +50,7 @@ def time_launch(launch: KernelLaunch) -> float:
 
 
 class AutotunedLaunch:
-    """Chooses its tile on the first call. ``in_place`` are the tensors that it reads
-    and changes."""
+    """Chooses its tile on the first call. It both reads and changes the tensors ``in_place``."""
 
     def __init__(
         self,
@@ -127,8 +126,7 @@ class AutotunedLaunch:
             launch.arguments["counters"].zero_()
 
     def _key(self, launch: KernelLaunch) -> str:
-        """Returns a digest of all that the compiled code depends on, which excludes the
-        batch size."""
+        """Returns a digest of all that the compiled code depends on. It omits the batch size."""
 
         def describe(value: Any) -> Any:
             if isinstance(value, Tensor):

@@ -130,10 +130,8 @@ def batch_norm_kernel(
         images, group_size, pixels, runs, length, CHANNELS, BLOCK_C
     )
     statistics += group * (3 * CHANNELS)
-    mean, offsets = (
-        load_channels(statistics, channel, CHANNELS),
-        load_channels(shift, channel, CHANNELS),
-    )
+    mean = load_channels(statistics, channel, CHANNELS)
+    offsets = load_channels(shift, channel, CHANNELS)
     gain = load_channels(statistics + CHANNELS, channel, CHANNELS) * load_channels(
         scale, channel, CHANNELS
     )
@@ -174,10 +172,8 @@ def batch_norm_backward_kernel(
     )
     statistics += group * (3 * CHANNELS)
     sums += group * (2 * CHANNELS)
-    mean, offsets = (
-        load_channels(statistics, channel, CHANNELS),
-        load_channels(shift, channel, CHANNELS),
-    )
+    mean = load_channels(statistics, channel, CHANNELS)
+    offsets = load_channels(shift, channel, CHANNELS)
     inverse_std = load_channels(statistics + CHANNELS, channel, CHANNELS)
     gain = inverse_std * load_channels(scale, channel, CHANNELS)
     plain = tl.zeros((BLOCK_P, BLOCK_C), tl.float32)
@@ -228,8 +224,6 @@ def _grid(op: BatchNorm, builder: LaunchBuilder) -> tuple[int, dict[str, Any]]:
     return micro_batch.groups * runs * triton.cdiv(op.channels, BLOCK_CHANNELS), {
         "x": op.x,
         "statistics": op.statistics,
-        "images": micro_batch.images,
-        "group_size": micro_batch.group_size,
         "pixels": op.pixels,
         "runs": runs,
         "length": length,
@@ -267,6 +261,6 @@ def backward(op: BatchNormBackward, builder: LaunchBuilder) -> list[KernelLaunch
     shared |= {"sums": op.sums, "RELU": given.relu, "BATCH_STATISTICS": given.batch_statistics}
     shared |= {"grad_residual": op.grad_residual, **_reduction(programs, builder)}
     return [
-        builder.launch(batch_norm_backward_kernel, op, programs, None, **shared, grad_x=grad_x)
+        builder.launch(batch_norm_backward_kernel, given, programs, None, **shared, grad_x=grad_x)
         for grad_x in (None, op.grad_x)
     ]

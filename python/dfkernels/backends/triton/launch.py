@@ -138,6 +138,9 @@ class LaunchBuilder:
     def launch(
         self, kernel: Any, op: Any, programs: int, tile: Tile | None, **arguments: Any
     ) -> KernelLaunch:
+        """Binds a kernel. It also gets the sizes of ``op.micro_batch`` that it has a name for."""
+        sizes = vars(op.micro_batch) if hasattr(op, "micro_batch") else {}
+        arguments |= {name: sizes[name] for name in kernel.arg_names if name in sizes}
         if tile is not None:
             # tl.dot takes TF32 for float32 unless it is told otherwise.
             precision = "tf32" if self.precision == "tf32" else "ieee"

@@ -9,8 +9,7 @@ from .reduction import load_partial
 
 @triton.jit
 def report_fault(fault: Block, code: Block) -> None:
-    """Sets the fault flag unless it is set. Only later launches read it, so it needs
-    no ordering."""
+    """Sets the fault flag unless it is set. Only later launches read it, so order is no matter."""
     tl.atomic_cas(fault, 0, code, sem="relaxed", scope="gpu")
 
 
@@ -24,8 +23,7 @@ def softplus(x: Block) -> Block:
 
 @triton.jit
 def penalise(objective: Block, positive: Block, negative: Block) -> Block:
-    """Returns the loss, minus its derivative by the positive, and its derivative by
-    the negative."""
+    """Returns the loss, minus its slope in the positive, and its slope in the negative."""
     if objective.kind == "margin":
         shortfall = objective.constant + negative - positive
         up = tl.where(shortfall > 0, 1.0, 0.0)
@@ -50,8 +48,7 @@ def finish_loss(
     objective: Block,
     rows: Block,
 ) -> Block:
-    """Finds the hardest negative (an argmax) and the loss of ``count`` images, and returns whether
-    all are finite."""
+    """Finds ``count`` images' hardest negatives and losses, and returns whether all are finite."""
     total = tl.zeros((128,), tl.float32)  # goodness is never negative, so nothing cancels here
     for start in range(0, count, 128):
         image = start + tl.arange(0, 128)

@@ -1,5 +1,4 @@
-"""Lists the tile configurations that each GEMM kernel may use. The first of a list is
-its default."""
+"""Lists the tiles that each GEMM kernel may use. The first of a list is its default."""
 
 from dataclasses import dataclass
 from typing import Final

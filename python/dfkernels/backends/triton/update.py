@@ -198,10 +198,8 @@ def update_kernel(
                 other = (done + tl.arange(0, ROUND))[:, None, None]
                 theirs = pointers[None, :, :] + other * (BLOCK_M * BLOCK_N)
                 gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
-            tap, source = (
-                (first_line + some)[:, None] // PER_TAP,
-                (first_line + some)[:, None] % PER_TAP,
-            )
+            tap = (first_line + some)[:, None] // PER_TAP
+            source = (first_line + some)[:, None] % PER_TAP
             index = (channel[None, :] * REAL_IN + source) * TAPS + tap
             state = (tap * IN + source) * OUT + channel[None, :]
             mask = (tap < TAPS) & (source < REAL_IN) & real[None, :]
@@ -265,9 +263,6 @@ def update(
         **optimiser_args(op.optimiser),
         partials=builder.scratch("partials", tiles * splits * tile.m * tile.n),
         counters=builder.counters(tiles),
-        images=micro_batch.images,
-        group_size=micro_batch.group_size,
-        statistics_rows=micro_batch.statistics_rows,
         batch=op.optimiser.batch if op.optimiser else 0,
         live_rows=grad_output.shape[0] * grad_output.shape[1],
         splits=splits,

@@ -183,8 +183,7 @@ def anchors_of(model: Model, index: int, energy: Tensor | None) -> Anchors | Non
 
 
 def fault_code(index: int, apply: bool) -> int:
-    """Encodes which layer's loss is not finite, and whether its micro-batch was applying
-    the step."""
+    """Encodes whose loss is not finite, and whether its micro-batch was applying the step."""
     return 2 * (index + 1) + apply
 
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...backends import Backend
-from ...backends.operands import Feedback, Forward, Launch, MicroBatch, Prepare
+from ...backends.operands import Forward, Launch, MicroBatch, Prepare
 from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
@@ -144,8 +144,7 @@ class FusedEngine(Engine):
     def _begin(
         self, batch: int, negatives: Tensor | int, apply: bool
     ) -> tuple[MicroBatch, Tensor, Tensor]:
-        """Starts a step, and returns its largest micro-batch and tensors for the loss
-        and goodness."""
+        """Starts a step, and returns its largest micro-batch and room for loss and goodness."""
         architecture, step_state = self.model.architecture, self.state.step_state
         largest = self._reserve(
             batch, negatives if isinstance(negatives, int) else negatives.shape[1]
@@ -171,9 +170,7 @@ class FusedEngine(Engine):
         self.sums += self.ranks.start_sums(self.state.gathered(index))
 
     def _join_ranks(self, results: list[Tensor], idle: bool, apply: bool) -> None:
-        layers = [
-            action.layer for action in self.plan if action.kind == "update"
-        ]  # as the others send
+        layers = [each.layer for each in self.plan if each.kind == "update"]  # as the others send
         fault = self.state.step_state.fault
         for index in layers if idle else ():  # the batch has fewer groups than there are ranks
             for tensor in self.state.gathered(index):
@@ -187,7 +184,9 @@ class FusedEngine(Engine):
         fault.copy_(faults.gather(0, faults.abs().argmax(dim=0, keepdim=True)))  # all or none apply
         if apply:
             ops = map(self.state.parameters, layers)
-            self._launch("apply", lambda: (each for op in ops for each in self.kernels.apply(op)))
+            self._launch(
+                "apply", lambda: (each for op in ops for each in self.kernels.launches(op))
+            )
 
     def _bind(self) -> None:
         """Binds the kernels to the network's present tensors, and drops every earlier launch."""
@@ -248,16 +247,11 @@ class FusedEngine(Engine):
         load_pixels(buffers.pixels, images[part])
         if isinstance(negatives, Tensor):
             buffers.labels[:, 1:].copy_(upload(negatives[part], device))
-        operands = (
-            self.model.shapes[0],
-            buffers.micro_batch,
-            buffers.prepared,
-            self.state.step_state,
+        first, step_state = self.model.shapes[0], self.state.step_state
+        op = Prepare(
+            first, buffers.micro_batch, buffers.prepared, step_state, draw, self.key, part.start
         )
-        self._launch(
-            ("prepare", buffers, part.start, draw),
-            lambda: self.kernels.prepare(Prepare(*operands, draw, self.key, part.start)),
-        )
+        self._launch(("prepare", buffers, part.start, draw), lambda: self.kernels.launches(op))
 
     def _run_phase(
         self,
@@ -273,17 +267,12 @@ class FusedEngine(Engine):
             before = None
             for action in self.phases[phase]:
                 op = binder.of(action)
-                if isinstance(op, Forward):
-                    yield from self.kernels.forward(op)
-                    if self.class_weights is not None and op.epilogue.loss:
-                        yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
-                elif isinstance(op, Feedback):
-                    yield from self.kernels.feedback(op)
-                else:
-                    yield from self.kernels.update(op, before)
-                    if send:
-                        yield partial(self._send, action.layer)
-                before = op if isinstance(op, Feedback) else None
+                yield from self.kernels.launches(op, before)
+                if isinstance(op, Forward) and op.epilogue.loss and self.class_weights is not None:
+                    yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
+                if send and action.kind == "update":
+                    yield partial(self._send, action.layer)
+                before = op
 
         self._launch((phase, buffers, batch, accumulate, apply, send), build)
 

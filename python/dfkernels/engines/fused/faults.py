@@ -25,8 +25,7 @@ _OF_THE_DATA: Final = {
 
 class FaultMonitor:
     def __init__(self, state: TrainingState, window: int, in_step: bool) -> None:
-        """Watches the flag of ``state``. ``in_step`` says that other ranks must raise at the same
-        step."""
+        """Watches the flag of ``state``. With ``in_step``, all ranks raise at the same step."""
         self.state, self.window, self.in_step = state, window, in_step
         self.flags: deque[AsyncCopy] = deque()
 

@@ -1,29 +1,13 @@
 """Lets tensors that are not alive at the same time share their memory."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any, Final, NamedTuple
 
 import torch
 from torch import Tensor
 
 ALIGNMENT: Final = 256  # bytes
-
-
-class RingBuffer:
-    """Holds memory for a sequence of tensors of which only ``slots`` neighbours are alive
-    at once."""
-
-    def __init__(
-        self, sizes: Sequence[int], slots: int, dtype: torch.dtype, device: torch.device
-    ) -> None:
-        self.slots = [
-            torch.empty(max(sizes[slot::slots], default=0), dtype=dtype, device=device)
-            for slot in range(max(slots, 1))
-        ]
-
-    def view(self, index: int, *shape: int) -> Tensor:
-        return self.slots[index % len(self.slots)][: math.prod(shape)].view(shape)
 
 
 class TensorSpec(NamedTuple):
@@ -38,8 +22,7 @@ class TensorSpec(NamedTuple):
 
 
 class Arena:
-    """Places tensors in one allocation, the largest first, each at the lowest offset that
-    is free."""
+    """Places tensors in one allocation, the largest first, each at the lowest free offset."""
 
     def __init__(self, specs: Mapping[Any, TensorSpec], device: torch.device) -> None:
         self.offsets: dict[Hashable, int] = {}

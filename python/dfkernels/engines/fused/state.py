@@ -82,8 +82,7 @@ class TrainingState:
         return stored[: size[0]]
 
     def direction(self, name: str) -> Tensor:
-        """Returns the tensor for Muon's Nesterov momentum. It reuses the plane of Adam's second
-        moment."""
+        """Returns room for Muon's Nesterov momentum, in the plane of Adam's second moment."""
         size = self.sizes[name]
         return self.planes[name][2].flatten()[: size.numel()].view(size)
 
@@ -95,8 +94,7 @@ class TrainingState:
         }
 
     def gathered(self, index: int) -> list[Tensor]:
-        """Returns the memory of ``pending`` as whole contiguous tensors, which the ranks can add
-        up."""
+        """Returns the memory of ``pending`` as contiguous tensors, which the ranks can add up."""
         return [*(self.planes[name][0] for name in self.names(index)), self.moments[index]]
 
     def views(self) -> dict[str, Tensor]:

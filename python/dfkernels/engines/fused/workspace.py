@@ -59,8 +59,7 @@ class Buffers:
 
 
 def bytes_per_image(shapes: Sequence[LayerShape], rows: int, slots: int, itemsize: int) -> int:
-    """Returns a bound on what one image's activations take, with those of ``slots``
-    layers alive."""
+    """Returns a bound on one image's activations, with those of ``slots`` layers alive."""
     sizes = [math.prod(shape.stored) for shape in shapes]
     return rows * itemsize * sum(max(sizes[slot::slots], default=0) for slot in range(slots))
 

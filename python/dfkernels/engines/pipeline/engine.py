@@ -36,11 +36,9 @@ class PipelineEngine(FusedEngine):
     def __init__(
         self, model: Model, options: Options, backend: Backend, place: Ranks, own: range
     ) -> None:
-        self.place, self.has_below, self.has_above = (
-            place,
-            own.start > 0,
-            own.stop < len(model.layers),
-        )
+        self.place = place
+        self.has_below = own.start > 0
+        self.has_above = own.stop < len(model.layers)
         self.slots = 1 + self.has_below + self.has_above
         super().__init__(model, options, backend, own=own)
         self.phases = self.plan.phases()
@@ -78,8 +76,7 @@ class PipelineEngine(FusedEngine):
         apply: bool,
         ranks: Ranks | None = None,
     ) -> StepResult:
-        """Takes a batch through this rank's layers. The result has zeros for the other ranks'
-        blocks."""
+        """Takes a batch through this rank's layers. Other ranks' blocks have zeros as results."""
         batch, own = len(labels), self.plan.layers
         largest, loss, goodness = self._begin(batch, negatives, apply)
         loss.zero_(), goodness.zero_()
@@ -133,8 +130,7 @@ class PipelineEngine(FusedEngine):
         return self._end(loss, goodness, apply)
 
     def _groups_at_once(self, fitting: int, in_batch: int) -> int:
-        """Returns the groups in a micro-batch. The pipeline idles less when a batch has many of
-        them."""
+        """Returns the groups in a micro-batch. With many micro-batches, a pipeline idles less."""
         return max(1, min(fitting // 2, in_batch // LEAST_MICRO_BATCHES))
 
     def _activations(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
