@@ -7,9 +7,11 @@ The other version runs in a process of its own, on the same workloads. Run it on
 """
 
 import argparse
+import re
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -76,7 +78,7 @@ def serve() -> None:
         if work is None or name != current:
             current, work = name, CASES[name]()
             work()
-        print(turn(work, 0.25), flush=True)
+        print(turn(work, 0.05), flush=True)
 
 
 def ask(server: Any, name: str) -> float:
@@ -87,8 +89,8 @@ def ask(server: Any, name: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", help="the folder that holds the other version's package")
-    parser.add_argument("--only", default="", help="text that a case's name must have")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--only", default="", help="a regular expression for the cases' names")
+    parser.add_argument("--seconds", type=float, default=10, help="for each case")
     arguments = parser.parse_args()
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     command, rows = [sys.executable, "-c", SERVE], []
@@ -98,11 +100,14 @@ def main() -> None:
     ):
         if len({each.stdout.readline() for each in (ours, other) if each.stdout}) == 1:
             parser.error(f"{arguments.other} holds no other dfkernels")
-        for name in (name for name in CASES if arguments.only in name):
-            ratios = [ask(ours, name) / ask(other, name) for _ in range(arguments.rounds)]
-            rows.append([name, *(f"{pick(ratios):.2f}" for pick in (statistics.median, min, max))])
+        for name in (name for name in CASES if re.search(arguments.only, name)):
+            ask(ours, name), ask(other, name)
+            ratios, end = list[float](), time.perf_counter() + arguments.seconds
+            while len(ratios) < 5 or time.perf_counter() < end:  # short turns see the same drift
+                ratios.append(ask(ours, name) / ask(other, name))
+            rows.append([name, *(f"{each:.2f}" for each in statistics.quantiles(ratios))])
     print(describe_machine())
-    print_table(["our time over the other's", "median", "least", "most"], rows)
+    print_table(["our time over the other's", "lower quartile", "median", "upper quartile"], rows)
 
 
 if __name__ == "__main__":
