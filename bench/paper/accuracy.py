@@ -43,6 +43,7 @@ def _one_block(layers: str, epochs: int) -> dict[str, Any]:
     }
 
 
+_THREE: Final = "DF-O", "DF-R", "backpropagation"
 _FIXED_FEEDBACK: Final = "DF-R", "greedy"
 _LOCAL: Final = EMBEDDED["embedded"] | {"block_size": 1}
 _FEEDBACK: Final[dict[str, dict[str, Any]]] = {
