@@ -8,7 +8,9 @@ resident size of a fresh rank, above its imports. The estimates of ``models.pipe
 
 import argparse
 import multiprocessing
+import os
 import tempfile
+import traceback
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -137,8 +139,13 @@ def _rates(workload: Workload, rounds: int) -> dict[str, float]:
 def _rank(work: Callable[[], Any], store: str, rank: int) -> Any:
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{store}", rank=rank, world_size=2)
-    result = work()
-    dist.barrier(), dist.destroy_process_group()
+    try:
+        result = work()
+        dist.barrier()
+    except Exception:  # the other rank would wait for this one for ever
+        traceback.print_exc()
+        os._exit(1)
+    dist.destroy_process_group()
     return result
 
 
