@@ -24,9 +24,10 @@ from torch import nn
 from torch.distributed.pipelining import PipelineStage, Schedule1F1B
 
 from dfkernels.engines.pipeline import partition
+from dfkernels.engines.ranks import Ranks
 from dfkernels.method.architecture import FORMS
 from dfkernels.method.plan import Plan
-from dfkernels.method.step_options import Options
+from dfkernels.method.step_options import Options, make_options
 from dfkernels.trainer.pipeline import PipelineTrainer
 
 from . import memory
@@ -63,7 +64,8 @@ def _data(workload: Workload) -> tuple[torch.Tensor, torch.Tensor]:
 
 
 def by_layers(workload: Workload) -> tuple[Work, Work]:
-    stage = PipelineTrainer(workload.network(), distributed=True, backend="cpu", **workload.options)
+    options = make_options(workload.options | {"backend": "cpu"}, workload.form)
+    stage = PipelineTrainer.from_options(workload.network(), options, None, Ranks.current())
     images, labels = _data(workload)
     return partial(stage.feed, images, labels), stage.drain
 
