@@ -55,15 +55,27 @@ struct Cells {
   }
 };
 
+struct Selection {
+  Span<std::int64_t> kept;
+  Index count;
+  Index rows;
+};
+
 struct Input {
   Span<const float> x;
   Span<float> statistics;
   Span<std::int64_t> labels;
   Span<const float> embedding;
   Index classes;
+  Maybe<Selection> selection;
 
   // Returns how many channels come from x.
   Index colours(const Geometry& geometry) const { return geometry.in_channels - bool(embedding); }
+  // Returns where a channels-last x has an image's row.
+  Index place_of(const MicroBatch& micro_batch, Index image, Index row) const {
+    const Index place = image * micro_batch.rows + row;
+    return selection ? image * selection.rows + selection.kept[place] : place;
+  }
 };
 
 struct GradOutput {
@@ -127,6 +139,8 @@ struct Loss {
   Span<std::int32_t> hardest;
   Span<std::int32_t> fault;
   Index fault_code;
+  Maybe<Selection> selection;
+  Span<std::int32_t> hardest_of_all;
 };
 
 struct Epilogue {
@@ -137,6 +151,7 @@ struct Epilogue {
   Span<float> goodness;
   Maybe<Anchors> anchors;
   Maybe<Loss> loss;
+  Maybe<Selection> selection;
 };
 
 struct Forward {

@@ -67,7 +67,8 @@ def outcome(case, net, images, labels, wrong_labels, backend, **options):
     found = {f"gradient of {name}": value for name, value in gradients.items()}
     for step in range(case.steps):
         result = trainer.step(images, labels)
-        found |= {f"loss {step}": result.loss, f"goodness {step}": result.goodness}
+        goodness = result.goodness.masked_fill(result.goodness.isneginf(), -1)  # a dropped row's
+        found |= {f"loss {step}": result.loss, f"goodness {step}": goodness}
     found["inference"] = net.goodness(images, backend=backend, **options)
     return found | net.state_dict()
 

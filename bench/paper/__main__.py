@@ -11,7 +11,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from ..harness.report import RESULTS, write_json
-from . import ablations, accuracy, alignment, critical_path, robustness
+from . import ablations, accuracy, alignment, cascade, critical_path, ladder, robustness
 from .trials import Bench
 
 EXPERIMENTS = {
@@ -24,6 +24,9 @@ EXPERIMENTS = {
     "alignment": alignment.run,
     "statistics": ablations.statistics,
     "cascade": ablations.cascade,
+    "cascade-speed": cascade.speed,
+    "cascade-accuracy": cascade.accuracy,
+    "ladder": ladder.run,
     "mismatch": robustness.mismatch,
     "sensors": robustness.sensors,
     "quantisation": robustness.quantisation,
@@ -41,7 +44,10 @@ def main() -> None:
     parser.add_argument("--data", help="a name or a path, in place of the experiment's own data")
     parser.add_argument("--root", help="where to look for a named data set")
     parser.add_argument(
-        "--row", choices=accuracy.ROWS, default="defaults", help="of the accuracy table"
+        "--row",
+        choices=accuracy.ROWS,
+        default="defaults",
+        help="of the accuracy table, or a ladder",
     )
     parser.add_argument("--rules", nargs="+", help="of that row or of alignment, in place of all")
     parser.add_argument("--epochs", type=int, help="of that row, in place of its recipe's")

@@ -58,6 +58,17 @@ void check(const MicroBatch& micro_batch) {
   check_range("statistics_rows", micro_batch.statistics_rows, 1, micro_batch.rows);
 }
 
+void check(const Selection& selection, const MicroBatch& micro_batch, bool made) {
+  check_range("the rows to select from", selection.rows, 1, kMostRows / micro_batch.images);
+  check_range("the kept rows' count", selection.count, 1, selection.rows);
+  const Index rows = made ? selection.count : selection.rows;
+  check_range("rows", micro_batch.rows, rows, rows);
+  check("kept", selection.kept, {micro_batch.images, selection.count});
+  for (Index i = 0; made && i < selection.kept.count; ++i) {
+    check_range("a kept row", selection.kept[i], 0, selection.rows - 1);
+  }
+}
+
 void check(const BatchNorm& op) {
   check(op.micro_batch);
   check_range("rows", op.micro_batch.rows, 1, 1);
@@ -105,10 +116,13 @@ void check(const Input& input, const Geometry& geometry, const MicroBatch& micro
   }
   if (geometry.planar) {
     check_range("the image's channels", input.colours(geometry), 1, kLongestSide);
+    require(!input.selection, "a planar input's rows cannot be selected");
     check("pixels", input.x, {images, input.colours(geometry), pixels});
   } else {
     require(!input.embedding, "only a planar input takes an embedding");
-    check("x", input.x, {images, rows, pixels, geometry.in_padded()});
+    if (input.selection) check(input.selection, micro_batch, true);
+    check("x", input.x,
+          {images, input.selection ? input.selection.rows : rows, pixels, geometry.in_padded()});
   }
   if (!input.labels && !input.embedding) return;
   check_range("classes", input.classes, 2, kMostRows);

@@ -32,6 +32,8 @@ void check(const char* name, const Span<T>& span, std::initializer_list<Index> s
 void check(const Geometry& geometry);
 bool same(const Geometry& a, const Geometry& b);
 void check(const MicroBatch& micro_batch);
+// A selection that is already `made` has given the micro-batch its rows.
+void check(const Selection& selection, const MicroBatch& micro_batch, bool made);
 void check(const StepState& step_state);
 void check(const Parameters& op);
 void check(const BatchNorm& op);

@@ -1,4 +1,4 @@
-// Computes an image's loss at one layer, and its gradient.
+// Computes an image's loss at one layer, and its gradient, and selects its hardest rows.
 #pragma once
 
 #include <algorithm>
@@ -40,8 +40,28 @@ inline void take_loss_over_rows(const Forward& op, Index image) {
   }
   loss.values[image] = up.value + down.value + float(loss.reg) * negative;
   loss.hardest[image] = std::int32_t(hardest - goodness);
+  if (loss.selection) {
+    const std::int64_t* kept = &loss.selection.kept[image * op.micro_batch.rows];
+    loss.hardest_of_all[image] = std::int32_t(kept[hardest - goodness]);
+  }
   loss.grad_energy[2 * image] = -up.slope;
   loss.grad_energy[2 * image + 1] = share * (down.slope + float(loss.reg));
+}
+
+// Each negative takes the place of its rank. A NaN ranks first, so that every place is filled.
+inline void select_rows(const Forward& op, Index image) {
+  const Selection& selection = op.epilogue.selection;
+  const auto goodness = [&](Index row) {
+    const float g = op.epilogue.goodness[image * selection.rows + row];
+    return std::isnan(g) ? INFINITY : g;
+  };
+  for (Index row = 0; row < selection.rows; ++row) {
+    Index place = row > 0;
+    for (Index other = 1; row > 0 && other < selection.rows; ++other) {
+      place += goodness(other) > goodness(row) || (goodness(other) == goodness(row) && other < row);
+    }
+    if (place < selection.count) selection.kept[image * selection.count + place] = row;
+  }
 }
 
 inline void take_loss_over_classes(const Forward& op, Index image) {

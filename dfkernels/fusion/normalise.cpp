@@ -7,8 +7,9 @@ float zeros[kLongestSide];  // never written; as a constant it would take room i
 
 }  // namespace
 
-void transform_input(const Geometry& geometry, const Input& input, Index group, Index row, Index y,
-                     Index x, Range channels, float* spectrum) {
+void transform_input(const Geometry& geometry, const MicroBatch& micro_batch, const Input& input,
+                     Index image, Index row, Index y, Index x, Range channels, float* spectrum) {
+  const Index group = micro_batch.group_of(image), place = input.place_of(micro_batch, image, row);
   const Index stride = geometry.in_padded(), width = geometry.width, height = geometry.height;
   // Padding points at the mean, which normalises to zero, so the loop below has no branch.
   const float* means = input.statistics ? &input.statistics[3 * group * stride] : zeros;
@@ -18,7 +19,7 @@ void transform_input(const Geometry& geometry, const Input& input, Index group, 
     DF_UNROLL for (int j = 0; j < kPatch; ++j) pixels[i][j] = means;
     if (std::size_t(y - 1 + i) >= std::size_t(height)) continue;
     const float* pixel =
-        &input.x[((row * height + y - 1 + i) * width + x - 1 + inside.begin) * stride];
+        &input.x[((place * height + y - 1 + i) * width + x - 1 + inside.begin) * stride];
     for (Index j = inside.begin; j < inside.end; ++j, pixel += stride) pixels[i][j] = pixel;
   }
   with_flag(bool(input.statistics), [&](auto normalised) DF_LAMBDA {

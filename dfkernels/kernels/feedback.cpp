@@ -180,7 +180,7 @@ void sum_image(const Feedback& op, const GradOutputLoader& grad_output, Index im
   const Statistics statistics(op.input.statistics.data, op.micro_batch.group_of(image), channels);
   std::fill_n(sums, 2 * channels, 0.0f);
   for (Index slot = 0; slot < slots; ++slot) {
-    const Index row = image * op.micro_batch.rows + grad_output.live_row(image, slot);
+    const Index row = op.input.place_of(op.micro_batch, image, grad_output.live_row(image, slot));
     const float* grad_input = &op.grad_input[(image * slots + slot) * pixels * channels];
     const float* x = &op.input.x[row * pixels * channels];
     // With a few pixels at a time, memory is read nearly in order and the sums stay short.

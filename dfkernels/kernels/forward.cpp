@@ -26,12 +26,14 @@ void check(const Forward& op) {
   const Index pixels = geometry.out_pixels(), channels = geometry.out_padded();
   check("h", op.h, {images, rows, pixels, channels});
 
-  const auto& [bias, relu, pool_indices, statistics, goodness, anchors, loss] = op.epilogue;
+  const auto& [bias, relu, pool_indices, statistics, goodness, anchors, loss, selection] =
+      op.epilogue;
   if (bias) check("bias", bias, {geometry.out_channels});
   if (pool_indices) check("pool_indices", pool_indices, {op.h.count});
   if (statistics) check("statistics", statistics, {micro_batch.groups(), 3, channels});
   if (anchors) check(anchors, geometry, micro_batch, bool(loss));
-  if (goodness || anchors || loss) {
+  if (selection) check(selection, micro_batch, false), require(!anchors, "anchors select no rows");
+  if (goodness || anchors || loss || selection) {
     check("goodness", goodness, {images, anchors ? anchors.classes : rows});
   }
   if (!loss) return;
@@ -43,6 +45,8 @@ void check(const Forward& op) {
   require(rows > 1, "a loss needs a negative row");
   check("hardest", loss.hardest, {images});
   check("grad_energy", loss.grad_energy, {images, 2});
+  if (!loss.selection) return;
+  check(loss.selection, micro_batch, true), check("hardest_of_all", loss.hardest_of_all, {images});
 }
 
 // Computes the convolution of a layer whose input is channels-last.
@@ -59,23 +63,26 @@ class HiddenForward {
 
   void run(const float* bias, float* squares) const {
     const Geometry& geometry = op_.geometry;
-    const Index in = geometry.in_padded(),
-                rows_per_group = op_.micro_batch.rows * op_.micro_batch.group_size;
+    const Index in = geometry.in_padded(), rows = op_.micro_batch.rows;
     convolution_.run(
         [&](Index tile, float* spectrum) {
           const auto [row, y, x] = grid_[tile];
-          transform_input(geometry, op_.input, row / rows_per_group, row, y, x, {0, in}, spectrum);
+          transform_input(geometry, op_.micro_batch, op_.input, row / rows, row % rows, y, x,
+                          {0, in}, spectrum);
         },
         [&](Index tile, const float* spectrum, Range channels) {
           geometry.pool ? activate<true>(tile, spectrum, channels, bias, squares)
                         : activate<false>(tile, spectrum, channels, bias, squares);
         },
         [&](Range tiles, Range next) {
-          return Prefetches{
-              lines_under(op_.input.x.data, grid_, next, kTile, geometry.height,
-                          geometry.width * in),
-              lines_under(op_.h.data, grid_, tiles, kTile >> geometry.pool, geometry.out_height(),
-                          geometry.out_width() * geometry.out_padded())};
+          // Selected rows lie apart.
+          const PrefetchRange input = op_.input.selection
+                                          ? PrefetchRange{}
+                                          : lines_under(op_.input.x.data, grid_, next, kTile,
+                                                        geometry.height, geometry.width * in);
+          return Prefetches{input, lines_under(op_.h.data, grid_, tiles, kTile >> geometry.pool,
+                                               geometry.out_height(),
+                                               geometry.out_width() * geometry.out_padded())};
         });
   }
 
@@ -128,6 +135,7 @@ void score_rows(const Forward& op, Index image, const float* squares, Index part
         float(sum / double(op.geometry.out_pixels() * op.geometry.out_channels));
   }
   if (op.epilogue.loss) take_loss_over_rows(op, image);
+  if (op.epilogue.selection) select_rows(op, image);
 }
 
 template <class Layer>

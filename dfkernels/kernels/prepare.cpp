@@ -71,7 +71,8 @@ void prepare(const Prepare& op, Call& call) {
   require(bool(input.statistics), "the input's statistics are missing");
   check(input, op.geometry, micro_batch, op.draw ? 1 : micro_batch.rows);
   if (!op.geometry.planar) {
-    require(micro_batch.rows == 1 && !op.draw, "only a planar input has several rows");
+    require(micro_batch.rows == 1 && !op.draw && !input.selection,
+            "only a planar input has several rows");
     const Index lines = op.geometry.in_padded() / kLine;
     return call.parallel_for(micro_batch.groups() * lines, [&](Index task, int) {
       measure_line(op, task / lines, task % lines * kLine);

@@ -150,8 +150,7 @@ class HiddenUpdate {
         [&](Index tile, Range some, float* spectrum) {
           const auto [place, y, x] = grid_[tile];
           const auto [image, row] = live_[place];
-          transform_input(geometry, op_.input, op_.micro_batch.group_of(image),
-                          image * op_.micro_batch.rows + row, y, x,
+          transform_input(geometry, op_.micro_batch, op_.input, image, row, y, x,
                           {in.begin + some.begin, in.begin + some.end}, spectrum);
         },
         [&](Index tile, Range some, float* spectrum) {
@@ -166,7 +165,8 @@ class HiddenUpdate {
           }
         },
         [&](Range next) {
-          if (op_.micro_batch.rows > 1) return Prefetches{};  // live rows lie apart
+          if (op_.micro_batch.rows > 1 || op_.input.selection)
+            return Prefetches{};  // live rows lie apart
           const auto [h, received] = grad_output.under(grid_, next);
           return Prefetches{lines_under(op_.input.x.data, grid_, next, kTile, geometry.height,
                                         geometry.width * channels),

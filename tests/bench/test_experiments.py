@@ -1,6 +1,7 @@
 """The paper's experiments run, on toy data, and reuse their runs."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ import torch
 import dfkernels
 from bench import precision, race
 from bench.paper import __main__ as paper
-from bench.paper import alignment, critical_path, trials
+from bench.paper import alignment, cascade, critical_path, ladder, trials, validation
 from dfkernels.method import initial
 
 
@@ -25,6 +26,10 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(dfkernels.plots, "plot_history", lambda *_: None)
     monkeypatch.setattr(critical_path, "DEPTHS", (2, 10))
     monkeypatch.setattr(critical_path, "WINDOWS", (3,))
+    monkeypatch.setattr(validation, "HELD_OUT", 4)
+    monkeypatch.setattr(cascade, "LAYERS", "16p,4,4")
+    rungs = {epochs: [{"layers": "4p,4", "epochs": epochs}] for epochs in (1, 2)}
+    monkeypatch.setattr(ladder, "LADDERS", {"cifar10": rungs})
 
     def run(*names):
         flags = "--data", str(tmp_path / "toy.npz"), "--seeds", "1", "--out", str(tmp_path)
@@ -50,6 +55,20 @@ def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
     assert list(first["rules"]["results"]) == ["DF-O", "DF-R", "greedy", "backpropagation"]
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("rules", "accuracy", "sensors") == first
+
+
+def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, monkeypatch):
+    first = run("ladder")
+    low, high = first["ladder"]["results"]["cifar10"]["best"]
+    # Each of 16 images has two rows. Every action but the first layer's feedback is taken on both.
+    assert (
+        high["multiply_adds"]
+        == 2 * low["multiply_adds"]
+        == 2 * 16 * 2 * 9 * (2 * 36 * 8 + 3 * 9 * 16)
+    )
+    shutil.rmtree(tmp_path / "runs")
+    monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
+    assert run("ladder")["ladder"]["results"]["cifar10"]["best"][0]["minutes"] == low["minutes"]
 
 
 def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_path):

@@ -101,6 +101,13 @@ def test_every_kernel_of_a_default_run(form, rule, precision):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("rule", ["df-o", "df-r"])
+def test_a_cascade(rule):
+    case = replace(SMALL, layers="16p,16,16", rule=rule, window=3, more=(("cascade", (2, 3)),))
+    assert "select" in {each.name for each in assert_compiled_agrees(case, "fp32").launches}
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("precision", ["tf32", "fp16"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, monkeypatch):

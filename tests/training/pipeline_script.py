@@ -20,6 +20,9 @@ CASES = {
     "greedy": {"window": 1, "group_size": None},
     "anchored": {"form": "anchored", "block_size": (2, 2, 1), "optimizer": "muon"},
     "signs": {"form": "anchored", "rule": "df-r", "feedback": "sign"},
+    "cascade": {"cascade": (1, 2), "ramp": 0},
+    "cascade, wide window": {"cascade": (3, 1), "window": 3},
+    "cascade, df-r": {"cascade": (2, 1), "rule": "df-r", "ramp": 0},
     "frozen": {"init": dfkernels.Network((1, 6, 6), 4, "4,5,6,5,4p", seed=0), "freeze": 3},
 }
 GENERATOR = torch.Generator().manual_seed(0)
@@ -31,7 +34,8 @@ class Steps(dfkernels.callbacks.Callback):
         self.seen = {}
 
     def on_step(self, step, result):
-        self.seen |= {f"loss {step}": result.loss, f"goodness {step}": result.goodness}
+        goodness = result.goodness.nan_to_num(neginf=-1)  # a dropped row's
+        self.seen |= {f"loss {step}": result.loss, f"goodness {step}": goodness}
 
     def on_epoch(self, net, history):
         self.seen[f"last layer {len(history)}"] = net.layers[-1].weight.detach().clone()

@@ -6,6 +6,7 @@ import torch
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.augment import alternate_flips
+from dfkernels.data.published.catalogue import SAMPLE
 from dfkernels.data.splits.base import ArraySplit
 from dfkernels.training import fast, recipes
 from dfkernels.training.settings import resolve
@@ -139,5 +140,13 @@ def test_each_recipe_yields_to_the_user_and_says_if_it_was_never_run(recipe, for
     given = {"form": form, "layers": "3,3", "epochs": 1, "crop": 0, "image_size": (5, 7)}
     run = dfkernels.train((images, labels), recipe=recipe, progress=False, **given)
     assert (run.model.form, len(run.model.layers), len(run.history)) == (form, 2, 1)
-    untried = recipe == "svhn" or (recipe, form) == ("imagenette", "anchored")
+    untried = recipe in ("svhn", "paper") or (recipe, form) == ("imagenette", "anchored")
     assert any("never been run" in str(each.message) for each in recwarn) == untried
+
+
+@pytest.mark.parametrize(("flip", "crop"), [(False, 2), (True, 3)])
+def test_the_paper_s_recipe_has_ten_layers_and_every_row_and_fits_the_data(flip, crop, monkeypatch):
+    monkeypatch.setattr(recipes, "may_flip", lambda _: flip)
+    settings, options = resolve({}, "paper", open_data(SAMPLE)[0])
+    assert (settings.layers.count(",") + 1, settings.block_size, options.cascade) == (10, 1, None)
+    assert (bool(settings.flip), settings.mirror, settings.crop) == (flip, flip, crop)

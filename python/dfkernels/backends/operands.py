@@ -72,15 +72,27 @@ class Cells:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """Names the ``count`` of each image's ``rows`` that a cascade keeps: the positive, and then the
+    negatives of highest goodness, in falling order."""
+
+    kept: Longs  # (images, count)
+    count: int
+    rows: int
+
+
+@dataclass(frozen=True)
 class Input:
     """Holds a convolution's input and its prologue. With ``statistics`` it is normalised as it is
-    loaded. With an ``embedding``, each row gets its label's as the last channel."""
+    loaded. With an ``embedding``, each row gets its label's as the last channel. With a
+    ``selection``, x has more rows than the micro-batch, and only the kept ones are loaded."""
 
     x: Floats  # (images, rows, H, W, C_in); if planar, (images, C, H, W), which the rows share
     statistics: Written | None = None  # (groups, 3, C_in): mean, 1 / sqrt(variance + eps), variance
     labels: Longs | None = None  # (images, rows)
     embedding: Floats | None = None  # (classes, 1, H, W), for a planar input
     classes: int = 0
+    selection: Selection | None = None  # not for a planar input
 
 
 @dataclass(frozen=True)
@@ -171,6 +183,8 @@ class Loss:
     hardest: Ints | None  # (images,)
     fault: Ints
     fault_code: int
+    selection: Selection | None = None  # that the rows came through
+    hardest_of_all: Ints | None = None  # (images,): ``hardest``, numbered as before that selection
 
 
 @dataclass(frozen=True)
@@ -184,6 +198,7 @@ class Epilogue:
     goodness: Written | None = None  # (images, rows); with anchors, (images, classes)
     anchors: Anchors | None = None
     loss: Loss | None = None
+    selection: Selection | None = None  # it is made here, from the goodness of the rows
 
 
 @dataclass(frozen=True)

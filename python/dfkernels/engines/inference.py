@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch
-from ..checks import check_integer
 from ..method import backpropagation, equations
 from ..method.model import Model
+from ..method.step_options import check_cascade
 from .backend_choice import choose_backend
 from .fused.binding import anchors_of, bind_kernels
 from .fused.workspace import bytes_per_image, input_layout, load_pixels, load_statistics
@@ -86,10 +86,7 @@ def _check_cascade(cascade: tuple[int, int] | None, layers: int, classes: int) -
     """Checks a cascade, and returns (depth, keep). Without one, every label is kept."""
     if cascade is None:
         return layers, classes
-    if not isinstance(cascade, tuple | list) or len(cascade) != 2:
-        raise TypeError(f"cascade must be a pair (depth, keep), found {cascade!r}")
-    depth = check_integer("the cascade's depth", cascade[0], 1)
-    keep = check_integer("the cascade's number of labels to keep", cascade[1], 1)
+    depth, keep = check_cascade("cascade", cascade)
     if depth >= layers:
         raise ValueError(f"the cascade's depth must be under the {layers} layers used, not {depth}")
     return (depth, keep) if keep < classes else (layers, classes)
@@ -156,7 +153,7 @@ class FusedForward:
         self.kernels = bind_kernels(backend, model, range(len(model.layers)))
         dtype, per_image = self.kernels.dtype, _rows_per_image(model)
         fitting = self.kernels.images_at_once(
-            bytes_per_image(shapes, 1, 2, dtype.itemsize), per_image
+            bytes_per_image(shapes, [1] * len(shapes), 2, dtype.itemsize), per_image
         )
         self.capacity = rows = max(1, min(fitting, images * per_image))
         new, sizes = model.layers[0].weight.new_empty, [math.prod(s.stored) for s in shapes]

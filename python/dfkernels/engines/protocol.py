@@ -25,7 +25,8 @@ class StepResult(NamedTuple):
     """This is each block's loss (blocks,), averaged over the batch. A frozen block's is 0."""
     goodness: Tensor
     """This is the goodness (B, 1 + N, blocks) of each image's positive row and then its negative
-    rows. In the anchored form it is (B, K, blocks), with every class in order."""
+    rows. A row that a cascade has dropped has minus infinity. In the anchored form it is (B, K,
+    blocks), with every class in order."""
 
 
 def count_correct(

@@ -92,8 +92,9 @@ class ReferenceEngine(AutogradEngine):
             for moment, part in zip(moments, own, strict=True):
                 moment += part * len(rows[group]) / batch
         ranks.add_up([loss, goodness, *gradients, *moments])
+        scored = goodness.clamp(min=0) if self.options.cascade else goodness  # without dropped rows
         for index in range(depth):
-            if not (goodness[..., index].isfinite().all() and loss[:, index].isfinite().all()):
+            if not (scored[..., index].isfinite().all() and loss[:, index].isfinite().all()):
                 raise non_finite_loss(architecture.tops[index] if model.head is None else None)
         return StepResult(loss.mean(dim=0), goodness), gradients, moments
 

@@ -114,6 +114,17 @@ def image_losses(g: Tensor, labels: Tensor, anchored: bool, options: Options) ->
     return weigh(each, labels, options)
 
 
+def hardest_rows(g: Tensor, count: int) -> Tensor:
+    """Returns the (images, count) rows that a cascade keeps: the positive, and then the negatives
+    of highest goodness. Among equals, the first comes first."""
+    negatives = g[:, 1:].argsort(dim=1, descending=True, stable=True) + 1
+    return F.pad(negatives, (1, 0))[:, :count]
+
+
+def take_rows(x: Tensor, kept: Tensor | None) -> Tensor:
+    return x if kept is None else x[torch.arange(len(x), device=x.device)[:, None], kept]
+
+
 def project(grad_output: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
     """Applies DF-R's feedback, which mixes each pixel's channels and upsamples across pools."""
     mixed = torch.einsum("irchw,cd->irdhw", grad_output, matrix)
@@ -154,9 +165,11 @@ def group_gradients(
     window, anchored = options.window_in(model.architecture), model.architecture.anchored
     # Only the first input keeps its graph.
     inputs = [make_rows(as_pixels(images, model.dtype), labels, model.embedding)]
-    objectives, losses, scores = [], [], []
+    objectives, losses, scores = [], [], list[Tensor]()
+    cut, kept = options.cut_in(model.architecture), None
 
     def run(index: int, x: Tensor) -> Tensor:
+        x = take_rows(x, kept) if index == cut + 1 else x
         if index < options.freeze:
             return infer_layer(model, index, x)
         return activate(model, index, batch_norm(x, options.norm))
@@ -178,6 +191,7 @@ def group_gradients(
         for lower in range(bottom, exact_from):  # DF-R
             (grad_output,) = torch.autograd.grad(loss, h, retain_graph=True)
             target = batch_norm(run(lower, inputs[lower]), options.norm)
+            target = take_rows(target, kept) if lower <= cut < top else target
             if options.projects:
                 pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
                 sent = project(
@@ -187,7 +201,12 @@ def group_gradients(
                 sent = send_by_signs(model, top, target, grad_output)
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
         losses.append(each.detach())
-        scores.append(g.detach())
+        g = g.detach()
+        scores.append(
+            g if kept is None else torch.full_like(scores[0], -torch.inf).scatter(1, kept, g)
+        )
+        if top == cut and options.rows_kept(g.shape[1]) < g.shape[1]:
+            kept = hardest_rows(g, options.rows_kept(g.shape[1]))
 
     learning = [each for name, each in model.parameters().items() if options.learns(name)]
     gradients = torch.autograd.grad(torch.stack(objectives).sum(), learning)

@@ -40,6 +40,14 @@ class Plan:
     def window(self) -> int:
         return min(self.options.window_in(self.architecture), len(self.architecture.layers))
 
+    @cached_property
+    def cut(self) -> int:
+        return self.options.cut_in(self.architecture)
+
+    def rows_in(self, layer: int, rows: int) -> int:
+        """Returns how many of an image's ``rows`` reach a layer."""
+        return rows if layer <= self.cut else self.options.rows_kept(rows)
+
     @property
     def dense_grad_inputs(self) -> bool:
         """Tells whether feedback has a gradient on every row, and not only on two. Statistics from
@@ -88,7 +96,7 @@ class Plan:
 
     def rows_of(self, action: Action) -> int:
         """Returns about how many rows of each image an action works on."""
-        rows = 1 + self.options.negatives_in(self.architecture)
+        rows = self.rows_in(self.source(action), 1 + self.options.negatives_in(self.architecture))
         return min(rows, {"forward": rows, "feedback": 2, "update": 3}[action.kind])
 
     def products_of(self, action: Action) -> int:

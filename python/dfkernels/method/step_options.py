@@ -12,6 +12,7 @@ from ..checks.declarations import (
     RUN,
     Checked,
     check_names,
+    integers,
     options_of,
     pick,
 )
@@ -22,6 +23,7 @@ BACKENDS: Final = ("auto", "triton", "cpu", "reference")
 PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "int16", "auto")
 # These are the losses of each form, with its default first.
 LOSSES: Final = {"embedded": ("margin", "threshold", "symba"), "anchored": ("softmax", "margin")}
+NO_CASCADE: Final = {"norm": "all", "mining": "mean", "rule": "bp"}
 
 
 def _check_class_weights(name: str, given: Any) -> Any:
@@ -33,6 +35,13 @@ def _check_class_weights(name: str, given: Any) -> Any:
     if not isinstance(values, Iterable):
         raise TypeError(f"{name} must be 'balanced' or a weight for each class: {given!r}")
     return tuple(check_number(f"each of {name}", each) for each in values)
+
+
+def check_cascade(name: str, cascade: Any) -> tuple[int, int]:
+    if not isinstance(cascade, tuple | list) or len(cascade) != 2:
+        raise TypeError(f"{name} must be a pair (depth, keep), found {cascade!r}")
+    depth = check_integer("the cascade's depth", cascade[0], 1)
+    return depth, check_integer("the cascade's number of labels to keep", cascade[1], 1)
 
 
 def weights(text: str) -> str | tuple[float, ...]:
@@ -72,6 +81,14 @@ class Options(Checked):
     smoothing: float = METHOD(0.0, "The softmax loss smooths labels by this.", form="anchored")
     negatives: int = METHOD(
         9, "An image gets up to so many wrong labels.", least=1, form="embedded"
+    )
+    cascade: tuple[int, int] | None = METHOD(
+        None,
+        "With (depth, keep), only each image's keep hardest wrong labels go on past the first "
+        "depth blocks.",
+        form="embedded",
+        check=check_cascade,
+        parse=integers,
     )
     mining: str = METHOD(
         "max",
@@ -143,6 +160,9 @@ class Options(Checked):
             raise ValueError(f"momentum must be under 1, found {self.momentum}")
         if self.feedback == "sign" and self.rule != "df-r":
             raise ValueError(f"feedback='sign' is for rule='df-r', not for rule={self.rule!r}")
+        for name, value in NO_CASCADE.items():
+            if self.cascade and getattr(self, name) == value:
+                raise ValueError(f"cascade cannot go with {name}={value!r}, which needs every row")
         if self.smoothing > 1:
             raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
         if self.smoothing and self.loss != "softmax":
@@ -162,6 +182,19 @@ class Options(Checked):
         if self.feedback == "sign" and window != 2:
             raise ValueError(f"feedback='sign' needs window=2, found {window}")
         return window
+
+    def cut_in(self, architecture: Architecture) -> int:
+        """Returns the last layer that all rows go through."""
+        tops = architecture.tops
+        if self.cascade and self.cascade[0] >= len(tops):
+            raise ValueError(
+                f"the cascade's depth must be under the {len(tops)} blocks, not {self.cascade[0]}"
+            )
+        return tops[self.cascade[0] - 1 if self.cascade else -1]
+
+    def rows_kept(self, rows: int) -> int:
+        """Returns how many of an image's rows go on past the cut."""
+        return min(rows, 1 + self.cascade[1]) if self.cascade else rows
 
     def negatives_in(self, architecture: Architecture) -> int:
         """Returns how many wrong labels an image gets once any ramp has ended."""

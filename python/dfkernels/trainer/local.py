@@ -31,6 +31,8 @@ def check_keywords(given: Mapping[str, Any]) -> None:
             "group_size and norm have no meaning for a LocalNetwork, whose blocks see all rows of "
             "the batch at once: leave them out"
         )
+    if given.get("cascade") is not None:
+        raise ValueError("cascade is for a Network: a LocalNetwork's blocks see every row")
     for name, value in (("rule", "bp"), ("feedback", "sign")):
         if given.get(name) == value:
             raise ValueError(f"{name}={value!r} is for a Network, not for a LocalNetwork")

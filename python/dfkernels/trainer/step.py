@@ -102,7 +102,7 @@ class Trainer:
         ranks: Ranks,
         given: Mapping[str, Any] | None = None,
     ) -> None:
-        options.window_in(net.architecture)
+        options.window_in(net.architecture), options.cut_in(net.architecture)
         options = class_weights.resolve(options, net.class_names)
         if net.head is not None and options.rule != "bp":
             raise ValueError(f"the network has a head, which rule={options.rule!r} does not train")

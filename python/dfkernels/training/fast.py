@@ -54,10 +54,8 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     depth = len(make_architecture(data.input_shape, 2, layers).layers)
     blocks = given.get("block_size", WHITENED["block_size"] if whitened else choose_blocks(depth))
     tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
-    pictures = data.input_shape[0] <= MOST_COLOURS  # a feature map has no mirror image
-    flipping = (
-        given["flip"] if "flip" in given else pictures and flips.mirror_keeps_class(*data.sample())
-    )
+    pictures = data.input_shape[0] <= MOST_COLOURS
+    flipping = given["flip"] if "flip" in given else may_flip(data)
     views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
     fixed = FIXED | (WHITENED if whitened else {}) | (LARGER_STEPS if long else {})
     return fixed | {
@@ -72,6 +70,11 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
         "crop": 0 if views < 4 or not pictures else round(side / (16 if views < 16 else 8)),
         "weight_decay": round(min(0.1, 1.5 / math.sqrt(data.steps(batch_size) * epochs)), 4),
     }
+
+
+def may_flip(data: Split) -> bool:
+    """Tells whether a mirror keeps the classes. A feature map has no mirror image."""
+    return data.input_shape[0] <= MOST_COLOURS and flips.mirror_keeps_class(*data.sample())
 
 
 def _takes_whitening_layer(given: Mapping[str, Any], shape: Sequence[int], seen: int) -> bool:

@@ -10,7 +10,7 @@ from ..data.splits.base import Split
 from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
 from ..method.step_options import Options
 from ..network import whitening
-from .fast import FIXED, fast
+from .fast import FIXED, fast, may_flip
 
 Values = dict[str, Any]
 
@@ -26,6 +26,10 @@ _MIRRORED: Final[Values] = {"flip": "alternate", "mirror": True}
 
 EMBEDDED: Final[dict[str, Values]] = {
     "embedded": _TUNED | {"block_size": 2},
+    # The paper does not give its widths. These have the arithmetic of its nearest relative's.
+    "paper": _EAGER
+    | {"layers": "64,128p,256,256p,256,512p,512,512,512,512", "epochs": 100, "batch_size": 128}
+    | {"weight_decay": 0.01, "crop_padding": "reflect"},
     "mnist": _EAGER | {"layers": "32p,48p,64,64", "epochs": 7, "crop": 2},
     "fashion-mnist": _EAGER
     | _MIRRORED
@@ -56,7 +60,7 @@ ANCHORED: Final[dict[str, Values]] = {
     "imagenette": {"epochs": 40, "image_size": 64},
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
-_NEVER_RUN: Final = {"embedded": ("svhn",), "anchored": ("svhn", "imagenette")}
+_NEVER_RUN: Final = {"embedded": ("svhn", "paper"), "anchored": ("svhn", "imagenette", "paper")}
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
@@ -88,6 +92,10 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
         whitens = given.get("whiten", chosen["whiten"])
         if not (whitens and whitening.has_room_for_carriers(architecture)):
             chosen.pop("ramp", None)
+        if recipe == "paper":
+            flipping = given["flip"] if "flip" in given else may_flip(data)
+            chosen |= _MIRRORED if flipping else {}
+            chosen["crop"] = min(data.input_shape[1:]) // (8 if flipping else 14)
     return chosen
 
 

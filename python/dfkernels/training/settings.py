@@ -183,8 +183,8 @@ class Arguments(Checked):
     progress: bool = KEEPING(True, "A progress bar is shown.", check=truth, has_flag=False)
     recipe: str | None = RUN(
         None,
-        "'fast' chooses every setting from the data. 'embedded' is the paper's form, tuned. A data "
-        "set's name gives settings for it.",
+        "'fast' chooses every setting from the data. 'embedded' is the paper's form, tuned, and "
+        "'paper' its full size. A data set's name gives settings for it.",
         choices=recipes.NAMES,
     )
     init: Network | PathLike | None = RUN(

@@ -26,8 +26,9 @@ def rebuilt(call, op, context=None):
         Case((1, 9, 11), layers="3,4p,5p", rule="df-r", window=3),
         Case((3, 7, 9), 5, "17,7p,5", form="anchored", cells=3, block_size=(2, 1)),
         Case((2, 5, 4), layers="7,70,5", more=(("optimizer", "muon"),)),
+        Case((1, 5, 6), 6, "5,6p,7", negatives=5, window=3, more=(("cascade", (2, 2)),)),
     ],
-    ids=["df-o", "dense", "df-r", "anchored", "muon"],
+    ids=["df-o", "dense", "df-r", "anchored", "muon", "cascade"],
 )
 def test_no_stray_write_and_no_stale_scratch(each_instruction_set, case, monkeypatch, threads):
     threads(2)
@@ -63,6 +64,7 @@ def test_results_do_not_depend_on_the_number_of_threads(each_instruction_set, fo
     params=[
         ("embedded", "df-o", {}),
         ("embedded", "df-r", {}),
+        ("embedded", "df-r", {"cascade": (1, 2), "window": 3}),
         ("anchored", "df-o", {}),
         ("anchored", "df-o", {"optimizer": "muon", "precision": "int16"}),
     ]
@@ -120,6 +122,7 @@ def test_every_size_is_checked(calls, value):
         "upper_losses",
         "group_size",
         "kernel",
+        "count",
         "down",
         "across",
     )
@@ -141,6 +144,8 @@ def test_every_index_is_checked(calls, value):
             indices.append((op.epilogue if call.name == "forward" else op).anchors.labels[-1])
         if call.name in ("feedback", "update") and not op.geometry.cells:
             indices.append(op.grad_output.hardest[-1, -1:])
+        if call.name in ("forward", "feedback", "update") and op.input.selection:
+            indices.append(op.input.selection.kept[-1, -1:])
         for index in indices:
             valid = index.clone()
             index.fill_(value)

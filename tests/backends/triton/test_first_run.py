@@ -88,7 +88,11 @@ def fake_capture(recorder, replays):
 
 
 @pytest.mark.parametrize("resident", [True, False])
-@pytest.mark.parametrize("given", [{}, {"cuda_graph": False}, {"recipe": "fast"}], ids=str)
+@pytest.mark.parametrize(
+    "given",
+    [{}, {"cuda_graph": False}, {"recipe": "fast"}, {"cascade": (2, 1), "ramp": 0}],
+    ids=str,
+)
 def test_a_warm_step_of_train_never_waits(given, resident, recorder, monkeypatch):
     event, replays, blocking, warm = mock.Mock(query=lambda: False), [], Blocking(), []
     monkeypatch.setattr(backends, "training_device", lambda *_: META)

@@ -26,6 +26,7 @@ from .autotune import AutotunedLaunch, worth_tuning
 from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
 from .pack import PackedWeights
+from .selection import select
 from .targets import DTYPES, Target, target_of
 
 # A micro-batch's activations may take this much. It is fixed, and not a share of the free memory,
@@ -80,10 +81,9 @@ class TritonKernels:
         prologue, x = normalise(op, self.builder)
         operands, loss = {"normalised": x, "packed": self.weights[op.weight]}, op.epilogue.loss
         if (scoring := op.epilogue.anchors) is None:
-            return [
-                *prologue,
-                self._tuned(forward.forward, op, loss.fault if loss else None, **operands),
-            ]
+            layer = self._tuned(forward.forward, op, loss.fault if loss else None, **operands)
+            chosen = op.epilogue.selection
+            return [*prologue, layer, *([select(op, chosen, self.builder)] if chosen else [])]
         parts = anchors.energy_parts(op, self.builder)
         layer = self._tuned(forward.forward, op, energies=parts, **operands)
         return [*prologue, layer, anchors.score(op, scoring, parts, self.builder)]

@@ -40,6 +40,12 @@ def loss_args(loss: operands.Loss | None) -> dict[str, Any]:
     }
 
 
+def selection_args(source: operands.Input) -> dict[str, Any]:
+    """Returns the arguments of a kernel that calls ``place_of``."""
+    chosen = source.selection
+    return {"kept": chosen and chosen.kept, "x_rows": chosen.rows if chosen else 0}
+
+
 class ParameterArgs(NamedTuple):
     value: Tensor
     state: Tensor

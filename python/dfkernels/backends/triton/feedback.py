@@ -13,18 +13,27 @@ import triton.language as tl
 from torch import Tensor
 
 from ..operands import Feedback
-from .arguments import Block
+from .arguments import Block, selection_args
 from .gemm import implicit_gemm
 from .grad_output import narrow
 from .launch import KernelLaunch, LaunchBuilder
 from .normalise import normalised
 from .reduction import arrives_last, sum_lines
-from .rows import group_extent, live_row
+from .rows import group_extent, live_row, place_of
 from .tiles import Tile
 
 
 @triton.jit(
-    do_not_specialize=["images", "group_size", "rows", "slots", "dense", "tiles", "size_count"],
+    do_not_specialize=[
+        "images",
+        "group_size",
+        "rows",
+        "x_rows",
+        "slots",
+        "dense",
+        "tiles",
+        "size_count",
+    ],
     do_not_specialize_on_alignment=["sizes", "hardest"],
 )
 def feedback_kernel(
@@ -34,6 +43,8 @@ def feedback_kernel(
     size_count: Block,
     x: Block,  # the input at whose normalised form the gradient is taken, or the embedding
     labels: Block,  # with the embedding only
+    kept: Block,
+    x_rows: Block,
     statistics: Block,
     hardest: Block,
     grad_input: Block,
@@ -112,7 +123,8 @@ def feedback_kernel(
 
     if sums is not None:
         image = place // slots
-        row = image * rows + live_row(hardest, dense, images, image, place % slots, valid)
+        row = live_row(hardest, dense, images, image, place % slots, valid)
+        row = place_of(kept, x_rows, rows, image, row, valid)
         if labels is not None:
             row = tl.load(labels + row, mask=valid, other=0)
         start = (row.to(tl.int64) * PIXELS + pixel) * CHANNELS
@@ -159,6 +171,7 @@ def feedback(
         size_count=0 if sizes is None else len(sizes),
         x=op.input.embedding if target.planar else op.input.x,
         labels=op.input.labels if target.planar else None,
+        **selection_args(op.input),
         statistics=op.input.statistics,
         hardest=builder.or_unused(op.grad_output.hardest, "int32"),
         grad_input=op.grad_input,

@@ -87,7 +87,7 @@ def finish_statistics(
         "moment_tiles",
         "fault_code",
     ],
-    do_not_specialize_on_alignment=["goodness", "loss", "hardest"],
+    do_not_specialize_on_alignment=["goodness", "loss", "hardest", "hardest_of_all"],
 )
 def forward_kernel(
     normalised: Block,
@@ -99,6 +99,8 @@ def forward_kernel(
     statistics: Block,
     loss: Block,
     hardest: Block,
+    kept: Block,  # these two if the rows came through a selection
+    hardest_of_all: Block,
     grad_energy: Block,
     fault: Block,
     squares: Block,  # partials: (images, rows, segments, columns)
@@ -220,6 +222,8 @@ def forward_kernel(
                 scores,
                 loss + first,
                 hardest + first,
+                None if kept is None else kept + first * rows,
+                None if kept is None else hardest_of_all + first,
                 grad_energy + 2 * first,
                 count,
                 objective,
@@ -270,6 +274,8 @@ def forward(
         goodness=epilogue.goodness if by_row else None,
         statistics=epilogue.statistics,
         hardest=loss and loss.hardest,
+        kept=loss.selection.kept if loss and loss.selection else None,
+        hardest_of_all=loss and loss.hardest_of_all,
         **loss_args(loss),
         squares=builder.scratch("squares", squares) if by_row else None,
         energies=energies,

@@ -43,6 +43,8 @@ def finish_loss(
     goodness: Block,
     loss: Block,
     hardest: Block,
+    kept: Block,
+    hardest_of_all: Block,
     grad_energy: Block,
     count: Block,
     objective: Block,
@@ -70,6 +72,9 @@ def finish_loss(
             value, up, down = penalise(objective, positive, largest)
         tl.store(loss + image, value, mask=valid)
         tl.store(hardest + image, index, mask=valid)
+        if kept is not None:
+            origin = tl.load(kept + image * rows + index, mask=valid, other=0)
+            tl.store(hardest_of_all + image, origin.to(tl.int32), mask=valid)
         tl.store(grad_energy + 2 * image, -up, mask=valid)
         tl.store(grad_energy + 2 * image + 1, down, mask=valid)
     return tl.sum(total, axis=0) < float("inf")

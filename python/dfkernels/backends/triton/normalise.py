@@ -19,9 +19,9 @@ from torch import Tensor
 
 from ...method.geometry import Geometry, pad_channels
 from ..operands import Forward, Update
-from .arguments import Block
+from .arguments import Block, selection_args
 from .launch import KernelLaunch, LaunchBuilder
-from .rows import live_row
+from .rows import live_row, place_of
 
 LONGEST_PATCH: Final = 64  # values
 BLOCK_LINES: Final = 128  # of 16 channels each, which gives a thread two 16-byte loads
@@ -72,9 +72,11 @@ def normalised(values: Block, statistics: Block, channels: Block, mask: Block) -
     return (values.to(tl.float32) - mean) * tl.load(statistics + channels, mask=mask, other=0.0)
 
 
-@triton.jit(do_not_specialize=_SIZES, do_not_specialize_on_alignment=["hardest"])
+@triton.jit(do_not_specialize=[*_SIZES, "x_rows"], do_not_specialize_on_alignment=["hardest"])
 def normalise_kernel(
     x: Block,  # (images, rows, H, W, depth)
+    kept: Block,
+    x_rows: Block,
     statistics: Block,
     hardest: Block,
     out: Block,  # (images, slots, H, W, depth)
@@ -92,7 +94,8 @@ def normalise_kernel(
     offset, mask, image, row, pixel, k = find_lines(
         hardest, dense, images, slots, pixels, depth, BLOCK
     )
-    start = ((image * rows + row).to(tl.int64) * pixels + pixel) * depth
+    place = place_of(kept, x_rows, rows, image, row, image < images)
+    start = (place.to(tl.int64) * pixels + pixel) * depth
     values = tl.load((x + start)[:, None] + k, mask=mask, other=0.0)
     if statistics is not None:
         table = statistics + (image // group_size).to(tl.int64) * (3 * depth)
@@ -146,7 +149,7 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
     if isinstance(op, Update):
         hardest, dense = op.grad_output.hardest, op.grad_output.dense
         slots = op.grad_output.live_rows(micro_batch)
-    if op.input.statistics is None and dense:
+    if op.input.statistics is None and dense and not op.input.selection:
         return [], op.input.x
     size = micro_batch.images, slots, geometry.height, geometry.width, layout.depth
     out = builder.operand("normalised", size)
@@ -172,6 +175,6 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
             "DEPTH": layout.depth,
         }
     else:
-        arguments["depth"] = layout.depth
+        arguments |= {"depth": layout.depth, **selection_args(op.input)}
     kernel = patches_kernel if geometry.planar else normalise_kernel
     return [builder.launch(kernel, op, triton.cdiv(lines, block), None, **arguments)], out

@@ -127,7 +127,7 @@ def prepare(op: Prepare, builder: LaunchBuilder) -> KernelLaunch:
         op,
         micro_batch.groups * op.geometry.in_padded,
         None,
-        **vars(op.input),
+        **{name: each for name, each in vars(op.input).items() if name != "selection"},
         step=op.step_state.step,
         fault=op.step_state.fault,
         key=op.key,

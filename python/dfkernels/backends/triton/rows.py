@@ -24,3 +24,14 @@ def live_row(
     """
     chosen = valid & (slot > 0) & (dense == 0)
     return tl.where(chosen, tl.load(hardest + (slot - 1) * images + image, mask=chosen), slot)
+
+
+@triton.jit
+def place_of(
+    kept: Block, x_rows: Block, rows: Block, image: Block, row: Block, valid: Block
+) -> Block:
+    """Returns where an input of ``x_rows`` an image has a row, after any selection."""
+    place = image * rows + row
+    if kept is not None:
+        place = image * x_rows + tl.load(kept + place, mask=valid, other=0).to(tl.int32)
+    return place

@@ -12,7 +12,7 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from ..operands import Feedback, Forward, MicroBatch, Update
+from ..operands import Feedback, Forward, MicroBatch, Selection, Update
 from . import launch, tiles
 from .launch import KernelLaunch, LaunchBuilder
 from .targets import INTERPRETER
@@ -94,6 +94,9 @@ class _RandomOperands:
     def of(self, value: Any, name: str = "") -> Any:
         if isinstance(value, MicroBatch):
             return self.micro_batch
+        if isinstance(value, Selection):
+            rows = self.micro_batch.rows
+            return Selection(self.tensor("kept", value.kept), rows, rows)
         if isinstance(value, Tensor):
             return self.tensor(name, value)
         if is_dataclass(value) and not isinstance(value, type):
@@ -115,6 +118,8 @@ class _RandomOperands:
             low, high = {
                 "pool_indices": (0, 4),
                 "hardest": (1, self.micro_batch.rows),
+                "hardest_of_all": (0, 1),
+                "kept": (0, self.micro_batch.rows),
                 "labels": (0, 2),
             }[name]
             values = torch.randint(low, high, shape, generator=self.generator)
@@ -129,7 +134,9 @@ class _RandomOperands:
             return IMAGES, slots, *shape[2:]
         if name == "bias_parts":
             return IMAGES, *shape[1:]
-        if name == "labels" or (name == "goodness" and like.shape[1] == op.micro_batch.rows):
+        if name in ("labels", "kept") or (
+            name == "goodness" and like.shape[1] == op.micro_batch.rows
+        ):
             return IMAGES, rows
         if name in (
             "x",
@@ -141,7 +148,7 @@ class _RandomOperands:
             "grad_goodness",
         ):
             return IMAGES, *shape[1:]
-        if name == "hardest":
+        if name.startswith("hardest"):
             return *shape[:-1], IMAGES
         if name in ("statistics", "sums"):
             return *shape[:-3], 1, *shape[-2:]

@@ -19,9 +19,11 @@ from ...backends.operands import (
     Feedback,
     Forward,
     GradOutput,
+    Input,
     Kernels,
     Loss,
     LossKind,
+    MicroBatch,
     Optimiser,
     Update,
 )
@@ -70,26 +72,50 @@ class OperandBinder:
             return self.feedback(action)
         return self.forward(action.layer) if action.kind == "forward" else self.update(action.layer)
 
+    def is_late(self, index: int) -> bool:
+        """Tells whether a layer has only the rows that a cascade keeps."""
+        return self.buffers.selection is not None and index > self.plan.cut
+
+    def micro_batch(self, index: int) -> MicroBatch:
+        whole = self.buffers.micro_batch
+        return replace(whole, rows=self.plan.rows_in(index, whole.rows))
+
+    def input(self, index: int, reader: int) -> Input:
+        """Returns a layer's input, with the rows of the layer ``reader``."""
+        crosses = self.is_late(reader) and not self.is_late(index - 1)
+        return replace(
+            self.buffers.inputs[index], selection=self.buffers.selection if crosses else None
+        )
+
+    def hardest(self, index: int, tops: Sequence[int]) -> Tensor | None:
+        """Returns the hardest negatives of these losses, as rows of layer ``index``."""
+        table = self.buffers.late_hardest if self.is_late(index) else self.buffers.hardest
+        return None if table is None else table[self.plan.blocks_of(tops)]
+
     def forward(self, index: int) -> Forward:
         buffers, shape = self.buffers, self.state.model.shapes[index]
         layer, own = self.state.model.layers[index], buffers.layers[index]
         epilogue = Epilogue(layer.bias, True, own.pool_indices, own.statistics)
         if shape.scored:
             block = self.plan.architecture.tops.index(index)
+            goodness = buffers.late_goodness if self.is_late(index) else buffers.goodness
+            assert goodness is not None
             epilogue = replace(
                 epilogue,
-                goodness=buffers.goodness[block],
+                goodness=goodness[block],
                 anchors=self.anchors(index),
                 loss=self.loss(index, block),
+                selection=buffers.selection if index == self.plan.cut else None,
             )
         return Forward(
-            shape, buffers.micro_batch, buffers.inputs[index], layer.weight, own.h, epilogue
+            shape, self.micro_batch(index), self.input(index, index), layer.weight, own.h, epilogue
         )
 
     def loss(self, index: int, block: int) -> Loss | None:
         options, buffers = self.plan.options, self.buffers
         if (grad_energy := buffers.layers[index].grad_energy) is None:  # the layer is frozen
             return None
+        own, of_all = (self.hardest(layer, [index]) for layer in (index, 0))
         constant = {"symba": "alpha", "softmax": "smoothing"}.get(options.loss, options.loss)
         return Loss(
             LossKind[options.loss.upper()],
@@ -98,9 +124,11 @@ class OperandBinder:
             options.reg,
             buffers.loss[block],
             grad_energy,
-            None if buffers.hardest is None else buffers.hardest[block],
+            None if own is None else own[0],
             self.state.step_state.fault,
             fault_code(index, self.apply),
+            buffers.selection if self.is_late(index) else None,
+            of_all[0] if self.is_late(index) and of_all is not None else None,
         )
 
     def feedback(self, action: Action) -> Feedback:
@@ -113,9 +141,9 @@ class OperandBinder:
         return Feedback(
             shapes[source],
             shapes[lower + 1],
-            self.buffers.micro_batch,
+            self.micro_batch(source),
             replace(self.grad_output(source, [top]), dense=plan.dense_grad_inputs),
-            self.buffers.inputs[lower + 1],
+            self.input(lower + 1, source),
             grad_input=received.grad_inputs[place],
             weight=None if projects else self.state.model.layers[source].weight,
             sums=received.sums[place],
@@ -129,8 +157,8 @@ class OperandBinder:
         shape, parameters = self.state.model.shapes[index], self.state.parameters(index)
         return Update(
             shape,
-            self.buffers.micro_batch,
-            self.buffers.inputs[index],
+            self.micro_batch(index),
+            self.input(index, index),
             self.grad_output(index, [index] * shape.scored + self.plan.upper_losses(index)),
             optimiser=Optimiser(parameters, self.batch, self.accumulate, self.apply),
             anchors=self.anchors(index),
@@ -145,7 +173,7 @@ class OperandBinder:
             own.pool_indices,
             grad_energy=own.grad_energy if index in tops else None,
             cells=Cells(*shape.grid) if index in tops and shape.cells else None,
-            hardest=None if plan.all_negatives else self.buffers.hardest_of(plan.blocks_of(tops)),
+            hardest=None if plan.all_negatives else self.hardest(index, tops),
             dense=plan.all_negatives,
         )
         upper_losses = [top for top in tops if top > index]

@@ -136,7 +136,7 @@ class FusedEngine(Engine):
             flags = start > share.start, apply and last and alone
             self._run_phase(buffers, "all", batch, *flags, send=last and not alone)
             loss[:, part].copy_(buffers.loss)
-            goodness[part].copy_(buffers.goodness.permute(1, 2, 0))
+            goodness[part].copy_(self._goodness(buffers))
         if not alone:
             self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
         return self._end(loss, goodness, apply)
@@ -156,6 +156,12 @@ class FusedEngine(Engine):
         loss = step_state.rate.new_empty(len(architecture.tops), batch)
         columns = architecture.classes if architecture.anchored else largest.rows
         return largest, loss, loss.new_empty(batch, columns, len(loss))
+
+    def _goodness(self, buffers: Buffers) -> Tensor:
+        """Returns a micro-batch's goodness, as (images, rows or classes, blocks)."""
+        if self.options.cascade and self.plan.cut + 1 < self.plan.layers.stop:
+            buffers.spread_goodness(self.options.cascade[0])
+        return buffers.goodness.permute(1, 2, 0)
 
     def _end(self, loss: Tensor, goodness: Tensor, apply: bool) -> StepResult:
         if frozen := bisect_left(self.model.architecture.tops, self.options.freeze):
@@ -206,7 +212,8 @@ class FusedEngine(Engine):
             return self.reserved
         options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
-        each = bytes_per_image(shapes, rows, self.plan.window + 1, self.kernels.dtype.itemsize)
+        reaching = [self.plan.rows_in(shape.index, rows) for shape in shapes]
+        each = bytes_per_image(shapes, reaching, self.plan.window + 1, self.kernels.dtype.itemsize)
         fitting = self.kernels.images_at_once(each, rows)
         groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
         images = min(groups * group_size, batch)

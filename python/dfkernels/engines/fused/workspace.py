@@ -14,7 +14,7 @@ from typing import Final
 import torch
 from torch import Tensor
 
-from ...backends.operands import Input, MicroBatch
+from ...backends.operands import Input, MicroBatch, Selection
 from ...device_copy import upload
 from ...method.architecture import LayerShape
 from ...method.equations import EPSILON
@@ -52,16 +52,24 @@ class Buffers:
     goodness: Tensor  # these three have an entry a block
     loss: Tensor
     hardest: Tensor | None = None
+    selection: Selection | None = None  # these three if a cascade drops some rows
+    late_goodness: Tensor | None = None  # by kept row, for the blocks past the cut
+    late_hardest: Tensor | None = None
 
-    def hardest_of(self, blocks: slice) -> Tensor | None:
-        """Returns the rows of these blocks' hardest negatives. The anchored form has none."""
-        return None if self.hardest is None else self.hardest[blocks]
+    def spread_goodness(self, depth: int) -> None:
+        """Copies the goodness of the blocks from ``depth`` on to the rows that it belongs to."""
+        if self.selection and self.late_goodness is not None:
+            late = self.late_goodness[depth:]
+            places = self.selection.kept.expand(late.shape)
+            self.goodness[depth:].fill_(-torch.inf).scatter_(2, places, late)
 
 
-def bytes_per_image(shapes: Sequence[LayerShape], rows: int, slots: int, itemsize: int) -> int:
+def bytes_per_image(
+    shapes: Sequence[LayerShape], rows: Sequence[int], slots: int, itemsize: int
+) -> int:
     """Returns a bound on one image's activations, with those of ``slots`` layers alive."""
-    sizes = [math.prod(shape.stored) for shape in shapes]
-    return rows * itemsize * sum(max(sizes[slot::slots], default=0) for slot in range(slots))
+    sizes = [count * math.prod(shape.stored) for count, shape in zip(rows, shapes, strict=True)]
+    return itemsize * sum(max(sizes[slot::slots], default=0) for slot in range(slots))
 
 
 class Workspace:
@@ -119,7 +127,9 @@ class Workspace:
         for index, table in self.fixed.items():
             source = inputs.get(index) or Input(layers[index - 1].h, table)
             inputs[index] = replace(source, statistics=table[: micro_batch.groups])
-        return Buffers(micro_batch, first, inputs, layers, **whole)
+        kept = whole.pop("kept", None)
+        selection = None if kept is None else Selection(kept, kept.shape[1], micro_batch.rows)
+        return Buffers(micro_batch, first, inputs, layers, selection=selection, **whole)
 
     def _touches(self, action: Action) -> list[tuple[str, int]]:
         other = self.plan.source(action) if action.kind == "feedback" else action.layer - 1
@@ -149,12 +159,17 @@ class Workspace:
         add(NO_LAYER, "loss", blocks, images)
         if not architecture.anchored:
             add(NO_LAYER, "hardest", blocks, images, dtype=torch.int32)
+        if (kept := plan.options.rows_kept(rows)) < rows:
+            add(NO_LAYER, "kept", images, kept, dtype=torch.int64)
+            add(NO_LAYER, "late_goodness", blocks, images, kept)
+            add(NO_LAYER, "late_hardest", blocks, images, dtype=torch.int32)
         live = rows if plan.dense_grad_inputs else 2
         for shape in shapes[max(plan.layers.start - 1, 0) : plan.layers.stop]:
             index, learns = shape.index, shape.index in plan.learning
-            add(index, "h", images, rows, *shape.stored, dtype=self.dtype)
+            output = images, plan.rows_in(index, rows), *shape.stored
+            add(index, "h", *output, dtype=self.dtype)
             if shape.pool and learns:
-                add(index, "pool_indices", images, rows, *shape.stored, dtype=torch.uint8)
+                add(index, "pool_indices", *output, dtype=torch.uint8)
             if plan.options.freeze <= index + 1 < len(shapes):
                 add(index, "statistics", groups, 3, shape.out_padded)
             if shape.scored and architecture.anchored and index in plan.layers:

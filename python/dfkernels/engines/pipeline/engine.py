@@ -123,7 +123,7 @@ class PipelineEngine(FusedEngine):
                 dist.isend, self._activations(buffers, own.stop - 1), +1
             )
             loss[self.blocks, part] = buffers.loss[self.blocks]
-            goodness[part, :, self.blocks] = buffers.goodness[self.blocks].permute(1, 2, 0)
+            goodness[part, :, self.blocks] = self._goodness(buffers)[..., self.blocks]
             if number:
                 finish_deferred(number - 1)
         finish_deferred(len(parts) - 1)
@@ -134,13 +134,15 @@ class PipelineEngine(FusedEngine):
         return max(1, min(fitting // 2, in_batch // LEAST_MICRO_BATCHES))
 
     def _activations(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
-        return buffers.layers[layer].h, buffers.layers[layer].statistics
+        kept = buffers.selection.kept if buffers.selection and layer >= self.plan.cut else None
+        return buffers.layers[layer].h, buffers.layers[layer].statistics, kept
 
     def _gradients_at(self, buffers: Buffers, layer: int) -> Iterable[Tensor | None]:
         if not (upper_losses := self.plan.upper_losses(layer)):
             return ()
-        hardest = buffers.hardest_of(self.plan.blocks_of(upper_losses))
-        return buffers.layers[layer].grad_inputs, buffers.layers[layer].sums, hardest
+        blocks, tables = self.plan.blocks_of(upper_losses), (buffers.hardest, buffers.late_hardest)
+        hardest = (table[blocks] for table in tables if table is not None)
+        return buffers.layers[layer].grad_inputs, buffers.layers[layer].sums, *hardest
 
     def _post(
         self, start: Callable[..., Any], tensors: Iterable[Tensor | None], way: int
