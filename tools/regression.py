@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -24,7 +25,7 @@ from torch import nn
 import dfkernels
 from bench.harness.report import describe_machine, print_table
 from bench.harness.timing import Work, keep_freed_memory, turn
-from bench.harness.workloads import WORKLOADS, Workload
+from bench.harness.workloads import WORKLOADS
 
 # The other version must come first on the path before anything imports the package.
 SERVE: Final = (
@@ -33,12 +34,12 @@ SERVE: Final = (
 
 
 def step(name: str, form: str, **options: Any) -> Work:
-    workload = Workload(**vars(WORKLOADS[name]) | {"form": form, "batch": 64})
+    workload = replace(WORKLOADS[name], form=form, batch=64)
     return partial(workload.trainer(**options).step, *workload.data())
 
 
 def predict(name: str, form: str) -> Work:
-    workload = Workload(**vars(WORKLOADS[name]) | {"form": form})
+    workload = replace(WORKLOADS[name], form=form)
     return partial(workload.network().predict, workload.data()[0])
 
 

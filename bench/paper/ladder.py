@@ -25,8 +25,8 @@ def _cifar10(layers: str, epochs: int, crop: int) -> dict[str, Any]:
 # These are the candidates, by data set and by minutes.
 LADDERS: Final = {
     "cifar10": {
-        7: [_cifar10("32p,64p,128,128p,192,192", 5, 0)],
-        20: [_cifar10("48p,96p,192,192p,256,256", 7, 1)],
+        7: [_cifar10("48p,96p,192,192p,256,256", 2, 0), _cifar10("32p,64p,128,128p,192,192", 4, 0)],
+        20: [_cifar10("48p,96p,192,192p,256,256", 5, 1)],
         60: [_cifar10("64p,128p,256,256p,384,384", 10, 2)],
     },
 }

@@ -76,8 +76,9 @@ def emulated(monkeypatch):
         Case((1, 9, 11), layers="3,4p,5p", rule="df-r", window=3),
         Case((3, 7, 9), 13, "17,7p,5", form="anchored", cells=3, block_size=(2, 1)),
         Case((18, 14, 14), 3, "5,6p", batch=14, steps=1, group_size=14, form="anchored"),
+        Case((1, 5, 6), 6, "5,6p,7", negatives=5, window=3, more=(("cascade", (2, 2)),)),
     ],
-    ids=["df-o", "dense", "df-r", "anchored", "feature maps in many tiles"],
+    ids=["df-o", "dense", "df-r", "anchored", "feature maps in many tiles", "cascade"],
 )
 def test_the_kernels_give_the_reference_s_values(emulated, case):
     assert_agrees(case, "cpu")

@@ -2,13 +2,15 @@
 
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 import dfkernels
-from bench import precision, race
+from bench import pipeline, precision, race
+from bench.harness.workloads import Workload
 from bench.paper import __main__ as paper
 from bench.paper import alignment, cascade, critical_path, ladder, trials, validation
 from dfkernels.method import initial
@@ -69,6 +71,13 @@ def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, mon
     shutil.rmtree(tmp_path / "runs")
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("ladder")["ladder"]["results"]["cifar10"]["best"][0]["minutes"] == low["minutes"]
+
+
+@pytest.mark.exhaustive
+def test_every_contender_of_the_pipeline_s_benchmark_runs():
+    workload = Workload((1, 8, 8), "16,16,16", 32, form="anchored")
+    rates, _ = pipeline.on_two_ranks(partial(pipeline._rates, workload, 1))  # noqa: SLF001
+    assert rates.keys() == pipeline.CONTENDERS.keys()
 
 
 def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_path):

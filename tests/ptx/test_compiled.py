@@ -103,7 +103,8 @@ def test_every_kernel_of_a_default_run(form, rule, precision):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
 def test_a_cascade(rule):
-    case = replace(SMALL, layers="16p,16,16", rule=rule, window=3, more=(("cascade", (2, 3)),))
+    case = replace(SMALL, layers="16p,16,16", classes=7, negatives=6, rule=rule, window=3)
+    case = replace(case, more=(("cascade", (2, 3)),))
     assert "select" in {each.name for each in assert_compiled_agrees(case, "fp32").launches}
 
 

@@ -24,7 +24,7 @@ def layer_costs(plan: Plan) -> list[float]:
             shape.in_channels * shape.out_channels * (DIRECT_COST if shape.planar else 1)
         )
         if action.kind == "feedback" and plan.options.projects:
-            products /= 9 / 4
+            products /= shape.taps / 4  # one tap, without Winograd
         each = products + LOAD_COST * (shape.in_channels + shape.out_channels)
         times[shape.index] += (
             plan.rows_of(action) * shape.height * shape.width + WEIGHT_PIXELS
