@@ -40,10 +40,13 @@ STEPS: Final = 20 if GPU else 1  # between two waits for the device
 def check(workload: Workload) -> list[str]:
     """Compares every gradient with the reference, at the workload's real size."""
     images, labels = workload.data()
-    wrong = draw_wrong_labels(labels, workload.classes, workload.negatives, 0, 0)
-    found = []
+    # A new network's negatives all but tie, so rounding would choose another as the hardest. Each
+    # image therefore has one wrong label, in all of its negative rows.
+    wrong = draw_wrong_labels(labels, workload.classes, 1, 0, 0).repeat(1, workload.negatives)
+    # As in the self-check: with a small `reg`, the rows' terms cancel and leave mostly rounding.
+    found, more = [], {"reg": 1.0} if workload.negatives else {}
     for backend in (BACKEND, "reference"):
-        trainer = workload.trainer(backend, precision="auto")
+        trainer = workload.trainer(backend, precision="auto", **more)
         for layer in trainer.net.layers:
             if layer.anchors is not None:  # at zero, they would pass no gradient down
                 drawn = torch.randn(layer.anchors.shape, generator=torch.Generator().manual_seed(0))
