@@ -15,6 +15,7 @@ from .validation import validate
 
 LAYERS: Final = "48p,96p,192,192,192,192p,256,256"
 CASCADE: Final = 2, 3
+SETTINGS: Final = EMBEDDED["cifar10"] | {"layers": LAYERS, "crop": 0}
 
 
 def speed(bench: Bench) -> Outcome:
@@ -36,12 +37,11 @@ def speed(bench: Bench) -> Outcome:
 
 def accuracy(bench: Bench) -> Outcome:
     """Trains that network with and without the cascade, for equal epochs and for equal time."""
-    shared = EMBEDDED["cifar10"] | {"layers": LAYERS, "crop": 0}
     runs = {
         f"cascade={cascade}, {epochs} epochs": validate(
             bench,
             "cifar10",
-            shared | {"epochs": epochs} | ({"cascade": cascade} if cascade else {}),
+            SETTINGS | {"epochs": epochs} | ({"cascade": cascade} if cascade else {}),
         )
         for cascade, epochs in ((None, 2), (CASCADE, 2), (CASCADE, 3))
     }

@@ -11,6 +11,7 @@ import numpy as np
 from dfkernels.training.recipes import EMBEDDED
 
 from ..harness.report import print_table
+from . import cascade
 from .accuracy import PAPER
 from .figures import Outcome, new_figure
 from .trials import Bench
@@ -26,7 +27,7 @@ def _cifar10(layers: str, epochs: int, crop: int) -> dict[str, Any]:
 LADDERS: Final = {
     "cifar10": {
         7: [_cifar10("48p,96p,192,192p,256,256", 2, 0), _cifar10("32p,64p,128,128p,192,192", 4, 0)],
-        20: [_cifar10("48p,96p,192,192p,256,256", 5, 1)],
+        20: [cascade.SETTINGS | {"epochs": 3, "cascade": cascade.CASCADE}],
         60: [_cifar10("64p,128p,256,256p,384,384", 10, 2)],
     },
 }
