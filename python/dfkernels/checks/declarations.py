@@ -8,7 +8,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import field, fields
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast, get_args
 
 from .values import check_choice, check_flag, check_integer, check_number
@@ -78,7 +78,8 @@ def integers(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
 
 
-def options_of(declared: Any) -> dict[str, Option]:
+@cache  # a scheduler has the options checked again at every step
+def options_of(declared: type) -> Mapping[str, Option]:
     kinds = ((each, get_args(each.type) or [each.type]) for each in fields(declared))
     return {
         each.name: Option(each.name, kind[0], type(None) in kind, each.default, **each.metadata)
@@ -91,7 +92,8 @@ class Checked:
     """Checks a dataclass's options, and turns NumPy's scalars and the like into plain values."""
 
     def __post_init__(self) -> None:
-        for name, option in options_of(self).items():
+        declared: type = type(self)
+        for name, option in options_of(declared).items():
             object.__setattr__(self, name, option.clean(getattr(self, name)))
 
 

@@ -179,8 +179,7 @@ class FusedForward:
     def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
         """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
         (images, keep), below = kept.shape, self.tops[blocks.start - 1]
-        each = torch.arange(images, device=kept.device)[:, None]
-        self._h(below, images, keep).copy_(self._h(below, images, rows)[each, kept])
+        self._h(below, images, keep).copy_(equations.take_rows(self._h(below, images, rows), kept))
         return self._run(images, keep, blocks)
 
     def _h(self, index: int, images: int, rows: int) -> Tensor:
