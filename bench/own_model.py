@@ -66,7 +66,7 @@ def _return_freed_memory() -> None:
 
 def backpropagation_step(kind: str, side: int) -> Step:
     """Returns the forward and backward pass of a ResNet-18. At 32 pixels it has CIFAR's stem."""
-    model: Any = nn.Sequential(*resnet.units(18, small_stem=side == 32), resnet.head(18, 10))
+    model = resnet.whole(18, small_stem=side == 32)
     images, labels = _batch(BATCHES[side], side, channels_last=kind != "eager")
     if kind == "accelerated":
         dfkernels.accelerate(model)

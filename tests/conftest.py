@@ -2,6 +2,8 @@ import gc
 import os
 import random
 import signal
+import sys
+import types
 from collections import defaultdict
 from dataclasses import replace
 
@@ -113,3 +115,10 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def torchvision(monkeypatch):
+    # Its compiled operators do not load beside every build of PyTorch. None is needed.
+    monkeypatch.setitem(sys.modules, "torchvision._meta_registrations", types.ModuleType("none"))
+    return pytest.importorskip("torchvision")

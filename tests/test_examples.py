@@ -3,15 +3,15 @@
 import re
 import runpy
 import sys
-import types
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
-import dfkernels
 from dfkernels.data import open_data
+
+from .cases import same_bits
 
 
 @pytest.mark.parametrize("name", ["quick_start", "own_folder", "own_loop"])
@@ -30,9 +30,7 @@ def run(name, monkeypatch, capsys, *arguments):
 
 
 @pytest.fixture
-def timm(monkeypatch):
-    # torchvision's compiled operators do not load beside every build of PyTorch. None is needed.
-    monkeypatch.setitem(sys.modules, "torchvision._meta_registrations", types.ModuleType("none"))
+def timm(torchvision):
     return pytest.importorskip("timm")
 
 
@@ -63,13 +61,18 @@ def test_the_mlp_learns(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*hardly ever")
-def test_torchvision_s_resnet_is_fused_and_trained(timm, tmp_path, monkeypatch, capsys):
+def test_torchvision_s_resnet_is_trained(timm, tmp_path, monkeypatch, capsys):
     images, labels = np.random.default_rng(0).random((10, 3, 32, 32), np.float32), np.arange(10)
     np.savez(tmp_path / "d.npz", x=images, y=labels, x_test=images, y_test=labels)
     net = run("resnet", monkeypatch, capsys, tmp_path / "d.npz", 1)[0]["net"]
     assert all(each.any() for each in net.anchors)
-    for model in (net, dfkernels.accelerate(timm.create_model("test_resnet"))):
-        second = [
-            said for name, said in dfkernels.ops.report(model).items() if name.endswith("bn2")
-        ]
-        assert "dfkernels, fused with a sum and ReLU" in second
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_lightning_resumes_as_if_it_had_not_stopped(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("lightning")
+    monkeypatch.chdir(tmp_path)
+    names, shown = run("under_lightning", monkeypatch, capsys)
+    assert float(re.search(r"accuracy ([\d.]+)%", shown)[1]) > 90
+    assert names["checkpoint"].endswith("step=32.ckpt")
+    assert same_bits(names["model"].state_dict(), names["fit"](2)[0].state_dict())

@@ -5,10 +5,13 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Final
 
+import numpy as np
+
 from .extras import require
 
 __all__ = ["plot_confusion", "plot_history"]
 MOST_NAMES: Final = 30  # on an axis
+MOST_CELLS: Final = 1024  # likewise; beyond that, neighbouring classes share a cell
 
 
 def plot_history(
@@ -66,9 +69,14 @@ def plot_confusion(
         raise ValueError("confusion must be a square matrix, with a row for each of class_names")
     figure = require("matplotlib.figure", "plots").Figure(figsize=(7, 6), layout="constrained")
     axes = figure.subplots()
-    shares = [[each / max(sum(row), 1) for each in row] for row in confusion]
+    starts = np.arange(0, count, step := -(-count // MOST_CELLS))
+    cells = np.zeros((len(starts),) * 2)
+    for index, row in enumerate(confusion):
+        cells[index // step] += np.add.reduceat(np.asarray(row), starts)
+    shares, edges = cells / cells.sum(axis=1, keepdims=True).clip(min=1), (-0.5, count - 0.5)
     figure.colorbar(
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="share of the true class"
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, extent=(*edges, *edges[::-1])),
+        label="share of the true class",
     )
     axes.set(xlabel="predicted class", ylabel="true class")
     if count <= MOST_NAMES:

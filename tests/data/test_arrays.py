@@ -7,6 +7,7 @@ from PIL import Image
 
 from dfkernels.data import open_data, open_split
 from dfkernels.data.inspection import problems
+from dfkernels.data.inspection.problems import warn_before_training
 
 X = np.random.default_rng(0).integers(0, 256, (8, 6, 6), np.uint8)
 Y = np.arange(8) % 4
@@ -129,7 +130,7 @@ def test_a_table_wins_over_folders_that_are_parts(tmp_path, inside):
 
 def test_a_table_that_differs_from_class_folders_is_named_and_can_be_chosen(tmp_path):
     write_images(tmp_path, ["cat"] * 4 + ["dog"] * 4, LABELS)
-    with pytest.warns(UserWarning, match=r"metadata\.csv gives the images other labels"):
+    with pytest.warns(UserWarning, match=r"skipping.*metadata\.csv.*label_column"):
         assert open_data(tmp_path)[0].names == ["cat", "dog"]
     assert_holds(open_data(tmp_path, label_column="label")[0])
 
@@ -160,5 +161,6 @@ def test_coordinates_are_not_taken_for_labels(tmp_path):
 def test_a_class_that_repeats_the_others_is_named(tmp_path):
     for inside in ("", "all/"):
         write_images(tmp_path, [inside + "ab"[index % 2] for index in range(8)], "")
-    with pytest.warns(UserWarning, match="all is taken for a class, but only repeats"):
-        open_data(tmp_path)
+    (tmp_path / "metadata.csv").unlink()
+    with pytest.warns(UserWarning, match="'all' only repeats"):
+        warn_before_training(*open_data(tmp_path))

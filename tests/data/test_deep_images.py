@@ -1,5 +1,8 @@
 """Images of many bands or bits are read whole, or what is lost is named."""
 
+import io
+from functools import partial
+
 import numpy as np
 import png
 import pytest
@@ -94,3 +97,53 @@ def test_a_loss_is_named(tmp_path, write, suffix, more, message):
 def test_missing_values_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"0\.tif.*NaN"):
         read(tmp_path, lambda path: tifffile.imwrite(path, np.full((4, 5), np.nan, "f4")))
+
+
+@pytest.mark.parametrize("dtype", ["u2", "u4", "f4"])
+@pytest.mark.parametrize(
+    ("bands", "how"),
+    [
+        *(
+            (bands, {"extratags": [(274, "H", 1, turn)]})
+            for bands in (1, 3)
+            for turn in range(2, 9)
+        ),
+        (1, {"photometric": "miniswhite"}),
+        (4, {"extrasamples": [2]}),
+        (4, {"extrasamples": [1]}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*marked as alpha")
+def test_a_deep_tiff_reads_as_its_8_bit_copy(tmp_path, dtype, bands, how):
+    small = BYTES[..., :bands].squeeze()
+    if how.get("extrasamples") == [1]:  # its colours are multiplied by alpha
+        small = np.minimum(small, small[..., 3:])
+    white = 1 if dtype == "f4" else np.iinfo(dtype).max
+    how = {"photometric": "rgb" if bands > 1 else "minisblack"} | how
+    found = []
+    for name, values in ("8", small), ("deep", (small / 255 * white).astype(dtype)):
+        (tmp_path / name).mkdir()
+        found.append(read(tmp_path / name, partial(tifffile.imwrite, data=values, **how))[1])
+    torch.testing.assert_close(*found, atol=1.5 / 255, rtol=0)  # Pillow blends in 8 bits
+
+
+@pytest.mark.parametrize("grey", [True, False])
+@pytest.mark.parametrize("light", [True, False])
+def test_a_16_bit_png_has_its_transparent_colour_and_orientation(tmp_path, grey, light):
+    small = BYTES[..., : 1 if grey else 3] | np.uint8(240 * light)
+    small[:2], exif = 7, Image.Exif()
+    exif[274], found = 6, []
+    for bits, factor in (8, 1), (16, 257):
+        clear = 7 * factor if grey else (7 * factor,) * 3
+        writer = png.Writer(7, 6, greyscale=grey, bitdepth=bits, transparent=clear)
+        writer.write(file := io.BytesIO(), (small.reshape(6, -1).astype(int) * factor).tolist())
+        chunks = list(png.Reader(bytes=file.getvalue()).chunks())
+        png.write_chunks(
+            file := io.BytesIO(), [chunks[0], (b"eXIf", exif.tobytes()[6:]), *chunks[1:]]
+        )
+        (tmp_path / str(bits)).mkdir()
+        found.append(
+            read(tmp_path / str(bits), lambda p, f=file: p.write_bytes(f.getvalue()), "png")[1]
+        )
+    assert found[0].shape[:2] == (7, 6)
+    torch.testing.assert_close(*found)

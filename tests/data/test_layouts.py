@@ -85,7 +85,8 @@ def test_an_unclear_or_wrong_table_is_explained(tmp_path):
     table.write_text("file,kind,age\na,cat,1\nb,dog,2\nc,cat,3")
     with pytest.raises(ValueError, match=r"give label_column.*kind, age"):
         read(tmp_path)
-    assert read(tmp_path, label_column="age") == [{0: 1, 1: 2, 2: 3}]
+    with pytest.warns(UserWarning, match="'kind'.* left out"):
+        assert read(tmp_path, label_column="age") == [{0: 1, 1: 2, 2: 3}]
     for last, message in (("z,cat", "line 5: the image 'z' is not there"), ("a,dog", "several")):
         table.write_text(f"file,label\na,cat\nb,dog\nc,cat\n{last}")
         with pytest.raises(ValueError, match=message):
@@ -99,4 +100,5 @@ def test_tiny_imagenet(tmp_path):
     (tmp_path / "val/val_annotations.txt").write_text(
         "v0.png\tn02\t0\t1\t2\t3\nv1.png\tn01\t0\t1\t2\t3"
     )
-    assert read(tmp_path) == [{0: "n01", 1: "n02"}, {2: "n02", 3: "n01"}]
+    with pytest.warns(UserWarning, match="'number 2'.* left out"):
+        assert read(tmp_path) == [{0: "n01", 1: "n02"}, {2: "n02", 3: "n01"}]

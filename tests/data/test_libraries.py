@@ -1,8 +1,5 @@
 """What the readers assume of other libraries, against those libraries."""
 
-import sys
-import types
-
 import numpy as np
 import pytest
 from PIL import Image
@@ -20,13 +17,6 @@ NAMES = ["zebra", "ant", "moth"]  # not in order
 @pytest.fixture(scope="module")
 def datasets():
     return pytest.importorskip("datasets")
-
-
-@pytest.fixture
-def vision(monkeypatch):
-    """Its compiled operators do not load beside every build of PyTorch, and data sets need none."""
-    monkeypatch.setitem(sys.modules, "torchvision._meta_registrations", types.ModuleType("none"))
-    return pytest.importorskip("torchvision")
 
 
 def rows(datasets, labels=Y, key="image"):
@@ -81,17 +71,17 @@ def test_a_parquet_file_of_plain_bytes_and_words(tmp_path):
     assert (255 * split.sample()[0][0, 0]).round().tolist() == X[0].tolist()
 
 
-def test_image_folders_are_matched_by_their_classes(vision, tmp_path):
+def test_image_folders_are_matched_by_their_classes(torchvision, tmp_path):
     def folder(name, kept, **options):
         for number in np.flatnonzero(kept):
             (path := tmp_path / name / NAMES[Y[number]]).mkdir(parents=True, exist_ok=True)
             Image.fromarray(X[number]).save(path / f"{number}.png")
-        return vision.datasets.ImageFolder(tmp_path / name, **options)
+        return torchvision.datasets.ImageFolder(tmp_path / name, **options)
 
     whole, lacking = folder("train", Y >= 0), folder("val", Y != 1)
     run = train(Subset(whole, range(96)), val=lacking)
     assert (run.model.class_names, run.accuracy) == (("ant", "moth", "zebra"), 1)
-    tensors = folder("val", Y != 1, transform=vision.transforms.ToTensor())
+    tensors = folder("val", Y != 1, transform=torchvision.transforms.ToTensor())
     assert dfkernels.evaluate(run.model, DataLoader(tensors, 8)).accuracy == 1
 
     run.model.class_names = range(3)  # as the first release left them

@@ -121,7 +121,9 @@ def test_blank_images_and_class_order_are_reported_before_the_first_step():
     for data, message in ((DataLoader(ordered, 16), "shuffle=True"), ((X * 0, Y), "identical")):
         with pytest.raises(UserWarning, match=message):
             train(data, callbacks=[stop])
-    assert train(DataLoader(ordered, 16, shuffle=True), val=DataLoader(ordered, 16)).accuracy == 1
+    with pytest.warns(UserWarning, match="copies"):
+        run = train(DataLoader(ordered, 16, shuffle=True), val=DataLoader(ordered, 16))
+    assert run.accuracy == 1
 
 
 def test_a_sampler_may_miss_a_rare_class_at_first():

@@ -1,13 +1,35 @@
 """Small blocks as a user would write them."""
 
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import dfkernels
 
-from ..ops.test_accelerate import Residual
-
 SHAPE, CLASSES = (2, 7, 6), 4
+
+
+class Residual(nn.Module):
+    def __init__(self, inputs, outputs, stride=1):
+        super().__init__()
+        self.conv1, self.bn1 = (
+            nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
+            nn.BatchNorm2d(outputs),
+        )
+        self.conv2, self.bn2 = (
+            nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False),
+            nn.BatchNorm2d(outputs),
+        )
+        self.relu, self.downsample = nn.ReLU(inplace=True), None
+        if (inputs, stride) != (outputs, 1):
+            self.downsample = nn.Sequential(
+                nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)
+            )
+
+    def forward(self, x):
+        out = self.bn2(self.conv2(self.relu(self.bn1(self.conv1(x)))))
+        out += x if self.downsample is None else self.downsample(x)
+        return F.relu(out)
 
 
 def make_blocks(form, dropout=0.0, seed=0):

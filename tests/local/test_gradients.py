@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import dfkernels
-from dfkernels.ops import modules
+from dfkernels.ops import layers
 
 from ..cases import assert_close, same_bits
 from ..engines.test_fusion import spy_on_launches
@@ -21,7 +21,7 @@ FORMS = pytest.mark.parametrize("form", ["embedded", "anchored"])
 @pytest.fixture(autouse=True)
 def small_inputs_count(monkeypatch):
     for name in ("LEAST_TILES", "LEAST_VALUES", "LEAST_PRODUCTS"):
-        monkeypatch.setattr(modules, name, 1)
+        monkeypatch.setattr(layers, name, 1)
 
 
 def as_map(h):

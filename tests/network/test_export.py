@@ -32,3 +32,13 @@ def test_onnx_runtime_gives_our_scores_for_any_batch(form, mirror, tmp_path, rec
         assert_close({"scores": scores}, {"scores": ours})
         assert torch.allclose(scores, ours, rtol=1e-4, atol=1e-4)
     assert b"site-packages" not in (tmp_path / "net.onnx").read_bytes()
+
+
+def test_only_onnx_is_written_and_its_opset_is_pinned(tmp_path):
+    net = dfkernels.Network((1, 4, 4), 2, "4")
+    with pytest.raises(ValueError, match="only ONNX"):
+        net.export(tmp_path / "net.tflite")
+    net.export(tmp_path / "net.onnx")
+    assert [path.name for path in tmp_path.iterdir()] == ["net.onnx"]
+    model = pytest.importorskip("onnx").load(tmp_path / "net.onnx")
+    assert [(each.domain, each.version) for each in model.opset_import] == [("", 18)]

@@ -5,60 +5,38 @@ import pickle
 
 import pytest
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 import dfkernels
 from dfkernels import ops
-from dfkernels.ops import modules
+from dfkernels.ops import layers
 
 from ..cases import assert_close
 from ..engines.test_fusion import spy_on_launches
 
-SWITCH = False
-
-
-class Residual(nn.Module):
-    def __init__(self, inputs, outputs, stride=1):
-        super().__init__()
-        self.conv1, self.bn1 = (
-            nn.Conv2d(inputs, outputs, 3, stride, 1, bias=False),
-            nn.BatchNorm2d(outputs),
-        )
-        self.conv2, self.bn2 = (
-            nn.Conv2d(outputs, outputs, 3, 1, 1, bias=False),
-            nn.BatchNorm2d(outputs),
-        )
-        self.relu, self.downsample, self.skips = nn.ReLU(inplace=True), None, True
-        if (inputs, stride) != (outputs, 1):
-            self.downsample = nn.Sequential(
-                nn.Conv2d(inputs, outputs, 1, stride, bias=False), nn.BatchNorm2d(outputs)
-            )
-
-    def forward(self, x):
-        out = self.bn2(self.conv2(self.relu(self.bn1(self.conv1(x)))))
-        if self.skips:
-            out += x if self.downsample is None else self.downsample(x)
-        return F.relu(out)
-
 
 @pytest.fixture(autouse=True)
 def small_inputs_count(monkeypatch):
-    monkeypatch.setattr(modules, "LEAST_TILES", 1)
-    monkeypatch.setattr(modules, "LEAST_VALUES", 1)
-    monkeypatch.setattr(modules, "LEAST_PRODUCTS", 1)
+    monkeypatch.setattr(layers, "LEAST_TILES", 1)
+    monkeypatch.setattr(layers, "LEAST_VALUES", 1)
+    monkeypatch.setattr(layers, "LEAST_PRODUCTS", 1)
 
 
-def make_model():
-    torch.manual_seed(0)
-    stem = nn.Conv2d(3, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()
-    model = nn.Sequential(
-        *stem, Residual(16, 16), Residual(16, 32, 2), nn.Flatten(), nn.Linear(288, 4)
-    )
-    for each in model.modules():
-        if isinstance(each, nn.BatchNorm2d):
-            nn.init.normal_(each.weight), nn.init.normal_(each.bias)
-    return model
+@pytest.fixture
+def make_model(torchvision):
+    def make():
+        torch.manual_seed(0)
+        block = torchvision.models.resnet.BasicBlock
+        stem = nn.Conv2d(3, 16, 3, padding=1, bias=False), nn.BatchNorm2d(16), nn.ReLU()
+        narrow = nn.Sequential(nn.Conv2d(16, 32, 1, 2, bias=False), nn.BatchNorm2d(32))
+        blocks = block(16, 16), block(16, 32, 2, narrow)
+        model = nn.Sequential(*stem, *blocks, nn.Flatten(), nn.Linear(288, 4))
+        for each in model.modules():
+            if isinstance(each, nn.BatchNorm2d):
+                nn.init.normal_(each.weight), nn.init.normal_(each.bias)
+        return model
+
+    return make
 
 
 def images(layout=torch.channels_last):
@@ -82,7 +60,7 @@ def assert_same(model, plain, x):
 
 
 @pytest.mark.parametrize("training", [True, False])
-def test_results_gradients_and_statistics_stay(fused, training, monkeypatch):
+def test_results_gradients_and_statistics_stay(make_model, fused, training, monkeypatch):
     model, plain = make_model().train(training), make_model().train(training)
     parameters = list(model.parameters())
     assert dfkernels.accelerate(model, backend=fused) is model
@@ -92,7 +70,9 @@ def test_results_gradients_and_statistics_stay(fused, training, monkeypatch):
     assert (launches["forward"], launches["update"], launches["batch_norm"]) == (3, 3, 6 + 2)
 
 
-def test_it_keeps_fewer_activations_than_pytorch():
+def test_it_keeps_fewer_activations_than_pytorch(
+    make_model,
+):
     def kept(block):
         sizes, x = {}, torch.rand(3, 16, 6, 6).contiguous(memory_format=torch.channels_last)
         with torch.autograd.graph.saved_tensors_hooks(
@@ -101,10 +81,12 @@ def test_it_keeps_fewer_activations_than_pytorch():
             block(x)
         return list(sizes.values()).count(x.shape)
 
-    assert (kept(dfkernels.accelerate(Residual(16, 16))), kept(Residual(16, 16))) == (4, 5)
+    assert (kept(dfkernels.accelerate(make_model()[3])), kept(make_model()[3])) == (4, 5)
 
 
-def test_the_report_says_what_was_taken_and_why_the_rest_was_left():
+def test_the_report_says_what_was_taken_and_why_the_rest_was_left(
+    make_model,
+):
     found = ops.report(dfkernels.accelerate(make_model()))
     assert found["0"].startswith("PyTorch: it has under 16 channels")
     assert found["1"] == found["3.bn1"] == "dfkernels, fused with ReLU"
@@ -113,7 +95,9 @@ def test_the_report_says_what_was_taken_and_why_the_rest_was_left():
     assert "stride 1" in found["4.conv1"]
 
 
-def test_an_input_that_is_not_channels_last_keeps_its_format():
+def test_an_input_that_is_not_channels_last_keeps_its_format(
+    make_model,
+):
     model, x = dfkernels.accelerate(make_model()), images(torch.contiguous_format)
     assert model[:5](x).is_contiguous()
     assert_same(dfkernels.accelerate(make_model()), make_model(), x)
@@ -122,7 +106,7 @@ def test_an_input_that_is_not_channels_last_keeps_its_format():
 @pytest.mark.parametrize(
     "change",
     [
-        lambda model: setattr(model[3], "skips", False),
+        lambda model: setattr(model[3], "downsample", nn.Tanh()),
         lambda model: setattr(model[3], "relu", nn.Tanh()),
         lambda model: setattr(model[3].bn1, "eps", 0.1),
         lambda model: setattr(model[3].conv1, "padding_mode", "reflect"),
@@ -132,60 +116,53 @@ def test_an_input_that_is_not_channels_last_keeps_its_format():
         lambda model: model[3].bn2.eval(),
     ],
 )
-def test_a_later_change_takes_effect(change):
+def test_a_later_change_takes_effect(make_model, change):
     model, plain = dfkernels.accelerate(make_model()), make_model()
     change(model), change(plain)
     assert_same(model, plain, images())
 
 
-class Pair(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.bn, self.calls = nn.BatchNorm2d(16), 0
+@pytest.mark.parametrize(
+    ("library", "block"),
+    [(a, b) for a in ("torchvision", "timm") for b in ("BasicBlock", "Bottleneck")],
+)
+def test_each_known_class_is_fused_and_computes_the_same(library, block, torchvision):
+    resnet = pytest.importorskip(f"{library}.models.resnet")
+    torch.manual_seed(0)
+    more = {"drop_path_rate": 0.3, "zero_init_last": False} if library == "timm" else {}
+    plain = resnet.ResNet(getattr(resnet, block), [1, 1, 1, 1], num_classes=3, **more).eval()
+    model = dfkernels.accelerate(copy.deepcopy(plain))
+    found, last = ops.report(model), "bn2" if block == "BasicBlock" else "bn3"
+    assert found[f"layer1.0.{last}"] == "dfkernels, fused with a sum and ReLU"
+    assert found["bn1"] == "dfkernels" + ", fused with ReLU" * (library == "torchvision")
+    assert_same(
+        model, plain, images().repeat(1, 1, 3, 3).contiguous(memory_format=torch.channels_last)
+    )
 
 
-class ReadsAGlobal(Pair):
-    def forward(self, x):
-        return self.bn(x) if SWITCH else F.relu(self.bn(x))
+def test_a_known_class_with_other_code_is_not_fused(make_model, monkeypatch):
+    model, plain = dfkernels.accelerate(make_model()), make_model()
+    kind = type(model[3])
+    other = lambda self, x: self.relu(self.bn1(self.conv1(x)))  # noqa: E731
+    other.__module__ = kind.__module__
+    monkeypatch.setattr(kind, "forward", other)
+    assert_same(model[:5], plain[:5], images())
 
 
-class Counts(Pair):
-    def forward(self, x):
-        self.calls += 1
-        return F.relu(self.bn(x))
-
-
-class UsesItTwice(Pair):
-    def forward(self, x):
-        y = self.bn(x)
-        return F.relu(y) + y
-
-
-class StopsGradients(Pair):
-    def forward(self, x):
-        with torch.no_grad():
-            return F.relu(self.bn(x))
-
-
-@pytest.mark.parametrize("kind", [ReadsAGlobal, Counts, UsesItTwice, StopsGradients])
-def test_a_pattern_that_cannot_be_proved_is_not_fused(kind):
-    model = dfkernels.accelerate(kind())
-    assert (ops.report(model), model.calls) == ({"bn": "dfkernels"}, 0)
-
-
-def test_it_is_copied_pickled_and_undone():
+def test_it_is_copied_pickled_and_undone(
+    make_model,
+):
     model = dfkernels.accelerate(make_model())
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert ops.report(twin) == ops.report(model)
         assert_same(twin, make_model(), images())
     assert all(each.grad is None for each in model.parameters())
     dfkernels.accelerate(model, backend="reference")
-    assert [type(each) for each in model.modules()] == [
-        type(each) for each in make_model().modules()
-    ]
+    names = [[vars(each).keys() for each in m.modules()] for m in (model, make_model())]
+    assert names[0] == names[1]
 
 
-def test_torch_compile_takes_it_whole(monkeypatch):
+def test_torch_compile_takes_it_whole(make_model, monkeypatch):
     model = dfkernels.accelerate(make_model())
     launches = spy_on_launches("cpu", monkeypatch)
     found = outcome(model, images(), torch.compile(model, fullgraph=True, backend="aot_eager"))

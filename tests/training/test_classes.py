@@ -116,3 +116,28 @@ def test_a_small_pair_of_mirrored_classes_stops_the_flips():
         dfkernels.train(
             (images, labels), layers="4p", form="anchored", epochs=1, flip=True, progress=False
         )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_many_classes_have_a_confusion_matrix_without_its_zeros(tmp_path, monkeypatch):
+    data = torch.rand(30, 1, 4, 4), torch.arange(30) % 5
+    net = dfkernels.Network((1, 4, 4), 7, "4")
+    dense = dfkernels.evaluate(net, data)
+    monkeypatch.setattr("dfkernels.confusion.MOST_LISTED", 3)
+    monkeypatch.setattr("dfkernels.plots.MOST_CELLS", 3)
+    monkeypatch.setattr("dfkernels.plots.MOST_NAMES", 3)
+    sparse = dfkernels.evaluate(net, data)
+    assert (sparse.confusion, sparse.recall) == (dense.confusion, dense.recall)
+    assert sparse.confusion[-1].counts == {}
+    assert [row[-3:] for row in sparse.confusion] == [row[-3:] for row in dense.confusion]
+    run = dfkernels.train(data, val=data, model=net, out=tmp_path, epochs=1, progress=False)
+    saved = json.loads((tmp_path / "evaluation.json").read_text())["confusion"]
+    assert [[row.get(str(k), 0) for k in range(7)] for row in saved] == run.evaluation.confusion
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_init_takes_data_of_one_new_class():
+    old = dfkernels.Network((1, 4, 4), 2, "4,4", form="anchored")
+    data = torch.rand(8, 1, 4, 4), [2] * 8
+    net = dfkernels.train(data, init=old, freeze=1, progress=False).model
+    assert net.predict(data[0]).tolist() == data[1]

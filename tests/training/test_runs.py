@@ -236,3 +236,14 @@ def test_easy_data_leaves_the_ramp_early_and_resumes_exactly(tmp_path, monkeypat
 def test_a_ramp_longer_than_the_run_is_refused():
     with pytest.raises(ValueError, match="share of the run"):
         dfkernels.train(DATA, ramp=100)
+
+
+def test_a_run_that_was_killed_before_its_settings_starts_again(tmp_path):
+    data = torch.rand(8, 1, 4, 4), torch.arange(8) % 2
+    dfkernels.Network((1, 4, 4), 2, "4").save(start := tmp_path / "start.safetensors")
+    content = start.read_bytes()
+    with pytest.raises(FileNotFoundError, match="train again"):
+        dfkernels.resume(tmp_path, data)
+    run = dfkernels.train(data, init=start, out=tmp_path, epochs=1, progress=False)
+    assert dfkernels.resume(tmp_path, data).history == run.history
+    assert next(tmp_path.glob("*-start.safetensors")).read_bytes() == content

@@ -6,6 +6,7 @@ from .arrays import (
     as_tensor,
     check_label_range,
     check_pixels,
+    check_scores,
     check_wrong_labels,
     view_as_images,
 )
@@ -20,6 +21,7 @@ __all__ = [
     "check_label_range",
     "check_number",
     "check_pixels",
+    "check_scores",
     "check_share",
     "check_wrong_labels",
     "view_as_images",

@@ -146,3 +146,13 @@ def check_wrong_labels(wrong_labels: Tensor, labels: Tensor, classes: int) -> No
     if len(clashes):
         index = int(clashes[0, 0])
         raise ValueError(f"wrong_labels of image {index} hold its true label, {int(labels[index])}")
+
+
+def check_scores(scores: Tensor) -> Tensor:
+    """Refuses to choose a class from scores that are NaN or infinite."""
+    if not scores.isfinite().all():
+        raise FloatingPointError(
+            "the network's scores are not finite, so there is no prediction: its weights or "
+            "statistics hold a NaN, or the images are on far too large a scale"
+        )
+    return scores

@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             result, text = command(**arguments)
         if is_leader():
-            _print(json.dumps(result) if json_output else text)
+            _print(json.dumps(result, default=list) if json_output else text)
         return 0 if result.get("ok", True) else 1
     except BrokenPipeError:  # as under `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import sys
 import warnings
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Final
 
@@ -44,7 +43,7 @@ def train(resume: str | None = None, **arguments: Any) -> Result:
         "accuracy": run.accuracy,
         "history": run.history,
     }
-    result["evaluation"] = run.evaluation and asdict(run.evaluation)
+    result["evaluation"] = run.evaluation and vars(run.evaluation)
     text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
     if not resume and "data" not in arguments and arguments.get("recipe") != "fast":
         text += NEXT.format(folder=folder)
@@ -108,9 +107,7 @@ def evaluate(
     lines.append(evaluation.describe_classes(found, net.class_names))
     if confusion:
         plots.plot_confusion(found.confusion, net.class_names, confusion)
-    return {"backend": chosen.name, "class_names": net.class_names, **asdict(found)}, "\n".join(
-        lines
-    )
+    return {"backend": chosen.name, "class_names": net.class_names, **vars(found)}, "\n".join(lines)
 
 
 def predict(

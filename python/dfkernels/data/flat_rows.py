@@ -15,19 +15,16 @@ def fits(count: int, size: Size | None) -> bool:
     return any(n == (math.prod(size) if size else math.isqrt(n) ** 2) for n in planes)
 
 
+def wanted(size: Size | None) -> str:
+    return "{}x{}".format(*size) if size else "a square: give image_size=(height, width)"
+
+
 def unflatten(
     source: object, rows: NDArray[Any], size: Size | None, order: str | None
 ) -> NDArray[Any]:
     """Returns the images, as (B, H, W) or (B, 3, H, W)."""
     if not fits(count := rows.shape[1], size):
-        raise ValueError(
-            f"{source} has shape {rows.shape}, and rows of {count} pixels are not "
-            + (
-                "{}x{} images".format(*size)
-                if size
-                else "square images: give image_size=(height, width)"
-            )
-        )
+        raise ValueError(f"{source} has shape {rows.shape}: {count} pixels are not {wanted(size)}")
     grey = count == (math.prod(size) if size else math.isqrt(count) ** 2)
     size = size or (math.isqrt(count if grey else count // 3),) * 2
     if grey:

@@ -8,6 +8,7 @@ from typing import Final
 import numpy as np
 from PIL import ExifTags, Image
 
+from .deep_images import TRANSPOSED
 from .images import Opened, Shape, Source, decode, is_grey, opened
 
 LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs are huge
@@ -32,13 +33,14 @@ class ImageSurvey:
                 self.losses.setdefault(loss, []).append(source)
             if image is None:
                 assert header is not None
-                self.sizes[header.height, header.width] += 1
+                turned = header.orientation in TRANSPOSED
+                self.sizes[header[1::-1] if turned else header[:2]] += 1
                 self.colour |= header.bands == 3
                 self.bands = max(self.bands, 0 if header.bands in (1, 3) else header.bands)
                 return
             # TIFF is turned as it is opened; the others only by `exif_transpose`.
             turned = "exif" in image.info and image.format != "TIFF"
-            turned = turned and image.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+            turned = turned and image.getexif().get(ExifTags.Base.Orientation) in TRANSPOSED
             self.sizes[image.size if turned else (image.height, image.width)] += 1
             if not self.colour and not is_grey(image):  # grey pictures are often saved as RGB
                 red, green, blue = (band.tobytes() for band in found.bands(3))
@@ -64,22 +66,11 @@ class ImageSurvey:
 
     def warn(self, shape: Shape) -> None:
         """Says what is lost when the images are decoded to this shape."""
-        notes = [
-            f"{len(files)} file(s), as {files[0]}, {loss}" for loss, files in self.losses.items()
-        ]
+        notes = [f"{len(f)} file(s), as {f[0]}, {loss}" for loss, f in self.losses.items()]
         if self.bands > shape[0]:
-            notes.append(
-                f"the files have up to {self.bands} bands, and the network takes only "
-                f"{shape[0]} channel(s)"
-            )
+            notes.append(f"files have up to {self.bands} bands, and the network takes {shape[0]}")
         ratios = {(h, w): h * shape[2] / (w * shape[1]) for h, w in self.sizes}
-        long = Counter(
-            {
-                size: self.sizes[size]
-                for size, ratio in ratios.items()
-                if min(ratio, 1 / ratio) < LEAST_KEPT
-            }
-        )
+        long = Counter({k: self.sizes[k] for k, r in ratios.items() if min(r, 1 / r) < LEAST_KEPT})
         if long.total() > MOST_CROPPED * self.sizes.total():
             (height, width), _ = long.most_common(1)[0]
             notes.append(
@@ -94,14 +85,9 @@ class ImageSurvey:
 def _losses(found: Opened) -> list[str]:
     image, header, losses = found.image, found.header, []
     # The further frames of a camera's MPO file are previews or depth maps.
-    if (
-        header.pages > 1
-        if header
-        else getattr(image, "is_animated", False) and image and image.format != "MPO"
-    ):
-        losses.append(
-            "have several pages or frames, and only the first is read: save each as a file"
-        )
+    animated = image and getattr(image, "is_animated", False) and image.format != "MPO"
+    if header.pages > 1 if header else animated:
+        losses.append("have several pages or frames, and only the first is read: save each alone")
     if header and header.alpha and header.bands == 3 and image and _is_mostly_translucent(image):
         losses.append(
             "have a fourth band that is marked as alpha and is read as transparency, though it "

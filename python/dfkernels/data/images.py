@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 from torch import Tensor
 
-from ..checks.arrays import LARGEST_PIXEL
 from . import deep_images
+from .deep_images import LIGHT, LUMA, Header, as_shown
 from .limits import LARGEST_IMAGE
 
 Shape = tuple[int, int, int]  # channels, height and width
@@ -23,12 +23,7 @@ SUFFIXES: Final = (
     *(".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp"),
     *(".ppm", ".pgm", ".pbm", ".pnm"),
 )
-LUMA: Final = 0.299, 0.587, 0.114  # as Pillow makes colour grey
 _GREY: Final = "1", "L", "LA", "I", "F"
-
-
-# Strokes that are all at least this light would vanish on white, so they are laid on black.
-LIGHT: Final = 224
 
 
 class EncodedImage(NamedTuple):
@@ -49,9 +44,7 @@ def naming_errors(source: Source) -> Iterator[None]:
     try:
         yield
     except Image.DecompressionBombError as error:
-        raise ValueError(
-            f"{source} is too large: the limit is {LARGEST_IMAGE:,} pixels ({error})"
-        ) from None
+        raise ValueError(f"{source} is too large: the limit is {LARGEST_IMAGE:,} pixels") from error
     except Exception as error:  # a decoder may raise anything on a damaged file
         raise ValueError(
             f"{source} is not a readable image ({error}): replace or remove it"
@@ -62,20 +55,18 @@ class Opened(NamedTuple):
     """Holds an image whose pixels have not been read yet."""
 
     image: Image.Image | None  # None if Pillow would not read it whole
-    header: deep_images.Header | None = None
+    header: Header | None = None
     file: IO[bytes] | None = None
 
     def bands(self, channels: int) -> Sequence[Image.Image]:
         """Returns the channels, with white at 255."""
         if self.image is not None:
             if channels not in (1, 3):
-                raise ValueError(
-                    f"image files like it give 1 or 3 channels, and {channels} are needed"
-                )
+                raise ValueError(f"files like it give 1 or 3 channels, and {channels} are needed")
             return _bands(self.image, channels)
         assert self.file is not None
         assert self.header is not None
-        bands = _finite(deep_images.read_bands(self.file, self.header))
+        bands = as_shown(*deep_images.read_values(self.file, self.header), self.header)
         if len(bands) == 1:
             bands = bands.repeat(channels if channels == 3 else 1, axis=0)
         elif channels == 1 and len(bands) >= 3:
@@ -85,6 +76,10 @@ class Opened(NamedTuple):
         return [Image.fromarray(255 * band) for band in bands[:channels]]
 
 
+def _file_of(source: str | EncodedImage) -> IO[bytes]:
+    return open(source, "rb") if isinstance(source, str) else io.BytesIO(bytes(source.content))
+
+
 @contextmanager
 def opened(source: Source) -> Iterator[Opened]:
     with naming_errors(source), ExitStack() as stack:
@@ -92,11 +87,7 @@ def opened(source: Source) -> Iterator[Opened]:
         if isinstance(source, Image.Image):
             image = source.copy()
         else:
-            file: IO[bytes] = (
-                io.BytesIO(bytes(source.content))
-                if isinstance(source, EncodedImage)
-                else stack.enter_context(open(source, "rb"))
-            )
+            file = stack.enter_context(_file_of(source))
             if (header := deep_images.read_header(file)) and header.deep:
                 yield Opened(None, header, file)
                 return
@@ -107,23 +98,17 @@ def opened(source: Source) -> Iterator[Opened]:
         yield Opened(image, header)
 
 
-def _finite(values: NDArray[np.float32]) -> NDArray[np.float32]:
-    if not np.abs(values).max() <= LARGEST_PIXEL:
-        raise ValueError("it has NaN, infinite or huge values, as may mark missing data: fill them")
-    return values
-
-
 def is_grey(image: Image.Image) -> bool:
     return image.mode.partition(";")[0] in _GREY
 
 
 def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
-    """Returns the channels with white at 255, turned upright and with transparency laid on a plain
-    ground."""
+    """Returns the channels upright, with white at 255 and a plain ground behind transparency."""
     ImageOps.exif_transpose(image, in_place=True)
     if image.mode[0] in "IF":  # Pillow's own conversion would clip these at 255
-        values, full = np.asarray(image, np.float32), 1 if image.mode == "F" else 65535
-        return [Image.fromarray(_finite(values) / np.float32(full / 255))] * channels
+        header = Header(0, 0, 1, 0, floats := image.mode == "F", white=1 if floats else 65535)
+        grey = as_shown(np.asarray(image)[..., None], image.info.get("transparency"), header)[0]
+        return [Image.fromarray(255 * grey)] * channels
     if image.has_transparency_data:
         image = image.convert("RGBA")
         seen = np.asarray(image.convert("L"))[np.asarray(image.getchannel("A")) > 0]
@@ -133,17 +118,20 @@ def _bands(image: Image.Image, channels: int) -> Sequence[Image.Image]:
 
 
 def decode(path: Source, shape: Shape) -> NDArray[np.float32]:
-    """Decodes an image. One of another size is scaled until it covers ``shape``, and
-    then cropped."""
+    """Decodes an image. One of another size is scaled to cover ``shape``, and then cropped."""
     channels, height, width = shape
     with opened(path) as image:
         bands = image.bands(channels)
         if bands[0].size != (width, height):
-            bands = [
-                ImageOps.fit(band.convert("F"), (width, height), Image.Resampling.BILINEAR)
-                for band in bands
-            ]
+            smooth = Image.Resampling.BILINEAR
+            bands = [ImageOps.fit(band.convert("F"), (width, height), smooth) for band in bands]
         return np.stack([np.asarray(band, np.float32) for band in bands]) / np.float32(255)
+
+
+def digest(source: Source) -> int:
+    """Hashes an image as it is stored. Of a file, it reads only the length and the end."""
+    with io.BytesIO(source.tobytes()) if isinstance(source, Image.Image) else _file_of(source) as f:
+        return hash((f.seek(max(0, f.seek(0, io.SEEK_END) - (1 << 16))), f.read()))
 
 
 def decode_all(paths: Sequence[Source], shape: Shape) -> Tensor:

@@ -1,7 +1,9 @@
 """Holds the options that say how to read a table or a sample, where the data leaves it unclear."""
 
 import codecs
-from dataclasses import dataclass
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Final
 
 from ..checks import check_integer
@@ -10,6 +12,17 @@ from ..checks.declarations import TABLES, Checked
 # These are the usual names of a column or a key, with the likeliest first.
 LABEL_NAMES: Final = ("label", "labels", "fine_label", "class", "target", "category", "digit", "y")
 IMAGE_NAMES: Final = ("image", "img", "pixel_values", "images", "pixels", "x")
+SPLIT_NAMES: Final = ("usage", "split", "set", "subset")
+INDEX_NAMES: Final = ("", "id", "index", "imageid", "image_id", "unnamed: 0")
+
+
+def warn_of_columns(source: object, unused: Sequence[Any]) -> None:
+    if names := [name for name in unused if str(name).lower() not in INDEX_NAMES]:
+        warnings.warn(
+            f"{source}: the columns {names} are left out. If one has the labels or marks the "
+            "held-out rows, give label_column or split_column",
+            stacklevel=2,
+        )
 
 
 def column(text: str) -> str | int:
@@ -37,6 +50,12 @@ class TableOptions(Checked):
         check=_check_column,
         parse=column,
     )
+    split_column: str | int | None = TABLES(
+        None,
+        "This column says train, val or test, or is true or false under a name such as is_valid.",
+        check=_check_column,
+        parse=column,
+    )
     encoding: str | None = TABLES(
         None, "A table that is not Unicode has this code page, as 'cp1251'.", check=_check_encoding
     )
@@ -44,18 +63,19 @@ class TableOptions(Checked):
         None, "Colour pixels are 'planar' or 'interleaved'.", choices=("planar", "interleaved")
     )
 
-    def label_among(self, source: object, names: list[str], width: int) -> int | None:
-        """Returns the column that was asked for, or else the one that is named as labels are."""
-        names, asked = [name.lower() for name in names], self.label_column
+    def find(self, kind: str, source: object, names: Sequence[str], width: int) -> int | None:
+        """Returns the column of the "label" or the "split": the one asked for, or so named."""
+        names, asked = [name.lower() for name in names], getattr(self, f"{kind}_column")
         if isinstance(asked, str) and asked.lower() in names:
             return names.index(asked.lower())
         if isinstance(asked, int) and -width <= asked < width:
             return asked % width
         if asked is not None:
             some = ", ".join(names if len(names) < 9 else [*names[:4], "...", *names[-4:]])
-            raise ValueError(f"{source} has no label_column={asked!r} among its {width}: {some}")
-        found = [index for index, name in enumerate(names) if name in LABEL_NAMES]
-        if len(found) > 1:
+            raise ValueError(f"{source} has no {kind}_column={asked!r} among its {width}: {some}")
+        usual = LABEL_NAMES if kind == "label" else SPLIT_NAMES
+        found = [index for index, name in enumerate(names) if name in usual]
+        if len(found) > 1 and kind == "label":
             which = " and ".join(repr(names[index]) for index in found)
             raise ValueError(f"{source} has several label columns, {which}: give label_column")
         return found[0] if found else None
@@ -74,3 +94,4 @@ class Reading(TableOptions):
     """Adds the held-out split that is wanted. Without one, it is the first kind that there is."""
 
     split: str | None = None
+    used: set[str] = field(default_factory=set)  # readers add the files that they take

@@ -1,6 +1,7 @@
 """Reads images to predict on, and gives each a name that says where it came from."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
@@ -34,9 +35,9 @@ def read_unlabelled(
             raise ValueError(f"{path}: {error}") from None
         yield [f"{path}:{number + 1}" for number in range(len(batch))], batch
         return
-    files: Sequence[images.Source] = (
-        directories.image_files([path])[0] if path.is_dir() else [str(path)]
-    )
+    files: Sequence[images.Source] = directories.image_files(path) if path.is_dir() else [str(path)]
+    if path.is_dir() and (note := directories.unread(path, set(files).__contains__)):
+        warnings.warn(note, stacklevel=2)
     if path.is_file() and path.suffix.lower() == ".parquet":
         files = parquet.read_images(path)
     if not files:

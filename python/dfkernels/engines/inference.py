@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import backends
 from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch
+from ..checks import check_scores
 from ..method import backpropagation, equations
 from ..method.model import Model
 from ..method.step_options import check_cascade
@@ -55,7 +56,7 @@ def predict(
     if model.head is not None:
         if cascade is not None:
             raise ValueError("a network with a head scores all labels at once: it has no cascade")
-        return head_scores(model, images, backend, precision).argmax(dim=1)
+        return check_scores(head_scores(model, images, backend, precision)).argmax(dim=1)
     if cascade is not None and model.architecture.anchored:
         raise ValueError("cascade has no meaning in the anchored form: one pass scores every label")
     if model.architecture.anchored:
@@ -64,12 +65,13 @@ def predict(
     scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
     result = torch.empty(len(images), dtype=torch.int64, device=images.device)
     for part in scorer.parts():
-        early = scorer.all_labels(images[part], depth)
+        early = check_scores(scorer.all_labels(images[part], depth))
         if keep == model.architecture.classes:
             result[part] = early[..., decode].sum(dim=2).argmax(dim=1)
             continue
         labels = early[..., -1].topk(keep, dim=1).indices.sort(dim=1).values
-        best = scorer.kept_labels(images[part], labels, early)[..., decode].sum(dim=2).argmax(dim=1)
+        late = check_scores(scorer.kept_labels(images[part], labels, early))
+        best = late[..., decode].sum(dim=2).argmax(dim=1)
         result[part] = labels.gather(1, best[:, None])[:, 0]
     return result
 

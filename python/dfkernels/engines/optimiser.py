@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils import get_total_norm
 
 from ..method.draws import draw_noise
 from ..method.muon import orthogonalise
@@ -20,10 +21,7 @@ class Optimiser:
         fused: bool = False,
     ) -> None:
         self.treatments, self.steps = treatments, torch.zeros(1, dtype=torch.int64)
-        groups = [
-            {"params": [parameters[name]], "weight_decay": each.weight_decay}
-            for name, each in treatments.items()
-        ]
+        groups = [{"params": [parameters[name]]} for name in treatments]
         self.adam = torch.optim.AdamW(groups, fused=fused or None)
         self.groups = dict(zip(treatments, self.adam.param_groups, strict=True))
         for name, treatment in treatments.items():
@@ -43,12 +41,18 @@ class Optimiser:
 
     def step(self, gradients: Mapping[str, Tensor], options: Options) -> None:
         """Takes a step. A parameter that has no gradient stays as it is."""
+        if gradients and not get_total_norm(list(gradients.values())).isfinite():
+            name = max(gradients, key=lambda k: float(gradients[k].norm().nan_to_num(torch.inf)))
+            raise FloatingPointError(
+                f"the gradient of {name} is not finite, so the step was not applied"
+            )
         taken, linear = int(self.steps), options.schedule == "linear"
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
         self.adam.zero_grad()
         for name, gradient in gradients.items():
             group, treatment = self.groups[name], self.treatments[name]
             (parameter,), group["lr"] = group["params"], lr * treatment.lr_scale
+            group["weight_decay"] = treatment.weight_decay
             if treatment.noise:
                 noise = draw_noise(gradient, treatment.key, taken + 1)
                 gradient = gradient * (1 + treatment.noise * noise)

@@ -74,6 +74,9 @@ class Engine(ABC):
     def set_lr(self, lr: float) -> None:
         self.options = replace(self.options, lr=lr)
 
+    def set_weight_decay(self, weight_decay: float) -> None:
+        self.options = replace(self.options, weight_decay=weight_decay)
+
     def describe(self) -> str:
         return self.backend.described
 

@@ -1,6 +1,6 @@
 """Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import torch
@@ -37,6 +37,9 @@ class ReferenceEngine(AutogradEngine):
     def follow(self, model: Model) -> None:
         self.model = model
         self.optimiser.follow(model.parameters())
+
+    def parameters(self) -> Mapping[str, Tensor]:
+        return self.model.parameters()
 
     def _learning(self) -> dict[str, Tensor]:
         return {k: each for k, each in self.model.parameters().items() if self.options.learns(k)}

@@ -1,11 +1,14 @@
 """Calls a user's blocks, with errors that name the block, and finds their shapes by a trial run."""
 
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Final, NamedTuple
+from contextlib import contextmanager, nullcontext
+from typing import Any, Final, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from .module_state import Snapshot, in_mode
 
 TRIAL_ROWS: Final = 3
 
@@ -17,6 +20,7 @@ class Probe(NamedTuple):
     in_place: tuple[bool, ...]  # whether it changes its input
     channels_last: bool  # they have convolutions, and take that format
     map_sizes: dict[str, tuple[int, ...]]  # the height and width of each convolution's input
+    widest: int = 0  # the most values that any module within them returns for one row
 
 
 def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
@@ -39,32 +43,6 @@ def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
     return h
 
 
-@contextmanager
-def in_mode(module: nn.Module, training: bool) -> Iterator[None]:
-    """Puts a module in training or evaluation mode, and then gives each part its own mode back."""
-    modes = [(each, each.training) for each in module.modules()]
-    try:
-        module.train(training)
-        yield
-    finally:
-        for each, mode in modes:
-            each.training = mode
-
-
-class Snapshot:
-    """Keeps a copy of a module's buffers, such as batch norm's running statistics."""
-
-    def __init__(self, module: nn.Module) -> None:
-        self.module = module
-        self.saved = {name: each.clone() for name, each in module.named_buffers()}
-
-    @torch.no_grad()
-    def restore(self) -> None:
-        for name, each in self.module.named_buffers():
-            if name in self.saved:
-                each.copy_(self.saved[name])
-
-
 @torch.inference_mode(False)
 @torch.no_grad()
 def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
@@ -73,7 +51,7 @@ def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
     x = torch.rand(TRIAL_ROWS, *shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
         like
     )
-    with in_mode(blocks, False), _noting_sizes(blocks) as sizes:
+    with in_mode(blocks, False), _noting_sizes(blocks) as (sizes, widths):
         shapes, in_place = _trial(blocks, x)  # which also gives lazy modules their weights
     snapshot, channels_last = Snapshot(blocks), bool(sizes)
     try:
@@ -90,32 +68,39 @@ def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
             raise ValueError(
                 f"block {index} gives rows of {second} in training, but {first} in evaluation"
             )
-    return Probe(shapes, tuple(map(max, in_place, trained_in_place)), channels_last, sizes)
+    changes = tuple(map(max, in_place, trained_in_place))
+    return Probe(shapes, changes, channels_last, sizes, max(widths))
 
 
 def _trial(blocks: nn.ModuleList, x: Tensor) -> tuple[tuple[tuple[int, ...], ...], list[bool]]:
     shapes, in_place = [], []
+    compiles = "torch._dynamo" in sys.modules  # and a trial is not worth compiling for
     for index, block in enumerate(blocks):
         given = x.clone()
         version = given._version
-        x = call(block, index, given)
+        with torch.compiler.set_stance("force_eager") if compiles else nullcontext():
+            x = call(block, index, given)
         shapes.append(tuple(x.shape[1:]))
         in_place.append(given._version != version)
     return tuple(shapes), in_place
 
 
 @contextmanager
-def _noting_sizes(blocks: nn.ModuleList) -> Iterator[dict[str, tuple[int, ...]]]:
-    names = {each: name for name, each in blocks.named_modules() if isinstance(each, nn.Conv2d)}
-    sizes: dict[str, tuple[int, ...]] = {}
+def _noting_sizes(blocks: nn.ModuleList) -> Iterator[tuple[dict[str, tuple[int, ...]], list[int]]]:
+    """Notes the size of each convolution's input, and the values in a row of each output."""
+    names = {each: name for name, each in blocks.named_modules()}
+    sizes, widths = dict[str, tuple[int, ...]](), [0]
 
-    def note(module: nn.Conv2d, inputs: tuple[Tensor, ...]) -> None:
-        if inputs:
+    def note(module: nn.Module, inputs: tuple[Tensor, ...], output: Any) -> None:
+        if inputs and isinstance(module, nn.Conv2d):
             sizes[names[module]] = tuple(inputs[0].shape[-2:])
+        if isinstance(output, Tensor):
+            widths.append(output.numel() // TRIAL_ROWS)
 
-    handles = [each.register_forward_pre_hook(note) for each in names]
+    hookable = (each for each in names if not isinstance(each, torch.jit.ScriptModule))
+    handles = [each.register_forward_hook(note) for each in hookable]
     try:
-        yield sizes
+        yield sizes, widths
     finally:
         for handle in handles:
             handle.remove()

@@ -20,6 +20,7 @@ from ..checks import (
     check_label_range,
     check_number,
     check_pixels,
+    check_scores,
     view_as_images,
 )
 from ..checks.scale import Scale, scale_binary, scale_of, warn_of_scale
@@ -235,7 +236,7 @@ class Classifier(nn.Module, ABC):
 
     def _scores(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         blocks = list(self.decode_layers) if self.head is None else [0]
-        return self._measure(batch, backend, precision)[..., blocks].sum(dim=2)
+        return check_scores(self._measure(batch, backend, precision)[..., blocks].sum(dim=2))
 
     def _class_scores(self, pixels: Tensor) -> Tensor:
         goodness = self._label_goodness(
@@ -270,8 +271,10 @@ class Classifier(nn.Module, ABC):
         return torch.cat(parts)
 
     def _rows_at_once(self) -> int:
-        sizes = [math.prod(self.input_shape), *(shape.size for shape in self.architecture.layers)]
-        return max(1, MOST_VALUES // max(sizes))
+        return max(1, MOST_VALUES // self._widest_row())
+
+    def _widest_row(self) -> int:
+        return max(math.prod(self.input_shape), *(each.size for each in self.architecture.layers))
 
     def _mirrored(self, score: Callable[[Tensor], Tensor], pixels: Tensor) -> Tensor:
         return (score(pixels) + score(pixels.flip(3))) / 2 if self.mirror else score(pixels)

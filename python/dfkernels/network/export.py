@@ -5,7 +5,7 @@ import logging
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import torch
 from torch import nn
@@ -13,11 +13,17 @@ from torch import nn
 from ..extras import require
 from ..files import write_atomically
 
+OPSET: Final = 18  # the lowest that the exporter writes without converting, for old runtimes
+
 
 def write_onnx(
     net: nn.Module, input_shape: Sequence[int], metadata: Mapping[str, Any], path: Path
 ) -> None:
     """Exports a copy of a network. It is moved to the CPU, in place."""
+    if path.suffix.lower() not in (".onnx", ""):
+        raise ValueError(
+            f"export writes only ONNX: name the file {path.stem}.onnx, not {path.name}"
+        )
     require("onnxscript", "onnx")
     net = net.to("cpu", torch.float32).eval()
     images = torch.zeros(2, *input_shape, dtype=torch.float32)  # a batch of one would be fixed
@@ -34,6 +40,7 @@ def write_onnx(
                 input_names=["images"],
                 output_names=["scores"],
                 dynamic_shapes=({0: "batch"},),
+                opset_version=OPSET,
                 dynamo=True,
                 verbose=False,
             )

@@ -12,6 +12,7 @@ from . import storage
 from .classifier import Classifier
 from .local import LocalNetwork
 from .module import Network
+from .module_state import keeping_modes, renamed
 
 
 @overload
@@ -57,8 +58,10 @@ def _local_network(
     path: Path, saved: storage.SavedNetwork, blocks: Iterable[nn.Module]
 ) -> LocalNetwork:
     net = LocalNetwork(blocks, **saved.arguments, seed=0)
+    weights = renamed(saved.weights, state := net.state_dict())
     ours, theirs = (
-        {k: tuple(t.shape) for k, t in each.items()} for each in (net.state_dict(), saved.weights)
+        {k: "there" if k.endswith("_extra_state") else tuple(t.shape) for k, t in each.items()}
+        for each in (state, weights)
     )
     for name in sorted(ours.keys() | theirs.keys()):  # before any of the user's weights changes
         if ours.get(name) != theirs.get(name):
@@ -66,5 +69,15 @@ def _local_network(
                 f"the blocks are not those of {path}: {name} is {ours.get(name, 'missing')} in "
                 f"them, and {theirs.get(name, 'missing')} in the file"
             )
-    net.load_state_dict(saved.weights)
+    with keeping_modes(net):
+        if saved.frozen:  # a module's weights may depend on its mode
+            saved.frozen.set_modes(net)
+        net.load_state_dict(weights)
     return net
+
+
+def restore(net: Classifier, saved: storage.SavedNetwork) -> None:
+    """Gives a network the saved weights, and freezes what was frozen when they were saved."""
+    if saved.frozen:
+        saved.frozen.apply(net)
+    net.load_state_dict(renamed(saved.weights, net.state_dict()))

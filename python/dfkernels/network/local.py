@@ -1,8 +1,10 @@
 """Defines ``LocalNetwork``, which gives a goodness and a loss to each of a user's own modules."""
 
+import threading
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -20,12 +22,15 @@ from ..method.architecture import (
     check_input_shape,
 )
 from ..method.initial import EMBEDDING_STD
-from ..ops import modules
-from ..ops.acceleration import accelerate
+from ..ops import layers as kernel_layers
+from ..ops.acceleration import accelerate, accelerated
 from ..ops.functional import check_precision
 from . import storage
-from .blocks import call, in_mode, probe
+from .blocks import call, probe
 from .classifier import Classifier
+from .module_state import Frozen, in_mode, plain_name
+
+_locks = WeakKeyDictionary[nn.Module, threading.RLock]()  # apart, since a lock cannot be copied
 
 
 class LocalNetwork(Classifier):
@@ -75,7 +80,7 @@ class LocalNetwork(Classifier):
         )
         architecture = Architecture((colours, height, width), classes, layers)
         super().__init__(architecture, decode_layers, class_names, mirror)
-        self.blocks, self._probe, self._backend = listed, found, ("reference", "fp32")
+        self.blocks, self._probe = listed, found
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
         self.anchors = nn.ParameterList(
@@ -100,7 +105,7 @@ class LocalNetwork(Classifier):
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
         h = first_input(self, pixels, labels)
         for index, block in enumerate(self.blocks):
-            with in_mode(block, False):
+            with _lock_of(self), in_mode(block, False):
                 h = run_block(self, index, h)
             yield h
 
@@ -109,9 +114,11 @@ class LocalNetwork(Classifier):
 
     def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         chosen = choose_backend(backend, precision, self.input_moments.device)
-        use_backend(self, chosen)
-        with autocast(self, chosen):
+        with running_on(self, chosen), in_mode(self.blocks, False):
             return self._measure_in_modules(batch)
+
+    def _widest_row(self) -> int:
+        return max(super()._widest_row(), self._probe.widest)
 
     def _plain_copy(self) -> nn.Module:
         return accelerate(super()._plain_copy(), backend="reference")
@@ -131,7 +138,9 @@ class LocalNetwork(Classifier):
             "mirror": self.mirror,
         }
         state = self.unit_range, self.binary, self.temperature
-        return storage.SavedNetwork(arguments, self.state_dict(), *state, local=True)
+        with _lock_of(self):
+            weights = {plain_name(name): each for name, each in self.state_dict().items()}
+            return storage.SavedNetwork(arguments, weights, *state, True, Frozen.of(self))
 
 
 def _as_blocks(blocks: Any) -> nn.ModuleList:
@@ -143,6 +152,12 @@ def _as_blocks(blocks: Any) -> nn.ModuleList:
         if not isinstance(block, nn.Module):
             raise TypeError(f"block {index} must be an nn.Module, found {type(block).__name__}")
     return nn.ModuleList(listed)
+
+
+def least_batch(net: Classifier | None) -> int:
+    """Returns the fewest images that we may leave for a last batch. PyTorch's batch norm refuses
+    one row of features."""
+    return 2 if isinstance(net, LocalNetwork) else 1
 
 
 def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
@@ -191,28 +206,34 @@ def choose_backend(name: str, precision: str, device: torch.device) -> backends.
     return backends.select(name, precision, device)
 
 
-def autocast(net: LocalNetwork, backend: backends.Backend) -> AbstractContextManager[Any]:
-    narrow = backend.precision == "bf16"
+def _lock_of(net: LocalNetwork) -> Any:
+    """Returns the lock that a thread holds while it has changed the blocks' modes or kernels."""
     return (
-        torch.autocast(net.input_moments.device.type, torch.bfloat16) if narrow else nullcontext()
+        nullcontext()
+        if torch.compiler.is_compiling()
+        else _locks.setdefault(net, threading.RLock())
     )
 
 
-def use_backend(net: LocalNetwork, backend: backends.Backend, again: bool = False) -> None:
-    """Puts the blocks on a back end's kernels, or back in stock PyTorch for ``"reference"``."""
-    if again or (backend.name, backend.precision) != net._backend:
-        accelerate(net.blocks, backend=backend.name, precision=backend.precision)
-        net._backend = backend.name, backend.precision
+@contextmanager
+def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
+    """Lends the blocks to one thread, on a back end's kernels, and leaves them as they were."""
+    device, narrow = net.input_moments.device.type, backend.precision == "bf16"
+    with (
+        _lock_of(net),
+        accelerated(net.blocks, backend.name, backend.precision),
+        torch.autocast(device, torch.bfloat16) if narrow else nullcontext(),
+    ):
+        yield
 
 
 def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
     """Returns how many convolutions take the kernels with so many rows, and of how many."""
     taken, sizes = 0, net._probe.map_sizes
     for name, module in net.blocks.named_modules():
-        if (
-            isinstance(module, modules.Conv2d)
-            and name in sizes
-            and module.weight.dtype == torch.float32
-        ):
-            taken += rows is None or modules.is_large_enough(module, rows, *sizes[name])
+        fits = (
+            name in sizes and not kernel_layers.why_not(module) and kernel_layers.is_stock(module)
+        )
+        if fits and module.weight.dtype == torch.float32:
+            taken += rows is None or kernel_layers.is_large_enough(module, rows, *sizes[name])
     return taken, len(sizes)

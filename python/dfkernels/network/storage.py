@@ -3,9 +3,10 @@
 ``docs/files.md`` gives the format. A checkpoint is a saved network with more in it.
 """
 
+import ast
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
@@ -14,12 +15,15 @@ import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from ..files import write_atomically
+from .module_state import Frozen
 
-FORMAT_VERSION: Final = 3
+FORMAT_VERSION: Final = 4
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 _TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
+_EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 
 
@@ -28,25 +32,47 @@ class SavedNetwork:
     """Holds the contents of a saved network or a checkpoint."""
 
     arguments: Mapping[str, Any]  # of ``Network``, or of ``LocalNetwork`` without its blocks
-    weights: Mapping[str, Tensor]  # its ``state_dict``
+    weights: Mapping[str, Any]  # its ``state_dict``
     unit_range: bool
     binary: bool
     temperature: float | None = None
     local: bool = False  # it is a ``LocalNetwork``
+    frozen: Frozen | None = None  # what its user has fixed
     training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
     progress: Mapping[str, Any] | None = None
     version: int = FORMAT_VERSION
 
 
+def _as_literal(name: str, value: Any, tensors: dict[str, Tensor]) -> str:
+    """Writes a module's extra state as a Python literal, with its tensors moved to ``tensors``."""
+
+    def move(tensor: Tensor) -> str:
+        tensors[key := f"{_EXTRA}{len(tensors)}"] = tensor
+        return key
+
+    text = repr(plain := tree_map_only(Tensor, move, value))
+    with suppress(SyntaxError, ValueError):
+        if ast.literal_eval(text) == plain:
+            return text
+    raise TypeError(
+        f"the extra state {name} cannot be saved, since a file holds no code: get_extra_state may "
+        f"return tensors, numbers and strings, in dicts, lists and tuples, and gave {text[:80]}"
+    )
+
+
 def write(path: Path, saved: SavedNetwork) -> None:
+    named = {name: each for name, each in saved.weights.items() if isinstance(each, Tensor)}
+    others = [name for name in saved.weights if name not in named]
     description = {
         "version": FORMAT_VERSION,
         "local_network" if saved.local else "network": saved.arguments,
         "temperature": saved.temperature,
         "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
         "progress": saved.progress,
+        "frozen": saved.frozen and saved.frozen._asdict(),
+        "extra_state": {name: _as_literal(name, saved.weights[name], named) for name in others},
     }
-    named = {**saved.weights, **{_TRAINING + name: each for name, each in saved.training.items()}}
+    named |= {_TRAINING + name: each for name, each in saved.training.items()}
     # Each is a copy, since the format cannot hold tensors that share memory.
     tensors = {
         name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
@@ -60,7 +86,7 @@ def naming_errors(path: Path) -> Iterator[None]:
     """Turns what goes wrong with a file's contents into an error that names the file."""
     try:
         yield
-    except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError, RuntimeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is damaged: {cause}") from None
 
@@ -96,7 +122,13 @@ def read(path: Path) -> SavedNetwork:
         preprocessing = description["preprocessing"]
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
-        local = "local_network" in description
+        local, frozen = "local_network" in description, description.get("frozen")
+        for name, text in description.get("extra_state", {}).items():
+            tensors[name] = tree_map_only(
+                str,
+                lambda s: tensors.pop(s, s) if s.startswith(_EXTRA) else s,
+                ast.literal_eval(text),
+            )
         return SavedNetwork(
             description["local_network" if local else "network"],
             tensors,
@@ -104,6 +136,7 @@ def read(path: Path) -> SavedNetwork:
             bool(preprocessing.get("binary")),
             description.get("temperature"),
             local,
+            frozen and Frozen(**frozen),
             training,
             description["progress"],
             description["version"],

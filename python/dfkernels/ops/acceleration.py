@@ -1,43 +1,107 @@
-"""Moves a user's model onto the fused kernels, and says what was moved."""
+"""Moves a user's model onto the fused kernels, and says what was moved.
 
-from typing import TypeVar
+A module keeps its class and its ``forward``, which are what PyTorch's tools look at. Only the
+method through which a call reaches ``forward`` is replaced, on the instance, as ``Module.compile``
+does.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import MethodType
+from typing import Any, Final, TypeVar
 
 from torch import nn
 
 from ..checks import check_choice
 from ..method.step_options import BACKENDS
-from . import fusion, modules
+from . import chains, layers
 from .functional import check_precision
 
 Module = TypeVar("Module", bound=nn.Module)
+Choice = tuple[str, str] | None  # a back end and a precision, or None for stock PyTorch
 
 
 def accelerate(model: Module, *, backend: str = "auto", precision: str = "fp32") -> Module:
     """Runs a model's 3x3 convolutions and batch norms on the fused kernels. It works in place.
 
-    A batch norm is fused with the residual sum and the ReLU that follow it, where that pattern can
-    be proved. Parameters, ``state_dict`` keys, hooks and results stay as they were. Everything else
-    stays PyTorch's, and :func:`dfkernels.ops.report` says which is which. Give the model
-    channels-last input for the full speed. ``backend="reference"`` undoes it. ``precision`` is
-    that of the convolutions' products, as for :func:`dfkernels.ops.conv3x3`.
+    In ``nn.Sequential`` and in the ResNets of torchvision and timm, a batch norm is also fused with
+    the sum and the ReLU after it. Classes, parameters, hooks and results stay as they were, and
+    :func:`dfkernels.ops.report` says what runs where. Give the model channels-last input for the
+    full speed. ``backend="reference"`` undoes it. ``precision`` is that of the convolutions'
+    products, as for :func:`dfkernels.ops.conv3x3`.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, found {type(model).__name__}")
     check_choice("backend", backend, BACKENDS)
     check_precision(precision)
     for module in model.modules():
-        ours: type[nn.Module]
-        if isinstance(module, nn.Conv2d) and not modules.why_not_convolution(module):
-            ours = modules.Conv2d
-        elif isinstance(module, nn.BatchNorm2d) and not modules.why_not_batch_norm(module):
-            ours = modules.BatchNorm2d
-        else:
-            continue
-        module.__class__ = ours.__mro__[1] if backend == "reference" else ours
-        vars(module).update(dfkernels_backend=backend, dfkernels_precision=precision)
-    for module in model.modules():
-        fusion.fuse(module)
+        choose(module, (backend, precision) if backend != "reference" and _gains(module) else None)
     return model
+
+
+@contextmanager
+def accelerated(model: nn.Module, backend: str, precision: str) -> Iterator[None]:
+    """Accelerates a model for a while, and then leaves each module as it was."""
+    before = [(each, vars(each).get(layers.CHOICE)) for each in model.modules()]
+    try:
+        accelerate(model, backend=backend, precision=precision)
+        yield
+    finally:
+        for module, choice in before:
+            choose(module, choice)
+
+
+def _gains(module: nn.Module) -> bool:
+    if isinstance(module, nn.Conv2d | nn.BatchNorm2d):
+        return not layers.why_not(module)
+    has_norm = any(type(child) is nn.BatchNorm2d for child in module.children())
+    return has_norm and chains.links_of(module) is not None
+
+
+def choose(module: Module, choice: Choice) -> Module:
+    """Gives one module its kernels, or takes them away."""
+    own = vars(module)
+    if own.pop(layers.CHOICE, None):
+        for name in _METHODS:
+            del own[name]
+    if choice:
+        own[layers.CHOICE] = choice
+        own.update({name: MethodType(method, module) for name, method in _METHODS.items()})
+    return module
+
+
+def _call(module: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    if len(arguments) == 1 and not keywords and layers.is_dense(x := arguments[0]):  # noqa: SIM102
+        if layers.is_stock(module) and not layers.is_watched():
+            if layers.takes_convolution(module, x):
+                return layers.convolve(module, x)
+            if layers.takes_batch_norm(module, x):
+                return layers.normalise(module, x)[0]
+            if (links := chains.links_of(module)) is not None:
+                return chains.run(links, x)
+    return type(module)._call_impl(module, *arguments, **keywords)
+
+
+def _reduce(module: nn.Module, protocol: int) -> tuple[Any, ...]:
+    state = {name: each for name, each in module.__getstate__().items() if name not in _METHODS}
+    return _empty, (type(module), state[layers.CHOICE]), state
+
+
+def _empty(kind: type[Module], choice: Choice) -> Module:
+    """Starts a copy. Pickles name this function."""
+    return choose(kind.__new__(kind), choice)
+
+
+def _replicate(module: nn.Module) -> nn.Module:
+    return choose(type(module)._replicate_for_data_parallel(module), vars(module)[layers.CHOICE])
+
+
+# The last two bind a copy's methods to the copy, for `copy`, `pickle` and `nn.DataParallel`.
+_METHODS: Final[dict[str, Any]] = {
+    "_call_impl": _call,
+    "__reduce_ex__": _reduce,
+    "_replicate_for_data_parallel": _replicate,
+}
 
 
 def report(model: nn.Module) -> dict[str, str]:
@@ -48,22 +112,20 @@ def report(model: nn.Module) -> dict[str, str]:
     """
     fused = {}
     for parent in model.modules():
-        for program in vars(parent).get("dfkernels_programs", ()):
-            for chain in program.chains:
-                child = getattr(parent, program.steps[chain.steps[0]].child, None)
-                fused[child] = ", fused with " + (
-                    "ReLU" if chain.residual is None else "a sum and ReLU"
-                )
+        known = layers.CHOICE in vars(parent) and layers.is_stock(parent)
+        for index, link in enumerate(links := (known and chains.links_of(parent)) or ()):
+            if count := chains.fused_at(links, index):
+                fused[link] = ", fused with ReLU" if count == 2 else ", fused with a sum and ReLU"
     found = {}
     for name, module in model.named_modules():
-        if isinstance(module, modules.Conv2d | modules.BatchNorm2d):
+        if not isinstance(module, nn.Conv2d | nn.BatchNorm2d):
+            continue
+        if reason := layers.why_not(module):
+            found[name] = f"PyTorch: {reason}"
+        elif layers.CHOICE not in vars(module):
+            found[name] = "PyTorch: it was not accelerated"
+        elif not layers.is_stock(module):
+            found[name] = "PyTorch: it has a hook, or another forward"
+        else:
             found[name] = "dfkernels" + fused.get(module, "")
-        elif isinstance(module, nn.Conv2d):
-            found[name] = (
-                f"PyTorch: {modules.why_not_convolution(module) or 'it was not accelerated'}"
-            )
-        elif isinstance(module, nn.BatchNorm2d):
-            found[name] = (
-                f"PyTorch: {modules.why_not_batch_norm(module) or 'it was not accelerated'}"
-            )
     return found

@@ -3,11 +3,13 @@
 An operation cannot return ``None``, so a result that is missing is a tensor of no elements.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from ..backends import operands
 from ..backends.operands import Cells, Epilogue, GradOutput, Input
@@ -126,6 +128,7 @@ def _differentiate_conv3x3(context: Any, grad_y: Tensor) -> tuple[Tensor | None,
 
 conv3x3.register_fake(_fake_output)
 conv3x3.register_autograd(_differentiate_conv3x3, setup_context=_save_conv3x3)
+conv3x3_backward.register_autograd(launching.refuse_second_derivative)
 
 
 @torch.library.custom_op("dfkernels::conv3x3_after_norm", mutates_args=())
@@ -278,3 +281,28 @@ def _differentiate_layer(
 
 
 layer.register_autograd(_differentiate_layer, setup_context=_save_layer)
+layer_backward.register_autograd(launching.refuse_second_derivative)
+
+
+def teach_flop_counters() -> None:
+    """Tells each running ``FlopCounterMode`` what these operations cost, as it counts PyTorch's.
+    Registering that at import would import Triton."""
+
+    def count(place: int, wanted: slice | None = None) -> Callable[..., int]:
+        def flops(*arguments: Any, out_val: Any) -> int:
+            x, weight = arguments[place : place + 2]
+            passes = sum(arguments[wanted]) if wanted else 1
+            return int(2 * passes * x.numel() // x.shape[1] * weight.numel())
+
+        return flops
+
+    ours = torch.ops.dfkernels
+    for mode in _get_current_dispatch_mode_stack():
+        getattr(getattr(mode, "counter", None), "flop_registry", {}).update(
+            {
+                ours.conv3x3: count(0),
+                ours.layer: count(0),
+                ours.conv3x3_backward: count(1, slice(3, 5)),
+                ours.layer_backward: count(2, slice(9, 11)),
+            }
+        )

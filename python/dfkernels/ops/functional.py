@@ -47,6 +47,10 @@ def check_precision(precision: str) -> None:
         )
 
 
+def in_forward_mode() -> bool:
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def narrowed(x: Tensor, precision: str) -> Tensor:
     """Returns x in the type that the kernels read."""
     return x.bfloat16() if precision == "bf16" else x
@@ -64,7 +68,14 @@ def _prepare(
     if backend != "reference" and torch.is_autocast_enabled(x.device.type):
         narrow = backend == "triton" or not x.is_cpu
         x = x.to(torch.get_autocast_dtype(x.device.type) if narrow else torch.float32)
-    return x, *choose_kernels(backend, precision, str(x.device), x.dtype)
+    backend, precision = choose_kernels(backend, precision, str(x.device), x.dtype)
+    if backend != "reference" and in_forward_mode():  # PyTorch would take the tangents for zeros
+        raise RuntimeError(
+            "the fused kernels have no forward-mode derivative (jvp): take backend='reference'"
+        )
+    if not torch.compiler.is_compiling() and torch._C._len_torch_dispatch_stack():
+        convolution.teach_flop_counters()
+    return x, backend, precision
 
 
 def _check_fits(name: str, tensor: Tensor | None, shape: tuple[int, ...], x: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable
-from typing import Final
+from typing import Any, Final, NoReturn
 
 import torch
 from torch import Tensor
@@ -53,7 +53,9 @@ def to_stored(x: Tensor) -> Tensor:
 
 def new_output(like: Tensor, *size: int, dtype: torch.dtype | None = None) -> Tensor:
     """Returns an empty (B, C, H, W) tensor with the strides of every result of ``ops``."""
-    return like.new_empty(size[0], *size[2:], size[1], dtype=dtype).permute(0, 3, 1, 2)
+    _, channels, height, width = size
+    strides = height * width * channels, 1, width * channels, channels
+    return like.new_empty_strided(size, strides, dtype=dtype)
 
 
 def from_stored(stored: Tensor, channels: int) -> Tensor:
@@ -63,6 +65,13 @@ def from_stored(stored: Tensor, channels: int) -> Tensor:
         return new_output(stored, *size).copy_(stored[:, 0, :, :, :channels].permute(0, 3, 1, 2))
     strides = stored.stride(0), 1, *stored.stride()[2:4]
     return stored.new_empty(0).set_(stored.untyped_storage(), 0, size, strides)
+
+
+def refuse_second_derivative(context: Any, *gradients: Tensor) -> NoReturn:
+    raise RuntimeError(
+        "the fused kernels have no second derivative. Undo them with dfkernels.accelerate(model, "
+        "backend='reference'), or give backend='reference' to the operation or the Trainer"
+    )
 
 
 def per_channel(values: Tensor | None, channels: int, default: float, like: Tensor) -> Tensor:

@@ -112,3 +112,4 @@ def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None,
 
 
 batch_norm.register_autograd(_differentiate, setup_context=_save)
+batch_norm_backward.register_autograd(launching.refuse_second_derivative)

@@ -1,9 +1,8 @@
-"""Meets PyTorch's habits: it takes a scheduler, and refuses what the kernels would ignore."""
+"""Meets PyTorch's habits: it refuses what the kernels would ignore."""
 
 import warnings
 from typing import Any
 
-import torch
 from torch import nn
 
 from ..method.architecture import layer_of
@@ -13,15 +12,10 @@ from ..network import Network, model_of
 from ..network.module import hooked_layers
 
 
-class RateHandle(torch.optim.Optimizer):
-    """Stands in for the optimiser inside the kernels, so that a ``torch.optim`` scheduler has
-    something to hold. Only the ``lr`` of its one group means anything."""
+class RateHandle:
+    """Receives the optimiser in a trainer that the third release pickled. It had only a rate."""
 
-    def __init__(self, lr: float) -> None:
-        super().__init__([torch.zeros(0)], {"lr": lr})
-
-    def step(self, closure: Any = None) -> Any:
-        """Does nothing. The trainer calls it, since a scheduler warns if nobody has."""
+    param_groups: list[dict[str, Any]]
 
 
 def check_plain(net: Network) -> dict[str, nn.Parameter]:

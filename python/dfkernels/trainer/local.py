@@ -18,7 +18,7 @@ from ..method.plan import Plan
 from ..method.rates import treatments
 from ..method.step_options import Options
 from ..network import LocalNetwork, local
-from ..network.blocks import Snapshot, in_mode
+from ..network.module_state import Snapshot, in_mode
 from .windows import Windows
 
 _BATCH_NORMS: Final = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
@@ -48,7 +48,7 @@ class LocalEngine(AutogradEngine):
         self.net, self.options, self.plan = net.to(device), options, Plan(net.architecture, options)
         self.rows: int | None = None  # of the largest batch so far
         self.projections = draw_projections(net.architecture, options, along_residuals)
-        local.use_backend(net, self.backend, again=True)
+        self.reentrant: set[int] | None = None  # these blocks are found by the first step
         learning, rules = self._learning(), treatments(dict(net.named_parameters()), options)
         if not any(each.requires_grad for each in learning.values()):
             raise ValueError("nothing can learn: every parameter has requires_grad=False")
@@ -59,13 +59,14 @@ class LocalEngine(AutogradEngine):
         return batch if any(each.training for each in norms) else None
 
     def _learning(self) -> dict[str, Tensor]:
-        """Returns the parameters that ``freeze`` leaves. A shared one has its first name."""
+        """Returns the parameters that ``freeze`` leaves. A shared one has its first name, and
+        is frozen if any of its blocks is."""
         net, first = self.net, self.options.freeze
         kept = {
             *net.blocks[first:].parameters(),
             *list(net.anchors)[first:],
             *list(net.offsets)[first:],
-        }
+        } - {*net.blocks[:first].parameters()}
         return {
             name: each
             for name, each in net.named_parameters()
@@ -80,6 +81,9 @@ class LocalEngine(AutogradEngine):
             return f"{self.backend.detail}; the blocks have no convolution, and run in PyTorch"
         return f"{self.backend.described}: {taken} of {count} convolutions; the rest in PyTorch"
 
+    def parameters(self) -> Mapping[str, Tensor]:
+        return dict(self.net.named_parameters())
+
     def follow(self, model: object) -> None:
         learning = self._learning()
         if changed := sorted(learning.keys() ^ self.optimiser.treatments.keys()):
@@ -87,18 +91,19 @@ class LocalEngine(AutogradEngine):
                 f"the parameter {changed[0]} has come or gone since the Trainer was made: "
                 "make a new one"
             )
-        local.use_backend(self.net, self.backend)
         self.optimiser.follow(learning)
 
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         snapshot = Snapshot(self.net)
         try:
             result, found = self._measure(images, labels, negatives)
+            learning = self._learning().items()
+            self.optimiser.step(
+                {k: found[each] for k, each in learning if each in found}, self.options
+            )
         except BaseException:
             snapshot.restore()
             raise
-        gradients = {name: found[each] for name, each in self._learning().items() if each in found}
-        self.optimiser.step(gradients, self.options)
         return result
 
     def gradients(
@@ -118,11 +123,11 @@ class LocalEngine(AutogradEngine):
     @torch.no_grad()
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
         """Averages the statistics of every batch norm that is in training mode, without dropout."""
-        net, blocks = self.net, self.net.blocks[self.options.freeze :]
+        net = self.net
         with self._training():
             norms = [
                 each
-                for each in blocks.modules()
+                for each in net.blocks.modules()
                 if isinstance(each, _BATCH_NORMS) and each.training and each.track_running_stats
             ]
         momenta, seen = [each.momentum for each in norms], 0
@@ -132,11 +137,11 @@ class LocalEngine(AutogradEngine):
             if each.num_batches_tracked is not None
         ]
         try:
-            with in_mode(net, False), local.autocast(net, self.backend):
+            with local.running_on(net, self.backend), in_mode(net, False):
                 for images, labels in batches if norms else ():
                     seen += len(images)
                     for each in norms:
-                        each.training, each.momentum = True, len(images) / seen
+                        each.train().momentum = len(images) / seen
                     x = local.first_input(net, *self._rows(images, labels, negatives))
                     for index in range(len(net.blocks)):
                         x = local.run_block(net, index, x)
@@ -157,9 +162,15 @@ class LocalEngine(AutogradEngine):
         rows = self.rows_of(labels, negatives, self.net.num_classes, like.device)
         return as_pixels(images.to(like.device), like.dtype), rows
 
-    def _training(self) -> Any:
-        """Leaves each module in its own mode, unless the whole network is in evaluation mode."""
-        return nullcontext() if self.net.training else in_mode(self.net, True)
+    @contextmanager
+    def _training(self) -> Iterator[None]:
+        """Leaves each module in its own mode, unless the whole network is in evaluation mode. The
+        batch norms of frozen blocks keep their statistics, even where another block shares them."""
+        net, frozen = self.net, self.net.blocks[: self.options.freeze].modules()
+        norms = nn.ModuleList(each for each in frozen if isinstance(each, _BATCH_NORMS))
+        with local.running_on(net, self.backend):  # noqa: SIM117 (the mode is read under its lock)
+            with nullcontext() if net.training else in_mode(net, True), in_mode(norms, False):
+                yield
 
     @contextmanager
     def _seeded(self) -> Iterator[None]:
@@ -178,9 +189,10 @@ class LocalEngine(AutogradEngine):
     ) -> tuple[StepResult, dict[Tensor, Tensor]]:
         pixels, rows = self._rows(images, labels, negatives)
         self.rows = max(self.rows or 0, rows.numel())
-        windows = Windows(self.net, self.plan, self.projections)
-        with self._training(), self._seeded(), local.autocast(self.net, self.backend):
+        windows = Windows(self.net, self.plan, self.projections, self.reentrant)
+        with self._training(), self._seeded():
             result = windows.run(pixels, rows)
+        self.reentrant = windows.reentrant
         finite = result.loss.isfinite() & result.goodness.isfinite().flatten(0, 1).all(dim=0)
         if not finite.all():
             index = int((~finite).nonzero()[0])

@@ -23,6 +23,7 @@ from ..checks import (
 )
 from ..checks.declarations import METHOD, RUN, takes
 from ..checks.scale import scale_binary
+from ..data.splits.base import batch_sizes
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
@@ -30,10 +31,12 @@ from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import Options, make_options
-from ..network import LocalNetwork, Network, add_head, model_of
+from ..network import LocalNetwork, Network, add_head, least_batch, model_of
+from ..network.module_state import renamed
 from . import class_weights
 from .habits import RateHandle, trainable_model, warn_of_hooks
 from .local import LocalEngine, check_keywords
+from .optimizer import TrainerOptimizer
 from .ramp import Ramp
 from .watch import Watch
 
@@ -108,7 +111,7 @@ class Trainer:
             raise ValueError(f"the network has a head, which rule={options.rule!r} does not train")
         self.net: Any = net
         self._ramp, self._ranks, self._watch, self._notes_scale = ramp, ranks, Watch(), False
-        self._handle: RateHandle | None = None
+        self._handle: TrainerOptimizer | None = None
         device = backends.training_device(options.backend, next(net.parameters()).device)
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
@@ -151,6 +154,11 @@ class Trainer:
         self._start(saved["kept"]["net"], saved["options"], ramp, Ranks())
         self.load_state_dict(saved["state"])
         vars(self).update(saved["kept"])
+        if isinstance(old := saved["kept"].get("_handle"), RateHandle):
+            group = old.param_groups[0]
+            old.__class__ = TrainerOptimizer  # type: ignore[assignment]  # a scheduler may hold it
+            TrainerOptimizer.__init__(old, self, group["lr"], saved["options"].weight_decay)  # type: ignore[arg-type]
+            old.param_groups[0].update({k: each for k, each in group.items() if k != "params"})
 
     @property
     def backend(self) -> str:
@@ -178,9 +186,10 @@ class Trainer:
 
     @property
     def optimizer(self) -> torch.optim.Optimizer:
-        """Returns what a ``torch.optim`` scheduler takes, as in ``StepLR(trainer.optimizer, 10)``.
-        Its rate is :attr:`lr`, and it has no other setting."""
-        self._handle = self._handle or RateHandle(self.lr)
+        """Returns the optimiser, for a scheduler or a framework such as Lightning. Steps follow
+        its ``lr`` and ``weight_decay``, and its state is all of :meth:`state_dict`."""
+        options = self._engine.options
+        self._handle = self._handle or TrainerOptimizer(self, options.lr, options.weight_decay)
         return self._handle
 
     def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
@@ -197,7 +206,9 @@ class Trainer:
                 On a GPU a step does not wait for the device, so a later step raises this, or
                 :meth:`synchronize`.
         """
-        result = self._advance(self._engine.step, images, labels, wrong_labels)
+        take = partial(self._advance, self._engine.step, images, labels, wrong_labels)
+        handle = self._handle
+        result: StepResult = take() if handle is None or handle.stepping else handle.step(take)
         self._observe([result])
         return result
 
@@ -223,7 +234,8 @@ class Trainer:
         size = check_integer("batch_size", batch_size, 1)
         images = self._watch.note_scale(self.net, images) if self._notes_scale else images
         with self._running():
-            batches = list(zip(images.split(size), labels.split(size), strict=True))
+            sizes = batch_sizes(len(images), size, least_batch(self.net))
+            batches = list(zip(images.split(sizes), labels.split(sizes), strict=True))
             self._engine.calibrate(batches, self._most_negatives())
 
     def synchronize(self) -> None:
@@ -244,6 +256,7 @@ class Trainer:
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
         views = self._views()
+        state = renamed(state, views)
         for name in sorted(views.keys() | state.keys()):
             if name not in views or name not in state or views[name].shape != state[name].shape:
                 raise ValueError(f"the state does not fit this trainer: {name!r} differs")
@@ -268,8 +281,9 @@ class Trainer:
         elif self._notes_scale and self.net.binary:
             images = scale_binary(images)
         if self._handle is not None:
-            self.lr = float(self.lr)
-            self._handle.step()
+            self.lr, weight_decay = self._handle.rates()
+            if weight_decay != self._engine.options.weight_decay:
+                self._engine.set_weight_decay(weight_decay)
         warn_of_hooks(self.net)
         with self._running():
             result = step(images, labels, negatives)

@@ -6,16 +6,18 @@ only. A block's update gives its weights the sum of what arrived, in one pass th
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch._functorch import config as compiler_config
 
 from ..engines.protocol import StepResult
 from ..method import equations
 from ..method.plan import Action, Plan
 from ..network import LocalNetwork, local
-from ..network.blocks import in_mode
+from ..network.module_state import Snapshot, in_mode
 
 
 def project(gradient: Tensor, matrix: Tensor, like: Tensor) -> Tensor:
@@ -40,8 +42,14 @@ class Windows:
     """Measures one batch. ``gradients`` then holds the gradient of each parameter that has one."""
 
     def __init__(
-        self, net: LocalNetwork, plan: Plan, projections: Mapping[tuple[int, int], Tensor]
+        self,
+        net: LocalNetwork,
+        plan: Plan,
+        projections: Mapping[tuple[int, int], Tensor],
+        reentrant: set[int] | None,
     ) -> None:
+        """``reentrant`` names the blocks under reentrant checkpointing, if they are known."""
+        self.searching, self.reentrant = reentrant is None, reentrant or set()
         self.net, self.plan, self.options, self.projections = net, plan, plan.options, projections
         self.open: dict[int, _Open] = {}
         self.gradients: dict[Tensor, Tensor] = {}
@@ -50,15 +58,17 @@ class Windows:
     def run(self, pixels: Tensor, labels: Tensor) -> StepResult:
         """``labels`` is (images, rows), with the true label first."""
         x, losses, scores = local.first_input(self.net, pixels, labels), [], []
-        for action in self.plan:
-            if action.kind == "forward":
-                x, loss, goodness = self._forward(action.layer, x, labels[:, 0])
-                losses.append(loss)
-                scores.append(goodness)
-            elif action.kind == "feedback":
-                self._feedback(action)
-            elif action.layer in self.open:
-                self._update(action.layer)
+        # A compiled block's backward pass may run twice, so it must not overwrite what it saved.
+        with compiler_config.patch(donated_buffer=False):
+            for action in self.plan:
+                if action.kind == "forward":
+                    x, loss, goodness = self._forward(action.layer, x, labels[:, 0])
+                    losses.append(loss)
+                    scores.append(goodness)
+                elif action.kind == "feedback":
+                    self._feedback(action)
+                elif action.layer in self.open:
+                    self._update(action.layer)
         return StepResult(torch.stack(losses), torch.stack(scores, dim=2))
 
     def _forward(self, index: int, x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -69,9 +79,13 @@ class Windows:
                 h = local.run_block(net, index, x)
                 g = local.goodness_of(net, index, local.energy_of(net, index, h))
             return h, g.new_zeros(()), g.view(len(labels), -1)
-        if self.plan.upper_losses(index - 1) and not self.options.projects:
+        sends = self.plan.upper_losses(index - 1) and not self.options.projects
+        # A reentrant checkpoint has a graph only if its input has one.
+        if sends or self.searching or index in self.reentrant:
             x.requires_grad_()
         h = local.run_block(net, index, x)
+        if self.searching and _is_reentrant(h):
+            self.reentrant.add(index)
         loss, g, grad_energy = self._take_loss(index, h.detach(), labels)
         self.open[index] = _Open(x, h, grad_energy)
         return h.detach(), loss, g
@@ -99,7 +113,9 @@ class Windows:
             alone = not self.plan.upper_losses(source)
             block = self.open.pop(source) if alone else self.open[source]
             weights = self._weights(source) if alone else []
-            self.passing = self._backward(block.h, self.passing, weights, block.x, keep=not alone)
+            self.passing = self._backward(
+                block.h, self.passing, weights, block.x, not alone, source
+            )
             if self.passing is None:
                 return
             sent = self.passing
@@ -114,7 +130,7 @@ class Windows:
         gradient, block = self._own_gradient(index), self.open.pop(index)
         if block.arrived is not None:
             gradient, block.arrived = gradient.add_(block.arrived), None
-        self._backward(block.h, gradient, self._weights(index))
+        self._backward(block.h, gradient, self._weights(index), block=index)
 
     def _weights(self, index: int) -> list[Tensor]:
         embedding = [] if index or self.net.embedding is None else [self.net.embedding]
@@ -127,21 +143,57 @@ class Windows:
         weights: Sequence[Tensor],
         x: Tensor | None = None,
         keep: bool = False,
+        block: int | None = None,
     ) -> Tensor | None:
         """Adds to the weights' gradients, and returns the gradient at ``x`` if it has one."""
         weights = [each for each in weights if each.requires_grad]
         if not (wanted := weights if x is None else [*weights, x]) or not output.requires_grad:
             return None
+        # A checkpointed block runs again here, which must not move its statistics again.
+        buffers = None if block is None else Snapshot(self.net.blocks[block])
         with torch.autocast(output.device.type, enabled=False):
-            found = torch.autograd.grad(
-                output, wanted, gradient, retain_graph=keep, allow_unused=True
-            )
+            if block is not None and block in self.reentrant:
+                leaves = [*self._weights(block), *wanted]
+                found = _by_accumulation(output, wanted, gradient, keep, leaves)
+            else:
+                found = torch.autograd.grad(
+                    output, wanted, gradient, retain_graph=keep, allow_unused=True
+                )
+        if buffers:
+            buffers.restore()
         for weight, part in zip(weights, found, strict=False):
             if part is not None:  # blocks may share a weight
                 self.gradients[weight] = (
                     self.gradients[weight] + part if weight in self.gradients else part
                 )
         return None if x is None else found[-1]
+
+
+def _is_reentrant(h: Tensor) -> bool:
+    """Tells whether a graph has a node that calls ``backward`` itself, as old checkpoints do."""
+    waiting, seen = [h.grad_fn], set()
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in seen:
+            if "CheckpointFunction" in node.name():
+                return True
+            seen.add(node)
+            waiting += [each for each, _ in node.next_functions]
+    return False
+
+
+def _by_accumulation(
+    output: Tensor, wanted: list[Tensor], gradient: Tensor | None, keep: bool, leaves: list[Tensor]
+) -> tuple[Any, ...]:
+    """Does ``autograd.grad`` through ``.grad``, and gives the ``leaves`` their own back."""
+    before = {each: each.grad for each in leaves}
+    try:
+        for each in before:
+            each.grad = None
+        torch.autograd.backward(output, gradient, retain_graph=keep)
+        return tuple(each.grad for each in wanted)
+    finally:
+        for each, grad in before.items():
+            each.grad = grad
 
 
 def _through_energy(h: Tensor, grad_energy: Tensor) -> Tensor:

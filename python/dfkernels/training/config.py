@@ -15,7 +15,7 @@ from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..method.step_options import Options, of_form
-from ..network import Classifier, Network, whitening
+from ..network import Classifier, Network, least_batch, whitening
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
 from .settings import Arguments, Settings, resolve
@@ -108,9 +108,11 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     given = init or config.model
     shape, size = (given.input_shape, None) if given else (None, settings.size)
     training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
-    if len(present := training.labels.unique()) < 2:
-        name = training.names[int(present)]
-        raise ValueError(f"the training data has only one class ({name!r}); at least 2 are needed")
+    if len(present := training.labels.unique()) < 2 and not init:
+        raise ValueError(
+            f"the training data has only one class ({training.names[int(present)]!r}); at least 2 "
+            f"are needed{training.unread and '. '}{training.unread}"
+        )
     if init:
         warm_start.join_classes(init, training)
         warm_start.warn_of_gaps(init, training)
@@ -125,10 +127,12 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
             )
         training, held_out = training.hold_out(float(val), config.stratified)
     elif val is not None:
-        main, test = open_data(val, config.root, training.input_shape, **settings.reading)
+        reading = settings.reading | {"split_column": None}  # which is the training data's
+        main, test = open_data(val, config.root, training.input_shape, **reading)
         held_out = test or main
     if held_out is not None:
         held_out.relabel(training.names, "validation labels")
+    training.least_batch = least_batch(given)
     problems.warn_before_training(training, held_out)
     if not init:  # which has warned of its own classes
         problems.warn_of_untrained_classes(training, held_out)

@@ -22,7 +22,7 @@ from ..data.splits.base import Batches, BatchOrder, IndexedSplit, Split
 from ..device_copy import upload
 from ..engines.protocol import StepResult
 from ..method.step_options import Options
-from ..network import as_saved, storage
+from ..network import as_saved, restore, storage
 from ..trainer import Trainer
 from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
@@ -82,7 +82,7 @@ class TrainingLoop:
             if loader_state is not None and self.training.generator is not None:
                 self.training.generator.set_state(loader_state)
             with self.whole():
-                self.net.load_state_dict(saved.weights)
+                restore(self.net, saved)
             progress = dict(saved.progress)  # type: ignore[arg-type]
             looked, easy = progress.pop("looked", (0, 0)), progress.pop("easy", False)
             self.position = position = Position(**progress)
@@ -121,7 +121,9 @@ class TrainingLoop:
         seeds = np.random.SeedSequence([self.options.seed, epoch]).generate_state(3).tolist()
         torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
         self._note_loader()
-        plan = BatchOrder(settings.batch_size, seeds[1], position.batches, self._share)
+        plan = BatchOrder(
+            settings.batch_size, seeds[1], position.batches, self._share, self.training.least_batch
+        )
         decode = self.net.decode_layers if self.net.head is None else [0]
         self.meter = meter = EpochMeter(
             self._title(), steps, decode, self.progress, position.batches

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from statistics import fmean
@@ -10,8 +11,10 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
+from ..checks import check_scores
 from ..checks.declarations import pick, takes
 from ..checks.scale import warn_of_scale
+from ..confusion import counts_in, matrix_of
 from ..data import open_split
 from ..data.splits.base import Batch, BatchOrder
 from ..data.table_options import TableOptions
@@ -45,7 +48,8 @@ class Evaluation:
     recall: list[float | None] = field(default_factory=list, compare=False)
     """This is the share of each class's images that were recognised, or None if it has none."""
     confusion: list[list[int]] = field(default_factory=list, compare=False, repr=False)
-    """This counts the images of each true class (the rows) by predicted class (the columns)."""
+    """This counts the images of each true class (the rows) by predicted class (the columns).
+    With thousands of classes a row is a sequence that stores no zeros."""
     temperature: float | None = field(default=None, compare=False)
     """This is the ``net.temperature`` that calibrates ``predict_proba`` best on this data."""
 
@@ -91,20 +95,21 @@ def measure(
     net: Classifier, batches: Iterable[Batch], backend: str, precision: str, ranks: Ranks
 ) -> Evaluation:
     depth, classes = len(net.architecture.tops) if net.head is None else 0, net.num_classes
-    sizes = [classes * classes, temperature.SIZE, depth, depth * depth]
-    count, totals = 0, torch.zeros(sum(sizes), dtype=torch.float64)
-    confusion, entropies, separation, spans = totals.split(sizes)
+    sizes = [temperature.SIZE, depth, depth * depth]
+    totals = torch.zeros(sum(sizes), dtype=torch.float64)
+    entropies, separation, spans = totals.split(sizes)
+    truths, answers = list[int](), list[Tensor]()  # an answer is 0 where another rank gives it
     spans = spans.view(depth, depth)  # [first, last]: images that those layers together get right
     for images, labels in batches:
-        count, mine = count + len(labels), ranks.share(len(labels))
+        truths += labels.tolist()
+        answers.append(torch.zeros(len(labels), dtype=torch.int64))
+        mine = ranks.share(len(labels))
         images, labels = images[mine], labels[mine]
         if not len(labels):
             continue
         goodness = measure_scores(net, images, backend, precision).cpu()
         scores = goodness[..., list(net.decode_layers) if depth else [0]].sum(dim=2)
-        confusion.index_add_(
-            0, labels * classes + scores.argmax(dim=1), totals.new_ones(len(labels))
-        )
+        answers[-1][mine] = scores.argmax(dim=1)
         entropies += temperature.sums(scores, labels)
         if not depth:
             continue
@@ -114,14 +119,17 @@ def measure(
         separation += goodness[true].sum(dim=0)
         goodness[true] = -torch.inf
         separation -= goodness.amax(dim=1).sum(dim=0)
-    if ranks.count > 1:  # only then must they be on the device, which may lack float64
-        ranks.add_up([summed := totals.to(next(net.parameters()).device)])
-        totals.copy_(summed)
+    count, predictions = len(truths), torch.cat(answers)
+    for each in (totals, predictions) if ranks.count > 1 else ():
+        # Only then must they be on the device, which may lack float64.
+        ranks.add_up([summed := each.to(next(net.parameters()).device)])
+        each.copy_(summed)
+    check_scores(totals)  # on every rank alike
     pairs = [(first, last) for first in range(depth) for last in range(first, depth)]
     # A tie goes to more layers, whose sum is the steadier.
     first, last = max(pairs, key=lambda p: (float(spans[p]), p[1] - p[0]), default=(0, -1))
-    matrix = confusion.view(classes, classes).long().tolist()
-    recall = [row[index] / sum(row) if any(row) else None for index, row in enumerate(matrix)]
+    matrix, sizes_of = matrix_of(truths, predictions.tolist(), classes), Counter(truths)
+    recall = [row[k] / sizes_of[k] if k in sizes_of else None for k, row in enumerate(matrix)]
     return Evaluation(
         sum(row[index] for index, row in enumerate(matrix)) / count,
         (spans.diagonal() / count).tolist(),
@@ -137,19 +145,20 @@ def measure(
 def warn_of_missed_classes(found: Evaluation, names: Sequence[str | int]) -> None:
     """Names the classes that are never predicted, or hardly ever recognised by a network that is
     otherwise mostly right. A class with only a few images here may be missed by chance."""
+    rows = [counts_in(row) for row in found.confusion]
+    predicted = set[int]().union(*rows)
     missed = [
         name
-        for index, (name, row) in enumerate(zip(names, found.confusion, strict=True))
-        if sum(row) >= LEAST_IMAGES
-        if not any(other[index] for other in found.confusion)
-        or (row[index] <= LEAST_RECALL * sum(row) and found.accuracy > 0.5)
+        for index, (name, row) in enumerate(zip(names, rows, strict=True))
+        if (images := sum(row.values())) >= LEAST_IMAGES
+        if index not in predicted
+        or (row.get(index, 0) <= LEAST_RECALL * images and found.accuracy > 0.5)
     ]
     if missed:
         some = ", ".join(map(repr, missed[:10])) + ", ..." * (len(missed) > 10)
         warnings.warn(
-            f"{len(missed)} class(es) are never or hardly ever predicted: {some}. Train "
-            "for longer or, "
-            "if they are rare, with class_weights='balanced'",
+            f"{len(missed)} class(es) are never or hardly ever predicted: {some}. Train for "
+            "longer or, if they are rare, with class_weights='balanced'",
             stacklevel=4,
         )
 

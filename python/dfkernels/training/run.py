@@ -19,7 +19,7 @@ from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
 from ..device_copy import on_host
 from ..method.step_options import Options
-from ..network import Network, as_saved, load, storage
+from ..network import Network, as_saved, load, restore, storage
 from ..trainer import Trainer
 from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
@@ -111,6 +111,8 @@ def resume(
         for role in ("init", "model")
         if earlier.get(role)
     }
+    if blocks is not None:
+        restore(start["model"], storage.read(path / run_folder.START))
     config = RunConfig(
         data,
         settings=settings,

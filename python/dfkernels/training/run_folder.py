@@ -3,13 +3,14 @@
 import json
 import os
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Final
 
 from .. import plots
+from ..confusion import counts_in
 from ..files import remove_drafts, write_atomically
 from ..network import Classifier, storage
 from .evaluation import Evaluation
@@ -22,13 +23,18 @@ START: Final = "start.safetensors"
 def read_settings(folder: Path) -> dict[str, Any]:
     path = folder / SETTINGS
     if not path.is_file():
-        raise FileNotFoundError(f"{folder} is not a run's folder: it has no {SETTINGS}")
+        raise FileNotFoundError(
+            f"{folder} is not a run's folder: it has no {SETTINGS}. If a run was stopped before it "
+            "wrote one, train again"
+        )
     return storage.check_version(path, path.read_text(encoding="utf-8-sig", errors="replace"))
 
 
 def check_unused(folder: Path) -> None:
+    """A run that was killed before it wrote its settings has left no more than its start."""
     if folder.exists() and not (
-        folder.is_dir() and all(p.name[0] == "." for p in folder.iterdir())
+        folder.is_dir()
+        and all(p.name[0] == "." or p.name.endswith(START) for p in folder.iterdir())
     ):
         advice = "resume it, or choose" if (folder / SETTINGS).exists() else "choose"
         raise FileExistsError(f"{folder} exists and is not an empty folder: {advice} another")
@@ -57,6 +63,8 @@ def holding(
             remove_drafts(folder)
         else:
             check_unused(folder)
+            if (folder / START).exists():  # it may be a user's own, so it is kept
+                (folder / START).rename(folder / f"{time.time_ns()}-{START}")
             if start is not None:
                 storage.write(folder / START, start)
             text = json.dumps({"version": storage.FORMAT_VERSION, **new_settings}, indent=2)
@@ -97,7 +105,7 @@ def write_results(
     net.save(folder / storage.MODEL)
     write_metrics(folder, history)
     if found is not None:
-        text = json.dumps({"class_names": net.class_names, **asdict(found)})
+        text = json.dumps({"class_names": net.class_names, **vars(found)}, default=counts_in)
         write_atomically(folder / "evaluation.json", f"{text}\n".encode())
     with suppress(ImportError):  # the pictures come with the `plots` extra, and only redraw these
         plots.plot_history(history, folder / "history.png")

@@ -17,9 +17,9 @@ from ...checks import as_tensor
 from ...extras import require
 from .. import flat_rows
 from ..limits import check_claim
-from ..splits.base import ArraySplit, Shape
+from ..splits.base import ArraySplit, Shape, Size, Splits
 from ..table_options import Reading
-from . import split_names
+from .split_names import split_kind
 
 Members = Mapping[str, Callable[[], NDArray[Any]]]  # by their names in lower case
 
@@ -42,28 +42,23 @@ def holds_npy_files(folder: Path) -> bool:
 
 
 def as_split(
-    images: Any, labels: Any, shape: Shape | None, size: tuple[int, int] | None, reading: Reading
+    images: Any, labels: Any, shape: Shape | None, size: Size | None, reading: Reading
 ) -> ArraySplit:
     """Makes a split of arrays. The images may be flat rows, and the labels one-hot."""
     images = as_tensor("images", images)
     if images.ndim == 2 and images.numel():
         rows = images.cpu() if not images.is_floating_point() else images.cpu().float()
-        images = flat_rows.unflatten(
-            "the array of images", rows.numpy(), size, reading.channel_order
-        )
+        order = reading.channel_order
+        images = flat_rows.unflatten("the array of images", rows.numpy(), size, order)
         shape = flat_rows.shape_of(images)
     return ArraySplit(images, labels, shape)
 
 
-def read_splits(
-    path: Path, shape: Shape | None, size: tuple[int, int] | None, reading: Reading
-) -> tuple[ArraySplit, ArraySplit | None]:
+def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:
     with _naming_errors(path), _open(path) as members:
-        chosen = _choose(path, members, 2, reading.split)
-        main, *rest = (
-            as_split(members[x](), members[y](), shape, size, reading) for x, y in chosen
-        )
-        unused = sorted(members.keys() - {name for pair in chosen for name in pair})
+        names = _choose(path, members, 2, reading.split)
+        main, *rest = (as_split(members[x](), members[y](), shape, size, reading) for x, y in names)
+        unused = sorted(members.keys() - {name for pair in names for name in pair})
     if unused and path.suffix.lower() != ".npy" and reading.split is None:
         warnings.warn(f"{path}: the arrays {', '.join(unused[:8])} are not used", stacklevel=2)
     return main, next(iter(rest), None)
@@ -103,10 +98,8 @@ def _choose(path: Path, members: Members, count: int, only: str | None) -> list[
             "found no labels beside it: name the files x.npy and y.npy, or images.npy and "
             "labels.npy, or load both with NumPy and give the pair"
         )
-    kind = only and split_names.split_kind(only)
-    held_out = _find(
-        members, tuple(w for w in _HELD_OUT if not only or split_names.split_kind(w) == kind), count
-    )
+    words = tuple(word for word in _HELD_OUT if not only or split_kind(word) == split_kind(only))
+    held_out = _find(members, words, count)
     if main := _find(members, (), count) or _find(members, ("train",), count):
         return main + held_out
     if held_out and not only:
@@ -122,9 +115,7 @@ def _naming_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise ValueError(
-            f"{path} is cut short, or is not an {path.suffix} file ({error})"
-        ) from None
+        raise ValueError(f"{path} is cut short, or is no {path.suffix} file ({error})") from None
     except (TypeError, ValueError) as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -163,9 +154,7 @@ def _npz(path: Path) -> Iterator[Members]:
             return _read(file, member.filename, member.file_size)
 
     with zipfile.ZipFile(path) as archive:
-        yield {
-            m.filename.removesuffix(".npy").lower(): partial(read, m) for m in archive.infolist()
-        }
+        yield {m.filename.removesuffix(".npy").lower(): partial(read, m) for m in archive.filelist}
 
 
 @contextmanager

@@ -17,6 +17,8 @@ import numpy as np
 from ..limits import check_claim
 from ..splits.base import ArraySplit, arrays_of
 
+_NUMPY = "_reconstruct", "_frombuffer", "ndarray", "dtype"
+
 
 class _InertObject:
     """Stands in for NumPy's array and type: it keeps what it is given, and does nothing."""
@@ -50,22 +52,15 @@ def _text(value: Any) -> str:
 
 
 def _images(batch: dict[str, Any]) -> Any:
-    data = _array(batch["data"])
-    return (
-        data.transpose(0, 3, 1, 2) if data.shape[1:] == (32, 32, 3) else data.reshape(-1, 3, 32, 32)
-    )
+    x = _array(batch["data"])
+    return x.transpose(0, 3, 1, 2) if x.shape[1:] == (32, 32, 3) else x.reshape(-1, 3, 32, 32)
 
 
 class _SafeUnpickler(pickle.Unpickler):
     """Imports nothing, so a pickle has nothing to call but the stand-ins."""
 
     def find_class(self, module: str, name: str) -> Any:
-        if module.startswith("numpy") and name in (
-            "_reconstruct",
-            "_frombuffer",
-            "ndarray",
-            "dtype",
-        ):
+        if module.startswith("numpy") and name in _NUMPY:
             return _InertObject
         if (module, name) == ("_codecs", "encode"):  # how Python 3 writes bytes in protocol 2
             return lambda text, _: text.encode("latin-1")

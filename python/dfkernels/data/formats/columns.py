@@ -10,12 +10,11 @@ from itertools import chain, pairwise
 from pathlib import Path
 from typing import Final
 
-from ..flat_rows import fits
-from ..table_options import LABEL_NAMES, TableOptions
+from ..flat_rows import Size, fits, wanted
+from ..table_options import INDEX_NAMES, LABEL_NAMES, TableOptions, warn_of_columns
 from . import tables
 from .tables import Row
 
-_INDEX_NAMES: Final = {"", "id", "index", "imageid", "image_id", "unnamed: 0"}
 _NUMBER: Final = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I | re.A)
 _COLOUR: Final = re.compile(r"(?<![a-z])([rgb])(ed|reen|lue)?(?![a-z])")
 _PACKED: Final = re.compile(r"\[?\s*([-+.\deE]+[\s,]+){3}[-+.\d]")
@@ -57,19 +56,13 @@ def _is_header(path: Path, cells: Sequence[str]) -> bool:
         return True
     # pandas numbers the columns that have no name, from 0 again in each table that it joins
     numbers = [as_number(cell) for cell in filled if is_number(cell)]
-    if len(numbers) <= 8 and {c.lower() for c in filled if not is_number(c)} - {
-        *LABEL_NAMES,
-        *_INDEX_NAMES,
-    }:
+    words = {cell.lower() for cell in filled if not is_number(cell)}
+    if len(numbers) <= 8 and words - {*LABEL_NAMES, *INDEX_NAMES}:
         return False
     runs = (numbers, numbers[1:], numbers[:-1])[: 3 if len(numbers) > 8 else 1]
-    counting = [
-        run for run in runs if run[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(run))
-    ]
+    counting = [r for r in runs if r[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(r))]
     if counting and len(counting[0]) < len(numbers) <= 257:  # it could be a gradient
-        warnings.warn(
-            f"{path}: its first row counts upwards, so it is taken for a header", stacklevel=2
-        )
+        warnings.warn(f"{path}: its first row counts up, and is taken for a header", stacklevel=2)
     return bool(counting)
 
 
@@ -89,16 +82,13 @@ def skip_heading(path: Path, width: int, rows: Iterator[Row]) -> tuple[list[str]
 
 
 def _numbered(names: Sequence[str]) -> list[int]:
-    """Returns the columns named like ``pixel7`` or ``2x14``, in the order of their colours and
-    numbers."""
+    """Returns the columns named like ``pixel7`` or ``2x14``, ordered by colour and number."""
     rgb = {0, 1, 2} <= set(map(colour_of, names))  # one letter alone may stand for "row"
     forms = [re.sub("[0-9]+", "0", _COLOUR.sub("c", name) if rgb else name) for name in names]
     form = max(forms, key=Counter(forms).__getitem__, default="")
     columns = [i for i, each in enumerate(forms) if each == form and "0" in form]
-    return sorted(
-        columns,
-        key=lambda i: [rgb * colour_of(names[i]), *map(int, re.findall("[0-9]+", names[i]))],
-    )
+    keys = [[rgb * colour_of(name), *map(int, re.findall("[0-9]+", name))] for name in names]
+    return sorted(columns, key=keys.__getitem__)
 
 
 def find_columns(
@@ -107,7 +97,7 @@ def find_columns(
     width: int,
     start: list[list[str]],
     rows: Callable[[], Iterator[Row]],
-    size: tuple[int, int] | None,
+    size: Size | None,
     reading: TableOptions,
 ) -> Columns:
     """Finds the columns of labels, pixels and splits. ``start`` holds the first rows, and
@@ -115,9 +105,9 @@ def find_columns(
     width = max(width, len(header))
     names = [name.lower() for name in header] + [""] * (width - len(header)) if header else []
     cells = [[row[c] for row in start if c < len(row) and row[c]] for c in range(width)]
-    label, split = reading.label_among(path, list(header), width), tables.split_column(header)
+    label, split = (reading.find(kind, path, header, width) for kind in ("label", "split"))
     free = [c for c in range(width) if cells[c] and c not in (label, split)]
-    free = [c for c in free if not names or names[c] not in _INDEX_NAMES]
+    free = [c for c in free if not names or names[c] not in INDEX_NAMES]
     packed = [c for c in free if _PACKED.match(cells[c][0])]
     numeric = [c for c in free if 2 * sum(map(is_number, cells[c])) >= len(cells[c])]
     numbered = [c for c in _numbered(names) if c in free]
@@ -135,23 +125,20 @@ def find_columns(
         label = _likelier_end(path, numeric, rows())
         pixels = [c for c in numeric if c != label]
     if not packed and not fits(len(pixels), size):
-        wanted = "{}x{}".format(*size) if size else "a square: give image_size=(height, width)"
         count = len(pixels) - (label is None and len(numeric) == len(free))
-        raise ValueError(f"{path} has {count} columns of pixels, which is not {wanted}")
+        raise ValueError(f"{path} has {count} columns of pixels, which is not {wanted(size)}")
     others = [c for c in sorted({*free} - {*pixels}) if c != label]
     titles = [header[c] if header else c for c in others]
     if label is None and len(others) > 1:
         raise ValueError(f"{path}: give label_column, to say which of {titles} has the labels")
     if label is not None and header:
         reading.check_not_coordinate(path, header[label], [header[c] for c in others])
-    if label is not None and others:
-        warnings.warn(f"{path}: the columns {titles} are left out", stacklevel=2)
+    warn_of_columns(path, () if label is None else titles)
     return Columns(others[0] if label is None and others else label, pixels, split)
 
 
 def _likelier_end(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:
-    """Guesses whether the first or the last column has the labels, by which is less like its
-    neighbour."""
+    """Takes the first or the last column for the labels, whichever is less like its neighbour."""
     ends = (numeric[0], numeric[1]), (numeric[-1], numeric[-2])
     seen: dict[int, Counter[str]] = {column: Counter() for end in ends for column in end}
     for _, cells in rows:

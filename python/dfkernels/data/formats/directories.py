@@ -1,15 +1,21 @@
 """Lists the folders and image files in a folder, without the litter that systems leave."""
 
+import gzip
 import os
-import warnings
-from collections.abc import Iterator, Sequence
+import re
+import struct
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 from .. import images
 from ..labels import normalise
 
 _LITTER: Final = "__macosx", "__pycache__", "@eadir", "thumbs.db", "ehthumbs.db", "desktop.ini"
+NO_DATA: Final = re.compile(r"(readme|licen[cs]e|submission)[^/\\]*$", re.I)
 
 
 def _entries(folder: str | Path) -> list[os.DirEntry[str]]:
@@ -26,6 +32,15 @@ def loose_files(folder: Path) -> list[Path]:
     return [Path(entry) for entry in _entries(folder) if not entry.is_dir()]
 
 
+@contextmanager
+def unzipped(path: Path) -> Iterator[Any]:
+    with path.open("rb") as raw:
+        try:  # browsers unpack files and keep the suffix
+            yield gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        except (EOFError, zlib.error, gzip.BadGzipFile, struct.error) as error:
+            raise ValueError(f"{path} is cut short or damaged ({error})") from None
+
+
 def is_image(path: Path) -> bool:
     return path.name.lower().endswith(images.SUFFIXES)
 
@@ -40,19 +55,15 @@ def _walk(path: str, above: tuple[str, ...] = ()) -> Iterator[str]:
             yield entry.path
 
 
-def image_files(folders: Sequence[Path], warn: bool = True) -> list[list[str]]:
-    """Lists the image files of each folder, at any depth and in a fixed order.
+def image_files(folder: Path) -> list[str]:
+    """Lists a folder's image files, at any depth and in a fixed order."""
+    return [file for file in _walk(os.fspath(folder)) if file.lower().endswith(images.SUFFIXES)]
 
-    One warning counts all the files that are neither images nor litter.
-    """
-    found: list[list[str]] = [[] for _ in folders]
-    others: list[str] = []
-    for folder, inside in zip(folders, found, strict=True):
-        for file in _walk(os.fspath(folder)):
-            (inside if file.lower().endswith(images.SUFFIXES) else others).append(file)
-    if others and warn:
-        warnings.warn(
-            f"skipping {len(others)} file(s) that are not of a known image type, as {others[0]}",
-            stacklevel=2,
-        )
-    return found
+
+def unread(folder: Path, used: Callable[[str], bool]) -> str:
+    """Names the files in a folder that were not used, with the rarest kinds first."""
+    files = [f for f in _walk(os.fspath(folder)) if not used(f) and not NO_DATA.search(f)]
+    kinds = Counter(Path(file).suffix for file in files)
+    files.sort(key=lambda file: kinds[Path(file).suffix])
+    some = ", ".join(os.path.relpath(f, folder) for f in files[:12]) + ", ..." * (len(files) > 12)
+    return f"skipping {len(files)} file(s) in {folder}: {some}" * bool(files)

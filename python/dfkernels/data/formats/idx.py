@@ -3,30 +3,26 @@
 import gzip
 import re
 import struct
-import zlib
 from pathlib import Path
-from typing import Any, BinaryIO, Final
+from typing import IO, Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..limits import check_claim
 from ..splits.base import ArraySplit, arrays_of
+from .directories import loose_files, unzipped
 
 _TYPES: Final = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _IMAGES: Final = re.compile(r"(?P<split>.*)images(?P<dot>[-._])idx[34](?P<rest>.*?)(\.gz)?", re.I)
 
 
 def read_idx(path: Path) -> NDArray[Any]:
-    with path.open("rb") as raw:
-        zipped = raw.peek(2)[:2] == b"\x1f\x8b"  # browsers unpack files and keep the suffix
-        try:
-            return _read(gzip.open(raw) if zipped else raw, path)  # type: ignore[arg-type]
-        except (EOFError, zlib.error, gzip.BadGzipFile, struct.error) as error:
-            raise ValueError(f"{path} is cut short or damaged ({error})") from None
+    with unzipped(path) as file:
+        return _read(file, path)
 
 
-def _read(file: BinaryIO, path: Path) -> NDArray[Any]:
+def _read(file: IO, path: Path) -> NDArray[Any]:
     zero, code, ndim = struct.unpack(">HBB", file.read(4))
     if zero or code not in _TYPES or not 1 <= ndim <= 4:
         raise ValueError(f"{path} is not an IDX file: it does not start with an IDX header")
@@ -55,10 +51,8 @@ def _plain(name: str) -> str:
 
 def labels_of(images: Path) -> Path | None:
     """Finds the labels file that is named like an images file."""
-    found = (
-        p for p in sorted(images.parent.iterdir()) if _plain(p.name) == _plain(_labels_name(images))
-    )
-    return next(filter(Path.is_file, found), None)
+    name = _plain(_labels_name(images))
+    return next((path for path in loose_files(images.parent) if _plain(path.name) == name), None)
 
 
 def _labels_name(images: Path) -> str:

@@ -1,83 +1,82 @@
 """Reads a table of file names and labels, as Kaggle gives it, or as Tiny ImageNet's annotations."""
 
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import Final
+from typing import NamedTuple
 
 from ..labels import Label, normalise, whole_number
 from ..table_options import Reading
-from . import split_names, tables
+from . import tables
 from .columns import is_number
-from .directories import image_files, loose_files
-
-Labelled = tuple[list[str], Sequence[Label]]  # files, and their labels
-_NOT_LABELS: Final = ("submission", "readme", "license")
+from .directories import NO_DATA, image_files, loose_files, subfolders
+from .split_names import by_split, split_kind
 
 
-def candidates(images: Path, place: Path) -> list[Path]:
-    """Returns the tables in ``place`` that might list the files under ``images``."""
-    kind = split_names.split_kind(images.name) if place != images else None
-    return [
+class Labelled(NamedTuple):
+    files: list[str]
+    labels: Sequence[Label]
+    table: Path | None = None
+    unused: Sequence[str] = ()  # of its columns
+
+
+Listing = tuple[Labelled, Labelled | None]  # the main split, and any held-out one
+
+
+def search(images: Path, place: Path, reading: Reading) -> Listing | None:
+    """Reads the table in ``place`` that lists the files under ``images``, if there is one."""
+    kind = split_kind(images.name) if place != images else None
+    found = [
         path
         for path in loose_files(place)
-        if tables.is_table(path) and not any(word in path.name.lower() for word in _NOT_LABELS)
-        if kind is None or split_names.split_kind(path.name) in (kind, None)
+        if tables.is_table(path) and not NO_DATA.search(path.name)
+        if kind is None or split_kind(path.name) in (kind, None)
     ]
-
-
-def search(images: Path, place: Path, reading: Reading) -> tuple[Labelled, Labelled | None] | None:
-    """Reads the table in ``place`` that lists the files under ``images``, if there is one."""
-    found = candidates(images, place)
     index = _index(images, place) if found else {}
     read = {path: rows for path in found if (rows := _read(path, index, reading))}
     if len(read) < 2:
         return next(iter(read.values()), None)
-    training, others = split_names.by_split(
-        ((path.name, rows) for path, rows in read.items()), reading.split
-    )
+    training, others = by_split(((path.name, rows) for path, rows in read.items()), reading.split)
     if len(training) != 1:
         raise ValueError(f"{' and '.join(map(str, read))} each list images: give the path of one")
     return training[0][0], others[0][0][0] if others else training[0][1]
 
 
-def read_table(path: Path, reading: Reading) -> tuple[Labelled, Labelled | None] | None:
+def read_table(path: Path, reading: Reading) -> Listing | None:
     """Returns the image files that a table lists and their labels, or None if it lists none."""
     width, rows = tables.read_rows(path, reading, least=2)
     cells = [cell for _, some in islice(rows, 1, 3) for cell in some]
-    if (
-        width > 64
-        or not cells
-        or max(map(len, cells)) > 256
-        or (width > 4 and all(map(is_number, cells)))
-    ):
+    is_long = width > 64 or not cells or max(map(len, cells)) > 256
+    if is_long or (width > 4 and all(map(is_number, cells))):
         return None  # these are pixels
-    kind = split_names.split_kind(path.name)
-    folders = [
-        p
-        for p in sorted(path.parent.iterdir())
-        if p.is_dir() and kind is not None and split_names.split_kind(p.name) == kind
-    ]
-    return _read(path, _index(folders[0] if folders else path.parent, path.parent), reading)
+    kind = split_kind(path.name)
+    alike = [p for p in subfolders(path.parent) if split_kind(p.name) == kind]
+    folder = alike[0] if alike and kind is not None else path.parent
+    return _read(path, _index(folder, path.parent), reading)
 
 
 def _index(folder: Path, place: Path) -> dict[str, str | None]:
-    """Maps every name that a table might give a file to that file, or to None if several
-    share it."""
+    """Maps each name that a table might give a file to it, or to None if several share it."""
     index: dict[str, str | None] = {}
-    for file in image_files([folder], warn=False)[0]:
+    for file in image_files(folder):
         parts = Path(os.path.relpath(file, place)).parts
-        for first in range(len(parts)):
-            name = normalise("/".join(parts[first:])).lower()
+        for first in range(len(parts) + 1):  # the first name starts with a slash
+            name = normalise("/".join(("", *parts)[first:])).lower()
             for each in (name, name.rpartition(".")[0]):
                 index[each] = file if index.get(each, file) == file else None
     return index
 
 
-def _key(cell: str) -> str:
-    return normalise(tables.plain(cell)).replace("\\", "/").removeprefix("./").lower()
+def _key(cell: str, index: dict[str, str | None]) -> str:
+    """A full path, perhaps from another machine, must end in the whole path below the table."""
+    key = normalise(tables.plain(cell)).replace("\\", "/").removeprefix("./").lower()
+    ends = (key[i:] for i, each in enumerate(key) if each == "/")
+    return (
+        next((end for end in ends if end in index), key) if re.match(r"/|[a-z]:/|~/", key) else key
+    )
 
 
 def _mark(cell: str) -> int | None:
@@ -95,25 +94,23 @@ def _marked(cells: Sequence[str], columns: Sequence[int]) -> int:
     return marked[0]
 
 
-def _read(
-    path: Path, index: dict[str, str | None], reading: Reading
-) -> tuple[Labelled, Labelled | None] | None:
+def _read(path: Path, index: dict[str, str | None], reading: Reading) -> Listing | None:
     try:
         width, rest = tables.read_rows(path, reading, least=2)
     except ValueError:  # it is some other text
         return None
     start = list(islice(rest, 50))
     full = [cells for _, cells in start if len(cells) == width]
-    hits = [len({_key(cells[c]) for cells in full} & index.keys()) for c in range(width)]
+    hits = [len({_key(cells[c], index) for cells in full} & index.keys()) for c in range(width)]
     if 2 * max(hits) < len(full) - 1 or not max(hits):
         return None
     column = hits.index(max(hits))
     while len(start[0][1]) < width:  # a title
         del start[0]
-    header = start.pop(0)[1] if _key(start[0][1][column]) not in index else []
-    of_split = tables.split_column(header)
-    others = [c for c in range(width) if c not in (column, of_split)]
-    label = reading.label_among(path, header, width)
+    header = start.pop(0)[1] if _key(start[0][1][column], index) not in index else []
+    filled, width = width, max(width, len(header))  # the last columns may be mostly empty
+    label, of_split = (reading.find(kind, path, header, width) for kind in ("label", "split"))
+    others = [c for c in range(filled) if c not in (column, of_split)]
     if label is not None and header:
         reading.check_not_coordinate(path, header[label], [header[c] for c in others if c != label])
     marks = [cells[c] for _, cells in start for c in others if c < len(cells)]
@@ -128,25 +125,29 @@ def _read(
     for line, cells in chain(start, rest):
         cells += [""] * (width - len(cells))
         with tables.naming_errors(path, line):
-            if (file := index.get(_key(cells[column]))) is None:
-                why = "names several files" if _key(cells[column]) in index else "is not there"
+            if (file := index.get(key := _key(cells[column], index))) is None:
+                why = "names several files" if key in index else "is not there"
                 raise ValueError(f"the image {cells[column]!r} {why}")
             files.append(file)
-            labels.append(
-                tables.as_label(header[_marked(cells, others)] if one_hot else cells[label])
-            )
+            text = header[_marked(cells, others)] if one_hot else cells[label]
+            labels.append(tables.as_label(text))
             uses.append("train" if of_split is None else cells[of_split])
     if len(set(zip(files, labels, strict=True))) > len(set(files)):
         raise ValueError(f"{path} gives some images several labels, and a classifier takes one")
     folders = set(map(os.path.dirname, files))
     beside = {f for f in index.values() if f and os.path.dirname(f) in folders} - set(files)
-    if beside and split_names.split_kind(path.name) is None:
-        warnings.warn(
-            f"skipping {len(beside)} image(s) that {path} lacks, as {min(beside)}", stacklevel=2
-        )
+    if beside and split_kind(path.name) is None:
+        message = f"skipping {len(beside)} image(s) that {path} lacks, as {min(beside)}"
+        warnings.warn(message, stacklevel=2)
+        reading.used.update(beside)
     named = tables.finish_labels(path, labels, reading)
+    taken = {column, of_split, *(others if one_hot else [label])}
+    unused = [
+        header[c] if c < len(header) else f"number {c}" for c in sorted({*range(width)} - taken)
+    ]
+    title = header[of_split] if header and of_split is not None else ""
     main, *held_out = (
-        ([files[i] for i in rows], [named[i] for i in rows])
-        for rows in tables.rows_by_split(path, uses, reading.split)
+        Labelled([files[i] for i in rows], [named[i] for i in rows], path, unused)
+        for rows in tables.rows_by_split(path, title, uses, reading.split)
     )
     return main, next(iter(held_out), None)

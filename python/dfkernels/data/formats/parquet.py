@@ -2,19 +2,21 @@
 
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from ...extras import require
 from ..images import EncodedImage
 from ..limits import check_claim
-from ..splits.base import Shape
+from ..splits.base import Shape, Size, Split, Splits
 from ..splits.image_files import FileSplit
-from ..table_options import IMAGE_NAMES, Reading
-from . import split_names
+from ..table_options import IMAGE_NAMES, Reading, warn_of_columns
+from . import split_names, tables
 from .spool import Spool
 
 
@@ -24,81 +26,85 @@ def find_files(folder: Path) -> list[Path]:
 
 
 def read_splits(
-    folder: Path,
-    files: list[Path],
-    shape: Shape | None,
-    size: tuple[int, int] | None,
-    reading: Reading,
-) -> tuple[FileSplit, FileSplit | None]:
-    training, others = split_names.by_split(
-        ((str(f.relative_to(folder)), f) for f in files), reading.split
-    )
+    folder: Path, files: list[Path], shape: Shape | None, size: Size | None, reading: Reading
+) -> Splits:
+    named = ((str(file.relative_to(folder)), file) for file in files)
+    training, others = split_names.by_split(named, reading.split)
     if not training and len(others) > 1:
         raise ValueError(f"{folder} has several splits and none to train on: give one file's path")
-    main = _read(training or files, shape, size, reading)
-    if main is None:
+    if not (main := _read(training or files, shape, size, reading)):
         raise ValueError(f"{(training or files)[0]} has no labelled images")
-    for some in others if training else ():
-        if held_out := _read(some, main.input_shape, None, reading):
-            return main, held_out
+    for some in others if training and len(main) == 1 else ():
+        if held_out := _read(some, main[0].input_shape, None, reading):
+            return main[0], held_out[0]
         warnings.warn(f"not measuring on {some[0]}: it has no labels", stacklevel=2)
-    return main, None
+    return main[0], next(iter(main[1:]), None)
 
 
 def read_images(path: Path) -> list[EncodedImage]:
     return _rows([path], None)[0]
 
 
-def _read(
-    files: Sequence[Path], shape: Shape | None, size: tuple[int, int] | None, reading: Reading
-) -> FileSplit | None:
-    images, labels, classes = _rows(files, reading)
-    if not labels or set(labels) <= {None, -1}:  # as `datasets` marks hidden labels
-        return None
-    split = FileSplit(images, labels, shape, size)
+def _read(files: list[Path], shape: Shape | None, size: Size | None, how: Reading) -> list[Split]:
+    """Returns the splits that these files hold, or none if they have no labels."""
+    images, cells, classes = _rows(files, how)
+    how.used.update(map(str, files))
+    if not cells or set(labels := next(iter(cells.values()))) <= {
+        None,
+        -1,
+    }:  # as `datasets` hides them
+        return []
+    whole = FileSplit(images, labels, shape, size)
     if classes:
-        split.name_numbers(classes, f"the labels in {files[0]}")
-    return split
+        whole.name_numbers(classes, f"the labels in {files[0]}")
+    for title in list(cells)[1:]:
+        parts = tables.rows_by_split(files[0], title, list(map(str, cells[title])), how.split)
+        return [whole.part(torch.tensor(rows)) for rows in parts]
+    return [whole]
 
 
 def _rows(
     files: Sequence[Path], reading: Reading | None
-) -> tuple[list[EncodedImage], list[Any], list[str]]:
-    """Returns the images, their labels and the class names. The images go to a temporary file."""
+) -> tuple[list[EncodedImage], dict[str, list[Any]], list[str]]:
+    """Returns the images, which go to a temporary file, the other columns and the class names."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
-    spool, places, labels, named = Spool(), [], [], []
+    spool, places, cells, named = Spool(), [], defaultdict(list), []
     for path in files:
         try:
             with parquet.ParquetFile(path, pre_buffer=False, buffer_size=1 << 20) as file:
                 groups = map(file.metadata.row_group, range(file.num_row_groups))
                 check_claim(path, [sum(group.total_byte_size for group in groups)], 1)
                 columns = _columns(path, file.schema_arrow.names, reading)
-                named.append(_class_names(file.schema_arrow.metadata, columns[-1]))
+                named.append(_class_names(file.schema_arrow.metadata, columns[:2][-1]))
                 batches = file.iter_batches(64, columns=columns, use_threads=False)
                 for number, row in enumerate(row for b in batches for row in b.to_pylist()):
                     start = spool.size
                     spool.add(_content(row[columns[0]], path, number))
                     places.append((f"{path}:{number + 1}", start, spool.size))
-                    labels += [row[name] for name in columns[1:]]
+                    for name in columns[1:]:
+                        cells[name].append(row[name])
         except arrow.ArrowException as error:
             raise ValueError(f"{path} is cut short, or is not a parquet file ({error})") from None
         if named[-1] != named[0]:
             raise ValueError(f"{files[0]} and {path} name their classes differently")
     content = np.asarray(spool.finish(np.uint8))
-    return [EncodedImage(name, content[a:b]) for name, a, b in places], labels, named[0]
+    return [EncodedImage(name, content[a:b]) for name, a, b in places], cells, named[0]
 
 
 def _columns(path: Path, names: list[str], reading: Reading | None) -> list[str]:
-    """Returns the name of the image column and, if there is a ``reading``, of the label column."""
+    """Names the column of images and, with a ``reading``, those of any labels and splits."""
     image = next((name for name in names if name.lower() in IMAGE_NAMES), None)
     if image is None:
         raise ValueError(f"{path} has no column called {' or '.join(IMAGE_NAMES[:3])}: {names}")
     if reading is None:
         return [image]
-    label, others = reading.label_among(path, names, len(names)), [n for n in names if n != image]
+    label, split = (reading.find(kind, path, names, len(names)) for kind in ("label", "split"))
+    others = [name for index, name in enumerate(names) if name != image and index != split]
     if label is None and len(others) > 1:
         raise ValueError(f"{path}: give label_column, to say which of {others} has the labels")
-    return [image, *(others if label is None else [names[label]])]
+    chosen = others if label is None else [names[label]]
+    warn_of_columns(path, [name for name in others if name not in chosen])
+    return [image, *chosen, *([names[split]] if chosen and split is not None else [])]
 
 
 def _class_names(metadata: dict[bytes, bytes] | None, column: str) -> list[str]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .. import flat_rows
 from ..labels import Label
-from ..splits.base import IndexedSplit, arrays_of
+from ..splits.base import Size, Splits, arrays_of
 from ..table_options import Reading
 from . import columns, tables
 from .spool import Spool
@@ -21,26 +21,19 @@ from .spool import Spool
 class Table(NamedTuple):
     images: NDArray[Any]  # (B, H, W) or (B, 3, H, W)
     labels: Sequence[Label] | None
-    uses: list[str]  # each row's split, if there is a column of them
+    parts: list[list[int]]  # the rows of each split
 
 
-def read_splits(
-    path: Path, size: tuple[int, int] | None, reading: Reading
-) -> tuple[IndexedSplit, IndexedSplit | None]:
+def read_splits(path: Path, size: Size | None, reading: Reading) -> Splits:
     table = read_csv(path, size, reading)
     if table.labels is None:
         raise ValueError(f"{path} has pixels but no column of labels")
     whole = arrays_of(path, table.images, table.labels, flat_rows.shape_of(table.images))
-    if not table.uses:
-        return whole, None
-    main, *rest = (
-        whole.part(torch.tensor(rows))
-        for rows in tables.rows_by_split(path, table.uses, reading.split)
-    )
+    main, *rest = [whole.part(torch.tensor(rows)) for rows in table.parts] or [whole]
     return main, next(iter(rest), None)
 
 
-def read_csv(path: Path, size: tuple[int, int] | None, reading: Reading) -> Table:
+def read_csv(path: Path, size: Size | None, reading: Reading) -> Table:
     def read() -> tuple[int, list[str], Iterator[tables.Row]]:
         width, rows = tables.read_rows(path, reading, least=2)
         header, rows = columns.skip_heading(path, width, rows)
@@ -49,35 +42,30 @@ def read_csv(path: Path, size: tuple[int, int] | None, reading: Reading) -> Tabl
     width, header, rows = read()
     start = [cells for _, cells in islice(rows, 16)]
     found = columns.find_columns(path, header, width, start, lambda: read()[2], size, reading)
-    needed = 1 + max(*found.pixels, found.label or 0, found.split or 0)
+    needed, of_split = 1 + max(*found.pixels, found.label or 0), found.split
     pick, pixels = itemgetter(*found.pixels), _Pixels()
-    labels, uses = [], []
+    labels, uses = list[str](), list[str]()
     for line, cells in read()[2]:
         with tables.naming_errors(path, line):
             if not needed - (found.label == needed - 1) <= len(cells) <= max(width, len(header)):
                 raise ValueError(f"expected {width} cells, found {len(cells)}")
-            if found.label is not None:
-                labels.append(
-                    tables.as_label(cells[found.label] if found.label < len(cells) else "")
-                )
-            if found.split is not None:
-                uses.append(cells[found.split])
+            cells += [""] * (max(width, len(header)) - len(cells))
+            labels += [] if found.label is None else [tables.as_label(cells[found.label])]
+            uses += [] if of_split is None else [cells[of_split]]
             pixels.add(columns.unpack(pick(cells)) if len(found.pixels) == 1 else pick(cells))
-    if not flat_rows.fits(pixels.count, size):
-        raise ValueError(f"{path} has {pixels.count} pixels a row: give image_size=(height, width)")
     names = [header[column] for column in found.pixels] if header else []
     by_colour = set(map(columns.colour_of, names)) == {0, 1, 2}  # then they were taken so
-    images = flat_rows.unflatten(
-        path, pixels.finish(), size, "planar" if by_colour else reading.channel_order
-    )
-    return Table(
-        images, None if found.label is None else tables.finish_labels(path, labels, reading), uses
-    )
+    order = "planar" if by_colour else reading.channel_order
+    images = flat_rows.unflatten(path, pixels.finish(), size, order)
+    if found.label is None:
+        return Table(images, None, [])
+    title = header[of_split] if header and of_split is not None else ""
+    parts = tables.rows_by_split(path, title, uses, reading.split)
+    return Table(images, tables.finish_labels(path, labels, reading), parts)
 
 
 class _Pixels:
-    """Collects rows of pixels in a temporary file, as bytes for as long as all are
-    whole numbers."""
+    """Collects rows of pixels in a temporary file, as bytes while all are whole numbers."""
 
     def __init__(self) -> None:
         self.spool, self.count, self.whole, self.largest = Spool(), 0, True, 0.0

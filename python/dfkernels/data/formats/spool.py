@@ -1,5 +1,4 @@
-"""Keeps what a reader has parsed in a temporary file, since the source may be larger
-than memory."""
+"""Keeps what a reader has parsed in a temporary file, as it may be larger than memory."""
 
 import tempfile
 from typing import Any

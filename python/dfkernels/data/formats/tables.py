@@ -2,23 +2,22 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 import statistics
 import warnings
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Final
+from typing import Final
 
-from ..labels import Label, whole_number
+from ..labels import Label, spelling, whole_number
 from ..limits import check_claim
 from ..table_options import TableOptions
-from . import split_names
+from .directories import unzipped
+from .split_names import TRAINING, by_split, split_kind
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
@@ -34,6 +33,7 @@ _LONGEST_LINE: Final = 64 << 20
 _NO_LABEL: Final = re.compile(
     r"|nan|[-+]?inf(inity)?|n/?a|null|#.*[!?]|#n/a|(grand |sub)?total", re.I
 )
+_FLAGS: Final = {"false": 0, "no": 0, "0": 0, "": 0, "true": 1, "yes": 1, "1": 1}
 _BLANKS: Final = " \t\r\n\x1a\xa0\u200b\u202f\u3000\ufeff"
 
 
@@ -49,14 +49,8 @@ def naming_errors(path: Path, line: int) -> Iterator[None]:
         raise ValueError(f"{path}, line {line}: {error}") from None
 
 
-def _open(path: Path) -> IO[bytes]:
-    with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"  # browsers unpack files and keep the suffix
-    return gzip.open(path) if zipped else path.open("rb")  # type: ignore[return-value]
-
-
 def _encoding(path: Path) -> str:
-    with _open(path) as file:
+    with unzipped(path) as file:
         start = file.read(4)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
@@ -70,17 +64,13 @@ def _encoding(path: Path) -> str:
 
 def _lines(path: Path, encoding: str | None) -> Iterator[str]:
     """Yields the lines of a file. Undecodable bytes are kept, since they matter only in a label."""
-    total = 0
-    try:
-        name = encoding or _encoding(path)
-        with io.TextIOWrapper(_open(path), name, "surrogateescape", newline="") as file:
-            while line := file.readline(_LONGEST_LINE):
-                total = check_claim(path, [total + len(line)], 1)
-                if len(line) == _LONGEST_LINE:
-                    raise ValueError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
-                yield line
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is cut short or damaged ({error})") from None
+    total, name = 0, encoding or _encoding(path)
+    with unzipped(path) as raw, io.TextIOWrapper(raw, name, "surrogateescape", newline="") as file:
+        while line := file.readline(_LONGEST_LINE):
+            total = check_claim(path, [total + len(line)], 1)
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
+            yield line
 
 
 def _split(path: Path, delimiter: str, encoding: str | None) -> Iterator[Row]:
@@ -157,16 +147,21 @@ def _as_western(match: re.Match[str]) -> str:
     return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 
 
-def split_column(header: Sequence[str]) -> int | None:
-    """Finds the column that says which split a row is in, as FER2013's ``Usage`` does."""
-    names = "usage", "split", "set", "subset"
-    return next((index for index, name in enumerate(header) if name.lower() in names), None)
-
-
-def rows_by_split(path: Path, uses: Sequence[str], only: str | None) -> list[list[int]]:
+def rows_by_split(
+    path: Path, column: str, uses: Sequence[str], only: str | None
+) -> list[list[int]]:
     """Returns the training rows and then, if there are any, the held-out rows."""
-    training, others = split_names.by_split(((use, use) for use in set(uses)), only)
-    if unknown := [use for use in sorted(set(uses)) if split_names.split_kind(use) is None]:
-        raise ValueError(f"{path} has the split {unknown[0]!r}: expected train, val or test")
+    words = {use: use if any(uses) else "train" for use in set(uses)}
+    if (kind := split_kind(column)) is not None:  # as is_valid, which is true or false
+        flags = ("test" if kind == TRAINING else "train"), column
+        words = {
+            use: flags[_FLAGS[k]] if (k := spelling(use).lower()) in _FLAGS else use
+            for use in words
+        }
+    training, others = by_split(((words[use], use) for use in words), only)
+    if unknown := sorted(use for use in words if split_kind(words[use]) is None):
+        raise ValueError(
+            f"{path} has the split {unknown[0]!r} in {column!r}: expected train, val or test"
+        )
     chosen = [some for some in (training, *others[:1]) if some]
     return [[row for row, use in enumerate(uses) if use in some] for some in chosen]

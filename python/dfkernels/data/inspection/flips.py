@@ -27,9 +27,8 @@ def mirror_keeps_class(images: Tensor, labels: Tensor) -> bool:
     weights = torch.linalg.solve(seen.T @ seen + ridge, seen.T @ targets[:half])
     plain, flipped = ((x @ weights * targets[half:]).sum(dim=1) for x in unseen)
     clear = plain.mean() > 3 * plain.std() / len(plain) ** 0.5
-    return bool(clear and flipped.mean() >= KEPT * plain.mean()) and not mirror_twins(
-        images, labels
-    )
+    kept = clear and flipped.mean() >= KEPT * plain.mean()
+    return bool(kept) and not mirror_twins(images, labels)
 
 
 def mirror_twins(images: Tensor, labels: Tensor) -> tuple[int, int] | None:
@@ -43,9 +42,8 @@ def mirror_twins(images: Tensor, labels: Tensor) -> tuple[int, int] | None:
     counts = own.sum(dim=0)
     features = _edges(images)
     means = own.T @ features / counts[:, None]
-    without = (counts[members, None] * means[members] - features) / (
-        counts[members, None] - 1
-    ).clamp_min(1)
+    size = counts[members, None]
+    without = (size * means[members] - features) / (size - 1).clamp_min(1)
 
     def clearness(x: Tensor) -> Tensor:
         """Returns for each (class, other) the t statistic of how much nearer x is to its class."""

@@ -1,6 +1,5 @@
 """Opens the data sets that are known by name, from a local copy or else from a download."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -9,14 +8,13 @@ from typing import Final
 
 from ...extras import require
 from ..formats import cifar, folders, idx, svhn
-from ..splits.base import IndexedSplit, Shape
+from ..splits.base import Shape, Size, Splits
 from ..table_options import Reading
 from . import download, recognition
 
-Splits = tuple[IndexedSplit, IndexedSplit | None]
 # Given a folder, a shape that the images must have, and a size for those that can be resized, a
 # reader returns None if the data is not there.
-Reader = Callable[[Path, Shape | None, tuple[int, int] | None], Splits | None]
+Reader = Callable[[Path, Shape | None, Size | None], Splits | None]
 
 SAMPLE: Final = "fashion-mnist-sample"
 SYSTEM_FOLDER = Path("/usr/share/datasets")  # where Debian's packages install
@@ -45,9 +43,7 @@ def _read_cifar(folder: Path, *_: object, classes: int) -> Splits | None:
     return None
 
 
-def _read_imagenette(
-    folder: Path, shape: Shape | None, size: tuple[int, int] | None
-) -> Splits | None:
+def _read_imagenette(folder: Path, shape: Shape | None, size: Size | None) -> Splits | None:
     copies = [folder / f"imagenette2{suffix}" for suffix in ("-160", "-320", "")]
     path = next(filter(Path.is_dir, copies), None)
     if path is None:
@@ -136,9 +132,7 @@ def canonical(data: object) -> str | None:
     return next((name for name in NAMES if letters(name) == letters(data)), None)
 
 
-def open_named(
-    name: str, root: Path | None, shape: Shape | None, size: tuple[int, int] | None
-) -> Splits:
+def open_named(name: str, root: Path | None, shape: Shape | None, size: Size | None) -> Splits:
     places, target = [Path(__file__).parents[1] / "sample"], None
     if name == SAMPLE:
         name = "fashion-mnist"
@@ -168,8 +162,7 @@ def open_named(
 def _as_published(place: Path, source: Source) -> bool:
     """Tells whether a folder holds the published IDX files, by their checksums."""
     return source.read is _read_idx and all(
-        (place / name).is_file()
-        and hashlib.md5((place / name).read_bytes(), usedforsecurity=False).hexdigest() == md5
+        (place / name).is_file() and download.md5_of(place / name) == md5
         for name, md5 in source.files.items()
     )
 

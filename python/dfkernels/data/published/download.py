@@ -80,7 +80,7 @@ def _fetch_one(url: str, md5: str, path: Path, hurry: bool) -> str | None:
             continue
         if path.exists():  # another process has finished it
             return None
-        if _md5(part) == md5:
+        if md5_of(part) == md5:
             part.replace(path)
             return None
         part.unlink()
@@ -118,7 +118,7 @@ def _transfer(url: str, part: Path, start: int, hurry: bool) -> bool:
     return True
 
 
-def _md5(path: Path) -> str:
+def md5_of(path: Path) -> str:
     digest = hashlib.md5(usedforsecurity=False)
     with path.open("rb") as file:
         while chunk := file.read(1 << 20):

@@ -34,12 +34,9 @@ def _recognise(split: Split) -> str | None:
 
 
 def name_classes(split: Split, name: str | None = None) -> None:
-    """Gives a published data set's classes their names. Without a ``name``, it goes by the
-    contents."""
-    if (
-        list(split.names) == list(range(len(split.names)))
-        and (name or _recognise(split)) == "fashion-mnist"
-    ):
+    """Names a published data set's classes. Without a ``name``, it goes by the contents."""
+    numbered = list(split.names) == list(range(len(split.names)))
+    if numbered and (name or _recognise(split)) == "fashion-mnist":
         split.name_numbers(_CLOTHES)
     elif all(each in ALIASES for each in split.names):
         split.names = [ALIASES[str(each)] for each in split.names]
@@ -59,7 +56,6 @@ def check_copy(split: Split, name: str, place: object) -> bool:
             "its path, to train on it all the same"
         )
     if not found:
-        warnings.warn(
-            f"{place} is not the published {name}: it has {split.size():,} images", stacklevel=2
-        )
+        count = split.size()
+        warnings.warn(f"{place} is not the published {name}: it has {count:,} images", stacklevel=2)
     return bool(found)

@@ -12,11 +12,13 @@ from typing import Any, Final
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
 from ...checks import as_images, check_pixels
 from ...checks.scale import Scale, in_unit_range, is_binary, scale_of
 from ...device_copy import has_room, upload
 from .. import labels as naming
+from ..flat_rows import Size as Size
 from ..images import Shape
 from ..labels import Label
 
@@ -24,6 +26,13 @@ Batch = tuple[Tensor, Tensor]
 Batches = Generator[Batch, None, None]
 SAMPLE_IMAGES: Final = 2048
 SAMPLE_BYTES: Final = 32 << 20
+
+
+def batch_sizes(count: int, size: int, least: int = 1) -> list[int]:
+    """Cuts so many images into batches. A last one of under ``least`` joins the one before."""
+    whole, rest = divmod(count, size)
+    joins = whole > 0 and rest < least
+    return [size] * (whole - joins) + [rest + size * joins] * (count > 0)
 
 
 @dataclass(frozen=True)
@@ -35,12 +44,13 @@ class BatchOrder:
     skip: int = 0  # batches that were taken before the run was stopped
     # This gives the part of a batch that this rank reads. The other images may be left blank.
     share: Callable[[int], slice] = slice
+    least: int = 1
 
     def order(self, count: int) -> Sequence[Tensor]:
         indices = torch.arange(count)
         if self.seed is not None:
             indices = torch.randperm(count, generator=torch.Generator().manual_seed(self.seed))
-        return indices.split(self.batch_size) if count else ()
+        return indices.split(batch_sizes(count, self.batch_size, self.least))
 
 
 class Split(ABC):
@@ -52,14 +62,19 @@ class Split(ABC):
     integers = True  # they were stored as such
     binary = False  # and all are 0 or 1, so that 1 is white
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
+    least_batch = 1  # of a training run
+    unread = ""  # names the files that were found beside it, and not used
 
     @abstractmethod
     def size(self) -> int:
         """Returns how many images a pass has."""
 
-    @abstractmethod
     def steps(self, batch_size: int) -> int:
-        """Returns how many batches a pass has."""
+        return len(batch_sizes(self.size(), batch_size, self.least_batch))
+
+    @abstractmethod
+    def digests(self) -> list[int]:
+        """Returns a hash of each image, which its exact copies share."""
 
     @abstractmethod
     def counts(self) -> Tensor:
@@ -112,6 +127,9 @@ class Split(ABC):
         self.names, self.numbered = classes, True
 
 
+Splits = tuple[Split, Split | None]  # the main one, and any held-out one
+
+
 def sample_size(shape: Sequence[int]) -> int:
     return max(16, min(SAMPLE_IMAGES, SAMPLE_BYTES // (4 * math.prod(shape))))
 
@@ -134,8 +152,8 @@ class IndexedSplit(Split):
     def size(self) -> int:
         return len(self.rows)
 
-    def steps(self, batch_size: int) -> int:
-        return -(-len(self.rows) // batch_size)
+    def digests(self) -> list[int]:
+        return [each for some in self.rows.split(256) for each in digests_of(self.read(some))]
 
     def counts(self) -> Tensor:
         return self.labels.bincount(minlength=len(self.names))
@@ -159,9 +177,7 @@ class IndexedSplit(Split):
         digest = hashlib.sha256(self.labels.numpy().tobytes() + some.numpy().tobytes())
         return f"{len(self.rows)} images, digest {digest.hexdigest()[:12]}"
 
-    def hold_out(
-        self, share: float, stratified: bool = True
-    ) -> tuple["IndexedSplit", "IndexedSplit"]:
+    def hold_out(self, share: float, stratified: bool = True) -> tuple[Self, Self]:
         """Returns the remaining images and a random share, which does not depend on the run's seed.
         A ``stratified`` share takes alike from each class, and never a class's last image."""
         count = round(share * len(self.rows)) if 0 < share < 1 else 0
@@ -182,13 +198,15 @@ class IndexedSplit(Split):
                 raise ValueError(f"val={share} can hold nothing out: each class has only one image")
         return self.part(indices[count:].sort().values), self.part(indices[:count].sort().values)
 
-    def part(self, indices: Tensor) -> "IndexedSplit":
+    def part(self, indices: Tensor) -> Self:
         part = copy.copy(self)
-        part.keep(indices)
+        vars(part).update(rows=self.rows[indices], labels=self.labels[indices], _sampled=None)
         return part
 
-    def keep(self, indices: Tensor) -> None:
-        self.rows, self.labels, self._sampled = self.rows[indices], self.labels[indices], None
+
+def digests_of(images: Tensor) -> list[int]:
+    rows = images.cpu().flatten(1).contiguous().view(torch.uint8).numpy()
+    return [hash(row.tobytes()) for row in rows]
 
 
 def shape_of(images: Tensor) -> Shape:
@@ -212,11 +230,9 @@ class ArraySplit(IndexedSplit):
             self.images = self.images.to(device)
 
 
-def arrays_of(
-    source: object, images: Any, labels: Any, input_shape: Shape | None = None
-) -> ArraySplit:
+def arrays_of(source: object, images: Any, labels: Any, shape: Shape | None = None) -> ArraySplit:
     """Makes an ``ArraySplit``, and names the ``source`` file in any error."""
     try:
-        return ArraySplit(images, labels, input_shape)
+        return ArraySplit(images, labels, shape)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{source}: {error}") from None

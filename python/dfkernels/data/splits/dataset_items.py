@@ -11,19 +11,17 @@ from torch.utils.data import ConcatDataset, DataLoader, Subset
 
 from ..images import EncodedImage
 from ..labels import normalise
-from ..table_options import IMAGE_NAMES, LABEL_NAMES, TableOptions
+from ..table_options import IMAGE_NAMES, LABEL_NAMES, TableOptions, warn_of_columns
 
 
 def has_items(data: Any) -> bool:
-    """Tells whether data has a length and items, as a list or a Dataset has, and is not
-    an array."""
+    """Tells whether data has a length and items, as a Dataset has, and is not an array."""
     is_array = isinstance(data, Tensor | np.ndarray | bytes | Mapping) or hasattr(data, "iloc")
     return hasattr(data, "__len__") and hasattr(data, "__getitem__") and not is_array
 
 
 def is_item(value: Any) -> bool:
-    """Tells whether a value is one sample, so that two samples are not taken for
-    (images, labels)."""
+    """Tells whether a value is one sample. Two of those are not (images, labels)."""
     if isinstance(value, tuple | list) and len(value) == 2:
         image, label = value
         return (isinstance(image, Image.Image) or np.ndim(image) > 1) and np.ndim(label) == 0
@@ -45,11 +43,10 @@ def pair(item: Any, reading: TableOptions) -> tuple[Any, Any]:
                 f"a sample has the keys {list(item)}: expected one of {', '.join(IMAGE_NAMES)}, "
                 f"and one of {', '.join(LABEL_NAMES)} or the one that label_column names"
             )
+        warn_of_columns("the samples", [k for k in item if k not in (label, *IMAGE_NAMES)])
         item = item[image], item[label]
     if not isinstance(item, tuple | list) or len(item) != 2:
-        raise TypeError(
-            f"each item of the data must be a pair (image, label), found {type(item).__name__}"
-        )
+        raise TypeError(f"each item must be a pair (image, label), found {type(item).__name__}")
     picture = item[0]
     if isinstance(picture, Mapping) and "bytes" in picture:  # as `datasets` leaves one undecoded
         path, content = picture["path"], picture["bytes"]

@@ -12,16 +12,12 @@ from ...checks.scale import in_unit_range
 from .. import images
 from ..image_survey import ImageSurvey
 from ..labels import encode
-from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape
+from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape, Size
 
 
 class FileSplit(IndexedSplit):
     def __init__(
-        self,
-        files: Sequence[images.Source],
-        labels: Any,
-        shape: Shape | None,
-        size: tuple[int, int] | None,
+        self, files: Sequence[images.Source], labels: Any, shape: Shape | None, size: Size | None
     ) -> None:
         self.paths, self.survey = files, ImageSurvey()
         for file in files:
@@ -36,6 +32,9 @@ class FileSplit(IndexedSplit):
 
     def read(self, rows: Tensor) -> Tensor:
         return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)
+
+    def digests(self) -> list[int]:
+        return [images.digest(self.paths[row]) for row in self.rows.tolist()]
 
     def _batches(self, plan: BatchOrder) -> Batches:
         """Threads decode the next batches while this one trains: Pillow and the kernels both

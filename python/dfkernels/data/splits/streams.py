@@ -3,7 +3,7 @@
 import heapq
 from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, Final
 
 import torch
@@ -18,8 +18,8 @@ from .. import labels as naming
 from ..image_survey import ImageSurvey
 from ..labels import Label
 from ..table_options import TableOptions
-from . import dataset_items
-from .base import Batch, Batches, BatchOrder, Shape, Split, sample_generator, sample_size, shape_of
+from . import base, dataset_items
+from .base import Batch, Batches, BatchOrder, Shape, Size, Split
 
 LONG_RUN: Final = 16  # of one class: a whole group of images, whose statistics then erase it
 _PICTURES: Final = Image.Image, decoding.EncodedImage, str
@@ -30,10 +30,10 @@ class _Reservoir:
 
     def __init__(self) -> None:
         self.heap: list[tuple[float, int, Tensor, Label]] = []  # the highest lot first
-        self.seen, self.sample_generator = 0, sample_generator()
+        self.seen, self.sample_generator = 0, base.sample_generator()
 
     def add(self, images: Tensor, labels: list[Label]) -> None:
-        size = sample_size(images.shape[1:])
+        size = base.sample_size(images.shape[1:])
         for index, lot in enumerate(self.sample_generator.random(len(labels)).tolist()):
             self.seen += 1
             if len(self.heap) < size or lot < -self.heap[0][0]:
@@ -49,7 +49,7 @@ class StreamSplit(Split):
     """Reads its source through once at the start, to check it and to find its labels and length."""
 
     def __init__(
-        self, source: Any, shape: Shape | None, size: tuple[int, int] | None, reading: TableOptions
+        self, source: Any, shape: Shape | None, size: Size | None, reading: TableOptions
     ) -> None:
         self.source, self.reading, self.fixed_shape = source, reading, shape
         self.is_loader = isinstance(source, loading.DataLoader)
@@ -71,7 +71,10 @@ class StreamSplit(Split):
         return self.tally.total()
 
     def steps(self, batch_size: int) -> int:
-        return self.loader_batches if self.is_loader else -(-self.size() // batch_size)
+        return self.loader_batches if self.is_loader else super().steps(batch_size)
+
+    def digests(self) -> list[int]:
+        return self.hashes
 
     def counts(self) -> Tensor:
         each = torch.tensor([self.tally[name] for name in self.places])
@@ -96,23 +99,22 @@ class StreamSplit(Split):
         for name in set(labels) - self.places.keys():  # first met now, but the classes may have it
             classes = range(len(self.names)) if self.numbered else self.names
             self.places[name] = len(self.labels)
-            self.labels = torch.cat(
-                [self.labels, torch.tensor(naming.find([name], classes, "labels"))]
-            )
+            self.labels = torch.tensor([*self.labels, *naming.find([name], classes, "labels")])
         return self.labels[[self.places[name] for name in labels]]
 
     def _check(self) -> None:
         self.tally: Counter[Label] = Counter()
-        self.loader_batches, self.only_binary = 0, True
+        self.loader_batches, self.only_binary, self.hashes = 0, True, list[int]()
         reservoir, changes, last = _Reservoir(), -1, None
         for images, labels in self._read(BatchOrder(256)):
             check_pixels(images, first=reservoir.seen)
-            self.input_shape = self.fixed_shape = shape_of(images)
+            self.input_shape = self.fixed_shape = base.shape_of(images)
             self.unit_range &= in_unit_range(images)
             self.only_binary = self.only_binary and is_binary(images)
             self.loader_batches += 1
             self.tally.update(labels)
             reservoir.add(images, labels)
+            self.hashes += base.digests_of(images)
             changes += sum(a != b for a, b in zip([last, *labels], labels, strict=False))
             last = labels[-1]
         if not (count := reservoir.seen):
@@ -136,24 +138,19 @@ class StreamSplit(Split):
             return set()
         else:
             reach = list(range(len(dataset)))
-        if (
-            len(reach) == self.size()
-            and type(sampler) in (loading.RandomSampler, loading.SubsetRandomSampler)
-            and not getattr(sampler, "replacement", False)
-        ):
+        shuffles = type(sampler) in (loading.RandomSampler, loading.SubsetRandomSampler)
+        if shuffles and len(reach) == self.size() and not getattr(sampler, "replacement", False):
             return set()
         rest = loading.DataLoader(
             dataset, 256, sampler=reach, collate_fn=loader.collate_fn, generator=torch.Generator()
         )
-        return {
-            name
-            for batch in rest
-            for name in self._labelled(*dataset_items.pair(batch, self.reading))[1]
-        }
+        return {name for _, names in self._collated(rest) for name in names}
 
-    def _shape_of_pictures(self, size: tuple[int, int] | None) -> Shape | None:
-        """Returns the input shape if the items are Pillow's images or files, and None
-        for arrays."""
+    def _collated(self, loader: Any) -> Iterator[tuple[Tensor, list[Label]]]:
+        return (self._labelled(*dataset_items.pair(batch, self.reading)) for batch in loader)
+
+    def _shape_of_pictures(self, size: Size | None) -> Shape | None:
+        """Returns the input shape of Pillow's images or files, and None for arrays."""
         survey, coloured = ImageSurvey(), False
         with torch.random.fork_rng(devices=[]):
             for samples in self._samples(BatchOrder(1)):
@@ -170,7 +167,10 @@ class StreamSplit(Split):
 
     def _samples(self, plan: BatchOrder) -> Iterator[list[tuple[Any, Any]]]:
         if isinstance(self.source, loading.IterableDataset):
-            loader = loading.DataLoader(self.source, plan.batch_size, collate_fn=list)
+            loader: Any = loading.DataLoader(self.source, plan.batch_size, collate_fn=list)
+            if plan.least > 1:
+                items = chain.from_iterable(loader)
+                loader = (list(islice(items, len(each))) for each in plan.order(self.size()))
         else:
             sampler = [batch.tolist() for batch in plan.order(len(self.source))]
             loader = loading.DataLoader(self.source, batch_sampler=sampler, collate_fn=list)
@@ -178,25 +178,18 @@ class StreamSplit(Split):
 
     def _read(self, plan: BatchOrder) -> Iterator[tuple[Tensor, list[Label]]]:
         if self.is_loader:
-            return (
-                self._labelled(*dataset_items.pair(batch, self.reading)) for batch in self.source
-            )
-        return (self._stack(samples) for samples in self._samples(plan))
+            return self._collated(self.source)
+        return map(self._stack, self._samples(plan))
 
     def _stack(self, samples: list[tuple[Any, Any]]) -> tuple[Tensor, list[Label]]:
         pictures = [image for image, _ in samples]
         labels = [label.tolist() if isinstance(label, Tensor) else label for _, label in samples]
-        fits = self.fixed_shape and (
-            self.fixed_shape[0] in (1, 3) or not isinstance(pictures[0], Image.Image)
-        )
-        if isinstance(pictures[0], _PICTURES) and self.fixed_shape and fits:
-            return decoding.decode_all(pictures, self.fixed_shape), _names(labels, len(labels))
+        shape, first = self.fixed_shape, pictures[0]
+        if shape and isinstance(first, _PICTURES if shape[0] in (1, 3) else _PICTURES[1:]):
+            return decoding.decode_all(pictures, shape), _names(labels, len(labels))
         images = [as_tensor("an image", image) for image in pictures]
-        kinds = {f"{tuple(image.shape)} {image.dtype}" for image in images}
-        if len(kinds) > 1:
-            raise ValueError(
-                f"images must share a size and a type, found {', '.join(sorted(kinds))}"
-            )
+        if len(kinds := sorted({f"{tuple(image.shape)} {image.dtype}" for image in images})) > 1:
+            raise ValueError(f"images must share a size and a type, found {', '.join(kinds)}")
         return self._labelled(torch.stack(images), labels)
 
     def _labelled(self, images: Any, labels: Any) -> tuple[Tensor, list[Label]]:

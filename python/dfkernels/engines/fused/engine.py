@@ -19,6 +19,7 @@ from ...device_copy import is_capturing, upload
 from ...method.draws import draw_key
 from ...method.model import Model
 from ...method.plan import Plan
+from ...method.rates import treatments
 from ...method.step_options import Options
 from ..protocol import Engine, StepResult, average_moments
 from ..ranks import Ranks
@@ -106,6 +107,13 @@ class FusedEngine(Engine):
     def set_lr(self, lr: float) -> None:
         super().set_lr(lr)
         self.state.step_state.settings[:1].fill_(lr)
+
+    def set_weight_decay(self, weight_decay: float) -> None:
+        """Binds the launches anew, since they hold it as a constant."""
+        super().set_weight_decay(weight_decay)
+        self.state.treatments = treatments(self.model.parameters(), self.options)
+        self.launches: dict[Hashable, list[Launch]] = {}
+        self.graphs.clear()
 
     def synchronize(self, stepped: bool = True) -> None:
         self.faults.check_now(stepped)
@@ -203,7 +211,7 @@ class FusedEngine(Engine):
         self.bound_to = self.model.addresses(self.plan.layers)
         self.space: Workspace | None = None
         self.reserved_for, self.reserved = (0, 0), MicroBatch(0, 0, 0, 0)
-        self.launches: dict[Hashable, list[Launch]] = {}
+        self.launches = {}
         self.buffers: dict[tuple[MicroBatch, int], Buffers] = {}
 
     def _reserve(self, batch: int, negatives: int) -> MicroBatch:
