@@ -54,12 +54,12 @@ def _batch(count: int, side: int, channels_last: bool = True) -> tuple[Tensor, T
     ) % 10
 
 
-def _in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def _return_freed_memory() -> None:
+def return_freed_memory() -> None:
     mmap_threshold = -3
     ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 17)
 
@@ -86,7 +86,7 @@ def backpropagation_step(kind: str, side: int) -> Step:
 def _step_memory(kind: str, side: int) -> float:
     """Returns what a warm step adds, so that the compiler's own memory is not counted. The scratch
     that our kernels keep between steps is."""
-    _return_freed_memory()
+    return_freed_memory()
     (step := backpropagation_step(kind, side))()
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
@@ -101,7 +101,7 @@ def speed() -> None:
     for side in BATCHES:
         seconds = take_turns({kind: backpropagation_step(kind, side) for kind in kinds}, rounds=3)
         for kind, each in seconds.items():
-            peak, ratio = _in_fresh_process(_step_memory, kind, side), each / seconds[KINDS[0]]
+            peak, ratio = in_fresh_process(_step_memory, kind, side), each / seconds[KINDS[0]]
             rows.append([side, BATCHES[side], kind, round(each, 2), round(ratio, 2), round(peak)])
     titles = "pixels", "batch", "ResNet-18", "seconds", "times ours", "peak MB"
     report_table(RESULTS / "accelerate.json", titles, rows)
@@ -157,7 +157,7 @@ TRAINERS: Final[dict[str, dict[str, Callable[[], Training]]]] = {
 
 
 def _training_cost(network: str, way: str) -> tuple[float, float]:
-    _return_freed_memory()
+    return_freed_memory()
     imports = start_measuring()
     step, (images, labels) = TRAINERS[network][way](), _batch(int(network.split()[-1]), 224)
     step(images[:2], labels[:2])  # which allocates the optimiser's state
@@ -173,7 +173,7 @@ def _training_cost(network: str, way: str) -> tuple[float, float]:
 def memory() -> None:
     rows = []
     for network, ways in TRAINERS.items():
-        costs = {way: _in_fresh_process(_training_cost, network, way) for way in ways}
+        costs = {way: in_fresh_process(_training_cost, network, way) for way in ways}
         for way, (peak, seconds) in costs.items():
             rows.append(
                 [

@@ -1,5 +1,7 @@
 """The examples run, and learn."""
 
+import gzip
+import json
 import re
 import runpy
 import sys
@@ -7,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
+import dfkernels
 from dfkernels.data import open_data
 
 from .cases import same_bits
@@ -76,3 +80,32 @@ def test_lightning_resumes_as_if_it_had_not_stopped(tmp_path, monkeypatch, capsy
     assert float(re.search(r"accuracy ([\d.]+)%", shown)[1]) > 90
     assert names["checkpoint"].endswith("step=32.ckpt")
     assert same_bits(names["model"].state_dict(), names["fit"](2)[0].state_dict())
+
+
+@pytest.mark.parametrize(("name", "epochs", "least"), [("contrastive", 2, 60), ("vit", 1, 30)])
+def test_a_rule_of_one_s_own(name, epochs, least, torchvision, tmp_path, monkeypatch, capsys):
+    (raw := tmp_path / "FashionMNIST" / "raw").mkdir(parents=True)
+    for path in (Path(dfkernels.__file__).parent / "data" / "sample").glob("*.gz"):
+        (raw / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    shown = run(name, monkeypatch, capsys, tmp_path, epochs)[1]
+    assert float(re.search(r"accuracy ([\d.]+)%", shown)[1]) > least
+
+
+def test_a_language_model_is_the_same_in_blocks_and_learns(
+    torchvision, tmp_path, monkeypatch, capsys
+):
+    transformers = pytest.importorskip("transformers")
+    (tmp_path / "vocab.json").write_text(json.dumps({"a": 0, "b": 1, "c": 2, "<|endoftext|>": 3}))
+    (tmp_path / "merges.txt").write_text("#version: 0.2\n")
+    (tmp_path / "text.txt").write_text("abc" * 4000)
+    torch.manual_seed(0)
+    sizes = {"vocab_size": 4, "n_positions": 64, "n_embd": 32, "n_layer": 4, "n_head": 2}
+    model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes)).eval()
+    model.save_pretrained(tmp_path)
+    names, _ = run("language_model", monkeypatch, capsys, tmp_path / "text.txt", tmp_path)
+    tokens, following = names["passages"]("abc" * 50, tmp_path)
+    before = model(tokens).logits
+    torch.testing.assert_close(names["in_blocks"](tmp_path).eval()(tokens), before)
+    net = names["run"].model
+    assert names["run"].history[-1]["val_loss"] < names["next_token"](before, following) - 0.1
+    assert net.heads[0][1].weight is net.blocks[0].embeddings[0].weight

@@ -161,7 +161,7 @@ void check(const GradOutput& op, const Geometry& geometry, const MicroBatch& mic
     check(op.cells, geometry, micro_batch);
     check("grad_energy", op.grad_energy, {images, op.cells.count(), channels});
   } else if (op.grad_energy) {
-    check("grad_energy", op.grad_energy, {images, 2});
+    check("grad_energy", op.grad_energy, {images, rows});
   }
   if (op.hardest || !op.dense || (op.upper_losses && !op.dense_grad_inputs)) {
     check("hardest", op.hardest, {op.terms(), images});

@@ -84,7 +84,7 @@ void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, 
   terms.cell_grads =
       by_cell ? &grad_output_.grad_energy[image * grad_output_.cells.count() * stride] : nullptr;
   terms.grad_energy = grad_output_.grad_energy && !by_cell && slot_in(0) >= 0
-                          ? grad_output_.grad_energy[2 * image + slot_in(0)]
+                          ? grad_output_.grad_energy[image * micro_batch_.rows + row]
                           : 0;
   const auto finish = [&](auto received) DF_LAMBDA {
     with_flag(unpool, [&](auto pooled) DF_LAMBDA {

@@ -44,8 +44,9 @@ inline void take_loss_over_rows(const Forward& op, Index image) {
     const std::int64_t* kept = &loss.selection.kept[image * op.micro_batch.rows];
     loss.hardest_of_all[image] = std::int32_t(kept[hardest - goodness]);
   }
-  loss.grad_energy[2 * image] = -up.slope;
-  loss.grad_energy[2 * image + 1] = share * (down.slope + float(loss.reg));
+  float* grad_energy = &loss.grad_energy[image * op.micro_batch.rows];
+  std::fill_n(grad_energy, op.micro_batch.rows, share * (down.slope + float(loss.reg)));
+  grad_energy[0] = -up.slope;
 }
 
 // Each negative takes the place of its rank. A NaN ranks first, so that every place is filled.

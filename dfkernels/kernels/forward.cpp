@@ -44,7 +44,7 @@ void check(const Forward& op) {
   }
   require(rows > 1, "a loss needs a negative row");
   check("hardest", loss.hardest, {images});
-  check("grad_energy", loss.grad_energy, {images, 2});
+  check("grad_energy", loss.grad_energy, {images, op.micro_batch.rows});
   if (!loss.selection) return;
   check(loss.selection, micro_batch, true), check("hardest_of_all", loss.hardest_of_all, {images});
 }

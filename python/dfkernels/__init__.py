@@ -5,7 +5,7 @@ from .engines.protocol import StepResult
 from .network import LocalNetwork, Network, load
 from .ops.acceleration import accelerate
 from .trainer import Trainer
-from .training import Evaluation, Run, evaluate, resume, train
+from .training import Evaluation, Run, compare, evaluate, resume, train
 
 __version__ = "0.1.0"
 
@@ -18,6 +18,7 @@ __all__ = [
     "Trainer",
     "accelerate",
     "callbacks",
+    "compare",
     "evaluate",
     "hardware",
     "load",

@@ -36,8 +36,8 @@ class Callback:
 class EarlyStopping(Callback):
     """Ends a run once ``patience`` epochs in a row have not beaten the best by ``min_delta``.
 
-    It watches the accuracy on the held-out data or, if there is none, the training loss. The model
-    keeps the weights of its last epoch.
+    It watches the accuracy or else the loss on the held-out data or, if there is none, the training
+    loss. The model keeps the weights of its last epoch.
     """
 
     patience: int = 3
@@ -48,7 +48,7 @@ class EarlyStopping(Callback):
         object.__setattr__(self, "min_delta", check_number("min_delta", self.min_delta))
 
     def on_epoch(self, model: Any, history: History) -> bool:
-        scores = [record.get("accuracy", -record["loss"]) for record in history]
+        scores = [each.get("accuracy", -each.get("val_loss", each["loss"])) for each in history]
         best = 0
         for epoch, score in enumerate(scores):
             if score > scores[best] + self.min_delta:

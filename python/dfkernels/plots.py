@@ -12,6 +12,12 @@ from .extras import require
 __all__ = ["plot_confusion", "plot_history"]
 MOST_NAMES: Final = 30  # on an axis
 MOST_CELLS: Final = 1024  # likewise; beyond that, neighbouring classes share a cell
+_SCORES: Final = {
+    "train_accuracy": "training",
+    "accuracy": "held out",
+    "val_loss": "held-out loss",
+    "metric": "metric",
+}
 
 
 def plot_history(
@@ -36,11 +42,12 @@ def plot_history(
 
     panels[0].plot(epochs, series("loss"), marker=".")
     panels[0].set(xlabel="epoch", ylabel="training loss")
-    for name, label in (("train_accuracy", "training"), ("accuracy", "held out")):
+    for name, label in _SCORES.items():
         if name in history[-1]:
             panels[1].plot(epochs, series(name), marker=".", label=label)
-    panels[1].set(xlabel="epoch", ylabel="accuracy")
-    panels[1].legend()
+    panels[1].set(xlabel="epoch", ylabel="accuracy" if "train_accuracy" in history[-1] else "")
+    if panels[1].lines:
+        panels[1].legend()
     shown = history[:: -max(1, -(-len(history) // 4))][::-1]  # the last, and a few before it
     for panel, (name, label) in zip(panels[2:], by_layer.items(), strict=True):
         for record in shown:

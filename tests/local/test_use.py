@@ -105,7 +105,7 @@ class Does(nn.Module):
     [
         (Does(lambda x: (x, x)), "block 1 .* one tensor, found a tuple"),
         (Does(lambda x: x[:1]), "block 1 .* changes the batch size"),
-        (Does(lambda x: x.flatten(2)), r"block 1 .* shape \(rows, C, H, W\)"),
+        (Does(lambda x: x[..., None]), r"block 1 .* shape \(rows, C, H, W\)"),
         (nn.Conv2d(5, 5, 1), r"block 1 .* fails on an input of \(3, 4, 7, 6\)"),
         (torch.relu, "block 1 must be an nn.Module"),
     ],
@@ -127,7 +127,7 @@ def test_lazy_modules_and_view_work():
 
 @pytest.mark.parametrize(
     "given",
-    [{"group_size": 4}, {"rule": "bp"}, {"layers": "4,4"}, {"recipe": "fast"}, {"cells": 3}],
+    [{"group_size": 4}, {"cascade": (1, 1)}, {"layers": "4,4"}, {"recipe": "fast"}, {"cells": 3}],
     ids=str,
 )
 def test_what_is_only_for_a_network_is_refused(given):

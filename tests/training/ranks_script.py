@@ -2,8 +2,10 @@
 
 import os
 import sys
+from functools import partial
 
 import torch
+from torch.utils.data import DataLoader, DistributedSampler
 
 import dfkernels
 from dfkernels.backends.cpu.call import NativeCall
@@ -34,6 +36,31 @@ def compare(folder):
             for key, value in run.history[-1].items()
             if key in ("layer_loss", "separation")
         }
+    return results | own_modules(folder)
+
+
+def own_modules(folder):
+    """Without batch norm, the ranks' shares add up to one process's step."""
+    x, nn, results = torch.arange(63.0).view(21, 3).sin(), torch.nn, {}
+    sampler = DistributedSampler(x[:20], shuffle=False) if "RANK" in os.environ else None
+    own = {"loss": lambda y, _: y.square().mean(), "optimizer": partial(torch.optim.SGD, lr=0.1)}
+    cases = {
+        "shared batches": (DataLoader(x, 10), own),  # the last leaves a rank with nothing
+        "own batches": (DataLoader(x[:20], 5 if sampler else 10, sampler=sampler), own),
+        "built-in heads": (folder, {"batch_size": 10, "optimizer": own["optimizer"]}),
+    }
+    for name, (data, options) in cases.items():
+        torch.manual_seed(RANK)  # the first rank's weights count
+        if data is folder:
+            blocks = [nn.Conv2d(2, 4, 3), nn.Conv2d(4, 4, 3)]
+            net = dfkernels.LocalNetwork(blocks, (1, 6, 6), 4)
+        else:
+            blocks = [nn.Linear(3, 4), nn.Linear(4, 4), nn.Linear(4, 4)]
+            net = dfkernels.LocalNetwork(blocks, heads=[nn.Linear(4, 2)] * 3)
+        run = dfkernels.train(data, model=net, val=data, epochs=2, progress=False, **options)
+        last = run.history[-1]
+        scores = torch.tensor([*last["layer_loss"], last.get("val_loss", 0)])
+        results[name] = net.state_dict() | {"scores": scores}
     return results
 
 

@@ -110,8 +110,7 @@ class GradOutput:
 
     h: Floats | None = None  # (images, rows, H', W', C_out); without it there was no ReLU
     pool_indices: Bytes | None = None  # like h: which of its four inputs the pool took
-    # This is (images, 2), for the positive and a negative. With one row an image it has ``cells``,
-    # and is (images, cells, C_out).
+    # This is (images, rows). With one row an image it has ``cells``, and is (images, cells, C_out).
     grad_energy: Floats | None = None
     cells: Cells | None = None
     upper_losses: int = 0

@@ -10,7 +10,7 @@ from .arrays import (
     check_wrong_labels,
     view_as_images,
 )
-from .values import check_choice, check_integer, check_number, check_share
+from .values import check_choice, check_integer, check_number, check_share, describe
 
 __all__ = [
     "as_images",
@@ -24,5 +24,6 @@ __all__ = [
     "check_scores",
     "check_share",
     "check_wrong_labels",
+    "describe",
     "view_as_images",
 ]

@@ -48,7 +48,8 @@ def view_as_images(images: Tensor, input_shape: tuple[int, int, int] | None) -> 
             f"images must have shape (B, C, H, W), (B, H, W, C) or (B, H, W), found {shape}"
         )
     if images.ndim == 3:
-        images = images[:, None]
+        is_signal = input_shape is not None and input_shape == (shape[1], 1, shape[2])
+        images = images.unsqueeze(2 if is_signal else 1)
     elif _is_channels_last(shape, input_shape):
         images = images.permute(0, 3, 1, 2)
     if input_shape is not None and images.shape[1:] != input_shape:

@@ -33,10 +33,13 @@ class Option(NamedTuple):
     check: Check | None = None  # in place of that of its kind
     parse: Callable[[str], Any] | None = None  # reads a flag's text, in place of its kind
     has_flag: bool = True
+    takes_function: bool = False  # in place of one of its choices
 
     def clean(self, value: Any) -> Any:
         if value is None and self.optional:
             return None
+        if self.takes_function and callable(value):
+            return value
         if self.choices:
             return check_choice(self.name, value, self.choices)
         checks = {

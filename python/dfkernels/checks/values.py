@@ -4,6 +4,8 @@ import math
 import numbers
 from collections.abc import Collection
 
+from torch.utils._pytree import tree_map
+
 
 def check_integer(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -37,3 +39,11 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, found {value!r}")
     return value
+
+
+def describe(value: object) -> str:
+    """Returns the shapes of the tensors in a value, for an error's message."""
+    shapes = tree_map(
+        lambda each: tuple(each.shape) if hasattr(each, "shape") else type(each).__name__, value
+    )
+    return str(shapes)[:200]

@@ -13,6 +13,13 @@ from ..method.rates import Treatment, lr_share
 from ..method.step_options import Options
 
 
+def check_gradients(gradients: Mapping[str, Tensor]) -> None:
+    dense = {name: g.coalesce().values() if g.is_sparse else g for name, g in gradients.items()}
+    if dense and not get_total_norm(list(dense.values())).isfinite():
+        name = max(dense, key=lambda k: float(dense[k].norm().nan_to_num(torch.inf)))
+        raise FloatingPointError(f"the gradient of {name} is not finite, so it was not applied")
+
+
 class Optimiser:
     def __init__(
         self,
@@ -37,15 +44,11 @@ class Optimiser:
             parameter, state = parameters[name], self.adam.state.pop(group["params"][0])
             self.adam.state[parameter], group["params"] = state, [parameter]
             for moment in state.keys() - {"step"}:
-                state[moment] = _laid_out_like(parameter, state[moment])
+                state[moment] = laid_out_like(parameter, state[moment])
 
     def step(self, gradients: Mapping[str, Tensor], options: Options) -> None:
         """Takes a step. A parameter that has no gradient stays as it is."""
-        if gradients and not get_total_norm(list(gradients.values())).isfinite():
-            name = max(gradients, key=lambda k: float(gradients[k].norm().nan_to_num(torch.inf)))
-            raise FloatingPointError(
-                f"the gradient of {name} is not finite, so the step was not applied"
-            )
+        check_gradients(gradients)
         taken, linear = int(self.steps), options.schedule == "linear"
         lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
         self.adam.zero_grad()
@@ -59,7 +62,7 @@ class Optimiser:
             if treatment.by_muon:
                 self._move_by_muon(group, gradient, options.momentum)
             else:
-                parameter.grad = _laid_out_like(parameter, gradient)
+                parameter.grad = laid_out_like(parameter, gradient)
                 self.adam.state[parameter]["step"].fill_(taken)  # `steps` may have been loaded
         self.adam.step()
         self.adam.zero_grad()
@@ -82,7 +85,7 @@ class Optimiser:
         return views | {"step": self.steps}
 
 
-def _laid_out_like(parameter: Tensor, tensor: Tensor) -> Tensor:
+def laid_out_like(parameter: Tensor, tensor: Tensor) -> Tensor:
     """Fused Adam walks a parameter, its gradient and its moments through memory in step."""
     if tensor.stride() == parameter.stride() and tensor.device == parameter.device:
         return tensor

@@ -1,7 +1,7 @@
 """Defines the interface through which a ``Trainer`` gives a checked batch to an engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from operator import add
@@ -18,15 +18,16 @@ from ..method.step_options import Options
 class StepResult(NamedTuple):
     """Holds what one step measured, at the weights as they stood before it.
 
-    With ``rule="bp"`` the head counts as the only block, and its scores as the goodness.
+    With ``rule="bp"`` a ``Network``'s head is its only block, and the scores are the goodness.
     """
 
     loss: Tensor
-    """This is each block's loss (blocks,), averaged over the batch. A frozen block's is 0."""
+    """This is each block's loss (blocks,), averaged over the batch. It is 0 for a block that is
+    frozen or has no loss."""
     goodness: Tensor
     """This is the goodness (B, 1 + N, blocks) of each image's positive row and then its negative
     rows. A row that a cascade has dropped has minus infinity. In the anchored form it is (B, K,
-    blocks), with every class in order."""
+    blocks), with every class in order. With a user's heads it is (B, 0, blocks)."""
 
 
 def count_correct(
@@ -67,6 +68,9 @@ class Engine(ABC):
     @abstractmethod
     def views(self) -> dict[str, Tensor]:
         """Returns views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
+
+    def expect(self, state: Mapping[str, Tensor]) -> None:  # noqa: B027
+        """Makes room for a saved state, where ``views`` does not have it from the start."""
 
     def synchronize(self) -> None:  # noqa: B027
         """Waits for the steps so far, and raises what went wrong in them and was not yet raised."""

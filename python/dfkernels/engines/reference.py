@@ -85,11 +85,23 @@ class ReferenceEngine(AutogradEngine):
         goodness = loss.new_zeros(batch, columns, depth)
         measure = self._distance_forward if model.head is None else self._backpropagate
         share = ranks.share(batch, size)
-        for start in range(share.start, share.stop, size):
-            group = slice(start, start + size)
+        groups = [slice(start, start + size) for start in range(share.start, share.stop, size)]
+        slopes, values = torch.zeros_like(goodness), loss.new_zeros(depth)
+        if callable(function := self.options.loss) and groups:  # it needs all the goodness first
+            for group in groups:
+                goodness[group] = measure(images[group].to(device), rows[group], slopes[group])[1]
+            for block, top in enumerate(architecture.tops):
+                if top >= self.options.freeze:
+                    values[block], found = equations.differentiate(
+                        function, goodness[share, :, block], rows[share, 0], top
+                    )
+                    slopes[share, :, block] = found * len(found)
+        for group in groups:
             loss[group], goodness[group], parts, own = measure(
-                images[group].to(device), rows[group]
+                images[group].to(device), rows[group], slopes[group] if callable(function) else None
             )
+            if callable(function):
+                loss[group] = values
             for gradient, part in zip(gradients, parts, strict=True):
                 gradient += part / batch
             for moment, part in zip(moments, own, strict=True):
@@ -101,9 +113,9 @@ class ReferenceEngine(AutogradEngine):
                 raise non_finite_loss(architecture.tops[index] if model.head is None else None)
         return StepResult(loss.mean(dim=0), goodness), gradients, moments
 
-    def _distance_forward(self, images: Tensor, rows: Tensor) -> Measured:
+    def _distance_forward(self, images: Tensor, rows: Tensor, slopes: Tensor | None) -> Measured:
         loss, goodness, gradients, inputs = equations.group_gradients(
-            self.model, images, rows, self.options, self.projections
+            self.model, images, rows, self.options, self.projections, slopes
         )
         moments = []
         for x in inputs[self.options.freeze :]:
@@ -112,7 +124,7 @@ class ReferenceEngine(AutogradEngine):
             moments.append(torch.stack([values.mean(dim=1), variance]))
         return loss, goodness, gradients, moments
 
-    def _backpropagate(self, images: Tensor, rows: Tensor) -> Measured:
+    def _backpropagate(self, images: Tensor, rows: Tensor, slopes: Tensor | None) -> Measured:
         """Measures one group by backpropagation. The head counts as the only block."""
         moments: list[Tensor] = []
         scores = backpropagation.scores(self.model, images, moments, self.options.freeze)

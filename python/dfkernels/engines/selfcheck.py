@@ -33,7 +33,7 @@ _passed: set[tuple[Backend, torch.device, Variant]] = set()
 def variant_of(model: Model, options: Options | None) -> Variant:
     """Returns what a run with these options needs checked. Prediction has no options."""
     form = model.architecture.form
-    return Variant(form, options.optimizer, options.cuda_graph) if options else Variant(form)
+    return Variant(form, str(options.optimizer), options.cuda_graph) if options else Variant(form)
 
 
 def relative_error(found: Tensor, expected: Tensor) -> float:

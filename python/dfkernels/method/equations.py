@@ -5,15 +5,18 @@ It shares no arithmetic with the kernels, which are tested against it. Activatio
 Groups are independent, so the training functions take one group.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..checks import describe
 from .model import LayerTensors, Model
 from .step_options import Options
 
+Function = Callable[[Any, Any], Tensor]  # a user's loss, of an output and its targets
 EPSILON = 1e-5
 
 
@@ -77,6 +80,14 @@ def goodness(model: Model, index: int, h: Tensor) -> Tensor:
     return anchored_goodness(energy(h, model.shapes[index].grid), layer.anchors, layer.offsets)
 
 
+def cell_sizes(sides: Sequence[int], grid: Sequence[int], device: torch.device) -> Tensor:
+    """Returns how many pixels each cell has, as (cells down, cells across)."""
+    edges = (
+        -(-torch.arange(q + 1, device=device) * n // q) for n, q in zip(sides, grid, strict=True)
+    )
+    return torch.outer(*(each.diff() for each in edges))
+
+
 def anchored_goodness(energies: Tensor, anchors: Tensor, offsets: Tensor | None) -> Tensor:
     flat = anchors.flatten(1)
     return F.linear(energies.flatten(1) / flat.shape[1] ** 0.5, flat, offsets)
@@ -112,6 +123,33 @@ def weigh(losses: Tensor, labels: Tensor, options: Options) -> Tensor:
 def image_losses(g: Tensor, labels: Tensor, anchored: bool, options: Options) -> Tensor:
     each = anchored_loss(g, labels, options) if anchored else embedded_loss(g, options)
     return weigh(each, labels, options)
+
+
+def call_loss(function: Function, output: Any, targets: Any, index: int) -> Tensor:
+    """Calls a user's loss, and names it in any error."""
+    name = f"the loss {getattr(function, '__name__', type(function).__name__)} at block {index}"
+    try:
+        loss = function(output, targets)
+    except (RuntimeError, ValueError, TypeError, IndexError) as error:
+        if isinstance(error, torch.OutOfMemoryError):
+            raise
+        found = f"an output of {describe(output)} and targets of {describe(targets)}"
+        raise ValueError(f"{name} fails on {found}: {error}") from error
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
+        raise ValueError(f"{name} must return a scalar tensor of floats, found {describe(loss)}")
+    if torch.is_grad_enabled() and getattr(output, "requires_grad", False) > loss.requires_grad:
+        raise ValueError(f"{name} has no gradient: it must be computed from its first argument")
+    return loss.reshape(())
+
+
+@torch.enable_grad()
+def differentiate(
+    function: Function, g: Tensor, labels: Tensor, index: int
+) -> tuple[Tensor, Tensor]:
+    """Returns a user's loss of a goodness, and its gradient there."""
+    g = g.detach().requires_grad_()
+    loss = call_loss(function, g.clone(), labels, index)
+    return loss.detach(), torch.autograd.grad(loss, g, materialize_grads=True)[0]
 
 
 def hardest_rows(g: Tensor, count: int) -> Tensor:
@@ -156,11 +194,13 @@ def group_gradients(
     labels: Tensor,
     options: Options,
     projections: Mapping[tuple[int, int], Tensor],
+    slopes: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, list[Tensor], list[Tensor]]:
     """Differentiates every block's loss, summed over one group, as far as its window reaches.
 
     Returns the loss (images, blocks), the goodness (images, rows or classes, blocks), the
-    gradients of the parameters that learn, in order, and each layer's input.
+    gradients of the parameters that learn, in order, and each layer's input. ``slopes``, shaped as
+    that goodness, replace the loss by one that has them for its gradient.
     """
     window, anchored = options.window_in(model.architecture), model.architecture.anchored
     # Only the first input keeps its graph.
@@ -185,7 +225,10 @@ def group_gradients(
         if not shape.scored:
             continue
         g = goodness(model, top, h)
-        each = image_losses(g, labels[:, 0], anchored, options)
+        if slopes is None:
+            each = image_losses(g, labels[:, 0], anchored, options)
+        else:
+            each = (g * slopes[..., len(scores)]).sum(dim=1)
         each = torch.zeros_like(each) if frozen else each
         objectives.append(loss := each.sum())
         for lower in range(bottom, exact_from):  # DF-R

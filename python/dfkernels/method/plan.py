@@ -57,7 +57,8 @@ class Plan:
 
     @property
     def all_negatives(self) -> bool:
-        return self.options.mining == "mean" or self.architecture.anchored
+        options = self.options
+        return options.mining == "mean" or callable(options.loss) or self.architecture.anchored
 
     def blocks_of(self, tops: Sequence[int]) -> slice:
         """Returns the numbers of the consecutive blocks that end at these layers."""

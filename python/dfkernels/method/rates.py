@@ -28,7 +28,7 @@ def treatments(parameters: Mapping[str, Tensor], options: Options) -> dict[str, 
         part = name.partition(".")[0]  # a user's block may call its own parameters anything
         part = "anchors" if part == "layers" and name.endswith("anchors") else part
         is_weight = parameter.ndim > 1 and part not in scales
-        by_muon = is_weight and part != "head" and options.optimizer == "muon"
+        by_muon = is_weight and part not in ("head", "heads") and options.optimizer == "muon"
         found[name] = Treatment(
             options.muon_lr_scale if by_muon else scales.get(part, 1.0),
             options.weight_decay * is_weight,

@@ -1,8 +1,10 @@
 """Declares the options of a training step."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Final
+
+from torch import nn
 
 from ..checks import check_choice, check_integer, check_number
 from ..checks.declarations import (
@@ -55,7 +57,7 @@ class Options(Checked):
     rule: str = METHOD(
         "df-o",
         "'df-o' sends down the exact gradient, and 'df-r' fixed random projections. 'bp' is "
-        "backpropagation, with a linear head.",
+        "backpropagation: with a linear head or, in a LocalNetwork, from its last loss.",
         choices=("df-o", "df-r", "bp"),
     )
     feedback: str = METHOD(
@@ -69,10 +71,12 @@ class Options(Checked):
         "one more.",
         least=1,
     )
-    loss: str = METHOD(
+    loss: str | Callable[[Any, Any], Any] = METHOD(
         "margin",
         "The embedded form has 'margin', 'threshold' and 'symba'. The anchored form takes "
-        "'softmax' unless given 'margin'.",
+        "'softmax' unless given 'margin'. It may be a function of the goodness and the labels, or "
+        "of a head's output and the targets.",
+        takes_function=True,
         choices=dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"]),
     )
     margin: float = METHOD(0.2, "The true label's goodness should win by this much.")
@@ -113,8 +117,12 @@ class Options(Checked):
     group_size: int | None = METHOD(
         16, "So many images are normalised together. None is the whole batch.", least=1
     )
-    optimizer: str = OPTIMISER(
-        "adam", "The weights move by 'adam' or by 'muon'.", choices=OPTIMIZERS
+    optimizer: str | Callable[[Any], Any] = OPTIMISER(
+        "adam",
+        "The weights move by 'adam' or by 'muon'. A LocalNetwork also takes a function from a "
+        "block's parameters to a PyTorch optimiser.",
+        choices=OPTIMIZERS,
+        takes_function=True,
     )
     lr: float = OPTIMISER(4e-3, "This is Adam's peak learning rate.")
     muon_lr_scale: float = OPTIMISER(12.0, "Muon's rate is lr times this.")
@@ -163,6 +171,13 @@ class Options(Checked):
         for name, value in NO_CASCADE.items():
             if self.cascade and getattr(self, name) == value:
                 raise ValueError(f"cascade cannot go with {name}={value!r}, which needs every row")
+        for name in ("cascade", "class_weights") if callable(self.loss) else ():
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name} is for the built-in losses, and loss is a function")
+        if isinstance(self.loss, nn.Module) and any(
+            p.requires_grad for p in self.loss.parameters()
+        ):
+            raise ValueError("loss has parameters, which nothing would train: put them in a head")
         if self.smoothing > 1:
             raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
         if self.smoothing and self.loss != "softmax":
@@ -225,7 +240,7 @@ def make_options(given: Mapping[str, Any], form: str, declared: Any = Options) -
         )
     losses = LOSSES[form]
     options = Options(**pick(Options, {"loss": losses[0], **given}))
-    if options.loss not in losses:
+    if options.loss not in losses and not callable(options.loss):
         raise ValueError(
             f"the {form} form has no loss={options.loss!r}: choose from {', '.join(losses)}"
         )

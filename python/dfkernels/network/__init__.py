@@ -1,9 +1,10 @@
 """Defines the ``nn.Module`` classes that users hold, and saves, loads and exports them."""
 
 from .classifier import Classifier, as_saved, measure_scores, trained_scale
-from .loading import load, restore
-from .local import LocalNetwork, least_batch
+from .loading import load
+from .local import LocalNetwork, has_heads, least_batch
 from .module import Layer, Network, add_head, model_of
+from .restoring import restore
 
 __all__ = [
     "Classifier",
@@ -12,6 +13,7 @@ __all__ = [
     "Network",
     "add_head",
     "as_saved",
+    "has_heads",
     "least_batch",
     "load",
     "measure_scores",

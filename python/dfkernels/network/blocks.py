@@ -8,6 +8,7 @@ from typing import Any, Final, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..checks import describe
 from .module_state import Snapshot, in_mode
 
 TRIAL_ROWS: Final = 3
@@ -23,19 +24,34 @@ class Probe(NamedTuple):
     widest: int = 0  # the most values that any module within them returns for one row
 
 
-def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
-    name = f"block {index} (blocks.{index}, a {type(block).__name__})"
+@contextmanager
+def naming_errors(kind: str, index: int, module: nn.Module, x: Any) -> Iterator[None]:
     try:
-        h = block(x)
+        yield
     except torch.OutOfMemoryError:
         raise
-    except (RuntimeError, ValueError, TypeError, IndexError, AssertionError) as error:
-        raise ValueError(f"{name} fails on an input of {tuple(x.shape)}: {error}") from error
+    except (
+        RuntimeError,
+        ValueError,
+        TypeError,
+        LookupError,
+        AssertionError,
+        AttributeError,
+    ) as error:
+        name = f"{kind} {index} ({kind}s.{index}, a {type(module).__name__})"
+        raise ValueError(f"{name} fails on an input of {describe(x)}: {error}") from error
+
+
+def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
+    """Calls a block whose output must have a goodness."""
+    name = f"block {index} (blocks.{index}, a {type(block).__name__})"
+    with naming_errors("block", index, block, x):
+        h = block(x)
     if not isinstance(h, Tensor):
-        raise TypeError(f"{name} must return one tensor, found a {type(h).__name__}")
-    if h.ndim not in (2, 4) or not h.is_floating_point() or 0 in h.shape[1:]:
+        raise TypeError(f"{name} must return one tensor, found a {type(h).__name__}. Or give heads")
+    if h.ndim not in (2, 3, 4) or not h.is_floating_point() or 0 in h.shape[1:]:
         raise ValueError(
-            f"{name} must return floats of shape (rows, C, H, W) or (rows, features), found "
+            f"{name} must return floats of shape (rows, C, H, W), (rows, C, L) or (rows, C), found "
             f"{h.dtype} {tuple(h.shape)}"
         )
     if h.shape[0] != x.shape[0]:
@@ -53,12 +69,13 @@ def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
     )
     with in_mode(blocks, False), _noting_sizes(blocks) as (sizes, widths):
         shapes, in_place = _trial(blocks, x)  # which also gives lazy modules their weights
-    snapshot, channels_last = Snapshot(blocks), bool(sizes)
+    snapshot, channels_last = Snapshot(blocks), bool(sizes) and x.ndim == 4
     try:
         with in_mode(blocks, True), torch.random.fork_rng([x.device] if x.is_cuda else []):
             trained_shapes, trained_in_place = _trial(blocks, x)
             try:
-                _trial(blocks, x.contiguous(memory_format=torch.channels_last))
+                if channels_last:
+                    _trial(blocks, x.contiguous(memory_format=torch.channels_last))
             except ValueError:  # as from `view`
                 channels_last = False
     finally:

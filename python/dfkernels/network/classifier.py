@@ -12,6 +12,7 @@ from typing import Any, Final
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Self
 
 from ..checks import (
     as_images,
@@ -28,7 +29,7 @@ from ..data import unlabelled
 from ..device_copy import on_host
 from ..method import equations
 from ..method.architecture import Architecture
-from . import storage
+from . import hub, restoring, storage
 from .export import write_onnx
 
 # In PyTorch's modules, images are taken a few at a time, so that no output is larger than this.
@@ -193,6 +194,28 @@ class Classifier(nn.Module, ABC):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
         storage.write(Path(path).expanduser(), self._saved())
+
+    def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
+        """Writes a folder in the Hugging Face layout: ``model.safetensors``, ``config.json`` and,
+        if there is none, a ``README.md``. ``huggingface_hub.upload_folder`` publishes it."""
+        hub.write(Path(folder).expanduser(), self._saved())
+
+    @classmethod
+    def from_pretrained(
+        cls,
+        name: str | os.PathLike[str],
+        *,
+        blocks: Iterable[nn.Module] | None = None,
+        heads: restoring.Heads = None,
+        **options: Any,
+    ) -> Self:
+        """Opens such a folder or, with the ``hub`` extra, a repository of that name.
+
+        ``blocks`` and ``heads`` are as for :func:`dfkernels.load`. Other keywords, such as
+        ``revision``, go to ``huggingface_hub.hf_hub_download``.
+        """
+        net: Self = restoring.open_as(cls, hub.find(name, **options), blocks, heads)
+        return net
 
     @on_host
     def export(self, path: str | os.PathLike[str]) -> None:

@@ -1,83 +1,32 @@
-"""Builds a network from a file."""
+"""Defines ``load``, which opens a saved network of either kind."""
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import overload
 
-import torch
 from torch import nn
 
-from . import storage
 from .classifier import Classifier
 from .local import LocalNetwork
 from .module import Network
-from .module_state import keeping_modes, renamed
+from .restoring import Heads, open_as
 
 
 @overload
 def load(path: str | os.PathLike[str], *, blocks: None = None) -> Network: ...
 @overload
-def load(path: str | os.PathLike[str], *, blocks: Iterable[nn.Module]) -> LocalNetwork: ...
+def load(
+    path: str | os.PathLike[str], *, blocks: Iterable[nn.Module], heads: Heads = None
+) -> LocalNetwork: ...
 
 
-def load(path: str | os.PathLike[str], *, blocks: Iterable[nn.Module] | None = None) -> Classifier:
+def load(
+    path: str | os.PathLike[str], *, blocks: Iterable[nn.Module] | None = None, heads: Heads = None
+) -> Classifier:
     """Opens a saved network, or the one in a checkpoint or in a run's folder, on the CPU.
 
-    A file holds no code, so a :class:`LocalNetwork` needs its ``blocks`` again, newly built. The
-    saved weights are copied into them, on whatever device they are.
+    A file holds no code, so a :class:`LocalNetwork` needs its ``blocks`` and any ``heads`` again.
+    The saved weights are copied into them, on whatever device they are.
     """
-    path = Path(path).expanduser()
-    if path.is_dir():
-        unfinished = (path / storage.CHECKPOINT).exists() and not (path / storage.MODEL).exists()
-        path /= storage.CHECKPOINT if unfinished else storage.MODEL
-    saved = storage.read(path)
-    if saved.local and blocks is None:
-        raise ValueError(
-            f"{path} holds the weights of a LocalNetwork, and no code: build its blocks again in "
-            "Python, and give them as blocks="
-        )
-    if blocks is not None and not saved.local:
-        raise ValueError(f"{path} holds a Network, which needs no blocks: leave them out")
-    net = _network(path, saved) if blocks is None else _local_network(path, saved, blocks)
-    with storage.naming_errors(path):
-        net.unit_range, net.binary = saved.unit_range, saved.binary
-        net.temperature = saved.temperature
+    net: Classifier = open_as(Network if blocks is None else LocalNetwork, path, blocks, heads)
     return net
-
-
-def _network(path: Path, saved: storage.SavedNetwork) -> Network:
-    with storage.naming_errors(path):
-        with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-            net = Network(**saved.arguments)
-        net.load_state_dict(saved.weights, assign=True)
-    return net
-
-
-def _local_network(
-    path: Path, saved: storage.SavedNetwork, blocks: Iterable[nn.Module]
-) -> LocalNetwork:
-    net = LocalNetwork(blocks, **saved.arguments, seed=0)
-    weights = renamed(saved.weights, state := net.state_dict())
-    ours, theirs = (
-        {k: "there" if k.endswith("_extra_state") else tuple(t.shape) for k, t in each.items()}
-        for each in (state, weights)
-    )
-    for name in sorted(ours.keys() | theirs.keys()):  # before any of the user's weights changes
-        if ours.get(name) != theirs.get(name):
-            raise ValueError(
-                f"the blocks are not those of {path}: {name} is {ours.get(name, 'missing')} in "
-                f"them, and {theirs.get(name, 'missing')} in the file"
-            )
-    with keeping_modes(net):
-        if saved.frozen:  # a module's weights may depend on its mode
-            saved.frozen.set_modes(net)
-        net.load_state_dict(weights)
-    return net
-
-
-def restore(net: Classifier, saved: storage.SavedNetwork) -> None:
-    """Gives a network the saved weights, and freezes what was frozen when they were saved."""
-    if saved.frozen:
-        saved.frozen.apply(net)
-    net.load_state_dict(renamed(saved.weights, net.state_dict()))

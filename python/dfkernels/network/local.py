@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,19 +29,26 @@ from ..ops.functional import check_precision
 from . import storage
 from .blocks import call, probe
 from .classifier import Classifier
+from .heads import goodness
 from .module_state import Frozen, in_mode, plain_name
 
 _locks = WeakKeyDictionary[nn.Module, threading.RLock]()  # apart, since a lock cannot be copied
 
 
 class LocalNetwork(Classifier):
-    """Your own modules as the blocks of a network that Distance-Forward learning trains.
+    """Your own modules as the blocks of a network that local losses train.
+
+    With ``heads``, each block's loss is yours, and so are the inputs and the targets. Without them
+    it is a classifier in one of the two forms of Distance-Forward learning.
 
     Args:
-        blocks: modules that run in turn, each from one tensor to one tensor of shape
-            (rows, C, H, W) or (rows, features). They are used as they are, and not copied.
-        input_shape: (channels, height, width) of an image.
+        blocks: modules that run in turn. They are used as they are, and not copied. With ``heads``
+            they pass on a tensor, or a tuple or dict of them. Otherwise each gives one tensor, of
+            shape (rows, C, H, W), (rows, C, L) or (rows, C).
+        input_shape: (channels, height, width) of an image, or (channels, length) of a signal.
         num_classes: how many labels there are; at least 2.
+        heads: a module for each block, whose output goes to the loss, or None for no loss there.
+            The last block has one. No other argument goes with them.
         form: in the ``"embedded"`` form the first block gets one more channel, the label's
             embedding. In the ``"anchored"`` form each block has an anchor for each label.
         cells, decode_layers, class_names, mirror: as for :class:`Network`.
@@ -48,13 +56,15 @@ class LocalNetwork(Classifier):
     """
 
     input_moments: Tensor  # (2, channels): the training pixels' mean and variance, once calibrated
+    _is_signal = False
 
     def __init__(
         self,
         blocks: Iterable[nn.Module],
-        input_shape: Sequence[int],
-        num_classes: int,
+        input_shape: Sequence[int] | None = None,
+        num_classes: int | None = None,
         *,
+        heads: Iterable[nn.Module | None] | None = None,
         form: str = DEFAULT_FORM,
         cells: int | None = None,
         decode_layers: Iterable[int] | None = None,
@@ -62,11 +72,22 @@ class LocalNetwork(Classifier):
         mirror: bool = False,
         seed: int | None = None,
     ) -> None:
-        listed, cells = _as_blocks(blocks), check_cells(form, cells) or 0
-        colours, height, width = check_input_shape(input_shape)
+        listed = _as_modules("block", blocks)
+        if heads is not None:
+            others = input_shape, num_classes, cells, decode_layers, class_names, seed
+            if any(each is not None for each in others) or mirror or form != DEFAULT_FORM:
+                raise ValueError("heads take the place of a form: give only blocks and heads")
+            self._take_heads(listed, _as_modules("head", heads))
+            return
+        if input_shape is None or num_classes is None:
+            raise TypeError("a LocalNetwork needs either heads, or input_shape and num_classes")
+        cells, is_signal = check_cells(form, cells) or 0, np.shape(input_shape) == (2,)
+        colours, height, width = check_input_shape(
+            (input_shape[0], 1, input_shape[1]) if is_signal else input_shape
+        )
         classes = check_classes(num_classes)
         try:
-            found = probe(listed, (colours + (not cells), height, width))
+            found = probe(listed, (colours + (not cells), *(height, width)[is_signal:]))
         except ValueError as error:
             if cells or not str(error).startswith("block 0"):
                 raise
@@ -74,13 +95,13 @@ class LocalNetwork(Classifier):
                 f"{error}. In the embedded form, the label is one more channel"
             ) from error
         # Each block counts as one layer, of which only the output is known.
-        maps = [(*shape, 1, 1)[:3] for shape in found.shapes]
+        maps = [(shape[0], *(1, 1, *shape[1:])[-2:]) for shape in found.shapes]
         layers = tuple(
             LayerShape(c, c, h, w, index=i, cells=cells) for i, (c, h, w) in enumerate(maps)
         )
         architecture = Architecture((colours, height, width), classes, layers)
         super().__init__(architecture, decode_layers, class_names, mirror)
-        self.blocks, self._probe = listed, found
+        self.blocks, self._probe, self._is_signal = listed, found, is_signal
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
         self.anchors = nn.ParameterList(
@@ -99,8 +120,37 @@ class LocalNetwork(Classifier):
             "input_moments", torch.stack([like.new_zeros(colours), like.new_ones(colours)])
         )
 
+    def _take_heads(self, blocks: nn.ModuleList, heads: nn.ModuleList) -> None:
+        if len(heads) != len(blocks):
+            raise ValueError(
+                f"there are {len(heads)} heads for {len(blocks)} blocks: give one for each block, "
+                "with None for a block that has no loss"
+            )
+        if heads[-1] is None:
+            raise ValueError("the last of heads is None, but the last block needs a head")
+        # Only the order of the blocks and their losses is known, which is all that a plan needs.
+        layers = (
+            LayerShape(1, 1, 1, 1, index=i, scored=h is not None) for i, h in enumerate(heads)
+        )
+        super().__init__(Architecture((1, 1, 1), 2, tuple(layers)), None, None, False)
+        self.blocks, self.heads, self.embedding = blocks, heads, None
+        self.anchors, self.offsets = nn.ParameterList(), nn.ParameterList()
+
     def extra_repr(self) -> str:
-        return f"{self.input_shape}, {self.num_classes}, form={self.form!r}"
+        own = f"{self.input_shape}, {self.num_classes}, form={self.form!r}"
+        return "" if has_heads(self) else own
+
+    def forward(self, images: Any) -> Any:
+        """Returns the last head's output, or else the class scores (B, K)."""
+        if not has_heads(self):
+            return super().forward(images)
+        for block in self.blocks:
+            images = block(images)
+        return self.heads[-1](images)
+
+    def _batches(self, images: Any) -> Iterator[Tensor]:
+        check_classifies(self)
+        return super()._batches(images)
 
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
         h = first_input(self, pixels, labels)
@@ -110,7 +160,7 @@ class LocalNetwork(Classifier):
             yield h
 
     def _block_goodness(self, block: int, h: Tensor) -> Tensor:
-        return goodness_of(self, block, energy_of(self, block, h))
+        return goodness_of(self, block, h)
 
     def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         chosen = choose_backend(backend, precision, self.input_moments.device)
@@ -121,6 +171,7 @@ class LocalNetwork(Classifier):
         return max(super()._widest_row(), self._probe.widest)
 
     def _plain_copy(self) -> nn.Module:
+        check_classifies(self)
         return accelerate(super()._plain_copy(), backend="reference")
 
     def _trained_scale(self) -> Scale:
@@ -128,8 +179,8 @@ class LocalNetwork(Classifier):
         return Scale.of_channels(means, variances, self.unit_range)
 
     def _saved(self) -> storage.SavedNetwork:
-        arguments = {
-            "input_shape": self.input_shape,
+        arguments: dict[str, Any] = {
+            "input_shape": self.input_shape[:: 1 + self._is_signal],
             "num_classes": self.num_classes,
             "form": self.form,
             "cells": self.architecture.layers[0].cells or None,
@@ -137,21 +188,45 @@ class LocalNetwork(Classifier):
             "class_names": self.class_names,
             "mirror": self.mirror,
         }
+        if has_heads(self):
+            arguments = {"heads": [each is not None for each in self.heads]}
         state = self.unit_range, self.binary, self.temperature
         with _lock_of(self):
             weights = {plain_name(name): each for name, each in self.state_dict().items()}
             return storage.SavedNetwork(arguments, weights, *state, True, Frozen.of(self))
 
 
-def _as_blocks(blocks: Any) -> nn.ModuleList:
-    if not isinstance(blocks, Iterable):
-        raise TypeError(f"blocks must be a list of modules, found one {type(blocks).__name__}")
-    if not (listed := list(blocks)):
-        raise ValueError("blocks is empty: a network needs at least one")
-    for index, block in enumerate(listed):
-        if not isinstance(block, nn.Module):
-            raise TypeError(f"block {index} must be an nn.Module, found {type(block).__name__}")
+def _as_modules(kind: str, given: Any) -> nn.ModuleList:
+    if not isinstance(given, Iterable):
+        raise TypeError(f"{kind}s must be a list of modules, found one {type(given).__name__}")
+    if not (listed := list(given)):
+        raise ValueError(f"{kind}s is empty: a network needs at least one")
+    for index, each in enumerate(listed):
+        if not isinstance(each, nn.Module) and (kind, each) != ("head", None):
+            raise TypeError(f"{kind} {index} must be an nn.Module, found {type(each).__name__}")
     return nn.ModuleList(listed)
+
+
+def has_heads(net: object) -> bool:
+    return isinstance(net, LocalNetwork) and hasattr(net, "heads")
+
+
+def check_classifies(net: Classifier) -> None:
+    if has_heads(net):
+        raise TypeError(
+            "this network has your own heads, so its inputs and outputs are yours: call it, or "
+            "give train a metric"
+        )
+
+
+def weights_of(net: LocalNetwork, kind: str, index: int) -> list[Tensor]:
+    """Returns the parameters of a "block" or of its "head". The embedding is the first block's."""
+    if kind == "block":
+        embedding = [] if index or net.embedding is None else [net.embedding]
+        return [*net.blocks[index].parameters(), *embedding]
+    if has_heads(net) and net.heads[index] is not None:
+        return list(net.heads[index].parameters())
+    return [each[index] for each in (net.anchors, net.offsets) if len(each)]
 
 
 def least_batch(net: Classifier | None) -> int:
@@ -163,13 +238,13 @@ def least_batch(net: Classifier | None) -> int:
 def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
     """Returns the first block's input, for (images, rows) labels."""
     x = equations.make_rows(pixels, labels, net.embedding).flatten(0, 1)
-    return x.contiguous(
+    return (x[:, :, 0] if net._is_signal else x).contiguous(
         memory_format=torch.channels_last if net._probe.channels_last else torch.contiguous_format
     )
 
 
-def run_block(net: LocalNetwork, index: int, x: Tensor) -> Tensor:
-    h = call(net.blocks[index], index, x.clone() if net._probe.in_place[index] else x)
+def run_block(net: LocalNetwork, index: int, x: Tensor, protect: bool = True) -> Tensor:
+    h = call(net.blocks[index], index, x.clone() if protect and net._probe.in_place[index] else x)
     if h.shape[1:] != (expected := net._probe.shapes[index]):
         raise ValueError(
             f"block {index} gives rows of {tuple(h.shape[1:])}, and gave {expected} at first"
@@ -177,28 +252,9 @@ def run_block(net: LocalNetwork, index: int, x: Tensor) -> Tensor:
     return h
 
 
-def as_map(h: Tensor) -> Tensor:
-    """Views a dense output as a map of one pixel."""
-    return h if h.ndim == 4 else h[:, :, None, None]
-
-
-def energy_of(net: LocalNetwork, block: int, h: Tensor) -> Tensor:
-    """Returns the mean of h squared in each channel and cell. The embedded form has one cell."""
-    shape, h = net.architecture.layers[block], as_map(h).to(net.input_moments.dtype)
-    down, across = shape.grid if shape.cells else (1, 1)
-    with torch.autocast(h.device.type, enabled=False):
-        if shape.height % down or shape.width % across:
-            return equations.energy(h[:, None], shape.grid)
-        cells = h.square().unflatten(3, (across, -1)).unflatten(2, (down, -1))
-        return cells.mean(dim=(3, 5))
-
-
-def goodness_of(net: LocalNetwork, block: int, energy: Tensor) -> Tensor:
-    """Returns the goodness, as (rows, 1) or, in the anchored form, (images, classes)."""
-    if net.embedding is not None:
-        return energy.mean(dim=1).flatten(1)
-    with torch.autocast(energy.device.type, enabled=False):
-        return equations.anchored_goodness(energy, net.anchors[block], net.offsets[block])
+def goodness_of(net: LocalNetwork, block: int, h: Tensor, lean: bool = False) -> Tensor:
+    anchors, offsets = weights_of(net, "head", block) or (None, None)
+    return goodness(h, net.input_moments.dtype, anchors, offsets, lean)
 
 
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:
@@ -218,10 +274,10 @@ def _lock_of(net: LocalNetwork) -> Any:
 @contextmanager
 def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
     """Lends the blocks to one thread, on a back end's kernels, and leaves them as they were."""
-    device, narrow = net.input_moments.device.type, backend.precision == "bf16"
+    device, narrow = next(net.parameters()).device.type, backend.precision == "bf16"
     with (
         _lock_of(net),
-        accelerated(net.blocks, backend.name, backend.precision),
+        accelerated(net, backend.name, backend.precision),
         torch.autocast(device, torch.bfloat16) if narrow else nullcontext(),
     ):
         yield
@@ -229,6 +285,9 @@ def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
 
 def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
     """Returns how many convolutions take the kernels with so many rows, and of how many."""
+    if has_heads(net):  # the sizes of their inputs are not known
+        every = [each for each in net.modules() if isinstance(each, nn.Conv2d)]
+        return sum(not kernel_layers.why_not(each) for each in every), len(every)
     taken, sizes = 0, net._probe.map_sizes
     for name, module in net.blocks.named_modules():
         fits = (

@@ -3,10 +3,9 @@
 ``docs/files.md`` gives the format. A checkpoint is a saved network with more in it.
 """
 
-import ast
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Final
@@ -15,9 +14,9 @@ import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from ..files import write_atomically
+from . import literals
 from .module_state import Frozen
 
 FORMAT_VERSION: Final = 4
@@ -43,23 +42,6 @@ class SavedNetwork:
     version: int = FORMAT_VERSION
 
 
-def _as_literal(name: str, value: Any, tensors: dict[str, Tensor]) -> str:
-    """Writes a module's extra state as a Python literal, with its tensors moved to ``tensors``."""
-
-    def move(tensor: Tensor) -> str:
-        tensors[key := f"{_EXTRA}{len(tensors)}"] = tensor
-        return key
-
-    text = repr(plain := tree_map_only(Tensor, move, value))
-    with suppress(SyntaxError, ValueError):
-        if ast.literal_eval(text) == plain:
-            return text
-    raise TypeError(
-        f"the extra state {name} cannot be saved, since a file holds no code: get_extra_state may "
-        f"return tensors, numbers and strings, in dicts, lists and tuples, and gave {text[:80]}"
-    )
-
-
 def write(path: Path, saved: SavedNetwork) -> None:
     named = {name: each for name, each in saved.weights.items() if isinstance(each, Tensor)}
     others = [name for name in saved.weights if name not in named]
@@ -70,7 +52,10 @@ def write(path: Path, saved: SavedNetwork) -> None:
         "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
         "progress": saved.progress,
         "frozen": saved.frozen and saved.frozen._asdict(),
-        "extra_state": {name: _as_literal(name, saved.weights[name], named) for name in others},
+        "extra_state": {
+            name: literals.pack(f"the extra state {name}", saved.weights[name], _EXTRA, named)
+            for name in others
+        },
     }
     named |= {_TRAINING + name: each for name, each in saved.training.items()}
     # Each is a copy, since the format cannot hold tensors that share memory.
@@ -124,14 +109,10 @@ def read(path: Path) -> SavedNetwork:
             raise ValueError(f"unknown preprocessing {preprocessing}")
         local, frozen = "local_network" in description, description.get("frozen")
         for name, text in description.get("extra_state", {}).items():
-            tensors[name] = tree_map_only(
-                str,
-                lambda s: tensors.pop(s, s) if s.startswith(_EXTRA) else s,
-                ast.literal_eval(text),
-            )
+            tensors[name] = literals.unpack(text, _EXTRA, tensors)
         return SavedNetwork(
             description["local_network" if local else "network"],
-            tensors,
+            {name: each for name, each in tensors.items() if not name.startswith(_EXTRA)},
             bool(preprocessing["unit_range"]),
             bool(preprocessing.get("binary")),
             description.get("temperature"),

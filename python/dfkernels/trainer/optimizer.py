@@ -49,7 +49,7 @@ class TrainerOptimizer(torch.optim.Optimizer):
                 if (key := f"{ours}.{name}") in views
             }
             for name, parameter in self.owner.net.named_parameters()
-            if f"mean.{name}" in views
+            if f"mean.{name}" in views or "optimizers" in views  # the latter are a user's own
         }
 
     @property

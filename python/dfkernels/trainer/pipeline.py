@@ -32,6 +32,8 @@ class PipelineTrainer(Trainer):
             raise ValueError(
                 "parallel='layers' needs the 'cpu' or 'triton' back end, and a rule other than 'bp'"
             )
+        if callable(options.loss):
+            raise ValueError("parallel='layers' never has a whole batch's goodness for your loss")
         self._stages = partition.cut(Plan(self.net.architecture, options), ranks.count)
         self.layers, self._holders = self._stages[ranks.rank], 0
         self._release()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -31,11 +31,11 @@ from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import Options, make_options
-from ..network import LocalNetwork, Network, add_head, least_batch, model_of
+from ..network import LocalNetwork, Network, add_head, has_heads, least_batch, local, model_of
 from ..network.module_state import renamed
 from . import class_weights
 from .habits import RateHandle, trainable_model, warn_of_hooks
-from .local import LocalEngine, check_keywords
+from .local import LocalEngine, check_keywords, count_rows
 from .optimizer import TrainerOptimizer
 from .ramp import Ramp
 from .watch import Watch
@@ -69,8 +69,7 @@ class Trainer:
 
     The network moves to the GPU if it is on the CPU and the back end is ``triton``. For
     ``rule="df-r"`` it should have ``shortcuts=True``. For a :class:`LocalNetwork`, ``window`` and
-    ``freeze`` count blocks, and there is no ``group_size``, ``norm``, ``feedback`` or
-    ``distributed``.
+    ``freeze`` count blocks, and there is no ``group_size``, ``norm`` or ``feedback``.
     """
 
     @takes(TrainerKeywords)
@@ -85,7 +84,7 @@ class Trainer:
         options = make_options(given, net.form, TrainerKeywords)
         ranks = Ranks.current() if given.get("distributed") else Ranks()
         self._start(net, options, _make_ramp(share, options), ranks, given)
-        self._notes_scale = True  # `train` has done so from the whole data
+        self._notes_scale = not has_heads(net)  # `train` has done so from the whole data
 
     @classmethod
     def from_options(
@@ -105,6 +104,8 @@ class Trainer:
         ranks: Ranks,
         given: Mapping[str, Any] | None = None,
     ) -> None:
+        if options.rule == "bp" and isinstance(net, LocalNetwork):
+            options = replace(options, window=None)  # it covers every block
         options.window_in(net.architecture), options.cut_in(net.architecture)
         options = class_weights.resolve(options, net.class_names)
         if net.head is not None and options.rule != "bp":
@@ -116,10 +117,16 @@ class Trainer:
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
             if isinstance(net, LocalNetwork):
-                check_keywords(given or {})
+                if given is not None:
+                    check_keywords(net, given)
                 self._engine: Engine = LocalEngine(net, options, device, ranks)
                 self._model: Callable[[], Any] = lambda: net
                 return
+            if callable(options.optimizer) or (callable(options.loss) and options.rule == "bp"):
+                raise ValueError(
+                    "a Network's optimiser is in its kernels, and under rule='bp' its loss is "
+                    "cross-entropy. For your own, put modules in a LocalNetwork"
+                )
             self._model = partial(trainable_model, net, options)
             backend = choose_backend(
                 self._model(), options.backend, options.precision, device, options
@@ -192,8 +199,10 @@ class Trainer:
         self._handle = self._handle or TrainerOptimizer(self, options.lr, options.weight_decay)
         return self._handle
 
-    def step(self, images: Any, labels: Any, wrong_labels: Any = None) -> StepResult:
+    def step(self, images: Any, labels: Any = None, wrong_labels: Any = None) -> StepResult:
         """Takes one step, and returns each block's loss and goodness.
+
+        For a network with ``heads``, the first two arguments are your inputs and any targets.
 
         Args:
             images: (B, C, H, W), (B, H, W, C) or (B, H, W); float, or uint8 for 0 to 255.
@@ -213,10 +222,12 @@ class Trainer:
         return result
 
     @on_host
-    def gradients(self, images: Any, labels: Any, wrong_labels: Any = None) -> dict[str, Tensor]:
+    def gradients(
+        self, images: Any, labels: Any = None, wrong_labels: Any = None
+    ) -> dict[str, Tensor]:
         """Returns the gradients that ``step`` would use, by parameter name, and changes nothing."""
         images, labels = self._checked(images, labels)
-        if wrong_labels is None and not self.net.architecture.anchored:
+        if wrong_labels is None and not (self.net.architecture.anchored or has_heads(self.net)):
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
         negatives = self._negatives(wrong_labels, labels)
         images = scale_binary(images) if self.net.binary else images
@@ -230,6 +241,7 @@ class Trainer:
         Steps move them only a tenth of the way, so they lag after few steps or on dim images. Call
         this on a few hundred shuffled training images before you predict or save; ``train`` does.
         """
+        local.check_classifies(self.net)
         images, labels = self._checked(images, labels)
         size = check_integer("batch_size", batch_size, 1)
         images = self._watch.note_scale(self.net, images) if self._notes_scale else images
@@ -255,6 +267,7 @@ class Trainer:
     @on_host
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
+        self._engine.expect(state)
         views = self._views()
         state = renamed(state, views)
         for name in sorted(views.keys() | state.keys()):
@@ -287,9 +300,11 @@ class Trainer:
         warn_of_hooks(self.net)
         with self._running():
             result = step(images, labels, negatives)
-        self._watch.count(self._engine.options.total_steps, self._engine.group(len(labels)))
+        self._watch.count(
+            self._engine.options.total_steps, self._engine.group(rows := count_rows(images, labels))
+        )
         if self._ramp:
-            self._ramp.count(len(labels))
+            self._ramp.count(rows)
         return result
 
     def _observe(self, results: list[StepResult]) -> list[StepResult]:
@@ -313,6 +328,10 @@ class Trainer:
         return self._engine.views() | ({"ramp": self._ramp.state()} if self._ramp else {})
 
     def _checked(self, images: Any, labels: Any) -> tuple[Tensor, Tensor]:
+        if has_heads(self.net):
+            return images, labels
+        if labels is None:
+            raise TypeError("labels are missing: only a network with heads can go without")
         images = as_images(images, self.net.input_shape)
         labels = as_labels(labels, len(images))
         if self._host_checks(images):
@@ -325,8 +344,8 @@ class Trainer:
         """Returns the given wrong labels once they are checked, or else how many to draw."""
         if wrong_labels is None:
             return self._most_negatives()
-        if self.net.architecture.anchored:
-            raise ValueError("wrong_labels has no meaning in the anchored form: it scores them all")
+        if self.net.architecture.anchored or has_heads(self.net):
+            raise ValueError("wrong_labels has no meaning in the anchored form, or with heads")
         wrong = as_labels(wrong_labels, len(labels), "wrong_labels", ndim=2)
         if wrong.shape[1] == 0:
             raise ValueError("wrong_labels is empty: each image needs at least one")

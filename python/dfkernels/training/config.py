@@ -15,7 +15,7 @@ from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..method.step_options import Options, of_form
-from ..network import Classifier, Network, least_batch, whitening
+from ..network import Classifier, Network, has_heads, least_batch, whitening
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
 from .settings import Arguments, Settings, resolve
@@ -41,6 +41,8 @@ class RunConfig(Arguments):
             if init is not None:
                 raise ValueError("init is copied and model is trained in place: give only one")
             given = own_model.settings_of(model, given, recipe)
+        if call.metric is not None and not (has_heads(model) and call.val is not None):
+            raise ValueError("metric needs a model with heads, and val to measure it on")
         if init is not None:
             init = warm_start.open_init(init)
             given = warm_start.settings_of(init, given)
@@ -56,7 +58,7 @@ class RunConfig(Arguments):
         call = replace(call, init=init, callbacks=hooks.as_callbacks(call.callbacks))
         return RunConfig(**vars(call), settings=settings, options=options, given=given)
 
-    def describe(self, training: Split) -> dict[str, Any]:
+    def describe(self, training: Any) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
 
         def source(value: Any) -> Any:
@@ -66,13 +68,15 @@ class RunConfig(Arguments):
                 return catalogue.canonical(value) or str(Path(value).expanduser().absolute())
             return IN_MEMORY
 
+        options = {k: IN_MEMORY if callable(v) else v for k, v in vars(self.options).items()}
         return {
+            "metric": self.metric and IN_MEMORY,
             "data": source(self.data),
             "val": source(self.val),
             "root": self.root and source(Path(self.root)),
             "fingerprint": training.fingerprint(),
             "settings": of_form(asdict(self.settings), self.settings.form, Settings),
-            "options": of_form(asdict(self.options), self.settings.form),
+            "options": of_form(options, self.settings.form),
             "init": self.init is not None,
             "model": self.model is not None,
             "parallel": self.parallel,
@@ -86,10 +90,14 @@ class RunConfig(Arguments):
         settings, options = resolve(self.given, self.recipe, training)
         return replace(self, settings=settings, options=options)
 
-    def for_network(self, net: Classifier, training: Split) -> "RunConfig":
+    def for_network(self, net: Classifier, training: Any) -> "RunConfig":
         """Fills in what depends on the network, and on the data's length and classes."""
         settings, steps = self.settings, training.steps(self.settings.batch_size)
-        options = class_weights.resolve(self.options, net.class_names, training.counts().tolist())
+        options = self.options
+        if options.class_weights is not None:
+            options = class_weights.resolve(options, net.class_names, training.counts().tolist())
+        if options.rule == "bp" and not isinstance(net, Network):
+            options = replace(options, window=None)
         total_steps = options.total_steps or settings.epochs * steps
         options = replace(
             options,

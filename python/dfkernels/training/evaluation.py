@@ -24,6 +24,7 @@ from ..engines.ranks import Ranks
 from ..method import temperature
 from ..method.step_options import Options
 from ..network import Classifier, Network, measure_scores, model_of, trained_scale
+from ..network.local import check_classifies
 from ..network.module import hooked_layers
 
 BATCH_SIZE: Final = 256
@@ -81,6 +82,7 @@ def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
         raise TypeError(
             f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
         )
+    check_classifies(net)
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
     chosen = open_split(data, given.split, given.root, net.input_shape, **reading)

@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from typing import Any, Final
 
+from ..checks.declarations import options_of
 from ..data.labels import choose_classes
 from ..data.splits.base import Split
-from ..network import Classifier, LocalNetwork, Network
+from ..network import Classifier, LocalNetwork, Network, has_heads
 from ..trainer.local import check_keywords
 from . import warm_start
+from .settings import Settings
 
 _SETTLED: Final = {"layers", "block_size", "shortcuts", "num_classes", "image_size", "whiten"}
+_WITH_HEADS: Final = {"epochs", "batch_size", "warmup", "checkpoint_seconds"}
 
 
 def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dict[str, Any]:
@@ -25,7 +28,11 @@ def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dic
         raise ValueError(
             f"recipe={recipe!r} is tuned for a Network: give a LocalNetwork its own settings"
         )
-    check_keywords(given)
+    check_keywords(model, given)
+    if has_heads(model):
+        for name in sorted(given.keys() & options_of(Settings).keys() - _WITH_HEADS):
+            raise ValueError(f"{name} is for images and the built-in forms, and not for heads")
+        return dict(given)
     fixed: dict[str, Any] = {"form": model.form}
     if cells := model.architecture.layers[0].cells:
         fixed["cells"] = cells

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,15 +19,17 @@ from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit
 from ..device_copy import on_host
 from ..method.step_options import Options
-from ..network import Network, as_saved, load, restore, storage
+from ..network import LocalNetwork, Network, as_saved, has_heads, load, restore, storage
 from ..trainer import Trainer
+from ..trainer.local import LocalEngine
 from ..trainer.pipeline import PipelineTrainer
 from ..trainer.ramp import Ramp
 from . import recipes, run_folder
 from .config import IN_MEMORY, RunConfig, make_network, open_splits
-from .epochs import TrainingLoop
 from .evaluation import Evaluation, describe_classes, warn_of_missed_classes
 from .job import DEFAULT_PARALLEL, join
+from .loops.images import ImageLoop
+from .loops.own import OwnBatches, OwnLoop
 from .settings import PathLike, Settings, TrainKeywords
 
 
@@ -45,6 +47,8 @@ class Run:
     backend: str
     evaluation: Evaluation | None = field(default=None, compare=False, repr=False)
     """It has each class's recall and the confusion matrix, on the same data as ``accuracy``."""
+    seconds: float = field(default=0.0, compare=False, repr=False)
+    """The epochs' steps took this long, without their evaluation, and through any resumes."""
 
 
 @on_host
@@ -57,7 +61,8 @@ def train(data: Any = catalogue.SAMPLE, **keywords: Any) -> Run:
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
-            ``docs/data.md``. The default is the sample of Fashion-MNIST in the package.
+            ``docs/data.md``. The default is the sample of Fashion-MNIST in the package. For a
+            ``model`` with heads, it has any ``(inputs, targets)``; see ``docs/own-rule.md``.
     """
     config = RunConfig.of({"data": data, **keywords})
     recipes.warn_if_never_run(config.given, config.recipe)
@@ -76,6 +81,10 @@ def resume(
     backend: str | None = None,
     parallel: str | None = None,
     blocks: Iterable[nn.Module] | None = None,
+    heads: Iterable[nn.Module | None] | None = None,
+    loss: Callable[[Any, Any], Any] | None = None,
+    optimizer: Callable[[Any], Any] | None = None,
+    metric: Callable[[Any, Any], Any] | None = None,
 ) -> Run:
     """Continues the run that ``train(out=folder)`` began, exactly as if it had not been stopped.
 
@@ -85,13 +94,20 @@ def resume(
         callbacks: the default is the built-in ones that the run had.
         backend: the default is the run's own. Another one rounds differently.
         parallel: likewise. A checkpoint resumes either way, under any number of processes.
-        blocks: those of the run's :class:`LocalNetwork`, built again, as for :func:`load`.
+        blocks, heads: those of the run's :class:`LocalNetwork`, built again, as for :func:`load`.
+        loss, optimizer, metric: the functions that the run had, since a folder holds no code.
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
     earlier = run_folder.read_settings(path)
+    functions = {"loss": loss, "optimizer": optimizer, "metric": metric}
+    for name, function in functions.items():
+        if ({**earlier, **earlier.get("options", {})}.get(name) == IN_MEMORY) != callable(function):
+            advice = "had none: leave it out" if function else "had its own: give it again"
+            raise ValueError(f"{name} must be a function if the run's was. That in {path} {advice}")
     with storage.naming_errors(path / run_folder.SETTINGS):
-        settings, options = Settings(**earlier["settings"]), Options(**earlier["options"])
+        own = {name: functions[name] for name in ("loss", "optimizer") if functions[name]}
+        settings, options = Settings(**earlier["settings"]), Options(**earlier["options"] | own)
         data = earlier["data"] if data is None else data
         val = earlier["val"] if val is None else val
         kept = hooks.rebuild(earlier["callbacks"]) if callbacks is None else callbacks
@@ -107,7 +123,7 @@ def resume(
             f"the run in {path} trains a Network, which needs no blocks: leave them out"
         )
     start = {
-        role: load(path / run_folder.START, blocks=blocks)
+        role: load(path / run_folder.START, blocks=blocks, heads=heads)  # type: ignore[arg-type]
         for role in ("init", "model")
         if earlier.get(role)
     }
@@ -118,6 +134,7 @@ def resume(
         settings=settings,
         options=options,
         val=val,
+        metric=metric,
         root=root,
         out=path,
         callbacks=hooks.as_callbacks(kept),
@@ -137,6 +154,9 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
     if settings.decode_layers == "validation" and config.val is None:
         raise ValueError("decode_layers='validation' needs val, such as 0.1: never the test split")
     job = join(config.distributed, options.backend)
+    own = has_heads(config.model)
+    if config.parallel == "layers" and isinstance(config.model, LocalNetwork):
+        raise ValueError("parallel='layers' is for a Network: a LocalNetwork takes 'data'")
     staged = config.parallel == "layers" and job.ranks.count > 1
     if folder and not earlier and job.leads:
         run_folder.check_unused(folder)
@@ -144,24 +164,31 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(options.seed)
         with job.leader_first(any(map(catalogue.canonical, (config.data, config.val)))):
-            training, held_out = open_splits(config)
+            training, held_out = _open_batches(config) if own else open_splits(config)
         if earlier and (digest := training.fingerprint()) != earlier.get("fingerprint"):
             raise ValueError(
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {digest}"
             )
         config = config.for_data(training)
-        net, steps = make_network(config, training), training.steps(config.settings.batch_size)
+        net: Any = config.model if own else make_network(config, training)
+        steps = training.steps(config.settings.batch_size)
         config = config.for_network(net, training)
         settings, options = config.settings, config.options
-        if progress and job.leads:
+        if progress and job.leads and not own:
             lines = summary.headlines(training, held_out)
             print(*lines, _describe_augmentation(settings), sep="\n", file=sys.stderr)
         if job.leads and (settings.flip or settings.mirror) and not earlier:
             problems.warn_if_mirror_changes_class(training)
-        if job.leads and isinstance(training, IndexedSplit) and not staged:
+        if (
+            job.leads
+            and isinstance(training, IndexedSplit)
+            and isinstance(net, Network)
+            and not staged
+        ):
             job.ranks.warn_if_idle(settings.batch_size, options.group_size)
-        has_negatives = options.rule != "bp" and not net.architecture.anchored
+        has_head = options.rule == "bp" and isinstance(net, Network)
+        has_negatives = not (has_head or own or net.architecture.anchored)
         ramp = Ramp(settings.ramp, steps, settings.epochs) if has_negatives else None
         start = (
             copy.deepcopy(as_saved(net))
@@ -171,9 +198,12 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
         kind = PipelineTrainer if staged else Trainer
         trainer = kind.from_options(net, options, ramp, job.ranks)
         callbacks, shown = list(config.callbacks) if job.leads else [], progress and job.leads
-        loop = TrainingLoop(
+        loop = (OwnLoop if own else ImageLoop)(
             trainer, options, ramp, settings, training, held_out, folder, callbacks, job, shown
         )
+        if isinstance(loop, OwnLoop):
+            loop.metric = config.metric
+            cast(LocalEngine, trainer._engine).whole_batches = loop.training.sampler is None  # noqa: SLF001
         claim: Any = nullcontext()
         if folder and job.leads:
             claim = run_folder.holding(
@@ -188,7 +218,19 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
         if progress:
             print(describe_classes(found, net.class_names, most=10), file=sys.stderr)
         warn_of_missed_classes(found, net.class_names)
-    return Run(net, loop.position.history, accuracy, trainer.backend, loop.evaluation)
+    return Run(
+        net,
+        loop.position.history,
+        accuracy,
+        trainer.backend,
+        loop.evaluation,
+        loop.position.seconds,
+    )
+
+
+def _open_batches(config: RunConfig) -> tuple[Any, Any]:
+    size, val = config.settings.batch_size, config.val
+    return OwnBatches(config.data, size), None if val is None else OwnBatches(val, size)
 
 
 def _describe_augmentation(settings: Settings) -> str:

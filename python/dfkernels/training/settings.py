@@ -193,6 +193,12 @@ class Arguments(Checked):
     model: Network | LocalNetwork | None = RUN(
         None, "This network is trained in place.", has_flag=False
     )
+    metric: Any = KEEPING(
+        None,
+        "With heads, this function of the output and the targets gives a number, or a dict of "
+        "them, to average over val.",
+        has_flag=False,
+    )
     distributed: bool | None = RUN(
         None,
         "Processes share the work. By default they do under torchrun.",

@@ -21,7 +21,7 @@ from dfkernels.engines import selfcheck
 from dfkernels.engines.dry_run import Recorder
 from dfkernels.engines.fused import cuda_graphs, faults
 from dfkernels.trainer import ramp
-from dfkernels.training import progress
+from dfkernels.training.loops import progress
 
 from ...cases import Case, engine_for
 

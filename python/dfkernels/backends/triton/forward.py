@@ -224,7 +224,7 @@ def forward_kernel(
                 hardest + first,
                 None if kept is None else kept + first * rows,
                 None if kept is None else hardest_of_all + first,
-                grad_energy + 2 * first,
+                grad_energy + first * rows,
                 count,
                 objective,
                 rows,

@@ -156,7 +156,7 @@ def grad_output_kernel(
             live = is_live_in(
                 0, hardest, dense, all_negatives, images, image, slot, valid & (own != 0)
             )
-            factor = tl.load(grad_energy + 2 * image + tl.minimum(slot, 1), mask=live, other=0.0)
+            factor = tl.load(grad_energy + image * rows + row, mask=live, other=0.0)
             grad_h = values * factor[:, None]
         received = -lift - tilt * (values - mean)
         if not ONE_ROW:

@@ -75,8 +75,8 @@ def finish_loss(
         if kept is not None:
             origin = tl.load(kept + image * rows + index, mask=valid, other=0)
             tl.store(hardest_of_all + image, origin.to(tl.int32), mask=valid)
-        tl.store(grad_energy + 2 * image, -up, mask=valid)
-        tl.store(grad_energy + 2 * image + 1, down, mask=valid)
+        for row in range(rows):
+            tl.store(grad_energy + image * rows + row, tl.where(row == 0, -up, down), mask=valid)
     return tl.sum(total, axis=0) < float("inf")
 
 

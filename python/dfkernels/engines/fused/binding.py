@@ -116,9 +116,10 @@ class OperandBinder:
         if (grad_energy := buffers.layers[index].grad_energy) is None:  # the layer is frozen
             return None
         own, of_all = (self.hardest(layer, [index]) for layer in (index, 0))
-        constant = {"symba": "alpha", "softmax": "smoothing"}.get(options.loss, options.loss)
+        kind = "margin" if callable(options.loss) else options.loss  # a function's replaces it
+        constant = {"symba": "alpha", "softmax": "smoothing"}.get(kind, kind)
         return Loss(
-            LossKind[options.loss.upper()],
+            LossKind[kind.upper()],
             getattr(options, constant),
             options.mining == "mean",
             options.reg,

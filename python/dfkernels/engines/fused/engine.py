@@ -6,8 +6,10 @@ never waits for the device either.
 
 from bisect import bisect_left
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
@@ -24,9 +26,9 @@ from ...method.step_options import Options
 from ..protocol import Engine, StepResult, average_moments
 from ..ranks import Ranks
 from .binding import OperandBinder, bind_kernels
-from .class_weights import weigh
 from .cuda_graphs import GraphCache
 from .faults import FaultMonitor
+from .own_losses import OwnLoss, weigh
 from .state import TrainingState
 from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_statistics
 
@@ -74,10 +76,11 @@ class FusedEngine(Engine):
             self.captured[id(self.launches)] = self.space, self.kernels, self.launches
             return result
         replays = self.options.cuda_graph and device.type != "cpu" and self.ranks.count == 1
-        if replays and isinstance(negatives, int):
+        if replays and isinstance(negatives, int) and not callable(self.options.loss):
             result = self.graphs.run(run, upload(images, device), upload(labels, device), negatives)
         else:
             result = run(images, labels)
+        self._raise_own_error(stepped=True)
         self.faults.after_step()
         return result
 
@@ -86,6 +89,7 @@ class FusedEngine(Engine):
     ) -> dict[str, Tensor]:
         self.synchronize()
         self.run(images, labels, negatives, apply=False)
+        self._raise_own_error(stepped=False)
         self.synchronize(stepped=False)
         pending: dict[str, Tensor] = {}
         for index in self.plan.learning:
@@ -101,6 +105,7 @@ class FusedEngine(Engine):
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         self.synchronize()
         self.run(images, labels, negatives, apply=False, ranks=Ranks())
+        self._raise_own_error(stepped=False)
         self.synchronize(stepped=False)
         return {index: each.clone() for index, each in self.state.moments.items()}
 
@@ -117,6 +122,15 @@ class FusedEngine(Engine):
 
     def synchronize(self, stepped: bool = True) -> None:
         self.faults.check_now(stepped)
+
+    def _raise_own_error(self, stepped: bool) -> None:
+        """Raises what a user's loss raised, once the step is undone."""
+        launches = chain(*self.launches.values()) if callable(self.options.loss) else ()
+        errors = [vars(each).pop("error", None) for each in launches if isinstance(each, OwnLoss)]
+        for error in filter(None, errors):
+            with suppress(FloatingPointError):
+                self.synchronize(stepped)
+            raise error
 
     def views(self) -> dict[str, Tensor]:
         return self.state.views()
@@ -224,7 +238,8 @@ class FusedEngine(Engine):
         each = bytes_per_image(shapes, reaching, self.plan.window + 1, self.kernels.dtype.itemsize)
         fitting = self.kernels.images_at_once(each, rows)
         groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
-        images = min(groups * group_size, batch)
+        # A user's loss may relate the images of a batch to each other, so it gets them all at once.
+        images = batch if callable(options.loss) else min(groups * group_size, batch)
         micro_batch = MicroBatch(images, rows, group_size, rows if options.norm == "all" else 1)
         held = self.space.largest if self.space else None
         if (
@@ -283,8 +298,15 @@ class FusedEngine(Engine):
             for action in self.phases[phase]:
                 op = binder.of(action)
                 yield from self.kernels.launches(op, before)
-                if isinstance(op, Forward) and op.epilogue.loss and self.class_weights is not None:
-                    yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
+                if isinstance(op, Forward) and op.epilogue.loss:
+                    if callable(function := self.options.loss):
+                        shape, classes = (
+                            self.model.shapes[action.layer],
+                            self.plan.architecture.classes,
+                        )
+                        yield OwnLoss(function, op, shape, buffers.labels, classes)
+                    elif self.class_weights is not None:
+                        yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
                 if send and action.kind == "update":
                     yield partial(self._send, action.layer)
                 before = op

@@ -178,7 +178,7 @@ class Workspace:
                 add(index, "grad_energy", images, math.prod(shape.grid), shape.out_padded)
                 add(index, "grad_goodness", images, classes)
             elif shape.scored and learns:
-                add(index, "grad_energy", images, 2)
+                add(index, "grad_energy", *output[:2])
             if upper_losses := len(plan.upper_losses(index)):
                 add(
                     index,

@@ -8,8 +8,17 @@ from typing import Any
 import torch
 from tqdm.auto import tqdm
 
-from ..device_copy import AsyncCopy
-from ..engines.protocol import StepResult, count_correct
+from ...device_copy import AsyncCopy
+from ...engines.protocol import StepResult, count_correct
+
+_SHOWN = {
+    "loss": "loss {:.4f}",
+    "train_accuracy": "train {:.1%}",
+    "images_per_second": "{:.0f} images/s",
+    "accuracy": "accuracy {:.1%}",
+    "val_loss": "held-out loss {:.4f}",
+    "metric": "metric {:.4f}",
+}
 
 
 class EpochMeter:
@@ -20,6 +29,7 @@ class EpochMeter:
     ) -> None:
         self.decode_layers = decode_layers
         self.images = self.earlier_images = 0
+        self.earlier_seconds = 0.0
         self.sums: torch.Tensor | None = None  # each layer's loss, then the correct images
         self.asked: tuple[AsyncCopy, int] | None = None  # some sums, and their images
         self.started = self.drawn = time.perf_counter()
@@ -34,15 +44,18 @@ class EpochMeter:
             bar_format=layout,
         )
 
-    def carry_on(self, sums: list[float] | None, images: int, like: torch.Tensor) -> None:
+    def carry_on(
+        self, sums: list[float] | None, images: int, seconds: float, like: torch.Tensor
+    ) -> None:
         """Continues from the sums that a checkpoint kept of this epoch."""
         self.sums = None if sums is None else like.new_tensor(sums)
-        self.images = self.earlier_images = images
+        self.images, self.earlier_images, self.earlier_seconds = images, images, seconds
 
     def add(self, result: StepResult, labels: torch.Tensor | None) -> None:
         count = len(result.goodness)
-        correct = count_correct(result, self.decode_layers, labels)[None]
-        sums = torch.cat([result.loss * count, correct])
+        decode, none = self.decode_layers, result.loss.new_zeros(())  # own heads decode nothing
+        correct = count_correct(result, decode, labels) if decode else none
+        sums = torch.cat([result.loss * count, correct[None]])
         self.sums = sums if self.sums is None else self.sums + sums
         self.images += count
         if not self.bar.disable and time.perf_counter() - self.drawn >= self.interval:
@@ -52,6 +65,10 @@ class EpochMeter:
                 self.asked = None
         self.bar.update()
 
+    @property
+    def seconds(self) -> float:
+        return self.earlier_seconds + time.perf_counter() - self.started
+
     def summary(self) -> dict[str, Any]:
         if self.sums is None:
             raise ValueError("the training data gave no images: it must be readable once an epoch")
@@ -59,19 +76,19 @@ class EpochMeter:
 
     def _record(self, sums: torch.Tensor, images: int) -> dict[str, Any]:
         *layer_loss, accuracy = (sums / images).tolist()
-        seconds = time.perf_counter() - self.started
+        rate = (images - self.earlier_images) / (time.perf_counter() - self.started)
+        losses = len(layer_loss) if self.decode_layers else max(1, sum(map(bool, layer_loss)))
         return {
-            "loss": sum(layer_loss) / len(layer_loss),
+            "loss": sum(layer_loss) / losses,
             "layer_loss": layer_loss,
-            "train_accuracy": accuracy,
-            "images_per_second": (images - self.earlier_images) / seconds,
+            **({"train_accuracy": accuracy} if self.decode_layers else {}),
+            "images_per_second": rate,
         }
 
     def show(self, record: dict[str, Any]) -> None:
-        text = "loss {loss:.4f}, train {train_accuracy:.1%}, {images_per_second:.0f} images/s"
-        if "accuracy" in record:
-            text += ", accuracy {accuracy:.1%}"
-        self.bar.set_postfix_str(text.format(**record), refresh=False)
+        parts = (text.format(record[name]) for name, text in _SHOWN.items() if name in record)
+        text = ", ".join(parts).replace("images", "images" if self.decode_layers else "rows")
+        self.bar.set_postfix_str(text, refresh=False)
         self.drawn = time.perf_counter()
 
     def close(self) -> None:
