@@ -14,20 +14,44 @@ struct Geometry {
   Index width;
   Index pool;
   Index planar;
-  Index kernel;
+  Index kernel_height;
+  Index kernel_width;
+  Index stride_height;
+  Index stride_width;
+  Index padding_height;
+  Index padding_width;
+  Index depthwise;
 
-  Index taps() const { return kernel * kernel; }
-  Index weights() const { return out_channels * in_channels * taps(); }
-  Index out_height() const { return pool ? height / 2 : height; }
-  Index out_width() const { return pool ? width / 2 : width; }
+  Index taps() const { return kernel_height * kernel_width; }
+  Index filter_size() const { return (depthwise ? 1 : in_channels) * taps(); }
+  Index weights() const { return out_channels * filter_size(); }
+  // Inner loops ask for the sizes, so the usual strides take no division.
+  static Index steps(Index room, Index stride) {
+    return 1 + (stride <= 2 ? room >> (stride - 1) : room / stride);
+  }
+  Index conv_height() const {
+    return steps(height + 2 * padding_height - kernel_height, stride_height);
+  }
+  Index conv_width() const { return steps(width + 2 * padding_width - kernel_width, stride_width); }
+  Index pool_down() const { return pool && conv_height() > 1; }
+  Index out_height() const { return conv_height() >> pool_down(); }
+  Index out_width() const { return conv_width() >> pool; }
   Index pixels() const { return height * width; }
   Index out_pixels() const { return out_height() * out_width(); }
   Index in_padded() const { return planar ? in_channels : round_up(in_channels, kLine); }
   Index out_padded() const { return round_up(out_channels, kLine); }
+  Index packed_channels() const { return depthwise ? 1 : in_padded(); }
   // These give the size of the convolution's output that is used. A pool drops an odd last line.
-  Index used_height() const { return out_height() << pool; }
+  Index used_height() const { return out_height() << pool_down(); }
   Index used_width() const { return out_width() << pool; }
+  // Tells whether it is the 3x3 convolution that Winograd's and the first layer's paths take.
+  bool is_usual() const {
+    return kernel_height == 3 && kernel_width == 3 && stride_height * stride_width == 1 &&
+           padding_height == 1 && padding_width == 1 && !depthwise && pool == pool_down();
+  }
 };
+
+enum class Activation : Index { kNone, kRelu, kRelu6, kSilu, kHardswish };
 
 enum class LossKind : Index { kMargin, kThreshold, kSymba, kSoftmax };
 
@@ -68,6 +92,9 @@ struct Input {
   Span<const float> embedding;
   Index classes;
   Maybe<Selection> selection;
+  Span<const float> scale;
+  Span<const float> shift;
+  Activation activation;
 
   // Returns how many channels come from x.
   Index colours(const Geometry& geometry) const { return geometry.in_channels - bool(embedding); }
@@ -175,7 +202,8 @@ struct Feedback {
   double scale;
   Index signs;
   Span<const float> projection;
-  Index pools;
+  Index span_down;
+  Index span_across;
 };
 
 struct ParameterState {
@@ -233,7 +261,7 @@ struct BatchNorm {
   Span<float> statistics;
   Span<const float> scale;
   Span<const float> shift;
-  Index relu;
+  Activation activation;
   Index batch_statistics;
   Span<const float> residual;
   Span<float> y;

@@ -9,7 +9,7 @@ import pytest
 from tools.generate import GENERATED
 
 ROOT = Path(__file__).parents[1]
-ORDER = "span.h operands.h api.h call machine winograd fusion first_layer kernels".split()  # noqa: SIM905
+ORDER = "span.h operands.h api.h call machine winograd fusion first_layer direct kernels".split()  # noqa: SIM905
 
 
 def test_each_folder_includes_only_those_before_it():
@@ -24,7 +24,7 @@ def test_each_folder_includes_only_those_before_it():
 def test_generated_files_are_current(path, regenerate):
     text = path.read_text(encoding="utf-8")
     assert regenerate(text) == text, "run python -m tools.generate"
-    stale = re.sub(r".*(Index kernel;|`momentum`).*\n", "", text)
+    stale = re.sub(r".*(Index planar;|`momentum`).*\n", "", text)
     assert stale != text == regenerate(stale)
 
 

@@ -9,13 +9,13 @@ from typing import Any
 from torch import nn
 
 
-def whole(depth: int, classes: int = 10, small_stem: bool = False) -> Any:
+def from_torchvision(name: str, classes: int = 10, small_stem: bool = False) -> Any:
     """The small stem is the usual one for CIFAR: a 3x3 convolution that keeps the image's size."""
     # torchvision's compiled operators do not load beside every build of PyTorch. None is needed.
     sys.modules.setdefault("torchvision._meta_registrations", ModuleType("none"))
     from torchvision.models import get_model
 
-    model = get_model(f"resnet{depth}", num_classes=classes)
+    model = get_model(name, num_classes=classes)
     if small_stem:
         model.conv1, model.maxpool = nn.Conv2d(3, 64, 3, padding=1, bias=False), nn.Identity()
     return model
@@ -23,7 +23,7 @@ def whole(depth: int, classes: int = 10, small_stem: bool = False) -> Any:
 
 def units(depth: int) -> list[nn.Module]:
     """Returns the stem, and then each residual block."""
-    model = whole(depth)
+    model = from_torchvision(f"resnet{depth}")
     stem = nn.Sequential(model.conv1, model.bn1, model.relu, model.maxpool)
     return [stem, *model.layer1, *model.layer2, *model.layer3, *model.layer4]
 

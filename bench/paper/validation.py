@@ -39,8 +39,7 @@ def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
     cores = (time.process_time() - clocks[0]) / (time.perf_counter() - clocks[1])
     found = dfkernels.evaluate(run.model, held_out, precision="auto")
     plan, images = Plan(run.model.architecture, resolve(settings)[1]), len(training[1])
-    shapes = plan.architecture.layers
-    products = sum(plan.products_of(each) * shapes[plan.source(each)].taps for each in plan)
+    products = sum(map(plan.products_of, plan))
     record = {
         "data": data,
         "settings": settings,

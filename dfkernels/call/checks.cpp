@@ -1,5 +1,6 @@
 #include "call/checks.h"
 
+#include <algorithm>
 #include <cstring>
 #include <stdexcept>
 #include <string>
@@ -37,10 +38,22 @@ void check_span(const char* name, const void* data, Index count, Type type, Type
 void check(const Geometry& geometry) {
   check_range("in_channels", geometry.in_channels, 1, kLongestSide);
   check_range("out_channels", geometry.out_channels, 1, kLongestSide);
-  check_range("kernel", geometry.kernel, kKernel, kKernel);
   check_range("pool", geometry.pool, 0, 1);
-  check_range("height", geometry.height, 1 + geometry.pool, kLongestSide);
-  check_range("width", geometry.width, 1 + geometry.pool, kLongestSide);
+  check_range("depthwise", geometry.depthwise, 0, !geometry.planar);
+  check_range("height", geometry.height, 1, kLongestSide);
+  check_range("width", geometry.width, 1, kLongestSide);
+  const auto check_axis = [](Index side, Index kernel, Index stride, Index padding) {
+    check_range("the kernel's side", kernel, 1, kLongestSide);
+    check_range("the stride", stride, 1, kLongestSide);
+    check_range("the padding", padding, std::max<Index>(ceil_div(kernel - side, 2), 0), kernel - 1);
+  };
+  check_axis(geometry.height, geometry.kernel_height, geometry.stride_height,
+             geometry.padding_height);
+  check_axis(geometry.width, geometry.kernel_width, geometry.stride_width, geometry.padding_width);
+  check_range("the values in a patch", geometry.taps() * geometry.in_padded(), 1, kLargestPatch);
+  check_range("the width to pool", geometry.conv_width(), 1 + geometry.pool, 2 * kLongestSide);
+  require(!geometry.depthwise || geometry.in_channels == geometry.out_channels,
+          "a depthwise convolution keeps its channels");
 }
 
 bool same(const Geometry& a, const Geometry& b) { return std::memcmp(&a, &b, sizeof a) == 0; }
@@ -69,7 +82,13 @@ void check(const Selection& selection, const MicroBatch& micro_batch, bool made)
   }
 }
 
+void check(Activation activation) {
+  check_range("the activation", Index(activation), 0, Index(Activation::kHardswish));
+}
+
 void check(const BatchNorm& op) {
+  check(op.activation);
+  require(!op.residual || op.activation <= Activation::kRelu, "only ReLU follows a residual");
   check(op.micro_batch);
   check_range("rows", op.micro_batch.rows, 1, 1);
   check_range("pixels", op.pixels, 1, kLongestSide * kLongestSide);
@@ -93,7 +112,7 @@ void check(const Parameters& op) {
   check(geometry), check(op.step_state);
   check("weight", op.weight.value, {geometry.weights()});
   check("the weight's state", op.weight.state,
-        {3, geometry.taps(), geometry.in_padded(), geometry.out_padded()});
+        {3, geometry.taps(), geometry.packed_channels(), geometry.out_padded()});
   if (op.weight.direction) check("direction", op.weight.direction, {geometry.weights()});
   check("bias", op.bias.value, {geometry.out_channels});
   check("the bias's state", op.bias.state, {3, geometry.out_padded()});
@@ -113,6 +132,13 @@ void check(const Input& input, const Geometry& geometry, const MicroBatch& micro
   if (input.statistics || geometry.planar) {
     check("the input's statistics", input.statistics,
           {micro_batch.groups(), 3, geometry.in_padded()});
+  }
+  check(input.activation);
+  if (input.scale || input.activation != Activation::kNone) {
+    require(input.statistics && !geometry.planar && !geometry.is_usual(),
+            "only a direct convolution scales and activates a normalised input");
+    check("scale", input.scale, {geometry.in_padded()});
+    check("shift", input.shift, {geometry.in_padded()});
   }
   if (geometry.planar) {
     check_range("the image's channels", input.colours(geometry), 1, kLongestSide);

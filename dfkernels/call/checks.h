@@ -10,8 +10,8 @@ namespace df {
 
 // With these limits, no product of sizes that a kernel forms can overflow.
 constexpr Index kLongestSide = Index(1) << 16, kMostRows = Index(1) << 30;
-constexpr Index kMostUpperLosses = 255;
-// The direct and the Winograd convolution are both written for this filter.
+constexpr Index kLargestPatch = Index(1) << 24, kMostUpperLosses = 255;
+// The first layer's and the Winograd convolution are written for this filter.
 constexpr int kKernel = 3, kTaps = kKernel * kKernel;
 
 void require(bool condition, const char* message);
@@ -36,6 +36,7 @@ void check(const MicroBatch& micro_batch);
 void check(const Selection& selection, const MicroBatch& micro_batch, bool made);
 void check(const StepState& step_state);
 void check(const Parameters& op);
+void check(Activation activation);
 void check(const BatchNorm& op);
 // Only the first `labelled_rows` labels of each image need be in range; by default, all.
 void check(const Input& input, const Geometry& geometry, const MicroBatch& micro_batch,

@@ -232,7 +232,9 @@ void FirstUpdate::finish_weights(Index channel) const {
       }
     }
     for (Index c = 0; bias && c < width; c += kLanes) send_bias(op_, load(gradient + c), first + c);
-    if (!bias) send_weights(op_, gradient, width, {channel, channel + 1}, {first, first + width});
+    if (!bias)
+      send_weights(op_, gradient, width, {kTaps * channel, kTaps * (channel + 1)},
+                   {first, first + width});
   }
 }
 

@@ -1,4 +1,4 @@
-// Holds the activation function, its derivative, and the part of the epilogue that pools,
+// Holds the activation functions, their derivatives, and the part of the epilogue that pools,
 // activates and sums squares in registers.
 #pragma once
 
@@ -8,9 +8,9 @@ namespace df {
 
 // Applies ReLU if `relu` is set. It keeps a NaN, so that the NaN reaches the loss and stops the
 // run.
-class Activation {
+class Relu {
  public:
-  explicit Activation(bool relu) : floor_(broadcast(relu ? 0 : -__builtin_inff())) {}
+  explicit Relu(bool relu) : floor_(broadcast(relu ? 0 : -__builtin_inff())) {}
 
   DF_INLINE Vec operator()(Vec z) const { return floor_ > z ? floor_ : z; }
   // Returns the gradient at the input, from the gradient at the output `h`.
@@ -19,6 +19,42 @@ class Activation {
  private:
   const Vec floor_;
 };
+
+// These follow a batch norm of a user's model. Each `backward` takes the activation's input.
+struct Relu6 {
+  DF_INLINE Vec operator()(Vec z) const { return z < 0 ? Vec{} : z > 6 ? broadcast(6) : z; }
+  DF_INLINE Vec backward(Vec grad, Vec z) const { return z <= 0 ? Vec{} : z >= 6 ? Vec{} : grad; }
+};
+
+struct Hardswish {
+  DF_INLINE Vec operator()(Vec z) const { return z * Relu6{}(z + 3) * (1 / 6.0f); }
+  DF_INLINE Vec backward(Vec grad, Vec z) const {
+    return z <= -3 ? Vec{} : z < 3 ? grad * (z * (1 / 3.0f) + 0.5f) : grad;
+  }
+};
+
+struct Silu {
+  DF_INLINE Vec operator()(Vec z) const { return z / (1 + exp(-z)); }
+  DF_INLINE Vec backward(Vec grad, Vec z) const {
+    const Vec sigmoid = 1 / (1 + exp(-z));
+    return grad * sigmoid * (1 + z * (1 - sigmoid));
+  }
+};
+
+// Calls body(the function), so that no loop has to choose it.
+template <class Body>
+DF_INLINE void with_activation(Activation kind, const Body& body) {
+  switch (kind) {
+    case Activation::kRelu6:
+      return body(Relu6{});
+    case Activation::kSilu:
+      return body(Silu{});
+    case Activation::kHardswish:
+      return body(Hardswish{});
+    default:
+      return body(Relu(kind == Activation::kRelu));
+  }
+}
 
 // Offsets are into h. There are no pool indices in prediction, which has no use for them.
 class OutputWriter {
@@ -44,6 +80,20 @@ class OutputWriter {
     store_bytes(pool_indices_ + offset, lower > upper ? in_lower : in_upper);
   }
 
+  // Writes some channels of a pixel. A pool's other inputs lie `beside` and `below` the first, and
+  // either distance is 0 if it has none there.
+  DF_INLINE void write_pixel(Index offset, Range channels, const float* z, Index beside,
+                             Index below, const float* bias) {
+    for (Index c = channels.begin; c < channels.end; c += kLanes, z += kLanes) {
+      if (beside) {
+        write_pooled(offset + c, load(z), load(z + beside), load(z + below),
+                     load(z + below + beside), load(bias + c));
+      } else {
+        write(offset + c, load(z) + load(bias + c));
+      }
+    }
+  }
+
   // Returns the sum of h squared since the last call.
   DF_INLINE float take_squares() {
     const float sum = sum_lanes(squares_);
@@ -54,7 +104,7 @@ class OutputWriter {
  private:
   float* const h_;
   std::uint8_t* const pool_indices_;
-  const Activation activation_;
+  const Relu activation_;
   Vec squares_{};
 };
 

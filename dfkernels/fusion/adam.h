@@ -40,10 +40,10 @@ class Adam {
     each([](float copy, float& original) { original = copy; });
   }
 
-  // Takes gradient[input channel][tap][output channel] of a block of the weight, or none. Its
-  // lines of output channels are `line` apart.
-  static constexpr Index kBlockIn = 16, kBlockOut = 64;
-  void take_weights(const Parameters& op, const float* gradient, Index line, Range in,
+  // Takes gradient[weight of a filter][output channel] of a block of the weight, or none. Its lines
+  // of output channels are `line` apart. A filter's weights are numbered (input channel, tap).
+  static constexpr Index kBlockWeights = 144, kBlockOut = 64;
+  void take_weights(const Parameters& op, const float* gradient, Index line, Range weights,
                     Range out) const;
 
  private:

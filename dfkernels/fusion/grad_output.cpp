@@ -113,6 +113,21 @@ void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, 
   finish(std::true_type{});
 }
 
+void GradOutputLoader::load_pixels(Index image, Index row, Index y, Range columns, Range channels,
+                                   float* to) const {
+  if (grad_output_.h || geometry_.pool || grad_output_.upper_losses > 1 || micro_batch_.rows > 1) {
+    return load(image, row, {y, y + 1}, columns, channels, true, to);
+  }
+  const Index stride = geometry_.out_padded(), line = image * geometry_.out_height() + y;
+  const float* from =
+      &grad_output_.grad_inputs[(line * geometry_.out_width() + columns.begin) * stride];
+  for (Index x = columns.size(); x--; from += stride) {
+    for (Index c = channels.begin; c < channels.end; c += kLine, to += kLine) {
+      std::memcpy(to, from + c, kLine * sizeof(float));
+    }
+  }
+}
+
 template <bool Unpool, bool Received, bool ByCell>
 __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range lines,
                                                       Range columns, Range channels,
@@ -140,7 +155,7 @@ __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range 
   const Index *of_line = cell_offsets_, *of_column = of_line + height;
   const float* first_grad_input = grad_input_count ? terms.grad_inputs[0] : nullptr;
   const Vec grad_energy = broadcast(terms.grad_energy);
-  const Activation activation(bool(grad_output_.h));
+  const Relu activation(bool(grad_output_.h));
   // Channels are outermost, so that their constants stay in registers. A long line then goes a few
   // pixels at a time, which keeps the reading nearly in order.
   for (Index first = all_xs.begin; first < all_xs.end; first += kPatch) {

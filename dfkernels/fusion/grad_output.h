@@ -28,6 +28,10 @@ class GradOutputLoader {
   void load(Index image, Index row, Range lines, Range columns, Range channels, bool unpool,
             float* window) const;
 
+  // Does that for a piece of one line of the convolution's grid, which must lie within the part
+  // that is used. A gradient that needs no forming is only copied.
+  void load_pixels(Index image, Index row, Index y, Range columns, Range channels, float* to) const;
+
   // Returns the lines of h and of the first grad_input under `tiles`, if each image has one row.
   std::array<PrefetchRange, 2> under(const Tiles& grid, Range tiles) const;
 

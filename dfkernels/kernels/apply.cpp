@@ -14,10 +14,10 @@ void apply(const Parameters& op, Call& call) {
   if (op.step_state.fault[0]) return;
   const Geometry& geometry = op.geometry;
   const Adam adam(op.step_state, 0, true, true);
-  call.parallel_for(ceil_div(geometry.in_channels, Adam::kBlockIn), [&](Index block, int) {
-    const Range in{block * Adam::kBlockIn, (block + 1) * Adam::kBlockIn};
+  call.parallel_for(ceil_div(geometry.filter_size(), Adam::kBlockWeights), [&](Index block, int) {
+    const Range weights{block * Adam::kBlockWeights, (block + 1) * Adam::kBlockWeights};
     for (Index c = 0; c < geometry.out_channels; c += Adam::kBlockOut) {
-      adam.take_weights(op, nullptr, 0, in, {c, c + Adam::kBlockOut});
+      adam.take_weights(op, nullptr, 0, weights, {c, c + Adam::kBlockOut});
     }
   });
   const auto take_all = [&](const ParameterState& learned) {

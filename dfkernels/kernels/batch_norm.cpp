@@ -1,9 +1,9 @@
-// Computes batch norm, a residual sum and ReLU in one pass, and their gradients in two.
+// Computes batch norm, a residual sum and an activation in one pass, and their gradients in two.
 //
 // Forward   reads x and any residual; writes each group's statistics, and y
 // Backward  reads x and grad_y, and y after a residual; writes grad_x, any grad_residual, and each
 //           group's sums
-// Never in memory: the normalised x, or the sum before the ReLU
+// Never in memory: the normalised x, or the sum before the activation
 #include "call/checks.h"
 #include "fusion/activation.h"
 #include "fusion/normalise.h"
@@ -114,12 +114,13 @@ void batch_norm(const BatchNorm& op, Call& call) {
     });
   }
   call.parallel_for(op.y ? runs.count() : 0, [&](Index run, int) {
-    const Activation activation(op.relu);
     const float *x = op.x.data, *residual = op.residual ? op.residual.data : nullptr;
     float* y = op.y.data;
-    for_vectors(op, runs, run, [&](Index i, const Affine& affine, Index) DF_LAMBDA {
-      const Vec z = affine(load(x + i));
-      store(y + i, activation(residual ? z + load(residual + i) : z));
+    with_activation(op.activation, [&](const auto activation) DF_LAMBDA {
+      for_vectors(op, runs, run, [&](Index i, const Affine& affine, Index) DF_LAMBDA {
+        const Vec z = affine(load(x + i));
+        store(y + i, activation(residual ? z + load(residual + i) : z));
+      });
     });
   });
 }
@@ -130,6 +131,8 @@ void batch_norm_backward(const BatchNormBackward& op, Call& call) {
   const Index channels = forward.channels, size = 2 * channels;
   check("grad_y", op.grad_y, {forward.x.count}), check("grad_x", op.grad_x, {forward.x.count});
   check("sums", op.sums, {forward.micro_batch.groups(), 2, channels});
+  require(!op.grad_residual || forward.activation <= Activation::kRelu,
+          "only ReLU follows a residual");
   if (op.grad_residual)
     check("grad_residual", op.grad_residual, {forward.x.count}),
         check("y", forward.y, {forward.x.count});
@@ -141,16 +144,18 @@ void batch_norm_backward(const BatchNormBackward& op, Call& call) {
   const float *x = forward.x.data, *y = forward.y.data, *grad_y = op.grad_y.data;
   float *grad_x = op.grad_x.data, *masked = op.grad_residual ? op.grad_residual.data : nullptr;
   call.parallel_for(runs.count(), [&](Index run, int) {
-    const Activation activation(forward.relu);
     float* sums = parts + run * size;
     std::fill_n(sums, size, 0.0f);
-    for_vectors(forward, runs, run, [&](Index i, const Affine& affine, Index c) DF_LAMBDA {
-      const Vec value = load(x + i);
-      const Vec grad = activation.backward(load(grad_y + i), masked ? load(y + i) : affine(value));
-      if (masked) store(masked + i, grad);
-      store(sums + c, load(sums + c) + grad);
-      store(sums + channels + c,
-            load(sums + channels + c) + grad * (value - affine.mean) * affine.inverse_std);
+    with_activation(forward.activation, [&](const auto activation) DF_LAMBDA {
+      for_vectors(forward, runs, run, [&](Index i, const Affine& affine, Index c) DF_LAMBDA {
+        const Vec value = load(x + i);
+        const Vec grad =
+            activation.backward(load(grad_y + i), masked ? load(y + i) : affine(value));
+        if (masked) store(masked + i, grad);
+        store(sums + c, load(sums + c) + grad);
+        store(sums + channels + c,
+              load(sums + channels + c) + grad * (value - affine.mean) * affine.inverse_std);
+      });
     });
   });
   for (Index group = 0; group < forward.micro_batch.groups(); ++group) {
@@ -161,18 +166,19 @@ void batch_norm_backward(const BatchNormBackward& op, Call& call) {
     for (Index i = 0; i < size; ++i) op.sums[group * size + i] = float(total[i]);
   }
   call.parallel_for(runs.count(), [&](Index run, int) {
-    const Activation activation(forward.relu);
     const Index group = runs.group(run),
                 count = forward.micro_batch.images_in(group) * forward.pixels;
     const float *sums = &op.sums[group * size],
                 share = forward.batch_statistics ? 1 / float(count) : 0;
-    for_vectors(forward, runs, run, [&](Index i, const Affine& affine, Index c) DF_LAMBDA {
-      const Vec value = load(x + i);
-      const Vec grad =
-          masked ? load(masked + i) : activation.backward(load(grad_y + i), affine(value));
-      const Vec through =
-          load(sums + c) + load(sums + channels + c) * (value - affine.mean) * affine.inverse_std;
-      store(grad_x + i, affine.gain * (grad - share * through));
+    with_activation(forward.activation, [&](const auto activation) DF_LAMBDA {
+      for_vectors(forward, runs, run, [&](Index i, const Affine& affine, Index c) DF_LAMBDA {
+        const Vec value = load(x + i);
+        const Vec grad =
+            masked ? load(masked + i) : activation.backward(load(grad_y + i), affine(value));
+        const Vec through =
+            load(sums + c) + load(sums + channels + c) * (value - affine.mean) * affine.inverse_std;
+        store(grad_x + i, affine.gain * (grad - share * through));
+      });
     });
   });
 }

@@ -4,6 +4,7 @@
 // Reads    h, the pool indices and any grad_inputs from above; the weights or the projection
 // Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
 // Never in memory: grad_output, or anything for a row that is not live
+#include "direct/direct.h"
 #include "fusion/grad_output.h"
 #include "machine/registers.h"
 
@@ -27,26 +28,16 @@ void check(const Feedback& op) {
   }
   if (op.projection) {
     check("projection", op.projection, {geometry.out_padded(), channels});
-    require(0 <= op.pools && op.pools <= 16 && target.height >> op.pools == geometry.out_height() &&
-                target.width >> op.pools == geometry.out_width(),
-            "the pools do not lead from the target's size to the upper layer's");
+    const auto leads = [](Index span, Index side, Index upper) {
+      return span >= 1 && span <= kMostRows && (upper - 1) * span < side;
+    };
+    require(leads(op.span_down, target.height, geometry.out_height()) &&
+                leads(op.span_across, target.width, geometry.out_width()),
+            "the spans do not lead from the upper layer's size to the target's");
   } else {
     require(same(geometry, target), "a dgrad's target is its own input");
     check("weight", op.weight, {geometry.weights()});
   }
-}
-
-float mean_size(const Span<const float>& values) {
-  constexpr Index kRun = 64 * kLanes;  // short enough to sum in float32
-  double total = 0;
-  Index i = 0;
-  for (; i + kRun <= values.count; i += kRun) {
-    Vec sum{};
-    for (Index j = i; j < i + kRun; j += kLanes) sum += abs(load(&values[j]));
-    total += sum_lanes(sum);
-  }
-  for (; i < values.count; ++i) total += std::abs(values[i]);
-  return float(total / double(values.count));
 }
 
 class TransposedConvolution {
@@ -130,7 +121,8 @@ class RandomProjection {
     const Index slots = op_.grad_output.live_rows(op_.micro_batch), width = geometry.out_width();
     const Index from = geometry.out_padded(), to = target.in_padded();
     const Index row_size = target.pixels() * to;
-    const bool covered = (geometry.out_pixels() << 2 * op_.pools) == target.pixels();
+    const bool covered = geometry.out_height() * op_.span_down >= target.height &&
+                         width * op_.span_across >= target.width;
     call_.parallel_for(op_.micro_batch.images * slots, [&](Index place, int thread) {
       const Index image = place / slots, row = grad_output.live_row(image, place % slots);
       float* grad_input = &op_.grad_input[place * row_size];
@@ -140,8 +132,8 @@ class RandomProjection {
         for (Index c = 0; c < to; c += kPanel) {
           for (Index x = 0; x < width; x += kBlockLines) {
             with_block(width - x, to - c, [&](auto pixels, auto vecs) {
-              project<pixels, vecs>(errors_[thread] + x * from, &op_.projection[c],
-                                    grad_input + ((y * target.width + x) << op_.pools) * to + c);
+              project<pixels, vecs>(errors_[thread] + x * from, &op_.projection[c], y, x,
+                                    grad_input + c);
             });
           }
         }
@@ -151,7 +143,8 @@ class RandomProjection {
 
  private:
   template <int Pixels, int Vecs>
-  void project(const float* grad_outputs, const float* matrix, float* grad_input) const {
+  void project(const float* grad_outputs, const float* matrix, Index y, Index x,
+               float* grad_input) const {
     const Index from = op_.geometry.out_padded(), to = op_.target.in_padded();
     RegisterBlock<Pixels, Vecs> block(false, [&](int, int) { return grad_input; });
     for (Index k = 0; k < from; ++k) {
@@ -159,12 +152,14 @@ class RandomProjection {
                               [&](int c) DF_LAMBDA { return matrix + k * to + c; });
     }
     block.each([&](Vec& value, int, int) DF_LAMBDA { value *= float(op_.scale); });
-    const Index side = Index(1) << op_.pools;
-    for (Index i = 0; i < side; ++i) {
-      for (Index j = 0; j < side; ++j) {
-        float* copy = grad_input + (i * op_.target.width + j) * to;
-        block.save([&](int pixel, int c) DF_LAMBDA { return copy + pixel * side * to + c; });
-      }
+    const Index width = op_.target.width, down = op_.span_down, across = op_.span_across;
+    for (Index line = y * down; line < std::min((y + 1) * down, op_.target.height); ++line) {
+      block.each([&](Vec& value, int pixel, int c) DF_LAMBDA {
+        const Index first = (x + pixel) * across;
+        for (Index column = first; column < std::min(first + across, width); ++column) {
+          store(grad_input + (line * width + column) * to + c, value);
+        }
+      });
     }
   }
 
@@ -230,7 +225,9 @@ void run(const Feedback& op, Call& call) {
 
 void feedback(const Feedback& op, Call& call) {
   check(op);
-  op.projection ? run<RandomProjection>(op, call) : run<TransposedConvolution>(op, call);
+  if (op.projection) return run<RandomProjection>(op, call);
+  if (op.geometry.depthwise) return run<DepthwiseFeedback>(op, call);
+  op.geometry.is_usual() ? run<TransposedConvolution>(op, call) : run<DirectFeedback>(op, call);
 }
 
 }  // namespace

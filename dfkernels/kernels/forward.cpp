@@ -3,10 +3,11 @@
 // Reads    x (images, rows, H, W, C_in), each group's statistics, the weights, any anchors
 // Writes   h, the pool indices, goodness, the next layer's statistics, and each image's loss,
 //          hardest negative or energy, and grad_energy
-// Never in memory: the normalised input, the pre-activation, an im2col matrix
+// Never in memory: the normalised input, the pre-activation, a whole im2col matrix
 #include <numeric>
 
 #include "call/checks.h"
+#include "direct/direct.h"
 #include "first_layer/first_layer.h"
 #include "fusion/activation.h"
 #include "fusion/anchors.h"
@@ -49,7 +50,7 @@ void check(const Forward& op) {
   check(loss.selection, micro_batch, true), check("hardest_of_all", loss.hardest_of_all, {images});
 }
 
-// Computes the convolution of a layer whose input is channels-last.
+// Computes the convolution of a layer whose input is channels-last, by Winograd's method.
 class HiddenForward {
  public:
   HiddenForward(const Forward& op, Call& call)
@@ -180,6 +181,8 @@ void run(const Forward& op, Call& call) {
 
 void forward(const Forward& op, Call& call) {
   check(op);
+  if (op.geometry.depthwise) return run<DepthwiseForward>(op, call);
+  if (!op.geometry.is_usual()) return run<DirectForward>(op, call);
   op.geometry.planar ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
 }
 

@@ -61,8 +61,7 @@ void muon(const Parameters& op, Call& call) {
   const ParameterState& weight = op.weight;
   check("direction", weight.direction, {weight.value.count});
   if (op.step_state.fault[0]) return;
-  const Index side = op.geometry.out_channels,
-              length = op.geometry.taps() * op.geometry.in_channels;
+  const Index side = op.geometry.out_channels, length = op.geometry.filter_size();
   Symmetric gram(side, call), factor(side, call), total(side, call), spare(side, call);
   call.start();
 

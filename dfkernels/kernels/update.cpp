@@ -4,6 +4,7 @@
 // Reads    x, h, the pool indices, the grad_inputs from above
 // Writes   two gradients; or the parameters, their optimiser state, and the running statistics
 // Never in memory: the normalised input, grad_output, an im2col matrix
+#include "direct/direct.h"
 #include "first_layer/first_layer.h"
 #include "fusion/anchors.h"
 #include "fusion/destination.h"
@@ -86,7 +87,7 @@ struct Blocking {
   }
 };
 
-// Computes the weight gradient of a layer whose input is channels-last.
+// Computes the weight gradient of a layer whose input is channels-last, in Winograd's domain.
 template <class Wgrad>
 class HiddenUpdate {
  public:
@@ -97,18 +98,12 @@ class HiddenUpdate {
         cut_(op, grid_, call.threads()),
         wgrad_(call, grid_, cut_.in, cut_.out),
         part_size_((kTaps * cut_.in + 1) * cut_.out),
-        live_(call.scratch<Live>(op.micro_batch.images * op.grad_output.live_rows(op.micro_batch))),
+        live_(op, call),
         parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *
                             part_size_)) {}
 
   void run(const GradOutputLoader& grad_output) const {
-    Index rows = 0;
-    for (Index image = 0; image < op_.micro_batch.images; ++image) {
-      for (Index slot = 0; slot < op_.grad_output.live_rows(op_.micro_batch); ++slot) {
-        if (const Index row = grad_output.live_row(image, slot); row >= 0)
-          live_[rows++] = {image, row};
-      }
-    }
+    const Index rows = live_.find(grad_output);
     const Index tiles = rows * grid_.per_row(), splits = cut_.splits, lines = cut_.in / kLine;
     call_.parallel_for(splits * cut_.blocks, [&](Index task, int thread) {
       const Index split = task / cut_.blocks, block = task % cut_.blocks;
@@ -123,10 +118,6 @@ class HiddenUpdate {
   }
 
  private:
-  struct Live {
-    Index image, row;
-  };
-
   Range in_channels(Index block) const {
     const Index first = block / cut_.across * cut_.in;
     return {first, std::min(first + cut_.in, op_.geometry.in_padded())};
@@ -214,7 +205,7 @@ class HiddenUpdate {
     }
     for (Index c = 0; c < width; c += Adam::kBlockOut) {
       send_weights(op_, parts + kTaps * first * width + c, width,
-                   {in.begin + first, in.begin + last},
+                   {kTaps * (in.begin + first), kTaps * (in.begin + last)},
                    {out.begin + c, std::min(out.begin + c + Adam::kBlockOut, out.end)});
     }
     for (Index c = 0; in.begin + first == 0 && c < width; c += kLanes) {
@@ -228,7 +219,7 @@ class HiddenUpdate {
   const Blocking<Wgrad> cut_;
   const Wgrad wgrad_;
   const Index part_size_;
-  Live* const live_;
+  const LiveRows live_;
   float* const parts_;
 };
 
@@ -267,6 +258,8 @@ void run(const Update& op, Call& call) {
 void update(const Update& op, Call& call) {
   check(op);
   if (op.optimiser && op.optimiser.parameters.step_state.fault[0]) return;
+  if (op.geometry.depthwise) return run<DepthwiseUpdate>(op, call);
+  if (!op.geometry.is_usual()) return run<DirectUpdate>(op, call);
   if (op.geometry.planar) return run<FirstUpdate>(op, call);
   switch (call.product()) {
     case Product::kFloat32:

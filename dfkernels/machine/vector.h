@@ -3,6 +3,7 @@
 #pragma once
 
 #include <cstring>
+#include <initializer_list>
 #include <type_traits>
 #include <utility>
 
@@ -87,6 +88,18 @@ DF_INLINE Vec sqrt(Vec v) {
   for (int lane = 0; lane < kLanes; ++lane) v[lane] = __builtin_sqrtf(v[lane]);
   return v;
 #endif
+}
+
+// Computes e^x as 2^n e^r with |r| under ln(2) / 2, by Taylor's series. Beyond 87 either way, it
+// stays at e^87 or e^-87.
+DF_INLINE Vec exp(Vec x) {
+  x = x > 87 ? broadcast(87) : x < -87 ? broadcast(-87) : x;
+  const Vec shifted = x * 1.44269504f + 0x1.8p23f, n = shifted - 0x1.8p23f;
+  const Vec r = x - n * 0.693359375f + n * 2.12194440e-4f;  // ln(2), in two parts
+  Vec series = broadcast(1 / 720.0f);
+  for (const float factor : {1 / 120.0f, 1 / 24.0f, 1 / 6.0f, 0.5f, 1.0f, 1.0f})
+    series = series * r + factor;
+  return series * Vec(((Ints(shifted) + 127) & 0xff) << 23);
 }
 
 DF_INLINE float sum_lanes(Vec v) {

@@ -2,6 +2,7 @@
 
 from . import callbacks, hardware, ops, plots
 from .engines.protocol import StepResult
+from .method.layers import Conv, Dense
 from .network import LocalNetwork, Network, load
 from .ops.acceleration import accelerate
 from .trainer import Trainer
@@ -10,6 +11,8 @@ from .training import Evaluation, Run, compare, evaluate, resume, train
 __version__ = "0.1.0"
 
 __all__ = [
+    "Conv",
+    "Dense",
     "Evaluation",
     "LocalNetwork",
     "Network",

@@ -27,7 +27,7 @@ def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
     geometry, rows = Geometry(16, 32, 6, 5, pool=True), MicroBatch(2, 3, 2, 1)
     x, weight, table, factors = (
         torch.randn(size, device=device)
-        for size in ((2, 3, 6, 5, 16), geometry.weight_shape, (1, 3, 16), (2, 2))
+        for size in ((2, 3, 6, 5, 16), geometry.weight_shape, (1, 3, 16), (2, 3))
     )
     hardest = torch.tensor([[2, 1]], dtype=torch.int32, device=device)
     source, h = Input(x, table if normalised else None), x.new_empty(2, 3, *geometry.stored)
@@ -48,7 +48,7 @@ def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
     z = F.conv2d(inputs.flatten(0, 1).permute(0, 3, 1, 2), w, b, padding=1)
     exact = F.relu(F.max_pool2d(z, 2)).permute(0, 2, 3, 1).view(h.shape)
     live = [[0], [1]], [[0, 2], [0, 1]]
-    (factors * exact[live].square().sum(dim=(2, 3, 4)) / 2).sum().backward()
+    (factors[live] * exact[live].square().sum(dim=(2, 3, 4)) / 2).sum().backward()
     assert_close(
         {"h": h, "x": grad_x, **vars(found)},
         {"h": exact.detach(), "x": inputs.grad[live], "weight": w.grad, "bias": b.grad},

@@ -28,7 +28,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(dfkernels.plots, "plot_history", lambda *_: None)
     monkeypatch.setattr(critical_path, "DEPTHS", (2, 10))
     monkeypatch.setattr(critical_path, "WINDOWS", (3,))
-    monkeypatch.setattr(validation, "HELD_OUT", 4)
+    monkeypatch.setattr(validation, "HELD_OUT", {"cifar10": 4})
     monkeypatch.setattr(cascade, "LAYERS", "16p,4,4")
     monkeypatch.setitem(cascade.SETTINGS, "layers", "16p,4,4")
     rungs = {epochs: [{"layers": "4p,4", "epochs": epochs}] for epochs in (1, 2)}

@@ -110,7 +110,9 @@ def test_df_r_differs_from_df_o_below_the_top_layer_only():
 
 
 def test_projection_repeats_across_pools_and_leaves_dropped_lines_zero():
-    sent = equations.project(torch.tensor([[[[[1.0, 2.0]]]]]), torch.tensor([[3.0]]), 1, (3, 5))
+    sent = equations.project(
+        torch.tensor([[[[[1.0, 2.0]]]]]), torch.tensor([[3.0]]), (2, 2), (3, 5)
+    )
     assert sent[0, 0, 0].tolist() == [[3, 3, 6, 6, 0], [3, 3, 6, 6, 0], [0, 0, 0, 0, 0]]
 
 

@@ -17,9 +17,8 @@ from ..engines.test_fusion import spy_on_launches
 
 @pytest.fixture(autouse=True)
 def small_inputs_count(monkeypatch):
-    monkeypatch.setattr(layers, "LEAST_TILES", 1)
-    monkeypatch.setattr(layers, "LEAST_VALUES", 1)
-    monkeypatch.setattr(layers, "LEAST_PRODUCTS", 1)
+    for name in ("TILES", "VALUES", "PRODUCTS", "DEPTHWISE"):
+        monkeypatch.setattr(layers, f"LEAST_{name}", 1)
 
 
 @pytest.fixture
@@ -67,12 +66,10 @@ def test_results_gradients_and_statistics_stay(make_model, fused, training, monk
     assert all(a is b for a, b in zip(parameters, model.parameters(), strict=True))
     launches = spy_on_launches(fused, monkeypatch)
     assert_same(model, plain, images())
-    assert (launches["forward"], launches["update"], launches["batch_norm"]) == (3, 3, 6 + 2)
+    assert launches["forward"] == launches["update"] == 6
 
 
-def test_it_keeps_fewer_activations_than_pytorch(
-    make_model,
-):
+def test_it_keeps_fewer_activations_than_pytorch(make_model):
     def kept(block):
         sizes, x = {}, torch.rand(3, 16, 6, 6).contiguous(memory_format=torch.channels_last)
         with torch.autograd.graph.saved_tensors_hooks(
@@ -84,20 +81,25 @@ def test_it_keeps_fewer_activations_than_pytorch(
     assert (kept(dfkernels.accelerate(make_model()[3])), kept(make_model()[3])) == (4, 5)
 
 
-def test_the_report_says_what_was_taken_and_why_the_rest_was_left(
-    make_model,
-):
+def test_the_report_says_what_was_taken_and_why_the_rest_was_left(make_model):
     found = ops.report(dfkernels.accelerate(make_model()))
-    assert found["0"].startswith("PyTorch: it has under 16 channels")
     assert found["1"] == found["3.bn1"] == "dfkernels, fused with ReLU"
     assert found["3.bn2"] == found["4.bn2"] == "dfkernels, fused with a sum and ReLU"
     assert found["3.conv1"] == found["4.downsample.1"] == "dfkernels"
-    assert "stride 1" in found["4.conv1"]
+    assert found["0"] == found["4.conv1"] == found["4.downsample.0"] == "dfkernels"
+    others = (
+        nn.Conv2d(3, 8, 3),
+        nn.Conv2d(32, 32, 2),
+        nn.Conv1d(32, 32, 3, 3),
+        nn.Conv2d(32, 32, 3, groups=2),
+    )
+    reasons = ops.report(dfkernels.accelerate(nn.Sequential(*others))).values()
+    for reason, word in zip(reasons, ("16 channels", "not odd", "stride", "groups=2"), strict=True):
+        assert reason.startswith("PyTorch: ")
+        assert word in reason
 
 
-def test_an_input_that_is_not_channels_last_keeps_its_format(
-    make_model,
-):
+def test_an_input_that_is_not_channels_last_keeps_its_format(make_model):
     model, x = dfkernels.accelerate(make_model()), images(torch.contiguous_format)
     assert model[:5](x).is_contiguous()
     assert_same(dfkernels.accelerate(make_model()), make_model(), x)
@@ -149,9 +151,7 @@ def test_a_known_class_with_other_code_is_not_fused(make_model, monkeypatch):
     assert_same(model[:5], plain[:5], images())
 
 
-def test_it_is_copied_pickled_and_undone(
-    make_model,
-):
+def test_it_is_copied_pickled_and_undone(make_model):
     model = dfkernels.accelerate(make_model())
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         assert ops.report(twin) == ops.report(model)
@@ -167,7 +167,7 @@ def test_torch_compile_takes_it_whole(make_model, monkeypatch):
     launches = spy_on_launches("cpu", monkeypatch)
     found = outcome(model, images(), torch.compile(model, fullgraph=True, backend="aot_eager"))
     assert_close(found, outcome(make_model().double(), images().double()))
-    assert (launches["forward"], launches["batch_norm"]) == (3, 6 + 2)
+    assert launches["forward"] == launches["batch_norm_backward"] == 6
 
 
 def test_what_would_be_slower_or_narrower_stays_in_pytorch(monkeypatch):

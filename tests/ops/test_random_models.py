@@ -43,11 +43,16 @@ def draw_model(draw, torchvision):
     layers, channels = [], 16
     for _ in range(3):
         width = draw.choice([16, 16, 32, 24, 17])
-        layers.append(nn.Conv2d(channels, channels := width, 3, padding="same", bias=False))
-        layers += [draw_norm(draw, channels)] * draw.choice([0, 1, 1, 1])
-        layers.append(draw.choice([nn.ReLU(), nn.ReLU(True), nn.ReLU(True), nn.SiLU(True)]))
+        kernel, groups = draw.choice([1, 3, 3, 5]), draw.choice([1, 1, channels])
+        sizes = kernel, draw.choice([1, 1, 1, (2, 1)]), kernel // 2, 1, groups
+        part = [nn.Conv2d(channels, channels := groups if groups > 1 else width, *sizes, False)]
+        part += [draw_norm(draw, channels)] * draw.choice([0, 1, 1, 1])
+        part.append(
+            draw.choice([nn.ReLU, nn.ReLU, nn.ReLU6, nn.SiLU, nn.Hardswish])(draw.random() < 0.7)
+        )
+        layers += draw.choice([part, [nn.Sequential(*part)]])
         extra = [Branch(channels), torchvision.models.resnet.BasicBlock(channels, channels)]
-        layers.append(draw.choice([*extra, nn.Identity()]))
+        layers.append(draw.choice([*extra, nn.Identity(), nn.Identity()]))
     return nn.Sequential(*layers)
 
 
@@ -87,4 +92,4 @@ def test_outputs_gradients_and_buffers_stay(seed, torchvision, monkeypatch):
         for _ in range(3):
             name, change = draw.choice(list(dict(plain.named_modules()))), draw.choice(CHANGES)
             change(model.get_submodule(name)), change(plain.get_submodule(name))
-    assert launches["forward"] >= 3
+    assert launches["forward"] >= 1

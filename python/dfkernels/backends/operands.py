@@ -41,6 +41,14 @@ class BackendUnavailableError(RuntimeError):
     """The back end that was asked for cannot run here."""
 
 
+class Activation(IntEnum):
+    NONE = 0
+    RELU = 1
+    RELU6 = 2
+    SILU = 3
+    HARDSWISH = 4
+
+
 class LossKind(IntEnum):
     MARGIN = 0
     THRESHOLD = 1
@@ -92,7 +100,10 @@ class Input:
     labels: Longs | None = None  # (images, rows)
     embedding: Floats | None = None  # (classes, 1, H, W), for a planar input
     classes: int = 0
-    selection: Selection | None = None  # not for a planar input
+    selection: Selection | None = None  # these four are not for a planar input
+    scale: Floats | None = None  # (C_in,); with these two, the activation follows the normalisation
+    shift: Floats | None = None
+    activation: Activation = Activation.NONE
 
 
 @dataclass(frozen=True)
@@ -228,7 +239,8 @@ class Feedback:
     scale: float = 1.0
     signs: bool = False  # each weight counts as its sign times the mean size of them all
     projection: Floats | None = None  # DF-R's (C_out, C_in), in place of the weight
-    pools: int = 0  # how many pools the projection crosses
+    span_down: int = 1  # the target's pixels that each projected pixel is copied to
+    span_across: int = 1
 
 
 @dataclass(frozen=True)
@@ -304,7 +316,7 @@ class Update:
 
 @dataclass(frozen=True)
 class BatchNorm:
-    """Computes ``y = relu?(normalised x * scale + shift + residual?)`` on its own."""
+    """Computes ``y = activation(normalised x * scale + shift + residual?)`` on its own."""
 
     micro_batch: MicroBatch  # of one row an image
     pixels: int
@@ -313,7 +325,7 @@ class BatchNorm:
     statistics: Written  # (groups, 3, channels), as in ``Input``
     scale: Floats  # (channels,)
     shift: Floats
-    relu: bool
+    activation: Activation  # after a residual, only ReLU or none
     batch_statistics: bool  # they are measured on x, and the gradient goes through them
     residual: Floats | None = None
     y: Written | None = None  # without it, only the statistics are written

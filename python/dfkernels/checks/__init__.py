@@ -10,13 +10,14 @@ from .arrays import (
     check_wrong_labels,
     view_as_images,
 )
-from .values import check_choice, check_integer, check_number, check_share, describe
+from .values import check_choice, check_flag, check_integer, check_number, check_share, describe
 
 __all__ = [
     "as_images",
     "as_labels",
     "as_tensor",
     "check_choice",
+    "check_flag",
     "check_integer",
     "check_label_range",
     "check_number",

@@ -41,16 +41,17 @@ def view_as_images(images: Tensor, input_shape: tuple[int, int, int] | None) -> 
     if input_shape and input_shape[0] == 1 and images.shape[1:] == (math.prod(input_shape),):
         images = images.unflatten(1, input_shape)
     shape = tuple(images.shape)
+    if input_shape and images.ndim == 3 and input_shape == (shape[1], 1, shape[2]):
+        images = images.unsqueeze(2)  # a signal is a map of one line
     if shape[:1] == (0,):
         raise ValueError(f"there are no images: found shape {shape}")
-    if images.ndim not in (3, 4) or 0 in shape:
+    if images.ndim not in (3, 4) or 0 in shape[1:]:
         raise ValueError(
             f"images must have shape (B, C, H, W), (B, H, W, C) or (B, H, W), found {shape}"
         )
     if images.ndim == 3:
-        is_signal = input_shape is not None and input_shape == (shape[1], 1, shape[2])
-        images = images.unsqueeze(2 if is_signal else 1)
-    elif _is_channels_last(shape, input_shape):
+        images = images[:, None]
+    elif len(shape) == 4 and _is_channels_last(shape, input_shape):
         images = images.permute(0, 3, 1, 2)
     if input_shape is not None and images.shape[1:] != input_shape:
         raise ValueError(

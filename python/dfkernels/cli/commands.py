@@ -132,7 +132,9 @@ def predict(
     how: dict[str, Any] = {"backend": chosen.name, "precision": precision}
     rows: list[tuple[Any, ...]] = []
     for path in paths:
-        for names, images in read_unlabelled(path, net.input_shape, Reading(**reading)):
+        for names, images in read_unlabelled(
+            path, net.architecture.input_shape, Reading(**reading)
+        ):
             if top:
                 best = net.predict_proba(images, **how).topk(min(top, net.num_classes))
                 for name, chances, indices in zip(

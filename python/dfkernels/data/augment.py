@@ -21,6 +21,7 @@ def augment(
     count, channels, height, width = images.shape
     generator = torch.Generator().manual_seed(seed)
     top, left = torch.randint(2 * crop + 1, (2, count, 1), generator=generator)
+    top = top if height > 1 else torch.full_like(top, crop)  # a signal moves along its one axis
     ys, xs = top + torch.arange(height), left + torch.arange(width)
     if flip is not False:
         chosen = torch.rand(count, generator=generator) < 0.5 if flip is True else flip

@@ -80,7 +80,7 @@ class ReferenceEngine(AutogradEngine):
         columns = architecture.classes if architecture.anchored else rows.shape[1]
         gradients = [torch.zeros_like(parameter) for parameter in self._learning().values()]
         learning = model.layers[self.options.freeze :]
-        moments = [layer.weight.new_zeros(2, layer.weight.shape[1]) for layer in learning]
+        moments = [layer.weight.new_zeros(2, len(layer.running_mean)) for layer in learning]
         loss = gradients[0].new_zeros(batch, depth)
         goodness = loss.new_zeros(batch, columns, depth)
         measure = self._distance_forward if model.head is None else self._backpropagate

@@ -1,8 +1,7 @@
 """Holds the shapes of a network's layers, parsed from text such as ``"32p,64,64p"``."""
 
 import math
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -10,13 +9,13 @@ from typing import Any, Final
 
 from ..checks import check_choice, check_integer
 from .geometry import CHANNEL_MULTIPLE, Geometry, pad_channels
+from .layers import Conv, Dense, Layers, geometry_of, parse, spell
 
 FORMS: Final = ("embedded", "anchored")
 DEFAULT_FORM: Final = "embedded"
 DEFAULT_LAYERS: Final = "default"
 DEFAULT_BLOCK_SIZE: Final = 1
 CELLS: Final = 4
-PRESETS: Final = {"default": "32p,64p,128,128", "paper": "64,64p,128,128,128p,256,256,256p,256,256"}
 
 
 def layer_of(tensor: str) -> int:
@@ -31,11 +30,28 @@ class LayerShape(Geometry):
     index: int
     cells: int = 0  # along each side, at most; 0 in the embedded form
     scored: bool = True  # it ends a block, so it has a goodness and a loss
+    dense: bool = False
+    signal: bool = False  # the network's input is one
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Takes pickles of the first three releases too, which lack ``planar``."""
         planar = _reads_planes(state["index"], state["in_channels"], state.get("cells", 0))
         vars(self).update({"planar": planar} | state)
+
+    @property
+    def weight_shape(self) -> tuple[int, ...]:
+        """Returns the shape that PyTorch's layer of this kind gives its weight."""
+        shape = super().weight_shape
+        if self.dense:
+            return shape[0], math.prod(shape[1:])
+        return (*shape[:2], shape[3]) if self.signal else shape
+
+    @property
+    def layer(self) -> Conv | Dense:
+        if self.dense:
+            return Dense(self.out_channels)
+        kernel = self.kernel_width if self.signal else self.kernel
+        return Conv(self.out_channels, kernel, self.stride_width, self.pool, self.depthwise)
 
     @property
     def colours(self) -> int:
@@ -74,7 +90,21 @@ class Architecture:
     @property
     def text(self) -> str:
         """Returns the layers as ``Network`` takes them, and never a preset, which may change."""
-        return ",".join(f"{shape.out_channels}{'p' * shape.pool}" for shape in self.layers)
+        return spell([shape.layer for shape in self.layers])
+
+    @property
+    def signal(self) -> bool:
+        return self.layers[0].signal
+
+    @property
+    def given_shape(self) -> tuple[int, ...]:
+        """Returns the input's shape as users give it, which for a signal is (channels, length)."""
+        return self.input_shape[:: 1 + self.signal]
+
+    def span(self, lower: int, top: int) -> tuple[int, int]:
+        """Returns how many pixels of one layer's output lie under a pixel of a higher layer's."""
+        spans = [shape.span for shape in self.layers[lower + 1 : top + 1]]
+        return math.prod(down for down, _ in spans), math.prod(across for _, across in spans)
 
     @property
     def form(self) -> str:
@@ -113,27 +143,30 @@ class Architecture:
 def make_architecture(
     input_shape: Sequence[int],
     num_classes: int,
-    layers: str,
+    layers: Layers,
     form: str = DEFAULT_FORM,
     cells: int | None = None,
     block_size: int | Iterable[int] = DEFAULT_BLOCK_SIZE,
 ) -> Architecture:
     """Checks the arguments of ``Network``, and returns the architecture that they describe."""
-    if not isinstance(layers, str):
-        raise TypeError(f"layers must be text such as '32p,64,64p', found {layers!r}")
     channels, height, width = check_input_shape(input_shape)
-    cells = check_cells(form, cells) or 0
-    shapes = _parse_layers(layers, channels + (not cells), height, width, cells)
+    cells, signal = check_cells(form, cells) or 0, len(input_shape) == 2
+    shapes = tuple(
+        _shapes_of(parse(layers), (channels + (not cells), height, width), cells, signal)
+    )
     ends = _block_ends(check_block_size(block_size), len(shapes))
     shapes = tuple(replace(s, scored=s.index + 1 in ends) for s in shapes)
     return Architecture((channels, height, width), check_classes(num_classes), shapes)
 
 
 def check_input_shape(shape: Sequence[int]) -> tuple[int, int, int]:
-    if not isinstance(shape, Sequence) or len(shape) != 3:
-        raise ValueError(f"input_shape must be (channels, height, width), found {shape!r}")
-    channels, height, width = (check_integer("each input_shape entry", n, 1) for n in shape)
-    return channels, height, width
+    """Returns (channels, height, width). A signal has one line."""
+    if not isinstance(shape, Sequence) or len(shape) not in (2, 3):
+        raise ValueError(
+            f"input_shape must be (channels, height, width) or (channels, length), found {shape!r}"
+        )
+    sizes = [check_integer("each input_shape entry", n, 1) for n in shape]
+    return sizes[0], sizes[1] if len(sizes) == 3 else 1, sizes[-1]
 
 
 def check_classes(num_classes: int) -> int:
@@ -168,26 +201,24 @@ def _block_ends(block_size: int | tuple[int, ...], depth: int) -> set[int]:
     return set(accumulate(block_size))
 
 
-def _parse_layers(
-    layers: str, channels: int, height: int, width: int, cells: int
-) -> tuple[LayerShape, ...]:
-    """Turns a preset's name, or widths with ``p`` for a pool, into each layer's shape."""
-    image_size = f"{height}x{width}"
-    shapes: list[LayerShape] = []
-    for index, item in enumerate(PRESETS.get(layers, layers).split(",")):
-        match = re.fullmatch(r"\s*([1-9][0-9]*)(p?)\s*", item)
-        if match is None:
+def _shapes_of(
+    layers: Sequence[Conv | Dense], size: tuple[int, int, int], cells: int, signal: bool
+) -> Iterator[LayerShape]:
+    (channels, height, width), text = size, spell(layers)
+    for index, layer in enumerate(layers):
+        own = geometry_of(layer, height, width, signal) | {"signal": signal, "cells": cells}
+        planar = _reads_planes(index, channels, cells) and not (cells and own.get("depthwise"))
+        shape = LayerShape(channels, height=height, width=width, planar=planar, index=index, **own)
+        if shape.depthwise and (planar or channels != shape.out_channels):
             raise ValueError(
-                f"layers={layers!r}: cannot read {item!r}. Give positive widths, with 'p' after "
-                f"those that pool, as in '32p,64,64p', or a preset: {', '.join(PRESETS)}"
+                f"layers={text!r}: layer {index} is depthwise, so it must keep its {channels} "
+                "channels, and cannot be the one that takes the label's embedding"
             )
-        sizes = channels, int(match[1]), height, width, bool(match[2])
-        shape = LayerShape(*sizes, _reads_planes(index, channels, cells), index=index, cells=cells)
-        if shape.size == 0:
+        if shape.pool and min(shape.conv_width, 2 if signal else shape.conv_height) < 2:
             raise ValueError(
-                f"layers={layers!r} has more pools than {image_size} images allow: layer {index} "
-                f"would pool a {height}x{width} map. Remove a 'p'"
+                f"layers={text!r} has more pools than {'{1}x{2}'.format(*size)} images allow: "
+                f"layer {index} would pool a {shape.conv_height}x{shape.conv_width} map. "
+                "Remove a 'p'"
             )
-        shapes.append(shape)
+        yield shape
         channels, height, width = shape.out_channels, shape.out_height, shape.out_width
-    return tuple(shapes)

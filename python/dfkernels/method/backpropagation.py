@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .equations import EPSILON, as_pixels
+from .equations import EPSILON, as_pixels, convolve, pool_and_relu
 from .model import Model
 
 
@@ -25,7 +25,7 @@ def scores(
             moments.append(torch.stack([mean, variance]))
             mean, variance = moments[-1].data
         x = torch.batch_norm(x, None, None, mean[used], variance[used], training, 1, EPSILON, True)
-        weight = layer.weight[:, used].contiguous(memory_format=torch.channels_last)
-        x = F.conv2d(x, weight, layer.bias, padding=1)
-        x = F.relu(F.max_pool2d(x, 2) if shape.pool else x)
+        weight = layer.weight.reshape(len(layer.weight), -1, *shape.kernel)
+        x = convolve(shape, x, weight.contiguous(memory_format=torch.channels_last), layer.bias)
+        x = pool_and_relu(x, shape.pool)
     return F.linear(x.flatten(1), *model.head)

@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import describe
-from .model import LayerTensors, Model
+from .geometry import Geometry
+from .model import Model
 from .step_options import Options
 
 Function = Callable[[Any, Any], Tensor]  # a user's loss, of an output and its targets
@@ -47,17 +48,21 @@ def batch_norm(x: Tensor, norm: str) -> Tensor:
     return normalise(x, mean, variance)
 
 
-def convolve(layer: LayerTensors, normalised: Tensor) -> Tensor:
-    return F.conv2d(normalised.flatten(0, 1), layer.weight, layer.bias, padding=1)
+def convolve(shape: Geometry, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """Takes (rows, C, H, W). Under a head, the first layer's input lacks the label's channel."""
+    filters = weight.reshape(len(weight), -1, *shape.kernel)[:, : x.shape[1]]
+    groups = x.shape[1] if shape.depthwise else 1
+    return F.conv2d(x, filters, bias, shape.stride, shape.padding, groups=groups)
 
 
 def pool_and_relu(z: Tensor, pool: bool) -> Tensor:
-    return F.relu(F.max_pool2d(z, 2) if pool else z)
+    return F.relu(F.max_pool2d(z, (min(2, z.shape[2]), 2)) if pool else z)
 
 
 def activate(model: Model, index: int, normalised: Tensor) -> Tensor:
-    z = convolve(model.layers[index], normalised)
-    return pool_and_relu(z, model.shapes[index].pool).unflatten(0, normalised.shape[:2])
+    shape, layer = model.shapes[index], model.layers[index]
+    z = convolve(shape, normalised.flatten(0, 1), layer.weight, layer.bias)
+    return pool_and_relu(z, shape.pool).unflatten(0, normalised.shape[:2])
 
 
 def energy(h: Tensor, grid: tuple[int, int]) -> Tensor:
@@ -163,10 +168,12 @@ def take_rows(x: Tensor, kept: Tensor | None) -> Tensor:
     return x if kept is None else x[torch.arange(len(x), device=x.device)[:, None], kept]
 
 
-def project(grad_output: Tensor, matrix: Tensor, pools: int, size: Sequence[int]) -> Tensor:
-    """Applies DF-R's feedback, which mixes each pixel's channels and upsamples across pools."""
+def project(
+    grad_output: Tensor, matrix: Tensor, span: Sequence[int], size: Sequence[int]
+) -> Tensor:
+    """Applies DF-R's feedback, which mixes each pixel's channels and upsamples to the lower map."""
     mixed = torch.einsum("irchw,cd->irdhw", grad_output, matrix)
-    mixed = mixed.repeat_interleave(2**pools, dim=3).repeat_interleave(2**pools, dim=4)
+    mixed = mixed.repeat_interleave(span[0], dim=3).repeat_interleave(span[1], dim=4)
     return F.pad(mixed, (0, size[1] - mixed.shape[4], 0, size[0] - mixed.shape[3]))
 
 
@@ -181,11 +188,11 @@ def send_through(
     stand_in: Tensor, model: Model, index: int, normalised: Tensor, grad_output: Tensor
 ) -> Tensor:
     """Returns the gradient at a layer's input, with ``stand_in`` for its weight on the way down."""
-    z = convolve(model.layers[index], normalised)
-    (at_z,) = torch.autograd.grad(
-        pool_and_relu(z, model.shapes[index].pool), z, grad_output.flatten(0, 1)
-    )
-    return F.conv_transpose2d(at_z, stand_in, padding=1).view(normalised.shape)
+    shape, layer, x = model.shapes[index], model.layers[index], normalised.detach().flatten(0, 1)
+    z = convolve(shape, x, layer.weight, layer.bias).requires_grad_()
+    (at_z,) = torch.autograd.grad(pool_and_relu(z, shape.pool), z, grad_output.flatten(0, 1))
+    (at_x,) = torch.autograd.grad(convolve(shape, x.requires_grad_(), stand_in, None), x, at_z)
+    return at_x.view(normalised.shape)
 
 
 def group_gradients(
@@ -236,9 +243,9 @@ def group_gradients(
             target = batch_norm(run(lower, inputs[lower]), options.norm)
             target = take_rows(target, kept) if lower <= cut < top else target
             if options.projects:
-                pools = sum(between.pool for between in model.shapes[lower + 1 : top + 1])
+                span = model.architecture.span(lower, top)
                 sent = project(
-                    grad_output, projections[top, lower].to(grad_output), pools, target.shape[3:]
+                    grad_output, projections[top, lower].to(grad_output), span, target.shape[3:]
                 )
             else:
                 sent = send_by_signs(model, top, target, grad_output)

@@ -47,16 +47,19 @@ def _draw_layer(
     shape: LayerShape, shortcuts: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """Draws a layer's weight and bias."""
-    bound = 1 / math.sqrt(shape.taps * shape.in_channels)  # as nn.Conv2d
+    bound = 1 / math.sqrt(shape.taps * shape.filter_channels)  # as nn.Conv2d
     weight, bias = (
         torch.empty(size).uniform_(-bound, bound, generator=generator)
         for size in (shape.weight_shape, (shape.out_channels,))
     )
+    filters = weight.view(len(weight), -1, shape.taps)
     if shape.index == 0 and not shape.cells:
         weight *= FIRST_LAYER_GAIN
-        weight[1::2, -1] = 0  # these channels begin by seeing the image without the label
-    elif shortcuts and shape.index:
-        weight[:, :, 1, 1] += shortcut(shape.out_channels, shape.in_channels)
+        filters[1::2, -1] = 0  # these channels begin by seeing the image without the label
+    elif shortcuts and shape.index:  # at the centre tap, or to a dense layer from the map's mean
+        copies = shortcut(shape.out_channels, shape.filter_channels)[..., None]
+        taps = filters if shape.dense else filters[..., shape.taps // 2, None]
+        taps += copies / taps.shape[2]
     return weight, bias
 
 
@@ -83,10 +86,10 @@ def draw_projections(
     matrices, shapes, window = {}, architecture.layers, options.window_in(architecture)
     for top in architecture.tops:
         for lower in range(max(0, top - window + 1), top):
-            between, mean = shapes[top:lower:-1], mean_of(shapes[lower : top + 1])
+            mean = mean_of(shapes[lower : top + 1])
             std = FEEDBACK_SPREAD / math.sqrt(shapes[top].out_channels)
             # Upsampling copies a gradient to the four pixels of a pool, where the exact one picks
             # one.
-            copies = 4 ** sum(shape.pool for shape in between)
+            copies = math.prod(architecture.span(lower, top))
             matrices[top, lower] = torch.normal(mean, std, generator=generator) / copies
     return {pair: matrix for pair, matrix in matrices.items() if pair[1] >= options.freeze}

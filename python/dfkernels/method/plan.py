@@ -101,10 +101,8 @@ class Plan:
         return min(rows, {"forward": rows, "feedback": 2, "update": 3}[action.kind])
 
     def products_of(self, action: Action) -> int:
-        """Returns an action's multiplications, for one image and one tap of the filter."""
-        shape = self.architecture.layers[self.source(action)]
-        pixels = self.rows_of(action) * shape.height * shape.width
-        return pixels * shape.in_channels * shape.out_channels
+        """Returns an action's multiplications for one image, as a direct convolution has them."""
+        return self.rows_of(action) * self.architecture.layers[self.source(action)].products
 
     def upper_losses(self, layer: int) -> list[int]:
         """Returns the higher layers whose losses reach this one."""

@@ -109,8 +109,8 @@ def _noting_sizes(blocks: nn.ModuleList) -> Iterator[tuple[dict[str, tuple[int, 
     sizes, widths = dict[str, tuple[int, ...]](), [0]
 
     def note(module: nn.Module, inputs: tuple[Tensor, ...], output: Any) -> None:
-        if inputs and isinstance(module, nn.Conv2d):
-            sizes[names[module]] = tuple(inputs[0].shape[-2:])
+        if inputs and isinstance(module, nn.Conv2d | nn.Conv1d):
+            sizes[names[module]] = (1, *inputs[0].shape[2:])[-2:]
         if isinstance(output, Tensor):
             widths.append(output.numel() // TRIAL_ROWS)
 

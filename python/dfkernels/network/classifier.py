@@ -59,7 +59,7 @@ class Classifier(nn.Module, ABC):
     ) -> None:
         super().__init__()
         self.architecture = architecture
-        self.input_shape, self.num_classes = architecture.input_shape, architecture.classes
+        self.input_shape, self.num_classes = architecture.given_shape, architecture.classes
         depth = len(architecture.tops)
         self.decode_layers = range(depth // 2, depth) if decode_layers is None else decode_layers
         self._class_names: tuple[str | int, ...] | None = None
@@ -122,8 +122,8 @@ class Classifier(nn.Module, ABC):
         export. It uses running statistics, and its largest score is ``predict``'s answer."""
         if not isinstance(images, Tensor):
             images = torch.cat(list(self._batches(images)))
-        elif not (images.is_floating_point() and images.shape[1:] == self.input_shape):
-            images = view_as_images(images, self.input_shape)
+        elif not (images.is_floating_point() and images.shape[1:] == self.architecture.input_shape):
+            images = view_as_images(images, self.architecture.input_shape)
         pixels = self._pixels(scale_binary(images) if self.binary else images)
         return self._mirrored(self._class_scores, pixels)
 
@@ -189,7 +189,8 @@ class Classifier(nn.Module, ABC):
             pixels = self._pixels(some)
             outputs = self._outputs(pixels, rows.to(pixels.device)[:, None])
             parts.append(next(islice(outputs, block % depth, None)).to(batch.device))
-        return torch.cat(parts)
+        found = torch.cat(parts)
+        return found.squeeze(2) if self.architecture.signal and found.ndim == 4 else found
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
@@ -308,8 +309,8 @@ class Classifier(nn.Module, ABC):
 
     def _batches(self, images: Any) -> Iterator[Tensor]:
         if unlabelled.are_pictures(images):
-            return unlabelled.read_pictures(images, self.input_shape)
-        return iter([as_images(images, self.input_shape)])
+            return unlabelled.read_pictures(images, self.architecture.input_shape)
+        return iter([as_images(images, self.architecture.input_shape)])
 
     def _over(self, images: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Checks the images and applies a function to them. Files are read a batch at a time."""

@@ -6,7 +6,6 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -56,7 +55,6 @@ class LocalNetwork(Classifier):
     """
 
     input_moments: Tensor  # (2, channels): the training pixels' mean and variance, once calibrated
-    _is_signal = False
 
     def __init__(
         self,
@@ -81,10 +79,8 @@ class LocalNetwork(Classifier):
             return
         if input_shape is None or num_classes is None:
             raise TypeError("a LocalNetwork needs either heads, or input_shape and num_classes")
-        cells, is_signal = check_cells(form, cells) or 0, np.shape(input_shape) == (2,)
-        colours, height, width = check_input_shape(
-            (input_shape[0], 1, input_shape[1]) if is_signal else input_shape
-        )
+        colours, height, width = check_input_shape(input_shape)
+        cells, is_signal = check_cells(form, cells) or 0, len(input_shape) == 2
         classes = check_classes(num_classes)
         try:
             found = probe(listed, (colours + (not cells), *(height, width)[is_signal:]))
@@ -97,11 +93,12 @@ class LocalNetwork(Classifier):
         # Each block counts as one layer, of which only the output is known.
         maps = [(shape[0], *(1, 1, *shape[1:])[-2:]) for shape in found.shapes]
         layers = tuple(
-            LayerShape(c, c, h, w, index=i, cells=cells) for i, (c, h, w) in enumerate(maps)
+            LayerShape(c, c, h, w, index=i, cells=cells, signal=is_signal)
+            for i, (c, h, w) in enumerate(maps)
         )
         architecture = Architecture((colours, height, width), classes, layers)
         super().__init__(architecture, decode_layers, class_names, mirror)
-        self.blocks, self._probe, self._is_signal = listed, found, is_signal
+        self.blocks, self._probe = listed, found
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
         self.anchors = nn.ParameterList(
@@ -180,7 +177,7 @@ class LocalNetwork(Classifier):
 
     def _saved(self) -> storage.SavedNetwork:
         arguments: dict[str, Any] = {
-            "input_shape": self.input_shape[:: 1 + self._is_signal],
+            "input_shape": self.input_shape,
             "num_classes": self.num_classes,
             "form": self.form,
             "cells": self.architecture.layers[0].cells or None,
@@ -238,7 +235,7 @@ def least_batch(net: Classifier | None) -> int:
 def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
     """Returns the first block's input, for (images, rows) labels."""
     x = equations.make_rows(pixels, labels, net.embedding).flatten(0, 1)
-    return (x[:, :, 0] if net._is_signal else x).contiguous(
+    return (x[:, :, 0] if net.architecture.signal else x).contiguous(
         memory_format=torch.channels_last if net._probe.channels_last else torch.contiguous_format
     )
 
@@ -286,7 +283,7 @@ def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
 def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
     """Returns how many convolutions take the kernels with so many rows, and of how many."""
     if has_heads(net):  # the sizes of their inputs are not known
-        every = [each for each in net.modules() if isinstance(each, nn.Conv2d)]
+        every = [each for each in net.modules() if isinstance(each, kernel_layers.CONVOLUTIONS)]
         return sum(not kernel_layers.why_not(each) for each in every), len(every)
     taken, sizes = 0, net._probe.map_sizes
     for name, module in net.blocks.named_modules():

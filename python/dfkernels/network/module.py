@@ -1,11 +1,10 @@
-"""Defines ``Network``, the stack of 3x3 convolutions that the fused kernels train."""
+"""Defines ``Network``, the stack of layers that the fused kernels train."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 
@@ -22,6 +21,7 @@ from ..method.architecture import (
     make_architecture,
 )
 from ..method.initial import draw_model
+from ..method.layers import Conv, Dense
 from ..method.model import LayerTensors, Model
 from ..method.step_options import BACKENDS
 from . import storage
@@ -29,7 +29,7 @@ from .classifier import Classifier
 
 
 class Layer(nn.Module):
-    """Holds the tensors of ``relu(maxpool2?(conv3x3(normalise(x)) + bias))``."""
+    """Holds the tensors of ``relu(maxpool2?(conv(normalise(x)) + bias))``."""
 
     running_mean: Tensor
     running_var: Tensor
@@ -38,7 +38,7 @@ class Layer(nn.Module):
 
     def __init__(self, shape: LayerShape, tensors: LayerTensors) -> None:
         super().__init__()
-        self.pool = shape.pool
+        self.shape, self.pool = shape, shape.pool
         self.weight, self.bias = nn.Parameter(tensors.weight), nn.Parameter(tensors.bias)
         self.register_parameter("anchors", _parameter(tensors.anchors))
         self.register_parameter("offsets", _parameter(tensors.offsets))
@@ -50,12 +50,11 @@ class Layer(nn.Module):
         layer's input lacks the label's channel."""
         used = slice(x.shape[1])
         x = equations.normalise(x, self.running_mean[used], self.running_var[used])
-        return equations.pool_and_relu(
-            F.conv2d(x, self.weight[:, used], self.bias, padding=1), self.pool
-        )
+        z = equations.convolve(self.shape, x, self.weight, self.bias)
+        return equations.pool_and_relu(z, self.pool)
 
     def extra_repr(self) -> str:
-        return f"{self.weight.shape[1]}, {self.weight.shape[0]}, pool={self.pool}"
+        return str(self.shape)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name in ("anchors", "offsets"):  # the first release had neither
@@ -80,13 +79,13 @@ else:
 
 
 class Network(Classifier):
-    """A stack of 3x3 convolutions that gives an image a goodness for each label.
+    """A stack of layers that gives an image or a signal a goodness for each label.
 
     Args:
-        input_shape: (channels, height, width) of an image.
+        input_shape: (channels, height, width) of an image, or (channels, length) of a signal.
         num_classes: how many labels there are; at least 2.
-        layers: widths, with ``p`` after each that pools, as in ``"32p,64,64p"``; or a preset,
-            ``"default"`` or ``"paper"``.
+        layers: a list of :class:`Conv` and :class:`Dense`; or their text, as in ``"32p,64,64p"``
+            or ``"32k5s2,32dw,64k1p,128fc"``; or a preset, ``"default"`` or ``"paper"``.
         form: ``"embedded"``, the paper's, takes the label as one more input channel.
             ``"anchored"`` has an anchor for each label in the goodness, and is many times faster.
         cells: the anchored form measures energy in a grid of up to this many cells a side (4).
@@ -106,7 +105,7 @@ class Network(Classifier):
         self,
         input_shape: Sequence[int],
         num_classes: int,
-        layers: str = DEFAULT_LAYERS,
+        layers: str | Sequence[Conv | Dense] = DEFAULT_LAYERS,
         *,
         form: str = DEFAULT_FORM,
         cells: int | None = None,
@@ -143,6 +142,8 @@ class Network(Classifier):
             state["unit_range"] = state.pop("_unit_range")
             state["mirror"] = state["binary"] = False
         super().__setstate__(state)
+        for layer, shape in zip(self.layers, self.architecture.layers, strict=True):
+            vars(layer).setdefault("shape", shape)  # the first three releases had only 3x3 layers
 
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
         h = equations.make_rows(

@@ -24,6 +24,9 @@ CANDIDATES: Final = 64  # patterns drawn for each class, of which the best separ
 # it 316 times in a negative row. Learning soon blurs a carrier. One that is frozen is made so faint
 # that batch norm's epsilon limits it to about its usual size.
 FROZEN_CARRIER: Final = 3 * EPSILON**0.5
+# Where carriers are most of the layer, a group has few images of any class. What is left of a
+# carrier's variance then tells which labels are true, so it is fainter still.
+CROWDED_CARRIER: Final = 2 * EPSILON**0.5
 
 
 def obstacle(architecture: Architecture) -> str | None:
@@ -31,6 +34,8 @@ def obstacle(architecture: Architecture) -> str | None:
     first = architecture.layers[0]
     if first.colours > MOST_COLOURS:
         return f"the input has {first.colours} channels, and images have at most {MOST_COLOURS}"
+    if not first.is_usual:
+        return "the first layer is no 3x3 convolution of stride 1"
     if min(first.height, first.width) < 3:
         return "the images are smaller than a 3x3 patch"
     if first.out_channels < LEAST_CHANNELS:
@@ -38,9 +43,10 @@ def obstacle(architecture: Architecture) -> str | None:
     return None if len(architecture.layers) > 1 else "there is no layer above the first"
 
 
-def has_room_for_carriers(architecture: Architecture) -> bool:
+def has_room_for_carriers(architecture: Architecture, frozen: bool = False) -> bool:
+    """Frozen carriers may be most of the layer. Learning would blur so many at once."""
     rest = architecture.layers[0].out_channels - architecture.classes
-    return rest >= max(LEAST_CHANNELS, architecture.classes)
+    return rest >= max(LEAST_CHANNELS, 0 if frozen else architecture.classes)
 
 
 @torch.no_grad()
@@ -60,9 +66,10 @@ def whiten_first_layer(net: Network, images: Tensor, frozen: bool = False) -> No
     if net.embedding is not None and net.head is None:
         # The others keep the random weights with which they see the label.
         blind = slice(1, None, 2)
-        if has_room_for_carriers(net.architecture):
+        if has_room_for_carriers(net.architecture, frozen):
             blind, carriers = slice(-net.num_classes), slice(-net.num_classes, None)
-            answer = FROZEN_CARRIER if frozen else 1
+            faint = FROZEN_CARRIER if has_room_for_carriers(net.architecture) else CROWDED_CARRIER
+            answer = faint if frozen else 1
             _carry_labels(state["embedding"], weight[carriers], bias[carriers], answer)
     weight, bias = weight[blind], bias[blind]
     # The ReLU keeps half of a response, so each filter comes with both signs.

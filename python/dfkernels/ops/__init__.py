@@ -7,6 +7,6 @@ kernels for GPU tensors, and ``backend="reference"`` computes the same in stock 
 
 from . import released  # noqa: F401
 from .acceleration import report
-from .functional import batch_norm, conv3x3, goodness, layer, margin_loss
+from .functional import batch_norm, conv2d, conv3x3, goodness, layer, margin_loss
 
-__all__ = ["batch_norm", "conv3x3", "goodness", "layer", "margin_loss", "report"]
+__all__ = ["batch_norm", "conv2d", "conv3x3", "goodness", "layer", "margin_loss", "report"]

@@ -22,13 +22,13 @@ Choice = tuple[str, str] | None  # a back end and a precision, or None for stock
 
 
 def accelerate(model: Module, *, backend: str = "auto", precision: str = "fp32") -> Module:
-    """Runs a model's 3x3 convolutions and batch norms on the fused kernels. It works in place.
+    """Runs a model's convolutions and batch norms on the fused kernels. It works in place.
 
     In ``nn.Sequential`` and in the ResNets of torchvision and timm, a batch norm is also fused with
-    the sum and the ReLU after it. Classes, parameters, hooks and results stay as they were, and
-    :func:`dfkernels.ops.report` says what runs where. Give the model channels-last input for the
-    full speed. ``backend="reference"`` undoes it. ``precision`` is that of the convolutions'
-    products, as for :func:`dfkernels.ops.conv3x3`.
+    the sum, the activation and the convolution after it. Classes, parameters, hooks and results
+    stay as they were, and :func:`dfkernels.ops.report` says what runs where. Give the model
+    channels-last input for the full speed. ``backend="reference"`` undoes it. ``precision`` is that
+    of the convolutions' products, as for :func:`dfkernels.ops.conv2d`.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, found {type(model).__name__}")
@@ -52,9 +52,9 @@ def accelerated(model: nn.Module, backend: str, precision: str) -> Iterator[None
 
 
 def _gains(module: nn.Module) -> bool:
-    if isinstance(module, nn.Conv2d | nn.BatchNorm2d):
+    if isinstance(module, layers.KINDS):
         return not layers.why_not(module)
-    has_norm = any(type(child) is nn.BatchNorm2d for child in module.children())
+    has_norm = any(type(child) is nn.BatchNorm2d for child in module.modules())
     return has_norm and chains.links_of(module) is not None
 
 
@@ -76,7 +76,7 @@ def _call(module: Any, /, *arguments: Any, **keywords: Any) -> Any:
             if layers.takes_convolution(module, x):
                 return layers.convolve(module, x)
             if layers.takes_batch_norm(module, x):
-                return layers.normalise(module, x)[0]
+                return layers.normalise(module, x)
             if (links := chains.links_of(module)) is not None:
                 return chains.run(links, x)
     return type(module)._call_impl(module, *arguments, **keywords)
@@ -114,11 +114,12 @@ def report(model: nn.Module) -> dict[str, str]:
     for parent in model.modules():
         known = layers.CHOICE in vars(parent) and layers.is_stock(parent)
         for index, link in enumerate(links := (known and chains.links_of(parent)) or ()):
-            if count := chains.fused_at(links, index):
-                fused[link] = ", fused with ReLU" if count == 2 else ", fused with a sum and ReLU"
+            if (count := chains.fused_at(links, index)[0]) > 1:
+                after = type(links[index + count - 1]).__name__
+                fused[link] = f", fused with {'a sum and ' * (count == 3)}{after}"
     found = {}
     for name, module in model.named_modules():
-        if not isinstance(module, nn.Conv2d | nn.BatchNorm2d):
+        if not isinstance(module, layers.KINDS):
             continue
         if reason := layers.why_not(module):
             found[name] = f"PyTorch: {reason}"

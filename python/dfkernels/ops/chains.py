@@ -4,13 +4,14 @@ Those are ``nn.Sequential`` and the ResNets of torchvision and timm. Nothing is 
 ``forward`` runs as its author wrote it.
 """
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterable, Sequence
 from typing import Any, Final, NamedTuple
 
 from torch import Tensor, nn
 
 from . import layers
-from .functional import constant_when_compiled
+from .functional import ACTIVATIONS, constant_when_compiled
 
 # These are the names that each class's code uses, in order. A version whose code has other names is
 # not known. "downsample" stands for the shortcut's sum, and torchvision's blocks end in "relu".
@@ -25,6 +26,12 @@ _TIMM: Final = {
     "downsample act3",
 }
 _KNOWN: Final = {"torchvision.models.resnet": _TORCHVISION, "timm.models.resnet": _TIMM}
+_ACTIVATIONS: Final[dict[type, str]] = {
+    nn.ReLU: "relu",
+    nn.ReLU6: "relu6",
+    nn.SiLU: "silu",
+    nn.Hardswish: "hardswish",
+}
 
 
 class Shortcut(NamedTuple):
@@ -44,49 +51,67 @@ def _flatten(x: Tensor) -> Tensor:
     return x.flatten(1)
 
 
-def _is_a(link: Any, kind: type[nn.Module]) -> bool:
-    return type(link) is kind and layers.is_stock(link)
+def _is_sequential(module: Any) -> bool:
+    return isinstance(module, nn.Module) and type(module).forward is nn.Sequential.forward
+
+
+def _opened(links: Iterable[Any]) -> list[Any]:
+    """Puts the links of each plain ``nn.Sequential`` in its place, and leaves out identities."""
+    found = []
+    for each in links:
+        calls_forward = _is_sequential(each) and type(each).__call__ is nn.Module.__call__
+        if calls_forward and layers.CHOICE in vars(each) and layers.is_stock(each):
+            found += _opened(each)
+        elif not (type(each) is nn.Identity and layers.is_stock(each)):
+            found.append(each)
+    return found
 
 
 def links_of(module: Any) -> list[Any] | None:
     """Returns what a call of the module would run in turn, or None if that is not known."""
-    if type(module).forward is nn.Sequential.forward:
-        links = list(module)
-    elif names := _names_in(type(module)):
-        special = {"torch": None, "flatten": _flatten}
-        special["downsample"] = Shortcut(getattr(module, "downsample", None))  # type: ignore[assignment]
-        links = [special[name] if name in special else getattr(module, name) for name in names]
-        links = [each for each in links if each is not None]
-    else:
+    if _is_sequential(module):
+        return _opened(module)
+    if not (names := _names_in(type(module))):
         return None
-    return [each for each in links if not _is_a(each, nn.Identity)]
+    special: Any = {"torch": None, "flatten": _flatten}
+    special["downsample"] = Shortcut(getattr(module, "downsample", None))
+    links = [special[name] if name in special else getattr(module, name) for name in names]
+    return _opened([each for each in links if each is not None])
 
 
-def fused_at(links: Sequence[Any], index: int) -> int:
-    """Returns how many links one kernel can replace from here on: a batch norm and a ReLU, with or
-    without a shortcut between them. That is 0 if there is no such pattern."""
-    if not layers.is_ours(links[index], nn.BatchNorm2d) or index + 1 == len(links):
-        return 0
-    last = index + 1 + isinstance(links[index + 1], Shortcut)
-    return last + 1 - index if _is_a(links[last], nn.ReLU) else 0
+def fused_at(links: Sequence[Any], index: int) -> tuple[int, int]:
+    """Returns how many links one kernel can replace from here on, and their activation. They are a
+    batch norm, alone or with an activation, or with a shortcut and a ReLU."""
+    if not layers.is_ours(links[index], nn.BatchNorm2d):
+        return 0, 0
+    adds = index + 1 < len(links) and isinstance(links[index + 1], Shortcut)
+    after = links[index + 1 + adds] if index + 1 < len(links) else None
+    name = _ACTIVATIONS.get(type(after)) if not adds or type(after) is nn.ReLU else None
+    bounds = getattr(after, "min_val", 0), getattr(after, "max_val", 6)
+    if name is None or not layers.is_stock(after) or bounds != (0, 6):
+        return 1, 0
+    return 2 + adds, ACTIVATIONS[name]
 
 
 def run(links: Sequence[Any], given: Any) -> Any:
-    x, index, source, residual = given, 0, None, None
+    x, index, residual = given, 0, None
     while index < len(links):
-        link, count = links[index], fused_at(links, index)
+        link, (count, activation) = links[index], fused_at(links, index)
         shortcut = links[index + 1] if count == 3 else link
         if isinstance(shortcut, Shortcut) and residual is None:
             residual = given if shortcut.downsample is None else shortcut.downsample(given)
-        if count and layers.takes_batch_norm(link, x, residual):
-            x, source = layers.normalise(link, x, residual, relu=True)
-            index += count
-            continue
-        if isinstance(link, Shortcut):
-            x += residual
-        elif source is not None and layers.takes_convolution(link, x):
-            x = layers.convolve(link, x, source)
+        if not (count and layers.takes_batch_norm(link, x, residual)):
+            x, count = operator.iadd(x, residual) if isinstance(link, Shortcut) else link(x), 1
+        elif (
+            count < 3
+            and index + count < len(links)
+            and layers.takes_both(link, links[index + count], x)
+        ):
+            x, count = (
+                layers.normalise_and_convolve(link, activation, links[index + count], x),
+                count + 1,
+            )
         else:
-            x = link(x)
-        index, source = index + 1, None
+            x = layers.normalise(link, x, residual, activation)
+        index += count
     return x

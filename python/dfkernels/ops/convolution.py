@@ -1,9 +1,9 @@
-"""Registers the 3x3 convolution and the fused layer with ``torch.library``.
+"""Registers the convolution and the fused layer with ``torch.library``.
 
 An operation cannot return ``None``, so a result that is missing is a tensor of no elements.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from ..backends import operands
-from ..backends.operands import Cells, Epilogue, GradOutput, Input
-from ..method.geometry import pad_channels
+from ..backends.operands import Activation, Cells, Epilogue, GradOutput, Input
+from ..method.geometry import Geometry, pad_channels
 from . import launching
 from .launching import (
     GROUP_SIZE,
@@ -24,7 +24,7 @@ from .launching import (
     per_channel,
     to_stored,
 )
-from .normalisation import batch_norm, fixed_statistics
+from .normalisation import batch_norm_backward, factors_of, fixed_statistics
 
 Gradients = tuple[Tensor, Tensor, Tensor]
 
@@ -41,9 +41,8 @@ def _is_wanted(context: Any, index: int) -> bool:
 
 
 def _wanted(context: Any) -> tuple[bool, bool]:
-    return _is_wanted(context, 0), _is_wanted(context, 1) or (
-        context.has_bias and _is_wanted(context, 2)
-    )
+    of_bias = context.has_bias and _is_wanted(context, 2)
+    return _is_wanted(context, 0), _is_wanted(context, 1) or of_bias
 
 
 def _packed(
@@ -71,103 +70,147 @@ def _fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) 
     )
 
 
-def _plain(x: Tensor, weight: Tensor, backend: str, precision: str) -> Convolution:
-    return Convolution(backend, precision, groups_of(x, GROUP_SIZE), Input(to_stored(x)), weight)
-
-
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *kernels: str) -> Tensor:
-    epilogue = Epilogue(None if bias is None else bias.contiguous())
-    return from_stored(_plain(x, weight, *kernels).forward(epilogue), len(weight))
-
-
-def _fake_output(x: Tensor, weight: Tensor, *rest: Any) -> Tensor:
-    return new_output(x, x.shape[0], weight.shape[0], *x.shape[2:])
-
-
 def _received(grad: Tensor, **more: Any) -> GradOutput:
     """Presents autograd's gradient. It may overflow in float16, which loss scaling must see."""
     return GradOutput(upper_losses=1, grad_inputs=to_stored(grad)[None], saturate=False, **more)
 
 
-@torch.library.custom_op("dfkernels::conv3x3", mutates_args=())
-def conv3x3(
-    x: Tensor, weight: Tensor, bias: Tensor | None, backend: str, precision: str = "fp32"
+def _prologue(
+    x: Tensor,
+    geometry: Geometry,
+    backend: str,
+    scale: Tensor | None,
+    shift: Tensor | None,
+    statistics: Tensor | None,
+    activation: int,
+) -> tuple[Input, Geometry]:
+    if statistics is None:
+        return launching.input_of(x, groups_of(x, GROUP_SIZE), geometry)
+    stored, factors = to_stored(x), factors_of(x, scale, shift)
+    if backend != "cpu" or not geometry.is_usual:
+        more: Any = dict(zip(("scale", "shift"), factors, strict=True))
+        return Input(stored, statistics, activation=Activation(activation), **more), geometry
+    # Winograd's transform reads each pixel more than twice, so this is applied once before it.
+    norm = launching.describe_batch_norm(
+        groups_of(x, len(x)), stored, statistics, *factors, activation
+    )
+    launching.batch_norm(backend, replace(norm, y=(y := torch.empty_like(stored))))
+    return Input(y), geometry
+
+
+@torch.library.custom_op("dfkernels::conv2d", mutates_args=())
+def conv2d(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    scale: Tensor | None,
+    shift: Tensor | None,
+    statistics: Tensor | None,
+    activation: int,
+    batch_statistics: bool,
+    stride: Sequence[int],
+    padding: Sequence[int],
+    backend: str,
+    precision: str,
 ) -> Tensor:
-    return _convolve(x, weight, bias, backend, precision)
+    """With ``statistics``, it convolves ``activation(batch_norm(x))``, which is never kept."""
+    geometry = launching.geometry_of(x, weight, stride, padding)
+    source, geometry = _prologue(x, geometry, backend, scale, shift, statistics, activation)
+    groups = groups_of(x, GROUP_SIZE if statistics is None else len(x))
+    epilogue = Epilogue(None if bias is None else bias.contiguous())
+    h = Convolution(backend, precision, groups, geometry, weight, x).forward(source, epilogue)
+    return from_stored(h, len(weight))
 
 
-@torch.library.custom_op("dfkernels::conv3x3_backward", mutates_args=())
-def conv3x3_backward(
+@conv2d.register_fake
+def _(x: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+    axes = zip(x.shape[2:], weight.shape[2:], *rest[6:8], strict=True)
+    sides = [(side + 2 * padding - taps) // stride + 1 for side, taps, stride, padding in axes]
+    return new_output(x, x.shape[0], weight.shape[0], *sides)
+
+
+@torch.library.custom_op("dfkernels::conv2d_backward", mutates_args=())
+def conv2d_backward(
     grad_y: Tensor,
     x: Tensor,
     weight: Tensor,
     of_input: bool,
     of_weight: bool,
+    scale: Tensor | None,
+    shift: Tensor | None,
+    statistics: Tensor | None,
+    activation: int,
+    stride: Sequence[int],
+    padding: Sequence[int],
     backend: str,
-    precision: str = "fp32",
+    precision: str,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    found = _plain(x, weight, backend, precision).backward(_received(grad_y), of_input, of_weight)
-    return _packed(x, weight, *found)
+    """Returns the gradients at the input, after any prologue, and of the weight and the bias."""
+    geometry, grad_output = launching.geometry_of(x, weight, stride, padding), _received(grad_y)
+    groups = groups_of(x, GROUP_SIZE if statistics is None else len(x))
+    convolution, gradients = Convolution(backend, precision, groups, geometry, weight, x), None
+    dgrad = convolution.dgrad(grad_output) if of_input else None
+    if of_weight:
+        source = _prologue(x, geometry, backend, scale, shift, statistics, activation)[0]
+        gradients = convolution.wgrad(source, grad_output, dgrad)
+    return _packed(x, weight, dgrad and dgrad.grad_input, gradients)
 
 
-@conv3x3_backward.register_fake
+@conv2d_backward.register_fake
 def _(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Gradients:
     return _fake_gradients(x, weight, *rest[:2])
 
 
-def _save_conv3x3(ctx: Any, inputs: Any, output: Tensor) -> None:
-    ctx.save_for_backward(*inputs[:2])
-    ctx.has_bias, ctx.kernels = inputs[2] is not None, inputs[3:]
-
-
-def _differentiate_conv3x3(context: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    wanted = _wanted(context)
-    gradients = conv3x3_backward(grad_y, *context.saved_tensors, *wanted, *context.kernels)
-    return *_unpacked(context, gradients, *wanted), None, None
-
-
-conv3x3.register_fake(_fake_output)
-conv3x3.register_autograd(_differentiate_conv3x3, setup_context=_save_conv3x3)
-conv3x3_backward.register_autograd(launching.refuse_second_derivative)
-
-
-@torch.library.custom_op("dfkernels::conv3x3_after_norm", mutates_args=())
-def conv3x3_after_norm(
-    y: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    x: Tensor,
-    scale: Tensor | None,
-    shift: Tensor | None,
-    moments: Tensor,
-    backend: str,
-    precision: str = "fp32",
-) -> Tensor:
-    """Is ``conv3x3`` of ``y = relu(batch_norm(x))``. Batch norm keeps x for its own gradient, so
-    this does not keep y, and forms it again in the backward pass."""
-    return _convolve(y, weight, bias, backend, precision)
-
-
-def _save_after_norm(ctx: Any, inputs: Any, output: Tensor) -> None:
-    _, weight, bias, *source = inputs[:-2]
-    ctx.save_for_backward(weight, *source)
-    ctx.has_bias, ctx.kernels = bias is not None, inputs[-2:]
-
-
-def _differentiate_after_norm(context: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-    wanted, (weight, x, scale, shift, moments) = _wanted(context), context.saved_tensors
-    # The input's gradient needs only the input's shape.
-    y = (
-        batch_norm(x, scale, shift, None, moments, x.shape[0], True, context.kernels[0])[0]
-        if wanted[1]
-        else x
+def _save_conv2d(ctx: Any, inputs: Any, output: Tensor) -> None:
+    x, weight, bias, scale, shift, statistics, ctx.activation, ctx.batch_statistics, *ctx.rest = (
+        inputs
     )
-    gradients = conv3x3_backward(grad, y, weight, *wanted, *context.kernels)
-    return *_unpacked(context, gradients, *wanted), *[None] * 6
+    ctx.save_for_backward(x, weight, scale, shift, statistics)
+    ctx.has_bias = bias is not None
 
 
-conv3x3_after_norm.register_fake(_fake_output)
-conv3x3_after_norm.register_autograd(_differentiate_after_norm, setup_context=_save_after_norm)
+def _differentiate_conv2d(context: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
+    x, weight, scale, shift, statistics = context.saved_tensors
+    (of_input, of_weight), of_factors = _wanted(context), context.needs_input_grad[3:5]
+    wanted, prologue = (of_input or any(of_factors), of_weight), (scale, shift, statistics)
+    found = conv2d_backward(
+        grad_y, x, weight, *wanted, *prologue, context.activation, *context.rest
+    )
+    grad_x, *own = _unpacked(context, found, *wanted)
+    factors = [None, None]
+    if statistics is not None and grad_x is not None:
+        settings = x.shape[0], context.activation, context.batch_statistics, context.rest[2]
+        grad_x, *factors, _ = batch_norm_backward(
+            grad_x, x, scale, shift, None, statistics, *settings
+        )
+        factors = [
+            each if needed else None for each, needed in zip(factors, of_factors, strict=True)
+        ]
+    return grad_x if of_input else None, *own, *factors, *[None] * 7
+
+
+conv2d.register_autograd(_differentiate_conv2d, setup_context=_save_conv2d)
+conv2d_backward.register_autograd(launching.refuse_second_derivative)
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:
+    """Is ``conv2d`` without a prologue."""
+    result: Tensor = conv2d(x, weight, bias, None, None, None, 0, False, *rest)
+    return result
+
+
+# The third release had this operation, and programs that were exported with it name it.
+torch.library.define(
+    "dfkernels::conv3x3",
+    "(Tensor x, Tensor weight, Tensor? bias, str backend, str precision='fp32') -> Tensor",
+)
+
+
+@torch.library.impl("dfkernels::conv3x3", "CompositeImplicitAutograd")
+def _(
+    x: Tensor, weight: Tensor, bias: Tensor | None, backend: str, precision: str = "fp32"
+) -> Tensor:
+    return convolve(x, weight, bias, (1, 1), (1, 1), backend, precision)
 
 
 @torch.library.custom_op("dfkernels::layer", mutates_args=())
@@ -190,13 +233,13 @@ def layer(
         groups, stored, fixed_statistics(moments, groups), ones, ones, False
     )
     launching.batch_norm(backend, norm)
-    convolution = Convolution(
-        backend, precision, groups, Input(stored, norm.statistics), weight, pool
-    )
+    geometry = launching.geometry_of(x, weight, (1, 1), (1, 1), pool)
+    convolution = Convolution(backend, precision, groups, geometry, weight, x)
     goodness = weight.new_empty(len(x))
     indices = convolution.new_output(torch.uint8) if pool else None
     bias = None if bias is None else bias.contiguous()
-    h = convolution.forward(Epilogue(bias, True, indices, goodness=goodness[:, None]))
+    epilogue = Epilogue(bias, True, indices, goodness=goodness[:, None])
+    h = convolution.forward(Input(stored, norm.statistics), epilogue)
     indices = x.new_empty(0, dtype=torch.uint8) if indices is None else indices
     return from_stored(h, len(weight)), goodness, indices, norm.statistics
 
@@ -246,8 +289,11 @@ def layer_backward(
         grad_energy=grad_energy,
         cells=Cells(1, 1),
     )
-    convolution = Convolution(backend, precision, groups, source, weight, pool)
-    grad_x, gradients = convolution.backward(grad_output, of_input, of_weight)
+    geometry = launching.geometry_of(x, weight, (1, 1), (1, 1), pool)
+    convolution = Convolution(backend, precision, groups, geometry, weight, x)
+    dgrad = convolution.dgrad(grad_output) if of_input else None
+    gradients = convolution.wgrad(source, grad_output, dgrad) if of_weight else None
+    grad_x = dgrad and dgrad.grad_input
     if grad_x is not None:
         ones = per_channel(None, x.shape[1], 1, x)
         norm = launching.describe_batch_norm(groups, source.x, statistics, ones, ones, False)
@@ -288,11 +334,12 @@ def teach_flop_counters() -> None:
     """Tells each running ``FlopCounterMode`` what these operations cost, as it counts PyTorch's.
     Registering that at import would import Triton."""
 
-    def count(place: int, wanted: slice | None = None) -> Callable[..., int]:
+    def count(place: int, on_input: bool, wanted: slice | None = None) -> Callable[..., int]:
         def flops(*arguments: Any, out_val: Any) -> int:
             x, weight = arguments[place : place + 2]
+            y = x if on_input else arguments[0] if wanted else out_val
             passes = sum(arguments[wanted]) if wanted else 1
-            return int(2 * passes * x.numel() // x.shape[1] * weight.numel())
+            return int(2 * passes * y.numel() // y.shape[1] * weight.numel())
 
         return flops
 
@@ -300,9 +347,9 @@ def teach_flop_counters() -> None:
     for mode in _get_current_dispatch_mode_stack():
         getattr(getattr(mode, "counter", None), "flop_registry", {}).update(
             {
-                ours.conv3x3: count(0),
-                ours.layer: count(0),
-                ours.conv3x3_backward: count(1, slice(3, 5)),
-                ours.layer_backward: count(2, slice(9, 11)),
+                ours.conv2d: count(0, False),
+                ours.layer: count(0, True),
+                ours.conv2d_backward: count(1, False, slice(3, 5)),
+                ours.layer_backward: count(2, True, slice(9, 11)),
             }
         )

@@ -1,18 +1,20 @@
 """Checks the arguments of the public operations, and sends each to its back end."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Final, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .. import backends
+from ..backends.operands import Activation
 from ..checks import check_choice, check_integer
 from ..method import equations, step_options
 from . import convolution, normalisation
-from .launching import PRECISIONS
+from .launching import PRECISIONS, Pair
 
+ACTIVATIONS: Final = {each.name.lower(): each.value for each in Activation if each}
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -120,14 +122,67 @@ def conv3x3(
     ``precision`` is that of the products of a float32 x, as for :class:`dfkernels.Trainer`. The
     result has x's type.
     """
-    x, backend, precision = _prepare(x, backend, precision)
+    x = _prepare(x, backend, precision)[0]
     _check_filter(x, weight, bias)
+    return conv2d(x, weight, bias, padding=1, backend=backend, precision=precision)
+
+
+def why_not_geometry(shape: Sequence[int], stride: Pair, padding: Pair, groups: int) -> str | None:
+    """Returns why no kernel covers a convolution with a weight of this shape, or None."""
+    if not shape[2] % 2 == shape[3] % 2 == 1:
+        return f"its kernel of {shape[2]}x{shape[3]} is not odd"
+    if not {*stride} <= {1, 2}:
+        return f"its stride of {tuple(stride)} is not 1 or 2"
+    if not (0 <= padding[0] < shape[2] and 0 <= padding[1] < shape[3]):
+        return f"its padding of {tuple(padding)} is not from 0 to under its kernel's size"
+    if groups != 1 and (shape[0], shape[1]) != (groups, 1):
+        return f"its groups={groups} is neither 1 nor depthwise, with one filter for each channel"
+    return None
+
+
+def as_pair(value: Any, kernel: Sequence[int]) -> tuple[int, int]:
+    """Reads a stride or a padding as PyTorch does."""
+    if isinstance(value, str):
+        return (kernel[0] // 2, kernel[1] // 2) if value == "same" else (0, 0)
+    return (value, value) if isinstance(value, int) else (value[0], value[-1])
+
+
+def conv2d(
+    x: Tensor,
+    weight: Tensor,
+    bias: Tensor | None = None,
+    stride: int | Sequence[int] = 1,
+    padding: int | Sequence[int] | str = 0,
+    groups: int = 1,
+    *,
+    backend: str = "auto",
+    precision: str = "fp32",
+) -> Tensor:
+    """Returns ``F.conv2d(x, weight, bias, stride, padding, groups=groups)``.
+
+    The kernel is odd, a stride is 1 or 2, the padding is under the kernel's size, and ``groups`` is
+    1 or the channels. Anything else is refused. ``precision`` is that of the products of a float32
+    x, as for :class:`dfkernels.Trainer`. The result has x's type.
+    """
+    x, backend, precision = _prepare(x, backend, precision)
+    if weight.ndim != 4 or weight.shape[1] * check_integer("groups", groups, 1) != x.shape[1]:
+        raise ValueError(
+            f"weight is {tuple(weight.shape)}, but an x of {tuple(x.shape)} with groups={groups} "
+            f"needs (C_out, {x.shape[1]} / groups, height, width)"
+        )
+    _check_fits("weight", weight, tuple(weight.shape), x)
+    _check_fits("bias", bias, (weight.shape[0],), x)
+    steps, border = as_pair(stride, ()), as_pair(padding, weight.shape[2:])
+    if isinstance(padding, str):
+        check_choice("padding", padding, ("valid", "same") if steps == (1, 1) else ("valid",))
+    if reason := why_not_geometry(weight.shape, steps, border, groups):
+        raise ValueError(f"no kernel covers this convolution: {reason}")
+    if x.shape[2] + 2 * border[0] < weight.shape[2] or x.shape[3] + 2 * border[1] < weight.shape[3]:
+        raise ValueError(f"x is {tuple(x.shape)}, which is smaller than the kernel, even padded")
     if backend == "reference":
-        return F.conv2d(x, weight, bias, padding=1)
-    result: Tensor = convolution.conv3x3(
-        narrowed(x, precision), weight.float(), _float(bias), backend, precision
-    )
-    return result.to(x.dtype)
+        return F.conv2d(x, weight, bias, steps, border, groups=groups)
+    operands = narrowed(x, precision), weight.float(), _float(bias)
+    return convolution.convolve(*operands, steps, border, backend, precision).to(x.dtype)
 
 
 def batch_norm(
@@ -137,12 +192,16 @@ def batch_norm(
     *,
     residual: Tensor | None = None,
     relu: bool = False,
+    activation: str | None = None,
     running_mean: Tensor | None = None,
     running_var: Tensor | None = None,
     group_size: int | None = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Returns ``relu?(normalise(x) * scale + shift + residual)``, with an epsilon of 1e-5.
+    """Returns ``activation?(normalise(x) * scale + shift + residual)``, with an epsilon of 1e-5.
+
+    ``activation`` is ``"relu"``, for which ``relu=True`` is short, or else, without a residual,
+    ``"relu6"``, ``"silu"`` or ``"hardswish"``.
 
     The statistics are those of the whole batch, or of each ``group_size`` images (ghost batch
     norm). If running statistics are given they are used in their place, and are not changed.
@@ -152,10 +211,23 @@ def batch_norm(
     )
     _check_fits("residual", residual, tuple(x.shape), x)
     moments, size = _moments(running_mean, running_var), _group_size(group_size, x)
+    allowed = ["relu"] if relu or residual is not None else list(ACTIVATIONS)
+    name = (
+        ("relu" if relu else None)
+        if activation is None
+        else check_choice("activation", activation, allowed)
+    )
     if backend != "reference":
         residual = None if residual is None else residual.to(x.dtype)
         y: Tensor = normalisation.batch_norm(
-            x, _float(scale), _float(shift), residual, moments, size, relu, backend
+            x,
+            _float(scale),
+            _float(shift),
+            residual,
+            moments,
+            size,
+            ACTIVATIONS.get(name or "", 0),
+            backend,
         )[0]
         return y
     if moments is None:
@@ -165,7 +237,7 @@ def batch_norm(
     y = y if scale is None else y * scale[:, None, None]
     y = y if shift is None else y + shift[:, None, None]
     y = y if residual is None else y + residual
-    return F.relu(y) if relu else y
+    return y if name is None else getattr(F, name)(y)
 
 
 def layer(

@@ -1,7 +1,8 @@
 """Converts between PyTorch's tensors and the kernels' operands, and runs the kernels."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Final, NoReturn
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from ..backends.cpu import CpuKernels, library
 from ..backends.cpu.call import Context
 from ..backends.operands import (
+    Activation,
     BatchNorm,
     BatchNormBackward,
     Convolutions,
@@ -24,8 +26,9 @@ from ..backends.operands import (
     MicroBatch,
     Update,
 )
-from ..method.geometry import Geometry, pad_channels
+from ..method.geometry import CHANNEL_MULTIPLE, Geometry, pad_channels
 
+Pair = Sequence[int]  # down and across
 GROUP_SIZE: Final = 16  # where no statistics set one; it only cuts the work into parts
 PRECISIONS: Final = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
 
@@ -76,6 +79,8 @@ def refuse_second_derivative(context: Any, *gradients: Tensor) -> NoReturn:
 
 def per_channel(values: Tensor | None, channels: int, default: float, like: Tensor) -> Tensor:
     """Returns a float32 value for each channel, padded."""
+    if values is not None and channels == pad_channels(channels) and values.dtype == torch.float32:
+        return values.contiguous()
     result = like.new_full((pad_channels(channels),), default, dtype=torch.float32)
     if values is not None:
         result[:channels] = values
@@ -102,52 +107,87 @@ def _run(launches: Iterable[Launch]) -> None:
         launch()
 
 
+def geometry_of(
+    x: Tensor, weight: Tensor, stride: Pair, padding: Pair, pool: bool = False
+) -> Geometry:
+    """A weight of one input channel on more of them is depthwise."""
+    (channels, height, width), sizes = x.shape[1:], (*weight.shape[2:], *stride, *padding)
+    return Geometry(
+        channels,
+        len(weight),
+        height,
+        width,
+        pool,
+        False,
+        *sizes,
+        depthwise=weight.shape[1] < channels,
+    )  # type: ignore[misc]
+
+
+def input_of(x: Tensor, groups: MicroBatch, geometry: Geometry) -> tuple[Input, Geometry]:
+    """A few channels are read as planes, through statistics that change nothing."""
+    if (
+        geometry.in_channels >= CHANNEL_MULTIPLE // 2
+        or geometry.depthwise
+        or x.dtype != torch.float32
+    ):
+        return Input(to_stored(x)), geometry
+    unit = x.new_ones(groups.groups, 3, geometry.in_channels)
+    unit[:, 0] = 0
+    return Input(x.contiguous(), unit), replace(geometry, planar=True)
+
+
 class Convolution:
-    """Runs the kernels of one convolution, on a stored input."""
+    """Runs the kernels of one convolution."""
 
     def __init__(
         self,
         backend: str,
         precision: str,
         groups: MicroBatch,
-        source: Input,
+        geometry: Geometry,
         weight: Tensor,
-        pool: bool = False,
+        like: Tensor,
     ) -> None:
-        self.groups, self.source, self.weight = groups, source, weight.contiguous()
-        _, _, height, width, _ = source.x.shape
-        self.geometry = Geometry(weight.shape[1], len(weight), height, width, pool)
-        self.kernels = _kernels(backend, source.x, precision, [(self.geometry, self.weight)])
+        self.groups, self.geometry, self.weight, self.like = (
+            groups,
+            geometry,
+            weight.contiguous(),
+            like,
+        )
+        self.kernels = _kernels(backend, like, precision, [(geometry, self.weight)])
 
     def new_output(self, dtype: torch.dtype | None = None) -> Tensor:
-        return self.source.x.new_empty(self.groups.images, 1, *self.geometry.stored, dtype=dtype)
+        return self.like.new_empty(self.groups.images, 1, *self.geometry.stored, dtype=dtype)
 
-    def forward(self, epilogue: Epilogue) -> Tensor:
+    def forward(self, source: Input, epilogue: Epilogue) -> Tensor:
         """Returns the stored h."""
-        op = Forward(
-            self.geometry, self.groups, self.source, self.weight, self.new_output(), epilogue
-        )
+        op = Forward(self.geometry, self.groups, source, self.weight, self.new_output(), epilogue)
         _run([*self.kernels.begin(None), *self.kernels.launches(op)])
         return op.h
 
-    def backward(
-        self, grad_output: GradOutput, of_input: bool, of_weight: bool
-    ) -> tuple[Tensor | None, Gradients | None]:
-        """Returns those that are asked for: the stored gradient at the input, after any
-        normalisation, and the gradients of the weight and the bias."""
-        geometry, source, weight = self.geometry, self.source, self.weight
-        grad_input = gradients = dgrad = None
-        if of_input:
-            grad_input = torch.empty_like(source.x)
-            dgrad = Feedback(
-                geometry, geometry, self.groups, grad_output, source, grad_input, weight
+    def dgrad(self, grad_output: GradOutput) -> Feedback:
+        """Finds the stored gradient at the input, after any prologue."""
+        geometry = self.geometry
+        size = self.groups.images, 1, geometry.height, geometry.width, geometry.in_padded
+        grad_input = self.like.new_empty(size)  # which also stands for the input, that is not read
+        op = Feedback(
+            geometry, geometry, self.groups, grad_output, Input(grad_input), grad_input, self.weight
+        )
+        _run([*self.kernels.begin(None), *self.kernels.launches(op)])
+        return op
+
+    def wgrad(self, source: Input, grad_output: GradOutput, dgrad: Feedback | None) -> Gradients:
+        gradients = Gradients(
+            torch.empty_like(self.weight), self.weight.new_empty(len(self.weight))
+        )
+        geometry = replace(self.geometry, planar=source.x.ndim == 4)
+        _run(
+            self.kernels.launches(
+                Update(geometry, self.groups, source, grad_output, gradients), dgrad
             )
-            _run([*self.kernels.begin(None), *self.kernels.launches(dgrad)])
-        if of_weight:
-            gradients = Gradients(weight.new_empty(weight.shape), weight.new_empty(len(weight)))
-            wgrad = Update(geometry, self.groups, source, grad_output, gradients)
-            _run(self.kernels.launches(wgrad, dgrad))
-        return grad_input, gradients
+        )
+        return gradients
 
 
 def describe_batch_norm(
@@ -156,7 +196,7 @@ def describe_batch_norm(
     statistics: Tensor | None,
     scale: Tensor,
     shift: Tensor,
-    relu: bool,
+    activation: int,
 ) -> BatchNorm:
     """Returns the operands for a stored ``x``. Without ``statistics`` it takes the groups' own."""
     table = (
@@ -164,7 +204,15 @@ def describe_batch_norm(
     )
     pixels = x.shape[2] * x.shape[3]
     return BatchNorm(
-        micro_batch, pixels, x.shape[-1], x, table, scale, shift, relu, statistics is None
+        micro_batch,
+        pixels,
+        x.shape[-1],
+        x,
+        table,
+        scale,
+        shift,
+        Activation(activation),
+        statistics is None,
     )
 
 

@@ -4,6 +4,7 @@ Everything is checked at every call, so a layer that has been changed since ``ac
 PyTorch does.
 """
 
+import math
 from typing import Any, Final
 
 import torch
@@ -12,16 +13,27 @@ from torch.nn.modules import module as module_base
 
 from ..method.equations import EPSILON
 from . import convolution, normalisation
-from .functional import choose_kernels, constant_when_compiled, in_forward_mode, narrowed
-from .launching import PRECISIONS
+from .functional import (
+    as_pair,
+    choose_kernels,
+    constant_when_compiled,
+    in_forward_mode,
+    narrowed,
+    why_not_geometry,
+)
+from .launching import PRECISIONS, groups_of
 
 CHOICE: Final = "dfkernels_kernels"  # the attribute with a layer's back end and precision
+CONVOLUTIONS: Final = nn.Conv2d, nn.Conv1d
+KINDS: Final = *CONVOLUTIONS, nn.BatchNorm2d
 # Below these sizes the C++ kernels are slower than PyTorch's. Channels are padded to 16, a
 # Winograd tile covers 4x4 pixels, and each call transforms the weights and passes through Python.
 LEAST_CHANNELS: Final = 16
 LEAST_TILES: Final = 8  # and 16 times as many if the map is under 3 pixels a side
 LEAST_PRODUCTS: Final = 1 << 22  # for each tap of a convolution
-LEAST_VALUES: Final = 1 << 19  # in a batch norm
+LEAST_VALUES: Final = 1 << 17  # in a batch norm
+LEAST_DEPTHWISE: Final = 1 << 17  # values in its output
+LEAST_WORK: Final = 256  # products for each value that must change its memory format
 # Every back end takes a tensor within these limits.
 LONGEST_SIDE: Final = 1 << 16
 MOST_VALUES: Final = 1 << 30
@@ -72,20 +84,29 @@ def is_watched() -> bool:
 
 def why_not(module: nn.Module) -> str | None:
     """Returns why the kernels do not take a layer, whatever its input, or None if they may."""
-    if type(module) is nn.Conv2d:
+    if type(module) in CONVOLUTIONS:
         return _why_not_convolution(module)
     if type(module) is nn.BatchNorm2d:
         return _why_not_batch_norm(module)
-    return f"it is not a plain nn.{'Conv2d' if isinstance(module, nn.Conv2d) else 'BatchNorm2d'}"
+    return f"it is not a plain nn.{next(k.__name__ for k in KINDS if isinstance(module, k))}"
 
 
-def _why_not_convolution(module: nn.Conv2d) -> str | None:
-    shape = module.weight.shape
-    if (shape[2:], module.stride, module.dilation, module.groups) != ((3, 3), (1, 1), (1, 1), 1):
-        return "it is not a dense 3x3 convolution of stride 1"
-    if module.padding not in ((1, 1), "same") or module.padding_mode != "zeros":
-        return "it is not padded with one line of zeros"
-    if min(shape[0], shape[1]) < LEAST_CHANNELS:
+def _sizes_of(module: Any) -> tuple[tuple[int, ...], tuple[int, int], tuple[int, int]]:
+    """Returns the weight's shape, the stride and the padding. A signal is a map of one line."""
+    shape = tuple(module.weight.shape)
+    if len(shape) == 4:
+        return shape, as_pair(module.stride, ()), as_pair(module.padding, shape[2:])
+    stride, padding = as_pair(module.stride, ()), as_pair(module.padding, (1, shape[-1]))
+    return (*shape[:2], 1, shape[-1]), (1, stride[1]), (0, padding[1])
+
+
+def _why_not_convolution(module: Any) -> str | None:
+    shape, stride, padding = _sizes_of(module)
+    if {*module.dilation} != {1} or module.padding_mode != "zeros":
+        return "it is dilated, or not padded with zeros"
+    if reason := why_not_geometry(shape, stride, padding, module.groups):
+        return reason
+    if shape[0] < LEAST_CHANNELS or LEAST_CHANNELS // 2 <= shape[1] < LEAST_CHANNELS:
         return f"it has under {LEAST_CHANNELS} channels, where PyTorch is faster"
     return None
 
@@ -98,19 +119,26 @@ def _why_not_batch_norm(module: nn.BatchNorm2d) -> str | None:
     return None
 
 
-def is_ours(module: Any, kind: type[nn.Module]) -> bool:
-    """Tells whether a module is an accelerated layer of this kind that the kernels can replace."""
+def is_ours(module: Any, *kinds: type[nn.Module]) -> bool:
+    """Tells whether a module is an accelerated layer of these kinds that a kernel can replace."""
     return (
-        type(module) is kind and CHOICE in vars(module) and is_stock(module) and not why_not(module)
+        type(module) in kinds
+        and CHOICE in vars(module)
+        and is_stock(module)
+        and not why_not(module)
     )
 
 
-def is_large_enough(module: nn.Conv2d, images: int, height: int, width: int) -> bool:
+def is_large_enough(module: Any, images: int, height: int, width: int) -> bool:
+    shape, stride, padding = _sizes_of(module)
+    pixels = images * (height // stride[0]) * (width // stride[1])
+    if module.groups > 1:
+        return pixels * shape[0] >= LEAST_DEPTHWISE
+    if (shape[2:], stride, padding) != ((3, 3), (1, 1), (1, 1)) or shape[1] < LEAST_CHANNELS:
+        return pixels >= 4 * LEAST_TILES and pixels * math.prod(shape) >= 4 * LEAST_PRODUCTS
     tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
-    products = images * height * width * module.in_channels * module.out_channels
-    return (
-        tiles >= LEAST_TILES * (1 if min(height, width) > 2 else 16) and products >= LEAST_PRODUCTS
-    )
+    few = LEAST_TILES * (1 if min(height, width) > 2 else 16)
+    return tiles >= few and pixels * shape[0] * shape[1] >= LEAST_PRODUCTS
 
 
 def is_dense(x: Any) -> bool:
@@ -150,35 +178,49 @@ def _fit(tensors: list[Any], channels: int, dtype: torch.dtype, x: Tensor) -> bo
     )
 
 
+def _as_map(module: Any, x: Any) -> Any:
+    return x[:, :, None] if type(module) is nn.Conv1d and is_dense(x) and x.ndim == 3 else x
+
+
 def takes_convolution(module: Any, x: Any) -> bool:
-    if not is_ours(module, nn.Conv2d) or not _takes(module, x, module.weight.shape[1]):
+    if not is_ours(module, *CONVOLUTIONS) or not is_dense(x) or x.ndim != module.weight.ndim:
         return False
-    weight, channels = module.weight, len(module.weight)
+    x, weight, (shape, stride, padding) = _as_map(module, x), module.weight, _sizes_of(module)
+    if not _takes(module, x, shape[1] * module.groups):
+        return False
     dtype = weight.dtype if torch.is_autocast_enabled(x.device.type) else x.dtype
+    # Changing the memory format there and back pays only where there is much to compute.
+    saves = 4 if (shape[2:], stride) == ((3, 3), (1, 1)) else 1
+    work = saves * math.prod(shape) // (stride[0] * stride[1] * (x.shape[1] + shape[0]))
     return (
-        _fit([weight, module.bias], channels, dtype, x)
+        _fit([weight, module.bias], shape[0], dtype, x)
+        and (_is_channels_last(x) or work >= LEAST_WORK)
         and is_large_enough(module, x.shape[0], x.shape[2], x.shape[3])
-        and x.numel() // x.shape[1] * channels <= MOST_VALUES
-        and channels <= LONGEST_SIDE
+        and x.shape[2] + 2 * padding[0] >= shape[2]
+        and x.shape[3] + 2 * padding[1] >= shape[3]
+        and x.numel() // x.shape[1] * shape[0] <= MOST_VALUES
+        and max(shape[0], math.prod(shape[1:])) <= LONGEST_SIDE
     )
 
 
-def convolve(module: Any, x: Tensor, source: tuple[Tensor | None, ...] | None = None) -> Tensor:
-    """Returns ``module(x)``, in the memory format that PyTorch would give it.
-
-    If x is ``relu(batch_norm(...))`` of a ``source``, it is formed again and need not be kept.
-    """
-    device, weight, given = x.device.type, module.weight, x.dtype
+def convolve(
+    module: Any, x: Tensor, prologue: tuple[Any, ...] = (None, None, None, 0, False)
+) -> Tensor:
+    """Returns ``module(x)``, in the memory format that PyTorch would give it."""
+    device, (shape, stride, padding) = x.device.type, _sizes_of(module)
     x = x.to(torch.get_autocast_dtype(device)) if torch.is_autocast_enabled(device) else x
     kernels, bias = _kernels_for(module, x), None if module.bias is None else module.bias.float()
-    read = narrowed(x, kernels[1])
-    y: Tensor
-    if source is not None and read.dtype == given:
-        y = convolution.conv3x3_after_norm(read, weight.float(), bias, *source, *kernels)
-    else:
-        y = convolution.conv3x3(read, weight.float(), bias, *kernels)
-    y = y.to(x.dtype)
-    return y if _is_channels_last(x) or _is_channels_last(weight) else y.contiguous()
+    operands = (
+        narrowed(_as_map(module, x), kernels[1]),
+        _as_map(module, module.weight).float(),
+        bias,
+    )
+    y: Tensor = convolution.conv2d(*operands, *prologue, stride, padding, *kernels).to(x.dtype)
+    if x.ndim == 3:
+        return y[:, :, 0].clone(memory_format=torch.contiguous_format)
+    one_tap = shape[2] * shape[3] == 1 or shape[1] == 1  # whose strides fit either format
+    is_last = _is_channels_last(x) or (_is_channels_last(module.weight) and not one_tap)
+    return y if is_last else y.contiguous()
 
 
 def takes_batch_norm(module: Any, x: Any, residual: Any = None) -> bool:
@@ -195,32 +237,59 @@ def takes_batch_norm(module: Any, x: Any, residual: Any = None) -> bool:
     return large and _is_channels_last(x) and _fit(own, x.shape[1], torch.float32, x)
 
 
-def normalise(
-    module: Any, x: Tensor, residual: Tensor | None = None, relu: bool = False
-) -> tuple[Tensor, tuple[Tensor | None, ...] | None]:
-    """Returns ``relu?(module(x) + residual)``, and moves the running statistics as that would.
+def _moments(module: Any) -> Tensor | None:
+    """Returns the running mean and variance if they are used, and not the batch's."""
+    mean, variance = module.running_mean, module.running_var
+    return (
+        None
+        if module.training or mean is None or variance is None
+        else torch.stack([mean, variance])
+    )
 
-    The second result is a ``source`` for :func:`convolve`, where there is one.
-    """
-    mean, variance, scale, shift = (
-        module.running_mean,
-        module.running_var,
-        module.weight,
-        module.bias,
+
+def _track(module: Any, statistics: Tensor, x: Tensor) -> None:
+    """Moves the running statistics as a call of the module would."""
+    if not (module.training and module.track_running_stats):
+        return
+    if module.num_batches_tracked is not None:
+        module.num_batches_tracked.add_(1)
+    if module.running_mean is not None and module.running_var is not None:
+        # As in PyTorch, autograd must not notice: an earlier call's graph may hold these.
+        count, (mean, _, variance) = x.numel() // x.shape[1], statistics[0, :, : x.shape[1]]
+        module.running_mean.data.lerp_(mean, module.momentum)
+        module.running_var.data.lerp_(variance * (count / (count - 1)), module.momentum)
+
+
+def normalise(
+    module: Any, x: Tensor, residual: Tensor | None = None, activation: int = 0
+) -> Tensor:
+    """Returns ``activation(module(x) + residual)``."""
+    given = x, module.weight, module.bias, residual, _moments(module), x.shape[0], activation
+    y: Tensor
+    y, statistics = normalisation.batch_norm(*given, _kernels_for(module, x)[0])
+    _track(module, statistics, x)
+    return y
+
+
+def takes_both(norm: Any, module: Any, x: Tensor) -> bool:
+    """Tells whether a convolution can take as its prologue a batch norm that fits the kernels."""
+    device = x.device.type
+    narrows = torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device) != x.dtype
+    # The graph will keep x. PyTorch's does so only for the batch norm's own gradient.
+    keeps = x.requires_grad or any(each.requires_grad for each in norm.parameters())
+    return (
+        type(module) is nn.Conv2d
+        and (keeps or not torch.is_grad_enabled())
+        and takes_convolution(module, x)
+        and not narrows
+        and (_kernels_for(module, x)[1] != "bf16" or x.dtype == torch.bfloat16)
     )
-    tracked = mean is not None and variance is not None
-    moments = torch.stack([mean, variance]) if tracked and not module.training else None
-    y, statistics = normalisation.batch_norm(
-        x, scale, shift, residual, moments, x.shape[0], relu, _kernels_for(module, x)[0]
-    )
-    if module.training and module.track_running_stats:
-        if module.num_batches_tracked is not None:
-            module.num_batches_tracked.add_(1)
-        if tracked:
-            # As in PyTorch, autograd must not notice: an earlier call's graph may hold these.
-            count = x.numel() // x.shape[1]
-            mean.data.lerp_(statistics[0, 0], module.momentum)
-            variance.data.lerp_(statistics[0, 2] * (count / (count - 1)), module.momentum)
-    if not (relu and residual is None and y.requires_grad):  # only then does the graph keep x
-        return y, None
-    return y, (*(t if t is None else t.detach() for t in (x, scale, shift)), statistics[0, ::2])
+
+
+def normalise_and_convolve(norm: Any, activation: int, module: Any, x: Tensor) -> Tensor:
+    """Returns ``module(activation(norm(x)))``, whose middle is in memory only briefly, or never."""
+    statistics = normalisation.fixed_statistics(moments := _moments(norm), groups_of(x, x.shape[0]))
+    if statistics is None:
+        statistics = normalisation.statistics_of(x.detach(), _kernels_for(norm, x)[0])
+    _track(norm, statistics, x)
+    return convolve(module, x, (norm.weight, norm.bias, statistics, activation, moments is None))

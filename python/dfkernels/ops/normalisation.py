@@ -1,4 +1,4 @@
-"""Registers batch norm, fused with a residual sum and ReLU, with ``torch.library``."""
+"""Registers batch norm, fused with a residual sum and an activation, with ``torch.library``."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,7 @@ def fixed_statistics(moments: Tensor | None, groups: MicroBatch) -> Tensor | Non
     return torch.stack([mean, (variance + EPSILON).rsqrt(), variance]).repeat(groups.groups, 1, 1)
 
 
-def _factors(x: Tensor, scale: Tensor | None, shift: Tensor | None) -> tuple[Tensor, Tensor]:
+def factors_of(x: Tensor, scale: Tensor | None, shift: Tensor | None) -> tuple[Tensor, Tensor]:
     return per_channel(scale, x.shape[1], 1, x), per_channel(shift, x.shape[1], 0, x)
 
 
@@ -33,14 +33,14 @@ def batch_norm(
     residual: Tensor | None,
     moments: Tensor | None,
     group_size: int,
-    relu: bool,
+    activation: int,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
     """Returns y and the statistics. ``moments`` is a fixed (2, C) mean and variance, in place of
     each group's own."""
     groups, stored = groups_of(x, group_size), to_stored(x)
     op = launching.describe_batch_norm(
-        groups, stored, fixed_statistics(moments, groups), *_factors(x, scale, shift), relu
+        groups, stored, fixed_statistics(moments, groups), *factors_of(x, scale, shift), activation
     )
     y = torch.empty_like(stored)
     launching.batch_norm(
@@ -57,6 +57,21 @@ def _(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     )
 
 
+@torch.library.custom_op("dfkernels::statistics", mutates_args=())
+def statistics_of(x: Tensor, backend: str) -> Tensor:
+    """Returns the kernels' table of the whole batch's statistics. It has no gradient."""
+    op = launching.describe_batch_norm(
+        groups_of(x, len(x)), to_stored(x), None, *factors_of(x, None, None), 0
+    )
+    launching.batch_norm(backend, op)
+    return op.statistics
+
+
+@statistics_of.register_fake
+def _(x: Tensor, backend: str) -> Tensor:
+    return x.new_empty(1, 3, pad_channels(x.shape[1]), dtype=torch.float32)
+
+
 @torch.library.custom_op("dfkernels::batch_norm_backward", mutates_args=())
 def batch_norm_backward(
     grad_y: Tensor,
@@ -66,13 +81,13 @@ def batch_norm_backward(
     y: Tensor | None,
     statistics: Tensor,
     group_size: int,
-    relu: bool,
+    activation: int,
     batch_statistics: bool,
     backend: str,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Returns the gradients of x, the scale, the shift and, with a ``y``, the residual."""
     op = launching.describe_batch_norm(
-        groups_of(x, group_size), to_stored(x), statistics, *_factors(x, scale, shift), relu
+        groups_of(x, group_size), to_stored(x), statistics, *factors_of(x, scale, shift), activation
     )
     op = replace(op, batch_statistics=batch_statistics, y=None if y is None else to_stored(y))
     found, channels = launching.batch_norm_backward(backend, op, to_stored(grad_y)), x.shape[1]
@@ -93,20 +108,20 @@ def _(grad_y: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor, Te
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
-    x, scale, shift, residual, moments, group_size, relu, backend = inputs
-    # Without a residual, the ReLU's mask is worked out again from x.
+    x, scale, shift, residual, moments, group_size, activation, backend = inputs
+    # Without a residual, the activation's input is worked out again from x.
     ctx.save_for_backward(
-        x, scale, shift, output[0] if relu and residual is not None else None, output[1]
+        x, scale, shift, output[0] if activation and residual is not None else None, output[1]
     )
     ctx.mark_non_differentiable(output[1])
-    ctx.settings, ctx.relu = (group_size, relu, moments is None, backend), relu
+    ctx.settings = group_size, activation, moments is None, backend
 
 
 def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None, ...]:
     *gradients, grad_residual = batch_norm_backward(
         grad_y, *context.saved_tensors, *context.settings
     )
-    gradients.append(grad_residual if context.relu else grad_y)
+    gradients.append(grad_residual if context.settings[1] else grad_y)
     pairs = zip(gradients, context.needs_input_grad, strict=False)
     return *(each if needed else None for each, needed in pairs), None, None, None, None
 

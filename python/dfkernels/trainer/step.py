@@ -261,8 +261,11 @@ class Trainer:
     def state_dict(self) -> dict[str, Tensor]:
         """Returns copies of the optimiser's and the ramp's state, alike on every back end."""
         self.synchronize()
-        views = self._views().items()
-        return {name: each.clone(memory_format=torch.contiguous_format) for name, each in views}
+        views, layout = self._views(), torch.contiguous_format
+        return {
+            k: v.clone(memory_format=layout).view(_shape_of(v, k, self.net))
+            for k, v in views.items()
+        }
 
     @on_host
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
@@ -271,10 +274,14 @@ class Trainer:
         views = self._views()
         state = renamed(state, views)
         for name in sorted(views.keys() | state.keys()):
-            if name not in views or name not in state or views[name].shape != state[name].shape:
+            if (
+                name not in views
+                or name not in state
+                or _shape_of(views[name], name, self.net) != _shape_of(state[name], name, self.net)
+            ):
                 raise ValueError(f"the state does not fit this trainer: {name!r} differs")
         for name, view in views.items():
-            view.copy_(state[name])
+            view.copy_(state[name].reshape(view.shape))
         if self._ramp:
             self._ramp.load(views["ramp"])
         self._watch.steps = min(int(state["step"]), self._engine.options.total_steps or 0)
@@ -332,7 +339,7 @@ class Trainer:
             return images, labels
         if labels is None:
             raise TypeError("labels are missing: only a network with heads can go without")
-        images = as_images(images, self.net.input_shape)
+        images = as_images(images, self.net.architecture.input_shape)
         labels = as_labels(labels, len(images))
         if self._host_checks(images):
             check_pixels(images)
@@ -357,6 +364,13 @@ class Trainer:
         """Tells whether the host checks a tensor's values. On a GPU the first kernel does, since
         reading them would stall the step."""
         return tensor.is_cpu or not self._engine.checks_on_device
+
+
+def _shape_of(state: Tensor, name: str, net: AnyNetwork) -> tuple[int, ...]:
+    """Returns the shape in which state is saved. A dense layer's view has one more axis."""
+    is_moment = isinstance(net, Network) and name.endswith(".weight") and ".layers." in name
+    is_dense = is_moment and net.architecture.layers[int(name.split(".")[2])].dense
+    return (len(state), state[0].numel()) if is_dense else tuple(state.shape)
 
 
 def _make_ramp(share: float, options: Options) -> Ramp | None:

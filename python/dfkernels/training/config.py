@@ -2,6 +2,7 @@
 
 import numbers
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from ..data.inspection import problems
 from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
+from ..data.splits.image_files import FileSplit
 from ..method.step_options import Options, of_form
 from ..network import Classifier, Network, has_heads, least_batch, whitening
 from ..trainer import class_weights, habits
@@ -114,8 +116,21 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     """Returns the training and the held-out split, whose labels both index the training classes."""
     settings, val, init = config.settings, config.val, config.init
     given = init or config.model
-    shape, size = (given.input_shape, None) if given else (None, settings.size)
+    shape, size = (given.architecture.input_shape, None) if given else (None, settings.size)
     training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
+    channels, height, width = training.input_shape
+    if settings.signal and height > 1:  # they were read as grey images
+        if channels > 1 or isinstance(training, FileSplit):
+            raise ValueError("signal=True needs arrays of (rows, channels, length)")
+        training, held_out = open_data(
+            config.data, config.root, (height, 1, width), **settings.reading
+        )
+    elif settings.signal is None and channels == 1 < height != width and training.axes == 3:
+        warnings.warn(
+            f"taking (rows, {height}, {width}) for grey images. If those are {height} channels of "
+            "a signal, give signal=True; signal=False says that they are images",
+            stacklevel=5,
+        )
     if len(present := training.labels.unique()) < 2 and not init:
         raise ValueError(
             f"the training data has only one class ({training.names[int(present)]!r}); at least 2 "
@@ -150,13 +165,12 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
 def make_network(config: RunConfig, training: Split) -> Any:
     """Returns the network to train, which is a new one unless the run has a ``model``."""
     settings, options, init = config.settings, config.options, config.init
-    if settings.crop >= min(training.input_shape[1:]):
-        raise ValueError(
-            f"crop={settings.crop} would move {training.input_shape} images out of view"
-        )
+    shape = training.input_shape[:: 2 if settings.signal else 1]
+    if settings.crop >= min(shape[1:]):
+        raise ValueError(f"crop={settings.crop} would move {shape} images out of view")
     decode = settings.decode_layers
     net: Any = config.model or Network(
-        training.input_shape,
+        shape,
         len(training.names),
         settings.layers,
         form=settings.form,

@@ -85,7 +85,7 @@ def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
     check_classifies(net)
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
-    chosen = open_split(data, given.split, given.root, net.input_shape, **reading)
+    chosen = open_split(data, given.split, given.root, net.architecture.input_shape, **reading)
     chosen.relabel(net.class_names)
     warn_of_scale(trained_scale(net), chosen.scale(), stacklevel=3)
     found = measure(net, chosen.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())

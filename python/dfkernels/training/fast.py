@@ -41,33 +41,39 @@ LARGER_STEPS: Final = {"lr": 5e-3, "momentum": 0.7}
 def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     """Returns the settings. Each follows from those before it, whether the rule or the user chose
     them."""
-    count, side = data.size(), min(data.input_shape[1:])
+    signal = bool(given.get("signal"))
+    shape = data.input_shape[:: 2 if signal else 1]
+    count, side = data.size(), min(shape[1:])
     epochs = given.get("epochs", _clip(round(IMAGES_SEEN / count), 2, 100))
     seen = check_integer("epochs", epochs, 1) * count
-    whitened = _takes_whitening_layer(given, data.input_shape, seen)
+    whitened = not signal and _takes_whitening_layer(given, shape, seen)
     long = whitened and seen >= LONG_RUN
     batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 256 if long else 128)
     batch_size = given.get("batch_size", batch_size * (2 if on_gpu else 1))
-    layers = given.get("layers", choose_layers(side, seen))
+    layers = given.get(
+        "layers", _signal_layers(side, seen) if signal else choose_layers(side, seen)
+    )
     if whitened:
         layers = f"{16 if data.input_shape[0] == 1 else 32},{layers}"
-    depth = len(make_architecture(data.input_shape, 2, layers).layers)
+    depth = len(make_architecture(shape, 2, layers).layers)
     blocks = given.get("block_size", WHITENED["block_size"] if whitened else choose_blocks(depth))
-    tops = make_architecture(data.input_shape, 2, layers, block_size=blocks).tops
-    pictures = data.input_shape[0] <= MOST_COLOURS
-    flipping = given["flip"] if "flip" in given else may_flip(data)
+    tops = make_architecture(shape, 2, layers, block_size=blocks).tops
+    shifts = signal or shape[0] <= MOST_COLOURS
+    flipping = given["flip"] if "flip" in given else not signal and may_flip(data)
     views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
     fixed = FIXED | (WHITENED if whitened else {}) | (LARGER_STEPS if long else {})
     return fixed | {
         "epochs": epochs,
         "batch_size": batch_size,
-        "group_size": min(batch_size, 64 if side <= 32 else 32 if side <= 64 else 16),
+        "group_size": min(
+            batch_size, 64 if side <= 32 or (signal and side <= 1024) else 32 if side <= 64 else 16
+        ),
         "layers": layers,
         "block_size": blocks,
         "decode_layers": [len(tops) - 1],
         "flip": "alternate" if flipping else False,
         "mirror": bool(flipping),
-        "crop": 0 if views < 4 or not pictures else round(side / (16 if views < 16 else 8)),
+        "crop": 0 if views < 4 or not shifts else round(side / (16 if views < 16 else 8)),
         "weight_decay": round(min(0.1, 1.5 / math.sqrt(data.steps(batch_size) * epochs)), 4),
     }
 
@@ -102,6 +108,20 @@ def choose_layers(side: int, seen: int) -> str:
     if width == 16:  # so narrow a second layer costs time and loses accuracy
         pairs[0].pop()
     return ",".join(chain(stem, *pairs))
+
+
+def _signal_layers(length: int, seen: int) -> str:
+    """Returns six layers of five taps. A long signal is first taken down fourfold at a time."""
+    width, stem = 2 * _width(seen), []
+    while length > 128:
+        stem.append(f"{max(32, width // 2)}k9s2p")
+        length //= 4
+    pools = max(0, int(math.log2(length / 4)))
+    pairs = (
+        f"{each}k5,{each}k5{'p' * (i < pools)}"
+        for i, each in enumerate((width, 2 * width, 2 * width))
+    )
+    return ",".join([*stem, *pairs])
 
 
 def choose_blocks(depth: int) -> tuple[int, ...]:

@@ -33,7 +33,7 @@ def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dic
         for name in sorted(given.keys() & options_of(Settings).keys() - _WITH_HEADS):
             raise ValueError(f"{name} is for images and the built-in forms, and not for heads")
         return dict(given)
-    fixed: dict[str, Any] = {"form": model.form}
+    fixed: dict[str, Any] = {"form": model.form, "signal": model.architecture.signal}
     if cells := model.architecture.layers[0].cells:
         fixed["cells"] = cells
     for name in sorted(given):

@@ -8,7 +8,8 @@ from ..backends import takes_gpu
 from ..checks import check_choice
 from ..data.splits.base import Split
 from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
-from ..method.step_options import Options
+from ..method.layers import parse
+from ..method.step_options import NO_CASCADE, Options
 from ..network import whitening
 from .fast import FIXED, fast, may_flip
 
@@ -38,7 +39,12 @@ EMBEDDED: Final[dict[str, Values]] = {
     "cifar10": _EAGER
     | _MIRRORED
     | {"layers": "32p,64p,96,96p,96,64,64,64,64,64", "epochs": 16, "crop": 1},
-    "cifar100": _PAPERS | {"layers": "32p,64p,128p,128", "epochs": 10, "flip": "alternate"},
+    # The first layer has a frozen carrier for each class, and a large group holds most classes.
+    "cifar100": _PAPERS
+    | _MIRRORED
+    | {"layers": "128p,192p,320,320p,384", "freeze": 1, "epochs": 9, "cascade": (2, 3)}
+    | {"batch_size": 256, "group_size": 256, "lr": 6e-3, "ramp": 0.1}
+    | {"crop": 2, "crop_padding": "reflect"},
     "imagenette": _PAPERS
     | _MIRRORED
     | {
@@ -85,17 +91,25 @@ def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) 
     if data:
         layers = given.get("layers", chosen.get("layers", DEFAULT_LAYERS))
         classes = max(2, given.get("num_classes") or len(data.names))
-        architecture = make_architecture(data.input_shape, classes, layers)
+        shape = data.input_shape[:: 2 if given.get("signal") else 1]
+        architecture = make_architecture(shape, classes, layers)
         if whitening.obstacle(architecture):
             chosen["whiten"] = False
         # Without carriers, a short ramp lets the loss collapse.
         whitens = given.get("whiten", chosen["whiten"])
-        if not (whitens and whitening.has_room_for_carriers(architecture)):
+        frozen = bool(given.get("freeze", chosen.get("freeze")))
+        if not (whitens and whitening.has_room_for_carriers(architecture, frozen)):
             chosen.pop("ramp", None)
         if recipe == "paper":
-            flipping = given["flip"] if "flip" in given else may_flip(data)
+            flipping = given["flip"] if "flip" in given else len(shape) == 3 and may_flip(data)
             chosen |= _MIRRORED if flipping else {}
-            chosen["crop"] = min(data.input_shape[1:]) // (8 if flipping else 14)
+            chosen["crop"] = min(shape[1:]) // (8 if flipping else 14)
+    depth = len(parse(given.get("layers", chosen.get("layers", DEFAULT_LAYERS))))
+    if depth == 1 or not given.get("whiten", chosen["whiten"]):  # it would be random, or alone
+        chosen.pop("freeze", None)
+    refuses = any(given.get(name) == value for name, value in NO_CASCADE.items())
+    if depth <= 2 or refuses or given.keys() & {"block_size", "loss", "model"}:
+        chosen.pop("cascade", None)
     return chosen
 
 

@@ -26,6 +26,7 @@ from ..data.published.catalogue import SAMPLE
 from ..data.splits.base import Split
 from ..data.table_options import TableOptions
 from ..method import architecture
+from ..method.layers import Conv, Dense, spell
 from ..method.step_options import Options, make_options, of_form
 from ..network import LocalNetwork, Network
 from . import recipes
@@ -86,10 +87,11 @@ class Settings(TableOptions):
     batch_size: int = RUN(
         16, "A step takes so many images. A DataLoader keeps its own batches.", least=1
     )
-    layers: str = METHOD(
+    layers: str | Sequence[Conv | Dense] = METHOD(
         architecture.DEFAULT_LAYERS,
-        "These are widths, with p after those that pool, as '32p,64,64p', or a preset: 'default' "
-        "or 'paper'.",
+        "These are widths, each with any of k5 or k1x7 for its kernel, s2, dw and p for a pool, or "
+        "with fc, as '32k5s2,32dw,64p,128fc'; or a preset: 'default' or 'paper'.",
+        check=lambda name, value: spell(value),
     )
     form: str = METHOD(
         architecture.DEFAULT_FORM,
@@ -131,6 +133,11 @@ class Settings(TableOptions):
     )
     num_classes: int | None = DATA(
         None, "Labels are indices below this. Otherwise those that occur are classes.", least=2
+    )
+    signal: bool | None = DATA(
+        None,
+        "Arrays of three axes are (rows, channels, length), and not grey images. A network that "
+        "is given decides this itself.",
     )
     image_size: int | Sequence[int] | None = DATA(
         None,

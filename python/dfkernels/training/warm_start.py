@@ -36,10 +36,12 @@ def settings_of(init: Network, given: Mapping[str, Any], role: str = "init") -> 
             raise ValueError(
                 f"{name}={given[name]!r}, but {role} has {fixed[name]!r}: leave it out"
             )
+    if given.get("signal") not in (None, init.architecture.signal):
+        raise ValueError(f"signal={given['signal']}, but {role} takes {init.input_shape}")
     for name in sorted(given.keys() & {"num_classes", "image_size", "shortcuts", "whiten"}):
         raise ValueError(f"{name} cannot go with {role}, which settles it: leave it out")
     usual = {"mirror": init.mirror, "whiten": False} | ({} if init.head is None else {"rule": "bp"})
-    return {**usual, **given, **fixed}
+    return {**usual, **given, **fixed, "signal": init.architecture.signal}
 
 
 def join_classes(init: Network, training: Split) -> None:

@@ -1,4 +1,7 @@
-"""Holds the activation function and its derivative, for every Triton kernel."""
+"""Holds the activation functions and their derivatives, for every Triton kernel.
+
+``KIND`` is the name of an ``Activation``, in lower case.
+"""
 
 import triton
 import triton.language as tl
@@ -7,12 +10,29 @@ from .arguments import Block
 
 
 @triton.jit
-def activate(z: Block, RELU: tl.constexpr) -> Block:
-    """Applies ReLU, if asked to. It keeps a NaN, so that the NaN reaches the loss."""
-    return tl.where(z < 0, 0.0, z) if RELU else z
+def activate(z: Block, KIND: tl.constexpr) -> Block:
+    """Keeps a NaN, so that the NaN reaches the loss."""
+    if KIND == "relu":
+        z = tl.where(z < 0, 0.0, z)
+    elif KIND == "relu6":
+        z = tl.where(z < 0, 0.0, tl.where(z > 6, 6.0, z))
+    elif KIND == "silu":
+        z *= tl.sigmoid(z)
+    elif KIND == "hardswish":
+        z *= tl.where(z < -3, 0.0, tl.where(z > 3, 1.0, z / 6 + 0.5))
+    return z
 
 
 @triton.jit
-def activation_backward(grad_h: Block, h: Block, RELU: tl.constexpr) -> Block:
-    """Returns the gradient at the activation's input, from the gradient at its output ``h``."""
-    return tl.where(h <= 0, 0.0, grad_h) if RELU else grad_h
+def activation_backward(grad: Block, z: Block, KIND: tl.constexpr) -> Block:
+    """Returns the gradient at the activation's input ``z``. For ReLU, its output will do."""
+    if KIND == "relu":
+        grad = tl.where(z <= 0, 0.0, grad)
+    elif KIND == "relu6":
+        grad = tl.where((z <= 0) | (z >= 6), 0.0, grad)
+    elif KIND == "silu":
+        sigmoid = tl.sigmoid(z)
+        grad *= sigmoid * (1 + z * (1 - sigmoid))
+    elif KIND == "hardswish":
+        grad = tl.where(z <= -3, 0.0, tl.where(z < 3, grad * (z / 3 + 0.5), grad))
+    return grad

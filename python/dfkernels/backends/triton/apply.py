@@ -30,7 +30,8 @@ def apply_kernel(
     labelled_size: Block,
     classes: Block,
     TAPS: tl.constexpr,
-    REAL_IN: tl.constexpr,
+    CHANNELS: tl.constexpr,  # of the input
+    REAL_IN: tl.constexpr,  # and of a filter
     REAL_OUT: tl.constexpr,
     IN: tl.constexpr,
     OUT: tl.constexpr,
@@ -50,8 +51,8 @@ def apply_kernel(
         take_gradient(zero, labelled, i, i, labelled_size, i < labelled_size, True, True)
     if offsets is not None:
         take_gradient(zero, offsets, i, i, classes, i < classes, True, True)
-    real = i < REAL_IN
-    means, variances = moments + i, moments + REAL_IN + i
+    real = i < CHANNELS
+    means, variances = moments + i, moments + CHANNELS + i
     take_moment(tl.load(means, mask=real, other=0.0), running_mean + i, means, real, True)
     take_moment(tl.load(variances, mask=real, other=0.0), running_var + i, variances, real, True)
 
@@ -76,9 +77,10 @@ def apply(op: Parameters, builder: LaunchBuilder) -> KernelLaunch:
         labelled_size=labelled_size,
         classes=classes,
         TAPS=geometry.taps,
-        REAL_IN=geometry.in_channels,
+        CHANNELS=geometry.in_channels,
+        REAL_IN=geometry.filter_channels,
         REAL_OUT=geometry.out_channels,
-        IN=geometry.in_padded,
+        IN=geometry.packed[1],
         OUT=geometry.out_padded,
         BLOCK=BLOCK,
     )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import triton.language as tl
 from torch import Tensor
 
+from ...method.geometry import Geometry
 from .. import operands
 
 # A kernel gets this at run time: a block of values, a pointer, a scalar, or one of the tuples
@@ -78,6 +79,27 @@ def optimiser_args(optimiser: operands.Optimiser | None) -> dict[str, Any]:
         "accumulate": int(bool(optimiser and optimiser.accumulate)),
         "apply": int(bool(optimiser and optimiser.apply)),
     }
+
+
+class FilterArgs(NamedTuple):
+    """Describes a filter on a map, as constants."""
+
+    height: tl.constexpr  # these two are the input's
+    width: tl.constexpr
+    down: tl.constexpr  # these two count the taps
+    across: tl.constexpr
+    stride_down: tl.constexpr
+    stride_across: tl.constexpr
+    padding_down: tl.constexpr
+    padding_across: tl.constexpr
+    conv_height: tl.constexpr
+    conv_width: tl.constexpr
+    depthwise: tl.constexpr
+
+
+def filter_args(each: Geometry) -> FilterArgs:
+    sizes = each.height, each.width, *each.kernel, *each.stride, *each.padding
+    return FilterArgs(*constants(*sizes, each.conv_height, each.conv_width, each.depthwise))
 
 
 def constants(*values: int | str) -> list[tl.constexpr]:

@@ -39,7 +39,7 @@ _log = logging.getLogger("dfkernels")
 
 def worth_tuning(geometries: Sequence[Geometry], steps: int) -> bool:
     """Tells whether a run is long enough to tune, unless ``DFKERNELS_AUTOTUNE`` says 0 or 1."""
-    products = sum(math.prod(each.weight_shape) * each.height * each.width for each in geometries)
+    products = sum(each.products for each in geometries)
     long = steps * 256 * 6 * products >= WORTH_TUNING
     return {"0": False, "1": True}.get(os.environ.get("DFKERNELS_AUTOTUNE", ""), long)
 

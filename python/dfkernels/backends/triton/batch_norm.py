@@ -1,9 +1,9 @@
-"""Computes batch norm, a residual sum and ReLU in one pass, and their gradients in two.
+"""Computes batch norm, a residual sum and an activation in one pass, and their gradients in two.
 
 Forward   reads x and any residual; writes each group's statistics, and y
 Backward  reads x and grad_y, and y after a residual; writes grad_x, any grad_residual, and each
           group's sums
-Never in memory: the normalised x, or the sum before the ReLU
+Never in memory: the normalised x, or the sum before the activation
 
 Each direction has a launch that reduces over a group and one that works element by element. A
 program takes a run of one group's pixels, for a block of channels.
@@ -121,7 +121,7 @@ def batch_norm_kernel(
     pixels: Block,
     runs: Block,
     length: Block,
-    RELU: tl.constexpr,
+    ACTIVATION: tl.constexpr,
     CHANNELS: tl.constexpr,
     BLOCK_P: tl.constexpr,
     BLOCK_C: tl.constexpr,
@@ -140,7 +140,7 @@ def batch_norm_kernel(
         z = (tl.load(x + offset, mask=mask, other=0.0).to(tl.float32) - mean) * gain + offsets
         if residual is not None:
             z += tl.load(residual + offset, mask=mask, other=0.0).to(tl.float32)
-        tl.store(y + offset, activate(z, RELU).to(y.dtype.element_ty), mask=mask)
+        tl.store(y + offset, activate(z, ACTIVATION).to(y.dtype.element_ty), mask=mask)
 
 
 @triton.jit(do_not_specialize=_SIZES)
@@ -161,7 +161,7 @@ def batch_norm_backward_kernel(
     pixels: Block,
     runs: Block,
     length: Block,
-    RELU: tl.constexpr,
+    ACTIVATION: tl.constexpr,
     BATCH_STATISTICS: tl.constexpr,
     CHANNELS: tl.constexpr,
     BLOCK_P: tl.constexpr,
@@ -191,7 +191,7 @@ def batch_norm_backward_kernel(
             else tl.load(y + offset, mask=mask, other=0.0).to(tl.float32)
         )
         grad = activation_backward(
-            tl.load(grad_y + offset, mask=mask, other=0.0).to(tl.float32), h, RELU
+            tl.load(grad_y + offset, mask=mask, other=0.0).to(tl.float32), h, ACTIVATION
         )
         if grad_x is None:
             plain += grad
@@ -249,7 +249,14 @@ def forward(op: BatchNorm, builder: LaunchBuilder) -> list[KernelLaunch]:
     if op.y is not None:
         shared |= {"scale": op.scale, "shift": op.shift, "residual": op.residual, "y": op.y}
         launches.append(
-            builder.launch(batch_norm_kernel, op, programs, None, **shared, RELU=op.relu)
+            builder.launch(
+                batch_norm_kernel,
+                op,
+                programs,
+                None,
+                **shared,
+                ACTIVATION=op.activation.name.lower(),
+            )
         )
     return launches
 
@@ -258,7 +265,8 @@ def backward(op: BatchNormBackward, builder: LaunchBuilder) -> list[KernelLaunch
     given = op.forward
     programs, shared = _grid(given, builder)
     shared |= {"scale": given.scale, "shift": given.shift, "y": given.y, "grad_y": op.grad_y}
-    shared |= {"sums": op.sums, "RELU": given.relu, "BATCH_STATISTICS": given.batch_statistics}
+    shared |= {"sums": op.sums, "BATCH_STATISTICS": given.batch_statistics}
+    shared["ACTIVATION"] = given.activation.name.lower()
     shared |= {"grad_residual": op.grad_residual, **_reduction(programs, builder)}
     return [
         builder.launch(batch_norm_backward_kernel, given, programs, None, **shared, grad_x=grad_x)

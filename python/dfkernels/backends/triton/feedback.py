@@ -4,8 +4,9 @@ Reads    grad_output; the packed weights, or DF-R's fixed random projection; the
 Writes   grad_input (images, live rows, H, W, C), and each group's sums for batch norm's backward
 Never in memory: anything for a row that is not live
 
-It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). For a planar
-input it computes one channel only, the embedding's.
+It is an implicit GEMM whose M axis runs over one group's (image, live row, pixel). Under a
+stride, a tile's pixels are of one phase: alike modulo the stride, they meet the same taps.
+For a planar input it computes one channel only, the embedding's.
 """
 
 import triton
@@ -13,11 +14,11 @@ import triton.language as tl
 from torch import Tensor
 
 from ..operands import Feedback
-from .arguments import Block, selection_args
+from .arguments import Block, filter_args, selection_args
 from .gemm import implicit_gemm
 from .grad_output import narrow
 from .launch import KernelLaunch, LaunchBuilder
-from .normalise import normalised
+from .normalise import normalised, one_tap
 from .reduction import arrives_last, sum_lines
 from .rows import group_extent, live_row, place_of
 from .tiles import Tile
@@ -37,7 +38,7 @@ from .tiles import Tile
     do_not_specialize_on_alignment=["sizes", "hardest"],
 )
 def feedback_kernel(
-    grad_output: Block,  # (images, slots, FROM_HEIGHT, FROM_WIDTH, DEPTH)
+    grad_output: Block,  # (images, slots, taps.conv_height, taps.conv_width, DEPTH)
     weights: Block,  # (taps, IN_CHANNELS, DEPTH), or with PROJECT (DEPTH, CHANNELS)
     sizes: Block,  # for sign feedback: parts that add up to the mean |weight|
     size_count: Block,
@@ -58,15 +59,16 @@ def feedback_kernel(
     dense: Block,
     tiles: Block,  # along M, in a group
     scale: Block,
+    taps: Block,  # with PROJECT, one tap on the upper layer's output
     HEIGHT: tl.constexpr,
     WIDTH: tl.constexpr,
     IN_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,  # of grad_input; they are the last of the input's
     DEPTH: tl.constexpr,
-    SIDE: tl.constexpr,  # of the filter
     SATURATE: tl.constexpr,
     PROJECT: tl.constexpr,
-    POOLS: tl.constexpr,  # that the projection crosses
+    SPAN_DOWN: tl.constexpr,  # these two are of the projection
+    SPAN_ACROSS: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
@@ -75,6 +77,8 @@ def feedback_kernel(
     PIXELS: tl.constexpr = HEIGHT * WIDTH
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
     SKIPPED: tl.constexpr = IN_CHANNELS - CHANNELS
+    DOWN: tl.constexpr = taps.stride_down
+    ACROSS: tl.constexpr = taps.stride_across
 
     column = tl.program_id(0) % COLUMNS
     tile = tl.program_id(0) // COLUMNS % tiles
@@ -82,29 +86,55 @@ def feedback_kernel(
     first, count = group_extent(group, images, group_size)
     channel = column * BLOCK_N + tl.arange(0, BLOCK_N)
     real = channel < CHANNELS
-    position = tile * BLOCK_M + tl.arange(0, BLOCK_M)
-    place, pixel = first * slots + position // PIXELS, position % PIXELS
-    valid = position < count * slots * PIXELS
+    PHASES: tl.constexpr = DOWN * ACROSS
+    COARSE_WIDTH: tl.constexpr = (WIDTH + ACROSS - 1) // ACROSS
+    COARSE: tl.constexpr = (HEIGHT + DOWN - 1) // DOWN * COARSE_WIDTH  # pixels in a phase
+    position = tile // PHASES * BLOCK_M + tl.arange(0, BLOCK_M)
+    place, pixel = first * slots + position // COARSE, position % COARSE
+    valid = position < count * slots * COARSE
+    top, left = pixel // COARSE_WIDTH, pixel % COARSE_WIDTH
+    phase_down, phase_across = tile % PHASES // ACROSS, tile % ACROSS
+    if PHASES > 1:
+        y, across = top * DOWN + phase_down, left * ACROSS + phase_across
+        pixel, valid = y * WIDTH + across, valid & (y < HEIGHT) & (across < WIDTH)
 
+    # A phase meets every tap that is a stride apart. They are read backwards, from the last.
+    TAPS_DOWN: tl.constexpr = (taps.down + DOWN - 1) // DOWN
+    TAPS_ACROSS: tl.constexpr = (taps.across + ACROSS - 1) // ACROSS
+    TAP_SIZE: tl.constexpr = DEPTH if taps.depthwise else IN_CHANNELS * DEPTH
+    last_down = (phase_down + taps.padding_down) % DOWN + (TAPS_DOWN - 1) * DOWN
+    last_across = (phase_across + taps.padding_across) % ACROSS + (TAPS_ACROSS - 1) * ACROSS
     k = tl.arange(0, BLOCK_K)[:, None]
     if PROJECT:
+        top, left = top // SPAN_DOWN, left // SPAN_ACROSS
         weights += k * CHANNELS + channel[None, :]
-    else:  # the filter is mirrored, so it is read from its last tap backwards
-        weights += ((SIDE * SIDE - 1) * IN_CHANNELS + SKIPPED + channel[None, :]) * DEPTH + k
+    else:
+        top += (phase_down + taps.padding_down) // DOWN - (TAPS_DOWN - 1)
+        left += (phase_across + taps.padding_across) // ACROSS - (TAPS_ACROSS - 1)
+        weights += (last_down * taps.across + last_across) * TAP_SIZE
+        if taps.depthwise:
+            weights += channel[None, :]
+        else:
+            weights += (SKIPPED + channel[None, :]) * DEPTH + k
     total = implicit_gemm(
         grad_output,
         place,
-        pixel // WIDTH >> POOLS,
-        pixel % WIDTH >> POOLS,
+        top,
+        left,
         valid,
         weights,
         real,
-        HEIGHT=HEIGHT >> POOLS,
-        WIDTH=WIDTH >> POOLS,
+        channel if taps.depthwise else None,
+        (last_down >= taps.down).to(tl.int32) if PHASES > 1 else None,
+        (last_across >= taps.across).to(tl.int32) if PHASES > 1 else None,
+        HEIGHT=taps.conv_height,
+        WIDTH=taps.conv_width,
         DEPTH=DEPTH,
         WEIGHT_DEPTH=DEPTH,
-        SIDE=SIDE,
-        TAP_STRIDE=-IN_CHANNELS * DEPTH,
+        DOWN=TAPS_DOWN,
+        ACROSS=TAPS_ACROSS,
+        LINE_STRIDE=-DOWN * taps.across * TAP_SIZE,
+        TAP_STRIDE=-ACROSS * TAP_SIZE,
         K_STRIDE=CHANNELS if PROJECT else 1,
         SIGNS=sizes is not None,
         PRECISION=PRECISION,
@@ -155,10 +185,19 @@ def feedback(
 ) -> KernelLaunch:
     geometry, target, micro_batch = op.geometry, op.target, op.micro_batch
     channels, slots = op.grad_input.shape[-1], op.grad_output.live_rows(micro_batch)
-    pixels, typical = target.height * target.width, builder.typical(micro_batch)
+    taps = (
+        geometry
+        if op.projection is None
+        else one_tap(geometry, geometry.out_height, geometry.out_width)
+    )
+    phases, typical = taps.stride_height * taps.stride_width, builder.typical(micro_batch)
+    pixels = triton.cdiv(target.height, taps.stride_height) * triton.cdiv(
+        target.width, taps.stride_width
+    )
     positions = typical.images * op.grad_output.live_rows(typical) * pixels
-    tile = builder.fit(tile, positions, channels, geometry.out_padded)
-    tiles = triton.cdiv(min(micro_batch.group_size, micro_batch.images) * slots * pixels, tile.m)
+    tile = builder.fit(builder.suit(tile, taps), positions, channels, geometry.out_padded, phases)
+    in_group = min(micro_batch.group_size, micro_batch.images) * slots * pixels
+    tiles = phases * triton.cdiv(in_group, tile.m)
     columns = triton.cdiv(channels, tile.n)
     return builder.launch(
         feedback_kernel,
@@ -187,8 +226,9 @@ def feedback(
         IN_CHANNELS=target.in_padded,
         CHANNELS=channels,
         DEPTH=geometry.out_padded,
-        SIDE=geometry.kernel if op.projection is None else 1,
+        taps=filter_args(taps),
         SATURATE=op.grad_output.saturate,
         PROJECT=op.projection is not None,
-        POOLS=op.pools,
+        SPAN_DOWN=op.span_down,
+        SPAN_ACROSS=op.span_across,
     )

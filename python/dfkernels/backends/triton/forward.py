@@ -8,7 +8,7 @@ Never in memory: the pre-activation, a hidden layer's im2col matrix
 
 It is an implicit GEMM with the pool, ReLU, goodness, statistics and loss in its epilogue. The M
 axis runs over one group's (row, image, cell, pixel, corner of the pool). Positive rows come first,
-so that only the leading tiles take statistics, and a pool's four inputs are neighbours, so that the
+so that only the leading tiles take statistics, and a pool's inputs are neighbours, so that the
 maximum and its argmax stay within the tile.
 """
 
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from ..operands import Forward
 from .activation import activate
-from .arguments import Block, loss_args
+from .arguments import Block, filter_args, loss_args
 from .cells import cell_args, locate, segments_in_row
 from .gemm import implicit_gemm
 from .launch import KernelLaunch, LaunchBuilder
@@ -116,15 +116,14 @@ def forward_kernel(
     fault_code: Block,
     objective: Block,
     cells: Block,
-    IN_HEIGHT: tl.constexpr,
-    IN_WIDTH: tl.constexpr,
-    SIDE: tl.constexpr,  # these three are a `Layout`
+    taps: Block,  # these three are a `Layout`
     DEPTH: tl.constexpr,
     WEIGHT_DEPTH: tl.constexpr,
     REAL_CHANNELS: tl.constexpr,
     CHANNELS: tl.constexpr,
     POOL: tl.constexpr,
-    RELU: tl.constexpr,
+    POOL_DOWN: tl.constexpr,
+    ACTIVATION: tl.constexpr,
     PRECISION: tl.constexpr,
     BLOCK_M: tl.constexpr,
     BLOCK_N: tl.constexpr,
@@ -134,7 +133,8 @@ def forward_kernel(
     PIXELS: tl.constexpr = cells.height * WIDTH
     SEGMENT: tl.constexpr = cells.segment
     SEGMENTS: tl.constexpr = cells.down * cells.across * cells.segments  # in a row
-    BLOCK_P: tl.constexpr = BLOCK_M >> (2 * POOL)  # output pixels in a tile
+    CORNERS: tl.constexpr = 1 << (POOL + POOL_DOWN)
+    BLOCK_P: tl.constexpr = BLOCK_M // CORNERS  # output pixels in a tile
     COLUMNS: tl.constexpr = (CHANNELS + BLOCK_N - 1) // BLOCK_N
 
     column = tl.program_id(0) % COLUMNS
@@ -145,41 +145,54 @@ def forward_kernel(
     real = channel < CHANNELS
 
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(tile * BLOCK_P + (lane >> (2 * POOL)), first, count, rows, cells)
-    y = (pixel // WIDTH << POOL) + (lane >> 1 & POOL)
+    row, pixel, valid = locate(
+        tile * BLOCK_P + (lane >> (POOL + POOL_DOWN)), first, count, rows, cells
+    )
+    y = (pixel // WIDTH << POOL_DOWN) + (lane >> 1 & POOL_DOWN)
     x = (pixel % WIDTH << POOL) + (lane & POOL)
-    weights += tl.arange(0, BLOCK_K)[:, None] * CHANNELS + channel[None, :]
+    TAP_SIZE: tl.constexpr = CHANNELS if taps.depthwise else WEIGHT_DEPTH * CHANNELS
+    if taps.depthwise:
+        weights += channel[None, :]
+    else:
+        weights += tl.arange(0, BLOCK_K)[:, None] * CHANNELS + channel[None, :]
     z = implicit_gemm(
         normalised,
         row,
-        y,
-        x,
+        y * taps.stride_down - taps.padding_down,
+        x * taps.stride_across - taps.padding_across,
         valid,
         weights,
         real,
-        IN_HEIGHT,
-        IN_WIDTH,
-        DEPTH,
-        WEIGHT_DEPTH,
-        SIDE,
-        WEIGHT_DEPTH * CHANNELS,
-        CHANNELS,
-        False,
-        PRECISION,
+        channel if taps.depthwise else None,
+        None,
+        None,
+        HEIGHT=taps.height,
+        WIDTH=taps.width,
+        DEPTH=DEPTH,
+        WEIGHT_DEPTH=WEIGHT_DEPTH,
+        DOWN=taps.down,
+        ACROSS=taps.across,
+        LINE_STRIDE=taps.across * TAP_SIZE,
+        TAP_STRIDE=TAP_SIZE,
+        K_STRIDE=CHANNELS,
+        SIGNS=False,
+        PRECISION=PRECISION,
     )
 
     row, pixel, valid = locate(tile * BLOCK_P + tl.arange(0, BLOCK_P), first, count, rows, cells)
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
-        corners = tl.reshape(z, (BLOCK_P, 4, BLOCK_N))
+        corners = tl.reshape(z, (BLOCK_P, CORNERS, BLOCK_N))
         z = tl.max(corners, axis=1)
         if pool_indices is not None:  # a tie goes to the first in reading order, as in PyTorch
-            winners = tl.where(corners == z[:, None, :], tl.arange(0, 4)[None, :, None], 3)
+            winners = tl.where(
+                corners == z[:, None, :], tl.arange(0, CORNERS)[None, :, None], CORNERS - 1
+            )
             tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
     if bias is not None:
         z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
-    stored = tl.where(mask, activate(z, RELU), 0.0).to(h.dtype.element_ty)
+    stored = tl.where(mask, activate(z, ACTIVATION), 0.0).to(h.dtype.element_ty)
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
 
@@ -242,11 +255,14 @@ def forward(
     energies: Tensor | None = None,
 ) -> KernelLaunch:
     geometry, micro_batch, epilogue = op.geometry, op.micro_batch, op.epilogue
-    pixels, corners = geometry.out_height * geometry.out_width, 4 if geometry.pool else 1
+    pixels, corners = (
+        geometry.out_height * geometry.out_width,
+        1 << (geometry.pool + geometry.pool_down),
+    )
     typical = builder.typical(micro_batch)
     positions = typical.images * typical.rows * pixels * corners
     layout = layout_of(geometry)
-    tile = builder.fit(tile, positions, geometry.out_padded, layout.depth)
+    tile = builder.fit(builder.suit(tile, geometry), positions, geometry.out_padded, layout.depth)
     if energies is None:
         cells = cell_args(op, tile.m // corners)
     else:
@@ -284,13 +300,12 @@ def forward(
         tiles=tiles,
         moment_tiles=moment_tiles,
         cells=cells,
-        IN_HEIGHT=geometry.height,
-        IN_WIDTH=geometry.width,
-        SIDE=layout.side,
+        taps=filter_args(layout.geometry),
         DEPTH=layout.depth,
         WEIGHT_DEPTH=layout.weight_depth,
         REAL_CHANNELS=geometry.out_channels,
         CHANNELS=geometry.out_padded,
         POOL=int(geometry.pool),
-        RELU=epilogue.relu,
+        POOL_DOWN=int(geometry.pool_down),
+        ACTIVATION="relu" if epilogue.relu else "none",
     )

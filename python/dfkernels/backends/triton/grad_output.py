@@ -98,7 +98,7 @@ def grad_output_kernel(
     across: Block,
     channels: Block,
     ONE_ROW: tl.constexpr,  # for each image
-    RELU: tl.constexpr,
+    ACTIVATION: tl.constexpr,
     SATURATE: tl.constexpr,
     MOST_UPPER: tl.constexpr,  # at least 1, so that a window of 2 needs one kernel
     STEPS: tl.constexpr,
@@ -175,7 +175,7 @@ def grad_output_kernel(
             received += tl.load(pointers, mask=live[:, None] & real[None, :], other=0.0).to(
                 tl.float32
             )
-        grad_z = activation_backward(grad_h + gain * received, values, RELU)
+        grad_z = activation_backward(grad_h + gain * received, values, ACTIVATION)
         total += grad_z
 
         stored = narrow(grad_z, out.dtype.element_ty, SATURATE)
@@ -208,9 +208,7 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
     """Returns the launch and its results. DF-R's projection takes the gradient before unpooling."""
     geometry, micro_batch, terms = op.geometry, op.micro_batch, op.grad_output
     unpool = geometry.pool and (isinstance(op, Update) or op.projection is None)
-    size = (
-        (geometry.height, geometry.width) if unpool else (geometry.out_height, geometry.out_width)
-    )
+    size = (geometry.conv_height, geometry.conv_width) if unpool else geometry.stored[:2]
     slots, channels = terms.live_rows(micro_batch), geometry.out_padded
     places = min(micro_batch.group_size, micro_batch.images) * slots
     pixels = triton.cdiv(size[0], 1 + unpool) * triton.cdiv(size[1], 1 + unpool)
@@ -254,7 +252,7 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         across=terms.cells.across if terms.cells else 0,
         channels=channels,
         ONE_ROW=micro_batch.rows == 1,
-        RELU=terms.h is not None,
+        ACTIVATION="none" if terms.h is None else "relu",
         SATURATE=terms.saturate,
         MOST_UPPER=max(1, terms.upper_losses),
         STEPS=STEPS,

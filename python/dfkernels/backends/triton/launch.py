@@ -10,6 +10,7 @@ import torch
 import triton
 from torch import Tensor
 
+from ...method.geometry import Geometry
 from ..operands import MicroBatch
 from .compiler import safe_compiler
 from .interpreter import interpret
@@ -110,6 +111,12 @@ class LaunchBuilder:
         if self.interpreted:
             return micro_batch
         return MicroBatch(256, 1, 64, 1) if micro_batch.rows == 1 else MicroBatch(64, 10, 16, 1)
+
+    def suit(self, tile: Tile, geometry: Geometry) -> Tile:
+        """A depthwise filter holds an operand as large as its sums, so its tile is smaller."""
+        if geometry.depthwise and not self.interpreted:
+            return replace(tile, m=min(tile.m, 64), n=min(tile.n, 64), warps=max(tile.warps, 4))
+        return tile
 
     def fit(self, tile: Tile, m: int, n: int, depth: int | None, splits: int = 1) -> Tile:
         """Shrinks a tile to a GEMM's size, then further until every processor has a program.

@@ -19,27 +19,35 @@ from torch import Tensor
 
 from ...method.geometry import Geometry, pad_channels
 from ..operands import Forward, Update
-from .arguments import Block, selection_args
+from .activation import activate
+from .arguments import Block, filter_args, selection_args
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import live_row, place_of
 
-LONGEST_PATCH: Final = 64  # values
+MOST_PATCH_CHANNELS: Final = 7  # with more, padding them to 16 wastes less than patches cost
 BLOCK_LINES: Final = 128  # of 16 channels each, which gives a thread two 16-byte loads
-_SIZES: Final = ["dense", "images", "group_size", "rows", "slots", "height", "width"]
+_SIZES: Final = ["dense", "images", "group_size", "rows", "slots"]
 
 
 class Layout(NamedTuple):
     """Describes a layer's normalised input, which is (rows, H, W, depth)."""
 
-    side: int  # of the filter that the GEMM applies: 1 if the input holds patches
+    geometry: Geometry  # that the GEMM applies to it: one tap, if it holds patches
     depth: int
     weight_depth: int  # how much of the depth has packed weights
 
 
+def one_tap(geometry: Geometry, height: int, width: int) -> Geometry:
+    sizes = geometry.in_channels, geometry.out_channels, height, width
+    return Geometry(*sizes, geometry.pool, geometry.planar, 1, 1, 1, 1, 0, 0)
+
+
 def layout_of(geometry: Geometry) -> Layout:
-    if geometry.planar and (patch := geometry.taps * geometry.in_channels) <= LONGEST_PATCH:
-        return Layout(1, pad_channels(patch), patch)
-    return Layout(geometry.kernel, pad_channels(geometry.in_channels), geometry.in_padded)
+    patch = geometry.taps * geometry.in_channels
+    if geometry.planar and geometry.in_channels <= MOST_PATCH_CHANNELS:
+        each = one_tap(geometry, geometry.conv_height, geometry.conv_width)
+        return Layout(each, pad_channels(patch), patch)
+    return Layout(geometry, pad_channels(geometry.in_channels), geometry.in_padded)
 
 
 @triton.jit
@@ -72,12 +80,17 @@ def normalised(values: Block, statistics: Block, channels: Block, mask: Block) -
     return (values.to(tl.float32) - mean) * tl.load(statistics + channels, mask=mask, other=0.0)
 
 
-@triton.jit(do_not_specialize=[*_SIZES, "x_rows"], do_not_specialize_on_alignment=["hardest"])
+@triton.jit(
+    do_not_specialize=[*_SIZES, "height", "width", "x_rows"],
+    do_not_specialize_on_alignment=["hardest"],
+)
 def normalise_kernel(
     x: Block,  # (images, rows, H, W, depth)
     kept: Block,
     x_rows: Block,
     statistics: Block,
+    scale: Block,
+    shift: Block,
     hardest: Block,
     out: Block,  # (images, slots, H, W, depth)
     dense: Block,
@@ -88,6 +101,7 @@ def normalise_kernel(
     height: Block,
     width: Block,
     depth: Block,
+    ACTIVATION: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     pixels = height * width
@@ -100,6 +114,8 @@ def normalise_kernel(
     if statistics is not None:
         table = statistics + (image // group_size).to(tl.int64) * (3 * depth)
         values = normalised(values, table[:, None] + k, depth, mask)
+    if scale is not None:
+        values = activate(values * tl.load(scale + k) + tl.load(shift + k), ACTIVATION)
     tl.store(out + offset, values.to(out.dtype.element_ty), mask=mask)
 
 
@@ -116,22 +132,24 @@ def patches_kernel(
     group_size: Block,
     rows: Block,
     slots: Block,
-    height: Block,
-    width: Block,
+    taps: Block,  # of a patch: the filter's, or one if there are too many channels for that
     CHANNELS: tl.constexpr,
-    SIDE: tl.constexpr,  # of a patch: the filter's, or 1 if there are too many channels for that
     DEPTH: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     COLOURS: tl.constexpr = CHANNELS if embedding is None else CHANNELS - 1
-    pixels = height * width
+    height: tl.constexpr = taps.height
+    width: tl.constexpr = taps.width
+    pixels: tl.constexpr = height * width
     offset, valid, image, row, pixel, k = find_lines(
-        hardest, dense, images, slots, pixels, DEPTH, BLOCK
+        hardest, dense, images, slots, taps.conv_height * taps.conv_width, DEPTH, BLOCK
     )
     tap, channel = k // CHANNELS, k % CHANNELS
-    y = (pixel // width)[:, None] + (tap // SIDE - SIDE // 2)
-    across = (pixel % width)[:, None] + (tap % SIDE - SIDE // 2)
-    mask = valid & (tap < SIDE * SIDE) & (y >= 0) & (y < height) & (across >= 0) & (across < width)
+    top = pixel // taps.conv_width * taps.stride_down - taps.padding_down
+    left = pixel % taps.conv_width * taps.stride_across - taps.padding_across
+    y, across = top[:, None] + tap // taps.across, left[:, None] + tap % taps.across
+    mask = valid & (tap < taps.down * taps.across)
+    mask &= (y >= 0) & (y < height) & (across >= 0) & (across < width)
     planes = (x + image.to(tl.int64) * (COLOURS * pixels))[:, None] + channel * pixels
     if embedding is not None:
         label = tl.load(labels + image * rows + row, mask=image < images, other=0)
@@ -151,7 +169,7 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
         slots = op.grad_output.live_rows(micro_batch)
     if op.input.statistics is None and dense and not op.input.selection:
         return [], op.input.x
-    size = micro_batch.images, slots, geometry.height, geometry.width, layout.depth
+    size = micro_batch.images, slots, layout.geometry.height, layout.geometry.width, layout.depth
     out = builder.operand("normalised", size)
     lines = out.numel() // 16
     block = builder.elementwise_block(BLOCK_LINES // (2 if geometry.planar else 1), lines)
@@ -162,8 +180,6 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
         "out": out,
         "dense": int(dense),
         "slots": slots,
-        "height": geometry.height,
-        "width": geometry.width,
         "BLOCK": block,
     }
     if geometry.planar:
@@ -171,10 +187,14 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
             "labels": op.input.labels,
             "embedding": op.input.embedding,
             "CHANNELS": geometry.in_channels,
-            "SIDE": geometry.kernel // layout.side,
+            "taps": filter_args(
+                geometry if layout.geometry is not geometry else one_tap(geometry, *size[2:4])
+            ),
             "DEPTH": layout.depth,
         }
     else:
-        arguments |= {"depth": layout.depth, **selection_args(op.input)}
+        arguments |= {"height": geometry.height, "width": geometry.width, "depth": layout.depth}
+        arguments |= {"scale": op.input.scale, "shift": op.input.shift, **selection_args(op.input)}
+        arguments["ACTIVATION"] = op.input.activation.name.lower()
     kernel = patches_kernel if geometry.planar else normalise_kernel
     return [builder.launch(kernel, op, triton.cdiv(lines, block), None, **arguments)], out

@@ -90,8 +90,8 @@ class PackedWeights(dict[Tensor, Tensor]):
         spans = []
         for weight, each in geometries.items():
             places = weight.data_ptr(), int(self[weight].storage_offset())
-            sizes = each.in_channels, each.out_channels, each.in_padded, each.out_padded // 16
-            sides = each.taps * each.in_padded, each.out_padded
+            sizes = each.filter_channels, each.out_channels, each.packed[1], each.out_padded // 16
+            sides = each.taps * each.packed[1], each.out_padded
             blocks = list(product(*(range(triton.cdiv(side, BLOCK)) for side in sides)))
             lines += [(*places, each.taps, *sizes, *block) for block in blocks]
             spans.append(len(blocks))

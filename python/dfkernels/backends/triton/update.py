@@ -8,8 +8,8 @@ It is an implicit GEMM of (tap, input channel) by output channel. The result is 
 reduction over (image, live row, pixel) is long, so it uses split-K. The last program to finish a
 tile adds the splits in order, and steps the optimiser in its epilogue.
 
-A step of the reduction takes the same pixel of 32 live rows. Both operands are on one grid, so
-a tap is a constant offset, and the rows share the masks of the zero padding.
+A step of the reduction takes the same pixel of 32 live rows. They share the masks of the zero
+padding, and without a stride both operands are on one grid, so that a tap is a constant offset.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..operands import Update
 from .adam import take_gradient, take_moment
-from .arguments import Block, optimiser_args, parameter_args
+from .arguments import Block, filter_args, optimiser_args, parameter_args
 from .launch import KernelLaunch, LaunchBuilder
 from .normalise import layout_of
 from .reduction import arrives_last, load_partial, sum_lines
@@ -71,6 +71,78 @@ def update_running_statistics(
         take_moment(variance, running_var + channel, moments + CHANNELS + channel, real, apply)
 
 
+@triton.jit
+def correlate(
+    normalised: Block,
+    grad_output: Block,
+    channel: Block,
+    live_rows: Block,
+    split: Block,
+    splits: Block,
+    taps: Block,
+    line: Block,  # tap * DEPTH + input channel
+    DEPTH: tl.constexpr,
+    OUT: tl.constexpr,
+    BLOCK_ROWS: tl.constexpr,
+    BLOCK_K: tl.constexpr,
+    PRECISION: tl.constexpr,
+) -> Block:
+    """Returns one split's (lines, channels) sums. For a depthwise filter each line meets only its
+    own channel, and the result is (lines, BLOCK_K) parts of those sums."""
+    WIDTH: tl.constexpr = taps.conv_width
+    PIXELS: tl.constexpr = taps.conv_height * WIDTH
+    IN_PIXELS: tl.constexpr = taps.height * taps.width
+    ONE_GRID: tl.constexpr = (
+        taps.width == WIDTH
+        and taps.height == taps.conv_height
+        and taps.stride_down * taps.stride_across == 1
+    )
+    BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
+    STEPS: tl.constexpr = (PIXELS + BLOCK_PIXELS - 1) // BLOCK_PIXELS  # along some rows
+
+    down = line // (taps.across * DEPTH) - taps.padding_down
+    across = line // DEPTH % taps.across - taps.padding_across
+    row, ahead = tl.arange(0, BLOCK_K) % BLOCK_ROWS, tl.arange(0, BLOCK_K) // BLOCK_ROWS
+    position = row.to(tl.int64) * PIXELS + ahead
+    shift = (down * taps.width + across) * DEPTH + line % DEPTH
+    source = position if ONE_GRID else row.to(tl.int64) * IN_PIXELS
+    inputs = (normalised + source * DEPTH)[None, :] + shift[:, None]
+    outputs = (grad_output + position * OUT)[:, None] + channel[None, :]
+    # Lines past the last fall outside the map.
+    down = tl.where(line < taps.down * taps.across * DEPTH, down, taps.height)
+    steps = tl.cdiv(live_rows, BLOCK_ROWS) * STEPS
+    length = tl.cdiv(steps, splits)
+
+    total = tl.zeros((line.shape[0], BLOCK_K if taps.depthwise else channel.shape[0]), tl.float32)
+    for step in range(split * length, tl.minimum((split + 1) * length, steps)):
+        first_row = (tl.cast(step, tl.uint32) // STEPS * BLOCK_ROWS).to(tl.int32)
+        first_pixel = tl.cast(step, tl.uint32) % STEPS * BLOCK_PIXELS
+        pixel = first_pixel + ahead.to(tl.uint32)
+        valid = row < live_rows - first_row
+        if PIXELS % BLOCK_PIXELS:
+            valid &= pixel < PIXELS
+        y, x = pixel // WIDTH * taps.stride_down, pixel % WIDTH * taps.stride_across
+        inside = (
+            y[None, :] * (1 if taps.down > 1 else 0) + down.to(tl.uint32)[:, None] < taps.height
+        )
+        if taps.across > 1:
+            inside &= x[None, :] + across.to(tl.uint32)[:, None] < taps.width
+        first = first_row.to(tl.int64) * PIXELS + first_pixel
+        if ONE_GRID:
+            pointers = inputs + first * DEPTH
+        else:
+            corner = first_row.to(tl.int64) * IN_PIXELS + (y * taps.width + x)
+            pointers = inputs + (corner * DEPTH)[None, :]
+        left = tl.load(pointers, mask=inside & valid[None, :], other=0.0)
+        mask = valid[:, None] & (channel < OUT)[None, :]
+        right = tl.load(outputs + first * OUT, mask=mask, other=0.0)
+        if taps.depthwise:
+            total += left.to(tl.float32) * tl.trans(right).to(tl.float32)
+        else:
+            total = tl.dot(left, right, total, input_precision=PRECISION)
+    return total
+
+
 @triton.jit(
     do_not_specialize=[
         *("images", "group_size", "statistics_rows", "batch", "live_rows", "splits"),
@@ -78,8 +150,8 @@ def update_running_statistics(
     ]
 )
 def update_kernel(
-    normalised: Block,  # (live_rows, HEIGHT, WIDTH, DEPTH)
-    grad_output: Block,  # (live_rows, HEIGHT, WIDTH, OUT)
+    normalised: Block,  # (live_rows, taps.height, taps.width, DEPTH)
+    grad_output: Block,  # (live_rows, taps.conv_height, taps.conv_width, OUT)
     bias_parts: Block,
     statistics: Block,
     grad_weight: Block,  # either these two, or the next six
@@ -102,11 +174,13 @@ def update_kernel(
     accumulate: Block,
     apply: Block,
     scale: Block,
-    HEIGHT: tl.constexpr,
-    WIDTH: tl.constexpr,
-    SIDE: tl.constexpr,  # these two are a `Layout`'s
+    taps: Block,  # these two are a `Layout`'s
     DEPTH: tl.constexpr,
-    TAPS: tl.constexpr,
+    PER_TAP: tl.constexpr,  # lines
+    PIXELS: tl.constexpr,  # these three are the input's
+    CHANNELS: tl.constexpr,
+    PADDED: tl.constexpr,
+    TAPS: tl.constexpr,  # and these the weight's
     REAL_IN: tl.constexpr,
     REAL_OUT: tl.constexpr,
     IN: tl.constexpr,
@@ -120,10 +194,7 @@ def update_kernel(
 ) -> None:
     if fault is not None and tl.load(fault) != 0:  # earlier launches wrote it, so all agree
         return
-    PIXELS: tl.constexpr = HEIGHT * WIDTH
-    BLOCK_PIXELS: tl.constexpr = BLOCK_K // BLOCK_ROWS
-    STEPS: tl.constexpr = (PIXELS + BLOCK_PIXELS - 1) // BLOCK_PIXELS  # along some rows
-    LINES: tl.constexpr = SIDE * SIDE * DEPTH
+    LINES: tl.constexpr = taps.down * taps.across * (1 if taps.depthwise else DEPTH)
     COLUMNS: tl.constexpr = (OUT + BLOCK_N - 1) // BLOCK_N
     TILES: tl.constexpr = (LINES + BLOCK_M - 1) // BLOCK_M * COLUMNS
 
@@ -132,33 +203,42 @@ def update_kernel(
     first_line = tile // COLUMNS * BLOCK_M
     line = first_line + tl.arange(0, BLOCK_M)
     channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
-    down = line // (SIDE * DEPTH) - SIDE // 2
-    across = line // DEPTH % SIDE - SIDE // 2
-    row, ahead = tl.arange(0, BLOCK_K) % BLOCK_ROWS, tl.arange(0, BLOCK_K) // BLOCK_ROWS
-    position = row.to(tl.int64) * PIXELS + ahead
-    shift = (down * WIDTH + across) * DEPTH + line % DEPTH
-    inputs = (normalised + position * DEPTH)[None, :] + shift[:, None]
-    outputs = (grad_output + position * OUT)[:, None] + channel[None, :]
-    down = tl.where(line < LINES, down, HEIGHT)  # lines past the last fall outside the map
-    steps = tl.cdiv(live_rows, BLOCK_ROWS) * STEPS
-    length = tl.cdiv(steps, splits)
-
-    total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-    for step in range(split * length, tl.minimum((split + 1) * length, steps)):
-        first_row = (tl.cast(step, tl.uint32) // STEPS * BLOCK_ROWS).to(tl.int32)
-        first_pixel = tl.cast(step, tl.uint32) % STEPS * BLOCK_PIXELS
-        pixel = first_pixel + ahead.to(tl.uint32)
-        valid = row < live_rows - first_row
-        if PIXELS % BLOCK_PIXELS:
-            valid &= pixel < PIXELS
-        inside = (pixel // WIDTH)[None, :] * (SIDE // 2) + down.to(tl.uint32)[:, None] < HEIGHT
-        if SIDE > 1:
-            inside &= (pixel % WIDTH)[None, :] + across.to(tl.uint32)[:, None] < WIDTH
-        first = first_row.to(tl.int64) * PIXELS + first_pixel
-        left = tl.load(inputs + first * DEPTH, mask=inside & valid[None, :], other=0.0)
-        mask = valid[:, None] & (channel < OUT)[None, :]
-        right = tl.load(outputs + first * OUT, mask=mask, other=0.0)
-        total = tl.dot(left, right, total, input_precision=PRECISION)
+    if taps.depthwise:  # a line is a tap, and its input channel is the column's
+        total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
+        for tap in range(first_line, tl.minimum(first_line + BLOCK_M, LINES)):
+            lines = tap * DEPTH + tl.minimum(channel, OUT - 1)
+            sums = correlate(
+                normalised,
+                grad_output,
+                channel,
+                live_rows,
+                split,
+                splits,
+                taps,
+                lines,
+                DEPTH,
+                OUT,
+                BLOCK_ROWS,
+                BLOCK_K,
+                PRECISION,
+            )
+            total = tl.where((line == tap)[:, None], tl.sum(sums, axis=1)[None, :], total)
+    else:
+        total = correlate(
+            normalised,
+            grad_output,
+            channel,
+            live_rows,
+            split,
+            splits,
+            taps,
+            line,
+            DEPTH,
+            OUT,
+            BLOCK_ROWS,
+            BLOCK_K,
+            PRECISION,
+        )
 
     partials += tile.to(tl.int64) * splits * (BLOCK_M * BLOCK_N)
     within = tl.arange(0, BLOCK_M)[:, None] * BLOCK_N + tl.arange(0, BLOCK_N)[None, :]
@@ -182,12 +262,11 @@ def update_kernel(
             batch,
             accumulate,
             apply,
-            REAL_IN,
-            IN,
+            CHANNELS,
+            PADDED,
         )
 
     if arrives_last(counters + tile, splits):
-        PER_TAP: tl.constexpr = DEPTH if SIDE > 1 else IN
         # It takes sixteen lines at a time, since Adam on a whole tile would not fit the registers.
         # The tensor comes first, as Triton 3.8's interpreter cannot compute `constexpr - tensor`.
         for start in range(0, tl.minimum(BLOCK_M, -first_line + LINES), 16):
@@ -229,14 +308,13 @@ def update(
     bias_parts: Tensor,
 ) -> KernelLaunch:
     geometry, micro_batch, layout = op.geometry, op.micro_batch, layout_of(op.geometry)
-    lines = layout.side**2 * layout.depth
+    lines = geometry.taps if geometry.depthwise else layout.geometry.taps * layout.depth
+    pixels, tile = geometry.conv_height * geometry.conv_width, builder.suit(tile, geometry)
     positions, usual = (
-        each.images * op.grad_output.live_rows(each) * geometry.height * geometry.width
+        each.images * op.grad_output.live_rows(each) * pixels
         for each in (micro_batch, builder.typical(micro_batch))
     )
-    tile = replace(
-        tile, k=builder.block_for(tile.k, ROWS_A_STEP * geometry.height * geometry.width)
-    )
+    tile = replace(tile, k=builder.block_for(tile.k, ROWS_A_STEP * pixels))
     summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, geometry.out_padded)
     most, usual = (min(summable, triton.cdiv(n, LEAST_STEPS * tile.k)) for n in (positions, usual))
     tile = builder.fit(tile, lines, geometry.out_padded, None, splits=usual)
@@ -268,14 +346,18 @@ def update(
         splits=splits,
         bias_part_count=len(bias_parts),
         scale=op.scale,
-        HEIGHT=geometry.height,
-        WIDTH=geometry.width,
-        SIDE=layout.side,
+        taps=filter_args(layout.geometry),
         DEPTH=layout.depth,
+        PER_TAP=layout.depth
+        if layout.geometry is geometry and not geometry.depthwise
+        else geometry.packed[1],
+        PIXELS=geometry.height * geometry.width,
+        CHANNELS=geometry.in_channels,
+        PADDED=geometry.in_padded,
         TAPS=geometry.taps,
-        REAL_IN=geometry.in_channels,
+        REAL_IN=geometry.filter_channels,
         REAL_OUT=geometry.out_channels,
-        IN=geometry.in_padded,
+        IN=geometry.packed[1],
         OUT=geometry.out_padded,
         BLOCK_ROWS=min(tile.k, ROWS_A_STEP),
         ROUND=max(1, ROUND_VALUES // tile.n),

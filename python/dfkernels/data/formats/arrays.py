@@ -45,13 +45,14 @@ def as_split(
     images: Any, labels: Any, shape: Shape | None, size: Size | None, reading: Reading
 ) -> ArraySplit:
     """Makes a split of arrays. The images may be flat rows, and the labels one-hot."""
-    images = as_tensor("images", images)
+    axes = (images := as_tensor("images", images)).ndim
     if images.ndim == 2 and images.numel():
         rows = images.cpu() if not images.is_floating_point() else images.cpu().float()
         order = reading.channel_order
         images = flat_rows.unflatten("the array of images", rows.numpy(), size, order)
         shape = flat_rows.shape_of(images)
-    return ArraySplit(images, labels, shape)
+    (split := ArraySplit(images, labels, shape)).axes = axes
+    return split
 
 
 def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, Final
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -193,7 +194,7 @@ class StreamSplit(Split):
         return self._labelled(torch.stack(images), labels)
 
     def _labelled(self, images: Any, labels: Any) -> tuple[Tensor, list[Label]]:
-        images = as_images(images, self.fixed_shape)
+        self.axes, images = np.ndim(images), as_images(images, self.fixed_shape)
         self.integers &= images.dtype == torch.uint8
         return images, _names(labels, len(images))
 

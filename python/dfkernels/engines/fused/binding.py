@@ -136,6 +136,7 @@ class OperandBinder:
         plan, shapes = self.plan, self.state.model.shapes
         top, lower, source = action.top, action.layer, plan.source(action)
         projects = plan.options.projects
+        down, across = plan.architecture.span(lower, top) if projects else (1, 1)
         received, place = self.buffers.layers[lower], plan.upper_losses(lower).index(top)
         assert received.grad_inputs is not None
         assert received.sums is not None
@@ -150,7 +151,8 @@ class OperandBinder:
             sums=received.sums[place],
             scale=unit(shapes[lower]) / unit(shapes[source]),
             projection=self.state.projections[top, lower] if projects else None,
-            pools=sum(shape.pool for shape in shapes[lower + 1 : top + 1]) if projects else 0,
+            span_down=down,
+            span_across=across,
             signs=plan.options.feedback == "sign",
         )
 

@@ -95,8 +95,8 @@ class FusedEngine(Engine):
         for index in self.plan.learning:
             pending |= self.state.pending(index)
         return {
-            name: pending[name].clone(memory_format=torch.contiguous_format)
-            for name in self.state.planes
+            name: pending[name].clone(memory_format=torch.contiguous_format).view(size)
+            for name, size in self.state.sizes.items()
         }
 
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:

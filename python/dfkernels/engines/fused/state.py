@@ -75,10 +75,14 @@ class TrainingState:
         return [name for name in self.planes if layer_of(name) == index]
 
     def plane(self, name: str, plane: int) -> Tensor:
-        """Returns a view of one plane of a parameter's state, in the parameter's own shape."""
+        """Returns a view of one plane of a parameter's state, in the parameter's own shape. That
+        of a dense layer on a map is (features, channels, pixels), which no view could flatten."""
         stored, size = self.planes[name][plane], self.sizes[name]
         if name.endswith("weight"):
-            return stored[:, : size[1], : size[0]].permute(2, 1, 0).unflatten(2, size[2:])
+            filters = stored[:, : size.numel() // size[0] // len(stored), : size[0]].permute(
+                2, 1, 0
+            )
+            return filters.unflatten(2, size[2:]) if len(size) > 2 else filters
         return stored[: size[0]]
 
     def direction(self, name: str) -> Tensor:
@@ -113,7 +117,7 @@ class TrainingState:
         tensors = self.model.tensors()
         for index in range(self.learning.start, layers):
             for name, old in self.pending(index).items():
-                tensors[name].detach().copy_(old)
+                tensors[name].detach().view(old.shape).copy_(old)
 
 
 def _pad_matrix(matrix: Tensor) -> Tensor:

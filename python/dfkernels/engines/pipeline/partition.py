@@ -20,16 +20,18 @@ def layer_costs(plan: Plan) -> list[float]:
     architecture, times = plan.architecture, [0.0] * len(plan.architecture.layers)
     for action in plan:
         shape = architecture.layers[plan.source(action)]
-        products: float = (
-            shape.in_channels * shape.out_channels * (DIRECT_COST if shape.planar else 1)
-        )
+        products: float = shape.filter_channels * shape.out_channels
+        if shape.planar or not shape.is_usual:
+            products *= DIRECT_COST * shape.taps / 9
         if action.kind == "feedback" and plan.options.projects:
-            products /= shape.taps / 4  # one tap, without Winograd
+            products = shape.in_channels * shape.out_channels * 4 / 9  # one tap, without Winograd
         each = products + LOAD_COST * (shape.in_channels + shape.out_channels)
         times[shape.index] += (
-            plan.rows_of(action) * shape.height * shape.width + WEIGHT_PIXELS
+            plan.rows_of(action) * shape.conv_height * shape.conv_width + WEIGHT_PIXELS
         ) * each
-    sizes = [shape.in_channels * shape.out_channels for shape in architecture.layers]
+    sizes = [
+        shape.taps * shape.filter_channels * shape.out_channels for shape in architecture.layers
+    ]
     return [
         (1 - MEMORY_SHARE) * time / sum(times) + MEMORY_SHARE * size / sum(sizes)
         for time, size in zip(times, sizes, strict=True)

@@ -1,8 +1,7 @@
-"""Measures ``accelerate`` and ``LocalNetwork`` on ResNets.
+"""Measures ``LocalNetwork`` on ResNets.
 
-    python -m bench.own_model speed       a backpropagation step, beside eager and compiled PyTorch
-    python -m bench.own_model memory      local against end-to-end training, at 224 pixels
-    python -m bench.own_model accuracy DATA --epochs 2      the same on CIFAR-10
+    python -m bench.own.local memory      local against end-to-end training, at 224 pixels
+    python -m bench.own.local accuracy DATA --epochs 2      the same on CIFAR-10
 
 Memory is the peak resident size of a fresh process, with large blocks returned to the system as
 they are freed, so that it counts live tensors. It needs Linux.
@@ -10,7 +9,6 @@ they are freed, so that it counts live tensors. It needs Linux.
 
 import argparse
 import ctypes
-import gc
 import multiprocessing
 import time
 from collections.abc import Callable
@@ -28,30 +26,24 @@ from dfkernels.data import open_data
 from dfkernels.data.augment import augment
 from dfkernels.data.splits.base import BatchOrder, IndexedSplit, Split
 from dfkernels.method.rates import lr_share
-from dfkernels.ops import launching
 
-from .baselines import resnet
-from .harness.report import RESULTS, describe_machine, report_table
-from .harness.timing import has_bfloat16, keep_freed_memory, take_turns
-from .memory import start_measuring, status
+from ..baselines import resnet
+from ..harness.report import RESULTS, describe_machine, report_table
+from ..harness.timing import keep_freed_memory
+from ..memory import start_measuring, status
 
-Step = Callable[[], object]
 Training = Callable[[Tensor, Tensor], object]
 
-BATCHES: Final = {32: 64, 224: 16}  # by the images' side
-KINDS: Final = "accelerated", "eager", "eager, channels-last", "compiled, channels-last"
-WITH_AUTOCAST: Final = tuple(f"{kind}, bfloat16 autocast" for kind in KINDS[2:])
 # These are the parts in each block. ResNet-50's hold about equal activations.
 CUTS: Final = {18: (3, 2, 2, 2), 50: (1, 1, 1, 1, 2, 2, 4, 5)}
 DEEP: Final = "32p,64p" + ",64" * 11 + ",128p" + ",128" * 10
 RATES: Final = 3e-4, 1e-3, 3e-3
 
 
-def _batch(count: int, side: int, channels_last: bool = True) -> tuple[Tensor, Tensor]:
+def batch_of(count: int, side: int, channels_last: bool = True) -> tuple[Tensor, Tensor]:
     layout = torch.channels_last if channels_last else torch.contiguous_format
-    return torch.rand(count, 3, side, side).contiguous(memory_format=layout), torch.arange(
-        count
-    ) % 10
+    images = torch.rand(count, 3, side, side).contiguous(memory_format=layout)
+    return images, torch.arange(count) % 10
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -62,49 +54,6 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 def return_freed_memory() -> None:
     mmap_threshold = -3
     ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 17)
-
-
-def backpropagation_step(kind: str, side: int) -> Step:
-    """Returns the forward and backward pass of a ResNet-18. At 32 pixels it has CIFAR's stem."""
-    model = resnet.whole(18, small_stem=side == 32)
-    images, labels = _batch(BATCHES[side], side, channels_last=kind != "eager")
-    if kind == "accelerated":
-        dfkernels.accelerate(model)
-    elif kind != "eager":
-        model.to(memory_format=torch.channels_last)
-    call = torch.compile(model, fullgraph=True) if kind.startswith("compiled") else model
-
-    def step() -> None:
-        with torch.autocast("cpu", torch.bfloat16, enabled=kind in WITH_AUTOCAST):
-            loss = F.cross_entropy(call(images), labels)
-        loss.backward()
-        model.zero_grad()
-
-    return step
-
-
-def _step_memory(kind: str, side: int) -> float:
-    """Returns what a warm step adds, so that the compiler's own memory is not counted. The scratch
-    that our kernels keep between steps is."""
-    return_freed_memory()
-    (step := backpropagation_step(kind, side))()
-    gc.collect()
-    ctypes.CDLL(None).malloc_trim(0)
-    before = start_measuring()
-    step()
-    return status("VmHWM") - before + launching.scratch_bytes() / 1e6
-
-
-def speed() -> None:
-    keep_freed_memory()
-    rows, kinds = [], KINDS + WITH_AUTOCAST * has_bfloat16()
-    for side in BATCHES:
-        seconds = take_turns({kind: backpropagation_step(kind, side) for kind in kinds}, rounds=3)
-        for kind, each in seconds.items():
-            peak, ratio = in_fresh_process(_step_memory, kind, side), each / seconds[KINDS[0]]
-            rows.append([side, BATCHES[side], kind, round(each, 2), round(ratio, 2), round(peak)])
-    titles = "pixels", "batch", "ResNet-18", "seconds", "times ours", "peak MB"
-    report_table(RESULTS / "accelerate.json", titles, rows)
 
 
 def _end_to_end(checkpointed: bool) -> Training:
@@ -159,7 +108,7 @@ TRAINERS: Final[dict[str, dict[str, Callable[[], Training]]]] = {
 def _training_cost(network: str, way: str) -> tuple[float, float]:
     return_freed_memory()
     imports = start_measuring()
-    step, (images, labels) = TRAINERS[network][way](), _batch(int(network.split()[-1]), 224)
+    step, (images, labels) = TRAINERS[network][way](), batch_of(int(network.split()[-1]), 224)
     step(images[:2], labels[:2])  # which allocates the optimiser's state
     step(images, labels)
     peak = status("VmHWM") - imports
@@ -255,7 +204,7 @@ def accuracy(data: str, epochs: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["speed", "memory", "accuracy"])
+    parser.add_argument("what", choices=["memory", "accuracy"])
     parser.add_argument("data", nargs="?", default="cifar10")
     parser.add_argument("--epochs", type=int, default=2)
     arguments = parser.parse_args()
@@ -264,7 +213,7 @@ def main() -> None:
         keep_freed_memory()
         accuracy(arguments.data, arguments.epochs)
     else:
-        {"speed": speed, "memory": memory}[arguments.what]()
+        memory()
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """Measures a user's own heads and losses, on the models of the examples.
 
-    python -m bench.own_rule speed            a function as the fused kernels' loss
-    python -m bench.own_rule memory           a transformer of 24 blocks, beside backpropagation
-    python -m bench.own_rule vit DATA         its smaller sibling's accuracy, on 28x28 grey images
-    python -m bench.own_rule language TEXT    a pretrained language model's held-out loss
+    python -m bench.own.rule speed            a function as the fused kernels' loss
+    python -m bench.own.rule memory           a transformer of 24 blocks, beside backpropagation
+    python -m bench.own.rule vit DATA         its smaller sibling's accuracy, on 28x28 grey images
+    python -m bench.own.rule language TEXT    a pretrained language model's held-out loss
 
 The last two choose each rule's rate on validation data.
 """
@@ -24,11 +24,11 @@ import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit
 
-from .harness.report import RESULTS, describe_machine, report_table
-from .harness.timing import keep_freed_memory, take_turns
-from .harness.workloads import LR, WORKLOADS
-from .memory import start_measuring, status
-from .own_model import in_fresh_process, return_freed_memory
+from ..harness.report import RESULTS, describe_machine, report_table
+from ..harness.timing import keep_freed_memory, take_turns
+from ..harness.workloads import LR, WORKLOADS
+from ..memory import start_measuring, status
+from .local import in_fresh_process, return_freed_memory
 
 WAYS: Final = "backpropagation", "backpropagation, checkpointed", "window 2", "window 1"
 RULES: Final[dict[str, dict[str, Any]]] = {

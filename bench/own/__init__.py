@@ -1,0 +1,1 @@
+"""Holds the benchmarks of users' own models and rules."""

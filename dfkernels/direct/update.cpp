@@ -1,0 +1,129 @@
+#include "direct/direct.h"
+#include "fusion/destination.h"
+
+namespace df {
+namespace {
+
+// A block of the gradient has up to so many lines and columns, and then stays in the L2 cache.
+constexpr Index kSide = 256;
+constexpr Index kTasks = 8, kSplitPixels = 512;  // enough to balance threads, and to pay for a part
+
+// Returns the size of equal parts of at most `most`, in whole units.
+Index part_of(Index channels, Index most, Index unit) {
+  return round_up(ceil_div(channels, ceil_div(channels, std::max(most / unit * unit, unit))), unit);
+}
+
+}  // namespace
+
+Index LiveRows::find(const GradOutputLoader& grad_output) const {
+  Index count = 0;
+  for (Index image = 0; image < images_; ++image) {
+    for (Index slot = 0; slot < slots_; ++slot) {
+      if (const Index row = grad_output.live_row(image, slot); row >= 0)
+        rows_[count++] = {image, row};
+    }
+  }
+  return count;
+}
+
+DirectUpdate::DirectUpdate(const Update& op, Call& call)
+    : op_(op),
+      call_(call),
+      live_(op, call),
+      in_(part_of(op.geometry.in_padded(),
+                  (op.geometry.taps() > 1 ? 5 * kSide / 4 : kSide) / op.geometry.taps(),
+                  op.geometry.planar ? 1 : kLine)),
+      out_(part_of(op.geometry.out_padded(), kSide, kLine)),
+      across_(ceil_div(op.geometry.out_padded(), out_)),
+      blocks_(ceil_div(op.geometry.in_padded(), in_) * across_),
+      splits_(std::min(ceil_div(kTasks, blocks_),
+                       ceil_div(live_.most() * op.geometry.used_height() * op.geometry.used_width(),
+                                kSplitPixels))),
+      part_size_((Patch{op.geometry, {0, in_}}.size() + 1) * out_),
+      correlation_(call, Patch{op.geometry, {0, in_}}.stride(), out_),
+      embedding_(op, live_, call),
+      parts_(call.scratch((splits_ > 1 ? splits_ * blocks_ : call.threads()) * part_size_)) {}
+
+Range DirectUpdate::in_channels(Index block) const {
+  return {block / across_ * in_, std::min((block / across_ + 1) * in_, op_.geometry.in_padded())};
+}
+
+Range DirectUpdate::out_channels(Index block) const {
+  return {block % across_ * out_,
+          std::min((block % across_ + 1) * out_, op_.geometry.out_padded())};
+}
+
+void DirectUpdate::run(const GradOutputLoader& grad_output) const {
+  const Index rows = live_.find(grad_output), pieces = ceil_div(out_, Adam::kBlockOut);
+  const Index count = rows * op_.geometry.used_height() * op_.geometry.used_width();
+  if (op_.input.embedding) embedding_.find_grad_inputs(grad_output, rows);
+  const auto finish_piece = [&](Index block, Index piece, const float* parts) {
+    const Range out = out_channels(block);
+    const Index first = out.begin + piece * Adam::kBlockOut;
+    if (first < out.end) finish(block, {first, std::min(first + Adam::kBlockOut, out.end)}, parts);
+  };
+  call_.parallel_for(splits_ * blocks_, [&](Index task, int thread) {
+    const Index split = task / blocks_, block = task % blocks_;
+    float* part = parts_ + (splits_ > 1 ? block * splits_ + split : thread) * part_size_;
+    correlate(grad_output, {count * split / splits_, count * (split + 1) / splits_}, block, thread,
+              part);
+    for (Index piece = 0; splits_ == 1 && piece < pieces; ++piece) finish_piece(block, piece, part);
+  });
+  call_.parallel_for(splits_ > 1 ? blocks_ * pieces : 0, [&](Index task, int) {
+    finish_piece(task / pieces, task % pieces, parts_ + task / pieces * splits_ * part_size_);
+  });
+  if (op_.input.embedding) embedding_.finish(rows);
+}
+
+// Leaves in `part` the bias's gradient, and then the block's as [place in the patch][channel].
+void DirectUpdate::correlate(const GradOutputLoader& grad_output, Range positions, Index block,
+                             int thread, float* part) const {
+  const Geometry& geometry = op_.geometry;
+  const Patch patch{geometry, in_channels(block)};
+  const Range out = out_channels(block);
+  const Index width = geometry.used_width(), height = geometry.used_height(), columns = out.size();
+  const Index batches = ceil_div(positions.size(), correlation_.pixels());
+  std::fill_n(part, batches ? columns : part_size_, 0.0f);
+  for (Index batch = 0; batch < batches; ++batch) {
+    const Index first = positions.begin + positions.size() * batch / batches;
+    const Index pixels = positions.begin + positions.size() * (batch + 1) / batches - first;
+    for (Index i = 0; i < pixels;) {  // a piece of one line at a time
+      const Index line = (first + i) / width, x = (first + i) % width, y = line % height;
+      const Range xs{x, std::min(width, x + pixels - i)};
+      const auto [image, row] = live_[line / height];
+      grad_output.load_pixels(image, row, y, xs, out, correlation_.right(i, columns, thread));
+      const RowLoader input(geometry, op_.micro_batch, op_.input, image, row);
+      for (Index j = xs.begin; j < xs.end; ++j) {
+        input.load_patch(patch, y, j, correlation_.left(i++, thread));
+      }
+    }
+    if (patch.channels.begin == 0) {
+      add_pixels(correlation_.right(0, columns, thread), pixels, columns, part);
+    }
+    correlation_.add(pixels, patch.size(), columns, batch > 0, part + columns, thread);
+  }
+}
+
+// Adds up the splits of some of a block's output channels, and sends them on.
+void DirectUpdate::finish(Index block, Range channels, const float* parts) const {
+  const Geometry& geometry = op_.geometry;
+  const Patch patch{geometry, in_channels(block)};
+  const Range out = out_channels(block);
+  const auto total = [&](Index line, Index c) DF_LAMBDA {
+    const float* part = parts + line * out.size() + c - out.begin;
+    Vec sum = load(part);
+    for (Index split = 1; split < splits_; ++split) sum += load(part + split * part_size_);
+    return sum;
+  };
+  const Index taps = geometry.taps();
+  const Range weights{patch.channels.begin * taps,
+                      std::min(patch.channels.end, geometry.in_channels) * taps};
+  gather_weights(op_, weights, channels, [&](Index weight) DF_LAMBDA {
+    return [&, line = 1 + patch.place_of(weight)](Index c) DF_LAMBDA { return total(line, c); };
+  });
+  for (Index c = channels.begin; weights.begin == 0 && c < channels.end; c += kLanes) {
+    send_bias(op_, total(0, c), c);
+  }
+}
+
+}  // namespace df
