@@ -15,7 +15,7 @@ import torch
 import torch.nn.functional as F
 
 import dfkernels
-from dfkernels.ops import launching
+from dfkernels.ops import binding
 
 from ..baselines import resnet
 from ..harness.report import RESULTS, describe_machine, report_table
@@ -63,7 +63,7 @@ def _memory(case: str, kind: str) -> float:
     ctypes.CDLL(None).malloc_trim(0)
     before = start_measuring()
     step()
-    return status("VmHWM") - before + launching.scratch_bytes() / 1e6
+    return status("VmHWM") - before + binding.scratch_bytes() / 1e6
 
 
 def main() -> None:

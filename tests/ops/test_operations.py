@@ -95,11 +95,8 @@ def test_opcheck(channels):
     library = torch.ops.dfkernels
     h, g, indices, statistics = library.layer(x, weight, bias, None, 2, True, "cpu")
     saved = x, weight, h, indices, statistics
-    prologue, sizes = (None, None, None, 0), ((1, 1), (1, 1), "cpu", "fp32")
-    torch.library.opcheck(
-        library.conv2d_backward, (other, x, weight, True, False, *prologue, *sizes)
-    )
-    torch.library.opcheck(library.statistics, (x, "cpu"))
+    rest = None, None, None, True, False, False, 0, (1, 1), (1, 1), "cpu", "fp32"
+    torch.library.opcheck(library.conv2d_backward, (other, x, weight, *rest))
     torch.library.opcheck(library.layer_backward, (h, g, *saved, 2, True, True, True, "cpu"))
     torch.library.opcheck(
         library.batch_norm_backward, (other, x, bias, None, other, statistics, 2, True, True, "cpu")
@@ -107,8 +104,8 @@ def test_opcheck(channels):
     for tensor in (x, weight, bias, other):
         tensor.requires_grad_()
     torch.library.opcheck(library.conv3x3, (x, weight, bias, "cpu"))
-    prologue = bias, None, library.statistics(x.detach(), "cpu"), 3, False
-    torch.library.opcheck(library.conv2d, (x, weight, None, *prologue, (2, 1), (0, 2), *sizes[2:]))
+    rest = bias, None, None, True, 3, (2, 1), (0, 2), "cpu", "fp32"
+    torch.library.opcheck(library.conv2d, (x, weight, None, *rest))
     torch.library.opcheck(library.layer, (x, weight, None, None, 2, True, "cpu"))
     torch.library.opcheck(library.batch_norm, (x, bias, None, other, None, 3, True, "cpu"))
 

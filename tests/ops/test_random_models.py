@@ -21,6 +21,7 @@ class Branch(nn.Module):
         super().__init__()
         self.conv = nn.Conv2d(channels, channels, 3, padding=1, bias=False)
         self.norm, self.relu, self.drop = nn.BatchNorm2d(channels), nn.ReLU(True), nn.Dropout(0.0)
+        nn.init.normal_(self.norm.bias)  # or a later batch norm may undo its scale
         self.register_buffer("calls", torch.tensor(0))
 
     def forward(self, x):
@@ -43,7 +44,7 @@ def draw_model(draw, torchvision):
     layers, channels = [], 16
     for _ in range(3):
         width = draw.choice([16, 16, 32, 24, 17])
-        kernel, groups = draw.choice([1, 3, 3, 5]), draw.choice([1, 1, channels])
+        kernel, groups = draw.choice([(1, 1), (3, 1), (3, 1), (5, 1), (3, channels), (5, channels)])
         sizes = kernel, draw.choice([1, 1, 1, (2, 1)]), kernel // 2, 1, groups
         part = [nn.Conv2d(channels, channels := groups if groups > 1 else width, *sizes, False)]
         part += [draw_norm(draw, channels)] * draw.choice([0, 1, 1, 1])

@@ -73,10 +73,10 @@ def choose(module: Module, choice: Choice) -> Module:
 def _call(module: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if len(arguments) == 1 and not keywords and layers.is_dense(x := arguments[0]):  # noqa: SIM102
         if layers.is_stock(module) and not layers.is_watched():
-            if layers.takes_convolution(module, x):
-                return layers.convolve(module, x)
-            if layers.takes_batch_norm(module, x):
-                return layers.normalise(module, x)
+            if (y := layers.convolve(module, x)) is not None:
+                return y
+            if kernels := layers.batch_norm_kernels(module, x):
+                return layers.normalise(module, x, kernels)
             if (links := chains.links_of(module)) is not None:
                 return chains.run(links, x)
     return type(module)._call_impl(module, *arguments, **keywords)

@@ -82,7 +82,7 @@ def links_of(module: Any) -> list[Any] | None:
 def fused_at(links: Sequence[Any], index: int) -> tuple[int, int]:
     """Returns how many links one kernel can replace from here on, and their activation. They are a
     batch norm, alone or with an activation, or with a shortcut and a ReLU."""
-    if not layers.is_ours(links[index], nn.BatchNorm2d):
+    if not layers.is_ours(links[index], nn.BatchNorm2d) or layers.why_not(links[index]):
         return 0, 0
     adds = index + 1 < len(links) and isinstance(links[index + 1], Shortcut)
     after = links[index + 1 + adds] if index + 1 < len(links) else None
@@ -100,18 +100,15 @@ def run(links: Sequence[Any], given: Any) -> Any:
         shortcut = links[index + 1] if count == 3 else link
         if isinstance(shortcut, Shortcut) and residual is None:
             residual = given if shortcut.downsample is None else shortcut.downsample(given)
-        if not (count and layers.takes_batch_norm(link, x, residual)):
+        kernels = layers.batch_norm_kernels(link, x, residual) if count else None
+        after = (
+            links[index + count] if kernels and count < 3 and index + count < len(links) else None
+        )
+        if not kernels:
             x, count = operator.iadd(x, residual) if isinstance(link, Shortcut) else link(x), 1
-        elif (
-            count < 3
-            and index + count < len(links)
-            and layers.takes_both(link, links[index + count], x)
-        ):
-            x, count = (
-                layers.normalise_and_convolve(link, activation, links[index + count], x),
-                count + 1,
-            )
+        elif (y := layers.convolve(after, x, link, activation)) is not None:
+            x, count = y, count + 1
         else:
-            x = layers.normalise(link, x, residual, activation)
+            x = layers.normalise(link, x, kernels, residual, activation)
         index += count
     return x

@@ -1,32 +1,84 @@
-"""Registers the convolution and the fused layer with ``torch.library``.
+"""Defines the convolution as an operation, with any batch norm and activation before it."""
 
-An operation cannot return ``None``, so a result that is missing is a tensor of no elements.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Final
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
-from ..backends import operands
-from ..backends.operands import Activation, Cells, Epilogue, GradOutput, Input
-from ..method.geometry import Geometry, pad_channels
-from . import launching
-from .launching import (
-    GROUP_SIZE,
-    Convolution,
-    from_stored,
-    groups_of,
-    new_output,
-    per_channel,
-    to_stored,
+from ..backends.operands import (
+    BatchNorm,
+    Epilogue,
+    Feedback,
+    Forward,
+    Gradients,
+    GradOutput,
+    Input,
+    MicroBatch,
+    Update,
 )
-from .normalisation import batch_norm_backward, factors_of, fixed_statistics
+from ..method.geometry import CHANNEL_MULTIPLE, Geometry
+from . import normalisation
+from .binding import Queue, Results, launch, new_map
+from .normalisation import factors_of, fixed_statistics
+from .registration import LIBRARY, cropped, groups_of, padded, register, stored
 
-Gradients = tuple[Tensor, Tensor, Tensor]
+Pair = Sequence[int]  # down and across
+GROUP_SIZE: Final = 16  # where no statistics set one; it only cuts the work into parts
+
+
+def geometry_of(
+    queue: Queue,
+    channels: int,
+    x: Tensor,
+    weight: Tensor,
+    stride: Pair,
+    padding: Pair,
+    **more: bool,
+) -> Geometry:
+    """Also tells the queue of the convolution. A weight of too few input channels is depthwise."""
+    sizes: Any = channels, len(weight), *x.shape[2:], False, False, *weight.shape[2:]
+    geometry = replace(Geometry(*sizes, *stride, *padding, weight.shape[1] < channels), **more)  # type: ignore[misc, call-arg, arg-type]
+    queue.convolutions = [(geometry, weight)]
+    return geometry
+
+
+def add_backward(
+    queue: Queue, groups: MicroBatch, source: Input, grad_output: GradOutput, wanted: Sequence[bool]
+) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
+    """Returns those wanted of the gradient at the input, after any prologue, and the gradients of
+    the weight and the bias."""
+    ((geometry, weight),), grad_x = queue.convolutions, None
+    if wanted[0]:
+        grad_x = queue.new_map(groups.images, geometry.in_padded, geometry.height, geometry.width)
+        place = stored(grad_x)  # which also stands for the input, that is not read
+        queue.add(Feedback(geometry, geometry, groups, grad_output, Input(place), place, weight))
+    if not wanted[1]:
+        return grad_x, None, None
+    found = Gradients(queue.new(*weight.shape), queue.new(len(weight)))
+    geometry = replace(geometry, planar=source.x.ndim == 4)
+    queue.add(Update(geometry, groups, source, grad_output, found))
+    return grad_x, found.weight, found.bias
+
+
+def received(grad: Tensor, **more: Any) -> GradOutput:
+    """Presents autograd's gradient. It may overflow in float16, which loss scaling must see."""
+    return GradOutput(upper_losses=1, grad_inputs=stored(grad)[None], saturate=False, **more)
+
+
+def as_results(x: Tensor, weight: Tensor, found: Results) -> Any:
+    """Returns the gradient of x and the other results as an operation must."""
+    grad_x = x.new_empty(0) if found[0] is None else cropped(found[0], x.shape[1])
+    return grad_x, *(weight.new_empty(0) if each is None else each for each in found[1:])
+
+
+def fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) -> Any:
+    return (
+        new_map(x, *x.shape) if of_input else x.new_empty(0),
+        weight.new_empty(weight.shape if of_weight else 0),
+        weight.new_empty(weight.shape[0] if of_weight else 0),
+    )
 
 
 def _is_wanted(context: Any, index: int) -> bool:
@@ -40,316 +92,162 @@ def _is_wanted(context: Any, index: int) -> bool:
         return True
 
 
-def _wanted(context: Any) -> tuple[bool, bool]:
-    of_bias = context.has_bias and _is_wanted(context, 2)
-    return _is_wanted(context, 0), _is_wanted(context, 1) or of_bias
+def wanted_by(context: Any) -> tuple[bool, bool]:
+    """Tells whether the input's gradient is wanted, and whether the weight's or the bias's is."""
+    return _is_wanted(context, 0), _is_wanted(context, 1) or _is_wanted(context, 2)
 
 
-def _packed(
-    x: Tensor, weight: Tensor, grad_x: Tensor | None, found: operands.Gradients | None
-) -> Gradients:
-    return (
-        x.new_empty(0) if grad_x is None else from_stored(grad_x, x.shape[1]),
-        found.weight if found else weight.new_empty(0),
-        found.bias if found else weight.new_empty(0),
-    )
+def kept(gradients: Sequence[Tensor], *needed: bool) -> list[Tensor | None]:
+    return [each if keep else None for each, keep in zip(gradients, needed, strict=True)]
 
 
-def _unpacked(
-    context: Any, gradients: Gradients, of_input: bool, of_weight: bool
-) -> tuple[Tensor | None, ...]:
-    kept = of_input, of_weight, of_weight and context.has_bias
-    return tuple(each if keep else None for each, keep in zip(gradients, kept, strict=True))
+def _operands(x: Tensor, weight: Tensor, norm: tuple[Tensor | None, ...] | None) -> tuple[Any, ...]:
+    """Returns x, the weight, the scale, the shift, the statistics and x's channels, as a body takes
+    them. A few channels are read as planes, through statistics that change nothing."""
+    channels, weight = x.shape[1], weight.contiguous()
+    if norm:
+        return padded(x), weight, *factors_of(x, *norm[:2]), norm[2], channels
+    if weight.shape[1] < channels or channels >= CHANNEL_MULTIPLE // 2 or x.dtype != torch.float32:
+        return padded(x), weight, None, None, None, channels
+    unit = x.new_ones(groups_of(x, GROUP_SIZE).groups, 3, channels)
+    unit[:, 0] = 0
+    return x.contiguous(), weight, None, None, unit, channels
 
 
-def _fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) -> Gradients:
-    return (
-        new_output(x, *x.shape) if of_input else x.new_empty(0),
-        weight.new_empty(weight.shape if of_weight else 0),
-        weight.new_empty(weight.shape[0] if of_weight else 0),
-    )
+def _source(queue: Queue, norm: BatchNorm, x: Tensor, loads: bool = True) -> Input:
+    """Returns the input with a batch norm as its prologue, and takes any statistics it needs."""
+    if loads and queue.backend == "cpu" and queue.convolutions[0][0].is_usual:
+        # Winograd's transform reads each pixel more than twice, so this is applied once before it.
+        queue.add(replace(norm, y=(y := stored(queue.new_map(*x.shape)))))
+        return Input(y)
+    if norm.batch_statistics:
+        queue.add(norm)
+    factors: Any = {"scale": norm.scale, "shift": norm.shift, "activation": norm.activation}
+    return Input(norm.x, norm.statistics, **factors)
 
 
-def _received(grad: Tensor, **more: Any) -> GradOutput:
-    """Presents autograd's gradient. It may overflow in float16, which loss scaling must see."""
-    return GradOutput(upper_losses=1, grad_inputs=to_stored(grad)[None], saturate=False, **more)
+def _forward(queue: Queue, x: Tensor, weight: Tensor, *rest: Any) -> Results:
+    scale, shift, statistics, channels, bias, activation, stride, padding = rest
+    planar = scale is None and statistics is not None
+    geometry = geometry_of(queue, channels, x, weight, stride, padding, planar=planar)
+    if scale is None:
+        groups, table = groups_of(x, GROUP_SIZE), None
+        source = Input(x if planar else stored(x), statistics)
+    else:
+        norm = normalisation.describe(queue, x, scale, shift, statistics, len(x), activation)
+        groups, table, source = norm.micro_batch, norm.statistics, _source(queue, norm, x)
+    y = queue.new_map(len(x), geometry.out_padded, geometry.out_height, geometry.out_width)
+    queue.add(Forward(geometry, groups, source, weight, stored(y), Epilogue(bias)))
+    return y, table
 
 
-def _prologue(
-    x: Tensor,
-    geometry: Geometry,
-    backend: str,
-    scale: Tensor | None,
-    shift: Tensor | None,
-    statistics: Tensor | None,
-    activation: int,
-) -> tuple[Input, Geometry]:
-    if statistics is None:
-        return launching.input_of(x, groups_of(x, GROUP_SIZE), geometry)
-    stored, factors = to_stored(x), factors_of(x, scale, shift)
-    if backend != "cpu" or not geometry.is_usual:
-        more: Any = dict(zip(("scale", "shift"), factors, strict=True))
-        return Input(stored, statistics, activation=Activation(activation), **more), geometry
-    # Winograd's transform reads each pixel more than twice, so this is applied once before it.
-    norm = launching.describe_batch_norm(
-        groups_of(x, len(x)), stored, statistics, *factors, activation
-    )
-    launching.batch_norm(backend, replace(norm, y=(y := torch.empty_like(stored))))
-    return Input(y), geometry
-
-
-@torch.library.custom_op("dfkernels::conv2d", mutates_args=())
-def conv2d(
+def _conv2d(
     x: Tensor,
     weight: Tensor,
     bias: Tensor | None,
     scale: Tensor | None,
     shift: Tensor | None,
-    statistics: Tensor | None,
+    moments: Tensor | None,
+    normalise: bool,
     activation: int,
-    batch_statistics: bool,
     stride: Sequence[int],
     padding: Sequence[int],
     backend: str,
     precision: str,
-) -> Tensor:
-    """With ``statistics``, it convolves ``activation(batch_norm(x))``, which is never kept."""
-    geometry = launching.geometry_of(x, weight, stride, padding)
-    source, geometry = _prologue(x, geometry, backend, scale, shift, statistics, activation)
-    groups = groups_of(x, GROUP_SIZE if statistics is None else len(x))
-    epilogue = Epilogue(None if bias is None else bias.contiguous())
-    h = Convolution(backend, precision, groups, geometry, weight, x).forward(source, epilogue)
-    return from_stored(h, len(weight))
+) -> tuple[Tensor, Tensor]:
+    """With ``normalise`` it convolves ``activation(batch_norm(x))``, which is never kept, and also
+    returns the statistics."""
+    norm = (scale, shift, fixed_statistics(moments, x, x.shape[0])) if normalise else None
+    rest = None if bias is None else bias.contiguous(), activation, (*stride,), (*padding,)
+    y, statistics = launch(_forward, backend, precision, *_operands(x, weight, norm), *rest)
+    return cropped(y, weight.shape[0]), statistics if normalise else weight.new_empty(0)
 
 
-@conv2d.register_fake
-def _(x: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+def _fake(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
     axes = zip(x.shape[2:], weight.shape[2:], *rest[6:8], strict=True)
     sides = [(side + 2 * padding - taps) // stride + 1 for side, taps, stride, padding in axes]
-    return new_output(x, x.shape[0], weight.shape[0], *sides)
+    statistics = normalisation.fake_statistics(x, x.shape[0]) if rest[4] else weight.new_empty(0)
+    return new_map(x, x.shape[0], weight.shape[0], *sides), statistics
 
 
-@torch.library.custom_op("dfkernels::conv2d_backward", mutates_args=())
-def conv2d_backward(
+def _backward(queue: Queue, x: Tensor, weight: Tensor, *rest: Any) -> Results:
+    scale, shift, statistics, channels, grad_y, wanted, measured, activation, *sizes = rest
+    geometry_of(queue, channels, x, weight, *sizes)
+    if scale is None:
+        source = Input(stored(x)) if statistics is None else Input(x, statistics)
+        groups = groups_of(x, GROUP_SIZE)
+        return *add_backward(queue, groups, source, received(grad_y), wanted), None
+    norm = normalisation.describe(queue, x, scale, shift, statistics, len(x), activation)
+    source = _source(queue, norm, x, loads=wanted[1])
+    grad_x, *own = add_backward(queue, norm.micro_batch, source, received(grad_y), wanted)
+    if grad_x is None:
+        return None, *own, None
+    norm = replace(norm, batch_statistics=measured)
+    return grad_x, *own, normalisation.add_backward(queue, norm, grad_x, grad_x)
+
+
+def _conv2d_backward(
     grad_y: Tensor,
     x: Tensor,
     weight: Tensor,
-    of_input: bool,
-    of_weight: bool,
     scale: Tensor | None,
     shift: Tensor | None,
     statistics: Tensor | None,
+    of_input: bool,
+    of_weight: bool,
+    batch_statistics: bool,
     activation: int,
     stride: Sequence[int],
     padding: Sequence[int],
     backend: str,
     precision: str,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns the gradients at the input, after any prologue, and of the weight and the bias."""
-    geometry, grad_output = launching.geometry_of(x, weight, stride, padding), _received(grad_y)
-    groups = groups_of(x, GROUP_SIZE if statistics is None else len(x))
-    convolution, gradients = Convolution(backend, precision, groups, geometry, weight, x), None
-    dgrad = convolution.dgrad(grad_output) if of_input else None
-    if of_weight:
-        source = _prologue(x, geometry, backend, scale, shift, statistics, activation)[0]
-        gradients = convolution.wgrad(source, grad_output, dgrad)
-    return _packed(x, weight, dgrad and dgrad.grad_input, gradients)
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Returns the gradients of x, the weight and the bias, and any batch norm's sums."""
+    operands = _operands(x, weight, None if statistics is None else (scale, shift, statistics))
+    rest = (of_input, of_weight), batch_statistics, activation, (*stride,), (*padding,)
+    found = launch(_backward, backend, precision, *operands, padded(grad_y), *rest)
+    return as_results(x, weight, found)  # type: ignore[no-any-return]
 
 
-@conv2d_backward.register_fake
-def _(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Gradients:
-    return _fake_gradients(x, weight, *rest[:2])
+def _fake_backward(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Any:
+    statistics, of_input, of_weight = rest[2:5]
+    size = (1, 2, statistics.shape[2]) if of_input and statistics is not None else (0,)
+    return *fake_gradients(x, weight, of_input, of_weight), weight.new_empty(size)
 
 
-def _save_conv2d(ctx: Any, inputs: Any, output: Tensor) -> None:
-    x, weight, bias, scale, shift, statistics, ctx.activation, ctx.batch_statistics, *ctx.rest = (
-        inputs
-    )
-    ctx.save_for_backward(x, weight, scale, shift, statistics)
-    ctx.has_bias = bias is not None
+def _save(context: Any, inputs: Any, output: Any) -> None:
+    x, weight, _, scale, shift, moments, normalise, *rest = inputs
+    context.save_for_backward(x, weight, scale, shift, output[1] if normalise else None)
+    context.mark_non_differentiable(output[1])
+    context.settings = moments is None, *rest
 
 
-def _differentiate_conv2d(context: Any, grad_y: Tensor) -> tuple[Tensor | None, ...]:
-    x, weight, scale, shift, statistics = context.saved_tensors
-    (of_input, of_weight), of_factors = _wanted(context), context.needs_input_grad[3:5]
-    wanted, prologue = (of_input or any(of_factors), of_weight), (scale, shift, statistics)
-    found = conv2d_backward(
-        grad_y, x, weight, *wanted, *prologue, context.activation, *context.rest
-    )
-    grad_x, *own = _unpacked(context, found, *wanted)
-    factors = [None, None]
-    if statistics is not None and grad_x is not None:
-        settings = x.shape[0], context.activation, context.batch_statistics, context.rest[2]
-        grad_x, *factors, _ = batch_norm_backward(
-            grad_x, x, scale, shift, None, statistics, *settings
-        )
-        factors = [
-            each if needed else None for each, needed in zip(factors, of_factors, strict=True)
-        ]
-    return grad_x if of_input else None, *own, *factors, *[None] * 7
+def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None, ...]:
+    (of_input, of_weight), needs = wanted_by(context), context.needs_input_grad
+    wanted = of_input or needs[3] or needs[4], of_weight
+    *found, sums = conv2d_backward(grad_y, *context.saved_tensors, *wanted, *context.settings)
+    own, factors = kept(found, of_input, of_weight, of_weight and needs[2]), [None, None]
+    if needs[3] or needs[4]:
+        factors = kept(normalisation.grad_factors(sums, found[0].shape[1]), *needs[3:5])  # type: ignore[assignment]
+    return *own, *factors, *[None] * 7
 
 
-conv2d.register_autograd(_differentiate_conv2d, setup_context=_save_conv2d)
-conv2d_backward.register_autograd(launching.refuse_second_derivative)
+conv2d = register(_conv2d, _fake, _save, _differentiate)
+conv2d_backward = register(_conv2d_backward, _fake_backward)
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:
     """Is ``conv2d`` without a prologue."""
-    result: Tensor = conv2d(x, weight, bias, None, None, None, 0, False, *rest)
+    result: Tensor = conv2d(x, weight, bias, None, None, None, False, 0, *rest)[0]
     return result
 
 
-# The third release had this operation, and programs that were exported with it name it.
-torch.library.define(
-    "dfkernels::conv3x3",
-    "(Tensor x, Tensor weight, Tensor? bias, str backend, str precision='fp32') -> Tensor",
-)
-
-
-@torch.library.impl("dfkernels::conv3x3", "CompositeImplicitAutograd")
-def _(
+def _conv3x3(
     x: Tensor, weight: Tensor, bias: Tensor | None, backend: str, precision: str = "fp32"
 ) -> Tensor:
+    """The third release had this operation, and programs that were exported with it name it."""
     return convolve(x, weight, bias, (1, 1), (1, 1), backend, precision)
 
 
-@torch.library.custom_op("dfkernels::layer", mutates_args=())
-def layer(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    moments: Tensor | None,
-    group_size: int,
-    pool: bool,
-    backend: str,
-    precision: str = "fp32",
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Returns h, the goodness, the pool indices and the statistics. ``moments`` is a fixed
-    (2, C) mean and variance, in place of each group's own."""
-    groups = groups_of(x, group_size)
-    stored = to_stored(x)
-    ones = per_channel(None, x.shape[1], 1, x)
-    norm = launching.describe_batch_norm(
-        groups, stored, fixed_statistics(moments, groups), ones, ones, False
-    )
-    launching.batch_norm(backend, norm)
-    geometry = launching.geometry_of(x, weight, (1, 1), (1, 1), pool)
-    convolution = Convolution(backend, precision, groups, geometry, weight, x)
-    goodness = weight.new_empty(len(x))
-    indices = convolution.new_output(torch.uint8) if pool else None
-    bias = None if bias is None else bias.contiguous()
-    epilogue = Epilogue(bias, True, indices, goodness=goodness[:, None])
-    h = convolution.forward(Input(stored, norm.statistics), epilogue)
-    indices = x.new_empty(0, dtype=torch.uint8) if indices is None else indices
-    return from_stored(h, len(weight)), goodness, indices, norm.statistics
-
-
-@layer.register_fake
-def _(
-    x: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    moments: Tensor | None,
-    group_size: int,
-    pool: bool,
-    *rest: Any,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    images, channels, sides = x.shape[0], weight.shape[0], [n // (1 + pool) for n in x.shape[2:]]
-    return (
-        new_output(x, images, channels, *sides),
-        weight.new_empty(images),
-        x.new_empty((images, 1, *sides, pad_channels(channels)) if pool else 0, dtype=torch.uint8),
-        weight.new_empty((images + group_size - 1) // group_size, 3, pad_channels(x.shape[1])),
-    )
-
-
-@torch.library.custom_op("dfkernels::layer_backward", mutates_args=())
-def layer_backward(
-    grad_h: Tensor,
-    grad_goodness: Tensor,
-    x: Tensor,
-    weight: Tensor,
-    h: Tensor,
-    indices: Tensor,
-    statistics: Tensor,
-    group_size: int,
-    batch_statistics: bool,
-    of_input: bool,
-    of_weight: bool,
-    backend: str,
-    precision: str = "fp32",
-) -> tuple[Tensor, Tensor, Tensor]:
-    groups, source, stored = groups_of(x, group_size), Input(to_stored(x), statistics), to_stored(h)
-    grad_energy = (2 / h[0].numel() * grad_goodness)[:, None, None].repeat(1, 1, stored.shape[-1])
-    pool = indices.numel() > 0
-    grad_output = _received(
-        grad_h,
-        h=stored,
-        pool_indices=indices if pool else None,
-        grad_energy=grad_energy,
-        cells=Cells(1, 1),
-    )
-    geometry = launching.geometry_of(x, weight, (1, 1), (1, 1), pool)
-    convolution = Convolution(backend, precision, groups, geometry, weight, x)
-    dgrad = convolution.dgrad(grad_output) if of_input else None
-    gradients = convolution.wgrad(source, grad_output, dgrad) if of_weight else None
-    grad_x = dgrad and dgrad.grad_input
-    if grad_x is not None:
-        ones = per_channel(None, x.shape[1], 1, x)
-        norm = launching.describe_batch_norm(groups, source.x, statistics, ones, ones, False)
-        grad_x = launching.batch_norm_backward(
-            backend, replace(norm, batch_statistics=batch_statistics), grad_x
-        ).grad_x
-    return _packed(x, weight, grad_x, gradients)
-
-
-@layer_backward.register_fake
-def _(grad_h: Tensor, grad_goodness: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Gradients:
-    return _fake_gradients(x, weight, *rest[5:7])
-
-
-def _save_layer(ctx: Any, inputs: Any, output: Any) -> None:
-    x, weight, bias, moments, ctx.group_size, _, *ctx.kernels = inputs
-    h, _, indices, statistics = output
-    ctx.save_for_backward(x, weight, h, indices, statistics)
-    ctx.mark_non_differentiable(indices, statistics)
-    ctx.has_bias, ctx.batch_statistics = bias is not None, moments is None
-
-
-def _differentiate_layer(
-    context: Any, grad_h: Tensor, grad_goodness: Tensor, *_: Any
-) -> tuple[Tensor | None, ...]:
-    wanted, settings = _wanted(context), (context.group_size, context.batch_statistics)
-    gradients = layer_backward(
-        grad_h, grad_goodness, *context.saved_tensors, *settings, *wanted, *context.kernels
-    )
-    return *_unpacked(context, gradients, *wanted), *[None] * 5
-
-
-layer.register_autograd(_differentiate_layer, setup_context=_save_layer)
-layer_backward.register_autograd(launching.refuse_second_derivative)
-
-
-def teach_flop_counters() -> None:
-    """Tells each running ``FlopCounterMode`` what these operations cost, as it counts PyTorch's.
-    Registering that at import would import Triton."""
-
-    def count(place: int, on_input: bool, wanted: slice | None = None) -> Callable[..., int]:
-        def flops(*arguments: Any, out_val: Any) -> int:
-            x, weight = arguments[place : place + 2]
-            y = x if on_input else arguments[0] if wanted else out_val
-            passes = sum(arguments[wanted]) if wanted else 1
-            return int(2 * passes * y.numel() // y.shape[1] * weight.numel())
-
-        return flops
-
-    ours = torch.ops.dfkernels
-    for mode in _get_current_dispatch_mode_stack():
-        getattr(getattr(mode, "counter", None), "flop_registry", {}).update(
-            {
-                ours.conv2d: count(0, False),
-                ours.layer: count(0, True),
-                ours.conv2d_backward: count(1, False, slice(3, 5)),
-                ours.layer_backward: count(2, True, slice(9, 11)),
-            }
-        )
+LIBRARY.define("conv3x3" + torch.library.infer_schema(_conv3x3, mutates_args=()))
+LIBRARY.impl("conv3x3", _conv3x3, "CompositeImplicitAutograd")

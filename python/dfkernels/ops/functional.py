@@ -6,13 +6,15 @@ from typing import Any, Final, TypeVar
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils._python_dispatch import _get_current_dispatch_mode_stack
 
 from .. import backends
 from ..backends.operands import Activation
 from ..checks import check_choice, check_integer
 from ..method import equations, step_options
-from . import convolution, normalisation
-from .launching import PRECISIONS, Pair
+from . import convolution, fused_layer, normalisation
+from .binding import PRECISIONS
+from .convolution import Pair
 
 ACTIVATIONS: Final = {each.name.lower(): each.value for each in Activation if each}
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -58,6 +60,24 @@ def narrowed(x: Tensor, precision: str) -> Tensor:
     return x.bfloat16() if precision == "bf16" else x
 
 
+def _teach_flop_counters() -> None:
+    """Tells each running ``FlopCounterMode`` what the operations cost, as it counts PyTorch's.
+    Registering that at import would import Triton."""
+
+    def count(y: Tensor, weight: Tensor, *passes: bool) -> int:
+        return 2 * sum(passes) * y.numel() // y.shape[1] * weight.numel()
+
+    ours = torch.ops.dfkernels
+    formulas = {
+        ours.conv2d: lambda *given, out_val: count(out_val[0], given[1], True),
+        ours.conv2d_backward: lambda *given, out_val: count(given[0], given[2], *given[6:8]),
+        ours.layer: lambda *given, out_val: count(*given[:2], True),
+        ours.layer_backward: lambda *given, out_val: count(*given[2:4], *given[9:11]),
+    }
+    for mode in _get_current_dispatch_mode_stack():
+        getattr(getattr(mode, "counter", None), "flop_registry", {}).update(formulas)
+
+
 def _prepare(
     x: Tensor, backend: str, precision: str = "fp32", **per_channel: Tensor | None
 ) -> tuple[Tensor, str, str]:
@@ -76,7 +96,7 @@ def _prepare(
             "the fused kernels have no forward-mode derivative (jvp): take backend='reference'"
         )
     if not torch.compiler.is_compiling() and torch._C._len_torch_dispatch_stack():
-        convolution.teach_flop_counters()
+        _teach_flop_counters()
     return x, backend, precision
 
 
@@ -212,23 +232,13 @@ def batch_norm(
     _check_fits("residual", residual, tuple(x.shape), x)
     moments, size = _moments(running_mean, running_var), _group_size(group_size, x)
     allowed = ["relu"] if relu or residual is not None else list(ACTIVATIONS)
-    name = (
-        ("relu" if relu else None)
-        if activation is None
-        else check_choice("activation", activation, allowed)
-    )
+    name = "relu" if relu else None
+    name = name if activation is None else check_choice("activation", activation, allowed)
     if backend != "reference":
         residual = None if residual is None else residual.to(x.dtype)
-        y: Tensor = normalisation.batch_norm(
-            x,
-            _float(scale),
-            _float(shift),
-            residual,
-            moments,
-            size,
-            ACTIVATIONS.get(name or "", 0),
-            backend,
-        )[0]
+        operands = x, _float(scale), _float(shift), residual, moments
+        code = ACTIVATIONS[name] if name else 0
+        y: Tensor = normalisation.batch_norm(*operands, size, code, backend)[0]
         return y
     if moments is None:
         y = torch.cat([equations.batch_norm(part[:, None], "all")[:, 0] for part in x.split(size)])
@@ -281,16 +291,8 @@ def layer(
             return h, goodness(h)
         unit = x.new_zeros(x.shape[1], dtype=torch.float32)
         moments = torch.stack([unit, unit + (1 - equations.EPSILON)])  # these change nothing
-    h, g, _, _ = convolution.layer(
-        narrowed(x, precision),
-        weight.float(),
-        _float(bias),
-        moments,
-        size,
-        pool,
-        backend,
-        precision,
-    )
+    operands = narrowed(x, precision), weight.float(), _float(bias), moments
+    h, g, _, _ = fused_layer.layer(*operands, size, pool, backend, precision)
     return h.to(x.dtype), g
 
 

@@ -5,7 +5,7 @@ PyTorch does.
 """
 
 import math
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from torch.nn.modules import module as module_base
 
 from ..method.equations import EPSILON
 from . import convolution, normalisation
+from .binding import PRECISIONS
 from .functional import (
     as_pair,
     choose_kernels,
@@ -21,7 +22,6 @@ from .functional import (
     narrowed,
     why_not_geometry,
 )
-from .launching import PRECISIONS, groups_of
 
 CHOICE: Final = "dfkernels_kernels"  # the attribute with a layer's back end and precision
 CONVOLUTIONS: Final = nn.Conv2d, nn.Conv1d
@@ -82,31 +82,41 @@ def is_watched() -> bool:
     )
 
 
+class Sizes(NamedTuple):
+    """Describes a convolution. A signal is a map of one line."""
+
+    weight: tuple[int, ...]
+    stride: tuple[int, int]
+    padding: tuple[int, int]
+    groups: int
+
+
+Kernels = tuple[str, str]  # a back end and a precision
+
+
 def why_not(module: nn.Module) -> str | None:
     """Returns why the kernels do not take a layer, whatever its input, or None if they may."""
     if type(module) in CONVOLUTIONS:
-        return _why_not_convolution(module)
+        return _why_not_convolution(module, _sizes_of(module))
     if type(module) is nn.BatchNorm2d:
         return _why_not_batch_norm(module)
     return f"it is not a plain nn.{next(k.__name__ for k in KINDS if isinstance(module, k))}"
 
 
-def _sizes_of(module: Any) -> tuple[tuple[int, ...], tuple[int, int], tuple[int, int]]:
-    """Returns the weight's shape, the stride and the padding. A signal is a map of one line."""
-    shape = tuple(module.weight.shape)
+def _sizes_of(module: Any) -> Sizes:
+    shape, stride = tuple(module.weight.shape), as_pair(module.stride, ())
     if len(shape) == 4:
-        return shape, as_pair(module.stride, ()), as_pair(module.padding, shape[2:])
-    stride, padding = as_pair(module.stride, ()), as_pair(module.padding, (1, shape[-1]))
-    return (*shape[:2], 1, shape[-1]), (1, stride[1]), (0, padding[1])
+        return Sizes(shape, stride, as_pair(module.padding, shape[2:]), module.groups)
+    padding = as_pair(module.padding, (1, shape[-1]))
+    return Sizes((*shape[:2], 1, shape[-1]), (1, stride[1]), (0, padding[1]), module.groups)
 
 
-def _why_not_convolution(module: Any) -> str | None:
-    shape, stride, padding = _sizes_of(module)
+def _why_not_convolution(module: Any, sizes: Sizes) -> str | None:
     if {*module.dilation} != {1} or module.padding_mode != "zeros":
         return "it is dilated, or not padded with zeros"
-    if reason := why_not_geometry(shape, stride, padding, module.groups):
+    if reason := why_not_geometry(*sizes):
         return reason
-    if shape[0] < LEAST_CHANNELS or LEAST_CHANNELS // 2 <= shape[1] < LEAST_CHANNELS:
+    if sizes.weight[0] < LEAST_CHANNELS or LEAST_CHANNELS // 2 <= sizes.weight[1] < LEAST_CHANNELS:
         return f"it has under {LEAST_CHANNELS} channels, where PyTorch is faster"
     return None
 
@@ -120,25 +130,8 @@ def _why_not_batch_norm(module: nn.BatchNorm2d) -> str | None:
 
 
 def is_ours(module: Any, *kinds: type[nn.Module]) -> bool:
-    """Tells whether a module is an accelerated layer of these kinds that a kernel can replace."""
-    return (
-        type(module) in kinds
-        and CHOICE in vars(module)
-        and is_stock(module)
-        and not why_not(module)
-    )
-
-
-def is_large_enough(module: Any, images: int, height: int, width: int) -> bool:
-    shape, stride, padding = _sizes_of(module)
-    pixels = images * (height // stride[0]) * (width // stride[1])
-    if module.groups > 1:
-        return pixels * shape[0] >= LEAST_DEPTHWISE
-    if (shape[2:], stride, padding) != ((3, 3), (1, 1), (1, 1)) or shape[1] < LEAST_CHANNELS:
-        return pixels >= 4 * LEAST_TILES and pixels * math.prod(shape) >= 4 * LEAST_PRODUCTS
-    tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
-    few = LEAST_TILES * (1 if min(height, width) > 2 else 16)
-    return tiles >= few and pixels * shape[0] * shape[1] >= LEAST_PRODUCTS
+    """Tells whether a module is an accelerated layer of these kinds, with nothing else to run."""
+    return type(module) in kinds and CHOICE in vars(module) and is_stock(module)
 
 
 def is_dense(x: Any) -> bool:
@@ -146,150 +139,145 @@ def is_dense(x: Any) -> bool:
     return type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided and not x.is_nested
 
 
-def _takes(module: nn.Module, x: Any, channels: int) -> bool:
-    """Tells whether the kernels compute in x's type, on its device and at its size."""
-    if not is_dense(x) or x.ndim != 4 or x.shape[1] != channels or x.numel() > MOST_VALUES:
-        return False
-    backend = vars(module)[CHOICE][0]
-    if x.is_cpu and backend != "triton":  # under autocast, PyTorch's 16-bit types must stay
-        fits = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    else:
-        fits = x.dtype in PRECISIONS and (x.is_cpu or (x.is_cuda and backend != "cpu"))
-    fits = fits and max(channels, x.shape[2], x.shape[3]) <= LONGEST_SIDE
-    return fits and _kernels_for(module, x)[0] != "reference"
-
-
 def _is_channels_last(x: Tensor) -> bool:
-    strides, sizes = x.stride(), x.shape
-    return strides[1] == 1 and sizes[1] <= strides[3] <= strides[2] <= strides[0]
+    strides = x.stride()
+    return strides[1] == 1 and x.shape[1] <= strides[3] <= strides[2] <= strides[0]
 
 
-def _kernels_for(module: nn.Module, x: Tensor) -> tuple[str, str]:
+def _kernels_for(module: nn.Module, x: Tensor) -> Kernels | None:
+    """Returns the kernels, if they compute in x's type, on its device and at its size."""
     backend, precision = vars(module)[CHOICE]
-    return choose_kernels(backend, precision, str(x.device), x.dtype)
+    dtype, on_cpu = x.dtype, x.is_cpu
+    if on_cpu and backend != "triton":  # under autocast, PyTorch's 16-bit types must stay
+        fits = dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    else:
+        fits = dtype in PRECISIONS and (on_cpu or (x.is_cuda and backend != "cpu"))
+    if not fits or x.numel() > MOST_VALUES or max(x.shape[1:]) > LONGEST_SIDE:
+        return None
+    kernels = choose_kernels(backend, precision, "cpu" if on_cpu else str(x.device), dtype)
+    return None if kernels[0] == "reference" else kernels
 
 
 def _fit(tensors: list[Any], channels: int, dtype: torch.dtype, x: Tensor) -> bool:
     """Tells whether each tensor that is there has a value of this type for each channel."""
+    wanted = channels, dtype, x.device
     return all(
-        each is None
-        or (is_dense(each) and (len(each), each.dtype, each.device) == (channels, dtype, x.device))
+        each is None or (is_dense(each) and (each.shape[0], each.dtype, each.device) == wanted)
         for each in tensors
     )
 
 
-def _as_map(module: Any, x: Any) -> Any:
-    return x[:, :, None] if type(module) is nn.Conv1d and is_dense(x) and x.ndim == 3 else x
-
-
-def takes_convolution(module: Any, x: Any) -> bool:
-    if not is_ours(module, *CONVOLUTIONS) or not is_dense(x) or x.ndim != module.weight.ndim:
+def _gains(sizes: Sizes, x: Tensor) -> bool:
+    """Tells whether the kernels take a map of this shape, and are then the faster."""
+    (shape, stride, padding, groups), (images, channels, height, width) = sizes, x.shape
+    pixels, weights = images * (height // stride[0]) * (width // stride[1]), math.prod(shape)
+    if (
+        channels != shape[1] * groups
+        or height + 2 * padding[0] < shape[2]
+        or width + 2 * padding[1] < shape[3]
+        or images * height * width * shape[0] > MOST_VALUES
+        or max(shape[0], weights // shape[0]) > LONGEST_SIDE
+    ):
         return False
-    x, weight, (shape, stride, padding) = _as_map(module, x), module.weight, _sizes_of(module)
-    if not _takes(module, x, shape[1] * module.groups):
-        return False
-    dtype = weight.dtype if torch.is_autocast_enabled(x.device.type) else x.dtype
+    winograd = (shape[2:], stride, padding) == ((3, 3), (1, 1), (1, 1))
     # Changing the memory format there and back pays only where there is much to compute.
-    saves = 4 if (shape[2:], stride) == ((3, 3), (1, 1)) else 1
-    work = saves * math.prod(shape) // (stride[0] * stride[1] * (x.shape[1] + shape[0]))
-    return (
-        _fit([weight, module.bias], shape[0], dtype, x)
-        and (_is_channels_last(x) or work >= LEAST_WORK)
-        and is_large_enough(module, x.shape[0], x.shape[2], x.shape[3])
-        and x.shape[2] + 2 * padding[0] >= shape[2]
-        and x.shape[3] + 2 * padding[1] >= shape[3]
-        and x.numel() // x.shape[1] * shape[0] <= MOST_VALUES
-        and max(shape[0], math.prod(shape[1:])) <= LONGEST_SIDE
-    )
-
-
-def convolve(
-    module: Any, x: Tensor, prologue: tuple[Any, ...] = (None, None, None, 0, False)
-) -> Tensor:
-    """Returns ``module(x)``, in the memory format that PyTorch would give it."""
-    device, (shape, stride, padding) = x.device.type, _sizes_of(module)
-    x = x.to(torch.get_autocast_dtype(device)) if torch.is_autocast_enabled(device) else x
-    kernels, bias = _kernels_for(module, x), None if module.bias is None else module.bias.float()
-    operands = (
-        narrowed(_as_map(module, x), kernels[1]),
-        _as_map(module, module.weight).float(),
-        bias,
-    )
-    y: Tensor = convolution.conv2d(*operands, *prologue, stride, padding, *kernels).to(x.dtype)
-    if x.ndim == 3:
-        return y[:, :, 0].clone(memory_format=torch.contiguous_format)
-    one_tap = shape[2] * shape[3] == 1 or shape[1] == 1  # whose strides fit either format
-    is_last = _is_channels_last(x) or (_is_channels_last(module.weight) and not one_tap)
-    return y if is_last else y.contiguous()
-
-
-def takes_batch_norm(module: Any, x: Any, residual: Any = None) -> bool:
-    if not is_ours(module, nn.BatchNorm2d) or not _takes(module, x, module.num_features):
+    work = (4 if winograd else 1) * weights // (stride[0] * stride[1] * (channels + shape[0]))
+    if work < LEAST_WORK and not _is_channels_last(x):
         return False
+    if groups > 1:
+        return pixels * shape[0] >= LEAST_DEPTHWISE
+    if not winograd or channels < LEAST_CHANNELS:
+        return pixels >= 4 * LEAST_TILES and pixels * weights >= 4 * LEAST_PRODUCTS
+    tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
+    few = LEAST_TILES * (1 if min(height, width) > 2 else 16)
+    return tiles >= few and pixels * shape[0] * shape[1] >= LEAST_PRODUCTS
+
+
+def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tensor | None:
+    """Returns ``module(x)`` in the memory format that PyTorch would give it, or None if that is for
+    PyTorch to do. With a ``norm`` that fits, it returns ``module(activation(norm(x)))``, whose
+    middle is in memory only briefly, or never."""
+    if not is_ours(module, *CONVOLUTIONS) or not is_dense(x):
+        return None
+    weight, bias, sizes, signal = module.weight, module.bias, _sizes_of(module), x.ndim == 3
+    if x.ndim != weight.ndim or _why_not_convolution(module, sizes):
+        return None
+    if signal:
+        x, weight = x[:, :, None], weight[:, :, None]
+    device, given = "cpu" if x.is_cpu else x.device.type, x.dtype
+    if not (_gains(sizes, x) and (kernels := _kernels_for(module, x))):
+        return None
+    autocast = torch.is_autocast_enabled(device)
+    if not _fit([weight, bias], sizes.weight[0], weight.dtype if autocast else given, x):
+        return None
+    if autocast:
+        kernels = _kernels_for(module, x := x.to(torch.get_autocast_dtype(device))) or kernels
+    source, prologue = narrowed(x, kernels[1]), (None, None, None, False, 0)
+    if norm is not None:
+        # The graph will keep x. PyTorch's does so only for the batch norm's own gradient.
+        keeps = x.requires_grad or any(each.requires_grad for each in norm.parameters())
+        if source.dtype != given or (torch.is_grad_enabled() and not keeps):
+            return None
+        prologue = norm.weight, norm.bias, _moments(norm), True, activation  # type: ignore[assignment]
+    operands = source, weight.float(), None if bias is None else bias.float()
+    y, statistics = convolution.conv2d(*operands, *prologue, sizes.stride, sizes.padding, *kernels)
+    if norm is not None:
+        _track(norm, statistics, x)
+    result: Tensor = y if y.dtype == x.dtype else y.to(x.dtype)
+    if signal:
+        return result[:, :, 0].clone(memory_format=torch.contiguous_format)
+    one_tap = sizes.weight[1] == 1 or sizes.weight[2:] == (1, 1)  # its strides fit either format
+    is_last = _is_channels_last(x) or (_is_channels_last(weight) and not one_tap)
+    return result if is_last else result.contiguous()
+
+
+def batch_norm_kernels(module: Any, x: Any, residual: Any = None) -> Kernels | None:
+    """Returns the kernels that take this call of a batch norm, if any do."""
+    if not is_ours(module, nn.BatchNorm2d) or _why_not_batch_norm(module):
+        return None
+    if not (is_dense(x) and x.ndim == 4 and _is_channels_last(x)):
+        return None
     if residual is not None and not (
         is_dense(residual)
         and (residual.shape, residual.dtype, residual.device) == (x.shape, x.dtype, x.device)
         and _is_channels_last(residual)
     ):
-        return False
-    own = [module.weight, module.bias, module.running_mean, module.running_var]
-    large = x.numel() >= LEAST_VALUES and x.numel() > x.shape[1]
-    return large and _is_channels_last(x) and _fit(own, x.shape[1], torch.float32, x)
+        return None
+    own, channels = (
+        [module.weight, module.bias, module.running_mean, module.running_var],
+        x.shape[1],
+    )
+    large = x.numel() >= LEAST_VALUES and x.numel() > channels
+    fits = large and channels == module.num_features and _fit(own, channels, torch.float32, x)
+    return _kernels_for(module, x) if fits else None
 
 
 def _moments(module: Any) -> Tensor | None:
     """Returns the running mean and variance if they are used, and not the batch's."""
-    mean, variance = module.running_mean, module.running_var
-    return (
-        None
-        if module.training or mean is None or variance is None
-        else torch.stack([mean, variance])
-    )
+    if module.training or module.running_mean is None or module.running_var is None:
+        return None
+    return torch.stack([module.running_mean, module.running_var])
 
 
 def _track(module: Any, statistics: Tensor, x: Tensor) -> None:
     """Moves the running statistics as a call of the module would."""
     if not (module.training and module.track_running_stats):
         return
-    if module.num_batches_tracked is not None:
-        module.num_batches_tracked.add_(1)
-    if module.running_mean is not None and module.running_var is not None:
+    if (batches := module.num_batches_tracked) is not None:
+        batches.add_(1)
+    mean, variance, count = module.running_mean, module.running_var, x.numel() // x.shape[1]
+    if mean is not None and variance is not None:
         # As in PyTorch, autograd must not notice: an earlier call's graph may hold these.
-        count, (mean, _, variance) = x.numel() // x.shape[1], statistics[0, :, : x.shape[1]]
-        module.running_mean.data.lerp_(mean, module.momentum)
-        module.running_var.data.lerp_(variance * (count / (count - 1)), module.momentum)
+        mean.data.lerp_(statistics[0, 0], module.momentum)
+        variance.data.lerp_(statistics[0, 2] * (count / (count - 1)), module.momentum)
 
 
 def normalise(
-    module: Any, x: Tensor, residual: Tensor | None = None, activation: int = 0
+    module: Any, x: Tensor, kernels: Kernels, residual: Tensor | None = None, activation: int = 0
 ) -> Tensor:
     """Returns ``activation(module(x) + residual)``."""
     given = x, module.weight, module.bias, residual, _moments(module), x.shape[0], activation
     y: Tensor
-    y, statistics = normalisation.batch_norm(*given, _kernels_for(module, x)[0])
+    y, statistics = normalisation.batch_norm(*given, kernels[0])
     _track(module, statistics, x)
     return y
-
-
-def takes_both(norm: Any, module: Any, x: Tensor) -> bool:
-    """Tells whether a convolution can take as its prologue a batch norm that fits the kernels."""
-    device = x.device.type
-    narrows = torch.is_autocast_enabled(device) and torch.get_autocast_dtype(device) != x.dtype
-    # The graph will keep x. PyTorch's does so only for the batch norm's own gradient.
-    keeps = x.requires_grad or any(each.requires_grad for each in norm.parameters())
-    return (
-        type(module) is nn.Conv2d
-        and (keeps or not torch.is_grad_enabled())
-        and takes_convolution(module, x)
-        and not narrows
-        and (_kernels_for(module, x)[1] != "bf16" or x.dtype == torch.bfloat16)
-    )
-
-
-def normalise_and_convolve(norm: Any, activation: int, module: Any, x: Tensor) -> Tensor:
-    """Returns ``module(activation(norm(x)))``, whose middle is in memory only briefly, or never."""
-    statistics = normalisation.fixed_statistics(moments := _moments(norm), groups_of(x, x.shape[0]))
-    if statistics is None:
-        statistics = normalisation.statistics_of(x.detach(), _kernels_for(norm, x)[0])
-    _track(norm, statistics, x)
-    return convolve(module, x, (norm.weight, norm.bias, statistics, activation, moments is None))

@@ -1,4 +1,4 @@
-"""Registers batch norm, fused with a residual sum and an activation, with ``torch.library``."""
+"""Defines batch norm, fused with a residual sum and an activation, as an operation."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,27 +6,76 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends.operands import MicroBatch
+from ..backends.operands import Activation, BatchNorm, BatchNormBackward
 from ..method.equations import EPSILON
 from ..method.geometry import pad_channels
-from . import launching
-from .launching import from_stored, groups_of, new_output, per_channel, to_stored
+from .binding import Queue, Results, launch, new_map
+from .registration import cropped, groups_of, padded, per_channel, register, stored
 
 
-def fixed_statistics(moments: Tensor | None, groups: MicroBatch) -> Tensor | None:
+def fixed_statistics(moments: Tensor | None, x: Tensor, group_size: int) -> Tensor | None:
     """Returns the kernels' table of statistics for a (2, C) mean and variance, if there is one."""
     if moments is None:
         return None
     mean, variance = (per_channel(each, len(each), 0, each) for each in moments)
-    return torch.stack([mean, (variance + EPSILON).rsqrt(), variance]).repeat(groups.groups, 1, 1)
+    table = torch.stack([mean, (variance + EPSILON).rsqrt(), variance])
+    return table.repeat(groups_of(x, group_size).groups, 1, 1)
+
+
+def fake_statistics(x: Tensor, group_size: int) -> Tensor:
+    groups = (x.shape[0] + group_size - 1) // group_size
+    return x.new_empty(groups, 3, pad_channels(x.shape[1]), dtype=torch.float32)
 
 
 def factors_of(x: Tensor, scale: Tensor | None, shift: Tensor | None) -> tuple[Tensor, Tensor]:
     return per_channel(scale, x.shape[1], 1, x), per_channel(shift, x.shape[1], 0, x)
 
 
-@torch.library.custom_op("dfkernels::batch_norm", mutates_args=())
-def batch_norm(
+def describe(
+    queue: Queue,
+    x: Tensor,
+    scale: Tensor,
+    shift: Tensor,
+    statistics: Tensor | None,
+    group_size: int,
+    activation: int,
+) -> BatchNorm:
+    """Returns the operands for a padded x. Without ``statistics`` it takes the groups' own."""
+    groups, (_, channels, height, width) = groups_of(x, group_size), x.shape
+    table = queue.new(groups.groups, 3, channels) if statistics is None else statistics
+    tensors = stored(x), table, scale, shift
+    kind = Activation(activation)
+    return BatchNorm(groups, height * width, channels, *tensors, kind, statistics is None)
+
+
+def add_backward(
+    queue: Queue,
+    forward: BatchNorm,
+    grad_y: Tensor,
+    grad_x: Tensor,
+    grad_residual: Tensor | None = None,
+) -> Tensor:
+    """Returns each group's gradients of the shift and the scale. ``grad_x`` may be ``grad_y``."""
+    sums = queue.new(forward.micro_batch.groups, 2, forward.channels)
+    masked = None if grad_residual is None else stored(grad_residual)
+    queue.add(BatchNormBackward(forward, stored(grad_y), sums, stored(grad_x), masked))
+    return sums
+
+
+def grad_factors(sums: Tensor, channels: int) -> tuple[Tensor, Tensor]:
+    """Returns the gradients of the scale and the shift."""
+    total = sums[0] if sums.shape[0] == 1 else sums.sum(dim=0)
+    of_shift, of_scale = (total if total.shape[1] == channels else total[:, :channels]).unbind()
+    return of_scale, of_shift
+
+
+def _forward(queue: Queue, x: Tensor, residual: Tensor | None, *settings: Any) -> Results:
+    op, y = describe(queue, x, *settings), queue.new_map(*x.shape)
+    queue.add(replace(op, residual=None if residual is None else stored(residual), y=stored(y)))
+    return y, op.statistics
+
+
+def _batch_norm(
     x: Tensor,
     scale: Tensor | None,
     shift: Tensor | None,
@@ -38,42 +87,22 @@ def batch_norm(
 ) -> tuple[Tensor, Tensor]:
     """Returns y and the statistics. ``moments`` is a fixed (2, C) mean and variance, in place of
     each group's own."""
-    groups, stored = groups_of(x, group_size), to_stored(x)
-    op = launching.describe_batch_norm(
-        groups, stored, fixed_statistics(moments, groups), *factors_of(x, scale, shift), activation
-    )
-    y = torch.empty_like(stored)
-    launching.batch_norm(
-        backend, replace(op, residual=None if residual is None else to_stored(residual), y=y)
-    )
-    return from_stored(y, x.shape[1]), op.statistics
+    maps = padded(x), None if residual is None else padded(residual)
+    tables = *factors_of(x, scale, shift), fixed_statistics(moments, x, group_size)
+    y, statistics = launch(_forward, backend, "fp32", *maps, *tables, group_size, activation)
+    return cropped(y, x.shape[1]), statistics
 
 
-@batch_norm.register_fake
-def _(x: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    groups = (x.shape[0] + rest[4] - 1) // rest[4]
-    return new_output(x, *x.shape), x.new_empty(
-        groups, 3, pad_channels(x.shape[1]), dtype=torch.float32
-    )
+def _backward(
+    queue: Queue, x: Tensor, grad_y: Tensor, y: Tensor | None, measured: bool, *settings: Any
+) -> Results:
+    op = describe(queue, x, *settings)
+    op = replace(op, batch_statistics=measured, y=None if y is None else stored(y))
+    grad_x, grad_residual = queue.new_map(*x.shape), None if y is None else queue.new_map(*x.shape)
+    return grad_x, add_backward(queue, op, grad_y, grad_x, grad_residual), grad_residual
 
 
-@torch.library.custom_op("dfkernels::statistics", mutates_args=())
-def statistics_of(x: Tensor, backend: str) -> Tensor:
-    """Returns the kernels' table of the whole batch's statistics. It has no gradient."""
-    op = launching.describe_batch_norm(
-        groups_of(x, len(x)), to_stored(x), None, *factors_of(x, None, None), 0
-    )
-    launching.batch_norm(backend, op)
-    return op.statistics
-
-
-@statistics_of.register_fake
-def _(x: Tensor, backend: str) -> Tensor:
-    return x.new_empty(1, 3, pad_channels(x.shape[1]), dtype=torch.float32)
-
-
-@torch.library.custom_op("dfkernels::batch_norm_backward", mutates_args=())
-def batch_norm_backward(
+def _batch_norm_backward(
     grad_y: Tensor,
     x: Tensor,
     scale: Tensor | None,
@@ -84,47 +113,41 @@ def batch_norm_backward(
     activation: int,
     batch_statistics: bool,
     backend: str,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Returns the gradients of x, the scale, the shift and, with a ``y``, the residual."""
-    op = launching.describe_batch_norm(
-        groups_of(x, group_size), to_stored(x), statistics, *factors_of(x, scale, shift), activation
-    )
-    op = replace(op, batch_statistics=batch_statistics, y=None if y is None else to_stored(y))
-    found, channels = launching.batch_norm_backward(backend, op, to_stored(grad_y)), x.shape[1]
-    grad_shift, grad_scale = (found.sums[:, kind, :channels].sum(dim=0) for kind in (0, 1))
-    grad_residual = (
-        x.new_empty(0)
-        if found.grad_residual is None
-        else from_stored(found.grad_residual, channels)
-    )
-    return from_stored(found.grad_x, channels), grad_scale, grad_shift, grad_residual
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the gradient of x, the sums for ``grad_factors`` and, with a y, the residual's."""
+    maps = padded(x), padded(grad_y), None if y is None else padded(y)
+    settings = batch_statistics, *factors_of(x, scale, shift), statistics, group_size, activation
+    grad_x, sums, grad_residual = launch(_backward, backend, "fp32", *maps, *settings)
+    grad_residual = x.new_empty(0) if y is None else cropped(grad_residual, x.shape[1])
+    return cropped(grad_x, x.shape[1]), sums, grad_residual
 
 
-@batch_norm_backward.register_fake
-def _(grad_y: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    grad_scale, grad_shift = (x.new_empty(x.shape[1], dtype=torch.float32) for _ in range(2))
-    grad_residual = x.new_empty(0) if rest[2] is None else new_output(x, *x.shape)
-    return new_output(x, *x.shape), grad_scale, grad_shift, grad_residual
+def _fake_backward(grad_y: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
+    y, statistics = rest[2:4]
+    sums = statistics.new_empty(statistics.shape[0], 2, statistics.shape[2])
+    return new_map(x, *x.shape), sums, x.new_empty(0) if y is None else new_map(x, *x.shape)
 
 
-def _save(ctx: Any, inputs: Any, output: Any) -> None:
+def _save(context: Any, inputs: Any, output: Any) -> None:
     x, scale, shift, residual, moments, group_size, activation, backend = inputs
     # Without a residual, the activation's input is worked out again from x.
-    ctx.save_for_backward(
-        x, scale, shift, output[0] if activation and residual is not None else None, output[1]
-    )
-    ctx.mark_non_differentiable(output[1])
-    ctx.settings = group_size, activation, moments is None, backend
+    y = output[0] if activation and residual is not None else None
+    context.save_for_backward(x, scale, shift, y, output[1])
+    context.mark_non_differentiable(output[1])
+    context.settings = group_size, activation, moments is None, backend
 
 
 def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None, ...]:
-    *gradients, grad_residual = batch_norm_backward(
-        grad_y, *context.saved_tensors, *context.settings
-    )
-    gradients.append(grad_residual if context.settings[1] else grad_y)
-    pairs = zip(gradients, context.needs_input_grad, strict=False)
+    grad_x, sums, masked = batch_norm_backward(grad_y, *context.saved_tensors, *context.settings)
+    found = grad_x, *grad_factors(sums, grad_x.shape[1]), masked if context.settings[1] else grad_y
+    pairs = zip(found, context.needs_input_grad, strict=False)
     return *(each if needed else None for each, needed in pairs), None, None, None, None
 
 
-batch_norm.register_autograd(_differentiate, setup_context=_save)
-batch_norm_backward.register_autograd(launching.refuse_second_derivative)
+batch_norm = register(
+    _batch_norm,
+    lambda x, *rest: (new_map(x, *x.shape), fake_statistics(x, rest[4])),
+    _save,
+    _differentiate,
+)
+batch_norm_backward = register(_batch_norm_backward, _fake_backward)

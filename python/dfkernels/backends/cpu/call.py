@@ -3,10 +3,12 @@
 import ctypes
 import mmap
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Final
 
 import torch
+from torch import Tensor
 
 from .layout import layout_of
 
@@ -49,8 +51,29 @@ class NativeCall:
         self.function = getattr(library, f"df_{name}")
         self.function.restype = ctypes.c_int64
         words = layout_of(type(op)).encode(op)
-        aligned = (ctypes.c_int64 * (len(words) // 8)).from_buffer_copy(words)
-        self.arguments = aligned, ctypes.c_int64(len(words)), ctypes.byref(context)
+        self.words = (ctypes.c_int64 * (len(words) // 8)).from_buffer_copy(words)
+        self.arguments = self.words, ctypes.c_int64(len(words)), ctypes.byref(context)
+
+    def places_in(self, tensors: Sequence[Tensor]) -> list[tuple[int, int, int]]:
+        """Returns, for each address among the words, its word, the number of the dense tensor that
+        it points into, and its offset there in bytes."""
+        ranges = [range(each.data_ptr(), each.data_ptr() + each.nbytes) for each in tensors]
+        places = []
+        for word in layout_of(type(self.op)).spans:
+            if address := self.words[word]:
+                number = [address in each for each in ranges].index(True)
+                places.append((word, number, address - ranges[number].start))
+        return places
+
+    def detach_from(self, tensors: Sequence[Tensor]) -> None:
+        """Lets go of the tensors that hold the operands. Each call then needs a ``move_to``."""
+        self.places, self.op = self.places_in(tensors), None
+
+    def move_to(self, addresses: Sequence[int]) -> None:
+        """Takes the addresses of tensors that are laid out as those were."""
+        words = self.words
+        for word, number, offset in self.places:
+            words[word] = addresses[number] + offset
 
     def __call__(self) -> None:
         self.context.threads = torch.get_num_threads()

@@ -8,6 +8,7 @@ import struct
 from collections.abc import Callable
 from dataclasses import fields
 from enum import IntEnum
+from itertools import accumulate
 from typing import Any, Final, NamedTuple, get_args
 
 import torch
@@ -22,12 +23,13 @@ class Layout(NamedTuple):
     name: str  # of the C++ type
     words: int
     encode: Callable[[Any], bytes]
+    spans: tuple[int, ...] = ()  # the word at which each tensor starts, with its address
 
 
 def _layout_of(kind: Any) -> Layout:
     match get_args(kind):
         case (_, str(element)):
-            return Layout(f"Span<{element}>", 3, _encode_tensor)
+            return Layout(f"Span<{element}>", 3, _encode_tensor, (0,))
         case (present, _):  # or None
             return _optional(layout_of(present))
     if kind is float:
@@ -35,10 +37,16 @@ def _layout_of(kind: Any) -> Layout:
     if issubclass(kind, int):
         return Layout(kind.__name__ if issubclass(kind, IntEnum) else "Index", 1, _INTEGER)
     parts = {field.name: layout_of(field.type) for field in fields(kind)}
+    *starts, words = accumulate((part.words for part in parts.values()), initial=0)
     return Layout(
         kind.__name__,
-        sum(part.words for part in parts.values()),
+        words,
         lambda value: b"".join([part.encode(getattr(value, name)) for name, part in parts.items()]),
+        tuple(
+            start + word
+            for start, part in zip(starts, parts.values(), strict=True)
+            for word in part.spans
+        ),
     )
 
 
@@ -54,6 +62,7 @@ def _optional(inner: Layout) -> Layout:
         name,
         len(missing) // 8,
         lambda value: missing if value is None else inner.encode(value) + flag,
+        inner.spans,
     )
 
 
