@@ -51,6 +51,8 @@ BACKPROPAGATION: Final[dict[str, dict[str, Any]]] = {
     "backpropagation, eager": {},
     "backpropagation, compiled": {"compiled": True},
     "backpropagation, 16 images at a time": {"micro_batch": 16},
+    "backpropagation, Conv1d": {"one_axis": True},
+    "backpropagation, Conv1d, compiled": {"one_axis": True, "compiled": True},
     "backpropagation, eager, autocast": {"autocast": torch.bfloat16},
     "backpropagation, compiled, autocast": {"autocast": torch.bfloat16, "compiled": True},
 }
@@ -73,6 +75,8 @@ def train(workload: Workload, arguments: argparse.Namespace) -> tuple[int, dict[
         if "compiled" in options and not arguments.compile:
             continue
         if "autocast" in name and not has_bfloat16():
+            continue
+        if "one_axis" in options and len(workload.input_shape) > 2:
             continue
         trainers[name] = (DistanceForward if name in DF_O else Backpropagation)(net, **options)
     return workload.batch, {name: partial(each.step, *batch) for name, each in trainers.items()}

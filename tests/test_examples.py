@@ -1,10 +1,12 @@
 """The examples run, and learn."""
 
 import gzip
+import itertools
 import json
 import re
 import runpy
 import sys
+import wave
 from pathlib import Path
 
 import numpy as np
@@ -109,3 +111,12 @@ def test_a_language_model_is_the_same_in_blocks_and_learns(
     net = names["run"].model
     assert names["run"].history[-1]["val_loss"] < names["next_token"](before, following) - 0.1
     assert net.heads[0][1].weight is net.blocks[0].embeddings[0].weight
+
+
+def test_spoken_digits_are_told_by_their_pitch(tmp_path, monkeypatch, capsys):
+    for digit, take in itertools.product(range(3), range(12)):
+        with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "wb") as file:
+            file.setparams((1, 2, 8000, 0, "NONE", ""))
+            sound = 9000 * np.sin(np.arange(2000 + 900 * take) * (0.2 + 0.5 * digit + take / 300))
+            file.writeframes(sound.astype("<i2").tobytes())
+    assert "accuracy 100.0%" in run("spoken_digits", monkeypatch, capsys, tmp_path)[1]

@@ -4,6 +4,7 @@ Everything is channels-last, with fused Adam.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 import torch._inductor.config
@@ -12,8 +13,24 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 import dfkernels
+from dfkernels.method.architecture import LayerShape
 
 from ..harness.workloads import LR
+
+
+def _modules_of(shape: LayerShape, channels: int, one_axis: bool) -> list[nn.Module]:
+    if shape.dense:
+        norm = nn.BatchNorm1d if shape.index or one_axis else nn.BatchNorm2d
+        linear = nn.Linear(channels * shape.taps, shape.out_channels)
+        return [norm(channels, affine=False), nn.Flatten(), linear]
+    sizes: Any = shape.kernel, shape.stride, shape.padding
+    kinds: Any = nn.BatchNorm2d, nn.Conv2d, nn.MaxPool2d((1 + shape.pool_down, 2))
+    if one_axis:
+        sizes, kinds = [each[1] for each in sizes], (nn.BatchNorm1d, nn.Conv1d, nn.MaxPool1d(2))
+    convolution = kinds[1](
+        channels, shape.out_channels, *sizes, groups=channels if shape.depthwise else 1
+    )
+    return [kinds[0](channels, affine=False), convolution, *kinds[2:] * shape.pool]
 
 
 class Backpropagation:
@@ -22,6 +39,7 @@ class Backpropagation:
     ``micro_batch`` takes that many images at a time, and accumulates their gradients.
     ``checkpointed`` keeps only every few layers' input, and recomputes the rest.
     ``autocast`` is the type in which the forward pass then runs.
+    ``one_axis`` takes signals through ``Conv1d``, and not as channels-last maps of one line.
     """
 
     def __init__(
@@ -32,17 +50,16 @@ class Backpropagation:
         checkpointed: bool = False,
         compiled: bool = False,
         autocast: torch.dtype | None = None,
+        one_axis: bool = False,
     ) -> None:
-        blocks, shapes = [], net.architecture.layers
+        blocks, shapes, one_axis = (
+            [],
+            net.architecture.layers,
+            one_axis and len(net.input_shape) == 2,
+        )
         for shape in shapes:
             channels = shape.in_channels if shape.index else net.input_shape[0]  # with no label
-            pool = [nn.MaxPool2d(2)] if shape.pool else []
-            convolution = nn.Conv2d(channels, shape.out_channels, 3, padding=1)
-            blocks.append(
-                nn.Sequential(
-                    nn.BatchNorm2d(channels, affine=False), convolution, *pool, nn.ReLU(True)
-                )
-            )
+            blocks.append(nn.Sequential(*_modules_of(shape, channels, one_axis), nn.ReLU(True)))
         length = round(len(blocks) ** 0.5)
         self.segments = [
             nn.Sequential(*blocks[i : i + length]) for i in range(0, len(blocks), length)
@@ -52,6 +69,7 @@ class Backpropagation:
         self.model.to(net.layers[0].weight.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.optimiser = torch.optim.Adam(self.model.parameters(), LR, fused=True)
         self.micro_batch, self.checkpointed, self.autocast = micro_batch, checkpointed, autocast
+        self.one_axis = one_axis
         self.scores: Callable[[Tensor], Tensor] = self._scores
         if compiled:
             torch._dynamo.config.recompile_limit = 256  # one for each network
@@ -75,8 +93,9 @@ class Backpropagation:
         return torch.cat([self.scores(part).argmax(dim=1) for part in parts])
 
     def _scores(self, x: Tensor) -> Tensor:
-        x = x.contiguous(memory_format=torch.channels_last)
+        if not self.one_axis:
+            x = (x if x.ndim == 4 else x[:, :, None]).contiguous(memory_format=torch.channels_last)
         with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
             for segment in self.segments:
                 x = checkpoint(segment, x, use_reentrant=False) if self.checkpointed else segment(x)
-            return self.head(x.permute(0, 2, 3, 1).flatten(1)).float()
+            return self.head((x.permute(0, 2, 3, 1) if x.ndim == 4 else x).flatten(1)).float()

@@ -24,7 +24,7 @@ _OPTIONS: Final[dict[str, Any]] = {"margin": MARGIN, "lr": LR, "reg": REG}
 
 @dataclass(frozen=True)
 class Workload:
-    input_shape: tuple[int, int, int]
+    input_shape: tuple[int, ...]
     layers: str
     batch: int
     classes: int = 10
@@ -78,4 +78,6 @@ WORKLOADS: Final = {
     # Shapes that the kernels were not tuned on: ragged tiles, and widths that are no power of two.
     "oblong": Workload((3, 40, 24), "32p,32,64p,64,64,64", 64),
     "widths": Workload((3, 32, 32), "48p,48,80p,80,112,112", 64),
+    "signal": Workload((16, 512), "64k5p,64k5,128k5p,128k5,128k5p,128k5", 64),
+    "mlp": Workload((1, 28, 28), "1024fc,1024fc,1024fc,1024fc", 256),
 }

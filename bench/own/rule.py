@@ -103,7 +103,7 @@ def _tuned(
     data, val, test = splits
     rows, sign = [], -1 if score == "val_loss" else 1
     for rule, options in shared.pop("rules", RULES).items():
-        tried = {}
+        tried: dict[float, Any] = {}
         for lr in rates:
 
             def keep(net: Any, history: Any, lr: float = lr, tried: Any = tried) -> None:

@@ -65,8 +65,8 @@ void Depthwise::find_terms(const RowLoader& input, Index y, Range channels, int 
     bool held;
     float* values = line(padded, thread, held);
     if (!held) {
-      input.load_line(padded - geometry_.padding_height, {left, left + ring_columns_}, channels,
-                      values);
+      input.load_line(padded - geometry_.padding_height, {left, ring_columns_}, channels, values,
+                      channels.size());
     }
     for (Index j = 0; j < geometry_.kernel_width; ++j, weights += geometry_.out_padded()) {
       *term++ = {values + j * channels.size(), weights};
@@ -153,7 +153,7 @@ void DepthwiseFeedback::run(const GradOutputLoader& grad_output) const {
           float* values = line(source, thread, held) + extra * size;
           if (!held) {
             std::fill(values - extra * size, values, 0.0f);
-            grad_output.load_pixels(image, row, source, {0, used}, channels, values);
+            grad_output.load_pixels(image, row, source, {0, used}, channels, values, size);
             std::fill(values + used * size, values + (ring_columns_ - extra) * size, 0.0f);
           }
           for (Index j = padded_x % across; j < geometry.kernel_width; j += across) {
@@ -192,7 +192,7 @@ void DepthwiseUpdate::run(const GradOutputLoader& grad_output) const {
       empty_ring(thread);
       for (Index y = 0; y < geometry_.used_height(); ++y) {
         find_terms(input, y, channels, thread);
-        grad_output.load_pixels(image, row, y, {0, width}, channels, gradients);
+        grad_output.load_pixels(image, row, y, {0, width}, channels, gradients, size);
         add_pixels(gradients, width, size, part + taps * stride);
         // Up to three taps share each load of the gradient, for a line of channels.
         for (Index c = 0; c < size; c += kLine) {

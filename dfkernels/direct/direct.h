@@ -10,6 +10,22 @@
 
 namespace df {
 
+// Adds the input under some of all the output's pixels, if the filter reads it through in order.
+inline void prefetch_input(Prefetcher& prefetcher, const Geometry& geometry, const Input& input,
+                           Range channels, Range some, Index all) {
+  if (geometry.planar || input.selection || geometry.kernel_width < geometry.stride_width) return;
+  prefetcher.add(input.x.data, input.x.count, geometry.in_padded(), channels, some, all);
+}
+
+// Does the same for a gradient that comes from one tensor of as many rows.
+inline void prefetch_gradient(Prefetcher& prefetcher, const Geometry& geometry,
+                              const GradOutput& grad_output, Range channels, Range some,
+                              Index all) {
+  if (grad_output.h || grad_output.upper_losses != 1) return;
+  const Span<const float>& from = grad_output.grad_inputs;
+  prefetcher.add(from.data, from.count, geometry.out_padded(), channels, some, all);
+}
+
 // A task takes a block of positions through a slice of the output channels.
 class DirectForward {
  public:
@@ -39,6 +55,7 @@ class DirectFeedback {
  private:
   void run_task(const GradOutputLoader& grad_output, Range places, Range channels,
                 int thread) const;
+  void scatter(const float* terms, Range pixels, Index tap, Range channels, bool add) const;
 
   const Feedback& op_;
   const Call& call_;
@@ -95,8 +112,8 @@ class DirectUpdate {
  private:
   Range in_channels(Index block) const;
   Range out_channels(Index block) const;
-  void correlate(const GradOutputLoader& grad_output, Range positions, Index block, int thread,
-                 float* part) const;
+  void correlate(const GradOutputLoader& grad_output, Range positions, Index all, Index block,
+                 int thread, float* part) const;
   void finish(Index block, Range channels, const float* parts) const;
 
   const Update& op_;

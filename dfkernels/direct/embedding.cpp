@@ -28,7 +28,7 @@ void EmbeddingUpdate::find_grad_inputs(const GradOutputLoader& grad_output, Inde
     std::fill_n(grad_input, plane_, 0.0f);
     for (Index y = 0; y < geometry.used_height(); ++y) {
       grad_output.load_pixels(live_[place].image, live_[place].row, y, {0, geometry.used_width()},
-                              {0, channels}, line);
+                              {0, channels}, line, channels);
       for (Index tap = 0; tap < taps; ++tap) {
         const Index down =
             y * geometry.stride_height - geometry.padding_height + tap / geometry.kernel_width;

@@ -32,31 +32,46 @@ void DirectForward::run(const float* bias, float* squares) const {
   const Geometry& geometry = op_.geometry;
   gemm_.pack([&](Index, Range channels, float* to, int thread) { pack(channels, to, thread); });
 
-  const Positions positions{geometry};
-  const Index rows = op_.micro_batch.rows, corners = positions.corners;
-  const Index count = op_.micro_batch.images * rows * positions.per_row;
+  // The inputs of a pool are neighbours among the positions.
+  const Index rows = op_.micro_batch.rows, corners = Index(1)
+                                                     << (geometry.pool_down() + geometry.pool);
+  const Index count = op_.micro_batch.images * rows * geometry.out_pixels() * corners;
   const Index blocks = ceil_div(count, gemm_.pixels()), stride = geometry.out_padded();
   const Index size = round_up(ceil_div(count, blocks), 12);
   // Threads that share out channels each load all the patches, so that is for few positions.
   const Index slices = blocks < 4 * call_.threads() ? std::min<Index>(chunks_, call_.threads()) : 1;
+  const bool plain = !(geometry.pool || op_.epilogue.bias || op_.epilogue.relu || squares);
   call_.parallel_for(ceil_div(count, size) * slices, [&](Index task, int thread) {
-    const Index first = task / slices * size, pixels = std::min(size, count - first);
-    for (Index i = 0; i < pixels;) {
-      const Index row = (first + i) / positions.per_row;
-      const RowLoader input(geometry, op_.micro_batch, op_.input, row / rows, row % rows);
-      for (const Index end = std::min(pixels, (row + 1) * positions.per_row - first); i < end;
-           ++i) {
-        const Positions::Place place = positions[first + i];
-        input.load_patch(patch_, place.y, place.x, gemm_.room(i, thread));
-        gemm_.take(i, thread);
-      }
+    const Index first = task / slices * size, positions = std::min(size, count - first);
+    gemm_.fill(positions, thread, [&](Range some, float* to, Index to_stride) {
+      const Range pixels{(first + some.begin) / corners, (first + some.end) / corners};
+      for_lines(
+          pixels, geometry.out_height(), geometry.out_width(),
+          [&](Index row, Index y, Range xs, Index done) {
+            const RowLoader input(geometry, op_.micro_batch, op_.input, row / rows, row % rows);
+            for (Index corner = 0; corner < corners; ++corner) {
+              const Run run{(xs.begin << geometry.pool) + corner % 2, xs.size(), 1 + geometry.pool};
+              input.load_patches(patch_, (y << geometry.pool_down()) + corner / 2, run,
+                                 to + (done * corners + corner) * to_stride, corners * to_stride);
+            }
+          });
+    });
+
+    Prefetcher prefetcher;
+    if (slices == 1) {
+      const Range next{first + size, first + 2 * size};
+      prefetcher.add(op_.h.data, op_.h.count, stride, {0, stride}, next, count);
+      prefetch_input(prefetcher, geometry, op_.input, patch_.channels, next, count);
+      prefetcher.spread_over(Gemm::blocks(positions, stride));
     }
     OutputWriter output(op_);
     const Index slice = task % slices, next = Gemm::kColumns;
     for (Index chunk = chunks_ * slice / slices; chunk < chunks_ * (slice + 1) / slices; ++chunk) {
       const Range channels{chunk * next, std::min((chunk + 1) * next, stride)};
-      const float* z = gemm_.multiply(pixels, 0, channels, thread);
-      for (Index pixel = first / corners; pixel < (first + pixels) / corners; ++pixel) {
+      float* z = plain ? &op_.h[first * stride + channels.begin] : gemm_.room(thread);
+      gemm_.multiply(positions, 0, channels, z, plain ? stride : next, prefetcher, thread);
+      for (Index pixel = first / corners; !plain && pixel < (first + positions) / corners;
+           ++pixel) {
         output.write_pixel(pixel * stride, channels, z, geometry.pool * next,
                            geometry.pool_down() * 2 * next, bias);
         if (squares) squares[pixel * chunks_ + chunk] = output.take_squares();

@@ -5,6 +5,7 @@ namespace {
 
 // A task's left operand takes this much, which is a third of the smallest L2 cache that we expect.
 constexpr Index kLeftBytes = 160 << 10;
+constexpr Index kStagedFloats = 4 << 10;  // that wait to be rounded, in the L1 cache
 
 // Points to a left operand, whose factors lie `line` apart across a block and `step` apart along a
 // sum, and to a right operand as [k][kPanel].
@@ -25,7 +26,7 @@ struct Target {
 };
 
 template <int Lines, int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_block(Operands<float> in, const Target& out) {
+DF_INLINE void multiply_block(Operands<float> in, const Target& out) {
   float* sums = out.sums;
   const auto result = [&](int line, int c) DF_LAMBDA { return sums + line * out.stride + c; };
   RegisterBlock<Lines, Vecs> block(false, result);
@@ -41,7 +42,7 @@ __attribute__((noinline)) void multiply_block(Operands<float> in, const Target& 
 }
 
 template <int Lines, int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_block(Operands<Pair> in, const Target& out) {
+DF_INLINE void multiply_block(Operands<Pair> in, const Target& out) {
   IntegerBlock<Lines, Vecs, Vnni> block;
   _Pragma("GCC unroll 4") for (Index k = 0; k < in.depth;
                                ++k, in.left += in.step, in.right += kPanel) {
@@ -59,20 +60,30 @@ __attribute__((noinline)) void multiply_block(Operands<Pair> in, const Target& o
                });
 }
 
+template <int Lines, int Vecs, bool Vnni, class T>
+__attribute__((noinline)) void multiply_blocks(Index count, Operands<T>& in, Target& out,
+                                               Prefetcher& prefetcher) {
+  for (; count--;
+       in.left += Lines * in.line, out.sums += Lines * out.stride, out.line_steps += Lines) {
+    prefetcher.fetch_some();
+    multiply_block<Lines, Vecs, Vnni>(in, out);
+  }
+}
+
 // Multiplies all the lines of a left operand by one panel, which stays in the L1 cache if it can.
 template <class T>
-void multiply_panel(Operands<T> in, Index lines, Index columns, Target out) {
+void multiply_panel(Operands<T> in, Index lines, Index columns, Target out,
+                    Prefetcher& prefetcher) {
   const auto run = [&](auto vnni) DF_LAMBDA {
-    while (lines > 0) {
-      // A block of one or two lines would wait on its own sums, so the last two blocks are alike.
-      const Index count = lines > kBlockLines && lines < 2 * kBlockLines
-                              ? ceil_div(lines, 2)
-                              : std::min<Index>(lines, kBlockLines);
-      with_block(count, columns, [&](auto block_lines, auto vecs) DF_LAMBDA {
-        multiply_block<block_lines, vecs, decltype(vnni)::value>(in, out);
+    // A block of one or two lines would wait on its own sums, so the last two blocks are alike.
+    const Index whole = std::max<Index>(lines / kBlockLines - (lines % kBlockLines > 0), 0);
+    const Index rest = lines - whole * kBlockLines, last = rest > kBlockLines ? rest / 2 : 0;
+    for (const auto& [count, size] :
+         {std::pair<Index, Index>{whole, kBlockLines}, {1, rest - last}, {1, last}}) {
+      if (!count || !size) continue;
+      with_block(size, columns, [&, count = count](auto block_lines, auto vecs) DF_LAMBDA {
+        multiply_blocks<block_lines, vecs, decltype(vnni)::value>(count, in, out, prefetcher);
       });
-      lines -= count, in.left += count * in.line;
-      out.sums += count * out.stride, out.line_steps += count;
     }
   };
   if constexpr (std::is_same_v<T, Pair>) {
@@ -111,6 +122,16 @@ void round_columns(const float* from, Index stride, Index count, Index columns, 
 
 }  // namespace
 
+void Prefetcher::add(const float* tensor, Index floats, Index stride, Range channels, Range some,
+                     Index all) {
+  const double scale = double(floats / stride) / double(all);
+  const auto pixel = [&](Index i) { return std::min(Index(double(i) * scale), floats / stride); };
+  const Index first = pixel(some.begin), pixels = pixel(some.end) - first;
+  if (pixels <= 0) return;
+  parts_[count_++] = {tensor + first * stride + channels.begin, 0, channels.size(), stride, pixels};
+  lines_ += pixels * ceil_div(channels.size(), kLine);
+}
+
 Gemm::Gemm(Call& call, Index depth, Index columns, Index sections)
     : call_(call),
       int16_(call.product() == Product::kInt16),
@@ -122,11 +143,12 @@ Gemm::Gemm(Call& call, Index depth, Index columns, Index sections)
       stride_((depth + kLine) | kLine),
       pair_stride_(round_up(depth / 2, kLine) | kLine),
       pixels_(std::clamp<Index>((kLeftBytes << int16_) / (4 * depth) / 12 * 12, 24, kMostPixels)),
+      staged_(int16_ ? std::clamp<Index>(kStagedFloats / stride_ / 4 * 4, 4, pixels_) : pixels_),
       packed_(call.scratch(sections * panels_ * panel_size_)),
       column_steps_(call.scratch(sections * panels_ * kPanel)),
       unrounded_(call.scratch_per_thread(int16_ * depth * kPanel)),
-      left_(call.scratch_per_thread((int16_ ? 1 : pixels_) * stride_)),
-      pixel_steps_(call.scratch_per_thread(kMostPixels)),
+      left_(call.scratch_per_thread(staged_ * stride_)),
+      pixel_steps_(call.scratch_per_thread(kMostPixels + kLanes)),
       products_(call.scratch_per_thread(kMostPixels * kColumns)),
       pairs_(call.scratch_per_thread<Pair>(int16_ * pixels_ * pair_stride_)) {}
 
@@ -136,71 +158,101 @@ void Gemm::round_panel(Index panel, const float* values) const {
                 reinterpret_cast<Pair*>(packed_ + panel * panel_size_), kPanel);
 }
 
-void Gemm::round_pixel(Index pixel, int thread) const {
-  float* values = left_[thread];
+void Gemm::round_pixels(Range pixels, int thread) const {
   const Index depth = round_up(depth_, 2 * kLanes);
-  if (depth > depth_) store(values + depth_, Vec{});
-  Vec first{}, second{};
-  for (Index k = 0; k < depth; k += 2 * kLanes) {
-    const Vec a = load(values + k), b = load(values + k + kLanes);
-    first += a * a, second += b * b;
-  }
-  const float step = step_for(broadcast(sum_lanes(first + second)), depth_)[0], factor = 1 / step;
-  pixel_steps_[thread][pixel] = step;
-  Pair* to = pairs_[thread] + pixel * pair_stride_;
-  for (Index k = 0; k < depth; k += 2 * kLanes) {
-    store_rounded(to + k / 2, load(values + k) * factor, load(values + k + kLanes) * factor);
+  for (Index first = 0; first < pixels.size(); first += kLanes) {
+    const Index count = std::min<Index>(kLanes, pixels.size() - first);
+    float* values = left_[thread] + first * stride_;
+    Vec squares[kLanes] = {};
+    for (Index i = 0; i < count; ++i) {
+      float* pixel = values + i * stride_;
+      if (depth > depth_) store(pixel + depth_, Vec{});
+      Vec even{}, odd{};
+      for (Index k = 0; k < depth; k += 2 * kLanes) {
+        const Vec a = load(pixel + k), b = load(pixel + k + kLanes);
+        even += a * a, odd += b * b;
+      }
+      squares[i] = even + odd;
+    }
+    const Vec steps = step_for(sum_lanes(squares), depth_), factors = 1 / steps;
+    store(pixel_steps_[thread] + pixels.begin + first, steps);
+    Pair* to = pairs_[thread] + (pixels.begin + first) * pair_stride_;
+    for (Index i = 0; i < count; ++i, values += stride_, to += pair_stride_) {
+      const Vec factor = broadcast(factors[i]);
+      for (Index k = 0; k < depth; k += 2 * kLanes) {
+        store_rounded(to + k / 2, load(values + k) * factor, load(values + k + kLanes) * factor);
+      }
+    }
   }
 }
 
-const float* Gemm::multiply(Index pixels, Index section, Range columns, int thread) const {
+void Gemm::multiply(Index pixels, Index section, Range columns, float* to, Index to_stride,
+                    Prefetcher& prefetcher, int thread) const {
   for (Index c = columns.begin; c < columns.end; c += kPanel) {
     const Index panel = section * panels_ + c / kPanel, width = std::min(kPanel, columns.end - c);
     const float* right = packed_ + panel * panel_size_;
-    const Target out{products_[thread] + c - columns.begin, kColumns, false, pixel_steps_[thread],
+    const Target out{to + c - columns.begin, to_stride, false, pixel_steps_[thread],
                      column_steps_ + panel * kPanel};
     if (int16_) {
       const Pair* pairs = reinterpret_cast<const Pair*>(right);
-      multiply_panel<Pair>({pairs_[thread], pair_stride_, 1, pairs, depth_ / 2}, pixels, width,
-                           out);
+      multiply_panel<Pair>({pairs_[thread], pair_stride_, 1, pairs, depth_ / 2}, pixels, width, out,
+                           prefetcher);
     } else {
-      multiply_panel<float>({left_[thread], stride_, 1, right, depth_}, pixels, width, out);
+      multiply_panel<float>({left_[thread], stride_, 1, right, depth_}, pixels, width, out,
+                            prefetcher);
     }
   }
-  return products_[thread];
 }
 
 Correlation::Correlation(Call& call, Index stride, Index most_columns)
     : int16_(call.product() == Product::kInt16),
       stride_(stride),
       pixels_(std::clamp<Index>(kLeftBytes / (4 * stride) / 16 * 16, 32, 128)),
-      left_(call.scratch_per_thread(pixels_ * stride)),
-      right_(call.scratch_per_thread(pixels_ * most_columns)),
-      steps_(call.scratch_per_thread(stride + kPanel)),
-      packed_left_(call.scratch_per_thread<Pair>(int16_ * pixels_ / 2 * stride)),
-      packed_right_(call.scratch_per_thread<Pair>(pixels_ * kPanel)) {}
+      panel_size_((pixels_ >> int16_) * kPanel),
+      room_(call.scratch_per_thread(pixels_ * std::max(stride, most_columns))),
+      steps_(call.scratch_per_thread(stride + most_columns)),
+      right_(call.scratch_per_thread(ceil_div(most_columns, kPanel) * panel_size_)),
+      left_pairs_(call.scratch_per_thread<Pair>(int16_ * pixels_ / 2 * stride)) {}
 
-void Correlation::add(Index pixels, Index lines, Index columns, bool resume, float* sums,
-                      int thread) const {
-  float *line_steps = steps_[thread], *column_steps = line_steps + stride_;
-  Pair *pairs = packed_left_[thread], *panel = packed_right_[thread];
-  if (int16_) round_columns(left_[thread], stride_, pixels, lines, line_steps, pairs, stride_);
+void Correlation::take_right(Index pixels, Index columns, int thread) const {
   for (Index c = 0; c < columns; c += kPanel) {
     const Index width = std::min(kPanel, columns - c);
-    const float* right = right_[thread] + c;
-    const Target out{sums + c, columns, resume, line_steps, column_steps};
+    const float* from = room_[thread] + c;
+    float* panel = right_[thread] + c / kPanel * panel_size_;
     if (int16_) {
-      round_columns(right, columns, pixels, width, column_steps, panel, kPanel);
-      multiply_panel<Pair>({pairs, 1, stride_, panel, ceil_div(pixels, 2)}, lines, width, out);
+      round_columns(from, columns, pixels, width, steps_[thread] + stride_ + c,
+                    reinterpret_cast<Pair*>(panel), kPanel);
       continue;
     }
-    float* floats = reinterpret_cast<float*>(panel);
     for (Index p = 0; p < pixels; ++p) {
-      for (Index v = 0; v < width; v += kLanes) {
-        store(floats + p * kPanel + v, load(right + p * columns + v));
+      for (Index v = 0; v < width; v += kLanes)
+        store(panel + p * kPanel + v, load(from + p * columns + v));
+    }
+  }
+}
+
+// A few lines of the left operand stay in the L1 cache, while all the panels pass.
+void Correlation::add(Index pixels, Index lines, Index columns, bool resume, float* sums,
+                      Prefetcher& prefetcher, int thread) const {
+  constexpr Index kLines = kBlockLines * 8;
+  float* steps = steps_[thread];
+  if (int16_)
+    round_columns(room_[thread], stride_, pixels, lines, steps, left_pairs_[thread], stride_);
+  for (Index line = 0; line < lines; line += kLines) {
+    for (Index c = 0; c < columns; c += kPanel) {
+      const Index height = std::min(kLines, lines - line), width = std::min(kPanel, columns - c);
+      const float* right = right_[thread] + c / kPanel * panel_size_;
+      const Target out{sums + line * columns + c, columns, resume, steps + line,
+                       steps + stride_ + c};
+      if (int16_) {
+        const Pair* pairs = reinterpret_cast<const Pair*>(right);
+        multiply_panel<Pair>({left_pairs_[thread] + line, 1, stride_, pairs, ceil_div(pixels, 2)},
+                             height, width, out, prefetcher);
+      } else {
+        multiply_panel<float>({room_[thread] + line, 1, stride_, right, pixels}, height, width, out,
+                              prefetcher);
       }
     }
-    multiply_panel<float>({left_[thread], 1, stride_, floats, pixels}, lines, width, out);
   }
 }
 

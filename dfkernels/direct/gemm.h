@@ -13,6 +13,31 @@
 
 namespace df {
 
+// Lets the products, which leave the memory bus idle, fetch what the next task will touch.
+class Prefetcher {
+ public:
+  // Adds some channels of the part of a tensor that `some` of its `all` pixels would have.
+  void add(const float* tensor, Index floats, Index stride, Range channels, Range some, Index all);
+  // Says how many register blocks will share the work.
+  void spread_over(Index blocks) { share_ = ceil_div(lines_, std::max<Index>(blocks, 1)); }
+
+  DF_INLINE void fetch_some() {
+    for (Index i = std::min(share_, lines_); i--; --lines_) {
+      Part& part = parts_[count_ - 1];
+      __builtin_prefetch(part.pixel + part.c, 0, 2);
+      if ((part.c += kLine) < part.channels) continue;
+      --part.pixels ? void((part.c = 0, part.pixel += part.stride)) : void(--count_);
+    }
+  }
+
+ private:
+  struct Part {
+    const float* pixel;
+    Index c, channels, stride, pixels;
+  } parts_[2];
+  Index count_ = 0, lines_ = 0, share_ = 0;
+};
+
 class Gemm {
  public:
   static constexpr Index kMostPixels = 96, kColumns = 128;  // in one multiply()
@@ -34,23 +59,34 @@ class Gemm {
     });
   }
 
-  // Returns room for some pixels of the left operand, which lie stride() apart. take() follows.
-  float* room(Index pixel, int thread) const { return left_[thread] + !int16_ * pixel * stride_; }
-  Index stride() const { return stride_; }
-  void take(Index pixel, int thread) const {
-    if (int16_) round_pixel(pixel, thread);
+  // Fills the left operand. load(some, to, stride) writes some of its pixels, in whole fours.
+  template <class Load>
+  void fill(Index pixels, int thread, const Load& load) const {
+    for (Index first = 0; first < pixels; first += staged_) {
+      const Range some{first, std::min(first + staged_, pixels)};
+      load(some, left_[thread], stride_);
+      if (int16_) round_pixels(some, thread);
+    }
   }
 
-  // Returns the products as [pixel][kColumns]. The columns start at a multiple of kPanel.
-  const float* multiply(Index pixels, Index section, Range columns, int thread) const;
+  // Returns how many register blocks it takes to multiply so much.
+  static Index blocks(Index pixels, Index columns) {
+    return ceil_div(pixels, kBlockLines) * ceil_div(columns, kPanel);
+  }
+
+  // Writes the products as to[pixel][to_stride]. The columns start at a multiple of kPanel.
+  void multiply(Index pixels, Index section, Range columns, float* to, Index to_stride,
+                Prefetcher& prefetcher, int thread) const;
+  float* room(int thread) const { return products_[thread]; }  // for [pixel][kColumns]
 
  private:
   void round_panel(Index panel, const float* values) const;
-  void round_pixel(Index pixel, int thread) const;
+  void round_pixels(Range pixels, int thread) const;
 
   const Call& call_;
   const bool int16_;
-  const Index depth_, columns_, sections_, panels_, panel_size_, stride_, pair_stride_, pixels_;
+  const Index depth_, columns_, sections_, panels_, panel_size_, stride_, pair_stride_, pixels_,
+      staged_;
   float *const packed_, *const column_steps_;
   const PerThread<float> unrounded_, left_, pixel_steps_, products_;
   const PerThread<Pair> pairs_;
@@ -62,19 +98,21 @@ class Correlation {
   Correlation(Call& call, Index stride, Index most_columns);
 
   Index pixels() const { return pixels_; }  // the most in one add()
-  float* left(Index pixel, int thread) const { return left_[thread] + pixel * stride_; }
-  float* right(Index pixel, Index columns, int thread) const {
-    return right_[thread] + pixel * columns;
-  }
+  Index stride() const { return stride_; }
+  // Returns room for an operand. First comes the right one, as [pixel][columns], and take_right().
+  float* room(int thread) const { return room_[thread]; }
+  void take_right(Index pixels, Index columns, int thread) const;
 
-  // Adds the product to sums[line][column], or writes it there unless it is to `resume`.
-  void add(Index pixels, Index lines, Index columns, bool resume, float* sums, int thread) const;
+  // Takes the left operand from the room. It adds the product to sums[line][column], or writes it
+  // there unless it is to `resume`.
+  void add(Index pixels, Index lines, Index columns, bool resume, float* sums,
+           Prefetcher& prefetcher, int thread) const;
 
  private:
   const bool int16_;
-  const Index stride_, pixels_;
-  const PerThread<float> left_, right_, steps_;
-  const PerThread<Pair> packed_left_, packed_right_;
+  const Index stride_, pixels_, panel_size_;
+  const PerThread<float> room_, steps_, right_;
+  const PerThread<Pair> left_pairs_;
 };
 
 }  // namespace df

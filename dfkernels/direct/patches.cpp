@@ -21,20 +21,26 @@ RowLoader::RowLoader(const Geometry& geometry, const MicroBatch& micro_batch, co
   if (input.statistics) statistics_ = &input.statistics[3 * micro_batch.group_of(image) * channels];
 }
 
-void RowLoader::load_line(Index y, Range columns, Range channels, float* to) const {
+void RowLoader::load_line(Index y, Run pixels, Range channels, float* to, Index to_stride) const {
   const Index stride = geometry_.in_padded(), size = channels.size();
-  const Range inside{std::max<Index>(columns.begin, 0), std::min(columns.end, geometry_.width)};
-  float* const end = to + columns.size() * size;
-  if (y < 0 || y >= geometry_.height || inside.size() <= 0) return clear(to, end);
-  float* first = to + (inside.begin - columns.begin) * size;
-  clear(to, first), clear(first + inside.size() * size, end);
+  const auto is_outside = [&](Index i) {
+    const Index x = pixels.first + i * pixels.step;
+    return y < 0 || y >= geometry_.height || x < 0 || x >= geometry_.width;
+  };
+  const auto blank = [&](Index i) { clear(to + i * to_stride, to + i * to_stride + size); };
+  Range inside{0, pixels.count};
+  while (inside.size() && is_outside(inside.begin)) blank(inside.begin++);
+  while (inside.size() && is_outside(inside.end - 1)) blank(--inside.end);
+  if (!inside.size()) return;
 
-  const float* from = x_ + (y * geometry_.width + inside.begin) * stride;
+  const float* from =
+      x_ + (y * geometry_.width + pixels.first + inside.begin * pixels.step) * stride;
+  to += inside.begin * to_stride;
   const auto copy = [&](const auto& prologue) DF_LAMBDA {
-    for (Index x = inside.size(); x--; from += stride) {
-      for (Index c = channels.begin; c < channels.end; c += kLine, first += kLine) {
+    for (Index i = inside.size(); i--; from += pixels.step * stride, to += to_stride) {
+      for (Index c = channels.begin; c < channels.end; c += kLine) {
         DF_UNROLL for (int v = 0; v < kLine; v += kLanes) {
-          store(first + v, prologue(load(from + c + v), c + v));
+          store(to + (c - channels.begin) + v, prologue(load(from + c + v), c + v));
         }
       }
     }
@@ -51,43 +57,48 @@ void RowLoader::load_line(Index y, Range columns, Range channels, float* to) con
   });
 }
 
-void RowLoader::load_patch(const Patch& patch, Index y, Index x, float* to) const {
+void RowLoader::load_patches(const Patch& patch, Index y, Run pixels, float* to,
+                             Index to_stride) const {
   const Index top = y * geometry_.stride_height - geometry_.padding_height;
-  const Index left = x * geometry_.stride_width - geometry_.padding_width;
-  if (geometry_.planar) return load_planes(patch, top, left, to);
-  const Index line = geometry_.kernel_width * patch.channels.size();
+  const Index left = pixels.first * geometry_.stride_width - geometry_.padding_width;
+  const Index step = pixels.step * geometry_.stride_width;
+  if (geometry_.planar) return load_planes(patch, top, {left, pixels.count, step}, to, to_stride);
   for (Index i = 0; i < geometry_.kernel_height; ++i) {
-    load_line(top + i, {left, left + geometry_.kernel_width}, patch.channels, to + i * line);
+    for (Index j = 0; j < geometry_.kernel_width; ++j, to += patch.channels.size()) {
+      load_line(top + i, {left + j, pixels.count, step}, patch.channels, to, to_stride);
+    }
   }
 }
 
 // A line of the filter is short, so it is copied as whole vectors wherever the plane has them.
-void RowLoader::load_planes(const Patch& patch, Index top, Index left, float* to) const {
-  const Index height = geometry_.height, width = geometry_.width, taps = geometry_.kernel_width;
+void RowLoader::load_planes(const Patch& patch, Index top, Run lefts, float* to,
+                            Index to_stride) const {
+  const Index width = geometry_.width, taps = geometry_.kernel_width;
   const Statistics statistics(statistics_, 0, geometry_.in_channels);
-  const bool inside = left >= 0 && left + taps <= width;
   const Index last_start = geometry_.pixels() - round_up(taps, kLanes);
-  float* const end = to + patch.size();
   for (Index c = patch.channels.begin; c < patch.channels.end; ++c) {
     const float* plane = c < input_.colours(geometry_) ? x_ + c * geometry_.pixels() : embedding_;
     const float mean = statistics.mean[c], inverse_std = statistics.inverse_std[c];
     for (Index y = top; y < top + geometry_.kernel_height; ++y, to += taps) {
-      const Index start = y * width + left;
-      if (y < 0 || y >= height) {
-        clear(to, to + taps);
-      } else if (inside && start <= last_start) {
-        for (Index j = 0; j < taps; j += kLanes) {
-          store(to + j, (load(plane + start + j) - mean) * inverse_std);
+      const Index end = y < 0 || y >= geometry_.height ? 0 : width;  // of the pixels that exist
+      const Index last_left = std::min(end - taps, last_start - y * width);
+      float* line = to;
+      for (Index i = 0, left = lefts.first; i < lefts.count;
+           ++i, left += lefts.step, line += to_stride) {
+        if (left >= 0 && left <= last_left) {
+          for (Index j = 0; j < taps; j += kLanes) {
+            store(line + j, (load(plane + y * width + left + j) - mean) * inverse_std);
+          }
+          continue;
         }
-      } else {
-        for (Index j = 0; j < taps; ++j) {
-          const bool exists = left + j >= 0 && left + j < width;
-          to[j] = exists ? (plane[start + j] - mean) * inverse_std : 0;
+        for (Index x = left; x < left + taps; ++x) {
+          line[x - left] = x >= 0 && x < end ? (plane[y * width + x] - mean) * inverse_std : 0;
         }
       }
     }
   }
-  clear(to, end);
+  for (Index i = 0; i < lefts.count; ++i, to += to_stride)
+    clear(to, to + patch.size() - patch.values());
 }
 
 }  // namespace df

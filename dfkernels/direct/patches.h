@@ -23,42 +23,41 @@ struct Patch {
   }
 };
 
+// Is `count` pixels of a line, `step` apart.
+struct Run {
+  Index first, count, step = 1;
+};
+
 // Loads one row of a micro-batch.
 class RowLoader {
  public:
   RowLoader(const Geometry& geometry, const MicroBatch& micro_batch, const Input& input,
             Index image, Index row);
 
-  // Writes the patch under the convolution's output pixel (y, x).
-  void load_patch(const Patch& patch, Index y, Index x, float* to) const;
-  // Writes some columns of line y as [column][channel], with zeros outside the map.
-  void load_line(Index y, Range columns, Range channels, float* to) const;
+  // Writes the patches under some pixels of the convolution's output line y.
+  void load_patches(const Patch& patch, Index y, Run pixels, float* to, Index to_stride) const;
+  // Writes some pixels of the input's line y, with zeros outside the map.
+  void load_line(Index y, Run pixels, Range channels, float* to, Index to_stride) const;
 
  private:
-  void load_planes(const Patch& patch, Index top, Index left, float* to) const;
+  void load_planes(const Patch& patch, Index top, Run lefts, float* to, Index to_stride) const;
 
   const Geometry& geometry_;
   const Input& input_;
   const float *x_, *embedding_, *statistics_;
 };
 
-// Numbers the pixels of the convolution's grid, such that the inputs of a pool are neighbours.
-struct Positions {
-  const Geometry& geometry;
-  const Index corners = Index(1) << (geometry.pool_down() + geometry.pool);
-  const Index per_row = geometry.out_pixels() * corners;
-
-  struct Place {
-    Index row, y, x;
-  };
-
-  Place operator[](Index position) const {
-    const Index row = position / per_row, rest = position - row * per_row;
-    const Index pixel = rest >> (corners >> 1), corner = rest & (corners - 1);
-    const Index line = pixel / geometry.out_width(), column = pixel - line * geometry.out_width();
-    return {row, (line << geometry.pool_down()) + (corner >> 1),
-            (column << geometry.pool) + (corner & 1)};
+// Calls body(row, y, columns, done) on each piece of a line among some pixels of (rows, height,
+// width). `done` pixels come before that piece.
+template <class Body>
+DF_INLINE void for_lines(Range pixels, Index height, Index width, const Body& body) {
+  Index x = pixels.begin % width, y = pixels.begin / width % height;
+  for (Index row = pixels.begin / (width * height), done = 0; done < pixels.size(); x = 0) {
+    const Range columns{x, std::min(width, x + pixels.size() - done)};
+    body(row, y, columns, done);
+    done += columns.size();
+    if (++y == height) y = 0, ++row;
   }
-};
+}
 
 }  // namespace df

@@ -65,8 +65,8 @@ void DirectUpdate::run(const GradOutputLoader& grad_output) const {
   call_.parallel_for(splits_ * blocks_, [&](Index task, int thread) {
     const Index split = task / blocks_, block = task % blocks_;
     float* part = parts_ + (splits_ > 1 ? block * splits_ + split : thread) * part_size_;
-    correlate(grad_output, {count * split / splits_, count * (split + 1) / splits_}, block, thread,
-              part);
+    correlate(grad_output, {count * split / splits_, count * (split + 1) / splits_}, count, block,
+              thread, part);
     for (Index piece = 0; splits_ == 1 && piece < pieces; ++piece) finish_piece(block, piece, part);
   });
   call_.parallel_for(splits_ > 1 ? blocks_ * pieces : 0, [&](Index task, int) {
@@ -76,8 +76,8 @@ void DirectUpdate::run(const GradOutputLoader& grad_output) const {
 }
 
 // Leaves in `part` the bias's gradient, and then the block's as [place in the patch][channel].
-void DirectUpdate::correlate(const GradOutputLoader& grad_output, Range positions, Index block,
-                             int thread, float* part) const {
+void DirectUpdate::correlate(const GradOutputLoader& grad_output, Range positions, Index all,
+                             Index block, int thread, float* part) const {
   const Geometry& geometry = op_.geometry;
   const Patch patch{geometry, in_channels(block)};
   const Range out = out_channels(block);
@@ -85,22 +85,31 @@ void DirectUpdate::correlate(const GradOutputLoader& grad_output, Range position
   const Index batches = ceil_div(positions.size(), correlation_.pixels());
   std::fill_n(part, batches ? columns : part_size_, 0.0f);
   for (Index batch = 0; batch < batches; ++batch) {
-    const Index first = positions.begin + positions.size() * batch / batches;
-    const Index pixels = positions.begin + positions.size() * (batch + 1) / batches - first;
-    for (Index i = 0; i < pixels;) {  // a piece of one line at a time
-      const Index line = (first + i) / width, x = (first + i) % width, y = line % height;
-      const Range xs{x, std::min(width, x + pixels - i)};
-      const auto [image, row] = live_[line / height];
-      grad_output.load_pixels(image, row, y, xs, out, correlation_.right(i, columns, thread));
-      const RowLoader input(geometry, op_.micro_batch, op_.input, image, row);
-      for (Index j = xs.begin; j < xs.end; ++j) {
-        input.load_patch(patch, y, j, correlation_.left(i++, thread));
-      }
+    const Range pixels{positions.begin + positions.size() * batch / batches,
+                       positions.begin + positions.size() * (batch + 1) / batches};
+    float* room = correlation_.room(thread);
+    for_lines(pixels, height, width, [&](Index place, Index y, Range xs, Index done) {
+      const auto [image, row] = live_[place];
+      grad_output.load_pixels(image, row, y, xs, out, room + done * columns, columns);
+    });
+    if (patch.channels.begin == 0) add_pixels(room, pixels.size(), columns, part);
+    correlation_.take_right(pixels.size(), columns, thread);
+    for_lines(pixels, height, width, [&](Index place, Index y, Range xs, Index done) {
+      const RowLoader input(geometry, op_.micro_batch, op_.input, live_[place].image,
+                            live_[place].row);
+      input.load_patches(patch, y, {xs.begin, xs.size()}, room + done * correlation_.stride(),
+                         correlation_.stride());
+    });
+
+    Prefetcher prefetcher;
+    if (op_.micro_batch.rows == 1) {
+      const Range next{pixels.end, std::min(pixels.end + pixels.size(), positions.end)};
+      prefetch_input(prefetcher, geometry, op_.input, patch.channels, next, all);
+      prefetch_gradient(prefetcher, geometry, op_.grad_output, out, next, all);
+      prefetcher.spread_over(Gemm::blocks(patch.size(), columns));
     }
-    if (patch.channels.begin == 0) {
-      add_pixels(correlation_.right(0, columns, thread), pixels, columns, part);
-    }
-    correlation_.add(pixels, patch.size(), columns, batch > 0, part + columns, thread);
+    correlation_.add(pixels.size(), patch.size(), columns, batch > 0, part + columns, prefetcher,
+                     thread);
   }
 }
 

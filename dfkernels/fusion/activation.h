@@ -22,8 +22,13 @@ class Relu {
 
 // These follow a batch norm of a user's model. Each `backward` takes the activation's input.
 struct Relu6 {
-  DF_INLINE Vec operator()(Vec z) const { return z < 0 ? Vec{} : z > 6 ? broadcast(6) : z; }
+  DF_INLINE Vec operator()(Vec z) const {
+    const Vec h = floor_ > z ? floor_ : z;
+    return ceiling_ < h ? ceiling_ : h;
+  }
   DF_INLINE Vec backward(Vec grad, Vec z) const { return z <= 0 ? Vec{} : z >= 6 ? Vec{} : grad; }
+
+  const Vec floor_{}, ceiling_ = broadcast(6);
 };
 
 struct Hardswish {

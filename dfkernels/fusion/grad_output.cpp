@@ -11,6 +11,7 @@ struct GradOutputLoader::Terms {
   float grad_energy;
   const float* cell_grads;
   const float *statistics, *through_statistics;
+  Index pixel;  // how far apart the window has them
   Index grad_input_count;
   const float* grad_inputs[kMostUpperLosses];
 };
@@ -64,7 +65,7 @@ std::array<PrefetchRange, 2> GradOutputLoader::under(const Tiles& grid, Range ti
 }
 
 void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, Range channels,
-                            bool unpool, float* window) const {
+                            bool unpool, float* window, Index pixel) const {
   const Index stride = geometry_.out_padded(), row_size = geometry_.out_pixels() * stride;
   const Index offset = (image * micro_batch_.rows + row) * row_size;
   // Returns 0 if the row is the positive, 1 if it is this term's hardest negative, and else -1.
@@ -77,6 +78,7 @@ void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, 
   unpool = unpool && geometry_.pool;
 
   Terms terms;
+  terms.pixel = pixel ? pixel : channels.size();
   // Without h there is no term in it, so any finite values can stand in for it.
   terms.h = &(grad_output_.h ? grad_output_.h : grad_output_.grad_inputs)[offset];
   terms.pool_indices = unpool ? &grad_output_.pool_indices[offset] : nullptr;
@@ -114,16 +116,16 @@ void GradOutputLoader::load(Index image, Index row, Range lines, Range columns, 
 }
 
 void GradOutputLoader::load_pixels(Index image, Index row, Index y, Range columns, Range channels,
-                                   float* to) const {
+                                   float* to, Index to_stride) const {
   if (grad_output_.h || geometry_.pool || grad_output_.upper_losses > 1 || micro_batch_.rows > 1) {
-    return load(image, row, {y, y + 1}, columns, channels, true, to);
+    return load(image, row, {y, y + 1}, columns, channels, true, to, to_stride);
   }
   const Index stride = geometry_.out_padded(), line = image * geometry_.out_height() + y;
   const float* from =
       &grad_output_.grad_inputs[(line * geometry_.out_width() + columns.begin) * stride];
-  for (Index x = columns.size(); x--; from += stride) {
-    for (Index c = channels.begin; c < channels.end; c += kLine, to += kLine) {
-      std::memcpy(to, from + c, kLine * sizeof(float));
+  for (Index x = columns.size(); x--; from += stride, to += to_stride) {
+    for (Index c = 0; c < channels.size(); c += kLanes) {
+      forget(to), store(to + c, df::load(from + channels.begin + c));  // too short for memcpy
     }
   }
 }
@@ -134,7 +136,7 @@ __attribute__((noinline)) void GradOutputLoader::fill(const Terms& terms, Range 
                                                       float* window) const {
   const Index stride = geometry_.out_padded(), height = geometry_.out_height(),
               width = geometry_.out_width();
-  const Index pixel = channels.size(), line = columns.size() * pixel;
+  const Index pixel = terms.pixel, line = columns.size() * pixel;
   // Returns the pixels of h that lie under the window.
   const auto under = [](Range range, Index limit) {
     return Range{std::max<Index>(range.begin, 0) >> Unpool,

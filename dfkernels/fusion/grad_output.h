@@ -26,11 +26,12 @@ class GradOutputLoader {
   // Writes grad_output for a window of pixels, as window[y][x][channel], with zeros outside the
   // map. With `unpool` the window is on the convolution's grid, and without it on the grid of h.
   void load(Index image, Index row, Range lines, Range columns, Range channels, bool unpool,
-            float* window) const;
+            float* window, Index pixel_stride = 0) const;
 
   // Does that for a piece of one line of the convolution's grid, which must lie within the part
-  // that is used. A gradient that needs no forming is only copied.
-  void load_pixels(Index image, Index row, Index y, Range columns, Range channels, float* to) const;
+  // that is used. Pixels lie `to_stride` apart. A gradient that needs no forming is only copied.
+  void load_pixels(Index image, Index row, Index y, Range columns, Range channels, float* to,
+                   Index to_stride) const;
 
   // Returns the lines of h and of the first grad_input under `tiles`, if each image has one row.
   std::array<PrefetchRange, 2> under(const Tiles& grid, Range tiles) const;

@@ -77,6 +77,22 @@ DF_INLINE Pairs add_pairs(Pairs sum, Pairs factors, Pairs across) {
   return sum;
 }
 
+// Does that for a line of a block. On a Zen 3, two products and then two sums are a tenth faster
+// than one of each in turn. The second product takes the factors' register, since none is free.
+template <bool Vnni, int Vecs>
+DF_INLINE void add_pairs(Pairs (&sums)[Vecs], Pairs factors, const Pairs (&across)[Vecs]) {
+#if defined(__AVX2__)
+  if constexpr (!Vnni && Vecs == 2) {
+    Pairs products;
+    asm("vpmaddwd %4, %3, %2\n\tvpmaddwd %5, %3, %3\n\tvpaddd %2, %0, %0\n\tvpaddd %3, %1, %1"
+        : "+&v"(sums[0]), "+&v"(sums[1]), "=&v"(products), "+&v"(factors)
+        : "v"(across[0]), "v"(across[1]));
+    return;
+  }
+#endif
+  DF_UNROLL for (int v = 0; v < Vecs; ++v) sums[v] = add_pairs<Vnni>(sums[v], factors, across[v]);
+}
+
 template <class Body>
 DF_INLINE void with_vnni(const Body& body) {
 #if defined(__AVX512F__)
@@ -97,10 +113,7 @@ struct IntegerBlock {
     Pairs across[Vecs];
     DF_UNROLL for (int v = 0; v < Vecs; ++v) across[v] = load_pairs(right(v * kLanes));
     DF_UNROLL for (int line = 0; line < Lines; ++line) {
-      const Pairs factors = left[line * stride] + Pairs{};
-      DF_UNROLL for (int v = 0; v < Vecs; ++v) {
-        sum[line][v] = add_pairs<Vnni>(sum[line][v], factors, across[v]);
-      }
+      add_pairs<Vnni>(sum[line], left[line * stride] + Pairs{}, across);
     }
   }
 

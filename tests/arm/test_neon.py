@@ -13,6 +13,7 @@ from dfkernels.backends.cpu.call import PRODUCTS, NativeCall
 from dfkernels.engines import selfcheck
 from dfkernels.method.muon import orthogonalise
 
+from ..backends.test_geometries import CASES
 from ..cases import Case, assert_agrees, engine_for
 
 BUILD = os.environ.get("DFKERNELS_ARM_BUILD")
@@ -83,6 +84,12 @@ def emulated(monkeypatch):
 def test_the_kernels_give_the_reference_s_values(emulated, case):
     assert_agrees(case, "cpu")
     assert emulated == set(KERNELS[:4])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_kind_of_layer(emulated, name):
+    assert_agrees(CASES[name], "cpu")
+    assert emulated >= set(KERNELS[:4])
 
 
 @pytest.mark.parametrize("form", ["embedded", "anchored"])

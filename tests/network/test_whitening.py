@@ -62,6 +62,17 @@ def test_without_room_for_carriers_half_the_channels_see_the_label_and_the_embed
     )
 
 
+def test_frozen_carriers_may_crowd_a_layer_and_still_tell_each_label():
+    images, net = photographs(), dfkernels.Network((3, 12, 12), 100, "128p,8", seed=0)
+    whitening.whiten_first_layer(net, images, frozen=True)
+    model = model_of(net)
+    rows = equations.make_rows(images[:1], torch.arange(100)[None], model.embedding)
+    inside = equations.infer_layer(model, 0, rows).detach()[0, :, 28:, 0, 0]
+    torch.testing.assert_close(
+        inside / whitening.CROWDED_CARRIER, torch.eye(100), atol=1e-2, rtol=0
+    )
+
+
 def test_frozen_carriers_stay_small_in_a_group_that_lacks_their_class():
     images, labels = photographs(16), torch.zeros(16, dtype=torch.long)
     net = dfkernels.Network((3, 12, 12), 4, "32p,8", seed=0)

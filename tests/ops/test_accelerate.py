@@ -17,8 +17,8 @@ from ..engines.test_fusion import spy_on_launches
 
 @pytest.fixture(autouse=True)
 def small_inputs_count(monkeypatch):
-    for name in ("TILES", "VALUES", "PRODUCTS", "DEPTHWISE"):
-        monkeypatch.setattr(layers, f"LEAST_{name}", 1)
+    for name in ("TILES", "VALUES", "PRODUCTS", "WORK"):
+        monkeypatch.setattr(layers, f"LEAST_{name}", 0)
 
 
 @pytest.fixture
@@ -66,7 +66,7 @@ def test_results_gradients_and_statistics_stay(make_model, fused, training, monk
     assert all(a is b for a, b in zip(parameters, model.parameters(), strict=True))
     launches = spy_on_launches(fused, monkeypatch)
     assert_same(model, plain, images())
-    assert launches["forward"] == launches["update"] == 6
+    assert launches["forward"] == launches["update"] == 4
 
 
 def test_it_keeps_fewer_activations_than_pytorch(make_model):
@@ -86,7 +86,7 @@ def test_the_report_says_what_was_taken_and_why_the_rest_was_left(make_model):
     assert found["1"] == found["3.bn1"] == "dfkernels, fused with ReLU"
     assert found["3.bn2"] == found["4.bn2"] == "dfkernels, fused with a sum and ReLU"
     assert found["3.conv1"] == found["4.downsample.1"] == "dfkernels"
-    assert found["0"] == found["4.conv1"] == found["4.downsample.0"] == "dfkernels"
+    assert found["4.conv1"] == found["4.downsample.0"] == "dfkernels"
     others = (
         nn.Conv2d(3, 8, 3),
         nn.Conv2d(32, 32, 2),
@@ -167,10 +167,21 @@ def test_torch_compile_takes_it_whole(make_model, monkeypatch):
     launches = spy_on_launches("cpu", monkeypatch)
     found = outcome(model, images(), torch.compile(model, fullgraph=True, backend="aot_eager"))
     assert_close(found, outcome(make_model().double(), images().double()))
-    assert launches["forward"] == launches["batch_norm_backward"] == 6
+    assert (launches["forward"], launches["batch_norm_backward"]) == (4, 6)
+
+
+@pytest.mark.parametrize(("precision", "expected"), [("fp32", "PyTorch"), ("int16", "dfkernels")])
+def test_signals_gain_only_from_integers_and_the_report_says_so(precision, expected):
+    torch.manual_seed(0)
+    plain, x = nn.Sequential(nn.Conv1d(20, 32, 5, 2, 1), nn.Dropout(0.0)), torch.randn(3, 20, 31)
+    model = dfkernels.accelerate(copy.deepcopy(plain), precision=precision)
+    assert ops.report(model, x)["0"].startswith(expected)
+    assert model(x).is_contiguous()
+    assert_close(outcome(model, x), outcome(plain.double(), x.double()), 2**-9)
 
 
 def test_what_would_be_slower_or_narrower_stays_in_pytorch(monkeypatch):
+    monkeypatch.setattr(layers, "LEAST_TILES", 1)
     model = dfkernels.accelerate(nn.Conv2d(16, 16, 3, padding=1))
     launches = spy_on_launches("cpu", monkeypatch)
     model(torch.zeros(4, 16, 2, 2))

@@ -41,7 +41,7 @@ def draw_norm(draw, channels):
 
 
 def draw_model(draw, torchvision):
-    layers, channels = [], 16
+    layers, channels = [nn.Conv2d(16, 16, 3, padding=1, bias=False), nn.Tanh()], 16
     for _ in range(3):
         width = draw.choice([16, 16, 32, 24, 17])
         kernel, groups = draw.choice([(1, 1), (3, 1), (3, 1), (5, 1), (3, channels), (5, channels)])

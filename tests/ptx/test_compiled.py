@@ -18,8 +18,8 @@ from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.targets import TARGETS
 from dfkernels.cli import compilation
 from dfkernels.engines import selfcheck
-from dfkernels.ops import launching
 
+from ..backends.test_geometries import CASES
 from ..cases import Case, assert_close, errors, outcome, well_posed
 from ..ops.test_operations import draw
 from ..ops.test_operations import outcome as results_of
@@ -118,22 +118,33 @@ def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, m
     assert selfcheck.why_wrong(backend, found) is None
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name == "anchored" else pytest.param(name, marks=pytest.mark.exhaustive)
+        for name in CASES
+    ],
+)
+def test_each_kind_of_layer(name):
+    assert_compiled_agrees(replace(CASES[name], steps=1), "fp32")
+
+
 @pytest.mark.exhaustive
 def test_the_public_operations(monkeypatch):
-    def on_ptx(backend, x, precision="fp32", convolutions=()):
-        def run(launch):
-            execute(launch, [weight for _, weight in convolutions if launch.name == "pack"])
-
-        return TritonKernels(convolutions, x.device, precision, TARGETS["sm_80"], run)
+    def on_ptx(convolutions, device, precision):
+        return Compiled("triton", "sm_80", precision).bind(convolutions, device)
 
     def block(backend, x, weight, scale):
         y = ops.conv3x3(x, weight, backend=backend)
         y = ops.batch_norm(y, scale, residual=x, relu=True, group_size=2, backend=backend)
+        y = ops.conv2d(y, weight[:, :1], None, 1, 1, 20, backend=backend)
+        y = ops.batch_norm(y, scale, activation="silu", backend=backend)
+        y = ops.conv2d(y, weight[:, :, :1], None, 2, (0, 2), backend=backend)
         return ops.layer(y, weight, scale, pool=True, backend=backend)
 
     tensors = draw((3, 20, 9, 11), (20, 20, 3, 3), (20,))
     expected = results_of(partial(block, "reference"), tensors, torch.float64)
-    monkeypatch.setattr(launching, "_kernels", on_ptx)
+    monkeypatch.setattr(backends.triton, "TritonKernels", on_ptx)
     monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
     assert_close(results_of(partial(block, "triton"), tensors), expected)
 

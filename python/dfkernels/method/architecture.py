@@ -206,7 +206,8 @@ def _shapes_of(
 ) -> Iterator[LayerShape]:
     (channels, height, width), text = size, spell(layers)
     for index, layer in enumerate(layers):
-        own = geometry_of(layer, height, width, signal) | {"signal": signal, "cells": cells}
+        own = geometry_of(layer, height, width, signal)
+        own.update(signal=signal, cells=cells)
         planar = _reads_planes(index, channels, cells) and not (cells and own.get("depthwise"))
         shape = LayerShape(channels, height=height, width=width, planar=planar, index=index, **own)
         if shape.depthwise and (planar or channels != shape.out_channels):

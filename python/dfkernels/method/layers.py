@@ -95,11 +95,8 @@ def spell(layers: Layers) -> str:
 def parse(layers: Layers) -> list[Conv | Dense]:
     if isinstance(layers, str):
         return [_read(layers, item.strip()) for item in PRESETS.get(layers, layers).split(",")]
-    if isinstance(layers, Sequence) and {type(each) for each in layers} in (
-        {Conv},
-        {Dense},
-        {Conv, Dense},
-    ):
+    kinds = {type(each) for each in layers} if isinstance(layers, Sequence) else set()
+    if kinds and kinds <= {Conv, Dense}:
         return list(layers)
     raise TypeError(
         f"layers must be text such as '32p,64,64p', or a list of Conv and Dense, found {layers!r}"

@@ -280,7 +280,7 @@ def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
         yield
 
 
-def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
+def count_convolutions(net: LocalNetwork, rows: int | None, precision: str) -> tuple[int, int]:
     """Returns how many convolutions take the kernels with so many rows, and of how many."""
     if has_heads(net):  # the sizes of their inputs are not known
         every = [each for each in net.modules() if isinstance(each, kernel_layers.CONVOLUTIONS)]
@@ -291,5 +291,5 @@ def count_convolutions(net: LocalNetwork, rows: int | None) -> tuple[int, int]:
             name in sizes and not kernel_layers.why_not(module) and kernel_layers.is_stock(module)
         )
         if fits and module.weight.dtype == torch.float32:
-            taken += rows is None or kernel_layers.is_large_enough(module, rows, *sizes[name])
+            taken += rows is None or kernel_layers.would_gain(module, precision, rows, *sizes[name])
     return taken, len(sizes)

@@ -5,11 +5,13 @@ method through which a call reaches ``forward`` is replaced, on the instance, as
 does.
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import MethodType
 from typing import Any, Final, TypeVar
 
+import torch
 from torch import nn
 
 from ..checks import check_choice
@@ -72,7 +74,7 @@ def choose(module: Module, choice: Choice) -> Module:
 
 def _call(module: Any, /, *arguments: Any, **keywords: Any) -> Any:
     if len(arguments) == 1 and not keywords and layers.is_dense(x := arguments[0]):  # noqa: SIM102
-        if layers.is_stock(module) and not layers.is_watched():
+        if not layers.is_watched() and layers.may_gain(module, x) and layers.is_stock(module):
             if (y := layers.convolve(module, x)) is not None:
                 return y
             if kernels := layers.batch_norm_kernels(module, x):
@@ -104,13 +106,23 @@ _METHODS: Final[dict[str, Any]] = {
 }
 
 
-def report(model: nn.Module) -> dict[str, str]:
+def _taken(model: nn.Module, inputs: tuple[Any, ...]) -> set[str]:
+    layers.watchers.append(taken := set[nn.Module]())
+    try:
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            (twin := copy.deepcopy(model))(*inputs)
+    finally:
+        layers.watchers.remove(taken)
+    return {name for name, module in twin.named_modules() if module in taken}
+
+
+def report(model: nn.Module, *inputs: Any) -> dict[str, str]:
     """Says, for each convolution and batch norm by name, whether it is on the kernels or why not.
 
-    A call still goes to PyTorch if its input is too small to gain, or of a type that the kernels
-    do not take.
+    A call still goes to PyTorch if it would not gain at its size, type or memory format. Given the
+    model's ``inputs``, the report runs a copy of the model on them, and says that too.
     """
-    fused = {}
+    fused, taken = {}, _taken(model, inputs) if inputs else None
     for parent in model.modules():
         known = layers.CHOICE in vars(parent) and layers.is_stock(parent)
         for index, link in enumerate(links := (known and chains.links_of(parent)) or ()):
@@ -127,6 +139,8 @@ def report(model: nn.Module) -> dict[str, str]:
             found[name] = "PyTorch: it was not accelerated"
         elif not layers.is_stock(module):
             found[name] = "PyTorch: it has a hook, or another forward"
+        elif taken is not None and name not in taken:
+            found[name] = "PyTorch: it would not gain on these inputs, or they do not reach it"
         else:
             found[name] = "dfkernels" + fused.get(module, "")
     return found

@@ -35,11 +35,20 @@ def geometry_of(
     weight: Tensor,
     stride: Pair,
     padding: Pair,
-    **more: bool,
+    **more: Any,
 ) -> Geometry:
     """Also tells the queue of the convolution. A weight of too few input channels is depthwise."""
-    sizes: Any = channels, len(weight), *x.shape[2:], False, False, *weight.shape[2:]
-    geometry = replace(Geometry(*sizes, *stride, *padding, weight.shape[1] < channels), **more)  # type: ignore[misc, call-arg, arg-type]
+    sizes: Any = (
+        channels,
+        len(weight),
+        *x.shape[2:],
+        False,
+        False,
+        *weight.shape[2:],
+        *stride,
+        *padding,
+    )
+    geometry = replace(Geometry(*sizes), depthwise=weight.shape[1] < channels, **more)
     queue.convolutions = [(geometry, weight)]
     return geometry
 
@@ -206,7 +215,7 @@ def _conv2d_backward(
     operands = _operands(x, weight, None if statistics is None else (scale, shift, statistics))
     rest = (of_input, of_weight), batch_statistics, activation, (*stride,), (*padding,)
     found = launch(_backward, backend, precision, *operands, padded(grad_y), *rest)
-    return as_results(x, weight, found)  # type: ignore[no-any-return]
+    return as_results(x, weight, found)
 
 
 def _fake_backward(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Any:

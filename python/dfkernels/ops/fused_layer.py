@@ -96,7 +96,7 @@ def _layer_backward(
     tables = indices if indices.numel() else None, statistics
     rest = *maps, *tables, group_size, batch_statistics, of_input, of_weight
     found = launch(_backward, backend, precision, *_operands(x, weight), *rest)
-    return convolution.as_results(x, weight, found)  # type: ignore[no-any-return]
+    return convolution.as_results(x, weight, found)
 
 
 def _save(context: Any, inputs: Any, output: Any) -> None:

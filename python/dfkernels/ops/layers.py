@@ -13,7 +13,7 @@ from torch.nn.modules import module as module_base
 
 from ..method.equations import EPSILON
 from . import convolution, normalisation
-from .binding import PRECISIONS
+from .binding import PRECISIONS, new_map
 from .functional import (
     as_pair,
     choose_kernels,
@@ -30,13 +30,14 @@ KINDS: Final = *CONVOLUTIONS, nn.BatchNorm2d
 # Winograd tile covers 4x4 pixels, and each call transforms the weights and passes through Python.
 LEAST_CHANNELS: Final = 16
 LEAST_TILES: Final = 8  # and 16 times as many if the map is under 3 pixels a side
-LEAST_PRODUCTS: Final = 1 << 22  # for each tap of a convolution
-LEAST_VALUES: Final = 1 << 17  # in a batch norm
-LEAST_DEPTHWISE: Final = 1 << 17  # values in its output
-LEAST_WORK: Final = 256  # products for each value that must change its memory format
+LEAST_PRODUCTS: Final = 1 << 25
+LEAST_VALUES: Final = 1 << 18  # in a batch norm or a depthwise convolution
+LEAST_WORK: Final = 48  # products for each value that is read or written
 # Every back end takes a tensor within these limits.
 LONGEST_SIDE: Final = 1 << 16
 MOST_VALUES: Final = 1 << 30
+
+watchers: Final[list[set[nn.Module]]] = []  # each collects the layers that the kernels take
 
 
 def is_stock(module: Any) -> bool:
@@ -74,11 +75,13 @@ def is_watched() -> bool:
         return True
     if torch.compiler.is_dynamo_compiling():
         return _is_exporting()
-    modes = torch.overrides._get_current_function_mode_stack()
+    modes = (
+        torch._C._len_torch_function_stack() and torch.overrides._get_current_function_mode_stack()
+    )
     return (
         torch.jit.is_tracing()
         or torch._C._len_torch_dispatch_stack() > 0
-        or any(type(each).__name__ != "DeviceContext" for each in modes)  # a default device
+        or any(type(each).__name__ != "DeviceContext" for each in modes or ())  # a default device
     )
 
 
@@ -116,8 +119,10 @@ def _why_not_convolution(module: Any, sizes: Sizes) -> str | None:
         return "it is dilated, or not padded with zeros"
     if reason := why_not_geometry(*sizes):
         return reason
-    if sizes.weight[0] < LEAST_CHANNELS or LEAST_CHANNELS // 2 <= sizes.weight[1] < LEAST_CHANNELS:
+    if min(sizes.weight[0], sizes.weight[1] * sizes.groups) < LEAST_CHANNELS:
         return f"it has under {LEAST_CHANNELS} channels, where PyTorch is faster"
+    if sizes.groups > 1 and sizes.groups % LEAST_CHANNELS:
+        return f"its channels are no multiple of {LEAST_CHANNELS}, where PyTorch is faster"
     return None
 
 
@@ -132,6 +137,22 @@ def _why_not_batch_norm(module: nn.BatchNorm2d) -> str | None:
 def is_ours(module: Any, *kinds: type[nn.Module]) -> bool:
     """Tells whether a module is an accelerated layer of these kinds, with nothing else to run."""
     return type(module) in kinds and CHOICE in vars(module) and is_stock(module)
+
+
+def may_gain(module: Any, x: Tensor) -> bool:
+    """Turns most calls that cannot gain away at once, since the full checks would slow them."""
+    if type(module) in CONVOLUTIONS and module.groups == 1:
+        return bool(
+            x.numel() * module.out_channels * math.prod(module.kernel_size) >= LEAST_PRODUCTS
+        )
+    if isinstance(module, CONVOLUTIONS):
+        return x.numel() >= LEAST_VALUES and math.prod(module.kernel_size) > 9
+    widening = 1 if isinstance(module, KINDS) else 8  # that a chain's layers may bring
+    return (
+        x.ndim == 4
+        and x.numel() * widening >= LEAST_VALUES
+        and (x.stride(1) == 1 or x.shape[1] < LEAST_CHANNELS)
+    )
 
 
 def is_dense(x: Any) -> bool:
@@ -167,30 +188,40 @@ def _fit(tensors: list[Any], channels: int, dtype: torch.dtype, x: Tensor) -> bo
     )
 
 
-def _gains(sizes: Sizes, x: Tensor) -> bool:
-    """Tells whether the kernels take a map of this shape, and are then the faster."""
+def _is_covered(sizes: Sizes, x: Tensor) -> bool:
+    (shape, _, padding, groups), (images, channels, height, width) = sizes, x.shape
+    return (
+        channels == shape[1] * groups
+        and height + 2 * padding[0] >= shape[2]
+        and width + 2 * padding[1] >= shape[3]
+        and images * (height + padding[0]) * (width + padding[1]) * shape[0] <= MOST_VALUES
+        and max(shape[0], math.prod(shape[1:])) <= LONGEST_SIDE
+    )
+
+
+def _gains(sizes: Sizes, x: Tensor, narrow: bool, fused: bool) -> bool:
+    """Tells whether the kernels are the faster. PyTorch's direct convolutions are near the peak of
+    float32, so a gain comes from Winograd's method, from 16 bits, or from a fused batch norm."""
     (shape, stride, padding, groups), (images, channels, height, width) = sizes, x.shape
-    pixels, weights = images * (height // stride[0]) * (width // stride[1]), math.prod(shape)
-    if (
-        channels != shape[1] * groups
-        or height + 2 * padding[0] < shape[2]
-        or width + 2 * padding[1] < shape[3]
-        or images * height * width * shape[0] > MOST_VALUES
-        or max(shape[0], weights // shape[0]) > LONGEST_SIDE
-    ):
-        return False
-    winograd = (shape[2:], stride, padding) == ((3, 3), (1, 1), (1, 1))
-    # Changing the memory format there and back pays only where there is much to compute.
-    work = (4 if winograd else 1) * weights // (stride[0] * stride[1] * (channels + shape[0]))
-    if work < LEAST_WORK and not _is_channels_last(x):
-        return False
+    taps, weights, is_last = shape[2] * shape[3], math.prod(shape), _is_channels_last(x)
     if groups > 1:
-        return pixels * shape[0] >= LEAST_DEPTHWISE
-    if not winograd or channels < LEAST_CHANNELS:
-        return pixels >= 4 * LEAST_TILES and pixels * weights >= 4 * LEAST_PRODUCTS
-    tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
-    few = LEAST_TILES * (1 if min(height, width) > 2 else 16)
-    return tiles >= few and pixels * shape[0] * shape[1] >= LEAST_PRODUCTS
+        return x.numel() >= LEAST_VALUES and (fused or taps > 9)
+    pixels, work = x.numel() // (channels * stride[0] * stride[1]), weights // (channels + shape[0])
+    large = pixels * weights >= LEAST_PRODUCTS
+    if (shape[2:], stride, padding) == ((3, 3), (1, 1), (1, 1)):
+        tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
+        return large and tiles >= LEAST_TILES * (1 if min(height, width) > 2 else 16)
+    if fused and x.numel() >= 2 * LEAST_VALUES:
+        return True
+    if not is_last or channels % LEAST_CHANNELS or shape[0] % LEAST_CHANNELS:  # it takes copies
+        return large and narrow and work >= 8 * LEAST_WORK
+    return large and (work >= LEAST_WORK if narrow else taps == 1 and work >= 2 * LEAST_WORK)
+
+
+def would_gain(module: Any, precision: str, *size: int) -> bool:
+    """Tells whether a convolution alone gains on channels-last maps of (images, height, width)."""
+    x = new_map(torch.empty(0, device="meta"), size[0], module.in_channels, *(1, *size[1:])[-2:])
+    return _gains(_sizes_of(module), x, precision != "fp32", fused=False)
 
 
 def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tensor | None:
@@ -205,7 +236,9 @@ def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tens
     if signal:
         x, weight = x[:, :, None], weight[:, :, None]
     device, given = "cpu" if x.is_cpu else x.device.type, x.dtype
-    if not (_gains(sizes, x) and (kernels := _kernels_for(module, x))):
+    if not (_is_covered(sizes, x) and (kernels := _kernels_for(module, x))):
+        return None
+    if not _gains(sizes, x, kernels[1] != "fp32" or not x.is_cpu, norm is not None):
         return None
     autocast = torch.is_autocast_enabled(device)
     if not _fit([weight, bias], sizes.weight[0], weight.dtype if autocast else given, x):
@@ -223,6 +256,8 @@ def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tens
     y, statistics = convolution.conv2d(*operands, *prologue, sizes.stride, sizes.padding, *kernels)
     if norm is not None:
         _track(norm, statistics, x)
+    for taken in watchers:
+        taken.update((module, norm))
     result: Tensor = y if y.dtype == x.dtype else y.to(x.dtype)
     if signal:
         return result[:, :, 0].clone(memory_format=torch.contiguous_format)
@@ -280,4 +315,6 @@ def normalise(
     y: Tensor
     y, statistics = normalisation.batch_norm(*given, kernels[0])
     _track(module, statistics, x)
+    for taken in watchers:
+        taken.add(module)
     return y

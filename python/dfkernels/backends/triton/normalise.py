@@ -11,7 +11,7 @@ patches, which makes its convolution one or two steps of a plain matrix product.
 Sizes are run-time arguments, so all layers share these kernels. They are bound by memory.
 """
 
-from typing import Final, NamedTuple
+from typing import Any, Final, NamedTuple
 
 import triton
 import triton.language as tl
@@ -173,7 +173,7 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
     out = builder.operand("normalised", size)
     lines = out.numel() // 16
     block = builder.elementwise_block(BLOCK_LINES // (2 if geometry.planar else 1), lines)
-    arguments = {
+    arguments: dict[str, Any] = {
         "x": op.input.x,
         "statistics": op.input.statistics,
         "hardest": builder.or_unused(hardest, "int32"),

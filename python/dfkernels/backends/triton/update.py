@@ -205,8 +205,8 @@ def update_kernel(
     channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
     if taps.depthwise:  # a line is a tap, and its input channel is the column's
         total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
-        for tap in range(first_line, tl.minimum(first_line + BLOCK_M, LINES)):
-            lines = tap * DEPTH + tl.minimum(channel, OUT - 1)
+        for own in range(first_line, tl.minimum(first_line + BLOCK_M, LINES)):
+            lines = own * DEPTH + tl.minimum(channel, OUT - 1)
             sums = correlate(
                 normalised,
                 grad_output,
@@ -222,7 +222,7 @@ def update_kernel(
                 BLOCK_K,
                 PRECISION,
             )
-            total = tl.where((line == tap)[:, None], tl.sum(sums, axis=1)[None, :], total)
+            total = tl.where((line == own)[:, None], tl.sum(sums, axis=1)[None, :], total)
     else:
         total = correlate(
             normalised,

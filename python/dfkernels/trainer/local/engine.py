@@ -115,7 +115,7 @@ class LocalEngine(AutogradEngine):
         return {name: each for name, each in net.named_parameters() if each in kept}
 
     def describe(self) -> str:
-        taken, count = local.count_convolutions(self.net, self.rows)
+        taken, count = local.count_convolutions(self.net, self.rows, self.backend.precision)
         if not self.backend.fused:
             return self.backend.detail
         if not count:
