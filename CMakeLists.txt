@@ -26,6 +26,9 @@ file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS dfkernels/*.cpp)
 
 function(add_kernels name)
   set(target dfkernels_${name})
+  if(name STREQUAL small)
+    list(FILTER SOURCES EXCLUDE REGEX "(winograd|first_layer)/[^/]*$|(muon|batch_norm).cpp$")
+  endif()
   add_library(${target} MODULE ${SOURCES})
   set_target_properties(${target} PROPERTIES
     PREFIX lib SUFFIX .so CXX_VISIBILITY_PRESET hidden VISIBILITY_INLINES_HIDDEN ON)
@@ -50,6 +53,9 @@ function(add_kernels name)
   install(TARGETS ${target} LIBRARY DESTINATION .)
 endfunction()
 
+# An exported learner gets these sources, and the small build says how much memory they need.
+install(DIRECTORY dfkernels/ DESTINATION sources)
+add_kernels(small -DDF_SMALL -O1)
 add_kernels(portable)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT DFKERNELS_PORTABLE_ONLY)
   add_kernels(avx2 -mavx2 -mfma)

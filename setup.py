@@ -5,7 +5,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from shutil import which
+from shutil import rmtree, which
 
 from setuptools import Distribution, setup
 from setuptools.command.bdist_wheel import bdist_wheel
@@ -19,9 +19,8 @@ class BuildKernels(build_ext):
     def run(self) -> None:
         in_place = self.inplace or self.editable_mode
         target = (ROOT / "python" if in_place else Path(self.build_lib)) / NATIVE
-        target.mkdir(parents=True, exist_ok=True)
-        for stale in target.iterdir():
-            stale.unlink()
+        rmtree(target, ignore_errors=True)
+        target.mkdir(parents=True)
         build = Path(self.build_temp, "kernels")
         jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL", str(min(os.cpu_count() or 1, 16)))
         flags = ["-GNinja"] * bool(which("ninja")) + shlex.split(os.environ.get("CMAKE_ARGS", ""))

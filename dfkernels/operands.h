@@ -21,6 +21,7 @@ struct Geometry {
   Index padding_height;
   Index padding_width;
   Index depthwise;
+  Index channel_multiple;
 
   Index taps() const { return kernel_height * kernel_width; }
   Index filter_size() const { return (depthwise ? 1 : in_channels) * taps(); }
@@ -46,8 +47,9 @@ struct Geometry {
   Index used_width() const { return out_width() << pool; }
   // Tells whether it is the 3x3 convolution that Winograd's and the first layer's paths take.
   bool is_usual() const {
-    return kernel_height == 3 && kernel_width == 3 && stride_height * stride_width == 1 &&
-           padding_height == 1 && padding_width == 1 && !depthwise && pool == pool_down();
+    return !kSmall && kernel_height == 3 && kernel_width == 3 &&
+           stride_height * stride_width == 1 && padding_height == 1 && padding_width == 1 &&
+           !depthwise && pool == pool_down();
   }
 };
 
@@ -228,6 +230,7 @@ struct Parameters {
   Maybe<ParameterState> embedding;
   Maybe<ParameterState> anchors;
   Maybe<ParameterState> offsets;
+  Index only_anchors;
 };
 
 struct Optimiser {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <type_traits>
 
 namespace df {
 
@@ -9,6 +10,13 @@ namespace df {
 using Index = long long;
 
 enum class Type : Index { kNone, kFloat32, kFloat64, kUint8, kInt32, kInt64 };
+
+template <class T, class Value = std::remove_const_t<T>>
+constexpr Type kTypeOf = std::is_same_v<Value, float>          ? Type::kFloat32
+                         : std::is_same_v<Value, double>       ? Type::kFloat64
+                         : std::is_same_v<Value, std::uint8_t> ? Type::kUint8
+                         : std::is_same_v<Value, std::int32_t> ? Type::kInt32
+                                                               : Type::kInt64;
 
 // Points to a contiguous tensor, or Python's None.
 template <class T>
@@ -30,7 +38,22 @@ struct Maybe : T {
   explicit operator bool() const { return present; }
 };
 
-constexpr Index kLine = 16;  // floats in a cache line; channels are padded to whole lines
+// An exported learner is built with DF_STANDALONE: it has one thread, float32, and no messages.
+#if defined(DF_STANDALONE)
+constexpr bool kStandalone = true;
+#else
+constexpr bool kStandalone = false;
+#endif
+
+// DF_SMALL is for a microcontroller. Every convolution is direct, and every block is small.
+#if defined(DF_SMALL)
+constexpr bool kSmall = true;
+#else
+constexpr bool kSmall = false;
+#endif
+
+// Channels are padded to whole lines of floats. Where there is a cache, those are its lines.
+constexpr Index kLine = kSmall ? 4 : 16;
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }

@@ -115,8 +115,12 @@ def test_a_language_model_is_the_same_in_blocks_and_learns(
 
 def test_spoken_digits_are_told_by_their_pitch(tmp_path, monkeypatch, capsys):
     for digit, take in itertools.product(range(3), range(12)):
-        with wave.open(str(tmp_path / f"{digit}_tone_{take}.wav"), "wb") as file:
+        with wave.open(str(tmp_path / f"{digit}_{'ab'[take % 2]}_{take}.wav"), "wb") as file:
             file.setparams((1, 2, 8000, 0, "NONE", ""))
             sound = 9000 * np.sin(np.arange(2000 + 900 * take) * (0.2 + 0.5 * digit + take / 300))
             file.writeframes(sound.astype("<i2").tobytes())
     assert "accuracy 100.0%" in run("spoken_digits", monkeypatch, capsys, tmp_path)[1]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+    assert list(run("new_speaker", monkeypatch, capsys, tmp_path)[0]["curve"]) == [0, 9]
+    assert (tmp_path / "speaker-learner" / "learner.h").exists()

@@ -23,12 +23,21 @@ def _cifar10(layers: str, epochs: int, crop: int) -> dict[str, Any]:
     return EMBEDDED["cifar10"] | more | {"cascade": (2, 3)}
 
 
+def _cifar100(layers: str, epochs: int) -> dict[str, Any]:
+    return EMBEDDED["cifar100"] | {"layers": layers, "epochs": epochs, "crop": 0, "ramp": 0.2}
+
+
 # These are the candidates, by data set and by minutes.
 LADDERS: Final = {
     "cifar10": {
         7: [_cifar10("48p,96p,192,192p,256,256", 2, 0), _cifar10("32p,64p,128,128p,192,192", 4, 0)],
         20: [cascade.SETTINGS | {"epochs": 3, "cascade": cascade.CASCADE}],
         60: [_cifar10("64p,128p,256,256p,384,384", 10, 2)],
+    },
+    "cifar100": {
+        7: [_cifar100("128p,128p,128,128p,192", 2)],
+        20: [_cifar100("128p,160p,192,192p,256", 4)],
+        60: [EMBEDDED["cifar100"]],
     },
 }
 

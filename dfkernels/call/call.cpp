@@ -1,6 +1,12 @@
 #include "call/call.h"
 
-#if defined(_OPENMP)
+#include <atomic>
+#include <csetjmp>
+#include <cstdarg>
+#include <cstdio>
+
+#if defined(DF_STANDALONE)
+#elif defined(_OPENMP)
 #include <omp.h>
 #elif defined(__APPLE__)
 #include <dispatch/dispatch.h>
@@ -18,6 +24,24 @@ namespace {
 
 constexpr int kMostThreads = 256;
 
+// Says where the running kernel returns to if it cannot go on.
+struct Exit {
+  std::jmp_buf place;
+  Context* context;
+  volatile Index status;
+};
+
+#if defined(DF_STANDALONE) && !defined(__linux__)  // a bare machine has no threads' storage
+Exit* running;
+#else
+thread_local Exit* running;
+#endif
+
+[[noreturn]] void leave(Index status) {
+  running->status = status;
+  std::longjmp(running->place, 1);
+}
+
 // Denormals cost a hundred cycles each on x86. They are flushed while a task runs and no longer,
 // since these threads also run PyTorch and NumPy.
 class FlushDenormals {
@@ -33,7 +57,9 @@ class FlushDenormals {
 // Runs work(thread) on up to `threads` threads.
 template <class Work>
 void fork_join(int threads, const Work& work) {
-#if defined(_OPENMP)
+#if defined(DF_STANDALONE)
+  for (int thread = 0; thread < threads; ++thread) work(thread);
+#elif defined(_OPENMP)
   // PyTorch's own pool, on Linux: a second pool would compete with its spinning workers.
 #pragma omp parallel num_threads(threads)
   work(omp_get_thread_num());
@@ -57,6 +83,30 @@ void fork_join(int threads, const Work& work) {
 
 }  // namespace
 
+void fail([[maybe_unused]] const char* format, ...) {
+  if constexpr (!kStandalone) {
+    std::va_list values;
+    va_start(values, format);
+    std::vsnprintf(running->context->message, sizeof running->context->message, format, values);
+    va_end(values);
+  }
+  leave(-1);
+}
+
+Index guard(Context* context, const void* closure, void (*body)(const void*, Call&)) {
+  if (!context) return -1;
+  Exit exit{{}, context, 0};
+  running = &exit;
+  if (setjmp(exit.place) == 0) {
+    if (context->product != Product::kFloat32 && context->product != Product::kInt16)
+      fail("the product is unknown");
+    Call call(*context);
+    body(closure, call);
+  }
+  running = nullptr;
+  return exit.status;
+}
+
 Call::Call(Context& context)
     : context_(context),
       threads_(int(std::clamp<Index>(context.threads, 1, kMostThreads))),
@@ -68,18 +118,23 @@ void Call::start() const {
   context_.thread_bytes = std::max(thread_bytes_, thread_used_);
   const Index needed = threads_ * context_.thread_bytes + shared_used_ + kAlignment;
   const bool fits = thread_used_ <= thread_bytes_ && needed <= context_.scratch_bytes;
-  if (!fits || !context_.scratch) throw NeedsScratch{needed};
+  if (!fits || !context_.scratch) leave(needed);
 }
 
 // Each thread starts on a contiguous share of the tasks, so that it can prefetch its next one, and
 // then helps with the others' shares, so that none idles.
 void Call::run_tasks(Index tasks, const void* closure,
                      void (*body)(const void*, Index, int)) const {
+  if (threads() == 1 || tasks <= 1) {
+    [[maybe_unused]] const FlushDenormals flush;
+    for (Index task = 0; task < tasks; ++task) body(closure, task, 0);
+    return;
+  }
   struct alignas(64) Share {
     std::atomic<Index> next;
     Index end;
-  } shares[kMostThreads];
-  const int count = tasks > 1 ? threads_ : 1;
+  } shares[kStandalone ? 1 : kMostThreads];
+  const int count = threads();
   for (int i = 0; i < count; ++i) {
     shares[i].next.store(tasks * i / count, std::memory_order_relaxed);
     shares[i].end = tasks * (i + 1) / count;
@@ -93,7 +148,7 @@ void Call::run_tasks(Index tasks, const void* closure,
       }
     }
   };
-  count > 1 ? fork_join(count, work) : work(0);
+  fork_join(count, work);
 }
 
 }  // namespace df

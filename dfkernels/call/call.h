@@ -2,13 +2,12 @@
 #pragma once
 
 #include <algorithm>
-#include <atomic>
-#include <cstdio>
-#include <stdexcept>
 
 #include "api.h"
 
 namespace df {
+
+constexpr bool kHasIntegers = !kStandalone && !kSmall;
 
 // Points to memory that each thread has to itself.
 template <class T>
@@ -18,14 +17,18 @@ struct PerThread {
   T* operator[](int thread) const { return base + thread * stride; }
 };
 
+// Leaves the running kernel with a message, as printf formats it. The kernels have no exceptions,
+// so this jumps, and nothing that a kernel sets up may have a destructor.
+[[noreturn]] __attribute__((format(printf, 1, 2))) void fail(const char* format, ...);
+
 class Call {
  public:
   explicit Call(Context& context);
 
-  int threads() const { return threads_; }
-  Product product() const { return context_.product; }
+  int threads() const { return kStandalone ? 1 : threads_; }
+  Product product() const { return kHasIntegers ? context_.product : Product::kFloat32; }
 
-  // Scratch is handed out before it is known to exist: start() throws if it does not.
+  // Scratch is handed out before it is known to exist: start() leaves the kernel if it does not.
   template <class T = float>
   T* scratch(Index count) {
     const std::uintptr_t address = begin_ + threads_ * thread_bytes_ + shared_used_;
@@ -36,14 +39,11 @@ class Call {
   // A thread gets the same addresses in every call, so that they stay in its own caches.
   template <class T = float>
   PerThread<T> scratch_per_thread(Index count) {
+    if (threads() == 1) return {scratch<T>(count), 0};
     const std::uintptr_t address = begin_ + thread_used_;
     thread_used_ += round_up(count * Index(sizeof(T)), kAlignment);
     return {reinterpret_cast<T*>(address), thread_bytes_ / Index(sizeof(T))};
   }
-
-  struct NeedsScratch {
-    Index bytes;
-  };
 
   // Ends the kernel's set-up. Every scratch() comes before it, and every write after it.
   void start() const;
@@ -68,26 +68,19 @@ class Call {
   Index thread_used_ = 0, shared_used_ = 0;
 };
 
-// Runs a kernel behind the C interface, which no exception may cross.
+// Runs a kernel, and returns its status as api.h gives it.
+Index guard(Context* context, const void* closure, void (*body)(const void*, Call&));
+
 template <class Op>
 Index enter(const Op* op, Index bytes, Context* context, void (*kernel)(const Op&, Call&)) {
-  if (!context) return -1;
-  try {
-    if (!op || bytes != sizeof(Op)) {
-      throw std::invalid_argument("the native library does not match the package: reinstall it");
-    }
-    if (context->product != Product::kFloat32 && context->product != Product::kInt16) {
-      throw std::invalid_argument("the product is unknown");
-    }
-    Call call(*context);
+  const auto body = [&](Call& call) {
+    if (!op || bytes != sizeof(Op))
+      fail("the native library does not match the package: reinstall it");
     kernel(*op, call);
-    return 0;
-  } catch (const Call::NeedsScratch& needs) {
-    return needs.bytes;
-  } catch (const std::exception& error) {
-    std::snprintf(context->message, sizeof context->message, "%s", error.what());
-    return -1;
-  }
+  };
+  return guard(context, &body, [](const void* closure, Call& call) {
+    (*static_cast<decltype(&body)>(closure))(call);
+  });
 }
 
 }  // namespace df

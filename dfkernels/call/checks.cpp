@@ -2,42 +2,37 @@
 
 #include <algorithm>
 #include <cstring>
-#include <stdexcept>
-#include <string>
+
+#include "call/call.h"
 
 namespace df {
 namespace {
 
 void check_range(const char* name, Index value, Index least, Index most) {
-  if (least <= value && value <= most) return;
-  throw std::invalid_argument(std::string(name) + " is " + std::to_string(value) + ", expected " +
-                              std::to_string(least) + " to " + std::to_string(most));
+  if (value < least || value > most)
+    fail("%s is %lld, expected %lld to %lld", name, value, least, most);
 }
 
 }  // namespace
 
 void require(bool condition, const char* message) {
-  if (!condition) throw std::invalid_argument(message);
+  if (!condition) fail("%s", message);
 }
 
 void check_span(const char* name, const void* data, Index count, Type type, Type expected,
                 std::initializer_list<Index> shape) {
-  if (type != expected || !data) {
-    throw std::invalid_argument(std::string(name) + " is missing or has the wrong type");
-  }
+  if (type != expected || !data) fail("%s is missing or has the wrong type", name);
   Index size = 1;
   for (const Index extent : shape) {
     require(!__builtin_mul_overflow(size, extent, &size), "a tensor's size overflows");
   }
-  if (count != size) {
-    throw std::invalid_argument(std::string(name) + " has " + std::to_string(count) +
-                                " elements, expected " + std::to_string(size));
-  }
+  if (count != size) fail("%s has %lld elements, expected %lld", name, count, size);
 }
 
 void check(const Geometry& geometry) {
   check_range("in_channels", geometry.in_channels, 1, kLongestSide);
   check_range("out_channels", geometry.out_channels, 1, kLongestSide);
+  check_range("channel_multiple", geometry.channel_multiple, kLine, kLine);
   check_range("pool", geometry.pool, 0, 1);
   check_range("depthwise", geometry.depthwise, 0, !geometry.planar);
   check_range("height", geometry.height, 1, kLongestSide);
@@ -64,11 +59,11 @@ void check(const Cells& cells, const Geometry& geometry, const MicroBatch& micro
   check_range("the rows of an image with cells", micro_batch.rows, 1, 1);
 }
 
-void check(const MicroBatch& micro_batch) {
+void check(const MicroBatch& micro_batch, bool measures) {
   check_range("images", micro_batch.images, 1, kMostRows);
   check_range("rows", micro_batch.rows, 1, kMostRows / micro_batch.images);
   check_range("group_size", micro_batch.group_size, 1, kMostRows);
-  check_range("statistics_rows", micro_batch.statistics_rows, 1, micro_batch.rows);
+  check_range("statistics_rows", micro_batch.statistics_rows, measures, micro_batch.rows);
 }
 
 void check(const Selection& selection, const MicroBatch& micro_batch, bool made) {
@@ -110,19 +105,25 @@ void check(const StepState& step_state) {
 void check(const Parameters& op) {
   const Geometry& geometry = op.geometry;
   check(geometry), check(op.step_state);
+  const auto check_state = [](const char* name, const ParameterState& learned,
+                              std::initializer_list<Index> shape) {
+    if (learned.state || learned.direction) check(name, learned.state, shape);
+  };
   check("weight", op.weight.value, {geometry.weights()});
-  check("the weight's state", op.weight.state,
-        {3, geometry.taps(), geometry.packed_channels(), geometry.out_padded()});
+  check_state("the weight's state", op.weight,
+              {3, geometry.taps(), geometry.packed_channels(), geometry.out_padded()});
   if (op.weight.direction) check("direction", op.weight.direction, {geometry.weights()});
   check("bias", op.bias.value, {geometry.out_channels});
-  check("the bias's state", op.bias.state, {3, geometry.out_padded()});
-  check("running_mean", op.running_mean, {geometry.in_channels});
-  check("running_var", op.running_var, {geometry.in_channels});
-  check("moments", op.moments, {2, geometry.in_channels});
+  check_state("the bias's state", op.bias, {3, geometry.out_padded()});
+  if (op.moments) {
+    check("running_mean", op.running_mean, {geometry.in_channels});
+    check("running_var", op.running_var, {geometry.in_channels});
+    check("moments", op.moments, {2, geometry.in_channels});
+  }
   for (const Maybe<ParameterState>* learned : {&op.embedding, &op.anchors, &op.offsets}) {
     if (!*learned) continue;
     check("a parameter", learned->value, {learned->value.count});
-    check("a parameter's state", learned->state, {3, learned->value.count});
+    check_state("a parameter's state", *learned, {3, learned->value.count});
   }
 }
 
@@ -200,6 +201,7 @@ void check(const GradOutput& op, const Geometry& geometry, const MicroBatch& mic
         {op.upper_losses, images, op.grad_input_rows(micro_batch), pixels, channels});
   if (!op.statistics) return;
   check("the output's statistics", op.statistics, {groups, 3, channels});
+  if (!micro_batch.statistics_rows) return;
   check("the sums of grad_inputs", op.sums, {op.upper_losses, groups, 2, channels});
 }
 

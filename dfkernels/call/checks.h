@@ -1,8 +1,7 @@
-// These check the operands. Each throws std::invalid_argument, and names the operand.
+// These check the operands. Each leaves the kernel if it fails, and names the operand.
 #pragma once
 
 #include <initializer_list>
-#include <type_traits>
 
 #include "api.h"
 
@@ -20,18 +19,13 @@ void check_span(const char* name, const void* data, Index count, Type type, Type
 
 template <class T>
 void check(const char* name, const Span<T>& span, std::initializer_list<Index> shape) {
-  using Value = std::remove_const_t<T>;
-  constexpr Type expected = std::is_same_v<Value, float>          ? Type::kFloat32
-                            : std::is_same_v<Value, double>       ? Type::kFloat64
-                            : std::is_same_v<Value, std::uint8_t> ? Type::kUint8
-                            : std::is_same_v<Value, std::int32_t> ? Type::kInt32
-                                                                  : Type::kInt64;
-  check_span(name, span.data, span.count, span.type, expected, shape);
+  check_span(name, span.data, span.count, span.type, kTypeOf<T>, shape);
 }
 
 void check(const Geometry& geometry);
 bool same(const Geometry& a, const Geometry& b);
-void check(const MicroBatch& micro_batch);
+// A kernel that `measures` statistics needs some rows to take them from.
+void check(const MicroBatch& micro_batch, bool measures = true);
 // A selection that is already `made` has given the micro-batch its rows.
 void check(const Selection& selection, const MicroBatch& micro_batch, bool made);
 void check(const StepState& step_state);

@@ -5,7 +5,7 @@ namespace df {
 namespace {
 
 constexpr Index kRingFloats = 40 << 10;  // a ring of lines stays in the L2 cache
-constexpr Index kSplits = 8;
+constexpr Index kSplits = kSmall ? 1 : 8;
 
 // Returns the columns of the padded input that a line of the convolution reads.
 Index padded_width(const Geometry& geometry) {

@@ -9,7 +9,7 @@ DirectForward::DirectForward(const Forward& op, Call& call)
       patch_{op.geometry, {0, op.geometry.in_padded()}},
       chunks_(ceil_div(op.geometry.out_padded(), Gemm::kColumns)),
       gemm_(call, patch_.size(), op.geometry.out_padded()),
-      filters_(call.scratch_per_thread(patch_.size() * kPanel)) {}
+      filters_(call.scratch_per_thread(patch_.size() * kWidestPanel)) {}
 
 void DirectForward::pack(Range channels, float* to, int thread) const {
   const Geometry& geometry = op_.geometry;

@@ -124,6 +124,7 @@ void round_columns(const float* from, Index stride, Index count, Index columns, 
 
 void Prefetcher::add(const float* tensor, Index floats, Index stride, Range channels, Range some,
                      Index all) {
+  if constexpr (kSmall) return;
   const double scale = double(floats / stride) / double(all);
   const auto pixel = [&](Index i) { return std::min(Index(double(i) * scale), floats / stride); };
   const Index first = pixel(some.begin), pixels = pixel(some.end) - first;
@@ -142,7 +143,8 @@ Gemm::Gemm(Call& call, Index depth, Index columns, Index sections)
       panel_size_((depth >> int16_) * kPanel),
       stride_((depth + kLine) | kLine),
       pair_stride_(round_up(depth / 2, kLine) | kLine),
-      pixels_(std::clamp<Index>((kLeftBytes << int16_) / (4 * depth) / 12 * 12, 24, kMostPixels)),
+      pixels_(std::clamp<Index>((kLeftBytes << int16_) / (4 * depth) / 12 * 12,
+                                std::min<Index>(24, kMostPixels), kMostPixels)),
       staged_(int16_ ? std::clamp<Index>(kStagedFloats / stride_ / 4 * 4, 4, pixels_) : pixels_),
       packed_(call.scratch(sections * panels_ * panel_size_)),
       column_steps_(call.scratch(sections * panels_ * kPanel)),
@@ -193,7 +195,7 @@ void Gemm::multiply(Index pixels, Index section, Range columns, float* to, Index
     const float* right = packed_ + panel * panel_size_;
     const Target out{to + c - columns.begin, to_stride, false, pixel_steps_[thread],
                      column_steps_ + panel * kPanel};
-    if (int16_) {
+    if (kHasIntegers && int16_) {
       const Pair* pairs = reinterpret_cast<const Pair*>(right);
       multiply_panel<Pair>({pairs_[thread], pair_stride_, 1, pairs, depth_ / 2}, pixels, width, out,
                            prefetcher);
@@ -207,7 +209,7 @@ void Gemm::multiply(Index pixels, Index section, Range columns, float* to, Index
 Correlation::Correlation(Call& call, Index stride, Index most_columns)
     : int16_(call.product() == Product::kInt16),
       stride_(stride),
-      pixels_(std::clamp<Index>(kLeftBytes / (4 * stride) / 16 * 16, 32, 128)),
+      pixels_(kSmall ? 24 : std::clamp<Index>(kLeftBytes / (4 * stride) / 16 * 16, 32, 128)),
       panel_size_((pixels_ >> int16_) * kPanel),
       room_(call.scratch_per_thread(pixels_ * std::max(stride, most_columns))),
       steps_(call.scratch_per_thread(stride + most_columns)),
@@ -219,7 +221,7 @@ void Correlation::take_right(Index pixels, Index columns, int thread) const {
     const Index width = std::min(kPanel, columns - c);
     const float* from = room_[thread] + c;
     float* panel = right_[thread] + c / kPanel * panel_size_;
-    if (int16_) {
+    if (kHasIntegers && int16_) {
       round_columns(from, columns, pixels, width, steps_[thread] + stride_ + c,
                     reinterpret_cast<Pair*>(panel), kPanel);
       continue;
@@ -236,7 +238,7 @@ void Correlation::add(Index pixels, Index lines, Index columns, bool resume, flo
                       Prefetcher& prefetcher, int thread) const {
   constexpr Index kLines = kBlockLines * 8;
   float* steps = steps_[thread];
-  if (int16_)
+  if (kHasIntegers && int16_)
     round_columns(room_[thread], stride_, pixels, lines, steps, left_pairs_[thread], stride_);
   for (Index line = 0; line < lines; line += kLines) {
     for (Index c = 0; c < columns; c += kPanel) {
@@ -244,7 +246,7 @@ void Correlation::add(Index pixels, Index lines, Index columns, bool resume, flo
       const float* right = right_[thread] + c / kPanel * panel_size_;
       const Target out{sums + line * columns + c, columns, resume, steps + line,
                        steps + stride_ + c};
-      if (int16_) {
+      if (kHasIntegers && int16_) {
         const Pair* pairs = reinterpret_cast<const Pair*>(right);
         multiply_panel<Pair>({left_pairs_[thread] + line, 1, stride_, pairs, ceil_div(pixels, 2)},
                              height, width, out, prefetcher);

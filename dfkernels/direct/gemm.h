@@ -22,6 +22,7 @@ class Prefetcher {
   void spread_over(Index blocks) { share_ = ceil_div(lines_, std::max<Index>(blocks, 1)); }
 
   DF_INLINE void fetch_some() {
+    if constexpr (kSmall) return;
     for (Index i = std::min(share_, lines_); i--; --lines_) {
       Part& part = parts_[count_ - 1];
       __builtin_prefetch(part.pixel + part.c, 0, 2);
@@ -40,7 +41,8 @@ class Prefetcher {
 
 class Gemm {
  public:
-  static constexpr Index kMostPixels = 96, kColumns = 128;  // in one multiply()
+  static constexpr Index kMostPixels = kSmall ? 12 : 96,
+                         kColumns = kSmall ? 32 : 128;  // in one multiply()
 
   // The right operand has some sections, of `columns` each. All sizes are whole lines.
   Gemm(Call& call, Index depth, Index columns, Index sections = 1);
@@ -55,7 +57,7 @@ class Gemm {
       const Index first = panel % panels_ * kPanel;
       float* values = int16_ ? unrounded_[thread] : packed_ + panel * panel_size_;
       fill(panel / panels_, Range{first, std::min(first + kPanel, columns_)}, values, thread);
-      if (int16_) round_panel(panel, values);
+      if (kHasIntegers && int16_) round_panel(panel, values);
     });
   }
 
@@ -65,7 +67,7 @@ class Gemm {
     for (Index first = 0; first < pixels; first += staged_) {
       const Range some{first, std::min(first + staged_, pixels)};
       load(some, left_[thread], stride_);
-      if (int16_) round_pixels(some, thread);
+      if (kHasIntegers && int16_) round_pixels(some, thread);
     }
   }
 

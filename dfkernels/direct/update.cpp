@@ -5,8 +5,9 @@ namespace df {
 namespace {
 
 // A block of the gradient has up to so many lines and columns, and then stays in the L2 cache.
-constexpr Index kSide = 256;
-constexpr Index kTasks = 8, kSplitPixels = 512;  // enough to balance threads, and to pay for a part
+constexpr Index kSide = kSmall ? 64 : 256;
+constexpr Index kTasks = kSmall ? 1 : 8,
+                kSplitPixels = 512;  // enough to balance threads, and to pay for a part
 
 // Returns the size of equal parts of at most `most`, in whole units.
 Index part_of(Index channels, Index most, Index unit) {

@@ -191,7 +191,7 @@ void FirstUpdate::gather_embedding(Index group) const {
   const double n =
       double(op_.micro_batch.images_in(group) * op_.micro_batch.statistics_rows * pixels);
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
-    const double share = double(counts_[first + slot]) / n;
+    const double share = n ? double(counts_[first + slot]) / n : 0;
     const float offset = float(share * plain), slope = float(share * weighted) * inverse_std;
     const float* values = embedding(slot);
     float* gradient = labelled_ + (first + slot) * pixels;

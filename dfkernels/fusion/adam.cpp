@@ -22,10 +22,11 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
   const Index outs = std::min(out.end, geometry.out_channels) - out.begin;
   const Index corner = out.begin * stride + weights.begin;
   const Index padded = geometry.out_padded(), tap_size = geometry.packed_channels() * padded;
-  const int planes = !apply_ ? 1 : learned.direction ? 2 : 3;
+  const int planes = !learned.state ? 0 : !apply_ ? 1 : learned.direction ? 2 : 3;
+  const bool moves = apply_ || !planes;
   if (outs <= 0) return;
   alignas(64) float values[kBlockWeights * kBlockOut];  // laid out as the gradient is
-  if (apply_) {
+  if (moves) {
     if (outs < width) std::fill_n(values, count * width, 0.0f);
     transpose(&learned.value[corner], stride, values, width, outs, count);
   }
@@ -33,8 +34,9 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
     const Index tap = (weights.begin + first) % taps, channel = (weights.begin + first) / taps;
     // These short runs come from main memory, and the hardware does not see them coming.
     const Index ahead = taps == 1 ? 4 * padded : tap_size;
-    float* state = &learned.state[tap * tap_size + channel * padded + out.begin];
-    for (Index k = first; k < count; k += taps, state += padded) {
+    Index line_start = tap * tap_size + channel * padded + out.begin;
+    for (Index k = first; k < count; k += taps, line_start += padded) {
+      float* state = planes ? &learned.state[line_start] : values;  // any memory, if it is not used
       const bool more = taps == 1 ? k + 4 < count : tap + 1 < taps;
       for (Index c = 0; c < outs; c += kLanes) {
         for (int plane = 0; more && c % kLine == 0 && plane < planes; ++plane) {
@@ -46,7 +48,7 @@ void Adam::take_weights(const Parameters& op, const float* gradient, Index line,
     }
   }
   const Span<float>& result = learned.direction ? learned.direction : learned.value;
-  if (apply_) transpose(values, width, &result[corner], stride, count, outs);
+  if (moves) transpose(values, width, &result[corner], stride, count, outs);
 }
 
 }  // namespace df

@@ -1,5 +1,5 @@
 // Accumulates a gradient over a batch's micro-batches and, after the last, steps Adam or Muon's
-// momentum.
+// momentum. A parameter without a state takes a step of plain gradient descent at once.
 #pragma once
 
 #include <algorithm>
@@ -26,12 +26,12 @@ class Adam {
   // are.
   DF_INLINE void take(const ParameterState& learned, Vec gradient, Index index, Index count) const {
     const Index plane = learned.state.count / 3;
-    float *state = &learned.state[index], *values = &learned.value[index];
+    float *state = learned.state ? &learned.state[index] : nullptr, *values = &learned.value[index];
     if (count >= kLanes) return take_vector(learned, gradient, state, plane, values, index, 1);
     float part[4 * kLanes] = {};  // a whole vector's worth of state, then of values
     const auto each = [&](const auto& move) {
       for (Index lane = 0; lane < count; ++lane) {
-        for (int i = 0; i < 3; ++i) move(part[i * kLanes + lane], state[i * plane + lane]);
+        for (int i = 0; state && i < 3; ++i) move(part[i * kLanes + lane], state[i * plane + lane]);
         move(part[3 * kLanes + lane], values[lane]);
       }
     };
@@ -42,7 +42,7 @@ class Adam {
 
   // Takes gradient[weight of a filter][output channel] of a block of the weight, or none. Its lines
   // of output channels are `line` apart. A filter's weights are numbered (input channel, tap).
-  static constexpr Index kBlockWeights = 144, kBlockOut = 64;
+  static constexpr Index kBlockWeights = kSmall ? 36 : 144, kBlockOut = kSmall ? 8 : 64;
   void take_weights(const Parameters& op, const float* gradient, Index line, Range weights,
                     Range out) const;
 
@@ -53,6 +53,8 @@ class Adam {
   DF_INLINE void take_vector(const ParameterState& learned, Vec gradient, float* state, Index plane,
                              float* values, Index place, Index stride) const {
     gradient *= scale_;
+    if (!learned.state)
+      return store(values, load(values) - lr_ * float(learned.lr_scale) * gradient);
     if (accumulate_) gradient += load(state);
     if (!apply_) return store(state, gradient);
     if (learned.noise) gradient *= mismatch(learned, place, stride);

@@ -51,7 +51,8 @@ void multiply(const float* energy, Index stride, const float* anchors, Index fea
 AnchorScores::AnchorScores(const Forward& op, Call& call)
     : op_(op),
       cells_(op.epilogue.anchors ? op.epilogue.anchors.cells : Cells{}),
-      scratch_(call.scratch_per_thread(kImages * cells_.count() * op.geometry.out_padded())) {}
+      scratch_(call.scratch_per_thread(std::min(kImages, op.micro_batch.images) * cells_.count() *
+                                       op.geometry.out_padded())) {}
 
 void AnchorScores::sum_energy(Index image, int thread) const {
   const Geometry& geometry = op_.geometry;
@@ -151,7 +152,7 @@ void AnchorScores::find_grad_energy(Range images, float* flat) const {
 }
 
 void update_anchors(const Update& op, const Call& call) {
-  constexpr Index kSpan = 512;  // features in a task
+  constexpr Index kSpan = kSmall ? 32 : 512;  // features in a task
   const Anchors& anchors = op.anchors;
   const Optimiser& optimiser = op.optimiser;
   const Index features = anchors.cells.features(op.geometry),

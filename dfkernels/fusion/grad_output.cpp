@@ -27,7 +27,8 @@ GradOutputLoader::GradOutputLoader(const GradOutput& grad_output, const Geometry
 void GradOutputLoader::start() const {
   const Index size = 2 * geometry_.out_padded(), groups = micro_batch_.groups();
   std::fill_n(through_statistics_, (groups + 1) * size, 0.0f);
-  for (Index upper = 0; grad_output_.statistics && upper < grad_output_.upper_losses; ++upper) {
+  const bool through = grad_output_.statistics && micro_batch_.statistics_rows;
+  for (Index upper = 0; through && upper < grad_output_.upper_losses; ++upper) {
     for (Index group = 0; group < groups; ++group) {
       const float n = float(micro_batch_.images_in(group) * micro_batch_.statistics_rows *
                             geometry_.out_pixels());

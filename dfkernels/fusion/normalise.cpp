@@ -3,7 +3,9 @@
 namespace df {
 namespace {
 
-float zeros[kLongestSide];  // never written; as a constant it would take room in the library
+// It is never written, but as a constant it would take room in the library. A learner has no use
+// for it.
+float zeros[kStandalone ? 1 : kLongestSide];
 
 }  // namespace
 

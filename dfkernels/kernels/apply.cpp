@@ -1,4 +1,5 @@
-// Steps the optimiser alone, for gradients that were summed over the ranks after the update kernel.
+// Steps the optimiser alone, for gradients that were summed over ranks or samples after the update
+// kernel.
 //
 // Reads    a layer's accumulated gradients and batch statistics
 // Writes   its parameters, their optimiser state, and its running statistics
@@ -14,7 +15,8 @@ void apply(const Parameters& op, Call& call) {
   if (op.step_state.fault[0]) return;
   const Geometry& geometry = op.geometry;
   const Adam adam(op.step_state, 0, true, true);
-  call.parallel_for(ceil_div(geometry.filter_size(), Adam::kBlockWeights), [&](Index block, int) {
+  const Index blocks = op.only_anchors ? 0 : ceil_div(geometry.filter_size(), Adam::kBlockWeights);
+  call.parallel_for(blocks, [&](Index block, int) {
     const Range weights{block * Adam::kBlockWeights, (block + 1) * Adam::kBlockWeights};
     for (Index c = 0; c < geometry.out_channels; c += Adam::kBlockOut) {
       adam.take_weights(op, nullptr, 0, weights, {c, c + Adam::kBlockOut});
@@ -24,11 +26,11 @@ void apply(const Parameters& op, Call& call) {
     const Index count = learned.value.count;
     for (Index i = 0; i < count; i += kLanes) adam.take(learned, Vec{}, i, count - i);
   };
-  take_all(op.bias);
+  if (!op.only_anchors) take_all(op.bias);
   for (const Maybe<ParameterState>* learned : {&op.embedding, &op.anchors, &op.offsets}) {
     if (*learned) take_all(*learned);
   }
-  move_running_statistics(op);
+  if (op.moments) move_running_statistics(op);
 }
 
 }  // namespace

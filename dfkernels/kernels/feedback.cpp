@@ -13,7 +13,7 @@ namespace {
 
 void check(const Feedback& op) {
   const Geometry &geometry = op.geometry, &target = op.target;
-  check(geometry), check(target), check(op.micro_batch);
+  check(geometry), check(target), check(op.micro_batch, false);
   require(!target.planar, "a planar input takes no gradient");
   check(op.grad_output, geometry, op.micro_batch), check(op.input, target, op.micro_batch);
   require(op.grad_output.terms() == 1 || op.grad_output.dense,
@@ -227,7 +227,10 @@ void feedback(const Feedback& op, Call& call) {
   check(op);
   if (op.projection) return run<RandomProjection>(op, call);
   if (op.geometry.depthwise) return run<DepthwiseFeedback>(op, call);
-  op.geometry.is_usual() ? run<TransposedConvolution>(op, call) : run<DirectFeedback>(op, call);
+  if constexpr (!kSmall) {
+    if (op.geometry.is_usual()) return run<TransposedConvolution>(op, call);
+  }
+  run<DirectFeedback>(op, call);
 }
 
 }  // namespace

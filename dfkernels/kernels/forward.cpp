@@ -182,8 +182,11 @@ void run(const Forward& op, Call& call) {
 void forward(const Forward& op, Call& call) {
   check(op);
   if (op.geometry.depthwise) return run<DepthwiseForward>(op, call);
-  if (!op.geometry.is_usual()) return run<DirectForward>(op, call);
-  op.geometry.planar ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
+  if constexpr (!kSmall) {
+    if (op.geometry.is_usual())
+      return op.geometry.planar ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
+  }
+  run<DirectForward>(op, call);
 }
 
 }  // namespace

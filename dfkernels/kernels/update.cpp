@@ -17,7 +17,7 @@ namespace {
 
 void check(const Update& op) {
   const Geometry& geometry = op.geometry;
-  check(geometry), check(op.micro_batch);
+  check(geometry), check(op.micro_batch, false);
   check(op.input, geometry, op.micro_batch), check(op.grad_output, geometry, op.micro_batch);
   require(bool(op.gradients) != bool(op.optimiser), "a wgrad goes to tensors or to an optimiser");
   if (op.gradients) {
@@ -96,7 +96,8 @@ class HiddenUpdate {
         call_(call),
         grid_(op.geometry.used_height(), op.geometry.used_width()),
         cut_(op, grid_, call.threads()),
-        wgrad_(call, grid_, cut_.in, cut_.out),
+        wgrad_(call, grid_, cut_.in, cut_.out,
+               op.micro_batch.images * op.grad_output.live_rows(op.micro_batch)),
         part_size_((kTaps * cut_.in + 1) * cut_.out),
         live_(op, call),
         parts_(call.scratch((cut_.splits > 1 ? cut_.splits * cut_.blocks : call.threads()) *
@@ -252,21 +253,27 @@ void run(const Update& op, Call& call) {
   grad_output.start();
   layer.run(grad_output);
   if (op.anchors) update_anchors(op, call);
-  if (op.optimiser) update_running_statistics(op);
+  if (op.optimiser && op.optimiser.parameters.moments) update_running_statistics(op);
 }
 
 void update(const Update& op, Call& call) {
   check(op);
   if (op.optimiser && op.optimiser.parameters.step_state.fault[0]) return;
-  if (op.geometry.depthwise) return run<DepthwiseUpdate>(op, call);
-  if (!op.geometry.is_usual()) return run<DirectUpdate>(op, call);
-  if (op.geometry.planar) return run<FirstUpdate>(op, call);
-  switch (call.product()) {
-    case Product::kFloat32:
-      return run<HiddenUpdate<WinogradWgrad>>(op, call);
-    case Product::kInt16:
-      return run<HiddenUpdate<IntegerWgrad>>(op, call);
+  if (op.optimiser && op.optimiser.parameters.only_anchors) {
+    require(bool(op.anchors), "there are no anchors to learn");
+    return update_anchors(op, call);
   }
+  if (op.geometry.depthwise) return run<DepthwiseUpdate>(op, call);
+  if constexpr (!kSmall) {
+    if (op.geometry.is_usual()) {
+      if (op.geometry.planar) return run<FirstUpdate>(op, call);
+      if constexpr (kHasIntegers) {
+        if (call.product() == Product::kInt16) return run<HiddenUpdate<IntegerWgrad>>(op, call);
+      }
+      return run<HiddenUpdate<WinogradWgrad>>(op, call);
+    }
+  }
+  run<DirectUpdate>(op, call);
 }
 
 }  // namespace

@@ -10,6 +10,8 @@ namespace df {
 // NEON keeps a vector of factors for each line too, which leaves room for five lines.
 constexpr int kBlockLines = kMultipliesByLane ? 5 : 6, kBlockVecs = kRegisters / 8;
 constexpr Index kPanel = kBlockVecs * kLanes;  // output channels in a register block
+// Scratch is reserved for this many, so that every build of an exported learner needs the same.
+constexpr Index kWidestPanel = kPanel > kLine ? kPanel : kLine;
 
 // Keeps a vector whole, where the compiler would load its lanes one by one.
 DF_INLINE void keep([[maybe_unused]] Vec& vector) {

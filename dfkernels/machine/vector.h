@@ -26,7 +26,9 @@
 
 namespace df {
 
-#if defined(__AVX512F__)
+#if defined(DF_SMALL)
+constexpr int kLanes = 4, kRegisters = 8;  // a Cortex-M has 32 floats
+#elif defined(__AVX512F__)
 constexpr int kLanes = 16, kRegisters = 32;
 #elif defined(__AVX2__)
 constexpr int kLanes = 8, kRegisters = 16;

@@ -13,6 +13,7 @@ constexpr Index kDepth = 4096 / kPanel;
 // A block's spectra take a quarter of the L2 cache, which is 1 MB or more with AVX-512 and often
 // half that without, unless that is too few tiles to pay for reading the weights.
 constexpr Index kBlockFloats = (kLanes == 16 ? 64 : 32) << 10, kLeastTiles = 24;
+constexpr Index kUnit = kStandalone ? 6 : kBlockLines;  // its scratch must not depend on the build
 constexpr Index kMostCopiedFloats = 3 << 20, kMostOwnFloats = 640 << 10;
 
 // Inlined side by side, NEON's five shapes of block would spill some of their addresses.
@@ -79,8 +80,7 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
       grid_(grid),
       tiles_(rows * grid.per_row()),
       // Then each of TileOrder's four kinds can fill register blocks.
-      unit_((grid.short_down || grid.short_across) && tiles_ > 8 * kLeastTiles ? 4 * kBlockLines
-                                                                               : kBlockLines),
+      unit_((grid.short_down || grid.short_across) && tiles_ > 8 * kLeastTiles ? 4 * kUnit : kUnit),
       in_channels_(weights.ins_padded()),
       out_channels_(weights.outs_padded()),
       stride_(weights.rounded() ? spectrum_size(std::min(out_channels_, kSlice)) | kLine

@@ -61,12 +61,13 @@ __attribute__((noinline)) void correlate_line(const float* inputs, const float* 
 
 }  // namespace
 
-WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block)
+WinogradWgrad::WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block,
+                             Index rows)
     : grid_(grid),
       stride_(spectrum_size(in_block + out_block) | kLine),  // odd lines: tiles use all cache sets
-      spectra_(call.scratch_per_thread(kBatch * stride_)),
+      spectra_(call.scratch_per_thread(std::min(kBatch, rows * grid.per_row()) * stride_)),
       sums_(call.scratch_per_thread(kPoints * point_size(in_block, out_block) +
-                                    2 * kLine * kPanel)) {}
+                                    2 * kLine * kWidestPanel)) {}
 
 void WinogradWgrad::multiply(const TileOrder& order, Index ins, Index outs, int thread, bool resume,
                              Prefetches prefetches) const {

@@ -13,8 +13,8 @@ class WinogradWgrad {
   static constexpr Index kWidestIn = kLanes < 16 ? 128 : 64, kWidestOut = kWidestIn;
   static constexpr Index kBatch = kLanes < 16 ? 48 : 24;  // tiles that are transformed at a time
 
-  // Blocks have up to so many channels.
-  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block);
+  // Blocks have up to so many channels, and a run up to so many rows.
+  WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index rows);
 
   // Writes taps[input channel][tap][output channel].
   // load_input(tile, channels, spectrum) and load_grad_output transform some of a tile's channels,

@@ -78,7 +78,7 @@ __attribute__((noinline)) void correlate_pairs(const Correlation product, const 
 
 }  // namespace
 
-IntegerWgrad::IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index)
+IntegerWgrad::IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index, Index)
     : grid_(grid),
       stride_(spectrum_size(kChunk) | kLine),  // odd lines: tiles use all cache sets
       line_size_(kPoints * point_size(kBatch) | kLine),

@@ -16,7 +16,7 @@ class IntegerWgrad {
   static constexpr Index kWidestIn = 256, kWidestOut = 128, kBatch = 64;
 
   // Takes WinogradWgrad's arguments. Its memory does not grow with the output channels.
-  IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block);
+  IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index rows);
 
   // Does what WinogradWgrad::run does.
   template <class LoadInput, class LoadGradOutput, class Ahead>

@@ -2,6 +2,7 @@
 
 from . import callbacks, hardware, ops, plots
 from .engines.protocol import StepResult
+from .learner import Learner
 from .method.layers import Conv, Dense
 from .network import LocalNetwork, Network, load
 from .ops.acceleration import accelerate
@@ -14,6 +15,7 @@ __all__ = [
     "Conv",
     "Dense",
     "Evaluation",
+    "Learner",
     "LocalNetwork",
     "Network",
     "Run",

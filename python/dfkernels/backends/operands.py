@@ -64,7 +64,8 @@ class MicroBatch:
     images: int
     rows: int  # for each image: the positive row, then the negatives
     group_size: int
-    statistics_rows: int  # the leading rows of each image that enter the statistics
+    # These leading rows of each image enter the statistics. With none, those get no gradient.
+    statistics_rows: int
 
     @property
     def groups(self) -> int:
@@ -256,7 +257,7 @@ class ParameterState:
     """
 
     value: Written
-    state: Written
+    state: Written | None  # without it, each gradient is a step of plain gradient descent
     lr_scale: float
     decay: float  # decoupled, as in AdamW
     noise: float  # the gradient is multiplied by 1 + noise * a standard normal value
@@ -271,14 +272,15 @@ class Parameters:
 
     geometry: Geometry
     step_state: StepState
-    running_mean: Written
-    running_var: Written
-    moments: Written  # (2, in_channels): their counterpart of a weight's ``state[0]``
+    running_mean: Written | None  # without these three, the caller keeps the statistics
+    running_var: Written | None
+    moments: Written | None  # (2, in_channels): their counterpart of a weight's ``state[0]``
     weight: ParameterState  # state (3, *geometry.packed)
     bias: ParameterState  # state (3, C_out)
     embedding: ParameterState | None = None  # these three have a state of (3, *their shape)
     anchors: ParameterState | None = None
     offsets: ParameterState | None = None
+    only_anchors: bool = False  # and their offsets learn
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,9 @@ from ..data.table_options import Reading
 from ..data.unlabelled import read_unlabelled
 from ..engines.backend_choice import choose_backend
 from ..files import write_atomically
+from ..learner import Learner
 from ..method.step_options import Options
-from ..network import Network, load, model_of
+from ..network import Network, load, model_of, storage
 from ..training import evaluation, run_folder
 from ..training.job import join
 from ..training.settings import Settings
@@ -162,10 +163,17 @@ def _check_new(path: Path | None) -> None:
         raise FileExistsError(f"{path} exists: remove it, or choose another name")
 
 
-def export(model: str, path: Path) -> Result:
+def export(model: str, path: Path, learner: bool = False, **options: Any) -> Result:
     _check_new(path)
-    net = load(model)
-    net.export(path)
+    if options and not learner:
+        raise ValueError(f"--{min(options).replace('_', '-')} needs --learner")
+    net, file = load(model), Path(model).expanduser()
+    if not learner:
+        net.export(path)
+    elif file.is_file() and storage.read(file).learner and not options:
+        Learner.load(file, backend="cpu").export(path)
+    else:
+        Learner(net, backend="cpu", **options).export(path)
     shapes = {"input_shape": net.input_shape, "class_names": net.class_names}
     return {"path": str(path), **shapes}, f"wrote {path}"
 

@@ -10,6 +10,7 @@ from ..checks.declarations import KEEPING, SECTIONS, Option, integers, options_o
 from ..data.opening import SPLITS
 from ..data.published.catalogue import NAMES, SAMPLE
 from ..data.table_options import TableOptions
+from ..learner.options import LearnerOptions
 from ..training.settings import TrainKeywords
 from . import commands
 
@@ -101,10 +102,17 @@ def make_parser() -> argparse.ArgumentParser:
     _add_training_flags(build, [k for k, each in _OPTIONS.items() if each.section != KEEPING.title])
     evaluate = command(commands.evaluate, "measure a network's accuracy")
     predict = command(commands.predict, "name the classes of images")
-    export = command(commands.export, "write a network as ONNX")
+    export = command(commands.export, "write a network as ONNX, or as a learner in C")
     for sub in (evaluate, predict, export):
         sub.add_argument("model", help="a saved network, a checkpoint, or a run's folder")
-    export.add_argument("path", type=Path, help="a new .onnx file")
+    export.add_argument("path", type=Path, help="a new .onnx file or, with --learner, a new folder")
+    group = export.add_argument_group("learning on a device")
+    group.add_argument(
+        "--learner", action="store_true", help="C sources that go on learning are written."
+    )
+    for name, option in options_of(LearnerOptions).items():
+        if name != "backend":
+            _add_flag(group, option)
     evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
     evaluate.add_argument("--split", choices=SPLITS, help="score this split instead")
     evaluate.add_argument(

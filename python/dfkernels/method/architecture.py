@@ -16,6 +16,7 @@ DEFAULT_FORM: Final = "embedded"
 DEFAULT_LAYERS: Final = "default"
 DEFAULT_BLOCK_SIZE: Final = 1
 CELLS: Final = 4
+BY_CLASS: Final = "embedding", "anchors", "offsets"  # the tensors that have a row for each class
 
 
 def layer_of(tensor: str) -> int:
@@ -71,7 +72,7 @@ class LayerShape(Geometry):
     @property
     def features_padded(self) -> int:
         """Pads ``features`` to an odd number of lines, so that images use other cache sets."""
-        return pad_channels(self.features) | CHANNEL_MULTIPLE
+        return pad_channels(self.features, self.channel_multiple) | self.channel_multiple
 
 
 def _reads_planes(index: int, in_channels: int, cells: int) -> bool:

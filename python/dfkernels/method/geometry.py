@@ -7,8 +7,8 @@ from typing import Final
 CHANNEL_MULTIPLE: Final = 16
 
 
-def pad_channels(channels: int) -> int:
-    return -(-channels // CHANNEL_MULTIPLE) * CHANNEL_MULTIPLE
+def pad_channels(channels: int, multiple: int = CHANNEL_MULTIPLE) -> int:
+    return -(-channels // multiple) * multiple
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Geometry:
     padding_height: int = 1
     padding_width: int = 1
     depthwise: bool = False
+    channel_multiple: int = CHANNEL_MULTIPLE  # only the kernels for microcontrollers have another
 
     def __str__(self) -> str:
         channels = f"{self.in_channels} to {self.out_channels}{'p' * self.pool}"
@@ -108,11 +109,11 @@ class Geometry:
 
     @property
     def in_padded(self) -> int:
-        return self.in_channels if self.planar else pad_channels(self.in_channels)
+        return pad_channels(self.in_channels, 1 if self.planar else self.channel_multiple)
 
     @property
     def out_padded(self) -> int:
-        return pad_channels(self.out_channels)
+        return pad_channels(self.out_channels, self.channel_multiple)
 
     @property
     def size(self) -> int:

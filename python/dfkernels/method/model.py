@@ -1,7 +1,7 @@
 """Holds a network's architecture and tensors without the ``nn.Module``, for the engines."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -59,6 +59,17 @@ class Model:
     def with_mirror(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
         """Scores the images and, if ``mirror`` is set, averages with their mirror images."""
         return (score(images) + score(images.flip(3))) / 2 if self.mirror else score(images)
+
+    def with_tensors(self, named: Mapping[str, Tensor]) -> "Model":
+        """Returns the model with some tensors of its layers, or its embedding, replaced."""
+        tensors = self.tensors() | dict(named)
+        layers = [
+            LayerTensors._make(
+                tensors.get(f"layers.{index}.{name}") for name in LayerTensors._fields
+            )
+            for index in range(len(self.layers))
+        ]
+        return replace(self, embedding=tensors.get("embedding"), layers=layers)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Model":
         def changed(tensor: Tensor | None) -> Any:

@@ -22,11 +22,19 @@ class Action(NamedTuple):
     top: int = 0  # for feedback, the layer whose loss is sent
 
 
+class Stream(NamedTuple):
+    """Marks learning from single samples, which are normalised by running statistics."""
+
+    only_anchors: bool  # learn, in the blocks from ``options.freeze`` on
+    stateless: bool  # the optimiser is plain gradient descent
+
+
 @dataclass(frozen=True)
 class Plan:
     architecture: Architecture
     options: Options
     own: range | None = None  # in a pipeline, this rank's layers
+    stream: Stream | None = None
 
     @property
     def layers(self) -> range:
@@ -36,8 +44,14 @@ class Plan:
     def learning(self) -> range:
         return range(max(self.layers.start, self.options.freeze), self.layers.stop)
 
+    @property
+    def only_anchors(self) -> bool:
+        return bool(self.stream and self.stream.only_anchors)
+
     @cached_property
     def window(self) -> int:
+        if self.only_anchors:
+            return 1
         return min(self.options.window_in(self.architecture), len(self.architecture.layers))
 
     @cached_property

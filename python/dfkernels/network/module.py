@@ -1,7 +1,8 @@
 """Defines ``Network``, the stack of layers that the fused kernels train."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -251,6 +252,15 @@ def _tensors_of(net: Network) -> Model:
     ]
     head = None if net.head is None else (net.head.weight, net.head.bias)
     return Model(net.architecture, net.embedding, layers, head, net.mirror)
+
+
+def take_classes(net: Network, tensors: Mapping[str, Tensor], names: Sequence[str | int]) -> None:
+    """Gives a network these classes, whose parameters are the first rows of ``tensors``."""
+    net.architecture, net.num_classes = replace(net.architecture, classes=len(names)), len(names)
+    net.class_names = names
+    for name, rows in tensors.items():
+        parameter = net.get_parameter(name)
+        parameter.data, parameter.grad = rows[: len(names)], None
 
 
 def add_head(net: Network) -> None:

@@ -49,6 +49,7 @@ def open_as(
 
 def _network(kind: Any, path: Path, saved: storage.SavedNetwork) -> Any:
     with storage.naming_errors(path):
+        saved = saved.awake()
         with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
             net = kind(**saved.arguments)
         net.load_state_dict(saved.weights, assign=True)

@@ -6,7 +6,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Final
 
@@ -16,12 +16,13 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from ..files import write_atomically
+from ..method.architecture import BY_CLASS
 from . import literals
 from .module_state import Frozen
 
 FORMAT_VERSION: Final = 4
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
-_TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
+TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
 _EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 
@@ -40,9 +41,26 @@ class SavedNetwork:
     training: Mapping[str, Tensor] = field(default_factory=dict)  # these two are a checkpoint's
     progress: Mapping[str, Any] | None = None
     version: int = FORMAT_VERSION
+    learner: Mapping[str, Any] | None = None  # a ``Learner``'s options
+
+    def awake(self) -> "SavedNetwork":
+        """Returns the network without the classes that its ``Learner`` has yet to meet."""
+        if self.learner is None:
+            return self
+        count, names = int(self.training["counts"][0]), self.arguments["class_names"]
+        weights = {
+            name: each[:count] if name.endswith(BY_CLASS) else each
+            for name, each in self.weights.items()
+        }
+        arguments = {**self.arguments, "num_classes": count, "class_names": names[:count]}
+        return replace(self, arguments=arguments, weights=weights)
 
 
 def write(path: Path, saved: SavedNetwork) -> None:
+    write_atomically(path, to_bytes(saved))
+
+
+def to_bytes(saved: SavedNetwork) -> bytes:
     named = {name: each for name, each in saved.weights.items() if isinstance(each, Tensor)}
     others = [name for name in saved.weights if name not in named]
     description = {
@@ -51,19 +69,20 @@ def write(path: Path, saved: SavedNetwork) -> None:
         "temperature": saved.temperature,
         "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
         "progress": saved.progress,
+        "learner": saved.learner,
         "frozen": saved.frozen and saved.frozen._asdict(),
         "extra_state": {
             name: literals.pack(f"the extra state {name}", saved.weights[name], _EXTRA, named)
             for name in others
         },
     }
-    named |= {_TRAINING + name: each for name, each in saved.training.items()}
+    named |= {TRAINING + name: each for name, each in saved.training.items()}
     # Each is a copy, since the format cannot hold tensors that share memory.
     tensors = {
         name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
         for name, tensor in named.items()
     }
-    write_atomically(path, safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)}))
+    return safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)})
 
 
 @contextmanager
@@ -101,8 +120,8 @@ def read(path: Path) -> SavedNetwork:
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
     except SafetensorError as error:
         raise ValueError(f"{path} is cut short, or is not a safetensors file ({error})") from None
-    rest = [name for name in tensors if name.startswith(_TRAINING)]
-    training = {name.removeprefix(_TRAINING): tensors.pop(name) for name in rest}
+    rest = [name for name in tensors if name.startswith(TRAINING)]
+    training = {name.removeprefix(TRAINING): tensors.pop(name) for name in rest}
     with naming_errors(path):
         preprocessing = description["preprocessing"]
         if preprocessing["fit"] != _FIT:
@@ -121,4 +140,5 @@ def read(path: Path) -> SavedNetwork:
             training,
             description["progress"],
             description["version"],
+            description.get("learner"),
         )

@@ -19,6 +19,12 @@ MICRO_BATCH_BYTES: Final = 48 << 20
 ONE_ROW_SHARES: Final = {"fp32": 1 / 3, "int16": 3 / 4}
 
 
+def kernel_of(op: Operands) -> str:
+    """Returns the name that ``api.h`` gives the kernel, after ``df_``."""
+    name = re.sub(r"\B(?=[A-Z])", "_", type(op).__name__).lower()
+    return "apply" if isinstance(op, Parameters) else name
+
+
 class CpuKernels:
     """Builds calls of the C++ kernels. Each call packs its weights into shared scratch memory."""
 
@@ -38,8 +44,7 @@ class CpuKernels:
         return [_Tick(step_state)] if step_state else []
 
     def launches(self, op: Operands, after: Operands | None = None) -> list[Launch]:
-        name = re.sub(r"\B(?=[A-Z])", "_", type(op).__name__).lower()  # as in `api.h`
-        return [self._call("apply" if isinstance(op, Parameters) else name, op)]
+        return [self._call(kernel_of(op), op)]
 
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
         return [self._call("muon", op) for op in layers]

@@ -29,6 +29,7 @@ class Context(ctypes.Structure):
     )
 
     scratch_bytes: int
+    one_thread = False  # whatever PyTorch has
 
     def grow(self, size: int) -> None:
         """Enlarges the scratch memory. It is mapped, as the heap would keep each outgrown size."""
@@ -76,7 +77,7 @@ class NativeCall:
             words[word] = addresses[number] + offset
 
     def __call__(self) -> None:
-        self.context.threads = torch.get_num_threads()
+        self.context.threads = 1 if self.context.one_thread else torch.get_num_threads()
         self.context.product = PRODUCTS[self.precision]
         while (status := self.function(*self.arguments)) > 0:
             self.context.grow(status)

@@ -13,6 +13,11 @@ def _folder() -> Path:
     return Path(os.environ.get("DFKERNELS_NATIVE_DIR") or Path(__file__).with_name("native"))
 
 
+def sources() -> Path:
+    """Returns the folder of C++ from which the installed libraries were built."""
+    return Path(__file__).with_name("native") / "sources"
+
+
 def _path(name: str) -> Path:
     return _folder() / f"libdfkernels_{name}.so"
 

@@ -89,6 +89,8 @@ class TritonKernels:
         return [*prologue, layer, anchors.score(op, scoring, parts, self.builder)]
 
     def _update(self, op: Update, already_formed: bool) -> list[Launch]:
+        if op.optimiser and op.anchors and op.optimiser.parameters.only_anchors:
+            return [anchors.update_anchors(op, op.anchors, op.optimiser, self.builder)]
         prologue, x = normalise(op, self.builder)
         forming, formed = form_grad_output(op, self.builder)
         launches = prologue if already_formed else [*prologue, forming]

@@ -20,8 +20,28 @@ def take_gradient(
 ) -> None:
     """Adds a gradient to the state, and with ``apply`` steps Adam or Muon's momentum. The state
     holds the accumulated gradient and then Adam's two moments, ``plane`` elements apart."""
+    if learned.state is None:  # plain gradient descent
+        values = learned.value + value_index
+        old = tl.load(values, mask=mask, other=0.0)
+        tl.debug_barrier()
+        tl.store(values, old - learned.lr_scale * tl.load(learned.rate + 2) * gradient, mask=mask)
+    else:
+        state = learned.state + state_index
+        take_with_state(gradient, learned, value_index, state, plane, mask, accumulate, apply)
+
+
+@triton.jit
+def take_with_state(
+    gradient: Block,
+    learned: Block,
+    value_index: Block,
+    state: Block,
+    plane: Block,
+    mask: Block,
+    accumulate: Block,
+    apply: Block,
+) -> None:
     values = learned.value + value_index
-    state = learned.state + state_index
     if accumulate:
         gradient += tl.load(state, mask=mask, other=0.0)
     if apply:

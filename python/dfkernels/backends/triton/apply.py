@@ -1,4 +1,4 @@
-"""Steps the optimiser alone, for gradients that were summed over the ranks after the update kernel.
+"""Steps the optimiser alone, for gradients that were summed over ranks or samples.
 
 Reads    a layer's accumulated gradients and batch statistics
 Writes   its parameters, their optimiser state, and its running statistics
@@ -45,16 +45,20 @@ def apply_kernel(
     tap, channel, out = i // (IN * OUT), i // OUT % IN, i % OUT
     index = (out * REAL_IN + channel) * TAPS + tap
     mask = (tap < TAPS) & (channel < REAL_IN) & (out < REAL_OUT)
-    take_gradient(zero, weight, index, i, TAPS * IN * OUT, mask, True, True)
-    take_gradient(zero, bias, i, i, OUT, i < REAL_OUT, True, True)
+    if weight is not None:
+        take_gradient(zero, weight, index, i, TAPS * IN * OUT, mask, True, True)
+        take_gradient(zero, bias, i, i, OUT, i < REAL_OUT, True, True)
     if labelled is not None:
         take_gradient(zero, labelled, i, i, labelled_size, i < labelled_size, True, True)
     if offsets is not None:
         take_gradient(zero, offsets, i, i, classes, i < classes, True, True)
-    real = i < CHANNELS
-    means, variances = moments + i, moments + CHANNELS + i
-    take_moment(tl.load(means, mask=real, other=0.0), running_mean + i, means, real, True)
-    take_moment(tl.load(variances, mask=real, other=0.0), running_var + i, variances, real, True)
+    if moments is not None:
+        real = i < CHANNELS
+        means, variances = moments + i, moments + CHANNELS + i
+        take_moment(tl.load(means, mask=real, other=0.0), running_mean + i, means, real, True)
+        take_moment(
+            tl.load(variances, mask=real, other=0.0), running_var + i, variances, real, True
+        )
 
 
 def apply(op: Parameters, builder: LaunchBuilder) -> KernelLaunch:
@@ -66,7 +70,7 @@ def apply(op: Parameters, builder: LaunchBuilder) -> KernelLaunch:
         op,
         triton.cdiv(max(math.prod(geometry.packed), labelled_size), BLOCK),
         None,
-        weight=parameter_args(op.weight, op.step_state),
+        weight=parameter_args(None if op.only_anchors else op.weight, op.step_state),
         bias=parameter_args(op.bias, op.step_state),
         labelled=parameter_args(labelled, op.step_state),
         offsets=parameter_args(op.offsets, op.step_state),

@@ -49,7 +49,7 @@ def selection_args(source: operands.Input) -> dict[str, Any]:
 
 class ParameterArgs(NamedTuple):
     value: Tensor
-    state: Tensor
+    state: Tensor | None
     step: Tensor
     rate: Tensor
     lr_scale: float

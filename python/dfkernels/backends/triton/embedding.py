@@ -97,7 +97,7 @@ def embedding_kernel(
                 (tl.load(entries, mask=image < first + count, other=-1) == label).to(tl.int32),
                 axis=0,
             )
-        share = counted / (count.to(tl.float32) * (statistics_rows * pixels))
+        share = counted / (count.to(tl.float32) * (tl.maximum(statistics_rows, 1) * pixels))
         inverse_std = tl.load(table + channels)
         normalised = (values - tl.load(table)) * inverse_std
         through = tl.load(sums + 2 * group) + tl.load(sums + 2 * group + 1) * normalised

@@ -117,11 +117,11 @@ def grad_output_kernel(
     mean = tl.load(table, mask=real & (normed_losses > 0), other=0.0)[None, :]
     gain = tl.load(table + channels, mask=real & (normed_losses > 0), other=1.0)[None, :]
     plain, weighted = tl.zeros((BLOCK_C,), tl.float32), tl.zeros((BLOCK_C,), tl.float32)
-    for loss in range(normed_losses):
+    for loss in range(normed_losses * tl.minimum(statistics_rows, 1)):
         entry = (loss * tl.cdiv(images, group_size) + group).to(tl.int64) * (2 * channels)
         plain += tl.load(sums + entry + channel, mask=real, other=0.0)
         weighted += tl.load(sums + entry + channels + channel, mask=real, other=0.0)
-    n = count.to(tl.float32) * (statistics_rows * height * width)
+    n = count.to(tl.float32) * (tl.maximum(statistics_rows, 1) * height * width)
     lift, tilt = plain[None, :] / n, weighted[None, :] * gain / n
 
     # The pixels include a line or a column that the pool dropped, whose gradient is zero.

@@ -77,7 +77,8 @@ def _results(op: Operation) -> Iterator[tuple[str, Tensor | None]]:
         yield from ((f"gradient of the {name}", each) for name, each in vars(op.gradients).items())
     elif op.optimiser:  # its first moment starts from zero, so it shows the gradient
         for name in ("weight", "bias"):
-            yield f"gradient of the {name}", getattr(op.optimiser.parameters, name).state[1]
+            each = getattr(op.optimiser.parameters, name)
+            yield f"gradient of the {name}", each.value if each.state is None else each.state[1]
 
 
 class _RandomOperands:

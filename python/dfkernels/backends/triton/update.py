@@ -290,7 +290,7 @@ def update_kernel(
                 )
 
 
-def changed_in_place(op: Update) -> list[Tensor]:
+def changed_in_place(op: Update) -> list[Tensor | None]:
     """Returns the tensors that the kernel both reads and writes."""
     if op.optimiser is None:
         return []

@@ -76,9 +76,10 @@ class OperandBinder:
         """Tells whether a layer has only the rows that a cascade keeps."""
         return self.buffers.selection is not None and index > self.plan.cut
 
-    def micro_batch(self, index: int) -> MicroBatch:
+    def micro_batch(self, index: int, backward: bool = True) -> MicroBatch:
         whole = self.buffers.micro_batch
-        return replace(whole, rows=self.plan.rows_in(index, whole.rows))
+        counted = 0 if backward and self.plan.stream else whole.statistics_rows
+        return replace(whole, rows=self.plan.rows_in(index, whole.rows), statistics_rows=counted)
 
     def input(self, index: int, reader: int) -> Input:
         """Returns a layer's input, with the rows of the layer ``reader``."""
@@ -108,7 +109,12 @@ class OperandBinder:
                 selection=buffers.selection if index == self.plan.cut else None,
             )
         return Forward(
-            shape, self.micro_batch(index), self.input(index, index), layer.weight, own.h, epilogue
+            shape,
+            self.micro_batch(index, backward=False),
+            self.input(index, index),
+            layer.weight,
+            own.h,
+            epilogue,
         )
 
     def loss(self, index: int, block: int) -> Loss | None:
@@ -139,7 +145,6 @@ class OperandBinder:
         down, across = plan.architecture.span(lower, top) if projects else (1, 1)
         received, place = self.buffers.layers[lower], plan.upper_losses(lower).index(top)
         assert received.grad_inputs is not None
-        assert received.sums is not None
         return Feedback(
             shapes[source],
             shapes[lower + 1],
@@ -148,7 +153,7 @@ class OperandBinder:
             self.input(lower + 1, source),
             grad_input=received.grad_inputs[place],
             weight=None if projects else self.state.model.layers[source].weight,
-            sums=received.sums[place],
+            sums=None if received.sums is None else received.sums[place],
             scale=unit(shapes[lower]) / unit(shapes[source]),
             projection=self.state.projections[top, lower] if projects else None,
             span_down=down,
@@ -183,15 +188,14 @@ class OperandBinder:
         if not upper_losses:
             return grad_output
         assert own.grad_inputs is not None
-        assert own.sums is not None
         first = plan.upper_losses(index).index(upper_losses[0])
         received = slice(first, first + len(upper_losses))
         return replace(
             grad_output,
             upper_losses=len(upper_losses),
             grad_inputs=own.grad_inputs[received],
-            sums=own.sums[received],
-            statistics=own.statistics,
+            sums=None if own.sums is None else own.sums[received],
+            statistics=self.buffers.inputs[index + 1].statistics,
             # With statistics from all rows, their gradient reaches every row.
             dense=plan.all_negatives or plan.options.norm == "all",
             dense_grad_inputs=plan.dense_grad_inputs,

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ...backends.operands import Parameters, ParameterState, StepState
 from ...method.architecture import layer_of
-from ...method.geometry import pad_channels
 from ...method.initial import draw_projections
 from ...method.model import Model
 from ...method.plan import Plan
@@ -34,8 +33,16 @@ class TrainingState:
         for shape in shapes:
             stored[f"layers.{shape.index}.weight"] = shape.packed
             stored[f"layers.{shape.index}.bias"] = (shape.out_padded,)
-        self.planes = {name: zeros(3, *size) for name, size in stored.items()}
-        self.moments = {shape.index: zeros(2, shape.in_channels) for shape in shapes}
+        self.only_anchors = plan.only_anchors
+        self.planes = {
+            name: zeros(3, *size)
+            for name, size in stored.items()
+            if not (plan.stream and plan.stream.stateless)
+            and (not plan.only_anchors or name.endswith(("anchors", "offsets")))
+        }
+        self.moments = {
+            each.index: zeros(2, each.in_channels) for each in shapes if not plan.stream
+        }
         self.step_state = StepState(
             step=zeros(1, dtype=torch.int64),
             settings=torch.tensor(
@@ -52,7 +59,7 @@ class TrainingState:
             fault=zeros(1, dtype=torch.int32),
         )
         self.projections = {
-            pair: _pad_matrix(matrix).to(device, dtype)
+            pair: _pad_matrix(matrix, model.shapes[0].channel_multiple).to(device, dtype)
             for pair, matrix in draw_projections(model.architecture, options).items()
             if pair[0] in plan.layers
         }
@@ -64,15 +71,15 @@ class TrainingState:
             treatment = self.treatments[name]
             muon = (self.direction(name), options.momentum) if treatment.by_muon else ()
             learned[name.rpartition(".")[2]] = ParameterState(
-                values[name], self.planes[name], *treatment[:4], *muon
+                values[name], self.planes.get(name), *treatment[:4], *muon
             )
-        shape, moments = self.model.shapes[index], self.moments[index]
-        return Parameters(
-            shape, self.step_state, layer.running_mean, layer.running_var, moments, **learned
-        )
+        moments = self.moments.get(index)
+        running = (None, None) if moments is None else (layer.running_mean, layer.running_var)
+        given = self.model.shapes[index], self.step_state, *running, moments
+        return Parameters(*given, only_anchors=self.only_anchors, **learned)
 
     def names(self, index: int) -> list[str]:
-        return [name for name in self.planes if layer_of(name) == index]
+        return [name for name in self.sizes if layer_of(name) == index]
 
     def plane(self, name: str, plane: int) -> Tensor:
         """Returns a view of one plane of a parameter's state, in the parameter's own shape. That
@@ -120,6 +127,6 @@ class TrainingState:
                 tensors[name].detach().view(old.shape).copy_(old)
 
 
-def _pad_matrix(matrix: Tensor) -> Tensor:
+def _pad_matrix(matrix: Tensor, multiple: int) -> Tensor:
     rows, columns = matrix.shape
-    return F.pad(matrix, (0, pad_channels(columns) - columns, 0, pad_channels(rows) - rows))
+    return F.pad(matrix, (0, -columns % multiple, 0, -rows % multiple))

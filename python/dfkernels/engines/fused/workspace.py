@@ -103,12 +103,13 @@ class Workspace:
             self.lasting |= {*(cut - 1 for cut in cuts), *waiting}
         specs = (self._specs(largest, slot).items() for slot in range(slots))
         self.arena = Arena(dict(chain(*specs)), device)
-        # In place of their groups' statistics, frozen layers read their running ones.
+        # In place of their groups' statistics, these layers read their running ones.
+        last_fixed = plan.layers.stop if plan.stream else plan.learning.start
         self.fixed = {
             shape.index: torch.zeros(
                 largest.groups, 3, shape.in_padded, dtype=torch.float32, device=device
             )
-            for shape in plan.architecture.layers[plan.layers.start : plan.learning.start]
+            for shape in plan.architecture.layers[plan.layers.start : last_fixed]
             if shape.index in plan.layers
         }
 
@@ -170,7 +171,7 @@ class Workspace:
             add(index, "h", *output, dtype=self.dtype)
             if shape.pool and learns:
                 add(index, "pool_indices", *output, dtype=torch.uint8)
-            if plan.options.freeze <= index + 1 < len(shapes):
+            if plan.options.freeze <= index + 1 < len(shapes) and not plan.only_anchors:
                 add(index, "statistics", groups, 3, shape.out_padded)
             if shape.scored and architecture.anchored and index in plan.layers:
                 add(index, "energy", images, shape.features_padded)
@@ -180,15 +181,9 @@ class Workspace:
             elif shape.scored and learns:
                 add(index, "grad_energy", *output[:2])
             if upper_losses := len(plan.upper_losses(index)):
-                add(
-                    index,
-                    "grad_inputs",
-                    upper_losses,
-                    images,
-                    live,
-                    *shape.stored,
-                    dtype=self.dtype,
-                )
+                size = upper_losses, images, live, *shape.stored
+                add(index, "grad_inputs", *size, dtype=self.dtype)
+            if upper_losses and not plan.stream:
                 add(index, "sums", upper_losses, groups, 2, shape.out_padded)
         return specs
 

@@ -1,0 +1,1 @@
+"""Holds the benchmarks of learning on a device."""

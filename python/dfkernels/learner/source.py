@@ -1,0 +1,168 @@
+"""Writes a learner's passes as C++, with every tensor as a place in one arena."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields, replace
+from enum import IntEnum
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from ..backends.cpu import CpuKernels, kernel_of
+from ..backends.cpu.call import Context
+from ..method.model import Model
+from ..network import storage
+from . import options
+from .program import Normalise, Pass, Program
+
+
+class Passes:
+    """Holds the source for one build of the kernels, and the size of its arena."""
+
+    def __init__(self, like: Program, library: str, multiple: int) -> None:
+        """``library`` is the build that pads channels to this ``multiple``."""
+        shapes = tuple(replace(each, channel_multiple=multiple) for each in like.average.shapes)
+        model: Model = like.average.map(lambda each: each.to("cpu", copy=True))
+        model = replace(model, architecture=replace(model.architecture, layers=shapes))
+        rows = like.buffers.micro_batch.rows
+        self.program = Program(model, like.decode, like.options, max(rows, 2))
+        self.library, self.alignment = library, 4 * multiple
+        self.starts: dict[int, int] = {}  # by the address of each storage
+        self.size = 0
+
+    def source(self, table: Mapping[str, int], starts: Mapping[str, str]) -> str:
+        """``table`` has each tensor's place in the file, and ``starts`` its first values."""
+        program, lines = self.program, list[str]()
+        for name in ("learning", "stepping", "predicting"):
+            lines += _function(name, map(self._call, getattr(program, name)()))
+        pairs = (f"m.average({self._spans(each)});" for each in program.averaged())
+        lines += _function("averaging", pairs)
+        lines += _function("clearing", (f"m.clear({self._spans([s])});" for s in program.sums()))
+        rows = (f"body({self._spans([each])});" for each in program.by_class())
+        lines += ["template <class Body>", *_function("by_class", rows, ", const Body& body")]
+        saved = program.average.tensors()
+        saved |= {storage.TRAINING + name: each for name, each in program.training().items()}
+        entries = (self._entry(name, saved[name], table[name], starts[name]) for name in table)
+        lines += ["const Entry kEntries[] = {", *entries, "};", ""]
+        constants = self._constants()
+        return "\n".join(
+            [*(f"constexpr Index {k} = {v};" for k, v in constants.items()), "", *lines]
+        )
+
+    def _constants(self) -> dict[str, int]:
+        program, buffers = self.program, self.program.buffers
+        step_state, first = program.state.step_state, program.average.shapes[0]
+        scores = torch.empty(program.average.architecture.classes)
+        tensors = {
+            **{"Pixels": buffers.pixels, "Labels": buffers.labels, "Goodness": buffers.goodness},
+            **{"Step": step_state.step, "Rates": step_state.rate, "Fault": step_state.fault},
+            **{"KeptSamples": program.replay_samples, "KeptLabels": program.replay_labels},
+            **{"RecentLabels": program.recent_labels, "Counts": program.counts, "Scores": scores},
+        }
+        found = {f"k{name}": self._place(each) for name, each in tensors.items()}
+        strides = (first.height * first.width, 1) if first.planar else (1, first.in_padded)
+        found |= {"kChannelStride": strides[0], "kPixelStride": strides[1]}
+        found |= {"kScratch": self.size, "kScratchBytes": (scratch := self.scratch_bytes())}
+        self.size += scratch
+        return found
+
+    def scratch_bytes(self) -> int:
+        """Runs each pass once, which also has the kernels check every operand."""
+        program, context = self.program, Context()
+        context.one_thread = True
+        kernels = CpuKernels(self.library, "fp32", context)
+        program.buffers.pixels.zero_(), program.buffers.labels.zero_()
+        ops: Pass = [*program.predicting(), *program.learning(), *program.stepping()]
+        for op in ops:
+            for launch in () if isinstance(op, Normalise) else kernels.launches(op):
+                launch()
+        return context.scratch_bytes
+
+    def _place(self, tensor: Tensor) -> int:
+        memory = tensor.untyped_storage()
+        if memory.data_ptr() not in self.starts:
+            self.starts[memory.data_ptr()] = self.size
+            self.size += -(-memory.nbytes() // self.alignment) * self.alignment
+        return self.starts[memory.data_ptr()] + int(tensor.storage_offset()) * tensor.itemsize
+
+    def _span(self, tensor: Tensor | None, element: str = "float") -> str:
+        return (
+            "{}" if tensor is None else f"m.at<{element}>({self._place(tensor)}, {tensor.numel()})"
+        )
+
+    def _spans(self, tensors: Iterable[Tensor | None]) -> str:
+        return ", ".join(map(self._span, tensors))
+
+    def _call(self, op: Any) -> str:
+        if isinstance(op, Normalise):
+            return f"m.normalise({self._spans(vars(op).values())});"
+        parts = (
+            f"\n      /*{f.name}*/ {self._value(f.type, getattr(op, f.name))}" for f in fields(op)
+        )
+        return f"m.run(df_{kernel_of(op)}, {{{','.join(parts)}}});"
+
+    def _value(self, kind: Any, value: Any) -> str:
+        """Returns an initialiser of the C++ type that ``backends/cpu/layout.py`` gives ``kind``."""
+        match get_args(kind):
+            case _ if value is None:
+                return "{}"
+            case (_, str(element)):
+                return self._span(value, element)
+            case (present, _):
+                inner = self._value(present, value)
+                return inner if isinstance(value, Tensor) else f"{{{inner}, 1}}"
+        if isinstance(value, IntEnum):
+            return f"{kind.__name__}::k{value.name.title()}"
+        if kind in (float, int, bool):
+            return repr(float(value) if kind is float else int(value))
+        parts = (self._value(each.type, getattr(value, each.name)) for each in fields(kind))
+        return "{" + ", ".join(parts) + "}"
+
+    def _entry(self, name: str, view: Tensor, in_file: int, start: str) -> str:
+        kinds = {
+            "Squares": r"\.square\.|running_var",
+            "Halves": r"replay\.samples",
+            "Counts": r"\.counts",
+            "Step": r"\.step",
+            "KeptLabels": r"replay\.labels",
+            "RecentLabels": r"replay\.recent",
+            "Floats": "",
+        }
+        kind = next(kind for kind, pattern in kinds.items() if re.search(pattern, name))
+        view = (view.view(-1) if view.is_contiguous() else view)[None, None, None]
+        sizes, strides = view.shape[-4:], [each * view.itemsize for each in view.stride()[-4:]]
+        places = in_file, self._place(view), view.itemsize, braces(sizes), braces(strides)
+        return f"    {braces([f'Entry::k{kind}', *places, start])},  // {name}"
+
+
+def braces(values: Iterable[Any]) -> str:
+    return "{" + ", ".join(map(str, values)) + "}"
+
+
+def _function(name: str, calls: Iterable[str], more: str = "") -> Iterator[str]:
+    yield f"void {name}([[maybe_unused]] Machine& m{more}) {{"
+    yield from (f"  {call}" for call in calls)
+    yield "}\n"
+
+
+def settings_of(program: Program) -> str:
+    """Returns the constants that every build shares."""
+    own, model = program.options, program.average
+    constants = {
+        "bool kAnchored": int(model.architecture.anchored),
+        "bool kAdam": int(own.optimizer == "adam"),
+        "int kRows": program.buffers.micro_batch.rows,
+        "int kViews": 1 + model.mirror,
+        "int kDecode[]": braces(program.decode),
+        "int kReplay": own.replay,
+        "int kRehearse": own.rehearse,
+        "std::uint32_t kKey": program.key,
+        "double kRate": program.plan.options.lr,
+        "double kWarmupSteps": options.WARMUP_STEPS,
+        "std::int64_t kBatch": own.batch,
+        "std::int64_t kStatisticsSpan": options.STATISTICS_SPAN,
+        "std::int64_t kAverageSpan": options.AVERAGE_SPAN,
+        "std::int64_t kSamplesANegative": options.SAMPLES_A_NEGATIVE,
+    }
+    return "".join(f"constexpr {name} = {value};\n" for name, value in constants.items())
