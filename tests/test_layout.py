@@ -20,11 +20,11 @@ def test_each_folder_includes_only_those_before_it():
             assert ORDER.index(included) <= ORDER.index(path.parent.name), path
 
 
-@pytest.mark.parametrize(("path", "regenerate"), GENERATED.items(), ids=["structs", "options"])
+@pytest.mark.parametrize(("path", "regenerate"), GENERATED.items(), ids=[p.name for p in GENERATED])
 def test_generated_files_are_current(path, regenerate):
     text = path.read_text(encoding="utf-8")
     assert regenerate(text) == text, "run python -m tools.generate"
-    stale = re.sub(r".*(Index planar;|`momentum`).*\n", "", text)
+    stale = re.sub(r".*(Index planar;|`momentum`|\| `rehearse` \|).*\n", "", text)
     assert stale != text == regenerate(stale)
 
 

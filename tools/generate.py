@@ -1,4 +1,4 @@
-"""Writes the two files that follow from declarations in Python. A test finds them if stale.
+"""Writes the parts of files that follow from declarations in Python. A test finds them if stale.
 
 python -m tools.generate
 """
@@ -11,7 +11,8 @@ from typing import Final
 
 from dfkernels.backends import operands
 from dfkernels.backends.cpu.layout import layout_of
-from dfkernels.checks.declarations import SECTIONS, options_of
+from dfkernels.checks.declarations import SECTIONS, Option, options_of
+from dfkernels.learner.options import LearnerOptions
 from dfkernels.trainer.step import TrainerKeywords
 from dfkernels.training.settings import TrainKeywords
 
@@ -33,6 +34,11 @@ def with_structs(header: str) -> str:
     return "\n\n".join([*parts, "}  // namespace df\n"])
 
 
+def _row(name: str, option: Option, mark: str = "") -> str:
+    default = "" if option.default in (None, ()) else f"`{option.default!r}`"
+    return f"| `{name}`{mark} | {default} | {option._replace(default=None).describe()} |"
+
+
 def with_options(page: str) -> str:
     """Returns ``page`` with the tables of options after its introduction."""
     lines, of_a_step = [page.partition("\n|")[0]], options_of(TrainerKeywords)
@@ -40,16 +46,21 @@ def with_options(page: str) -> str:
         lines += [f"| {section.title} | default | meaning |", "| --- | --- | --- |"]
         for name, option in options_of(TrainKeywords).items():
             if option.section == section.title:
-                default = "" if option.default in (None, ()) else f"`{option.default!r}`"
-                text = option._replace(default=None).describe()
-                lines.append(f"| `{name}`{'†' * (name in of_a_step)} | {default} | {text} |")
+                lines.append(_row(name, option, "†" * (name in of_a_step)))
         lines.append("")
     return "\n".join(lines)
+
+
+def with_learner_options(page: str) -> str:
+    """Returns ``page`` with the rows of its table of a learner's options."""
+    rows = "".join(_row(name, each) + "\n" for name, each in options_of(LearnerOptions).items())
+    return re.sub(r"(\| option \| default .*\n.*\n)(\|.*\n)*", lambda head: head[1] + rows, page)
 
 
 GENERATED: Final = {
     ROOT / "dfkernels" / "operands.h": with_structs,
     ROOT / "docs" / "options.md": with_options,
+    ROOT / "docs" / "device.md": with_learner_options,
 }
 
 if __name__ == "__main__":

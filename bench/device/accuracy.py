@@ -19,7 +19,7 @@ from dfkernels.data.splits.base import IndexedSplit
 from ..harness.report import RESULTS, report_table
 
 USUAL: Final[dict[str, Any]] = {"layers": "16p,32p,32", "form": "anchored"}
-TINY: Final[dict[str, Any]] = {"layers": "8p,16p,16", "form": "anchored", "cells": 3}
+TINY: Final[dict[str, Any]] = {"layers": "12p,24p", "form": "anchored"}
 FIRST: Final = 20_000
 
 

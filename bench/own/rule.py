@@ -39,7 +39,7 @@ RULES: Final[dict[str, dict[str, Any]]] = {
 
 
 def example(name: str) -> dict[str, Any]:
-    return runpy.run_path(str(Path(__file__).parents[1] / "examples" / f"{name}.py"))
+    return runpy.run_path(str(Path(__file__).parents[2] / "examples" / f"{name}.py"))
 
 
 def speed() -> None:

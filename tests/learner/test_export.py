@@ -46,7 +46,7 @@ def test_the_command_line_s_folder_builds_and_needs_no_runtime(tmp_path):
     flags = "--learner", "--replay", "3", "--accumulate", "2"
     assert cli.main(["export", str(tmp_path / "net.safetensors"), str(tmp_path / "c"), *flags]) == 0
     built = build(tmp_path / "c", "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror")
-    assert int(call(built / "example").split()[0]) > 300
+    assert int(call("sh", "-c", 'ulimit -s 160 && "$0"', built / "example").split()[0]) > 300
     needed = call("nm", "--undefined-only", built / "liblearner.a")
     assert not re.findall(r"alloc|_Zn[wa]|thread|cxa|_Unwind|open|printf|GOMP", needed)
     learner = Learner(network(), replay=3, accumulate=2)

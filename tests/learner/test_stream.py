@@ -86,7 +86,7 @@ def test_steps_are_pytorch_s_and_the_network_is_their_average(fused, form, optim
     net, adam = network(form, layers="5p,6"), optimizer == "adam"
     fast, average, start = (copy.deepcopy(net).double() for _ in range(3))
     learner = Learner(net, optimizer=optimizer, lr=0.01, accumulate=1 + adam, backend=fused)
-    scales = {"embedding": 10, "anchors": 16}
+    scales = {"embedding": 10, "anchors": 32}
     groups = [
         {"params": [p], "lr": 0.01 * scales.get(k.split(".")[-1], 1)}
         for k, p in fast.named_parameters()
@@ -99,7 +99,7 @@ def test_steps_are_pytorch_s_and_the_network_is_their_average(fused, form, optim
         if number % (1 + adam) == 0:
             theirs.step(), theirs.zero_grad(), warm_up.step()
             for name, each in average.state_dict().items():
-                each.lerp_(fast.state_dict()[name], 2 / 512 if adam else 1)
+                each.lerp_(fast.state_dict()[name], 2 / 513 if adam else 1)
     assert_close(net.state_dict(), average.state_dict(), 1e-6)
     assert not any(each.equal(start.state_dict()[k]) for k, each in average.state_dict().items())
 
@@ -206,6 +206,7 @@ def test_bad_input_is_named_and_changes_nothing(sample, label, message, tmp_path
         (lambda: Learner(network(), optimizer="sgd", accumulate=4), "accumulate"),
         (lambda: Learner(network(), replay=10**12), "replay"),
         (lambda: Learner(network().double()), "float32"),
+        (lambda: Learner(network().requires_grad_(False)), "requires_grad"),
         (lambda: Learner(network()).learn(torch.zeros(SHAPE), 3), "spare_classes"),
     ],
 )

@@ -10,13 +10,13 @@ from ..method.plan import Plan, Stream
 from ..method.step_options import BACKENDS, Options, make_options, of_form
 
 RATES: Final = {"adam": 1e-3, "sgd": 2e-3}
-ANCHOR_LR_SCALE: Final = 16.0
 ACCUMULATE: Final = 16
 WARMUP_STEPS: Final = 8  # Adam's first steps would be as large as the rate, whatever the gradient
 # Running statistics are those of about so many samples, and the weights that predict are the
 # average over about so many. A network that has seen fewer takes shorter spans.
 STATISTICS_SPAN: Final = 256
-AVERAGE_SPAN: Final = 512
+AVERAGE_SPAN: Final = 1024
+TRAINED_AGE: Final = 4096  # a network that was trained before counts as having seen so many
 # A new network would collapse under all its wrong labels, so it gets one more every so often.
 SAMPLES_A_NEGATIVE: Final = 2048
 MOST_CLASSES: Final = 1 << 16
@@ -54,7 +54,9 @@ class LearnerOptions(Checked):
         "'sgd' steps on each sample, with no state and no average, in a fifth of the memory.",
         choices=tuple(RATES),
     )
-    lr: float | None = OPTIMISER(None, f"The rate is constant. The defaults are {RATES}.")
+    lr: float | None = OPTIMISER(
+        None, "The rate is constant: by default {adam} for Adam, {sgd} for 'sgd'.".format(**RATES)
+    )
     accumulate: int | None = OPTIMISER(
         None,
         f"Adam steps on the mean gradient of so many samples: by default {ACCUMULATE}.",
@@ -85,7 +87,6 @@ class LearnerOptions(Checked):
             "rule": "df-o" if only_anchors else self.rule,
             "lr": RATES[self.optimizer] if self.lr is None else self.lr,
             "warmup_steps": WARMUP_STEPS,
-            "anchor_lr_scale": ANCHOR_LR_SCALE,
             **{name: getattr(self, name) for name in ("window", "negatives", "margin", "seed")},
         }
         options: Options = make_options(of_form(values, architecture.form), architecture.form)

@@ -16,11 +16,10 @@ from ..engines.fused.workspace import Workspace
 from ..method.architecture import BY_CLASS, layer_of
 from ..method.draws import draw_key
 from ..method.model import Model
-from .options import AVERAGE_SPAN, LearnerOptions
+from .options import TRAINED_AGE, LearnerOptions
 
 ASLEEP: Final = -1e30  # a spare class's offset, which keeps it out of every loss
 EMPTY: Final = -1  # the label of a free place in the replay memory
-GROWN: Final = 8 * AVERAGE_SPAN  # the age from which both spans are at their longest
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Program:
         is_new = bool((average.layers[-1].running_var == 1).all())
         # These count the classes that are awake, the samples that the statistics have met, and the
         # samples whose gradients wait for a step.
-        self.counts = torch.tensor([classes, 0 if is_new else GROWN, 0])
+        self.counts = torch.tensor([classes, 0 if is_new else TRAINED_AGE, 0])
         size = options.replay, *architecture.input_shape
         self.replay_samples = torch.zeros(size, dtype=torch.bfloat16)
         self.replay_labels = torch.full(size[:1], EMPTY, dtype=torch.int32)

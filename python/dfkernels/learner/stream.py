@@ -17,7 +17,7 @@ from ..backends.operands import Launch
 from ..checks import as_images, check_integer, check_pixels, check_scores
 from ..checks.arrays import as_tensor
 from ..checks.declarations import check_names, options_of
-from ..checks.scale import scale_binary, scale_of, warn_of_scale
+from ..checks.scale import in_unit_range, scale_binary, scale_of, warn_of_scale
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.binding import bind_kernels
@@ -27,8 +27,10 @@ from ..method.architecture import BY_CLASS
 from ..method.draws import draw_bits
 from ..method.equations import EPSILON, as_pixels
 from ..method.model import Model
-from ..network import Network, as_saved, load, model_of, storage, trained_scale
+from ..method.step_options import Options
+from ..network import Network, as_saved, load, storage, trained_scale
 from ..network.module import take_classes
+from ..trainer import habits
 from . import export
 from . import options as declared
 from .options import LearnerOptions
@@ -49,7 +51,8 @@ class Learner:
         check_names(LearnerOptions, keywords)
         self.net, self._options = net, LearnerOptions(**keywords)
         _check_fits(net, self._options, keywords)
-        model = model_of(net)
+        model = habits.trainable_model(net, Options(freeze=self._options.freeze))
+        habits.warn_of_hooks(net)
         self._backend = choose_backend(model, self._options.backend, "fp32")
         if not self._backend.fused:
             raise backends.BackendUnavailableError("a Learner needs the fused kernels")
@@ -91,6 +94,8 @@ class Learner:
                     f"label is {label}, but the classes are 0 to {classes - 1}{spare}"
                     + ". A new one needs spare_classes" * (not spare)
                 )
+            if not self._counts[1]:
+                self.net.unit_range = in_unit_range(pixels)
             if label == classes:
                 self._wake(int(self._scores(pixels).argmax()))
             self._take(pixels, label)
@@ -200,8 +205,9 @@ class Learner:
         self._tensors = list(self.net.state_dict(keep_vars=True).values())
         self._marks = self._mark()
 
-    def _mark(self) -> list[tuple[int, int]]:
-        return [(each.data_ptr(), each._version) for each in self._tensors]
+    def _mark(self) -> list[Any]:
+        marks = [(each.data_ptr(), each._version) for each in self._tensors]
+        return [*marks, self.net.decode_layers, self.net.mirror]
 
     def _check_unchanged(self) -> None:
         if self._mark() != self._marks:

@@ -1,6 +1,7 @@
 """Holds what fused training keeps between steps: the optimiser's state and DF-R's matrices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -66,7 +67,7 @@ class TrainingState:
 
     def parameters(self, index: int) -> Parameters:
         layer, options, values = self.model.layers[index], self.options, self.model.parameters()
-        learned = {}
+        learned: dict[str, Any] = {}
         for name in self.names(index):
             treatment = self.treatments[name]
             muon = (self.direction(name), options.momentum) if treatment.by_muon else ()
