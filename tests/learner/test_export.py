@@ -18,6 +18,12 @@ from .test_stream import SHAPE, network, stream
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="it needs CMake")
 SANITIZE = "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 NAME = 'a "b" \\ */ ??/ é\n'
+PARENT = """cmake_minimum_required(VERSION 3.16)
+project(mine C)
+add_subdirectory(c)
+add_executable(mine c/example.c)
+target_link_libraries(mine learner -fsanitize=address,undefined)
+"""
 LEARNERS = {
     "replay": lambda: Learner(network(layers="5p,6,7k1"), replay=4, spare_classes=2, accumulate=3),
     "embedded": lambda: Learner(
@@ -63,7 +69,8 @@ def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(t
     Learner(network(layers="5,6p", class_names=[NAME, "b", "c"]), replay=4, spare_classes=2).save(
         tmp_path / "other"
     )
-    built = build(tmp_path / "c", "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}")
+    (tmp_path / "CMakeLists.txt").write_text(PARENT)
+    built = build(tmp_path, "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}") / "c"
     flags = *SANITIZE, "-DDF_SMALL"
     abuse = linked(tmp_path / "c", Path(__file__).with_name("abuse.c"), built, *flags)
     assert (
@@ -92,7 +99,9 @@ def test_scratch_is_the_same_for_every_vector_width(form, layers):
 
 def test_the_manual_s_network_takes_under_a_mebibyte(tmp_path):
     Learner(Network((1, 28, 28), 10, "16p,32p,32", form="anchored")).export(tmp_path)
-    small, usual = map(int, re.findall(r"LEARNER_BYTES (\d+)", (tmp_path / "sizes.h").read_text()))
+    usual, small = map(
+        int, re.findall(r"LEARNER_BYTES (\d+)", (tmp_path / "learner.h").read_text())
+    )
     assert small < usual < 1 << 20
 
 

@@ -1,14 +1,13 @@
 """Writes a learner as a folder that a C program builds against."""
 
 import json
-import math
 import shutil
 import string
 import tempfile
 import textwrap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import numpy as np
 
@@ -20,8 +19,8 @@ from .program import Program
 from .source import Passes, braces, settings_of
 
 TEMPLATE: Final = Path(__file__).with_name("template")
-# Each build has a file of passes, a library that reserves as much scratch, and its channel padding.
-BUILDS: Final = {"passes.inc": ("portable", CHANNEL_MULTIPLE), "passes_small.inc": ("small", 4)}
+# Each build has a library that reserves as much scratch, and its channel padding.
+BUILDS: Final = {"usual": ("portable", CHANNEL_MULTIPLE), "small": ("small", 4)}
 UNUSED: Final = "muon.cpp", "batch_norm.cpp", "processor.cpp", "wgrad_int16.cpp"
 MOST_BYTES: Final = 1 << 28  # of the state. A compiler would not take much more as source
 
@@ -87,26 +86,20 @@ def _generate(program: Program, saved: storage.SavedNetwork) -> dict[str, str]:
         _array("unsigned char kHeader", map(str, header)),
         *(_array(f"std::uint32_t {name}", _words(values)) for values, name in arrays.items()),
     ]
-    texts, sizes = {"state.inc": "\n".join(state) + "\n"}, []
+    texts, sizes = {"state.inc": "\n".join(state) + "\n"}, {}
     for name, build in BUILDS.items():
         passes = Passes(program, *build)
-        texts[name] = passes.source(table, starts)
-        sizes.append(passes.size)
+        texts[f"passes_{name}.inc"] = passes.source(table, starts)
+        sizes[name] = passes.size
 
     architecture = program.average.architecture
-    macros = dict(zip(("CHANNELS", "HEIGHT", "WIDTH"), architecture.input_shape, strict=True))
-    macros |= {"SAMPLE_VALUES": math.prod(architecture.input_shape), "FILE_BYTES": len(file)}
-    macros["MOST_CLASSES"] = architecture.classes
-    texts["sizes.h"] = "".join(f"#define DF_{name} {value}\n" for name, value in macros.items()) + (
-        "#ifdef DF_SMALL\n#define DF_LEARNER_BYTES {1}\n"
-        "#else\n#define DF_LEARNER_BYTES {0}\n#endif\n"
-    ).format(*sizes)
-    figures = {"fast": sizes[0], "small": sizes[1], "file": len(file)}
-    texts["README.md"] = string.Template((TEMPLATE / "README.md").read_text("utf-8")).substitute(
-        {name: f"{size:,}" for name, size in figures.items()},
-        layers=architecture.text,
-        shape=" by ".join(map(str, architecture.given_shape)),
+    facts: dict[str, Any] = dict(
+        zip(("channels", "height", "width"), architecture.input_shape, strict=True)
     )
+    facts |= {"classes": architecture.classes, "layers": architecture.text, "file": len(file)}
+    facts |= {"shape": " by ".join(map(str, architecture.given_shape)), **sizes}
+    for name in ("learner.h", "README.md"):
+        texts[name] = string.Template((TEMPLATE / name).read_text("utf-8")).substitute(facts)
     return texts
 
 

@@ -75,9 +75,13 @@ class TrainingState:
                 values[name], self.planes.get(name), *treatment[:4], *muon
             )
         moments = self.moments.get(index)
-        running = (None, None) if moments is None else (layer.running_mean, layer.running_var)
-        given = self.model.shapes[index], self.step_state, *running, moments
-        return Parameters(*given, only_anchors=self.only_anchors, **learned)
+        mean, variance = (
+            (None, None) if moments is None else (layer.running_mean, layer.running_var)
+        )
+        learned["only_anchors"] = self.only_anchors
+        return Parameters(
+            self.model.shapes[index], self.step_state, mean, variance, moments, **learned
+        )
 
     def names(self, index: int) -> list[str]:
         return [name for name in self.sizes if layer_of(name) == index]

@@ -1,7 +1,7 @@
 // Keeps the books of a stream, as dfkernels.Learner does. The arithmetic is in the kernels, which
 // the generated passes call.
 #include "fusion/draws.h"
-#include "machine.h"
+#include "learner_machine.h"
 
 namespace df {
 namespace {
@@ -10,7 +10,7 @@ namespace {
 #if defined(DF_SMALL)
 #include "passes_small.inc"
 #else
-#include "passes.inc"
+#include "passes_usual.inc"
 #endif
 
 constexpr std::int32_t kEmpty = -1;

@@ -8,7 +8,17 @@
 extern "C" {
 #endif
 
-#include "sizes.h"
+#define DF_CHANNELS $channels
+#define DF_HEIGHT $height
+#define DF_WIDTH $width
+#define DF_SAMPLE_VALUES (DF_CHANNELS * DF_HEIGHT * DF_WIDTH)
+#define DF_MOST_CLASSES $classes
+#define DF_FILE_BYTES $file
+#ifndef DF_SMALL
+#define DF_LEARNER_BYTES $usual
+#else
+#define DF_LEARNER_BYTES $small
+#endif
 
 /* A call that returns one of the first four errors has changed nothing. */
 enum {
