@@ -108,4 +108,5 @@ def check_on_first_use(backend: Backend, device: torch.device, variant: Variant)
             f"the kernels failed their self-check on {backend} in {backend.precision}: {reason}. "
             "Run 'dfkernels doctor' and report its output; backend='reference' works meanwhile"
         ) from cause
-    _passed.add((backend, device, variant))
+    # Prediction takes no code that training in the same form has not.
+    _passed.update((backend, device, each) for each in (variant, Variant(variant.form)))

@@ -27,7 +27,8 @@ def test_each_precision(precision, form):
     if precision not in precisions(target_of(device)):
         pytest.skip(f"this GPU has no {precision}")
     backend = backends.Backend("triton", "", precision)
-    assert selfcheck.why_wrong(backend, selfcheck.measure(backend, device, form)) is None
+    found = selfcheck.measure(backend, device, selfcheck.Variant(form))
+    assert selfcheck.why_wrong(backend, found) is None
 
 
 def test_a_large_step_repeats_bit_for_bit():

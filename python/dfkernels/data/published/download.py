@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PureWindowsPath
 
-import platformdirs
 from tqdm.auto import tqdm
 
 from ..limits import check_claim
@@ -22,6 +21,8 @@ _SLOW = "it is too slow"
 
 
 def cache_folder() -> Path:
+    import platformdirs  # a bare checkout runs without it, until it has data to download
+
     return Path(platformdirs.user_cache_dir("dfkernels"))
 
 
