@@ -103,7 +103,7 @@ def test_bad_networks():
     with pytest.raises(ValueError, match="at least 2 classes"):
         dfkernels.Network((1, 8, 8), 1)
     with pytest.raises(ValueError, match="input_shape must be"):
-        dfkernels.Network((8, 8), 3)
+        dfkernels.Network((8,), 3)
     with pytest.raises(ValueError, match="decode_layers must name layers from 0 to 0"):
         dfkernels.Network((1, 8, 8), 3, "4", decode_layers=[1])
     net = dfkernels.Network((1, 8, 8), 3, "4,4")

@@ -97,6 +97,8 @@ def test_steps_are_pytorch_s_and_the_network_is_their_average(fused, form, optim
         learner.learn(sample, label)
         by_autograd(fast, sample.double(), label, 2)
         if number % (1 + adam) == 0:
+            for each in fast.parameters():
+                each.grad /= 1 + adam  # the mean, which differs from the sum beside Adam's epsilon
             theirs.step(), theirs.zero_grad(), warm_up.step()
             for name, each in average.state_dict().items():
                 each.lerp_(fast.state_dict()[name], 2 / 513 if adam else 1)

@@ -41,6 +41,7 @@ def test_compile_builds_just_what_a_run_launches(given, recorder, monkeypatch):
     """A whole run, through its ramp and with short last batches, whose kernels do nothing."""
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
+    monkeypatch.setattr(torch, "empty", torch.zeros)  # what no kernel fills must still be finite
     monkeypatch.setattr(ramp, "EASY_SHARE", 2)
     given = given | {"epochs": 2}
     run = dfkernels.train(DATA, val=(DATA[0][:259], DATA[1][:259]), progress=False, **given)
