@@ -19,7 +19,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
-from dfkernels.backends.triton.compiler import safe_compiler
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.machine_code import Report, SpecialisedKernel, inspect
 from dfkernels.backends.triton.targets import DTYPES, TARGETS, Target, precisions
@@ -66,6 +65,7 @@ def misses(job: Job, report: Report) -> list[str]:
     if report.spilled and job.launch.name in (
         "score",
         "anchors",
+        "fold",
         "normalise",
         "patches",
         "grad_output",
@@ -117,8 +117,8 @@ def examine(index: int) -> tuple[str, list[str]]:
     shape = f"{tile.m}x{tile.n}x{tile.k}, {tile.warps}, {tile.stages}" if tile else "-"
     line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<24}{shape:<21}{launch.programs:>8}"
     try:
-        with safe_compiler(job.target):
-            report = inspect(SpecialisedKernel(launch).compile(), job.target)
+        with (kernel := SpecialisedKernel(launch)).guard():
+            report = inspect(kernel.compile(), job.target)
     except Exception as error:  # whatever the compiler raises is this launch's result
         return line, [f"does not compile: {error}"]
     line += (

@@ -28,7 +28,7 @@ from .harness.report import RESULTS, report_table
 from .harness.workloads import WORKLOADS, Workload
 
 _NO_LAUNCH: Final = {"empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"}
-_WRITTEN_AND_READ: Final = {"squares", "partials", "moments"}
+_WRITTEN_AND_READ: Final = {"squares", "partials", "moments", "padding"}
 
 
 @dataclass
@@ -80,14 +80,16 @@ def launch_bytes(launch: KernelLaunch) -> float:
     for name, value in given.items():
         if name == "grad_inputs" and not given["upper_losses"]:
             continue  # it only stands in
+        if name == "only":
+            continue  # it is counted with the packed weights
         if isinstance(value, Tensor):
             by_row = name in ("x", "h", "pool_indices") and value.ndim == 5
             total += value.nbytes * (live if by_row else 2 if name in _WRITTEN_AND_READ else 1)
             if launch.name == "pack" and name == "packed":
                 total += 4 * value.numel()  # the weights, which it finds through a table
         elif isinstance(value, ParameterArgs):
-            total += sum(2 * part.nbytes for part in (value.value, value.state) if part is not None)
-            if value.state is not None and not given.get("accumulate", True):
+            total += 2 * (value.value.nbytes + value.state.nbytes)
+            if not given.get("accumulate", True):
                 total -= value.state[0].nbytes  # the sum of earlier micro-batches is not read
         elif isinstance(value, tuple) and launch.name != "embedding":
             total += sum(part.nbytes for part in value if isinstance(part, Tensor))

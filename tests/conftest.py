@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 import os
 import random
 import signal
@@ -9,7 +10,6 @@ from dataclasses import replace
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
 from dfkernels import backends
 from dfkernels.backends.cpu import library
@@ -31,6 +31,10 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     config.addinivalue_line("markers", "sweep(n): without --exhaustive, n of its Triton cases run")
     config.addinivalue_line("markers", "exhaustive: it runs only with --exhaustive")
+    if not importlib.util.find_spec("hypothesis"):  # a borrowed GPU may have only pytest
+        return
+    from hypothesis import HealthCheck, settings
+
     settings.register_profile(
         "seeded",
         derandomize=True,

@@ -4,6 +4,7 @@ Everything is channels-last, with fused Adam.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -95,7 +96,7 @@ class Backpropagation:
     def _scores(self, x: Tensor) -> Tensor:
         if not self.one_axis:
             x = (x if x.ndim == 4 else x[:, :, None]).contiguous(memory_format=torch.channels_last)
-        with torch.autocast(x.device.type, self.autocast, enabled=self.autocast is not None):
+        with torch.autocast(x.device.type, self.autocast) if self.autocast else nullcontext():
             for segment in self.segments:
                 x = checkpoint(segment, x, use_reentrant=False) if self.checkpointed else segment(x)
             return self.head((x.permute(0, 2, 3, 1) if x.ndim == 4 else x).flatten(1)).float()

@@ -8,6 +8,7 @@ import json
 import re
 import sys
 import time
+import types
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,8 @@ def measure(folder: Path, accumulate: int, samples: int) -> None:
         np.random.default_rng(0).random((1, 3, 32, 32), np.float32),
         np.zeros(1, np.int64),
     )
-    sys.modules["torch"] = None  # type: ignore[assignment]  # or its package would import PyTorch
+    for unused in ("amp", "artifacts", "optim", "ortmodule"):  # which would import PyTorch
+        sys.modules[f"onnxruntime.training.{unused}"] = types.ModuleType(unused)
     before = megabytes("VmRSS")
     import onnxruntime
     from onnxruntime.training import api
@@ -48,6 +50,7 @@ def measure(folder: Path, accumulate: int, samples: int) -> None:
         if number % accumulate == 0:
             optimiser.step()
             module.lazy_reset_grad()
+    assert "torch" not in sys.modules
     print(json.dumps([samples / (time.perf_counter() - start), megabytes("VmHWM") - before]))
 
 

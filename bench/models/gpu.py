@@ -19,11 +19,11 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Final
+from typing import Any, Final
 
 import triton
 
-from dfkernels.backends.triton.compiler import safe_compiler
+from dfkernels.backends.triton import anchors
 from dfkernels.backends.triton.launch import KernelLaunch
 from dfkernels.backends.triton.machine_code import Report, SpecialisedKernel, inspect
 from dfkernels.backends.triton.targets import TARGETS
@@ -44,12 +44,14 @@ class Gpu:
     bandwidth: float  # bytes a second
     hertz: float
     warps: int  # that a processor can hold
+    mma_sync: float = 1.0  # the share of that peak which this instruction reaches
 
 
 GPUS: Final = {
     "A100": Gpu("sm_80", 312e12, 1555e9, 1.41e9, 64),  # the 40 GB card, which has the slower memory
     "RTX 4090": Gpu("sm_89", 165.2e12, 1008e9, 2.52e9, 48),
-    "H100": Gpu("sm_90", 989.4e12, 3352e9, 1.83e9, 64),
+    # Luo et al. (arXiv:2402.13499) measured the last figure.
+    "H100": Gpu("sm_90", 989.4e12, 3352e9, 1.83e9, 64, mma_sync=0.629),
 }
 SCHEDULERS, REGISTERS = 4, 65536  # of a processor
 # These two are assumptions: the gap between two kernels of a CUDA graph, and the cycles between
@@ -83,14 +85,18 @@ def trips(launch: KernelLaunch) -> float:
     """Returns how often one program goes round its main loop."""
     given = launch.arguments
     match launch.name:
-        case "forward":
-            return float(given["SIDE"] ** 2 * given["DEPTH"] / given["BLOCK_K"])
-        case "feedback":
-            return float((1 if given["PROJECT"] else 9) * given["DEPTH"] / given["BLOCK_K"])
+        case "forward" | "feedback":
+            taps = given["taps"]
+            phases = taps.stride_down * taps.stride_across if launch.name == "feedback" else 1
+            return int(taps.down * taps.across * given["DEPTH"]) / int(phases * given["BLOCK_K"])
         case "update":
-            rows = given["BLOCK_ROWS"]
-            along = math.ceil(given["HEIGHT"] * given["WIDTH"] * rows / given["BLOCK_K"])
+            rows, taps = given["BLOCK_ROWS"], given["taps"]
+            along = math.ceil(int(taps.conv_height * taps.conv_width) * rows / given["BLOCK_K"])
             return math.ceil(math.ceil(given["live_rows"] / rows) * along / given["splits"])
+        case "patches":
+            return int(given["DEPTH"] // 16)
+        case "fold":
+            return math.ceil(given["lines"] / given["BLOCK"])
         case "grad_output":
             return float(min(given["STEPS"], given["group_size"] * given["slots"]))
         case "score":
@@ -101,6 +107,19 @@ def trips(launch: KernelLaunch) -> float:
             pixels = launch.op.geometry.height * launch.op.geometry.width
             return math.ceil(given["group_size"] / 16) * math.ceil(pixels / 256)
     return 1
+
+
+def parts_of(launch: KernelLaunch) -> list[KernelLaunch]:
+    """Splits a launch into one for each kind of program that it has."""
+    if launch.name != "grad_output":
+        return [launch]
+    count, kernel = launch.arguments["anchor_programs"], anchors.anchors_kernel
+    theirs = {name: launch.arguments[name] for name in kernel.arg_names}
+    own = launch.arguments | {"anchors": None}
+    return [
+        replace(launch, programs=launch.programs - count, arguments=own),
+        *[replace(launch, kernel=kernel, programs=count, arguments=theirs)] * bool(count),
+    ]
 
 
 def estimate(launch: KernelLaunch, code: Report, gpu: Gpu) -> Estimate:
@@ -120,6 +139,7 @@ def estimate(launch: KernelLaunch, code: Report, gpu: Gpu) -> Estimate:
     flops = 2 * tile.m * tile.n * tile.k * trips(launch) if tile else 0
     moved, shape = launch_bytes(launch), getattr(launch.op, "geometry", None)
     matrices = code.loop_matrix_instructions
+    rate = gpu.flops * (gpu.mma_sync if code.matrix == "mma.sync" else 1)
     return Estimate(
         launch.name,
         shape and shape.index,
@@ -128,7 +148,7 @@ def estimate(launch: KernelLaunch, code: Report, gpu: Gpu) -> Estimate:
         round(code.loop_instructions / matrices, 2) if matrices else None,
         code.spilled,
         moved / 1e6,
-        matrix=busiest * flops * target.processors / gpu.flops,
+        matrix=busiest * flops * target.processors / rate,
         issue=cycles / gpu.hertz,
         memory=moved / gpu.bandwidth,
     )
@@ -136,14 +156,20 @@ def estimate(launch: KernelLaunch, code: Report, gpu: Gpu) -> Estimate:
 
 def model_step(workload: Workload, gpu: Gpu, tile: int = 0) -> tuple[list[Estimate], float]:
     """Returns an estimate for each launch, and the operations that the step's convolutions need."""
-    target, codes, estimates = TARGETS[gpu.arch], {}, []
+    target, codes, estimates = TARGETS[gpu.arch], dict[Any, Report](), []
     launches = record(workload, target, "bf16", tile=tile)
-    for launch in launches:
-        kernel = SpecialisedKernel(launch)
-        if kernel.key not in codes:
-            with safe_compiler(target):
+
+    def code_of(launch: KernelLaunch) -> Report:
+        if (kernel := SpecialisedKernel(launch)).key not in codes:
+            with kernel.guard():
                 codes[kernel.key] = inspect(kernel.compile(), target)
-        estimates.append(estimate(launch, codes[kernel.key], gpu))
+        return codes[kernel.key]
+
+    for launch in launches:
+        whole = code_of(launch)
+        room: Any = {"registers": whole.registers, "shared": whole.shared}
+        issue = sum(estimate(p, replace(code_of(p), **room), gpu).issue for p in parts_of(launch))
+        estimates.append(replace(estimate(launch, whole, gpu), issue=issue))
     return estimates, sum(useful_flops(launch) for launch in launches if launch.tile)
 
 

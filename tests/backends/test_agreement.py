@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import pytest
 import torch
+
+pytest.importorskip("hypothesis")
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 

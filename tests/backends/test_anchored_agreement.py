@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import pytest
+
+pytest.importorskip("hypothesis")
 from hypothesis import Phase, assume, given, settings
 from hypothesis import strategies as st
 

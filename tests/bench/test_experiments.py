@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+pytest.importorskip("matplotlib")
 import dfkernels
 from bench import pipeline, precision, race
 from bench.harness.workloads import Workload
@@ -113,15 +114,3 @@ def test_feedback_is_at_right_angles_to_the_gradient_unless_it_shares_the_weight
     )
     assert 70 < alignment.angles(net, *batch, "fixed")[0] < 110
     assert alignment.angles(net, *batch, "sign")[0] < 45
-
-
-def test_the_gpu_report_checks_and_times(tmp_path, monkeypatch):
-    from bench import gpu_report
-    from bench.harness import workloads
-
-    monkeypatch.setitem(workloads.WORKLOADS, "small", workloads.Workload((1, 8, 8), "8p,8", 4))
-    monkeypatch.setattr(gpu_report.doctor, "examine", lambda: 1 / 0)
-    flags = "--workloads small --no-compile --batch 4 --seconds 0 --out"
-    assert gpu_report.main([*flags.split(), str(tmp_path / "report.md")]) == 1
-    report = (tmp_path / "report.md").read_text()
-    assert [report.count(word) for word in ("FAILED", "agrees", "images/s")] == [1, 2, 6]

@@ -4,8 +4,10 @@ import io
 from functools import partial
 
 import numpy as np
-import png
 import pytest
+
+pytest.importorskip("png")
+import png
 import tifffile
 import torch
 from PIL import Image

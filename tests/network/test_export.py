@@ -2,8 +2,10 @@
 
 import json
 
-import onnxruntime
 import pytest
+
+pytest.importorskip("onnxruntime")
+import onnxruntime
 import torch
 
 import dfkernels

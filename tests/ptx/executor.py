@@ -20,7 +20,6 @@ import numpy as np
 import torch
 import triton
 
-from dfkernels.backends.triton.compiler import safe_compiler
 from dfkernels.backends.triton.machine_code import SpecialisedKernel
 
 # These registers come first. `machine.cpp` fills the first three for each thread.
@@ -126,6 +125,10 @@ def bits_of(kind, value):
     return struct.unpack("I", struct.pack("f", value))[0] if kind == "fp32" else value % 2**64
 
 
+def is_dense(tensor):
+    return tensor.is_contiguous() or tensor.is_contiguous(memory_format=torch.channels_last)
+
+
 _programs = {}
 
 
@@ -137,7 +140,7 @@ def execute(launch, also=(), edit=None):
     kernel = SpecialisedKernel(launch)
     key = launch.kernel, kernel.key, edit
     if key not in _programs:
-        with safe_compiler(launch.target):
+        with kernel.guard():
             compiled = kernel.compile()
         ptx = compiled.asm["ptx"]
         _programs[key] = Program(edit(ptx) if edit else ptx), compiled.metadata
@@ -145,7 +148,7 @@ def execute(launch, also=(), edit=None):
     signature = kernel.source.signature.items()
     pairs = [pair for name, kind in signature for pair in leaves(kind, launch.arguments[name])]
     tensors = [*(value for _, value in pairs if isinstance(value, torch.Tensor)), *also]
-    assert all(tensor.is_cpu and tensor.is_contiguous() for tensor in tensors)
+    assert all(tensor.is_cpu and is_dense(tensor) for tensor in tensors)
     order = np.random.default_rng(launch.programs).permutation(launch.programs)
     arguments = [bits_of(*pair) for pair in pairs]
     try:

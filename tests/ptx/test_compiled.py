@@ -12,6 +12,7 @@ pytest.importorskip("triton")
 import triton
 import triton.language as tl
 
+from bench.host import standing_in
 from dfkernels import backends, ops
 from dfkernels.backends.triton import TritonKernels, autotune
 from dfkernels.backends.triton.launch import KernelLaunch
@@ -53,7 +54,7 @@ def running_on(backend):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch.cuda, "is_available", lambda: False)
         patch.setattr(backends, "select", lambda *_: backend)
-        patch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
+        patch.setattr(autotune.AutotunedLaunch, "choose", lambda self: self.build(self.tiles[0]))
         yield
 
 
@@ -131,9 +132,6 @@ def test_each_kind_of_layer(name):
 
 @pytest.mark.exhaustive
 def test_the_public_operations(monkeypatch):
-    def on_ptx(convolutions, device, precision):
-        return Compiled("triton", "sm_80", precision).bind(convolutions, device)
-
     def block(backend, x, weight, scale):
         y = ops.conv3x3(x, weight, backend=backend)
         y = ops.batch_norm(y, scale, residual=x, relu=True, group_size=2, backend=backend)
@@ -144,9 +142,9 @@ def test_the_public_operations(monkeypatch):
 
     tensors = draw((3, 20, 9, 11), (20, 20, 3, 3), (20,))
     expected = results_of(partial(block, "reference"), tensors, torch.float64)
-    monkeypatch.setattr(backends.triton, "TritonKernels", on_ptx)
-    monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
-    assert_close(results_of(partial(block, "triton"), tensors), expected)
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
+    with standing_in(execute, "sm_80"):
+        assert_close(results_of(partial(block, "triton"), tensors), expected)
 
 
 def without_masks(ptx):
@@ -168,7 +166,7 @@ def without_release(ptx):
 @pytest.mark.parametrize(
     ("kernel", "fault", "message"),
     [
-        ("normalise", without_masks, "out of bounds in global"),
+        ("patches", without_masks, "out of bounds in global"),
         ("feedback", without_barriers, "race .* shared|race with a cp.async"),
         ("feedback", without_waits, "race with a cp.async"),
         ("update", without_release, "race between two programs"),

@@ -364,5 +364,11 @@ class Kernels(Protocol):
     def launches(self, op: Operands, after: Operands | None = None) -> Sequence[Launch]:
         """``after`` is what runs just before, if that is known. Its work may be reused."""
 
+    def detached(
+        self, launches: Sequence[Launch], tensors: Sequence[Tensor]
+    ) -> Callable[[list[Tensor]], None]:
+        """Lets go of the dense ``tensors`` that hold the launches' operands, and returns what runs
+        the launches on others of the same layout."""
+
     def muon(self, layers: Sequence[Parameters]) -> Sequence[Launch]:
         """Moves each weight along its ``direction``, made nearly orthogonal."""

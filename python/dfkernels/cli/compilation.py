@@ -38,9 +38,14 @@ def needed(arch: str, data: Any = SAMPLE, **arguments: Any) -> tuple[str, list[K
 
 def examine(arch: str, progress: bool = True, **arguments: Any) -> dict[str, Any]:
     precision, launches = needed(arch, **arguments)
-    with safe_compiler(TARGETS[arch]), ThreadPoolExecutor(os.cpu_count()) as pool:
-        results = pool.map(_compile, launches)
-        kernels = list(tqdm(results, "compiling", len(launches), disable=not progress))
+    kernels = []
+    with tqdm(desc="compiling", total=len(launches), disable=not progress) as bar:
+        for guarded in (False, True):  # a guard acts on all threads
+            some = [each for each in launches if each.from_registers == guarded]
+            with safe_compiler(TARGETS[arch], guarded), ThreadPoolExecutor(os.cpu_count()) as pool:
+                for kernel in pool.map(_compile, some):
+                    kernels.append(kernel)
+                    bar.update()
     hazards = [f"{each['kernel']}: {hazard}" for each in kernels for hazard in each["hazards"]]
     return {
         "target": arch,

@@ -4,6 +4,7 @@ import importlib.metadata
 import platform
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -54,7 +55,8 @@ def describe(report: dict[str, Any]) -> str:
     for check in report["checks"]:
         verdict = check["problem"] and f"FAILED: {check['problem']}"
         verdict = verdict or f"agrees with the reference to {check['error']:.0e}"
-        lines.append(f"{check['backend']} on {check['device']}: {verdict}")
+        narrow = ", in bf16" * (check["precision"] == "bf16")
+        lines.append(f"{check['backend']} on {check['device']}{narrow}: {verdict}")
     return "\n".join(lines)
 
 
@@ -66,12 +68,16 @@ def _usable(gpus: list[torch.device]) -> Iterator[tuple[Backend, torch.device]]:
     if backends.why_no_triton() is None:
         for gpu in gpus:
             yield Backend("triton", _name(gpu)), gpu
+            with suppress(backends.BackendUnavailableError):  # the check above then says why
+                if (best := backends.select("triton", "auto", gpu)).precision != "fp32":
+                    yield best, gpu
         if not gpus:
             yield Backend("triton", "interpreter"), cpu
 
 
 def _check(backend: Backend, device: torch.device) -> dict[str, Any]:
     entry: dict[str, Any] = {"backend": str(backend), "device": str(device), "error": None}
+    entry["precision"] = backend.precision
     try:
         errors = {
             f"{name} in the {form} form": error

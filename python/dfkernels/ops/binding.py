@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.cpu import CpuKernels, library
-from ..backends.cpu.call import Context, NativeCall
+from ..backends.cpu.call import Context
 from ..backends.operands import Convolutions, Feedback, Forward, Kernels, Launch, Operands
 
 PRECISIONS: Final = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
@@ -31,7 +31,7 @@ class Queue:
         self._last: Operands | None = None
 
     @functools.cached_property
-    def _kernels(self) -> Kernels:
+    def kernels(self) -> Kernels:
         if self.backend == "cpu":
             return CpuKernels(library.instruction_set(), self.precision, _local.context)
         from ..backends.triton import TritonKernels
@@ -48,8 +48,8 @@ class Queue:
 
     def add(self, op: Operands) -> None:
         if isinstance(op, Forward | Feedback):
-            self.launches += self._kernels.begin(None)
-        self.launches += self._kernels.launches(op, self._last)
+            self.launches += self.kernels.begin(None)
+        self.launches += self.kernels.launches(op, self._last)
         self._last = op
 
 
@@ -60,31 +60,34 @@ def new_map(like: Tensor, *size: int) -> Tensor:
 
 
 class _Program:
-    """Holds a body's native calls. It is built on stand-ins, so no two of its tensors overlap."""
+    """Holds a body's launches. It is built on stand-ins, so no two of its tensors overlap."""
 
-    def __init__(self, body: Body, precision: str, _: str, *signature: Any) -> None:
+    def __init__(
+        self,
+        body: Body,
+        backend: str,
+        precision: str,
+        device: torch.device,
+        _: Any,
+        *signature: Any,
+    ) -> None:
         arguments = [
-            torch.empty_strided(*each[1:3], dtype=each[0], device="cpu")
+            torch.empty_strided(*each[1:3], dtype=each[0], device=device)
             if type(each) is tuple and type(each[0]) is torch.dtype
             else each
             for each in signature
         ]
-        results = body(queue := Queue("cpu", precision, arguments[0]), *arguments)
+        results = body(queue := Queue(backend, precision, arguments[0]), *arguments)
         tensors = [each for each in arguments if isinstance(each, Tensor)] + queue.made
         self.made = [(each.shape, each.stride(), each.dtype) for each in queue.made]
         places = {id(each): place for place, each in enumerate(tensors)}
         self.results = [None if each is None else places[id(each)] for each in results]
-        self.calls = [each for each in queue.launches if isinstance(each, NativeCall)]
-        for call in self.calls:
-            call.detach_from(tensors)
+        self.replay = queue.kernels.detached(queue.launches, tensors)
 
     def __call__(self, tensors: list[Tensor]) -> Results:
         new = tensors[0].new_empty_strided
         tensors += [new(size, strides, dtype=dtype) for size, strides, dtype in self.made]
-        addresses = [each.data_ptr() for each in tensors]
-        for call in self.calls:
-            call.move_to(addresses)
-            call()
+        self.replay(tensors)
         return [None if place is None else tensors[place] for place in self.results]
 
 
@@ -110,16 +113,18 @@ def launch(body: Body, backend: str, precision: str, *arguments: Any) -> Any:
     The first argument is a tensor. A body may only view its arguments, and make tensors with the
     queue: it is not called again for arguments of the same shapes.
     """
-    if backend != "cpu":
-        results = body(queue := Queue(backend, precision, arguments[0]), *arguments)
-        for each in queue.launches:
-            each()
-        return results
     tensors = [each for each in arguments if isinstance(each, Tensor)]
-    if not all([each.is_cpu for each in tensors]):  # noqa: C419
-        raise TypeError("the native kernels take only CPU tensors")
+    device = tensors[0].device
+    if not all([each.device == device for each in tensors]):  # noqa: C419
+        raise TypeError(f"the kernels take all their tensors on one device, such as {device}")
     signature = [
         (each.dtype, each.shape, each.stride()) if isinstance(each, Tensor) else each
         for each in arguments
     ]
-    return _local.program(body, precision, library.instruction_set(), *signature)(tensors)
+    # These choose the machine code. Triton compiles anew for a tensor that is not aligned.
+    code = (
+        library.instruction_set()
+        if backend == "cpu"
+        else tuple([each.data_ptr() % 16 == 0 for each in tensors])
+    )
+    return _local.program(body, backend, precision, device, code, *signature)(tensors)

@@ -1,7 +1,7 @@
 """Checks the arguments of the public operations, and sends each to its back end."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Final, TypeVar
+from typing import Any, Final, TypeVar, cast
 
 import torch
 import torch.nn.functional as F
@@ -40,7 +40,18 @@ def choose_kernels(name: str, precision: str, device: str, dtype: torch.dtype) -
             "and float16: convert it, or take backend='reference'"
         )
     chosen = backends.select(name, precision if own == "fp32" else own, torch.device(device))
+    if chosen.precision == precision == "fp32" and chosen.name == "triton" and _takes_tf32(device):
+        return chosen.name, "tf32"
     return chosen.name, chosen.precision
+
+
+def _takes_tf32(device: str) -> bool:
+    """Tells whether cuDNN would convolve float32 in TF32 here."""
+    from ..backends.triton.targets import INTERPRETER, precisions, target_of
+
+    target, cudnn = target_of(torch.device(device)), cast(Any, torch.backends.cudnn)
+    allowed = cudnn.conv.fp32_precision == "tf32"
+    return allowed and target != INTERPRETER and "tf32" in precisions(target)
 
 
 def check_precision(precision: str) -> None:

@@ -8,11 +8,12 @@ import math
 from typing import Any, Final, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.modules import module as module_base
 
 from ..method.equations import EPSILON
-from . import convolution, normalisation
+from . import convolution, normalisation, racing
 from .binding import PRECISIONS, new_map
 from .functional import (
     as_pair,
@@ -224,6 +225,25 @@ def would_gain(module: Any, precision: str, *size: int) -> bool:
     return _gains(_sizes_of(module), x, precision != "fp32", fused=False)
 
 
+def _convolution_wins(sizes: Sizes, x: Tensor, weight: Tensor, kernels: Kernels) -> bool:
+    def ours(x: Tensor, weight: Tensor) -> Tensor:
+        operands = narrowed(x, kernels[1]), weight.float(), None
+        y = convolution.convolve(*operands, sizes.stride, sizes.padding, *kernels).to(x.dtype)
+        return y if _is_channels_last(x) else y.contiguous()
+
+    def theirs(x: Tensor, weight: Tensor) -> Tensor:
+        return F.conv2d(x, weight.to(x.dtype), None, sizes.stride, sizes.padding, 1, sizes.groups)
+
+    return racing.wins((sizes, kernels), ours, theirs, (x, weight))
+
+
+def _batch_norm_wins(x: Tensor, kernels: Kernels) -> bool:
+    def ours(x: Tensor) -> Any:
+        return normalisation.batch_norm(x, None, None, None, None, len(x), 0, kernels[0])[0]
+
+    return racing.wins(kernels, ours, lambda x: F.batch_norm(x, None, None, training=True), (x,))
+
+
 def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tensor | None:
     """Returns ``module(x)`` in the memory format that PyTorch would give it, or None if that is for
     PyTorch to do. With a ``norm`` that fits, it returns ``module(activation(norm(x)))``, whose
@@ -245,6 +265,8 @@ def convolve(module: Any, x: Any, norm: Any = None, activation: int = 0) -> Tens
         return None
     if autocast:
         kernels = _kernels_for(module, x := x.to(torch.get_autocast_dtype(device))) or kernels
+    if racing.decides(x) and not _convolution_wins(sizes, x, weight, kernels):
+        return None
     source, prologue = narrowed(x, kernels[1]), (None, None, None, False, 0)
     if norm is not None:
         # The graph will keep x. PyTorch's does so only for the batch norm's own gradient.
@@ -284,7 +306,8 @@ def batch_norm_kernels(module: Any, x: Any, residual: Any = None) -> Kernels | N
     )
     large = x.numel() >= LEAST_VALUES and x.numel() > channels
     fits = large and channels == module.num_features and _fit(own, channels, torch.float32, x)
-    return _kernels_for(module, x) if fits else None
+    kernels = _kernels_for(module, x) if fits else None
+    return None if kernels and racing.decides(x) and not _batch_norm_wins(x, kernels) else kernels
 
 
 def _moments(module: Any) -> Tensor | None:

@@ -64,7 +64,7 @@ def miscompile(monkeypatch, is_wrong):
     def run(self):
         arguments = self.arguments
         if self.tile and self.tile.stages != 3 and is_wrong(self.tile):  # the plain tile has 3
-            kept = arguments["normalised"] if self.name == "update" else arguments["weights"]
+            kept = arguments["source"] if self.name == "update" else arguments["weights"]
             before = kept.clone()
             kept.view(-1)[1::16] = kept.view(-1)[2::16] = 0
             launch.run(self)

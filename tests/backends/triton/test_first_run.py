@@ -41,7 +41,7 @@ def recorder(monkeypatch):
 def test_compile_builds_just_what_a_run_launches(given, recorder, monkeypatch):
     """A whole run, through its ramp and with short last batches, whose kernels do nothing."""
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(autotune.AutotunedLaunch, "_choose", lambda self: self.build(self.tiles[0]))
+    monkeypatch.setattr(autotune.AutotunedLaunch, "choose", lambda self: self.build(self.tiles[0]))
     monkeypatch.setattr(evaluation, "check_scores", lambda _: None)  # no kernel fills them
     monkeypatch.setattr(ramp, "EASY_SHARE", 2)
     given = given | {"epochs": 2}

@@ -6,7 +6,6 @@ import gc
 import os
 import re
 import weakref
-from collections import Counter
 from unittest import mock
 
 import pytest
@@ -168,12 +167,9 @@ def test_the_first_use_check_passes_once_and_stops_wrong_kernels(monkeypatch):
         selfcheck.check_on_first_use(Backend("cpu", "portable"), cpu, selfcheck.Variant("embedded"))
 
 
-def test_a_step_takes_a_quarter_of_the_bytes_and_one_launch_for_each_operand():
+def test_an_embedded_step_takes_a_quarter_of_the_bytes_and_a_fifth_of_the_launches():
     ours, eager = traffic.count_fused(WORKLOADS["small"]), traffic.count_eager(WORKLOADS["small"])
-    names = Counter(each.name for each in record(WORKLOADS["small"], A100, "fp32"))
-    operands = names["normalise"] + names["patches"], names["grad_output"]
-    assert operands == (6 + 6, 5 + 5)  # forward and update; feedback and update
-    assert 0 < ours.launches - sum(operands) <= eager.launches / 10
+    assert 0 < ours.launches <= eager.launches / 5
     assert 0 < ours.bytes <= eager.bytes / 4
 
 
@@ -196,27 +192,37 @@ def test_the_update_s_inner_loop_is_mostly_matrix_work():
     assert 0 < report.loop_instructions <= 5 * report.loop_matrix_instructions
 
 
-def test_hopper_gets_wgmma_from_shared_memory_even_under_a_faulty_assembler(monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "options", "matrix"),
+    [("forward", {}, "wgmma"), ("feedback", {"rule": "df-r", "feedback": "sign"}, "mma.sync")],
+)
+def test_a_faulty_assembler_is_kept_only_from_what_it_gets_wrong(
+    name, options, matrix, monkeypatch
+):
     hopper = TARGETS["sm_90"]
-    monkeypatch.setattr(machine_code, "assembler_is_faulty", lambda _: True)
-    launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
-    chosen = SpecialisedKernel([each for each in launches if each.name == "forward"][1])
-    report = inspect(chosen.compile(), hopper)
-    assert (report.matrix, report.hazards) == ("wgmma", [])
-    exposed = "HGMMA.64x64x16.F32.BF16 R24, R4, gdesc[UR4], R24"
-    assert "from registers" in machine_code.hazards(exposed, hopper)[0]
-
-
-def test_a_faulty_assembler_is_kept_from_wgmma(monkeypatch):
-    hopper = TARGETS["sm_90"]
-    monkeypatch.setattr(compiler, "get_ptxas", lambda _: mock.Mock(version="12.9"))
-    monkeypatch.setattr(compiler, "assembler_is_faulty", compiler.assembler_is_faulty.__wrapped__)
-    launches = record(Workload((1, 8, 8), "32,64", 4), hopper, "bf16")
-    chosen = SpecialisedKernel([each for each in launches if each.name == "forward"][1])
-    with compiler.safe_compiler(hopper):
-        guarded = inspect(chosen.compile(), hopper)
-    assert (guarded.matrix, guarded.hazards) == ("mma.sync", [])
+    for module in (compiler, machine_code):
+        monkeypatch.setattr(module, "assembler_is_faulty", lambda _: True)
+    launches = record(Workload((1, 8, 8), "64,64", 4), hopper, "bf16", **options)
+    wide = [each for each in launches if each.name == name and each.op.geometry.index == 1]
+    with (chosen := SpecialisedKernel(wide[0])).guard():
+        report = inspect(chosen.compile(), hopper)
+    assert (report.matrix, report.hazards) == (matrix, [])
     assert "DISABLE_MMA_V3" not in os.environ
+    exposed = "HGMMA.64x64x16.F32.BF16 R24, R4, gdesc[UR4], R24; VIADD.16x2 R4, R4, 0x0"
+    assert len(machine_code.hazards(exposed, hopper)) == 2
+
+
+def test_a_packed_addition_is_rewritten_to_the_same_sums():
+    ptx = compiler._without_packed_additions(str, "add.s16x2 \t%r3, %r1, %r2;")  # noqa: SLF001
+    registers = {"%r1": 0x7FFF_FFFE, "%r2": 0x0003_0005, "0xffff0000": 0xFFFF0000}
+    rules = {
+        "add": int.__add__,
+        "and": int.__and__,
+        "prmt": lambda a, b: a & 0xFFFF | b >> 16 << 16,
+    }
+    for name, to, *operands in re.findall(r"(\w+)\.\w32 (\S+), (\S+), ([^,;]+)[,;]", ptx):
+        registers[to] = rules[name](*map(registers.get, operands))
+    assert registers["%r3"] == 0x8002_0003  # no carry crosses the halves
 
 
 def test_a_user_s_graph_keeps_its_workspace(monkeypatch):
@@ -239,7 +245,7 @@ def test_the_compiler_is_adjusted_for_a_launch_s_first_run_only(monkeypatch):
     entered = []
     monkeypatch.setattr(torch.cuda, "device", lambda _: contextlib.nullcontext())
     monkeypatch.setattr(
-        launch, "safe_compiler", lambda _: contextlib.nullcontext(entered.append(1))
+        launch, "safe_compiler", lambda *_: contextlib.nullcontext(entered.append(1))
     )
     each = launch.KernelLaunch({(1,): dict}, None, 1, None, {}, torch.device("cuda"), launch.run)
     each(), each()

@@ -1,11 +1,12 @@
 """Launches the C++ kernels of the top-level ``dfkernels/`` folder, as the ``cpu`` back end."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Final
 
 import torch
+from torch import Tensor
 
 from ...method.rates import lr_share
 from ..operands import Launch, Operands, Parameters, StepState
@@ -45,6 +46,21 @@ class CpuKernels:
 
     def launches(self, op: Operands, after: Operands | None = None) -> list[Launch]:
         return [self._call(kernel_of(op), op)]
+
+    def detached(
+        self, launches: Sequence[Launch], tensors: Sequence[Tensor]
+    ) -> Callable[[list[Tensor]], None]:
+        calls = [each for each in launches if isinstance(each, NativeCall)]
+        for call in calls:
+            call.detach_from(tensors)
+
+        def replay(others: list[Tensor]) -> None:
+            addresses = [each.data_ptr() for each in others]
+            for call in calls:
+                call.move_to(addresses)
+                call()
+
+        return replay
 
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
         return [self._call("muon", op) for op in layers]

@@ -23,9 +23,11 @@ from ..operands import (
 )
 from . import anchors, apply, batch_norm, embedding, feedback, forward, launch, prepare, update
 from .autotune import AutotunedLaunch, worth_tuning
+from .fold import fold, folds
 from .grad_output import form_grad_output, forms_the_same
 from .normalise import layout_of, normalise
 from .pack import PackedWeights
+from .replay import Replay
 from .selection import select
 from .targets import DTYPES, Target, target_of
 
@@ -73,13 +75,21 @@ class TritonKernels:
                 return batch_norm.forward(op, self.builder)
         return batch_norm.backward(op, self.builder)
 
+    def detached(self, launches: Sequence[Launch], tensors: Sequence[Tensor]) -> Replay:
+        return Replay(launches, tensors)
+
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
         return [partial(move_weights, layers)]
 
     def _forward(self, op: Forward) -> list[Launch]:
         _check_offsets(op)  # the other kernels index no further than this one
-        prologue, x = normalise(op, self.builder)
-        operands, loss = {"normalised": x, "packed": self.weights[op.weight]}, op.epilogue.loss
+        packed, loss = self.weights[op.weight], op.epilogue.loss
+        if folds(op, self.builder):
+            first, operands = fold(op, self.builder, packed)
+            prologue = [first]
+        else:
+            prologue, x = normalise(op, self.builder)
+            operands = {"source": x, "packed": packed}
         if (scoring := op.epilogue.anchors) is None:
             layer = self._tuned(forward.forward, op, loss.fault if loss else None, **operands)
             chosen = op.epilogue.selection
@@ -90,15 +100,17 @@ class TritonKernels:
 
     def _update(self, op: Update, already_formed: bool) -> list[Launch]:
         if op.optimiser and op.anchors and op.optimiser.parameters.only_anchors:
-            return [anchors.update_anchors(op, op.anchors, op.optimiser, self.builder)]
-        prologue, x = normalise(op, self.builder)
+            return [anchors.update_anchors(op, self.builder)]
+        folded = folds(op, self.builder)
+        prologue, x = ([], op.input.x) if folded else normalise(op, self.builder)
         forming, formed = form_grad_output(op, self.builder)
         launches = prologue if already_formed else [*prologue, forming]
         changed = update.changed_in_place(op)
-        wgrad = self._tuned(update.update, op, *changed, normalised=x, **formed._asdict())
-        if op.optimiser and op.anchors:
-            last = anchors.update_anchors(op, op.anchors, op.optimiser, self.builder)
-            return [*launches, wgrad, last]
+        wgrad = self._tuned(
+            update.update, op, *changed, source=x, folded=folded, **formed._asdict()
+        )
+        if op.optimiser and op.anchors and already_formed:
+            return [*launches, wgrad, anchors.update_anchors(op, self.builder)]
         if op.optimiser and op.input.embedding is not None:
             sent = embedding.embedding_feedback(op, op.optimiser, self.builder)
             last = embedding.update_embedding(op, op.optimiser, sent, self.builder)
@@ -114,7 +126,7 @@ class TritonKernels:
         return self._tuned(feedback.feedback, op, grad_output=grad_output, packed=packed, **more)
 
     def _tuned(
-        self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Tensor
+        self, launcher: Callable[..., Any], op: Any, *in_place: Tensor | None, **more: Any
     ) -> Launch:
         return AutotunedLaunch(launcher, op, self.builder, in_place, self.tune, **more)
 

@@ -20,7 +20,7 @@ def take_gradient(
 ) -> None:
     """Adds a gradient to the state, and with ``apply`` steps Adam or Muon's momentum. The state
     holds the accumulated gradient and then Adam's two moments, ``plane`` elements apart."""
-    if learned.state is None:  # plain gradient descent
+    if not learned.has_state:  # plain gradient descent
         values = learned.value + value_index
         old = tl.load(values, mask=mask, other=0.0)
         tl.debug_barrier()
@@ -50,7 +50,7 @@ def take_with_state(
         mean = tl.load(state + plane, mask=mask, other=0.0)
         old = tl.load(values, mask=mask, other=0.0)
         # The compiler may give one element to several threads, so a barrier follows the last read.
-        if learned.direction is not None:  # Muon
+        if learned.has_direction:  # Muon
             mean = learned.momentum * mean + gradient
             tl.debug_barrier()
             tl.store(learned.direction + value_index, gradient + learned.momentum * mean, mask=mask)

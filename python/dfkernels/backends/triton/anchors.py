@@ -1,18 +1,18 @@
-"""Computes the goodness by anchors, its loss and their gradients, in two small kernels.
+"""Computes the goodness by anchors, its loss and their gradients.
 
 The score kernel follows the forward kernel. It reads the partial sums of each cell's energy and the
 anchors, and writes the energy, the goodness and, in training, the loss, ``grad_goodness`` and
-``grad_energy``. The anchors kernel follows the update kernel. It reads the energy and
-``grad_goodness``, and updates the anchors and the offsets.
+``grad_energy``. The anchors' update reads the energy and ``grad_goodness``. It is a few
+more programs of the launch that forms a wgrad's ``grad_output``, or if there is none its own.
 """
 
-from typing import Final
+from typing import Any, Final
 
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from ..operands import Anchors, Forward, Optimiser, Update
+from ..operands import Anchors, Feedback, Forward, ParameterState, StepState, Update
 from .adam import take_gradient
 from .arguments import Block, loss_args, optimiser_args, parameter_args
 from .cells import cell_args, cell_extent, segments_in_row
@@ -20,7 +20,9 @@ from .launch import KernelLaunch, LaunchBuilder
 from .loss import anchored_loss, report_fault
 from .reduction import load_partial
 
-BLOCK_FEATURES: Final = 256
+BLOCK_FEATURES: Final = 512
+ANCHOR_BLOCK = tl.constexpr(32)  # features in a program of the update
+ANCHOR_SIZES: Final = "batch", "accumulate", "apply", "features", "classes"
 
 
 # Sizes are run-time arguments here, so that all layers share these kernels.
@@ -33,7 +35,6 @@ BLOCK_FEATURES: Final = 256
         "across",
         "segments",
         "real_channels",
-        "features",
         "classes",
     ],
     do_not_specialize_on_alignment=["goodness", "loss"],
@@ -164,17 +165,16 @@ def score(op: Forward, anchors: Anchors, parts: Tensor, builder: LaunchBuilder) 
         scale=features**-0.5,
         BLOCK_CLASSES=max(16, triton.next_power_of_2(anchors.classes)),
         BLOCK_CELLS=builder.block_for(64, cells.down * cells.across),
-        BLOCK=2 * BLOCK_FEATURES,
+        BLOCK=BLOCK_FEATURES,
     )
 
 
-@triton.jit(do_not_specialize=["images", "batch", "accumulate", "apply", "features", "classes"])
-def anchors_kernel(
+@triton.jit
+def step_anchors(
     energy: Block,
     grad_goodness: Block,
     anchors: Block,
     offsets: Block,
-    fault: Block,
     images: Block,
     batch: Block,
     accumulate: Block,
@@ -183,14 +183,11 @@ def anchors_kernel(
     stride: Block,
     classes: Block,
     scale: Block,
-    BLOCK: tl.constexpr,
 ) -> None:
-    if tl.load(fault) != 0:
-        return
-    columns = tl.cdiv(features, BLOCK)
+    columns = tl.cdiv(features, ANCHOR_BLOCK)
     k = tl.program_id(0) // columns * 16 + tl.arange(0, 16)
-    f = tl.program_id(0) % columns * BLOCK + tl.arange(0, BLOCK)
-    gradient = tl.zeros((16, BLOCK), tl.float32)
+    f = tl.program_id(0) % columns * ANCHOR_BLOCK + tl.arange(0, ANCHOR_BLOCK)
+    gradient = tl.zeros((16, ANCHOR_BLOCK), tl.float32)
     of_offsets = tl.zeros((16, 16), tl.float32)
     for start in range(0, images, 16):
         image = (start + tl.arange(0, 16)).to(tl.int64)
@@ -218,24 +215,57 @@ def anchors_kernel(
         take_gradient(total, offsets, k, k, classes, k < classes, accumulate, apply)
 
 
-def update_anchors(
-    op: Update, anchors: Anchors, optimiser: Optimiser, builder: LaunchBuilder
-) -> KernelLaunch:
-    learned, features, block = optimiser.parameters, anchors.anchors[0].numel(), BLOCK_FEATURES // 4
-    return builder.launch(
-        anchors_kernel,
-        op,
-        triton.cdiv(anchors.classes, 16) * triton.cdiv(features, block),
-        None,
-        energy=anchors.energy,
-        grad_goodness=anchors.grad_goodness,
-        anchors=parameter_args(learned.anchors, learned.step_state),
-        offsets=parameter_args(learned.offsets, learned.step_state),
-        **optimiser_args(optimiser),
-        batch=optimiser.batch,
-        features=features,
-        stride=anchors.energy.shape[1],
-        classes=anchors.classes,
-        scale=features**-0.5,
-        BLOCK=block,
-    )
+@triton.jit(do_not_specialize=["images", *ANCHOR_SIZES])
+def anchors_kernel(
+    fault: Block,
+    energy: Block,
+    grad_goodness: Block,
+    anchors: Block,
+    offsets: Block,
+    images: Block,
+    batch: Block,
+    accumulate: Block,
+    apply: Block,
+    features: Block,
+    stride: Block,
+    classes: Block,
+    scale: Block,
+) -> None:
+    if tl.load(fault) == 0:
+        sizes = images, batch, accumulate, apply, features, stride, classes
+        step_anchors(energy, grad_goodness, anchors, offsets, *sizes, scale)
+
+
+def anchor_args(op: Feedback | Update, builder: LaunchBuilder) -> tuple[int, dict[str, Any]]:
+    """Returns how many programs update an operation's anchors, and their arguments."""
+    if not (isinstance(op, Update) and op.anchors and op.optimiser):
+        arguments: dict[str, Any] = dict.fromkeys([*ANCHOR_SIZES, "stride"], 0) | {"scale": 0.0}
+        pointers = dict.fromkeys(["fault", "energy", "grad_goodness", "anchors", "offsets"])
+        return 0, arguments | (_stand_ins(builder) if op.grad_output.cells else pointers)
+    anchors, learned = op.anchors, op.optimiser.parameters
+    features = anchors.anchors[0].numel()
+    return triton.cdiv(anchors.classes, 16) * triton.cdiv(features, ANCHOR_BLOCK.value), {
+        "energy": anchors.energy,
+        "grad_goodness": anchors.grad_goodness,
+        "anchors": parameter_args(learned.anchors, learned.step_state),
+        "offsets": parameter_args(learned.offsets, learned.step_state),
+        **optimiser_args(op.optimiser),
+        "batch": op.optimiser.batch,
+        "features": features,
+        "stride": anchors.energy.shape[1],
+        "classes": anchors.classes,
+        "scale": features**-0.5,
+    }
+
+
+def _stand_ins(builder: LaunchBuilder) -> dict[str, Any]:
+    """Lets a launch that updates no anchors share the compiled kernel of one that does."""
+    floats, fault = builder.or_unused(None), builder.or_unused(None, "int32")
+    step_state = StepState(builder.or_unused(None, "int64"), floats, floats, fault)
+    each = parameter_args(ParameterState(floats, floats, 0.0, 0.0, 0.0, 0), step_state)
+    return dict(fault=fault, energy=floats, grad_goodness=floats, anchors=each, offsets=each)  # noqa: C408
+
+
+def update_anchors(op: Update, builder: LaunchBuilder) -> KernelLaunch:
+    programs, arguments = anchor_args(op, builder)
+    return builder.launch(anchors_kernel, op, programs, None, **arguments)

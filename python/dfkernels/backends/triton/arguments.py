@@ -48,8 +48,12 @@ def selection_args(source: operands.Input) -> dict[str, Any]:
 
 
 class ParameterArgs(NamedTuple):
+    """Holds no ``None`` or text, with which Triton 3.6 cannot compare the tuple to ``None``."""
+
+    has_state: tl.constexpr
+    has_direction: tl.constexpr
     value: Tensor
-    state: Tensor | None
+    state: Tensor
     step: Tensor
     rate: Tensor
     lr_scale: float
@@ -57,7 +61,7 @@ class ParameterArgs(NamedTuple):
     noisy: tl.constexpr
     noise: float
     key: int
-    direction: Tensor | None
+    direction: Tensor
     momentum: float
 
 
@@ -66,10 +70,13 @@ def parameter_args(
 ) -> ParameterArgs | None:
     if learned is None:
         return None
-    pointers = learned.value, learned.state, step_state.step, step_state.rate
+    optional = learned.state, learned.direction
+    flags = constants(*(each is not None for each in optional))
+    state, direction = (step_state.rate if each is None else each for each in optional)
+    pointers = learned.value, state, step_state.step, step_state.rate
     noise = tl.constexpr(learned.noise > 0), learned.noise, learned.key if learned.noise else 0
-    muon = learned.direction, learned.momentum
-    return ParameterArgs(*pointers, learned.lr_scale, learned.decay, *noise, *muon)
+    muon = direction, learned.momentum
+    return ParameterArgs._make((*flags, *pointers, learned.lr_scale, learned.decay, *noise, *muon))
 
 
 def optimiser_args(optimiser: operands.Optimiser | None) -> dict[str, Any]:

@@ -59,7 +59,7 @@ class AutotunedLaunch:
         builder: LaunchBuilder,
         in_place: Sequence[Tensor | None],
         tune: bool,
-        **more: Tensor,
+        **more: Any,
     ) -> None:
         self.build = functools.partial(launcher, op, builder, **more)
         self.trial = functools.partial(TileCheck, launcher, op, builder, **more)
@@ -70,10 +70,10 @@ class AutotunedLaunch:
 
     def __call__(self) -> None:
         if self.chosen is None:
-            self.chosen = self._choose()
+            self.chosen = self.choose()
         self.chosen()
 
-    def _choose(self) -> KernelLaunch:
+    def choose(self) -> KernelLaunch:
         default = self.build(self.tiles[0])
         if default.device.type == "meta" or (default.target == INTERPRETER and not self.tiles[1:]):
             return default

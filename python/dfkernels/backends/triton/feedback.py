@@ -118,6 +118,9 @@ def feedback_kernel(
             weights += (SKIPPED + channel[None, :]) * DEPTH + k
     total = implicit_gemm(
         grad_output,
+        None,
+        None,
+        None,
         place,
         top,
         left,

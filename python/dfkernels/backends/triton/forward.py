@@ -1,15 +1,16 @@
 """Computes one layer's convolution, and everything that follows it up to the loss.
 
-Reads    the normalised input (images, rows, H, W, C_in), packed weights
+Reads    the layer below as it is stored, and each group's folded weights; or a normalised copy of
+         the input, and the packed weights
 Writes   h, the pool indices, the next layer's statistics, the goodness, and each image's loss,
          hardest negative and grad_energy. With anchors it writes partial energies in place of
          the last four, and the score kernel finishes them
 Never in memory: the pre-activation, a hidden layer's im2col matrix
 
 It is an implicit GEMM with the pool, ReLU, goodness, statistics and loss in its epilogue. The M
-axis runs over one group's (row, image, cell, pixel, corner of the pool). Positive rows come first,
-so that only the leading tiles take statistics, and a pool's inputs are neighbours, so that the
-maximum and its argmax stay within the tile.
+axis runs over one group's (row, image, cell, pixel). Positive rows come first, so that only the
+leading tiles take statistics. A tile holds all the inputs of its pools, and one thread holds those
+of each pool.
 """
 
 from dataclasses import replace
@@ -26,9 +27,20 @@ from .gemm import implicit_gemm
 from .launch import KernelLaunch, LaunchBuilder
 from .loss import finish_loss, report_fault
 from .normalise import layout_of
-from .reduction import arrives_last, load_partial
-from .rows import group_extent
+from .reduction import arrives_last, load_partial, sum_lines
+from .rows import group_extent, place_of
 from .tiles import Tile
+
+
+@triton.jit
+def pool(corners: Block) -> Block:
+    """Returns the maximum over the first and the third of five axes, and which corner has it. A tie
+    goes to the first in reading order, as in PyTorch."""
+    LINES: tl.constexpr = corners.shape[0]
+    largest = tl.max(tl.max(corners, axis=2), axis=0)
+    number = 2 * tl.arange(0, LINES)[:, None, None, None, None] + tl.arange(0, 2)[:, None, None]
+    winners = tl.where(corners == largest[None, :, None, :, :], number, 2 * LINES - 1)
+    return largest, tl.min(tl.min(winners, axis=2), axis=0)
 
 
 @triton.jit
@@ -86,12 +98,18 @@ def finish_statistics(
         "tiles",
         "moment_tiles",
         "fault_code",
+        "x_rows",
     ],
     do_not_specialize_on_alignment=["goodness", "loss", "hardest", "hardest_of_all"],
 )
 def forward_kernel(
-    normalised: Block,
+    source: Block,
     weights: Block,
+    offsets: Block,  # these five are for folded weights, and the last two follow a selection
+    means: Block,
+    gains: Block,
+    x_kept: Block,
+    x_rows: Block,
     bias: Block,
     h: Block,
     pool_indices: Block,
@@ -144,19 +162,33 @@ def forward_kernel(
     channel = column * BLOCK_N + tl.arange(0, BLOCK_N)
     real = channel < CHANNELS
 
+    # A thread of a matrix unit holds the sums that lie eight lines apart, and half a tile apart.
+    RUN: tl.constexpr = min(8, BLOCK_P)
     lane = tl.arange(0, BLOCK_M)
-    row, pixel, valid = locate(
-        tile * BLOCK_P + (lane >> (POOL + POOL_DOWN)), first, count, rows, cells
-    )
-    y = (pixel // WIDTH << POOL_DOWN) + (lane >> 1 & POOL_DOWN)
-    x = (pixel % WIDTH << POOL) + (lane & POOL)
+    place = lane % (BLOCK_P << POOL)
+    place = place // (RUN << POOL) * RUN + place % RUN
+    row, pixel, valid = locate(tile * BLOCK_P + place, first, count, rows, cells)
+    y = (pixel // WIDTH << POOL_DOWN) + lane // (BLOCK_P << POOL)
+    x = (pixel % WIDTH << POOL) + (lane // RUN & POOL)
     TAP_SIZE: tl.constexpr = CHANNELS if taps.depthwise else WEIGHT_DEPTH * CHANNELS
+    TAPS: tl.constexpr = taps.down * taps.across
+    start = None
+    if means is not None:
+        offsets += group.to(tl.int64) * (TAPS * CHANNELS)
+        start = sum_lines(offsets + channel, real, TAPS, CHANNELS)
+        if gains is None:
+            weights += group.to(tl.int64) * (TAPS * TAP_SIZE)
+        if x_kept is not None:
+            row = place_of(x_kept, x_rows, rows, row // rows, row % rows, valid)
     if taps.depthwise:
         weights += channel[None, :]
     else:
         weights += tl.arange(0, BLOCK_K)[:, None] * CHANNELS + channel[None, :]
     z = implicit_gemm(
-        normalised,
+        source,
+        None if means is None else means + group.to(tl.int64) * DEPTH,
+        None if gains is None else gains + group.to(tl.int64) * DEPTH,
+        start,
         row,
         y * taps.stride_down - taps.padding_down,
         x * taps.stride_across - taps.padding_across,
@@ -183,30 +215,15 @@ def forward_kernel(
     offset = (row.to(tl.int64) * (PIXELS * CHANNELS) + pixel * CHANNELS)[:, None] + channel[None, :]
     mask = valid[:, None] & real[None, :]
     if POOL:
-        corners = tl.reshape(z, (BLOCK_P, CORNERS, BLOCK_N))
-        z = tl.max(corners, axis=1)
-        if pool_indices is not None:  # a tie goes to the first in reading order, as in PyTorch
-            winners = tl.where(
-                corners == z[:, None, :], tl.arange(0, CORNERS)[None, :, None], CORNERS - 1
-            )
-            tl.store(pool_indices + offset, tl.min(winners, axis=1).to(tl.uint8), mask=mask)
+        z, winners = pool(tl.reshape(z, (1 << POOL_DOWN, BLOCK_P // RUN, 2, RUN, BLOCK_N)))
+        z, winners = tl.reshape(z, mask.shape), tl.reshape(winners, mask.shape)
+        if pool_indices is not None:
+            tl.store(pool_indices + offset, winners.to(tl.uint8), mask=mask)
     if bias is not None:
         z += tl.load(bias + channel, mask=channel < REAL_CHANNELS, other=0.0)[None, :]
     stored = tl.where(mask, activate(z, ACTIVATION), 0.0).to(h.dtype.element_ty)
     tl.store(h + offset, stored, mask=mask)
     out = stored.to(tl.float32)  # goodness and statistics are those of what the next layer reads
-
-    heads = tile * (BLOCK_P // SEGMENT) + tl.arange(0, BLOCK_P // SEGMENT)
-    if squares is not None:
-        by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
-        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, rows, cells)
-        part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
-        tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
-    if energies is not None:
-        energy = tl.sum(tl.reshape(out * out, (BLOCK_P // SEGMENT, SEGMENT, BLOCK_N)), axis=1)
-        lines = energies + (first.to(tl.int64) * SEGMENTS + heads) * CHANNELS
-        kept = (heads < count * SEGMENTS)[:, None] & real[None, :]
-        tl.store(lines[:, None] + channel[None, :], energy, mask=kept)
 
     if statistics is not None:
         moments += group.to(tl.int64) * moment_tiles * (3 * CHANNELS)
@@ -219,6 +236,18 @@ def forward_kernel(
             tl.store(pointers, n, mask=real)
             tl.store(pointers + CHANNELS, mean, mask=real)
             tl.store(pointers + 2 * CHANNELS, tl.sum(gaps * gaps, axis=0), mask=real)
+
+    heads = tile * (BLOCK_P // SEGMENT) + tl.arange(0, BLOCK_P // SEGMENT)
+    if squares is not None:
+        by_segment = tl.reshape(tl.sum(out * out, axis=1), (BLOCK_P // SEGMENT, SEGMENT))
+        head_row, head_pixel, head_valid = locate(heads * SEGMENT, first, count, rows, cells)
+        part = (head_row.to(tl.int64) * SEGMENTS + head_pixel // SEGMENT) * COLUMNS + column
+        tl.store(squares + part, tl.sum(by_segment, axis=1), mask=head_valid)
+    if energies is not None:
+        energy = tl.sum(tl.reshape(out * out, (BLOCK_P // SEGMENT, SEGMENT, BLOCK_N)), axis=1)
+        lines = energies + (first.to(tl.int64) * SEGMENTS + heads) * CHANNELS
+        kept = (heads < count * SEGMENTS)[:, None] & real[None, :]
+        tl.store(lines[:, None] + channel[None, :], energy, mask=kept)
 
     if arrives_last(counters + group, tiles * COLUMNS):
         if squares is not None:
@@ -250,8 +279,11 @@ def forward(
     op: Forward,
     builder: LaunchBuilder,
     tile: Tile,
-    normalised: Tensor,
+    source: Tensor,
     packed: Tensor,
+    offsets: Tensor | None = None,
+    means: Tensor | None = None,
+    gains: Tensor | None = None,
     energies: Tensor | None = None,
 ) -> KernelLaunch:
     geometry, micro_batch, epilogue = op.geometry, op.micro_batch, op.epilogue
@@ -275,6 +307,7 @@ def forward(
     columns = triton.cdiv(geometry.out_padded, tile.n)
     by_row = epilogue.goodness is not None and epilogue.anchors is None
     loss = epilogue.loss if by_row else None
+    chosen = None if means is None else op.input.selection
     squares = micro_batch.images * micro_batch.rows * segments * columns
     moments = micro_batch.groups * moment_tiles * 3 * geometry.out_padded
     return builder.launch(
@@ -282,8 +315,13 @@ def forward(
         op,
         micro_batch.groups * tiles * columns,
         tile,
-        normalised=normalised,
+        source=source,
         weights=packed,
+        offsets=offsets,
+        means=means,
+        gains=gains,
+        x_kept=chosen and chosen.kept,
+        x_rows=chosen.rows if chosen else 0,
         bias=epilogue.bias,
         h=op.h,
         pool_indices=epilogue.pool_indices,

@@ -1,8 +1,9 @@
 """Holds the main loop of the implicit GEMM that the forward and feedback kernels share.
 
 Its left operand is ready for the matrix units, so the loop only copies and multiplies: each tile
-goes from global to shared memory by an asynchronous copy, whose mask supplies the zero padding. A
-depthwise filter walks the same taps, and multiplies element by element.
+goes from global to shared memory by an asynchronous copy. Its mask supplies the zero padding, or
+else it reads a line of means there (see ``fold``). A depthwise filter walks the same taps, and
+multiplies element by element.
 """
 
 import triton
@@ -14,6 +15,9 @@ from .arguments import Block
 @triton.jit
 def implicit_gemm(
     operand: Block,  # (rows, HEIGHT, WIDTH, DEPTH)
+    padding: Block,  # (DEPTH,), or None for zeros
+    gains: Block,  # (DEPTH,), by which the weights are multiplied, or None
+    start: Block,  # (BLOCK_N,), from which the sums start, or None for zeros
     row: Block,
     top: Block,  # these two are of the first tap
     left: Block,
@@ -53,6 +57,8 @@ def implicit_gemm(
     pointers = (operand + corner)[:, None] + k[None, :]
 
     total = tl.zeros((top.shape[0], weights.shape[1]), tl.float32)
+    if start is not None:
+        total += start[None, :]
     for step in range(TAPS * STEPS):
         tap = step // STEPS
         down = step // (ACROSS * STEPS)
@@ -66,15 +72,20 @@ def implicit_gemm(
         # The taps of one line of the filter read neighbouring pixels, so they follow each other.
         shift = step * BLOCK_K + down * ((WIDTH - ACROSS) * DEPTH)
         mask = real[None, :]
-        values = tl.load(
-            pointers + shift, mask=exists if channel is None else exists & mask, other=0.0
-        )
+        if padding is None:
+            exists = exists if channel is None else exists & mask
+            values = tl.load(pointers + shift, mask=exists, other=0.0)
+        else:
+            sources = tl.where(exists, pointers + shift, (padding + k)[None, :] + first_k)
+            values = tl.load(sources) if channel is None else tl.load(sources, mask=mask, other=0.0)
         if WEIGHT_DEPTH < DEPTH:
             mask &= (first_k + k < WEIGHT_DEPTH)[:, None]
         if first_down is not None:
             mask &= (down >= first_down) & (across >= first_across)
         offset = tap * TAP_STRIDE + down * (LINE_STRIDE - ACROSS * TAP_STRIDE) + first_k * K_STRIDE
         factors = tl.load(weights + offset, mask=mask, other=0.0)
+        if gains is not None:
+            factors *= tl.load(gains + first_k + k)[:, None]
         if SIGNS:
             wide = factors.to(tl.float32)
             factors = tl.where(wide > 0, 1.0, tl.where(wide < 0, -1.0, 0.0)).to(factors.dtype)

@@ -9,7 +9,8 @@ Reads    h, the pool indices, grad_energy, and the grad_inputs from above with t
 Writes   grad_output of the live rows, in scratch memory and in the type of the matrix units; and
          each program's sum of it, which is its part of the bias's gradient
 
-Sizes and flags are run-time arguments, so all layers share this kernel. It is bound by memory.
+Sizes are run-time arguments, so layers share this kernel. It is bound by memory, which leaves room
+for the update of any anchors beside it.
 """
 
 from typing import Final, NamedTuple
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from ..operands import Feedback, Update
 from .activation import activation_backward
+from .anchors import ANCHOR_SIZES, anchor_args, step_anchors
 from .arguments import Block
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import group_extent, live_row
@@ -61,7 +63,8 @@ def is_live_in(
 @triton.jit(
     do_not_specialize=[
         *("images", "group_size", "rows", "statistics_rows", "slots", "tiles", "runs", "own"),
-        *("upper_losses", "normed_losses", "dense", "dense_grad_inputs", "all_negatives", "unpool"),
+        *("upper_losses", "normed_losses", "dense", "dense_grad_inputs", "all_negatives"),
+        *("unpool", "anchor_programs", *ANCHOR_SIZES),
         *("height", "width", "out_height", "out_width", "down", "across"),
     ],
     do_not_specialize_on_alignment=["hardest"],
@@ -89,7 +92,6 @@ def grad_output_kernel(
     dense: Block,
     dense_grad_inputs: Block,
     all_negatives: Block,
-    unpool: Block,  # 1 if each value of h goes to one of four pixels
     height: Block,  # of h
     width: Block,
     out_height: Block,
@@ -97,6 +99,20 @@ def grad_output_kernel(
     down: Block,  # the cells of grad_energy, with ONE_ROW
     across: Block,
     channels: Block,
+    anchor_programs: Block,  # so many first programs update the anchors, by the next twelve
+    fault: Block,
+    energy: Block,
+    grad_goodness: Block,
+    anchors: Block,
+    offsets: Block,
+    batch: Block,
+    accumulate: Block,
+    apply: Block,
+    features: Block,
+    stride: Block,
+    classes: Block,
+    scale: Block,
+    unpool: Block,  # 1 if each value of h goes to one of four pixels
     ONE_ROW: tl.constexpr,  # for each image
     ACTIVATION: tl.constexpr,
     SATURATE: tl.constexpr,
@@ -106,10 +122,16 @@ def grad_output_kernel(
     BLOCK_P: tl.constexpr,
     BLOCK_C: tl.constexpr,
 ) -> None:
+    if anchors is not None and tl.program_id(0) < anchor_programs:
+        if tl.load(fault) == 0:
+            sizes = images, batch, accumulate, apply, features, stride, classes
+            step_anchors(energy, grad_goodness, anchors, offsets, *sizes, scale)
+        return
+    program = tl.program_id(0) - anchor_programs
     columns = tl.cdiv(channels, BLOCK_C)
-    channel = tl.program_id(0) % columns * BLOCK_C + tl.arange(0, BLOCK_C)
+    channel = program % columns * BLOCK_C + tl.arange(0, BLOCK_C)
     real = channel < channels
-    part = tl.program_id(0) // columns
+    part = program // columns
     group = part // tiles // runs
     first, count = group_extent(group, images, group_size)
 
@@ -176,9 +198,8 @@ def grad_output_kernel(
                 tl.float32
             )
         grad_z = activation_backward(grad_h + gain * received, values, ACTIVATION)
-        total += grad_z
-
         stored = narrow(grad_z, out.dtype.element_ty, SATURATE)
+        total += stored.to(tl.float32)  # as rounded, so that a wgrad can take a mean out exactly
         target = (first * slots + place).to(tl.int64) * (out_height * out_width) + out_pixel
         corner = (out + target * channels)[:, None] + channel[None, :]
         if unpool:
@@ -220,11 +241,14 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         builder.operand("grad_output", (micro_batch.images, slots, *size, channels)),
         builder.scratch("bias parts", parts * channels).view(parts, channels),
     )
+    anchor_programs, of_anchors = anchor_args(op, builder)
     launch = builder.launch(
         grad_output_kernel,
         op,
-        parts * triton.cdiv(channels, BLOCK_CHANNELS),
+        anchor_programs + parts * triton.cdiv(channels, BLOCK_CHANNELS),
         None,
+        anchor_programs=anchor_programs,
+        **of_anchors,
         h=terms.grad_inputs if terms.h is None else terms.h,  # any values do, if none counts
         pool_indices=builder.or_unused(terms.pool_indices, "uint8"),
         hardest=builder.or_unused(terms.hardest, "int32"),
@@ -243,7 +267,8 @@ def form_grad_output(op: Feedback | Update, builder: LaunchBuilder) -> tuple[Ker
         dense=int(terms.dense),
         dense_grad_inputs=int(terms.dense_grad_inputs),
         all_negatives=int(terms.hardest is None),
-        unpool=int(unpool),
+        # With one row an image this kernel is a fifth of a step, which pays for a second variant.
+        unpool=tl.constexpr(int(unpool)) if micro_batch.rows == 1 else int(unpool),
         height=geometry.out_height,
         width=geometry.out_width,
         out_height=size[0],

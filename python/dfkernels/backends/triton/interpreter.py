@@ -55,6 +55,12 @@ def _dot(left: Any, right: Any, *more: Any) -> Any:
     return type(_builder).create_dot(_builder, left, right, *more)
 
 
+def _multiply(left: Any, right: Any) -> Any:
+    if left.dtype.scalar != tl.bfloat16:
+        return type(_builder).create_fmul(_builder, left, right)
+    return _cast(_multiply(_cast(left, tl.float32), _cast(right, tl.float32)), tl.bfloat16)
+
+
 def _splat(block_type: Any, scalar: Any) -> Any:
     """The interpreter gives a comparison of scalars their type, and would broadcast it as that."""
     if scalar.data.dtype == np.bool_:
@@ -82,6 +88,7 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
             "options": dataclasses.replace(_builder.options, sanitize_overflow=False),
             "cast_impl": _cast,
             "create_dot": _dot,
+            "create_fmul": _multiply,
             "create_splat": _splat,
             "get_bf16": lambda value: _cast(_builder.get_fp32(value), tl.bfloat16),
         }

@@ -41,6 +41,14 @@ class KernelLaunch:
         return str(self.kernel.fn.__name__).removesuffix("_kernel")
 
     @property
+    def from_registers(self) -> bool:
+        """Tells whether it forms an operand of its matrix products: it takes the weights' signs, or
+        it transposes values of 32 bits, which Hopper cannot do in shared memory."""
+        given = self.arguments
+        wide = given.get("PRECISION") == "tf32"
+        return (given.get("sizes") is not None and self.tile is not None) or wide
+
+    @property
     def options(self) -> dict[str, int]:
         options = {"num_warps": 4, "enable_fp_fusion": True}  # Triton's default is due to change
         if self.tile is not None:
@@ -54,9 +62,11 @@ def run(launch: KernelLaunch) -> None:
     if launch.device.type != "cuda":
         interpret(launch.kernel, launch.programs, launch.arguments)
         return
-    compiling = nullcontext() if launch.compiled else safe_compiler(launch.target)
+    guard = (
+        nullcontext() if launch.compiled else safe_compiler(launch.target, launch.from_registers)
+    )
     # Triton launches on the current device, not on the one that holds the data.
-    with torch.cuda.device(launch.device), compiling:
+    with torch.cuda.device(launch.device), guard:
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
     launch.compiled = True
 

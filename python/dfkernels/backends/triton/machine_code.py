@@ -1,5 +1,6 @@
 """Compiles a launch for a GPU that is not here, and reads the result."""
 
+import functools
 import re
 import subprocess
 import tempfile
@@ -12,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from .compiler import assembler_is_faulty
+from .compiler import assembler_is_faulty, safe_compiler
 from .launch import KernelLaunch
 from .targets import Target
 
@@ -49,11 +50,11 @@ class SpecialisedKernel:
             backend, launch.options, bound, specialisation, options
         )
         self.source = ASTSource(kernel, *described)
+        self.guard = functools.partial(safe_compiler, target, launch.from_registers)
         self.key = launch.name, repr(specialisation), repr(launch.options)
 
     def compile(self) -> Any:
-        """Compiles into Triton's cache. Under ``safe_compiler``, a real launch finds the
-        same code."""
+        """Compiles into Triton's cache. Under ``guard``, a real launch finds the same code."""
         return triton.compile(self.source, target=self.gpu, options=self.options.__dict__)
 
 
@@ -63,10 +64,16 @@ def inspect(compiled: Any, target: Target) -> Report:
 
 def hazards(code: str, target: Target) -> list[str]:
     """Finds the patterns in NVIDIA's machine code that ptxas gets wrong; see ``compiler``."""
-    found = re.search(r"HGMMA\S* R\d+, R\d+(\.reuse)?, gdesc", code)
-    if found and assembler_is_faulty(target):
-        return [f"a wgmma takes an operand from registers, which this ptxas gets wrong: {found[0]}"]
-    return []
+    patterns = {
+        "a wgmma takes an operand from registers": r"HGMMA\S* R\d+, R\d+(\.reuse)?, gdesc",
+        "an addition is packed in 16 bits": r"VIADD\.16x2",
+    }
+    found = {what: re.search(pattern, code) for what, pattern in patterns.items()}
+    return [
+        f"{what}, which this ptxas gets wrong: {match[0]}"
+        for what, match in found.items()
+        if match and assembler_is_faulty(target)
+    ]
 
 
 def _inspect_nvidia(compiled: Any, target: Target) -> Report:

@@ -1,4 +1,4 @@
-"""Applies batch norm to a layer's input once, for the GEMM that follows.
+"""Writes a normalised copy of a layer's input, for a GEMM that does not ``fold``.
 
 Reads    x, or the first layer's pixels, labels and embedding; each group's statistics
 Writes   the normalised input of all rows or of the live ones, in scratch memory and in the type of
@@ -51,26 +51,15 @@ def layout_of(geometry: Geometry) -> Layout:
 
 
 @triton.jit
-def find_lines(
-    hardest: Block,
-    dense: Block,
-    images: Block,
-    slots: Block,
-    pixels: Block,
-    depth: Block,
-    BLOCK: tl.constexpr,
+def find_rows(
+    position: Block, hardest: Block, dense: Block, images: Block, slots: Block, pixels: Block
 ) -> Block:
-    """Returns this program's lines of 16 output values, which of them exist, and each one's image,
-    row, pixel and places along the depth."""
-    line = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
-    position = line // (depth // 16)
+    """Returns which positions along (image, slot, pixel) exist, and their image, row and pixel."""
     place = position // pixels
     image = place // slots
     valid = image < images
     row = live_row(hardest, dense, images, image, place - image * slots, valid)
-    k = ((line - position * (depth // 16)) * 16)[:, None] + tl.arange(0, 16)[None, :]
-    offset = (line.to(tl.int64) * 16)[:, None] + tl.arange(0, 16)[None, :]
-    return offset, valid[:, None], image, row, position - place * pixels, k
+    return valid, image, row, position - place * pixels
 
 
 @triton.jit
@@ -105,10 +94,12 @@ def normalise_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     pixels = height * width
-    offset, mask, image, row, pixel, k = find_lines(
-        hardest, dense, images, slots, pixels, depth, BLOCK
-    )
-    place = place_of(kept, x_rows, rows, image, row, image < images)
+    line = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)  # of 16 channels
+    position = line // (depth // 16)
+    valid, image, row, pixel = find_rows(position, hardest, dense, images, slots, pixels)
+    k = ((line - position * (depth // 16)) * 16)[:, None] + tl.arange(0, 16)[None, :]
+    offset, mask = (line.to(tl.int64) * 16)[:, None] + tl.arange(0, 16)[None, :], valid[:, None]
+    place = place_of(kept, x_rows, rows, image, row, valid)
     start = (place.to(tl.int64) * pixels + pixel) * depth
     values = tl.load((x + start)[:, None] + k, mask=mask, other=0.0)
     if statistics is not None:
@@ -141,23 +132,32 @@ def patches_kernel(
     height: tl.constexpr = taps.height
     width: tl.constexpr = taps.width
     pixels: tl.constexpr = height * width
-    offset, valid, image, row, pixel, k = find_lines(
-        hardest, dense, images, slots, taps.conv_height * taps.conv_width, DEPTH, BLOCK
+    position = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
+    valid, image, row, pixel = find_rows(
+        position, hardest, dense, images, slots, taps.conv_height * taps.conv_width
     )
-    tap, channel = k // CHANNELS, k % CHANNELS
     top = pixel // taps.conv_width * taps.stride_down - taps.padding_down
     left = pixel % taps.conv_width * taps.stride_across - taps.padding_across
-    y, across = top[:, None] + tap // taps.across, left[:, None] + tap % taps.across
-    mask = valid & (tap < taps.down * taps.across)
-    mask &= (y >= 0) & (y < height) & (across >= 0) & (across < width)
-    planes = (x + image.to(tl.int64) * (COLOURS * pixels))[:, None] + channel * pixels
+    corner = (x + image.to(tl.int64) * (COLOURS * pixels) + (top * width + left))[:, None]
     if embedding is not None:
-        label = tl.load(labels + image * rows + row, mask=image < images, other=0)
-        planes = tl.where(channel == COLOURS, (embedding + label * pixels)[:, None], planes)
-    values = tl.load(planes + (y * width + across), mask=mask, other=0.0)
-    table = statistics + (image // group_size).to(tl.int64) * (3 * CHANNELS)
-    result = normalised(values, table[:, None] + channel, CHANNELS, mask)
-    tl.store(out + offset, result.to(out.dtype.element_ty), mask=valid)
+        label = tl.load(labels + image * rows + row, mask=valid, other=0)
+        labelled = (embedding + (label - COLOURS) * pixels + (top * width + left))[:, None]
+    table = (statistics + (image // group_size).to(tl.int64) * (3 * CHANNELS))[:, None]
+    out += position.to(tl.int64)[:, None] * DEPTH
+    for start in range(0, DEPTH, 16):
+        k = start + tl.arange(0, 16)[None, :]
+        channel, down, across = (
+            k % CHANNELS,
+            k // (CHANNELS * taps.across),
+            k // CHANNELS % taps.across,
+        )
+        mask = valid[:, None] & (down < taps.down)
+        mask &= (top[:, None] + down).to(tl.uint32) < height
+        mask &= (left[:, None] + across).to(tl.uint32) < width
+        planes = corner if embedding is None else tl.where(channel == COLOURS, labelled, corner)
+        values = tl.load(planes + (channel * pixels + down * width + across), mask=mask, other=0.0)
+        result = normalised(values, table + channel, CHANNELS, mask)
+        tl.store(out + k, result.to(out.dtype.element_ty), mask=valid[:, None])
 
 
 def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[KernelLaunch], Tensor]:
@@ -171,8 +171,8 @@ def normalise(op: Forward | Update, builder: LaunchBuilder) -> tuple[list[Kernel
         return [], op.input.x
     size = micro_batch.images, slots, layout.geometry.height, layout.geometry.width, layout.depth
     out = builder.operand("normalised", size)
-    lines = out.numel() // 16
-    block = builder.elementwise_block(BLOCK_LINES // (2 if geometry.planar else 1), lines)
+    lines = out.numel() // (layout.depth if geometry.planar else 16)
+    block = builder.elementwise_block(BLOCK_LINES * (2 if geometry.planar else 1), lines)
     arguments: dict[str, Any] = {
         "x": op.input.x,
         "statistics": op.input.statistics,

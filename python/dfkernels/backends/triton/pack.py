@@ -46,6 +46,7 @@ def tick(step: Block, settings: Block, rate: Block) -> None:
 @triton.jit(do_not_specialize=["advance"])
 def pack_kernel(
     table: Block,  # a line for each program, as `PackedWeights` writes it
+    only: Block,  # the weight, if there is just one. The table then holds no address
     packed: Block,
     sizes: Block,
     step: Block,
@@ -56,7 +57,7 @@ def pack_kernel(
     BLOCK: tl.constexpr,
 ) -> None:
     entry = table + ENTRY * tl.program_id(0)
-    weight = tl.load(entry).to(tl.pointer_type(tl.float32))
+    weight = tl.load(entry).to(tl.pointer_type(tl.float32)) if only is None else only
     target = packed + tl.multiple_of(tl.load(entry + 1), 16)
     taps = tl.load(entry + 2).to(tl.int32)
     real_in = tl.load(entry + 3).to(tl.int32)
@@ -111,6 +112,7 @@ class PackedWeights(dict[Tensor, Tensor]):
             len(self.table),
             None,
             table=self.table,
+            only=self.alive[0] if len(self.alive) == 1 else None,
             packed=self.memory,
             sizes=self.all_sizes,
             advance=int(step_state is not None),

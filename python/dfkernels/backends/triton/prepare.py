@@ -27,7 +27,18 @@ def report(fault: Block, code: Block) -> None:
         tl.atomic_min(fault, code, sem="relaxed", scope="gpu")
 
 
-@triton.jit(do_not_specialize=["images", "group_size", "classes", "key", "first_image", "draw"])
+@triton.jit(
+    do_not_specialize=[
+        "images",
+        "group_size",
+        "classes",
+        "key",
+        "first_image",
+        "draw",
+        "pixels",
+        "channels",
+    ]
+)
 def prepare_kernel(
     x: Block,
     statistics: Block,
@@ -43,22 +54,22 @@ def prepare_kernel(
     key: Block,
     first_image: Block,
     draw: Block,
+    pixels: Block,
+    channels: Block,  # padded
     PLANAR: tl.constexpr,
-    PIXELS: tl.constexpr,
-    CHANNELS: tl.constexpr,  # padded
     BLOCK_IMAGES: tl.constexpr,
     BLOCK_ROWS: tl.constexpr,
 ) -> None:
-    COLOURS: tl.constexpr = CHANNELS if embedding is None else CHANNELS - 1
-    IMAGE_STEP: tl.constexpr = COLOURS * PIXELS
-    CHANNEL_STEP: tl.constexpr = PIXELS if PLANAR else 1
-    PIXEL_STEP: tl.constexpr = 1 if PLANAR else CHANNELS
-    group = tl.program_id(0) // CHANNELS
-    channel = tl.program_id(0) % CHANNELS
+    colours = channels if embedding is None else channels - 1
+    image_step = colours.to(tl.int64) * pixels
+    channel_step = pixels if PLANAR else 1
+    pixel_step = 1 if PLANAR else channels
+    group = tl.program_id(0) // channels
+    channel = tl.program_id(0) % channels
     first, count = group_extent(group, images, group_size)
-    is_label = channel == COLOURS
+    is_label = channel == colours
 
-    if channel == CHANNELS - 1:  # the only program that touches this group's labels
+    if channel == channels - 1:  # the only program that touches this group's labels
         row = tl.arange(0, BLOCK_ROWS)[None, :]
         for start in range(0, count, BLOCK_IMAGES):
             image = first + start + tl.arange(0, BLOCK_IMAGES)
@@ -83,7 +94,7 @@ def prepare_kernel(
 
     # Every row repeats the image, which changes no moment. The second pass is centred.
     planes = tl.where(is_label, count * statistics_rows, count)
-    n = planes.to(tl.float32) * PIXELS
+    n = planes.to(tl.float32) * pixels
     mean = 0.0
     variance = 0.0
     for _ in tl.static_range(2):
@@ -91,18 +102,20 @@ def prepare_kernel(
         squares = tl.zeros((16, 256), tl.float32)
         for start in range(0, planes, 16):
             plane = start + tl.arange(0, 16)
-            origin = x + (first + plane).to(tl.int64) * IMAGE_STEP + channel * CHANNEL_STEP
+            origin = (
+                x + (first + plane).to(tl.int64) * image_step + channel.to(tl.int64) * channel_step
+            )
             if embedding is not None:
                 labelled = (first + plane // statistics_rows) * rows + plane % statistics_rows
                 label = tl.load(
                     labels + labelled, mask=plane < tl.where(is_label, planes, 0), other=0
                 )
-                origin = tl.where(is_label, embedding + label * PIXELS, origin)
-            for first_pixel in range(0, PIXELS, 256):
+                origin = tl.where(is_label, embedding + label * pixels, origin)
+            for first_pixel in range(0, pixels, 256):
                 pixel = first_pixel + tl.arange(0, 256)
-                inside = (plane < planes)[:, None] & (pixel < PIXELS)[None, :]
+                inside = (plane < planes)[:, None] & (pixel < pixels)[None, :]
                 values = tl.load(
-                    origin[:, None] + pixel[None, :] * PIXEL_STEP, mask=inside, other=0.0
+                    origin[:, None] + pixel[None, :] * pixel_step, mask=inside, other=0.0
                 )
                 gap = tl.where(inside, values.to(tl.float32) - mean, 0.0)
                 gaps += gap
@@ -113,10 +126,10 @@ def prepare_kernel(
     if (not is_label) & (not variance < float("inf")):
         report(fault, BAD_PIXEL)
     variance = tl.maximum(variance, 0.0)
-    table = statistics + group.to(tl.int64) * (3 * CHANNELS) + channel
+    table = statistics + group.to(tl.int64) * (3 * channels) + channel
     tl.store(table, mean)
-    tl.store(table + CHANNELS, 1 / tl.sqrt_rn(variance + 1e-5))
-    tl.store(table + 2 * CHANNELS, variance)
+    tl.store(table + channels, 1 / tl.sqrt_rn(variance + 1e-5))
+    tl.store(table + 2 * channels, variance)
 
 
 def prepare(op: Prepare, builder: LaunchBuilder) -> KernelLaunch:
@@ -134,8 +147,8 @@ def prepare(op: Prepare, builder: LaunchBuilder) -> KernelLaunch:
         first_image=op.first_image,
         draw=int(op.draw),
         PLANAR=op.geometry.planar,
-        PIXELS=op.geometry.height * op.geometry.width,
-        CHANNELS=op.geometry.in_padded,
+        pixels=op.geometry.height * op.geometry.width,
+        channels=op.geometry.in_padded,
         BLOCK_IMAGES=max(1, 256 // block_rows),
         BLOCK_ROWS=block_rows,
     )

@@ -1,5 +1,6 @@
 """Describes what the kernels are built for, which is a GPU or the interpreter."""
 
+import functools
 from dataclasses import dataclass
 from typing import Final
 
@@ -42,6 +43,7 @@ TARGETS: Final = {
 }
 
 
+@functools.cache
 def target_of(device: torch.device) -> Target:
     if device.type != "cuda":
         return INTERPRETER

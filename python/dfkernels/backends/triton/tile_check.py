@@ -32,7 +32,7 @@ class TileCheck:
         launcher: Callable[..., KernelLaunch],
         op: Operation,
         builder: LaunchBuilder,
-        **more: Tensor,
+        **more: Any,
     ) -> None:
         self.launcher, self.op, self.builder, self.more = launcher, op, builder, more
 
@@ -59,10 +59,12 @@ class TileCheck:
     def _run(self, builder: LaunchBuilder, tile: tiles.Tile) -> dict[str, Tensor]:
         stand_ins = _RandomOperands(self.op, builder.device)
         op = stand_ins.of(self.op)
-        more = {name: stand_ins.tensor(name, each) for name, each in self.more.items()}
+        more = {name: stand_ins.of(each, name) for name, each in self.more.items()}
         self.launcher(op, builder, tile, **more)()
         results = dict(_results(op)) | more
-        return {name: each.cpu().double() for name, each in results.items() if each is not None}
+        return {
+            name: each.cpu().double() for name, each in results.items() if isinstance(each, Tensor)
+        }
 
 
 def _results(op: Operation) -> Iterator[tuple[str, Tensor | None]]:
@@ -114,6 +116,7 @@ class _RandomOperands:
         elif like.is_floating_point():
             values = torch.randn(shape, generator=self.generator)
             values = values.relu() if name == "h" else values
+            values = values.abs() + 0.5 if name == "statistics" else values
             values = values / self.op.geometry.in_channels**0.5 if name == "packed" else values
         else:
             low, high = {
@@ -130,9 +133,11 @@ class _RandomOperands:
         op, shape, rows = self.op, tuple(like.shape), self.micro_batch.rows
         if name in ("x", "h", "pool_indices") and like.ndim == 5:
             return IMAGES, rows, *shape[2:]
-        if name in ("normalised", "grad_output"):
+        if name in ("source", "grad_output"):
             slots = rows if isinstance(op, Forward) else op.grad_output.live_rows(self.micro_batch)
             return IMAGES, slots, *shape[2:]
+        if name in ("offsets", "means", "gains", "packed") and like.ndim > 1:  # these are folded
+            return 1, *shape[1:]
         if name == "bias_parts":
             return IMAGES, *shape[1:]
         if name in ("labels", "kept") or (

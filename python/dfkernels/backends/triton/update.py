@@ -1,6 +1,6 @@
 """Computes one layer's weight gradient (wgrad) over its live rows, and sends it on, in one launch.
 
-Reads    the normalised input and grad_output of the live rows, and the parts of the bias's gradient
+Reads    the input and grad_output of the live rows, and the parts of the bias's gradient
 Writes   two gradients; or the weight, the bias, their optimiser state, and the running statistics
 Never in memory: a hidden layer's im2col matrix
 
@@ -8,8 +8,11 @@ It is an implicit GEMM of (tap, input channel) by output channel. The result is 
 reduction over (image, live row, pixel) is long, so it uses split-K. The last program to finish a
 tile adds the splits in order, and steps the optimiser in its epilogue.
 
-A step of the reduction takes the same pixel of 32 live rows. They share the masks of the zero
+A step of the reduction takes the same pixel of many live rows. They share the masks of the zero
 padding, and without a stride both operands are on one grid, so that a tap is a constant offset.
+
+An input that is not normalised is padded with its mean, as in ``fold``. Each group then adds
+``(sum of g * x - mean * sum of g) / deviation``, where the second sum is the bias's gradient.
 """
 
 from dataclasses import replace
@@ -22,6 +25,7 @@ from torch import Tensor
 from ..operands import Update
 from .adam import take_gradient, take_moment
 from .arguments import Block, filter_args, optimiser_args, parameter_args
+from .fold import GROUP_ROWS
 from .launch import KernelLaunch, LaunchBuilder
 from .normalise import layout_of
 from .reduction import arrives_last, load_partial, sum_lines
@@ -73,8 +77,9 @@ def update_running_statistics(
 
 @triton.jit
 def correlate(
-    normalised: Block,
+    source: Block,
     grad_output: Block,
+    folding: Block,  # None if the source is normalised; see `update_kernel`
     channel: Block,
     live_rows: Block,
     split: Block,
@@ -105,41 +110,74 @@ def correlate(
     row, ahead = tl.arange(0, BLOCK_K) % BLOCK_ROWS, tl.arange(0, BLOCK_K) // BLOCK_ROWS
     position = row.to(tl.int64) * PIXELS + ahead
     shift = (down * taps.width + across) * DEPTH + line % DEPTH
-    source = position if ONE_GRID else row.to(tl.int64) * IN_PIXELS
-    inputs = (normalised + source * DEPTH)[None, :] + shift[:, None]
+    start = position if ONE_GRID else row.to(tl.int64) * IN_PIXELS
+    inputs = (source + start * DEPTH)[None, :] + shift[:, None]
     outputs = (grad_output + position * OUT)[:, None] + channel[None, :]
     # Lines past the last fall outside the map.
     down = tl.where(line < taps.down * taps.across * DEPTH, down, taps.height)
-    steps = tl.cdiv(live_rows, BLOCK_ROWS) * STEPS
-    length = tl.cdiv(steps, splits)
+
+    group_rows = live_rows
+    if folding is not None:
+        statistics, padding, bias_parts, parts, group_rows = folding
+        padding += tl.program_id(0).to(tl.int64) * line.shape[0] + tl.arange(0, line.shape[0])
+    in_group = tl.cdiv(group_rows, BLOCK_ROWS) * STEPS
+    steps = live_rows // group_rows * in_group + tl.cdiv(live_rows % group_rows, BLOCK_ROWS) * STEPS
+    begin = split * tl.cdiv(steps, splits)
+    end = tl.minimum(begin + tl.cdiv(steps, splits), steps)
 
     total = tl.zeros((line.shape[0], BLOCK_K if taps.depthwise else channel.shape[0]), tl.float32)
-    for step in range(split * length, tl.minimum((split + 1) * length, steps)):
-        first_row = (tl.cast(step, tl.uint32) // STEPS * BLOCK_ROWS).to(tl.int32)
-        first_pixel = tl.cast(step, tl.uint32) % STEPS * BLOCK_PIXELS
-        pixel = first_pixel + ahead.to(tl.uint32)
-        valid = row < live_rows - first_row
-        if PIXELS % BLOCK_PIXELS:
-            valid &= pixel < PIXELS
-        y, x = pixel // WIDTH * taps.stride_down, pixel % WIDTH * taps.stride_across
-        inside = (
-            y[None, :] * (1 if taps.down > 1 else 0) + down.to(tl.uint32)[:, None] < taps.height
-        )
-        if taps.across > 1:
-            inside &= x[None, :] + across.to(tl.uint32)[:, None] < taps.width
-        first = first_row.to(tl.int64) * PIXELS + first_pixel
-        if ONE_GRID:
-            pointers = inputs + first * DEPTH
-        else:
-            corner = first_row.to(tl.int64) * IN_PIXELS + (y * taps.width + x)
-            pointers = inputs + (corner * DEPTH)[None, :]
-        left = tl.load(pointers, mask=inside & valid[None, :], other=0.0)
-        mask = valid[:, None] & (channel < OUT)[None, :]
-        right = tl.load(outputs + first * OUT, mask=mask, other=0.0)
-        if taps.depthwise:
-            total += left.to(tl.float32) * tl.trans(right).to(tl.float32)
-        else:
-            total = tl.dot(left, right, total, input_precision=PRECISION)
+    for group in range(
+        0 if folding is None else begin // in_group,
+        1 if folding is None else tl.cdiv(end, in_group),
+    ):
+        low, high = tl.maximum(begin - group * in_group, 0), end - group * in_group
+        above = group * group_rows
+        rows = tl.minimum(group_rows, live_rows - above)
+        if folding is not None:
+            table = statistics + tl.cast(group, tl.int64) * (3 * DEPTH) + line % DEPTH
+            tl.debug_barrier()  # the last group's means have been read
+            tl.store(padding, tl.load(table).to(padding.dtype.element_ty))
+            tl.debug_barrier()
+            total *= (1 / tl.load(table + DEPTH))[:, None]  # into the units of this group's input
+        for step in range(low, tl.minimum(high, in_group)):
+            first_row = (tl.cast(step, tl.uint32) // STEPS * BLOCK_ROWS).to(tl.int32)
+            first_pixel = tl.cast(step, tl.uint32) % STEPS * BLOCK_PIXELS
+            pixel = first_pixel + ahead.to(tl.uint32)
+            valid = row < rows - first_row
+            if PIXELS % BLOCK_PIXELS:
+                valid &= pixel < PIXELS
+            y, x = pixel // WIDTH * taps.stride_down, pixel % WIDTH * taps.stride_across
+            inside = (
+                y[None, :] * (1 if taps.down > 1 else 0) + down.to(tl.uint32)[:, None] < taps.height
+            )
+            if taps.across > 1:
+                inside &= x[None, :] + across.to(tl.uint32)[:, None] < taps.width
+            first = (above + first_row).to(tl.int64) * PIXELS + first_pixel
+            if ONE_GRID:
+                pointers = inputs + first * DEPTH
+            else:
+                corner = (above + first_row).to(tl.int64) * IN_PIXELS + (y * taps.width + x)
+                pointers = inputs + (corner * DEPTH)[None, :]
+            if folding is None:
+                left = tl.load(pointers, mask=inside & valid[None, :], other=0.0)
+            else:
+                left = tl.load(tl.where(inside & valid[None, :], pointers, padding[:, None]))
+            mask = valid[:, None] & (channel < OUT)[None, :]
+            right = tl.load(outputs + first * OUT, mask=mask, other=0.0)
+            if taps.depthwise:
+                total += left.to(tl.float32) * tl.trans(right).to(tl.float32)
+            else:
+                total = tl.dot(left, right, total, input_precision=PRECISION)
+        if folding is not None:
+            # The splits share the group's parts of the sum of g, roughly as they share its steps.
+            own = tl.cdiv(rows, BLOCK_ROWS) * STEPS
+            ratio = tl.maximum(own // parts, 1)
+            low = tl.where(low < own, tl.minimum(low // ratio, parts), parts)
+            high = tl.where(high < own, tl.minimum(high // ratio, parts), parts)
+            mine = bias_parts + (tl.cast(group, tl.int64) * parts + low) * OUT + channel
+            sums = sum_lines(mine, channel < OUT, high - low, OUT)
+            sums = sums[:, None] / BLOCK_K if taps.depthwise else sums[None, :]
+            total = (total - tl.load(table)[:, None] * sums) * tl.load(table + DEPTH)[:, None]
     return total
 
 
@@ -150,10 +188,11 @@ def correlate(
     ]
 )
 def update_kernel(
-    normalised: Block,  # (live_rows, taps.height, taps.width, DEPTH)
+    source: Block,  # (live_rows, taps.height, taps.width, DEPTH)
     grad_output: Block,  # (live_rows, taps.conv_height, taps.conv_width, OUT)
     bias_parts: Block,
     statistics: Block,
+    padding: Block,  # a line of scratch memory for each program, if the source is not normalised
     grad_weight: Block,  # either these two, or the next six
     grad_bias: Block,
     weight: Block,
@@ -203,13 +242,18 @@ def update_kernel(
     first_line = tile // COLUMNS * BLOCK_M
     line = first_line + tl.arange(0, BLOCK_M)
     channel = tile % COLUMNS * BLOCK_N + tl.arange(0, BLOCK_N)
+    folding = None
+    if padding is not None:
+        parts = bias_part_count // tl.cdiv(images, group_size)
+        folding = statistics, padding, bias_parts, parts, live_rows // images * group_size
     if taps.depthwise:  # a line is a tap, and its input channel is the column's
         total = tl.zeros((BLOCK_M, BLOCK_N), tl.float32)
         for own in range(first_line, tl.minimum(first_line + BLOCK_M, LINES)):
             lines = own * DEPTH + tl.minimum(channel, OUT - 1)
             sums = correlate(
-                normalised,
+                source,
                 grad_output,
+                folding,
                 channel,
                 live_rows,
                 split,
@@ -225,8 +269,9 @@ def update_kernel(
             total = tl.where((line == own)[:, None], tl.sum(sums, axis=1)[None, :], total)
     else:
         total = correlate(
-            normalised,
+            source,
             grad_output,
+            folding,
             channel,
             live_rows,
             split,
@@ -278,10 +323,10 @@ def update_kernel(
                 theirs = pointers[None, :, :] + other * (BLOCK_M * BLOCK_N)
                 gradient += tl.sum(load_partial(theirs, other < splits), axis=0)
             tap = (first_line + some)[:, None] // PER_TAP
-            source = (first_line + some)[:, None] % PER_TAP
-            index = (channel[None, :] * REAL_IN + source) * TAPS + tap
-            state = (tap * IN + source) * OUT + channel[None, :]
-            mask = (tap < TAPS) & (source < REAL_IN) & real[None, :]
+            lower = (first_line + some)[:, None] % PER_TAP
+            index = (channel[None, :] * REAL_IN + lower) * TAPS + tap
+            state = (tap * IN + lower) * OUT + channel[None, :]
+            mask = (tap < TAPS) & (lower < REAL_IN) & real[None, :]
             if weight is None:
                 tl.store(grad_weight + index, gradient * scale, mask=mask)
             else:
@@ -303,9 +348,10 @@ def update(
     op: Update,
     builder: LaunchBuilder,
     tile: Tile,
-    normalised: Tensor,
+    source: Tensor,
     grad_output: Tensor,
     bias_parts: Tensor,
+    folded: bool = False,
 ) -> KernelLaunch:
     geometry, micro_batch, layout = op.geometry, op.micro_batch, layout_of(op.geometry)
     lines = geometry.taps if geometry.depthwise else layout.geometry.taps * layout.depth
@@ -314,7 +360,8 @@ def update(
         each.images * op.grad_output.live_rows(each) * pixels
         for each in (micro_batch, builder.typical(micro_batch))
     )
-    tile = replace(tile, k=builder.block_for(tile.k, ROWS_A_STEP * pixels))
+    rows = GROUP_ROWS if folded else ROWS_A_STEP
+    tile = replace(tile, k=builder.block_for(tile.k, rows * pixels))
     summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, geometry.out_padded)
     most, usual = (min(summable, triton.cdiv(n, LEAST_STEPS * tile.k)) for n in (positions, usual))
     tile = builder.fit(tile, lines, geometry.out_padded, None, splits=usual)
@@ -327,7 +374,8 @@ def update(
         op,
         tiles * splits,
         tile,
-        normalised=normalised,
+        source=source,
+        padding=builder.operand("means", (tiles * splits, max(tile.m, tile.n))) if folded else None,
         grad_output=grad_output,
         bias_parts=bias_parts,
         statistics=op.input.statistics,
@@ -359,6 +407,6 @@ def update(
         REAL_OUT=geometry.out_channels,
         IN=geometry.packed[1],
         OUT=geometry.out_padded,
-        BLOCK_ROWS=min(tile.k, ROWS_A_STEP),
+        BLOCK_ROWS=min(tile.k, rows),
         ROUND=max(1, ROUND_VALUES // tile.n),
     )
