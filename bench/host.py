@@ -7,7 +7,7 @@ The CPU's memory stands in for an H100's, and no kernel runs. Triton's own launc
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from unittest import mock
 
 import torch
@@ -16,7 +16,7 @@ from dfkernels import backends, ops
 from dfkernels.backends import triton
 from dfkernels.backends.triton import autotune, targets
 from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.ops import binding
+from dfkernels.ops import binding, functional
 
 from .harness.report import RESULTS, report_table
 from .harness.timing import keep_freed_memory, take_turns
@@ -28,8 +28,9 @@ def standing_in(runner: Callable[[KernelLaunch], None], arch: str = "sm_90") -> 
     target = targets.TARGETS[arch]
     kernels = partial(triton.TritonKernels, target=target, runner=runner)
     with (
-        mock.patch.object(targets, "target_of", lambda _: target),  # noqa: PT008 (a mock is slow)
-        mock.patch.object(backends, "warnings", mock.Mock(warn=lambda *_, **__: None)),
+        mock.patch.object(targets, "target_of", return_value=target),
+        mock.patch.object(backends, "warnings"),
+        mock.patch.object(functional, "_on_gpu", cache(functional._on_gpu.__wrapped__)),  # noqa: SLF001
         mock.patch.object(triton, "TritonKernels", kernels),
         mock.patch.object(autotune.AutotunedLaunch, "choose", lambda it: it.build(it.tiles[0])),
         mock.patch.object(binding, "_local", type(binding._local)()),  # noqa: SLF001

@@ -79,7 +79,7 @@ def received(grad: Tensor, **more: Any) -> GradOutput:
 def as_results(x: Tensor, weight: Tensor, found: Results) -> Any:
     """Returns the gradient of x and the other results as an operation must."""
     grad_x = x.new_empty(0) if found[0] is None else cropped(found[0], x.shape[1])
-    return grad_x, *(weight.new_empty(0) if each is None else each for each in found[1:])
+    return grad_x, *[weight.new_empty(0) if each is None else each for each in found[1:]]
 
 
 def fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) -> Any:
@@ -228,10 +228,13 @@ def _save(context: Any, inputs: Any, output: Any) -> None:
     x, weight, _, scale, shift, moments, normalise, *rest = inputs
     context.save_for_backward(x, weight, scale, shift, output[1] if normalise else None)
     context.mark_non_differentiable(output[1])
+    context.set_materialize_grads(False)
     context.settings = moments is None, *rest
 
 
-def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None, ...]:
+def _differentiate(context: Any, grad_y: Tensor | None, _: Any) -> tuple[Tensor | None, ...]:
+    if grad_y is None:
+        return (None,) * len(context.needs_input_grad)
     (of_input, of_weight), needs = wanted_by(context), context.needs_input_grad
     wanted = of_input or needs[3] or needs[4], of_weight
     *found, sums = conv2d_backward(grad_y, *context.saved_tensors, *wanted, *context.settings)

@@ -1,7 +1,8 @@
 """Checks the arguments of the public operations, and sends each to its back end."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Final, TypeVar, cast
+from typing import Any, Final, TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -17,6 +18,7 @@ from .binding import PRECISIONS
 from .convolution import Pair
 
 ACTIVATIONS: Final = {each.name.lower(): each.value for each in Activation if each}
+_CUDNN: Final[Any] = torch.backends.cudnn
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -39,19 +41,25 @@ def choose_kernels(name: str, precision: str, device: str, dtype: torch.dtype) -
             f"x is {dtype}, but the C++ kernels take float32, and the Triton kernels also bfloat16 "
             "and float16: convert it, or take backend='reference'"
         )
-    chosen = backends.select(name, precision if own == "fp32" else own, torch.device(device))
-    if chosen.precision == precision == "fp32" and chosen.name == "triton" and _takes_tf32(device):
-        return chosen.name, "tf32"
-    return chosen.name, chosen.precision
+    precision = precision if own == "fp32" else own
+    if device == "cpu" and name != "triton":
+        chosen = backends.select(name, precision, torch.device(device))
+        return chosen.name, chosen.precision
+    name, chosen_precision, has_tf32 = _on_gpu(name, precision, device)
+    if has_tf32 and precision == "fp32" and _CUDNN.conv.fp32_precision == "tf32":
+        return name, "tf32"  # as cuDNN would
+    return name, chosen_precision
 
 
-def _takes_tf32(device: str) -> bool:
-    """Tells whether cuDNN would convolve float32 in TF32 here."""
+@functools.cache
+def _on_gpu(name: str, precision: str, device: str) -> tuple[str, str, bool]:
+    chosen = backends.select(name, precision, place := torch.device(device))
+    if chosen.name != "triton":
+        return chosen.name, chosen.precision, False
     from ..backends.triton.targets import INTERPRETER, precisions, target_of
 
-    target, cudnn = target_of(torch.device(device)), cast(Any, torch.backends.cudnn)
-    allowed = cudnn.conv.fp32_precision == "tf32"
-    return allowed and target != INTERPRETER and "tf32" in precisions(target)
+    target = target_of(place)
+    return chosen.name, chosen.precision, target != INTERPRETER and "tf32" in precisions(target)
 
 
 def check_precision(precision: str) -> None:
@@ -201,19 +209,21 @@ def conv2d(
             f"weight is {tuple(weight.shape)}, but an x of {tuple(x.shape)} with groups={groups} "
             f"needs (C_out, {x.shape[1]} / groups, height, width)"
         )
-    _check_fits("weight", weight, tuple(weight.shape), x)
-    _check_fits("bias", bias, (weight.shape[0],), x)
-    steps, border = as_pair(stride, ()), as_pair(padding, weight.shape[2:])
+    shape = tuple(weight.shape)
+    _check_fits("weight", weight, shape, x)
+    _check_fits("bias", bias, shape[:1], x)
+    steps, border = as_pair(stride, ()), as_pair(padding, shape[2:])
     if isinstance(padding, str):
         check_choice("padding", padding, ("valid", "same") if steps == (1, 1) else ("valid",))
-    if reason := why_not_geometry(weight.shape, steps, border, groups):
+    if reason := why_not_geometry(shape, steps, border, groups):
         raise ValueError(f"no kernel covers this convolution: {reason}")
-    if x.shape[2] + 2 * border[0] < weight.shape[2] or x.shape[3] + 2 * border[1] < weight.shape[3]:
+    if x.shape[2] + 2 * border[0] < shape[2] or x.shape[3] + 2 * border[1] < shape[3]:
         raise ValueError(f"x is {tuple(x.shape)}, which is smaller than the kernel, even padded")
     if backend == "reference":
         return F.conv2d(x, weight, bias, steps, border, groups=groups)
     operands = narrowed(x, precision), weight.float(), _float(bias)
-    return convolution.convolve(*operands, steps, border, backend, precision).to(x.dtype)
+    y = convolution.convolve(*operands, steps, border, backend, precision)
+    return y if y.dtype == x.dtype else y.to(x.dtype)
 
 
 def batch_norm(

@@ -4,6 +4,7 @@ An operation cannot return ``None``, so a result that is missing is a tensor of 
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Final, NoReturn
 
 import torch
@@ -46,11 +47,20 @@ def register(
         save(context, inputs, output := below_autograd(*inputs))
         return output
 
-    methods = {"forward": staticmethod(forward), "backward": staticmethod(differentiate)}
+    def backward(context: Any, *gradients: Any) -> Any:
+        """Spares the gradient's own operation a pass through autograd, if that records nothing."""
+        with nullcontext() if torch.is_grad_enabled() else torch._C._AutoDispatchBelowAutograd():
+            return differentiate(context, *gradients)
+
+    methods = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
     function: Any = type(name, (torch.autograd.Function,), methods)
 
+    native: Any = super(torch.autograd.Function, function)  # without the wrapper for torch.func
+
     def with_autograd(*inputs: Any) -> Any:
-        return function.apply(*inputs) if torch.is_grad_enabled() else below_autograd(*inputs)
+        if not torch.is_grad_enabled():
+            return below_autograd(*inputs)
+        return (function if torch._C._are_functorch_transforms_active() else native).apply(*inputs)
 
     LIBRARY.impl(name, with_autograd, "Autograd")
     return op

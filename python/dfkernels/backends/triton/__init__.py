@@ -76,7 +76,8 @@ class TritonKernels:
         return batch_norm.backward(op, self.builder)
 
     def detached(self, launches: Sequence[Launch], tensors: Sequence[Tensor]) -> Replay:
-        return Replay(launches, tensors)
+        unread = self.builder.or_unused(None), self.weights.all_sizes
+        return Replay(launches, tensors, [self.weights.table, *unread])
 
     def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
         return [partial(move_weights, layers)]

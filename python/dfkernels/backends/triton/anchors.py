@@ -21,6 +21,7 @@ from .loss import anchored_loss, report_fault
 from .reduction import load_partial
 
 BLOCK_FEATURES: Final = 512
+MOST_CELLS = tl.constexpr(64)  # in a block
 ANCHOR_BLOCK = tl.constexpr(32)  # features in a program of the update
 ANCHOR_SIZES: Final = "batch", "accumulate", "apply", "features", "classes"
 
@@ -73,7 +74,7 @@ def score_kernel(
     energy += image * stride
     goodness += image * classes
 
-    for first_cell in range(0, grid, BLOCK_CELLS):
+    for first_cell in range(0, BLOCK_CELLS if BLOCK_CELLS < MOST_CELLS else grid, BLOCK_CELLS):
         cell = first_cell + tl.arange(0, BLOCK_CELLS)[:, None]
         _top, lines, _left, columns = cell_extent(cell, height, width, down, across)
         for start in range(0, channels, BLOCK // BLOCK_CELLS):
@@ -108,19 +109,26 @@ def score_kernel(
             report_fault(fault, fault_code)
         tl.debug_barrier()
 
-        for first_cell in range(0, grid, BLOCK_CELLS):
+        # The gradient is taken in the anchors' order, in the parts' memory, and then transposed.
+        spare = parts + image * grid * (segments * channels)
+        for start in range(0, features, BLOCK):
+            f = start + tl.arange(0, BLOCK)
+            flat = tl.zeros((BLOCK,), tl.float32)
+            for first in range(0, BLOCK_CLASSES, 16):
+                k = first + tl.arange(0, 16)
+                factors = load_partial(grad_goodness + k, k < classes)[:, None]
+                flat += tl.sum(factors * load_anchors(anchors, k, f, classes, features), axis=0)
+            tl.store(spare + f, flat, mask=f < features)
+        tl.debug_barrier()
+
+        for first_cell in range(0, BLOCK_CELLS if BLOCK_CELLS < MOST_CELLS else grid, BLOCK_CELLS):
             cell = first_cell + tl.arange(0, BLOCK_CELLS)[None, :]
             _top, lines, _left, columns = cell_extent(cell, height, width, down, across)
             share = (height * width / grid) / (lines * columns)
             for start in range(0, channels, BLOCK // BLOCK_CELLS):
                 channel = start + tl.arange(0, BLOCK // BLOCK_CELLS)[:, None]
                 real = (cell < grid) & (channel < real_channels)  # padding channels get zeros
-                pointers = anchors + channel * grid + cell
-                total = tl.zeros(real.shape, tl.float32)
-                for label in range(classes):
-                    factor = tl.load(grad_goodness + label, cache_modifier=".cg")
-                    total += factor * tl.load(pointers, mask=real, other=0.0)
-                    pointers += features
+                total = load_partial(spare + channel * grid + cell, real)
                 target = grad_energy + (image * grid + cell) * channels + channel
                 tl.store(target, total * share, mask=(cell < grid) & (channel < channels))
 
@@ -164,7 +172,7 @@ def score(op: Forward, anchors: Anchors, parts: Tensor, builder: LaunchBuilder) 
         classes=anchors.classes,
         scale=features**-0.5,
         BLOCK_CLASSES=max(16, triton.next_power_of_2(anchors.classes)),
-        BLOCK_CELLS=builder.block_for(64, cells.down * cells.across),
+        BLOCK_CELLS=builder.block_for(MOST_CELLS.value, cells.down * cells.across),
         BLOCK=BLOCK_FEATURES,
     )
 

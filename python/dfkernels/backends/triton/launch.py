@@ -112,7 +112,9 @@ class LaunchBuilder:
     def counters(self, count: int) -> Tensor:
         """Returns zeroed counters. Every kernel sets them back to zero before it ends."""
         if "counters" not in self.pools or len(self.pools["counters"]) < count:
-            self.pools["counters"] = torch.zeros(count, dtype=torch.int32, device=self.device)
+            self.pools["counters"] = torch.zeros(
+                max(count, 256), dtype=torch.int32, device=self.device
+            )
         return self.pools["counters"][:count]
 
     def typical(self, micro_batch: MicroBatch) -> MicroBatch:

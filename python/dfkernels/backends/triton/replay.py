@@ -4,24 +4,29 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .autotune import AutotunedLaunch
+from .launch import KernelLaunch
 
 
 class Replay:
     """Takes its scratch memory from PyTorch's allocator at each call. So it holds none between
     calls, streams do not share any, and a CUDA graph can capture it."""
 
-    def __init__(self, launches: Sequence[Any], tensors: Sequence[Tensor]) -> None:
+    def __init__(
+        self, launches: Sequence[Any], tensors: Sequence[Tensor], constants: Sequence[Tensor]
+    ) -> None:
+        fixed = {each.data_ptr() for each in constants}
         numbers = {(each.data_ptr(), each.dtype): number for number, each in enumerate(tensors)}
-        self.scratch, self.launches = [], []
+        self.scratch: list[tuple[Any, int, torch.dtype]] = []
+        self.launches: list[tuple[KernelLaunch, dict[str, int]]] = []
         for each in launches:
             launch = each.choose() if isinstance(each, AutotunedLaunch) else each
             places = {}
             for name, value in launch.arguments.items():
-                # The table is a constant, and tuples hold only stand-ins that nothing reads.
-                if not isinstance(value, Tensor) or name == "table":
+                if not isinstance(value, Tensor) or value.data_ptr() in fixed:
                     continue
                 assert not value.storage_offset(), f"{name} must start where its tensor does"
                 if (key := (value.data_ptr(), value.dtype)) not in numbers:
