@@ -70,7 +70,9 @@ def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(t
         tmp_path / "other"
     )
     (tmp_path / "CMakeLists.txt").write_text(PARENT)
-    built = build(tmp_path, "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}") / "c"
+    quick = "-DCMAKE_UNITY_BUILD=ON", "-DCMAKE_UNITY_BUILD_BATCH_SIZE=0"
+    options = "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}"
+    built = build(tmp_path, *options, *quick) / "c"
     flags = *SANITIZE, "-DDF_SMALL"
     abuse = linked(tmp_path / "c", Path(__file__).with_name("abuse.c"), built, *flags)
     assert (

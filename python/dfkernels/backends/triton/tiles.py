@@ -21,7 +21,7 @@ class Tile:
 _HALF: Final = (
     Tile(128, 128, 32, 4, 4, 255),
     Tile(128, 128, 64, 8, 3, 255),
-    Tile(128, 128, 32, 8, 4),
+    Tile(128, 128, 32, 8, 4, 255),
     Tile(64, 64, 64, 4, 4),
 )
 # Feedback's epilogue holds the lower layer's h as well, and would spill with four warps.
@@ -53,4 +53,6 @@ def candidates(kernel: str, target: Target, precision: str) -> tuple[Tile, ...]:
         return _SCALAR
     if precision == "tf32":
         return _TF32
+    if target.capability >= 100:  # where four warps would spill
+        return _HALF[2], _HALF[1], _HALF[3]
     return _HALF_FEEDBACK if kernel == "feedback" else _HALF

@@ -107,7 +107,8 @@ def correlate(
 
     down = line // (taps.across * DEPTH) - taps.padding_down
     across = line // DEPTH % taps.across - taps.padding_across
-    row, ahead = tl.arange(0, BLOCK_K) % BLOCK_ROWS, tl.arange(0, BLOCK_K) // BLOCK_ROWS
+    # In this order, the positions that one thread loads are of one pixel.
+    row, ahead = tl.arange(0, BLOCK_K) // BLOCK_PIXELS, tl.arange(0, BLOCK_K) % BLOCK_PIXELS
     position = row.to(tl.int64) * PIXELS + ahead
     shift = (down * taps.width + across) * DEPTH + line % DEPTH
     start = position if ONE_GRID else row.to(tl.int64) * IN_PIXELS
@@ -365,6 +366,8 @@ def update(
     summable = MOST_ROUNDS * ROUND_VALUES // builder.block_for(tile.n, geometry.out_padded)
     most, usual = (min(summable, triton.cdiv(n, LEAST_STEPS * tile.k)) for n in (positions, usual))
     tile = builder.fit(tile, lines, geometry.out_padded, None, splits=usual)
+    if folded and tile.n <= 64 and tile.k == 32 and builder.dtype.itemsize == 2:
+        tile = replace(tile, k=64)  # so that the loop has enough products for its addresses
     tiles = triton.cdiv(lines, tile.m) * triton.cdiv(geometry.out_padded, tile.n)
     # Rounding down keeps the last wave of programs full.
     splits = max(1, min(most, PROGRAMS_A_PROCESSOR * builder.target.processors // tiles))
