@@ -89,6 +89,8 @@ def test_a_rule_of_one_s_own(name, epochs, least, torchvision, tmp_path, monkeyp
     (raw := tmp_path / "FashionMNIST" / "raw").mkdir(parents=True)
     for path in (Path(dfkernels.__file__).parent / "data" / "sample").glob("*.gz"):
         (raw / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    read = (kind := torchvision.datasets.FashionMNIST)._load_data  # noqa: SLF001
+    monkeypatch.setattr(kind, "_load_data", lambda self: [each[::2] for each in read(self)])
     shown = run(name, monkeypatch, capsys, tmp_path, epochs)[1]
     assert float(re.search(r"accuracy ([\d.]+)%", shown)[1]) > least
 

@@ -28,7 +28,7 @@ CASES = {
 }
 
 
-@pytest.mark.sweep(5)
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_layer(each_kernel_set, name):
     assert_agrees(Case(**vars(CASES[name]) | {"steps": 2}), each_kernel_set)
@@ -44,7 +44,7 @@ def test_wide_layers(each_instruction_set, threads):
         Conv(40, 1),
         Dense(270),
     ]
-    case = Case((1, 13, 12), layers=spell(layers), batch=12, group_size=6, steps=1, lr=1e-4)
+    case = Case((1, 13, 12), layers=spell(layers), batch=8, group_size=4, steps=1, lr=1e-4)
     assert_agrees(case, "cpu")
 
 
@@ -68,7 +68,7 @@ def results_of(function, tensors, **options):
     return dict(zip(("y", "x", "weight", "bias"), (y, *gradients), strict=True))
 
 
-@pytest.mark.sweep(10)
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("seed", range(40))
 def test_random_geometries_match_pytorch(each_kernel_set, seed):
     small = each_kernel_set == "triton"

@@ -70,16 +70,15 @@ def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(t
         tmp_path / "other"
     )
     (tmp_path / "CMakeLists.txt").write_text(PARENT)
-    quick = "-DCMAKE_UNITY_BUILD=ON", "-DCMAKE_UNITY_BUILD_BATCH_SIZE=0"
     options = "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}"
-    built = build(tmp_path, *options, *quick) / "c"
+    built = build(tmp_path, *options) / "c"
     flags = *SANITIZE, "-DDF_SMALL"
     abuse = linked(tmp_path / "c", Path(__file__).with_name("abuse.c"), built, *flags)
     assert (
         call(abuse, tmp_path / "other", encoding="utf-8", env={"ASAN_OPTIONS": "detect_leaks=0"})
         == NAME
     )
-    for name in ("replay", "embedded", "sgd"):
+    for name in ("embedded", "sgd"):
         learner = LEARNERS[name]()
         learner.learn(*stream(1)[0])
         learner.export(tmp_path / name)

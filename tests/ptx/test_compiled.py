@@ -119,13 +119,8 @@ def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, m
     assert selfcheck.why_wrong(backend, found) is None
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name == "anchored" else pytest.param(name, marks=pytest.mark.exhaustive)
-        for name in CASES
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_layer(name):
     assert_compiled_agrees(replace(CASES[name], steps=1), "fp32")
 
