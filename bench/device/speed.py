@@ -28,7 +28,7 @@ from ..harness.report import RESULTS, report_table
 
 HERE: Final = Path(__file__).parent
 NETWORKS: Final = {"16p,32p,32": (1, 28, 28), "32,64p,64p,128": (3, 32, 32)}
-SAMPLES, ROUNDS = 640, 5
+SAMPLES, ROUNDS = 1600, 7
 
 
 class Rival(nn.Module):

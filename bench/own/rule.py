@@ -88,7 +88,7 @@ def _peak(way: str) -> float:
 def memory() -> None:
     peaks = {way: in_fresh_process(_peak, way) for way in WAYS}
     keep_freed_memory()
-    seconds = take_turns({way: _transformer_step(way) for way in WAYS}, rounds=3)
+    seconds = take_turns({way: _transformer_step(way) for way in WAYS}, rounds=9)
     rows = [
         [w, round(peaks[w]), f"{peaks[w] / peaks[WAYS[0]]:.1%}", round(seconds[w], 2)] for w in WAYS
     ]

@@ -65,7 +65,7 @@ struct Blocking {
   Blocking(const Update& op, const Tiles& grid, Index threads) {
     // There are enough splits to balance threads, each long enough to pay for its inverse
     // transform.
-    constexpr Index kTasks = 8, kSplitTiles = 96;
+    constexpr Index kTasks = 8, kSplitTiles = 96, kLeastTiles = 24;
     const Index ins = op.geometry.in_padded(), outs = op.geometry.out_padded();
     const Index tiles =
         op.micro_batch.images * op.grad_output.live_rows(op.micro_batch) * grid.per_row();
@@ -76,8 +76,10 @@ struct Blocking {
     const auto cut = [](Index channels, Index parts) {
       return round_up(ceil_div(channels, parts), kLine);
     };
-    in = cut(ins, ceil_div(ins, Wgrad::kWidestIn)),
-    out = cut(outs, ceil_div(outs, Wgrad::kWidestOut));
+    // With few tiles the sums outweigh the spectra, so narrow blocks keep them in the L2 cache.
+    const bool few = tiles <= kLeastTiles;
+    in = cut(ins, ceil_div(ins, few ? kSlice : Wgrad::kWidestIn)),
+    out = cut(outs, ceil_div(outs, few ? kSlice / 2 : Wgrad::kWidestOut));
     for (;;) {
       across = ceil_div(outs, out), blocks = ceil_div(ins, in) * across;
       if (splits * blocks >= threads || in + out == 2 * kLine) break;

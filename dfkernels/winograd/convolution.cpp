@@ -110,7 +110,9 @@ Convolution::Convolution(Call& call, const Weights& weights, const Tiles& grid, 
     return Packed{weights_, {0, std::min(slice_size_, out_channels_)}, nullptr}.size();
   };
   shared_ = threads * own() > kMostCopiedFloats;
-  while (!shared_ && own() > kMostOwnFloats && slice_size_ > kSlice) {  // it takes them in turn
+  // It takes slices in turn. A single block reads its weights once, so they should stay in cache.
+  const Index most_own = blocks_ == 1 && tiles_ <= kLeastTiles ? kBlockFloats : kMostOwnFloats;
+  while (!shared_ && own() > most_own && slice_size_ > kSlice) {
     slice_size_ = round_up(slice_size_ / 2, kSlice), slices_ = ceil_div(out_channels_, slice_size_);
   }
   held_ = call.scratch_per_thread<Index>(1);

@@ -26,7 +26,8 @@ target_include_directories(learner PUBLIC . PRIVATE kernels)
 target_compile_features(learner PRIVATE cxx_std_17)
 target_compile_definitions(learner PRIVATE DF_STANDALONE)
 # Fast math would take away the checks for values that are not finite.
-target_compile_options(learner PRIVATE -O2 -fno-fast-math -ffp-contract=fast -fno-math-errno
+target_compile_options(learner PRIVATE $<IF:$<BOOL:${LEARNER_SMALL}>,-O2,-O3> -fno-fast-math
+  -ffp-contract=fast -fno-math-errno
   -fno-exceptions -fno-rtti -ffunction-sections -fdata-sections)
 target_link_libraries(learner PUBLIC m)
 target_link_options(learner INTERFACE $<IF:$<PLATFORM_ID:Darwin>,LINKER:-dead_strip,LINKER:--gc-sections>)
