@@ -18,8 +18,9 @@ endif()
 
 find_package(Threads REQUIRED)
 # PyTorch's Linux wheels use GCC's OpenMP runtime. Two different runtimes in a process can crash it.
-if(DFKERNELS_OPENMP AND CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
-  find_package(OpenMP)
+if(DFKERNELS_OPENMP AND CMAKE_SYSTEM_NAME STREQUAL "Linux")
+  include(CheckLibraryExists)
+  check_library_exists(gomp GOMP_parallel "" HAS_GOMP)
 endif()
 
 file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS dfkernels/*.cpp)
@@ -39,8 +40,9 @@ function(add_kernels name)
   # Multiply-adds may fuse, but nothing is reordered: there is no -ffast-math.
   target_compile_options(${target} PRIVATE -Wall -Wextra -ffp-contract=fast -fno-math-errno ${ARGN})
   target_link_libraries(${target} PRIVATE Threads::Threads)
-  if(OpenMP_CXX_FOUND)
-    target_link_libraries(${target} PRIVATE OpenMP::OpenMP_CXX)
+  if(DFKERNELS_OPENMP AND HAS_GOMP)
+    target_compile_definitions(${target} PRIVATE DF_GOMP)
+    target_link_libraries(${target} PRIVATE gomp)
   endif()
   if(DFKERNELS_WERROR)
     target_compile_options(${target} PRIVATE -Werror)

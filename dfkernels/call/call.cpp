@@ -6,8 +6,10 @@
 #include <cstdio>
 
 #if defined(DF_STANDALONE)
-#elif defined(_OPENMP)
-#include <omp.h>
+#elif defined(DF_GOMP)
+// Clang would compile a pragma for another runtime than PyTorch's, so this calls GCC's by its ABI.
+extern "C" void GOMP_parallel(void (*body)(void*), void* closure, unsigned threads, unsigned flags);
+extern "C" int omp_get_thread_num();
 #elif defined(__APPLE__)
 #include <dispatch/dispatch.h>
 #else
@@ -59,10 +61,10 @@ template <class Work>
 void fork_join(int threads, const Work& work) {
 #if defined(DF_STANDALONE)
   for (int thread = 0; thread < threads; ++thread) work(thread);
-#elif defined(_OPENMP)
+#elif defined(DF_GOMP)
   // PyTorch's own pool, on Linux: a second pool would compete with its spinning workers.
-#pragma omp parallel num_threads(threads)
-  work(omp_get_thread_num());
+  GOMP_parallel([](void* closure) { (*static_cast<const Work*>(closure))(omp_get_thread_num()); },
+                const_cast<Work*>(&work), threads, 0);
 #elif defined(__APPLE__)
   // This uses the system's own pool, which knows the fast cores from the slow ones. The tasks of a
   // slow or absent thread go to the others.

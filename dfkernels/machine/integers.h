@@ -118,7 +118,8 @@ struct IntegerBlock {
   }
 
   // Calls write(line, channel, value) with each sum as a float, times the vectors
-  // line_step(line) and channel_steps(channel).
+  // line_step(line) and channel_steps(channel). `write` must not add to the value: the compiler
+  // would fuse that in some places of a block only, and a channel's place depends on the threads.
   template <class LineStep, class ChannelSteps, class Write>
   DF_INLINE void finish(const LineStep& line_step, const ChannelSteps& channel_steps,
                         const Write& write) {

@@ -46,7 +46,8 @@ using Ints = std::int32_t __attribute__((vector_size(4 * kLanes)));
 using Quad = float __attribute__((vector_size(16)));
 using QuadInts = std::int32_t __attribute__((vector_size(16)));
 using Bytes = std::uint8_t __attribute__((vector_size(kLanes)));
-using UnalignedVec = float __attribute__((vector_size(4 * kLanes), aligned(4)));
+// With `using`, Clang would ignore the alignment.
+typedef float UnalignedVec __attribute__((vector_size(4 * kLanes), aligned(4)));
 
 DF_INLINE Vec load(const float* p) { return *reinterpret_cast<const UnalignedVec*>(p); }
 DF_INLINE void store(float* p, Vec v) { *reinterpret_cast<UnalignedVec*>(p) = v; }

@@ -1,6 +1,11 @@
 """Integer products are as exact as autocast, never overflow, and repeat bit for bit."""
 
 import copy
+import os
+import platform
+import re
+import shutil
+import subprocess
 from dataclasses import replace
 from functools import partial
 
@@ -191,6 +196,26 @@ def test_any_number_of_threads_gives_the_same_bits(each_instruction_set, form, o
         results.append(outcome(case, copy.deepcopy(net), *data, "cpu", precision="int16"))
     assert all(same_bits(results[0], each) for each in results[1:])
     assert not same_bits(results[0], outcome(case, net, *data, "cpu"))
+
+
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or not shutil.which("objdump"), reason="x86 only"
+)
+@pytest.mark.parametrize("name", ["avx2", "avx512"])
+def test_no_sum_follows_an_integer_product_in_its_register_block(name):
+    """GCC fuses such a sum in all of a block but its first place, so the bits would depend on the
+    blocks' widths. This reads the code, and so checks AVX-512 on a processor that lacks it."""
+    if "DFKERNELS_NATIVE_DIR" in os.environ:
+        pytest.skip("this is not the optimised build")
+    command = "objdump", "-dC", "--no-show-raw-insn", library._path(name)  # noqa: SLF001
+    functions = subprocess.check_output(command, text=True).split("\n\n")
+    blocks = [
+        each
+        for each in functions
+        if re.search(r"(_pairs|_panel)<.*>:", each) and "vpmaddwd" in each
+    ]
+    assert len(blocks) >= 4
+    assert not [each.partition("\n")[0] for each in blocks if re.search("vfmadd|vaddps", each)]
 
 
 @pytest.mark.parametrize("gains", [False, True])
