@@ -66,6 +66,14 @@ def fold_kernel(
     place = tl.program_id(0) // columns
     group, tap = (place // taps).to(tl.int64), place % taps
     table = statistics + group * (3 * depth)
+    first = tl.program_id(0) % (taps * columns) * BLOCK  # a group's programs share its two lines
+    for start in range(first, depth, taps * columns * BLOCK):
+        own = start + tl.arange(0, BLOCK)
+        real, at = own < depth, group * depth + own
+        tl.store(means + at, tl.load(table + own, mask=real).to(DTYPE), mask=real)
+        gains = tl.load(table + depth + own, mask=real).to(DTYPE)
+        tl.store(folded + at, gains, mask=real & (copies == 0))
+
     total = tl.zeros((BLOCK, BLOCK), tl.float32)
     for start in range(0, lines, BLOCK):
         line = start + tl.arange(0, BLOCK)[:, None]
@@ -78,9 +86,6 @@ def fold_kernel(
         total -= scaled.to(tl.float32) * mean
         if copies:
             tl.store(folded + group * (taps * lines * channels) + index, scaled, mask=mask)
-        if (tap == 0) & (DEPTHWISE or tl.program_id(0) % columns == 0):
-            tl.store(means + group * depth + source, mean.to(DTYPE), mask=source < depth)
-            tl.store(folded + group * depth + source, gain, mask=(source < depth) & (copies == 0))
     offsets += place.to(tl.int64) * channels
     tl.store(offsets + channel, tl.sum(total, axis=0), mask=channel < channels)
 
