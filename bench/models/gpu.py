@@ -50,8 +50,8 @@ class Gpu:
 GPUS: Final = {
     "A100": Gpu("sm_80", 312e12, 1555e9, 1.41e9, 64),  # the 40 GB card, which has the slower memory
     "RTX 4090": Gpu("sm_89", 165.2e12, 1008e9, 2.52e9, 48),
-    # Luo et al. (arXiv:2402.13499) measured the last figure.
-    "H100": Gpu("sm_90", 989.4e12, 3352e9, 1.83e9, 64, mma_sync=0.629),
+    # Only wgmma reaches Hopper's peak. The share is an assumption.
+    "H100": Gpu("sm_90", 989.4e12, 3352e9, 1.83e9, 64, mma_sync=0.63),
 }
 SCHEDULERS, REGISTERS = 4, 65536  # of a processor
 # These two are assumptions: the gap between two kernels of a CUDA graph, and the cycles between
