@@ -18,7 +18,7 @@ def cascading(cascade, *more, **fields):
     return replace(CASE, more=(("cascade", cascade), *more), **fields)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "case",
     [

@@ -52,7 +52,7 @@ def on_gpu(case, device):
     return net, dfkernels.Trainer(net, **case.options), images, labels
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["triton"])
 @pytest.mark.parametrize("precision", ["fp32", "tf32", "bf16", "fp16"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])

@@ -148,6 +148,8 @@ class LaunchBuilder:
             # A smaller tile takes longer steps, so that its loop still has enough products.
             longer = share > 1 and self.dtype.itemsize == 2 and tile.k == 32
             fitted = replace(fitted, k=min(tile.k << longer, depth & -depth))
+        if (self.target.capability or 0) >= 100 and fitted.m == tile.m:  # it loads no fragments
+            return fitted
         return replace(fitted, warps=max(min(tile.warps, 4), tile.warps // share))
 
     @staticmethod
