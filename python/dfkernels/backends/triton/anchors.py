@@ -177,8 +177,9 @@ def score(op: Forward, anchors: Anchors, parts: Tensor, builder: LaunchBuilder) 
     )
 
 
-@triton.jit
-def step_anchors(
+@triton.jit(do_not_specialize=["images", *ANCHOR_SIZES])
+def anchors_kernel(
+    fault: Block,
     energy: Block,
     grad_goodness: Block,
     anchors: Block,
@@ -192,6 +193,8 @@ def step_anchors(
     classes: Block,
     scale: Block,
 ) -> None:
+    if tl.load(fault) != 0:
+        return
     columns = tl.cdiv(features, ANCHOR_BLOCK)
     k = tl.program_id(0) // columns * 16 + tl.arange(0, 16)
     f = tl.program_id(0) % columns * ANCHOR_BLOCK + tl.arange(0, ANCHOR_BLOCK)
@@ -221,27 +224,6 @@ def step_anchors(
     if tl.program_id(0) % columns == 0:
         total = tl.sum(of_offsets, axis=1) / batch
         take_gradient(total, offsets, k, k, classes, k < classes, accumulate, apply)
-
-
-@triton.jit(do_not_specialize=["images", *ANCHOR_SIZES])
-def anchors_kernel(
-    fault: Block,
-    energy: Block,
-    grad_goodness: Block,
-    anchors: Block,
-    offsets: Block,
-    images: Block,
-    batch: Block,
-    accumulate: Block,
-    apply: Block,
-    features: Block,
-    stride: Block,
-    classes: Block,
-    scale: Block,
-) -> None:
-    if tl.load(fault) == 0:
-        sizes = images, batch, accumulate, apply, features, stride, classes
-        step_anchors(energy, grad_goodness, anchors, offsets, *sizes, scale)
 
 
 def anchor_args(op: Feedback | Update, builder: LaunchBuilder) -> tuple[int, dict[str, Any]]:

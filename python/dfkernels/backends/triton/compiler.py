@@ -37,9 +37,9 @@ def safe_compiler(target: Target, from_registers: bool = False) -> Iterator[None
     """Works round those faults inside the block only, so that a user's own kernels are
     left alone."""
     with ExitStack() as stack:
-        if from_registers and assembler_is_faulty(target):
-            stack.enter_context(overrides.environment_variable("DISABLE_MMA_V3", "1"))
         if assembler_is_faulty(target):
+            if from_registers:  # Triton caches this code apart
+                stack.enter_context(overrides.environment_variable("DISABLE_MMA_V3", "1"))
             unpacked = functools.partial(_without_packed_additions, llvm.translate_to_asm)
             stack.enter_context(overrides.attributes(llvm, translate_to_asm=unpacked))
         if target.capability:

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from ..operands import Feedback, Update
 from .activation import activation_backward
-from .anchors import ANCHOR_SIZES, anchor_args, step_anchors
+from .anchors import ANCHOR_SIZES, anchor_args, anchors_kernel
 from .arguments import Block
 from .launch import KernelLaunch, LaunchBuilder
 from .rows import group_extent, live_row
@@ -123,9 +123,8 @@ def grad_output_kernel(
     BLOCK_C: tl.constexpr,
 ) -> None:
     if anchors is not None and tl.program_id(0) < anchor_programs:
-        if tl.load(fault) == 0:
-            sizes = images, batch, accumulate, apply, features, stride, classes
-            step_anchors(energy, grad_goodness, anchors, offsets, *sizes, scale)
+        sizes = images, batch, accumulate, apply, features, stride, classes
+        anchors_kernel(fault, energy, grad_goodness, anchors, offsets, *sizes, scale)
         return
     program = tl.program_id(0) - anchor_programs
     columns = tl.cdiv(channels, BLOCK_C)
