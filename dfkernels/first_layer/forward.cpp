@@ -1,26 +1,37 @@
 // Computes the first layer, as z(row) = conv(image) + conv(embedding[label]) + bias.
 #include "first_layer/first_layer.h"
 #include "fusion/activation.h"
+#include "machine/registers.h"
 
 namespace df {
 namespace {
 
-// map = (resume ? map : 0) + the convolution of one input channel, whose taps lie `stride` apart.
-void convolve(const Band& band, const float* input, const float* weights, Index stride, bool resume,
+// Convolves `count` input channels, which lie one after another. A channel's taps are one
+// channel of the output apart, and the taps of the filter `stride` apart.
+void convolve(const Band& band, const float* input, Index count, const float* weights, Index stride,
               float* map) {
-  const Index pitch = band.input_width(), channels = band.channels;
-  for (Index c = 0; c < channels; c += kLanes) {
-    Vec taps[kTaps];
-    DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) taps[tap] = load(weights + tap * stride + c);
-    for (Index line = 0; line < band.lines; ++line) {
-      const float* in = input + line * pitch;
-      float* out = map + line * band.width * channels + c;
-      for (Index x = band.width; x--; ++in, out += channels) {
-        Vec sums[3] = {resume ? load(out) : Vec{}};  // three chains, to shorten the latency
-        DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) {
-          sums[tap / 3] += taps[tap] * in[tap / 3 * pitch + tap % 3];
-        }
-        store(out, sums[0] + sums[1] + sums[2]);
+  const Index pitch = band.input_width(), channels = band.channels, size = band.input_size();
+  for (Index line = 0; line < band.lines; ++line) {
+    for (Index x = 0; x < band.width; x += kBlockLines) {
+      for (Index c = 0; c < channels; c += kPanel) {
+        with_block(band.width - x, channels - c, [&](auto pixels, auto vecs) DF_LAMBDA {
+          float* out = map + (line * band.width + x) * channels + c;
+          const auto result = [&](int pixel, int v)
+                                  DF_LAMBDA { return out + pixel * channels + v; };
+          RegisterBlock<pixels, vecs> block(false, result);
+          const float *in = input + line * pitch + x, *tap = weights + c;
+          for (Index k = count; k--; in += size - 3 * pitch, tap += channels - kTaps * stride) {
+#pragma GCC unroll 1
+            for (int i = 0; i < 3; ++i, in += pitch) {
+#pragma GCC unroll 1
+              for (int j = 0; j < 3; ++j, tap += stride) {
+                block.add_outer_product_of(in + j, [&](int v) DF_LAMBDA { return tap + v; });
+              }
+            }
+          }
+          forget(out);
+          block.save(result);
+        });
       }
     }
   }
@@ -33,7 +44,7 @@ FirstForward::FirstForward(const Forward& op, Call& call)
       call_(call),
       band_{op.geometry},
       slots_(op.input, op.micro_batch, call),
-      input_(call.scratch_per_thread(band_.input_size())),
+      input_(call.scratch_per_thread(op.geometry.in_channels * band_.input_size())),
       maps_(call.scratch_per_thread((1 + slots_.most()) * band_.size())),
       taps_(call.scratch(kTaps * op.geometry.in_channels * band_.channels)) {}
 
@@ -60,21 +71,22 @@ void FirstForward::run_line(Index group, Index y, int thread, const float* bias,
   const Index below = band_.width * channels;
   const Statistics statistics(op_.input.statistics.data, group, geometry.in_channels);
   float *image_map = maps_[thread], *label_maps = image_map + band_.size();
-  const auto add = [&](const float* plane, Index channel, bool resume, float* map) {
-    band_.load_input(plane, statistics, channel, y, input_[thread]);
-    convolve(band_, input_[thread], taps_ + channel * channels, geometry.in_channels * channels,
-             resume, map);
+  const auto take = [&](const float* planes, Index first, Index count, float* map) {
+    for (Index k = 0; k < count; ++k) {
+      band_.load_input(planes + k * pixels, statistics, first + k, y,
+                       input_[thread] + k * band_.input_size());
+    }
+    convolve(band_, input_[thread], count, taps_ + first * channels,
+             geometry.in_channels * channels, map);
   };
 
   for (Index slot = 0; slot < slots_.count(group); ++slot) {
     const float* plane = &op_.input.embedding[slots_.label(group, slot) * pixels];
-    add(plane, colours, false, label_maps + slot * band_.size());
+    take(plane, colours, 1, label_maps + slot * band_.size());
   }
   OutputWriter output(op_);
   for (Index image = micro_batch.begin(group); image < micro_batch.end(group); ++image) {
-    for (Index colour = 0; colour < colours; ++colour) {
-      add(&op_.input.x[(image * colours + colour) * pixels], colour, colour > 0, image_map);
-    }
+    take(&op_.input.x[image * colours * pixels], 0, colours, image_map);
     for (Index row = image * micro_batch.rows; row < (image + 1) * micro_batch.rows; ++row) {
       const float* label_map =
           op_.input.embedding

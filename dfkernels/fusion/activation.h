@@ -69,16 +69,18 @@ class OutputWriter {
         pool_indices_(op.epilogue.pool_indices.or_null()),
         activation_(op.epilogue.relu) {}
 
-  DF_INLINE void write(Index offset, Vec z) {
+  // Neighbouring writes may name different sums, so that they do not wait for each other.
+  DF_INLINE void write(Index offset, Vec z, int sum = 0) {
     const Vec h = activation_(z);
     store(h_ + offset, h);
-    squares_ += h * h;
+    squares_[sum % 2] += h * h;
   }
 
   // A tie goes to the first in reading order, as in PyTorch.
-  DF_INLINE void write_pooled(Index offset, Vec z00, Vec z01, Vec z10, Vec z11, Vec bias) {
+  DF_INLINE void write_pooled(Index offset, Vec z00, Vec z01, Vec z10, Vec z11, Vec bias,
+                              Vec gain = broadcast(1)) {
     const Vec upper = z01 > z00 ? z01 : z00, lower = z11 > z10 ? z11 : z10;
-    write(offset, (lower > upper ? lower : upper) + bias);
+    write(offset, (lower > upper ? lower : upper) * gain + bias);
     if (!pool_indices_) return;
     const Ints zero{};
     const Ints in_upper = z01 > z00 ? zero + 1 : zero, in_lower = z11 > z10 ? zero + 3 : zero + 2;
@@ -101,8 +103,8 @@ class OutputWriter {
 
   // Returns the sum of h squared since the last call.
   DF_INLINE float take_squares() {
-    const float sum = sum_lanes(squares_);
-    squares_ = Vec{};
+    const float sum = sum_lanes(squares_[0] + squares_[1]);
+    squares_[0] = squares_[1] = Vec{};
     return sum;
   }
 
@@ -110,7 +112,7 @@ class OutputWriter {
   float* const h_;
   std::uint8_t* const pool_indices_;
   const Relu activation_;
-  Vec squares_{};
+  Vec squares_[2] = {};
 };
 
 }  // namespace df

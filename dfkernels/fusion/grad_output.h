@@ -8,9 +8,67 @@
 #pragma once
 
 #include "call/checks.h"
+#include "fusion/activation.h"
 #include "fusion/normalise.h"
 
 namespace df {
+
+// Points to one row's part of each term of grad_output.
+struct GradOutputRow {
+  const float* h;
+  const std::uint8_t* pool_indices;
+  bool relu;
+  float grad_energy;
+  const float* cell_grads;
+  const Index *cell_of_line, *cell_of_column;  // offsets into cell_grads
+  const float *statistics,
+      *through_statistics;  // the second is null if no layer above sent anything
+  Index channels, grad_input_count;
+  const float* grad_inputs[kMostUpperLosses];
+
+  // Forms a vector of channels from c on, before any unpooling.
+  template <bool Received, bool ByCell>
+  class Former {
+   public:
+    DF_INLINE Former(const GradOutputRow& row, Index c) : row_(row), c_(c), activation_(row.relu) {
+      if (!Received || !row.statistics) return;
+      const Statistics statistics(row.statistics, 0, row.channels);
+      mean_ = load(statistics.mean + c), inverse_std_ = load(statistics.inverse_std + c);
+      offset_ = load(row.through_statistics + c);
+      slope_ = load(row.through_statistics + row.channels + c);
+    }
+
+    // Takes the pixel (y, x) of h, whose channel c lies at `source`.
+    DF_INLINE Vec operator()(Index y, Index x, Index source) const {
+      const Vec h = load(row_.h + source);
+      const Vec grad_energy =
+          ByCell ? load(row_.cell_grads + row_.cell_of_line[y] + row_.cell_of_column[x] + c_)
+                 : broadcast(row_.grad_energy);
+      if constexpr (!Received) return grad_energy * h;
+      Vec sum = offset_ + slope_ * (h - mean_);
+      if (row_.grad_input_count) sum += inverse_std_ * load(row_.grad_inputs[0] + source);
+      for (Index m = 1; m < row_.grad_input_count; ++m)
+        sum += inverse_std_ * load(row_.grad_inputs[m] + source);
+      return activation_.backward(sum + grad_energy * h, h);
+    }
+
+   private:
+    const GradOutputRow& row_;
+    const Index c_;
+    const Relu activation_;
+    Vec mean_{}, inverse_std_ = broadcast(1), offset_{}, slope_{};
+  };
+
+  // Calls body(unpool, received, by cell) with compile-time constants.
+  template <class Body>
+  DF_INLINE void with_kind(bool unpool, const Body& body) const {
+    with_flag(unpool, [&](auto pooled) DF_LAMBDA {
+      with_flag(through_statistics, [&](auto received) DF_LAMBDA {
+        with_flag(cell_grads, [&](auto by_cell) DF_LAMBDA { body(pooled, received, by_cell); });
+      });
+    });
+  }
+};
 
 class GradOutputLoader {
  public:
@@ -23,13 +81,16 @@ class GradOutputLoader {
   // Returns the row in an image's live slot, or -1 where an earlier slot has that row already.
   Index live_row(Index image, Index slot) const;
 
-  // Writes grad_output for a window of pixels, as window[y][x][channel], with zeros outside the
-  // map. With `unpool` the window is on the convolution's grid, and without it on the grid of h.
+  GradOutputRow terms_of(Index image, Index row) const;
+
+  // Writes grad_output for a window of pixels, as window[y][x][channel]. With `unpool` the window
+  // is on the convolution's grid, and without it on the grid of h. It must lie within the part that
+  // is used.
   void load(Index image, Index row, Range lines, Range columns, Range channels, bool unpool,
             float* window, Index pixel_stride = 0) const;
 
-  // Does that for a piece of one line of the convolution's grid, which must lie within the part
-  // that is used. Pixels lie `to_stride` apart. A gradient that needs no forming is only copied.
+  // Does that for a piece of one line of the convolution's grid. Pixels lie `to_stride` apart. A
+  // gradient that needs no forming is only copied.
   void load_pixels(Index image, Index row, Index y, Range columns, Range channels, float* to,
                    Index to_stride) const;
 
@@ -37,14 +98,11 @@ class GradOutputLoader {
   std::array<PrefetchRange, 2> under(const Tiles& grid, Range tiles) const;
 
  private:
-  struct Terms;
-  template <bool Unpool, bool Received, bool ByCell>
-  void fill(const Terms& terms, Range lines, Range columns, Range channels, float* window) const;
-
   const GradOutput& grad_output_;
   const Geometry& geometry_;
   const MicroBatch& micro_batch_;
-  float* through_statistics_;  // (groups + 1, 2, channels): S1 / n and S2 / n; last, zeros
+  float* through_statistics_;  // (groups + 1, 2, channels): the last term's offset and slope in h;
+                               // last, zeros
   Index* cell_offsets_;        // into an image's grad_energy: of each line, then of each column
 };
 

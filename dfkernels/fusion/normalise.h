@@ -43,9 +43,4 @@ struct Moments {
   }
 };
 
-// Transforms some channels of the 6x6 patch round the tile at (y, x) of an image's row. It
-// normalises them first if the input has statistics.
-void transform_input(const Geometry& geometry, const MicroBatch& micro_batch, const Input& input,
-                     Index image, Index row, Index y, Index x, Range channels, float* spectrum);
-
 }  // namespace df

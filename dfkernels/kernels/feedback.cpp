@@ -7,6 +7,7 @@
 #include "direct/direct.h"
 #include "fusion/grad_output.h"
 #include "machine/registers.h"
+#include "winograd/spectra.h"
 
 namespace df {
 namespace {
@@ -54,7 +55,12 @@ class TransposedConvolution {
   void run(const GradOutputLoader& grad_output) const {
     const Geometry& geometry = op_.geometry;
     convolution_.run(
-        [&](Index tile, float* spectrum) { transform_grad_output(grad_output, tile, spectrum); },
+        [&](Index tile, float* spectrum) {
+          const auto [place, y, x] = grid_[tile];
+          const Index image = place / slots_, row = grad_output.live_row(image, place % slots_);
+          transform_patch(geometry, grad_output.terms_of(image, row), y, x,
+                          {0, geometry.out_padded()}, spectrum);
+        },
         [&](Index tile, const float* spectrum, Range channels) {
           write_grad_input(tile, spectrum, channels);
         },
@@ -67,38 +73,26 @@ class TransposedConvolution {
   }
 
  private:
-  void transform_grad_output(const GradOutputLoader& grad_output, Index tile,
-                             float* spectrum) const {
-    const auto [place, y, x] = grid_[tile];
-    const Index image = place / slots_, row = grad_output.live_row(image, place % slots_);
-    const Index channels = op_.geometry.out_padded();
-    alignas(64) float patch[kPoints * kSlice];
-    for (Index slice = 0; slice < channels; slice += kSlice) {
-      const Index width = std::min(kSlice, channels - slice);
-      grad_output.load(image, row, {y - 1, y + kPatch - 1}, {x - 1, x + kPatch - 1},
-                       {slice, slice + width}, true, patch);
-      for (Index c = 0; c < width; c += kLanes) {
-        winograd::to_spectrum<winograd::Bt>(
-            [&](int i, int j) DF_LAMBDA { return load(patch + (i * kPatch + j) * width + c); },
-            spectrum + spectrum_offset(slice + c));
-      }
-    }
-  }
-
-  void write_grad_input(Index tile, const float* spectrum, Range channels) const {
+  __attribute__((noinline)) void write_grad_input(Index tile, const float* spectrum,
+                                                  Range channels) const {
     const Tiles::Place place = grid_[tile];
     const Geometry& geometry = op_.geometry;
     const Index pixel = geometry.in_padded(), line = geometry.width * pixel;
-    const Index lines = geometry.height - place.y, columns = geometry.width - place.x;
+    const Index lines = std::min<Index>(kTile, geometry.height - place.y),
+                columns = geometry.width - place.x;
     float* corner =
         &op_.grad_input[(place.row * geometry.height + place.y) * line + place.x * pixel];
-    const float scale = float(op_.scale);
     for (Index c = channels.begin; c < channels.end; c += kLanes) {
-      winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
-                              [&](int i, int j, Vec v) DF_LAMBDA {
-                                if (i < lines && j < columns)
-                                  store(corner + i * line + j * pixel + c, scale * v);
-                              });
+      const Vec scale = float(op_.scale) * convolution_.gain(c);
+      const winograd::Inverse inverse(spectrum + spectrum_offset(c - channels.begin));
+#pragma GCC unroll 1
+      for (Index i = 0; i < lines; ++i) {
+        Vec pixels[kTile];
+        inverse.line(i, pixels);
+        DF_UNROLL for (int j = 0; j < kTile; ++j) {
+          if (!j || j < columns) store(corner + i * line + j * pixel + c, scale * pixels[j]);
+        }
+      }
     }
   }
 

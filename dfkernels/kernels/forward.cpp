@@ -13,7 +13,7 @@
 #include "fusion/anchors.h"
 #include "fusion/loss.h"
 #include "fusion/moments.h"
-#include "fusion/normalise.h"
+#include "winograd/spectra.h"
 
 namespace df {
 namespace {
@@ -89,31 +89,32 @@ class HiddenForward {
 
  private:
   template <bool Pool>
-  void activate(Index tile, const float* spectrum, Range channels, const float* bias,
-                float* squares) const {
+  __attribute__((noinline)) void activate(Index tile, const float* spectrum, Range channels,
+                                          const float* bias, float* squares) const {
     constexpr int kSide = kTile >> Pool;
     const Geometry& geometry = op_.geometry;
     const auto [row, y, x] = grid_[tile];
     const Index pixel = geometry.out_padded(), line = geometry.out_width() * pixel;
     const Index corner = (row * geometry.out_height() + (y >> Pool)) * line + (x >> Pool) * pixel;
-    const Index lines = geometry.out_height() - (y >> Pool),
+    const Index lines = std::min<Index>(kSide, geometry.out_height() - (y >> Pool)),
                 columns = geometry.out_width() - (x >> Pool);
     OutputWriter output(op_);
     for (Index slice = channels.begin; slice < channels.end; slice += kSlice) {
       for (Index c = slice; c < std::min(slice + kSlice, channels.end); c += kLanes) {
-        Vec z[kTile][kTile];
-        winograd::from_spectrum(spectrum + spectrum_offset(c - channels.begin),
-                                [&](int i, int j, Vec v) DF_LAMBDA { z[i][j] = v; });
-        const Vec shift = load(bias + c);
-        DF_UNROLL for (int i = 0; i < kSide; ++i) {
+        const winograd::Inverse inverse(spectrum + spectrum_offset(c - channels.begin));
+        const Vec gain = convolution_.gain(c), shift = load(bias + c);
+#pragma GCC unroll 1
+        for (Index i = 0, offset = corner + c; i < lines; ++i, offset += line) {
+          Vec upper[kTile], lower[kTile];
+          inverse.line(i << Pool, upper);
+          if constexpr (Pool) inverse.line(2 * i + 1, lower);
           DF_UNROLL for (int j = 0; j < kSide; ++j) {
-            if (i >= lines || j >= columns) continue;
-            const Index offset = corner + i * line + j * pixel + c;
+            if (j && j >= columns) break;
             if constexpr (Pool) {
-              const Vec *upper = &z[2 * i][2 * j], *lower = &z[2 * i + 1][2 * j];
-              output.write_pooled(offset, upper[0], upper[1], lower[0], lower[1], shift);
+              output.write_pooled(offset + j * pixel, upper[2 * j], upper[2 * j + 1], lower[2 * j],
+                                  lower[2 * j + 1], shift, gain);
             } else {
-              output.write(offset, z[i][j] + shift);
+              output.write(offset + j * pixel, upper[j] * gain + shift, j);
             }
           }
         }

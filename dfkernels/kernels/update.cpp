@@ -9,6 +9,7 @@
 #include "fusion/anchors.h"
 #include "fusion/destination.h"
 #include "fusion/grad_output.h"
+#include "winograd/spectra.h"
 #include "winograd/wgrad.h"
 #include "winograd/wgrad_int16.h"
 
@@ -150,13 +151,9 @@ class HiddenUpdate {
         [&](Index tile, Range some, float* spectrum) {
           const auto [place, y, x] = grid_[tile];
           const auto [image, row] = live_[place];
-          for (Index c = some.begin; c < some.end; c += kSlice) {
-            const Range slice{out.begin + c, out.begin + std::min(c + kSlice, some.end)};
-            alignas(64) float window[kTile * kTile * kSlice];
-            grad_output.load(image, row, {y, y + kTile}, {x, x + kTile}, slice, true, window);
-            transform_grad_output(window, slice.size(), spectrum + spectrum_offset(c - some.begin),
-                                  bias + c);
-          }
+          transform_tile(geometry, grad_output.terms_of(image, row), y, x,
+                         {out.begin + some.begin, out.begin + some.end}, spectrum,
+                         bias + some.begin);
         },
         [&](Range next) {
           if (op_.micro_batch.rows > 1 || op_.input.selection)
@@ -167,21 +164,6 @@ class HiddenUpdate {
                             h, received};
         },
         part);
-  }
-
-  static void transform_grad_output(const float* window, Index width, float* spectrum,
-                                    float* bias) {
-    for (Index c = 0; c < width; c += kLanes) {
-      Vec column[kTile] = {};
-      winograd::to_spectrum<winograd::A>(
-          [&](int i, int j) DF_LAMBDA {
-            const Vec value = load(window + (i * kTile + j) * width + c);
-            column[j] += value;
-            return value;
-          },
-          spectrum + spectrum_offset(c));
-      store(bias + c, load(bias + c) + ((column[0] + column[1]) + (column[2] + column[3])));
-    }
   }
 
   // Adds up the splits of one line of a block's input channels, and sends them on.

@@ -34,7 +34,12 @@ DF_INLINE Pairs load_pairs(const Pair* p) {
 }
 
 DF_INLINE void store_pairs(Pair* p, Vec first, Vec second) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  const __m256i pairs =
+      _mm256_blend_epi16(__m256i(rounded(first)), __m256i(rounded(second) << 16), 0xaa);
+#else
   const Pairs pairs = (rounded(first) & 0xffff) | rounded(second) << 16;
+#endif
   std::memcpy(p, &pairs, sizeof pairs);
 }
 

@@ -112,27 +112,36 @@ DF_INLINE float sum_lanes(Vec v) {
   return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
 }
 
-// Returns every second element of two vectors laid end to end, from element `First` on.
-template <int First, class Vector, std::size_t... Place>
+// Returns every second `Unit` of elements, from the unit `First` on. Each `Part` of the result
+// takes them from that part of `a`, and then from that of `b`.
+template <int First, int Unit, int Part, class Vector, std::size_t... Place>
 DF_INLINE Vector every_second(Vector a, Vector b, std::index_sequence<Place...>) {
+  constexpr auto source = [](int place) {
+    const int in_part = place % Part / Unit * 2 * Unit + First * Unit + place % Unit;
+    return place / Part * Part + in_part % Part + in_part / Part * int(sizeof...(Place));
+  };
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (2 * Place + First)...);
+  return __builtin_shufflevector(a, b, source(Place)...);
 #else
-  return __builtin_shuffle(a, b, decltype(a < b){(2 * Place + First)...});
+  return __builtin_shuffle(a, b, decltype(a < b){source(Place)...});
 #endif
 }
 
-template <int First, class Vector>
+template <int First, int Unit = 1, int Part = 0, class Vector>
 DF_INLINE Vector every_second(Vector a, Vector b) {
-  return every_second<First>(a, b, std::make_index_sequence<sizeof a / sizeof a[0]>{});
+  constexpr int kCount = sizeof a / sizeof a[0];
+  return every_second<First, Unit, (Part ? Part : kCount)>(a, b,
+                                                           std::make_index_sequence<kCount>{});
 }
 
-// Returns a vector whose lane i is the sum of the lanes of vectors[i]. It overwrites them.
+// Returns a vector whose lane i is the sum of the lanes of vectors[i]. It overwrites them. Single
+// lanes move only within their quads, since AVX2 is slow to move them further.
 DF_INLINE Vec sum_lanes(Vec (&vectors)[kLanes]) {
   DF_UNROLL for (int count = kLanes / 2; count > 0; count /= 2) {
     DF_UNROLL for (int i = 0; i < count; ++i) {
       const Vec a = vectors[2 * i], b = vectors[2 * i + 1];
-      vectors[i] = every_second<0>(a, b) + every_second<1>(a, b);
+      vectors[i] = count >= kLanes / 4 ? every_second<0, 1, 4>(a, b) + every_second<1, 1, 4>(a, b)
+                                       : every_second<0, 4>(a, b) + every_second<1, 4>(a, b);
     }
   }
   return vectors[0];

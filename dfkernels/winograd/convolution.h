@@ -39,7 +39,7 @@ class Convolution {
       // Float products overwrite their input, so they take all channels in one pass.
       for (Index c = channels.begin; c < channels.end; c += int16 ? kSlice : slice_size_) {
         const Range some{c, int16 ? std::min(c + kSlice, channels.end) : channels.end};
-        int16 ? rounded.multiply(order, weights, weight_steps_, some, spectra, stride_, prefetches)
+        int16 ? rounded.multiply(order, weights, some, spectra, stride_, prefetches)
               : multiply(spectra, order, some, weights, prefetches);
         for (Index tile = tiles.begin; tile < tiles.end; ++tile) {
           save(tile, spectra + order.place(tile) * stride_, some);
@@ -47,6 +47,10 @@ class Convolution {
       }
     });
   }
+
+  // Returns what the products of a vector of output channels must yet be multiplied by. It is
+  // positive, and costs less after the inverse transform than before.
+  Vec gain(Index c) const { return weights_.rounded() ? load(weight_steps_ + c) : broadcast(1); }
 
  private:
   void start() const;

@@ -6,7 +6,7 @@ namespace {
 // Describes the product of some rounded tiles and a panel of weights, at one point.
 struct Panel {
   const Pair *tiles, *weights;
-  const float *tile_steps, *weight_steps;
+  const float* tile_steps;
   Index depth, tile_size;  // in pairs
   float* out;
   Index stride;
@@ -34,13 +34,13 @@ DF_INLINE void multiply_pairs(const Panel& panel, Index first, const float* ahea
   block.finish(
       [&](int line)
           DF_LAMBDA { return broadcast(panel.tile_steps[(first + line) * RoundedTiles::kSteps]); },
-      [&](int c) DF_LAMBDA { return load(panel.weight_steps + c); },
+      [](int) DF_LAMBDA { return broadcast(1); },
       [&](int line, int c, Vec value)
           DF_LAMBDA { store(out + line * stride + spectrum_offset(c), value); });
 }
 
 template <int Vecs, bool Vnni>
-__attribute__((noinline)) void multiply_panel(const Panel panel, Range tiles, PrefetchRange next,
+__attribute__((noinline)) void multiply_panel(const Panel& panel, Range tiles, PrefetchRange next,
                                               PrefetchRange& upcoming) {
   const Index lines = panel.depth * kLine;
   const float* cached = reinterpret_cast<const float*>(panel.weights);
@@ -67,7 +67,10 @@ void RoundedTiles::put(Index tile, const float* spectrum) const {
         }
       }
     }
-    const Vec step = step_for(sum_lanes(squares), channels);
+    store(inverses + first, sum_lanes(squares));
+  }
+  DF_UNROLL for (int first = 0; first < kPoints; first += kLanes) {  // the roots overlap
+    const Vec step = step_for(load(inverses + first), channels);
     store(steps + tile * kSteps + first, step * load(Packed::gains() + first));
     store(inverses + first, 1 / step);
   }
@@ -85,9 +88,8 @@ void RoundedTiles::put(Index tile, const float* spectrum) const {
   }
 }
 
-void RoundedTiles::multiply(const TileOrder& order, const Packed& packed, const float* weight_steps,
-                            Range outs, float* spectra, Index stride,
-                            Prefetches& prefetches) const {
+void RoundedTiles::multiply(const TileOrder& order, const Packed& packed, Range outs,
+                            float* spectra, Index stride, Prefetches& prefetches) const {
   const float* packed_end = packed.data + packed.size();
   const Index depth = packed.depth();
   for (Index point = 0; point < kPoints; ++point) {
@@ -101,7 +103,6 @@ void RoundedTiles::multiply(const TileOrder& order, const Packed& packed, const 
       const Panel panel{pairs + point * point_size(),
                         reinterpret_cast<const Pair*>(packed.panel(point, c)),
                         steps + point,
-                        weight_steps + c,
                         depth,
                         tile_size(),
                         spectra + point * kLine + spectrum_offset(c - outs.begin),

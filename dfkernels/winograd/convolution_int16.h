@@ -25,9 +25,10 @@ struct RoundedTiles {
 
   void put(Index tile, const float* spectrum) const;
 
-  // Writes the spectra of some output channels, with the tiles `stride` apart.
-  void multiply(const TileOrder& order, const Packed& packed, const float* weight_steps, Range outs,
-                float* spectra, Index stride, Prefetches& prefetches) const;
+  // Writes the spectra of some output channels, with the tiles `stride` apart. They lack the
+  // weights' steps.
+  void multiply(const TileOrder& order, const Packed& packed, Range outs, float* spectra,
+                Index stride, Prefetches& prefetches) const;
 };
 
 }  // namespace df

@@ -123,17 +123,28 @@ DF_INLINE void transform(const Read& read, const Write& write) {
   }
 }
 
-template <class Matrix, class Read>
-DF_INLINE void to_spectrum(const Read& read, float* spectrum) {
-  transform<Matrix>(
-      read, [&](int y, int x, Vec v) DF_LAMBDA { store(spectrum + (y * kPatch + x) * kLine, v); });
-}
+// Turns a vector of a spectrum's channels back into a tile, a line at a time.
+class Inverse {
+ public:
+  DF_INLINE explicit Inverse(const float* spectrum) {
+#pragma GCC unroll 1  // or GCC would mix the columns, and spill them
+    for (int x = 0; x < kPatch; ++x) {
+      Vec column[kPatch];
+      DF_UNROLL for (int y = 0; y < kPatch; ++y) column[y] =
+          load(spectrum + (y * kPatch + x) * kLine);
+      At::apply(column, half_[x]);
+    }
+  }
 
-template <class Write>
-DF_INLINE void from_spectrum(const float* spectrum, const Write& write) {
-  transform<At>([&](int y, int x) DF_LAMBDA { return load(spectrum + (y * kPatch + x) * kLine); },
-                write);
-}
+  DF_INLINE void line(Index y, Vec (&pixels)[kTile]) const {
+    Vec in[kPatch];
+    DF_UNROLL for (int x = 0; x < kPatch; ++x) in[x] = half_[x][y];
+    At::apply(in, pixels);
+  }
+
+ private:
+  Vec half_[kPatch][kTile];
+};
 
 }  // namespace winograd
 }  // namespace df

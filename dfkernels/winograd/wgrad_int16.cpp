@@ -4,7 +4,7 @@ namespace df {
 namespace {
 
 // One point's sums are [input channel][output channel]. The line to spare spreads the cache sets.
-constexpr Index sums_size(Index width) { return kLine * width + kLine; }
+constexpr Index kSums = kLine * kSlice + kLine;
 
 // Returns the size of a line's steps and pairs at one point.
 constexpr Index point_size(Index tiles) { return (1 + ceil_div(tiles, 2)) * kLine; }
@@ -64,7 +64,7 @@ DF_INLINE void correlate_some(const Correlation& product, int first, const void*
 
 // Takes a line of 16 input channels, as 6 + 5 + 5.
 template <int Vecs, bool Vnni>
-__attribute__((noinline)) void correlate_pairs(const Correlation product, const Pair* next,
+__attribute__((noinline)) void correlate_pairs(const Correlation& product, const Pair* next,
                                                Prefetches& prefetches) {
   const auto soon = [&]() DF_LAMBDA -> const void* {
     const Index size = product.depth * kLine;
@@ -82,7 +82,7 @@ IntegerWgrad::IntegerWgrad(Call& call, const Tiles& grid, Index in_block, Index,
     : grid_(grid),
       stride_(spectrum_size(kChunk) | kLine),  // odd lines: tiles use all cache sets
       line_size_(kPoints * point_size(kBatch) | kLine),
-      floats_(call.scratch_per_thread(std::max(kBatch * stride_, kPoints * sums_size(kSlice)))),
+      floats_(call.scratch_per_thread(std::max(kBatch * stride_, kPoints * kSums))),
       rounded_(call.scratch_per_thread<Pair>((kSlice + in_block) / kLine * line_size_)) {}
 
 void IntegerWgrad::round_lines(const TileOrder& order, const float* spectra, Index channels,
@@ -100,7 +100,7 @@ void IntegerWgrad::round_lines(const TileOrder& order, const float* spectra, Ind
 
 void IntegerWgrad::multiply(const TileOrder& order, Lines input, Lines grad_outputs, Index width,
                             float* sums, Prefetches& prefetches) {
-  for (Index point = 0, at = 0; point < kPoints; ++point, sums += sums_size(width)) {
+  for (Index point = 0, at = 0; point < kPoints; ++point, sums += kSums) {
     const Index tiles = order.places_needing(point).size(), next = at + point_size(tiles);
     for (Index c = 0; c < width; c += kPanel) {
       const Correlation product{input.data + at,
@@ -121,11 +121,10 @@ void IntegerWgrad::multiply(const TileOrder& order, Lines input, Lines grad_outp
 
 void IntegerWgrad::transform_back(const float* sums, Index width, bool resume, float* taps,
                                   Index outs) {
-  const Index size = sums_size(width);
   for (Index k = 0; k < kLine; ++k, taps += kTaps * outs) {
     for (Index c = 0; c < width; c += kLanes, sums += kLanes) {
       winograd::transform<winograd::Gt>(
-          [&](int y, int x) DF_LAMBDA { return load(sums + (y * kPatch + x) * size); },
+          [&](int y, int x) DF_LAMBDA { return load(sums + (y * kPatch + x) * kSums); },
           [&](int y, int x, Vec v) DF_LAMBDA {
             float* tap = taps + (3 * y + x) * outs + c;
             __builtin_prefetch(tap + kTaps * outs, 1);

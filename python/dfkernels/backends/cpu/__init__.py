@@ -17,7 +17,7 @@ from .call import Context, NativeCall
 # networks gain from several groups in a call. With one row an image, a share of it is as fast.
 # Integers take a larger share, since packing their weights is a larger part of a call.
 MICRO_BATCH_BYTES: Final = 48 << 20
-ONE_ROW_SHARES: Final = {"fp32": 1 / 3, "int16": 3 / 4}
+ONE_ROW_SHARES: Final = {"fp32": 1 / 4, "int16": 3 / 4}
 
 
 def kernel_of(op: Operands) -> str:
