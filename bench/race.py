@@ -1,10 +1,10 @@
 """Measures accuracy against wall time, for the fast recipe and for backpropagation in PyTorch.
 
-    python -m bench.race cifar10                          # seven times the fast recipe's time
-    python -m bench.race cifar10 --epochs 7 --only fast rival-2x
+    python -m bench.race cifar10                          # eight times the fast recipe's time
+    python -m bench.race cifar10 --epochs 7 --only fast rival-3x
 
 Every point is a whole run, timed from the call to the trained model, on images that are already in
-memory. The rival gets the time that the fast recipe took, or twice that. Results gather in one file
+memory. The rival gets the time that the fast recipe took, or three times that. Results gather in one file
 for each data set, from which the plot is drawn. Run it on an idle machine.
 """
 
@@ -35,7 +35,7 @@ TITLES: Final = {
     "one-block": "the same, one block",
     "embedded": "the embedded form",
     "rival-1x": "PyTorch backpropagation",
-    "rival-2x": "PyTorch backpropagation",
+    "rival-3x": "PyTorch backpropagation",
 }
 EMBEDDED_SHARE: Final = 5  # the embedded form takes about the same time for a fifth of the epochs
 FEW_CLASSES: Final = 10  # for which the rival does best with airbench's head, and not with ours
@@ -85,7 +85,7 @@ def contender(
     split = ArraySplit(*training)
     chosen = merge(given, "fast", split)
     if name.startswith("rival"):
-        seconds = (2 if name == "rival-2x" else 1) * fast_seconds
+        seconds = (3 if name == "rival-3x" else 1) * fast_seconds
         alike = rival_settings(chosen, 1, split)
         autocast = fastest_autocast(partial(rival_step, training, alike))
         work = rival_step(training, alike, autocast)

@@ -89,7 +89,7 @@ def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_pa
     race.main([str(tmp_path / "toy.npz"), "--epochs", "5", "--out", str(tmp_path)])
     runs = json.loads((tmp_path / "race-toy.json").read_text())["runs"]["5"]
     assert runs.keys() == race.TITLES.keys()
-    assert runs["rival-2x"]["seconds"] >= 2 * runs["fast"]["seconds"]
+    assert runs["rival-3x"]["seconds"] >= 3 * runs["fast"]["seconds"]
     assert runs["fast"]["accuracy"] == 100
     assert (tmp_path / "race-toy.png").exists()
 
