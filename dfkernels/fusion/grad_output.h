@@ -81,6 +81,7 @@ class GradOutputLoader {
   // Returns the row in an image's live slot, or -1 where an earlier slot has that row already.
   Index live_row(Index image, Index slot) const;
 
+  // Returns what forms the gradient of one row of an image.
   GradOutputRow terms_of(Index image, Index row) const;
 
   // Writes grad_output for a window of pixels, as window[y][x][channel]. With `unpool` the window
@@ -101,9 +102,10 @@ class GradOutputLoader {
   const GradOutput& grad_output_;
   const Geometry& geometry_;
   const MicroBatch& micro_batch_;
-  float* through_statistics_;  // (groups + 1, 2, channels): the last term's offset and slope in h;
-                               // last, zeros
-  Index* cell_offsets_;        // into an image's grad_energy: of each line, then of each column
+  // The term through the statistics is offset + slope * (h - mean). These two are given for each
+  // group and channel, and then as zeros for the rows that the term does not reach.
+  float* through_statistics_;
+  Index* cell_offsets_;  // into an image's grad_energy: of each line, then of each column
 };
 
 }  // namespace df

@@ -6,8 +6,8 @@
 // Never in memory: grad_output, or anything for a row that is not live
 #include "direct/direct.h"
 #include "fusion/grad_output.h"
+#include "fusion/spectra.h"
 #include "machine/registers.h"
-#include "winograd/spectra.h"
 
 namespace df {
 namespace {

@@ -13,7 +13,7 @@
 #include "fusion/anchors.h"
 #include "fusion/loss.h"
 #include "fusion/moments.h"
-#include "winograd/spectra.h"
+#include "fusion/spectra.h"
 
 namespace df {
 namespace {

@@ -9,7 +9,7 @@
 #include "fusion/anchors.h"
 #include "fusion/destination.h"
 #include "fusion/grad_output.h"
-#include "winograd/spectra.h"
+#include "fusion/spectra.h"
 #include "winograd/wgrad.h"
 #include "winograd/wgrad_int16.h"
 

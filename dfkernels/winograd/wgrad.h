@@ -8,10 +8,10 @@ namespace df {
 
 class WinogradWgrad {
  public:
-  // Wider blocks repeat fewer transforms, and longer batches reload the sums less often; both then
-  // stream through the L3 cache. With AVX-512 the products would outrun it, so all stays in L2.
+  // Wider blocks repeat fewer transforms, but stream through the L3 cache. With AVX-512 the
+  // products would outrun it, so all stays in L2.
   static constexpr Index kWidestIn = kLanes < 16 ? 128 : 64, kWidestOut = kWidestIn;
-  static constexpr Index kBatch = kLanes < 16 ? 48 : 24;  // tiles that are transformed at a time
+  static constexpr Index kBatch = 24;  // tiles that are transformed at a time
 
   // Blocks have up to so many channels, and a run up to so many rows.
   WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index rows);

@@ -14,7 +14,7 @@ from . import library
 from .call import Context, NativeCall
 
 # The activations of a micro-batch may take this much, but it always holds at least one group. Small
-# networks gain from several groups in a call. With one row an image, a share of it is as fast.
+# networks gain from several groups in a call. With one row an image, a share is nearly as fast.
 # Integers take a larger share, since packing their weights is a larger part of a call.
 MICRO_BATCH_BYTES: Final = 48 << 20
 ONE_ROW_SHARES: Final = {"fp32": 1 / 4, "int16": 3 / 4}

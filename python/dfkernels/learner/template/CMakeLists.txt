@@ -19,7 +19,7 @@ option(LEARNER_AVX2 "Use AVX2 and FMA, which the device must then have" ${LEARNE
 
 file(GLOB_RECURSE kernels kernels/*.cpp)
 if(LEARNER_SMALL)
-  list(FILTER kernels EXCLUDE REGEX "(winograd|first_layer)/[^/]*$")
+  list(FILTER kernels EXCLUDE REGEX "(winograd|first_layer)/[^/]*$|spectra.cpp$")
 endif()
 add_library(learner STATIC learner.cpp ${kernels})
 target_include_directories(learner PUBLIC . PRIVATE kernels)

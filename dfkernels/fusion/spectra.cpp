@@ -1,4 +1,4 @@
-#include "winograd/spectra.h"
+#include "fusion/spectra.h"
 
 namespace df {
 namespace {
