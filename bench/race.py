@@ -4,8 +4,8 @@
     python -m bench.race cifar10 --epochs 7 --only fast rival-3x
 
 Every point is a whole run, timed from the call to the trained model, on images that are already in
-memory. The rival gets the time that the fast recipe took, or three times that. Results gather in one file
-for each data set, from which the plot is drawn. Run it on an idle machine.
+memory. The rival gets the time that the fast recipe took, or three times that. Results gather in
+one file for each data set, from which the plot is drawn. Run it on an idle machine.
 """
 
 import argparse
