@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, Final
 
+import torch
+
 import dfkernels
 from dfkernels.training.recipes import EMBEDDED
 
 from ..harness.report import print_table
 from .figures import Outcome, compare, new_figure
-from .trials import RULES, Bench
+from .trials import RULES, Bench, multiply_adds
 
 # These are DF-O, DF-R and backpropagation in the paper's Table 1, in percent.
 PAPER: Final = {
@@ -28,52 +30,44 @@ class Row:
     runs: dict[str, dict[str, Any]]  # the settings of each rule
 
 
-def _row(data: str, settings: dict[str, Any], *rules: str) -> Row:
-    return Row(data, {rule: settings | RULES[rule] for rule in rules})
-
-
-def _one_block(layers: str, epochs: int) -> dict[str, Any]:
-    """Returns backpropagation through all the layers, on our kernels."""
-    return {
-        "recipe": "fast",
-        "crop_padding": "zeros",
-        "layers": layers,
-        "block_size": layers.count(",") + 1,
-        "epochs": epochs,
-    }
-
-
-_THREE: Final = "DF-O", "DF-R", "backpropagation"
-_FIXED_FEEDBACK: Final = "DF-R", "greedy"
-_LOCAL: Final = EMBEDDED["embedded"] | {"block_size": 1}
-_FEEDBACK: Final[dict[str, dict[str, Any]]] = {
-    "cifar10": EMBEDDED["cifar10"] | {"layers": "32p,64p,96,96", "epochs": 5, "crop": 0},
-    "fashion-mnist": {"layers": "32p,48p,64,64", "epochs": 2, "margin": 0.4, "ramp": 0.1},
-}
+# Each row but the first is the recipe of that name.
 ROWS: Final = {
-    "defaults": _row("fashion-mnist", {}, *RULES),
-    **{name: _row(name, EMBEDDED[name], "DF-O") for name in PAPER},
-    "cifar10-backpropagation": Row(
-        "cifar10", {"one block": _one_block(EMBEDDED["cifar10"]["layers"], 8)}
-    ),
+    "defaults": Row("fashion-mnist", RULES),
+    **{name: Row(name, {"DF-O": EMBEDDED[name]}) for name in PAPER},
     **{
-        f"{name}-feedback": _row(name, _LOCAL | each, *_FIXED_FEEDBACK)
-        for name, each in _FEEDBACK.items()
+        f"{name}-feedback": Row(name, {"DF-R": EMBEDDED[f"{name}-feedback"]})
+        for name in ("fashion-mnist", "cifar10")
     },
 }
+# The training accuracy is that of so many images, as they are, with every label scored.
+TRAINING_SAMPLE: Final = 2000
+
+
+def paper_figures(row: str) -> dict[str, float]:
+    return dict(zip(("DF-O", "DF-R", "backpropagation"), PAPER[ROWS[row].data], strict=True))
 
 
 def _measure(bench: Bench, seeds: int) -> dict[str, list[dict[str, Any]]]:
     """Trains each rule of the row, and scores it on the test split once, at the end."""
     row, results = ROWS[bench.row], dict[str, list[dict[str, Any]]]()
     training, test = bench.splits(row.data, next(iter(row.runs.values())).get("image_size"))
+    images = len(training[1])
+    rows = torch.randperm(images, generator=torch.Generator().manual_seed(0))[:TRAINING_SAMPLE]
+    sample = tuple(part[rows] for part in training)
     for rule, seed in product(bench.rules or row.runs, range(seeds)):
         settings = row.runs[rule] | ({"epochs": bench.epochs} if bench.epochs else {})
         run = bench.trial(bench.data or row.data, training, **settings, seed=seed)
-        found = dfkernels.evaluate(run.model, test)
-        seconds = sum(len(training[1]) / epoch["images_per_second"] for epoch in run.history)
-        kept = {key: getattr(found, key) for key in ("accuracy", "layer_accuracy", "separation")}
-        results.setdefault(rule, []).append(kept | {"minutes": seconds / 60, "settings": settings})
+        precision = str(settings.get("precision", "fp32"))
+        found = dfkernels.evaluate(run.model, test, precision=precision)
+        seen = dfkernels.evaluate(run.model, sample, precision=precision)
+        record = {key: getattr(found, key) for key in ("accuracy", "layer_accuracy", "separation")}
+        record |= {
+            "train_accuracy": seen.accuracy,
+            "minutes": run.seconds / 60,
+            "multiply_adds": multiply_adds(run, settings, images),
+            "settings": settings,
+        }
+        results.setdefault(rule, []).append(record)
     return results
 
 
@@ -81,8 +75,7 @@ def table(bench: Bench) -> Outcome:
     results = _measure(bench, bench.seeds or 1)
     _, figure = compare(bench.row, {k: [run["accuracy"] for run in v] for k, v in results.items()})
     print("\nMinutes:", ", ".join(f"{k} {runs[0]['minutes']:.1f}" for k, runs in results.items()))
-    figures = PAPER[ROWS[bench.row].data]
-    paper = dict(zip(_THREE, figures, strict=True))
+    paper = paper_figures(bench.row)
     print("The paper:", ", ".join(f"{name} {value}" for name, value in paper.items()))
     return {"runs": results, "paper": paper}, figure
 

@@ -4,18 +4,17 @@ from functools import partial
 from itertools import product
 from typing import Final
 
-from dfkernels.training.recipes import EMBEDDED
-
 from ..harness.report import print_table
 from ..harness.timing import take_turns
 from ..harness.workloads import Workload
 from .figures import Outcome, new_figure
+from .rungs import MIRRORED
 from .trials import Bench
 from .validation import validate
 
 LAYERS: Final = "48p,96p,192,192,192,192p,256,256"
 CASCADE: Final = 2, 3
-SETTINGS: Final = EMBEDDED["cifar10"] | {"layers": LAYERS, "crop": 0}
+SETTINGS: Final = MIRRORED | {"layers": LAYERS, "crop": 0}
 
 
 def speed(bench: Bench) -> Outcome:

@@ -1,74 +1,70 @@
-"""Finds how the paper's method gains from arithmetic, at three budgets of one core's time.
+"""Finds how the paper's method gains from arithmetic, for each row of the accuracy table.
 
-Each rung has a few widths and lengths, and the best on validation images counts. A straight line
-through those, in the logarithms of error and arithmetic, says what the paper's figure would take.
+Each rung has a few candidates, and the best on validation images counts. The row's own run is the
+last point. If that misses the paper's figure, a straight line in the logarithms of error and
+arithmetic, with the slope that fits all the points, says what the figure would take.
 """
 
-from typing import Any, Final
+import json
+from typing import Any
 
 import numpy as np
 
-from dfkernels.training.recipes import EMBEDDED
-
 from ..harness.report import print_table
-from . import cascade
-from .accuracy import PAPER
+from .accuracy import ROWS, paper_figures
 from .figures import Outcome, new_figure
+from .rungs import LADDERS
 from .trials import Bench
 from .validation import validate
 
-
-def _cifar10(layers: str, epochs: int, crop: int) -> dict[str, Any]:
-    more = {"layers": layers, "epochs": epochs, "crop": crop, "crop_padding": "reflect"}
-    return EMBEDDED["cifar10"] | more | {"cascade": (2, 3)}
+Record = dict[str, Any]
 
 
-def _cifar100(layers: str, epochs: int) -> dict[str, Any]:
-    return EMBEDDED["cifar100"] | {"layers": layers, "epochs": epochs, "crop": 0, "ramp": 0.2}
-
-
-# These are the candidates, by data set and by minutes.
-LADDERS: Final = {
-    "cifar10": {
-        7: [_cifar10("48p,96p,192,192p,256,256", 2, 0), _cifar10("32p,64p,128,128p,192,192", 4, 0)],
-        20: [cascade.SETTINGS | {"epochs": 3, "cascade": cascade.CASCADE}],
-        60: [_cifar10("64p,128p,256,256p,384,384", 10, 2)],
-    },
-    "cifar100": {
-        7: [_cifar100("128p,128p,128,128p,192", 2)],
-        20: [_cifar100("128p,160p,192,192p,256", 4)],
-        60: [EMBEDDED["cifar100"]],
-    },
-}
+def extrapolate(points: list[Record], goal: float) -> tuple[float, float | None]:
+    """Returns the exponent of error in arithmetic, and how many times the last point's arithmetic
+    would reach the accuracy ``goal``. That is ``None`` if the error does not fall."""
+    costs = np.log([float(point["multiply_adds"]) for point in points])
+    errors = np.log([1 - point["accuracy"] for point in points])
+    slope = float(np.polyfit(costs, errors, 1)[0])
+    return slope, float(np.exp((np.log(1 - goal) - errors[-1]) / slope)) if slope < 0 else None
 
 
 def run(bench: Bench) -> Outcome:
     """Climbs the ladder of ``--row``, or every ladder."""
     figure, (axes,) = new_figure()
     results = {}
-    for data in [bench.row] if bench.row in LADDERS else LADDERS:
-        rungs = [[validate(bench, data, each) for each in rung] for rung in LADDERS[data].values()]
-        best = [max(rung, key=lambda record: record["accuracy"]) for rung in rungs]
-        costs = np.array([record["multiply_adds"] for record in best], dtype=float)
-        errors = np.array([100 * (1 - record["accuracy"]) for record in best])
-        slope, height = np.polyfit(np.log(costs), np.log(errors), 1)
-        goal = 100 - PAPER[data][0]
-        needed = float(np.exp((np.log(goal) - height) / slope)) if slope < 0 else None
-        results[data] = {"best": best, "exponent": slope, "multiply_adds_for_the_paper": needed}
-        header = [data, "epochs", "minutes", "10¹² multiply-adds", "validation accuracy, %"]
+    for row in [bench.row] if bench.row in LADDERS else LADDERS:
+        data, (rule,) = ROWS[row].data, ROWS[row].runs
+        rungs = [[validate(bench, data, each) for each in rung] for rung in LADDERS[row]]
+        points = [max(rung, key=lambda record: record["accuracy"]) for rung in rungs]
+        header = [row, "epochs", "10¹² multiply-adds", "validation accuracy, %"]
         print_table(header, [_row(record) for rung in rungs for record in rung])
-        (line,) = axes.loglog(costs, errors, "o-", label=data)
-        if needed:
-            print(f"\nThe line reaches the paper's figure at {needed / costs[-1]:.1f} top rungs.")
-            axes.loglog([costs[-1], needed], [errors[-1], goal], ":", color=line.get_color())
-    axes.set(xlabel="multiply-adds in training", ylabel="validation error, %")
-    axes.yaxis.set_minor_formatter("{x:g}")
+        if (path := bench.out / f"accuracy-{row}.json").exists():
+            full = json.loads(path.read_text())["results"]["runs"][rule][0]
+            if full.get("multiply_adds", 0) > points[-1]["multiply_adds"]:
+                points.append(full)
+        goal = paper_figures(row)[rule] / 100
+        slope, factor = extrapolate(points, goal)
+        results[row] = {"points": points, "exponent": slope, "factor_for_the_paper": factor}
+        costs = [point["multiply_adds"] for point in points]
+        errors = [100 * (1 - point["accuracy"]) for point in points]
+        (line,) = axes.loglog(costs, errors, "o-", label=row, markersize=4)
+        if factor and factor > 1:
+            print(f"\nThe paper's figure would take {factor:.1f} times the last run's arithmetic.")
+            ends = [costs[-1], factor * costs[-1]], [errors[-1], 100 * (1 - goal)]
+            axes.loglog(*ends, ":", color=line.get_color())
+    axes.set(xlabel="multiply-adds in training", ylabel="error, %")
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.legend()
+    figure.set_size_inches(7.5, 4.5)
+    figure.legend(loc="outside right upper", frameon=False)
     return results, figure
 
 
-def _row(record: dict[str, Any]) -> list[Any]:
+def _row(record: Record) -> list[Any]:
     settings, tera = record["settings"], record["multiply_adds"] / 1e12
-    measured = f"{record['minutes']:.0f}", f"{tera:.0f}", f"{100 * record['accuracy']:.1f}"
-    return [settings["layers"], settings["epochs"], *measured]
+    return [
+        settings["layers"],
+        settings["epochs"],
+        f"{tera:.0f}",
+        f"{100 * record['accuracy']:.1f}",
+    ]

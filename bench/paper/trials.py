@@ -10,6 +10,7 @@ from typing import Any, Final
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit
+from dfkernels.method.plan import Plan
 from dfkernels.training.settings import resolve
 
 # The ablations and the hardware study take one pass over part of the training split. As in the
@@ -24,6 +25,13 @@ RULES: Final[dict[str, dict[str, Any]]] = {
     "greedy": {"rule": "df-r", "window": 1},  # DF-R's initial weights, and no feedback
     "backpropagation": BACKPROPAGATION,
 }
+
+
+def multiply_adds(run: dfkernels.Run, settings: dict[str, Any], images: int) -> int:
+    """Counts a run's products as direct convolutions have them, with all its wrong labels from the
+    first step, and no row skipped for having met its margin."""
+    plan = Plan(run.model.architecture, resolve(settings)[1])
+    return sum(map(plan.products_of, plan)) * images * len(run.history)
 
 
 @dataclass(frozen=True)

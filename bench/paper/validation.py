@@ -6,31 +6,31 @@ A run whose record exists is not made again, so a search can go on at another ti
 import hashlib
 import json
 import time
+from pathlib import Path
 from typing import Any, Final
 
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit
-from dfkernels.method.plan import Plan
-from dfkernels.training.settings import resolve
 
 from ..harness.report import write_json
-from .trials import Bench
+from .trials import Bench, multiply_adds
 
-# So many images are held out, alike from each class. MNIST's few errors take more to count.
-HELD_OUT: Final = {"mnist": 10_000}
+# So many images are held out, alike from each class, or else 3,000. Few errors take more to count.
+HELD_OUT: Final = {"mnist": 10_000, "fashion-mnist": 6000, "imagenette": 1500}
 
 
 def recorded(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any] | None:
-    path = bench.out / "validation" / f"{_name(data, settings)}.json"
+    path = _path(bench, data, settings)
     return json.loads(path.read_text()) if path.exists() else None
 
 
 def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """Returns a run's record: its accuracy, minutes of a core, and convolutions' multiply-adds."""
+    """Returns a run's record: its accuracy, minutes of a core, and multiply-adds."""
     if record := recorded(bench, data, settings):
         return record
-    whole, _ = open_data(bench.data or data, bench.root)
+    side = settings.get("image_size")
+    whole, _ = open_data(bench.data or data, bench.root, size=side and (side, side))
     assert isinstance(whole, IndexedSplit)
     splits = whole.hold_out(HELD_OUT.get(data, 3000) / len(whole.rows))
     training, held_out = ((split.read(split.rows), split.labels) for split in splits)
@@ -38,8 +38,6 @@ def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
     run = bench.trial(f"{data}-validation", training, **settings)
     cores = (time.process_time() - clocks[0]) / (time.perf_counter() - clocks[1])
     found = dfkernels.evaluate(run.model, held_out, precision="auto")
-    plan, images = Plan(run.model.architecture, resolve(settings)[1]), len(training[1])
-    products = sum(map(plan.products_of, plan))
     record = {
         "data": data,
         "settings": settings,
@@ -47,12 +45,14 @@ def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
         "layer_accuracy": found.layer_accuracy,
         "train_accuracy": run.history[-1]["train_accuracy"],
         "minutes": run.seconds * cores / 60,
-        "multiply_adds": products * images * len(run.history),
+        "multiply_adds": multiply_adds(run, settings, len(training[1])),
     }
-    write_json(bench.out / "validation" / f"{_name(data, settings)}.json", record)
-    return record
+    write_json(path := _path(bench, data, settings), record)
+    return dict(json.loads(path.read_text()))
 
 
-def _name(data: str, settings: dict[str, Any]) -> str:
+def _path(bench: Bench, data: str, settings: dict[str, Any]) -> Path:
     text = json.dumps(settings, sort_keys=True)
-    return f"{data}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
+    return (
+        bench.out / "validation" / f"{data}-{hashlib.sha256(text.encode()).hexdigest()[:10]}.json"
+    )

@@ -32,7 +32,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(validation, "HELD_OUT", {"cifar10": 4})
     monkeypatch.setattr(cascade, "LAYERS", "16p,4,4")
     monkeypatch.setitem(cascade.SETTINGS, "layers", "16p,4,4")
-    rungs = {epochs: [{"layers": "4p,4", "epochs": epochs}] for epochs in (1, 2)}
+    rungs = [[{"layers": "4p,4", "epochs": epochs}] for epochs in (1, 2)]
     monkeypatch.setattr(ladder, "LADDERS", {"cifar10": rungs})
 
     def run(*names):
@@ -63,7 +63,7 @@ def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
 
 def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, monkeypatch):
     first = run("ladder")
-    low, high = first["ladder"]["results"]["cifar10"]["best"]
+    low, high = first["ladder"]["results"]["cifar10"]["points"]
     # Each of 16 images has two rows. Every action but the first layer's feedback is taken on both.
     assert (
         high["multiply_adds"]
@@ -72,7 +72,24 @@ def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, mon
     )
     shutil.rmtree(tmp_path / "runs")
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
-    assert run("ladder")["ladder"]["results"]["cifar10"]["best"][0]["minutes"] == low["minutes"]
+    assert run("ladder")["ladder"]["results"]["cifar10"]["points"][0] == low
+
+
+def test_a_ladder_extrapolates_from_its_last_point():
+    points = [{"multiply_adds": 4**i, "accuracy": 1 - 0.4 / 2**i} for i in range(3)]
+    assert ladder.extrapolate(points, 0.975) == pytest.approx((-0.5, 16))
+    worse = {"multiply_adds": 9, "accuracy": 0.5}
+    assert ladder.extrapolate([points[0], worse], 0.9)[1] is None
+
+
+def test_fixed_feedback_counts_as_a_product_over_channels_alone():
+    data = torch.rand(4, 1, 6, 6), torch.arange(4) % 2
+    counts = []
+    for rule in ("df-o", "df-r"):
+        settings = {"layers": "4p,8", "epochs": 1, "rule": rule}
+        counts.append(trials.multiply_adds(dfkernels.train(data, **settings), settings, 1))
+    # Two rows of nine pixels go from eight channels to four, by one tap and not by nine.
+    assert counts[0] - counts[1] == 2 * 9 * 8 * 4 * (9 - 1)
 
 
 @pytest.mark.exhaustive
@@ -82,7 +99,7 @@ def test_every_contender_of_the_pipeline_s_benchmark_runs():
     assert rates.keys() == pipeline.CONTENDERS.keys()
 
 
-def test_the_race_times_every_contender_and_gives_the_rival_twice_as_long(tmp_path):
+def test_the_race_times_every_contender_and_gives_the_rival_three_times_as_long(tmp_path):
     x, y = np.random.default_rng(0).integers(99, size=(64, 8, 8), dtype=np.uint8), np.arange(64) % 2
     x[y == 1, :4] += 150
     np.savez(tmp_path / "toy.npz", x_train=x, y_train=y, x_test=x, y_test=y)

@@ -140,7 +140,8 @@ def test_each_recipe_yields_to_the_user_and_says_if_it_was_never_run(recipe, for
     given = {"form": form, "layers": "3,3", "epochs": 1, "crop": 0, "image_size": (5, 7)}
     run = dfkernels.train((images, labels), recipe=recipe, progress=False, **given)
     assert (run.model.form, len(run.model.layers), len(run.history)) == (form, 2, 1)
-    untried = recipe in ("svhn", "paper") or (recipe, form) == ("imagenette", "anchored")
+    only_embedded = recipe == "imagenette" or recipe.endswith("-feedback")
+    untried = recipe in ("svhn", "paper") or (only_embedded and form == "anchored")
     assert any("never been run" in str(each.message) for each in recwarn) == untried
 
 

@@ -116,7 +116,12 @@ class Plan:
 
     def products_of(self, action: Action) -> int:
         """Returns an action's multiplications for one image, as a direct convolution has them."""
-        return self.rows_of(action) * self.architecture.layers[self.source(action)].products
+        shape = self.architecture.layers[self.source(action)]
+        products = shape.products
+        if action.kind == "feedback" and self.options.projects:  # it only mixes channels
+            lower = self.architecture.layers[action.layer].out_channels
+            products = shape.conv_height * shape.conv_width * shape.out_channels * lower
+        return self.rows_of(action) * products
 
     def upper_losses(self, layer: int) -> list[int]:
         """Returns the higher layers whose losses reach this one."""

@@ -32,12 +32,16 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"layers": "64,128p,256,256p,256,512p,512,512,512,512", "epochs": 100, "batch_size": 128}
     | {"weight_decay": 0.01, "crop_padding": "reflect"},
     "mnist": _PAPERS
-    | {"layers": "32p,48p,64,64p,96,96", "epochs": 24, "crop": 2, "cascade": (2, 3), "ramp": 0.03}
+    | {"layers": "32p,48p,64,64p,96,96", "epochs": 24, "crop": 2, "cascade": (2, 3)}
     | {"batch_size": 256, "group_size": 256, "lr": 6e-3, "weight_decay": 0.03}
-    | {"margin": 1.5, "embedding_lr_scale": 1.0},
+    | {"margin": 1.5, "embedding_lr_scale": 1.0, "ramp": 0.03},
     "fashion-mnist": _EAGER
     | _MIRRORED
     | {"layers": "48p,96p,128,128p,128,128", "epochs": 8, "crop": 1},
+    "fashion-mnist-feedback": _EAGER | {"rule": "df-r", "layers": "32p,48p,64,64", "epochs": 2},
+    "cifar10-feedback": _EAGER
+    | _MIRRORED
+    | {"rule": "df-r", "layers": "32p,64p,96,96", "epochs": 5},
     "svhn": _PAPERS | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
     "cifar10": _EAGER
     | _MIRRORED
@@ -69,7 +73,10 @@ ANCHORED: Final[dict[str, Values]] = {
     "imagenette": {"epochs": 40, "image_size": 64},
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
-_NEVER_RUN: Final = {"embedded": ("svhn", "paper"), "anchored": ("svhn", "imagenette", "paper")}
+_NEVER_RUN: Final = {
+    "embedded": ("svhn", "paper"),
+    "anchored": ("svhn", "paper", "imagenette", "fashion-mnist-feedback", "cifar10-feedback"),
+}
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
