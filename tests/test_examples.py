@@ -84,7 +84,10 @@ def test_lightning_resumes_as_if_it_had_not_stopped(tmp_path, monkeypatch, capsy
     assert same_bits(names["model"].state_dict(), names["fit"](2)[0].state_dict())
 
 
-@pytest.mark.parametrize(("name", "epochs", "least"), [("contrastive", 2, 60), ("vit", 1, 30)])
+@pytest.mark.parametrize(
+    ("name", "epochs", "least"),
+    [("contrastive", 2, 60), pytest.param("vit", 1, 30, marks=pytest.mark.exhaustive)],
+)
 def test_a_rule_of_one_s_own(name, epochs, least, torchvision, tmp_path, monkeypatch, capsys):
     (raw := tmp_path / "FashionMNIST" / "raw").mkdir(parents=True)
     for path in (Path(dfkernels.__file__).parent / "data" / "sample").glob("*.gz"):

@@ -9,6 +9,7 @@ import json
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 from ..harness.report import print_table
 from .accuracy import ROWS, paper_figures
@@ -53,7 +54,11 @@ def run(bench: Bench) -> Outcome:
             print(f"\nThe paper's figure would take {factor:.1f} times the last run's arithmetic.")
             ends = [costs[-1], factor * costs[-1]], [errors[-1], 100 * (1 - goal)]
             axes.loglog(*ends, ":", color=line.get_color())
-    axes.set(xlabel="multiply-adds in training", ylabel="error, %")
+    # A line that ends far away leaves the picture, and does not stretch it.
+    most = max(each["points"][-1]["multiply_adds"] for each in results.values())
+    least = min(each["points"][0]["multiply_adds"] for each in results.values())
+    axes.set(xlabel="multiply-adds in training", ylabel="error, %", xlim=(least / 1.5, most * 8))
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     figure.set_size_inches(7.5, 4.5)
     figure.legend(loc="outside right upper", frameon=False)

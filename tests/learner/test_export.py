@@ -21,6 +21,7 @@ NAME = 'a "b" \\ */ ??/ é\n'
 PARENT = """cmake_minimum_required(VERSION 3.16)
 project(mine C)
 add_subdirectory(c)
+target_compile_options(learner PRIVATE -O0)  # the sanitizers make optimising slow
 add_executable(mine c/example.c)
 target_link_libraries(mine learner -fsanitize=address,undefined)
 """
