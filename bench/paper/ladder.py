@@ -33,7 +33,7 @@ def extrapolate(points: list[Record], goal: float) -> tuple[float, float | None]
 def run(bench: Bench) -> Outcome:
     """Climbs the ladder of ``--row``, or every ladder."""
     figure, (axes,) = new_figure()
-    results = {}
+    results: dict[str, Record] = {}
     for row in [bench.row] if bench.row in LADDERS else LADDERS:
         data, (rule,) = ROWS[row].data, ROWS[row].runs
         rungs = [[validate(bench, data, each) for each in rung] for rung in LADDERS[row]]
