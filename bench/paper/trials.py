@@ -9,7 +9,7 @@ from typing import Any, Final
 
 import dfkernels
 from dfkernels.data import open_data
-from dfkernels.data.splits.base import IndexedSplit
+from dfkernels.data.splits.base import IndexedSplit, Split
 from dfkernels.method.plan import Plan
 from dfkernels.training.settings import resolve
 
@@ -54,13 +54,14 @@ class Bench:
             return dfkernels.resume(folder, data, val=val)
         return dfkernels.train(data, val=val, root=self.root, out=folder, **given)
 
+    def open(self, name: str, side: int | None) -> tuple[Split, Split | None]:
+        return open_data(self.data or name, self.root, size=(side, side) if side else None)
+
     def splits(
         self, name: str, side: int | None = None, most: int | None = None
     ) -> list[tuple[Any, Any]]:
         """Returns up to ``most`` training images and the whole test split, as (images, labels)."""
-        training, test = open_data(
-            self.data or name, self.root, size=(side, side) if side else None
-        )
+        training, test = self.open(name, side)
         if not (isinstance(training, IndexedSplit) and isinstance(test, IndexedSplit)):
             raise SystemExit("the experiments need data with a test split")
         test.relabel(training.names)

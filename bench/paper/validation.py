@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, Final
 
 import dfkernels
-from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit
 
 from ..harness.report import write_json
@@ -27,10 +26,13 @@ def recorded(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
 
 def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any]:
     """Returns a run's record: its accuracy, minutes of a core, and multiply-adds."""
-    if record := recorded(bench, data, settings):
-        return record
-    side = settings.get("image_size")
-    whole, _ = open_data(bench.data or data, bench.root, size=side and (side, side))
+    if not (path := _path(bench, data, settings)).exists():
+        write_json(path, _measure(bench, data, settings))
+    return dict(json.loads(path.read_text()))
+
+
+def _measure(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any]:
+    whole, _ = bench.open(data, settings.get("image_size"))
     assert isinstance(whole, IndexedSplit)
     splits = whole.hold_out(HELD_OUT.get(data, 3000) / len(whole.rows))
     training, held_out = ((split.read(split.rows), split.labels) for split in splits)
@@ -38,7 +40,7 @@ def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
     run = bench.trial(f"{data}-validation", training, **settings)
     cores = (time.process_time() - clocks[0]) / (time.perf_counter() - clocks[1])
     found = dfkernels.evaluate(run.model, held_out, precision="auto")
-    record = {
+    return {
         "data": data,
         "settings": settings,
         "accuracy": found.accuracy,
@@ -47,8 +49,6 @@ def validate(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
         "minutes": run.seconds * cores / 60,
         "multiply_adds": multiply_adds(run, settings, len(training[1])),
     }
-    write_json(path := _path(bench, data, settings), record)
-    return dict(json.loads(path.read_text()))
 
 
 def _path(bench: Bench, data: str, settings: dict[str, Any]) -> Path:

@@ -32,9 +32,9 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"layers": "64,128p,256,256p,256,512p,512,512,512,512", "epochs": 100, "batch_size": 128}
     | {"weight_decay": 0.01, "crop_padding": "reflect"},
     "mnist": _PAPERS
-    | {"layers": "32p,48p,64,64p,96,96", "epochs": 24, "crop": 2, "cascade": (2, 3)}
+    | {"layers": "32p,48p,64,64p,96,96", "epochs": 24, "crop": 2, "cascade": (2, 3), "ramp": 0.03}
     | {"batch_size": 256, "group_size": 256, "lr": 6e-3, "weight_decay": 0.03}
-    | {"margin": 1.5, "embedding_lr_scale": 1.0, "ramp": 0.03},
+    | {"margin": 1.5, "embedding_lr_scale": 1.0},
     "fashion-mnist": _EAGER
     | _MIRRORED
     | {"layers": "48p,96p,128,128p,128,128", "epochs": 8, "crop": 1},
