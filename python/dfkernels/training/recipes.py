@@ -45,7 +45,8 @@ EMBEDDED: Final[dict[str, Values]] = {
     "svhn": _PAPERS | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
     "cifar10": _EAGER
     | _MIRRORED
-    | {"layers": "32p,64p,96,96p,96,64,64,64,64,64", "epochs": 16, "crop": 1},
+    | {"layers": "64p,128p,256,256p,384,384,256,256,256,256", "epochs": 24, "cascade": (2, 3)}
+    | {"batch_size": 128, "crop": 2, "crop_padding": "reflect"},
     # The first layer has a frozen carrier for each class, and a large group holds most classes.
     "cifar100": _PAPERS
     | _MIRRORED
