@@ -10,6 +10,7 @@ from typing import Any, Final
 
 import torch
 
+import dfkernels
 from dfkernels.backends.cpu import library
 from dfkernels.files import write_atomically
 
@@ -27,6 +28,9 @@ def processor() -> str:
 
 
 def describe_machine() -> str:
+    if torch.cuda.is_available():
+        triton = importlib.metadata.version("triton")
+        return f"{torch.cuda.get_device_name()}, torch {torch.__version__}, triton {triton}"
     return (
         f"{processor()}, {torch.get_num_threads()} threads, "
         f"dfkernels on {library.instruction_set()}, "
@@ -43,7 +47,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
 
 def write_json(path: Path, results: Mapping[str, Any]) -> None:
     """Writes results together with the machine and the versions that gave them."""
-    versions = {name: importlib.metadata.version(name) for name in ("dfkernels", "torch")}
+    versions = {"dfkernels": dfkernels.__version__, "torch": torch.__version__}
     content = {"machine": describe_machine(), "versions": versions, **results}
     write_atomically(path, f"{json.dumps(content, indent=1)}\n".encode())
 

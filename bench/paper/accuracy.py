@@ -30,6 +30,7 @@ class Row:
     runs: dict[str, dict[str, Any]]  # the settings of each rule
 
 
+MIRROR: Final = {"flip": "alternate", "mirror": True}
 # Each row but the first is the recipe of that name.
 ROWS: Final = {
     "defaults": Row("fashion-mnist", RULES),
@@ -38,6 +39,8 @@ ROWS: Final = {
         f"{name}-feedback": Row(name, {"DF-R": EMBEDDED[f"{name}-feedback"]})
         for name in ("fashion-mnist", "cifar10")
     },
+    # This recipe fits its flips and its crop to the data.
+    "paper": Row("cifar10", {"DF-O": EMBEDDED["paper"] | MIRROR | {"crop": 4}}),
 }
 # The training accuracy is that of so many images, as they are, with every label scored.
 TRAINING_SAMPLE: Final = 2000

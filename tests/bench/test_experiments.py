@@ -13,8 +13,10 @@ import dfkernels
 from bench import pipeline, precision, race
 from bench.harness.workloads import Workload
 from bench.paper import __main__ as paper
-from bench.paper import alignment, cascade, critical_path, ladder, trials, validation
+from bench.paper import accuracy, alignment, cascade, critical_path, ladder, trials, validation
+from dfkernels.data import open_data
 from dfkernels.method import initial
+from dfkernels.training import recipes
 
 
 @pytest.fixture
@@ -73,6 +75,12 @@ def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, mon
     shutil.rmtree(tmp_path / "runs")
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("ladder")["ladder"]["results"]["cifar10"]["points"][0] == low
+
+
+def test_the_paper_s_row_is_what_its_recipe_chooses_for_photographs(monkeypatch):
+    monkeypatch.setattr(recipes, "may_flip", lambda _: True)
+    data = open_data((torch.rand(20, 3, 32, 32), torch.arange(20) % 10))[0]
+    assert accuracy.ROWS["paper"].runs["DF-O"] == recipes.values_of("paper", {}, data)
 
 
 def test_a_ladder_extrapolates_from_its_last_point():
