@@ -16,6 +16,7 @@ _CASCADE: Final = MIRRORED | {"cascade": (2, 3)}
 _PHOTOGRAPHS: Final = _CASCADE | {"crop": 0, "crop_padding": "reflect"}
 _LARGE_BATCH: Final = {"batch_size": 256, "group_size": 256, "lr": 6e-3}
 _CIFAR100: Final = _PHOTOGRAPHS | _LARGE_BATCH | {"freeze": 1}
+_IMAGENETTE: Final = _PHOTOGRAPHS | {"image_size": 64, "crop": 6, "ramp": 0.2}
 _CLOTHES: Final = _CASCADE | {"crop": 0}
 # A small margin is met early on MNIST, and learning then stops.
 _DIGITS: Final = {
@@ -69,6 +70,14 @@ LADDERS: Final[dict[str, list[list[Settings]]]] = {
         ],
         [_run(_CASCADE, "48p,96p,192,192,192,192p,256,256", 3, crop=0)],
         [_run(_PHOTOGRAPHS, "64p,128p,256,256p,384,384", 10, crop=2)],
+    ],
+    "cifar10-feedback": [
+        [_run(_PHOTOGRAPHS, "48p,96p,192,192p,256,256", 2, rule="df-r")],
+        [_run(_PHOTOGRAPHS, "48p,96p,192,192p,256,256", 6, rule="df-r")],
+    ],
+    "imagenette": [
+        [_run(_IMAGENETTE, "32p,48p,96p,128p,128,128", 6)],
+        [_run(_IMAGENETTE, "48p,96p,128p,192p,192,192", 10)],
     ],
     "cifar100": [
         [_run(_CIFAR100, "128p,128p,128,128p,192", 2, ramp=0.2)],
