@@ -1,6 +1,5 @@
 """Shows the benchmarks' results as Markdown tables, JSON and plots."""
 
-import importlib.metadata
 import json
 import platform
 import re
@@ -28,14 +27,13 @@ def processor() -> str:
 
 
 def describe_machine() -> str:
-    if torch.cuda.is_available():
-        triton = importlib.metadata.version("triton")
-        return f"{torch.cuda.get_device_name()}, torch {torch.__version__}, triton {triton}"
+    """Names the processor, and also any GPU: most benchmarks run on the CPU even beside one."""
+    gpu = f"; it also has {torch.cuda.get_device_name()}" if torch.cuda.is_available() else ""
     return (
         f"{processor()}, {torch.get_num_threads()} threads, "
         f"dfkernels on {library.instruction_set()}, "
         f"torch {torch.__version__} on {torch.backends.cpu.get_cpu_capability()}"
-        f" {'with' if has_bfloat16() else 'without'} bfloat16"
+        f" {'with' if has_bfloat16() else 'without'} bfloat16{gpu}"
     )
 
 

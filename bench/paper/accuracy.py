@@ -11,6 +11,7 @@ from dfkernels.training.recipes import EMBEDDED
 
 from ..harness.report import print_table
 from .figures import Outcome, compare, new_figure
+from .rungs import MIRRORED
 from .trials import RULES, Bench, multiply_adds
 
 # These are DF-O, DF-R and backpropagation in the paper's Table 1, in percent.
@@ -30,7 +31,6 @@ class Row:
     runs: dict[str, dict[str, Any]]  # the settings of each rule
 
 
-MIRROR: Final = {"flip": "alternate", "mirror": True}
 # Each row but the first is the recipe of that name.
 ROWS: Final = {
     "defaults": Row("fashion-mnist", RULES),
@@ -40,7 +40,7 @@ ROWS: Final = {
         for name in ("fashion-mnist", "cifar10")
     },
     # This recipe fits its flips and its crop to the data.
-    "paper": Row("cifar10", {"DF-O": EMBEDDED["paper"] | MIRROR | {"crop": 4}}),
+    "paper": Row("cifar10", {"DF-O": MIRRORED | EMBEDDED["paper"] | {"crop": 4}}),
 }
 # The training accuracy is that of so many images, as they are, with every label scored.
 TRAINING_SAMPLE: Final = 2000
