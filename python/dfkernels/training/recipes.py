@@ -55,13 +55,8 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"crop": 2, "crop_padding": "reflect"},
     "imagenette": _PAPERS
     | _MIRRORED
-    | {
-        "layers": "32p,48p,96p,128p,128,128",
-        "epochs": 24,
-        "image_size": 64,
-        "crop": 6,
-        "ramp": 0.2,
-    },
+    | {"layers": "64p,128p,192p,256p,256,256", "epochs": 32, "cascade": (2, 3), "ramp": 0.2}
+    | {"image_size": 64, "crop": 6, "crop_padding": "reflect"},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
 ANCHORED: Final[dict[str, Values]] = {
