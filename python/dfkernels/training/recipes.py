@@ -41,7 +41,8 @@ EMBEDDED: Final[dict[str, Values]] = {
     "fashion-mnist-feedback": _EAGER | {"rule": "df-r", "layers": "32p,48p,64,64", "epochs": 2},
     "cifar10-feedback": _EAGER
     | _MIRRORED
-    | {"rule": "df-r", "layers": "32p,64p,96,96", "epochs": 5},
+    | {"rule": "df-r", "layers": "64p,128p,256,256p,384,384", "epochs": 18, "cascade": (2, 3)}
+    | {"crop": 2, "crop_padding": "reflect"},
     "svhn": _PAPERS | {"layers": "32p,64p,128,128", "epochs": 10, "crop": 2},
     "cifar10": _EAGER
     | _MIRRORED
