@@ -37,7 +37,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"margin": 1.5, "embedding_lr_scale": 1.0},
     "fashion-mnist": _EAGER
     | _MIRRORED
-    | {"layers": "48p,96p,128,128p,128,128", "epochs": 8, "crop": 1},
+    | {"layers": "80p,160p,256,256p,320,320", "epochs": 9, "cascade": (2, 3), "crop": 1},
     "fashion-mnist-feedback": _EAGER | {"rule": "df-r", "layers": "32p,48p,64,64", "epochs": 2},
     "cifar10-feedback": _EAGER
     | _MIRRORED
