@@ -111,7 +111,13 @@ def test_where_it_does_not_fit_the_recipe_leaves_it_out_and_the_keyword_is_refus
 
 @pytest.mark.parametrize(
     ("given", "ramp"),
-    [({}, 0.1), ({"whiten": False}, 0.5), ({"layers": "16p,8"}, 0.5), ({"num_classes": 30}, 0.5)],
+    [
+        ({}, 0.1),
+        ({"whiten": False}, 0.5),
+        ({"layers": "16p,8"}, 0.5),
+        ({"layers": "48p,8"}, 0.1),
+        ({"layers": "48p,8", "num_classes": 30}, 0.5),
+    ],
 )
 def test_a_recipe_shortens_the_ramp_only_with_carriers(given, ramp):
     data = dfkernels.data.open_data((photographs(40), torch.arange(40) % 4))[0]
