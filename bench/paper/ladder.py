@@ -41,23 +41,23 @@ def run(bench: Bench) -> Outcome:
         header = [row, "epochs", "10¹² multiply-adds", "validation accuracy, %"]
         print_table(header, [_row(record) for rung in rungs for record in rung])
         if (path := bench.out / f"accuracy-{row}.json").exists():
-            full = json.loads(path.read_text())["results"]["runs"][rule][0]
-            if full.get("multiply_adds", 0) > points[-1]["multiply_adds"]:
-                points.append(full)
+            points.append(json.loads(path.read_text())["results"]["runs"][rule][0])
         goal = paper_figures(row)[rule] / 100
         slope, factor = extrapolate(points, goal)
         results[row] = {"points": points, "exponent": slope, "factor_for_the_paper": factor}
         costs = [point["multiply_adds"] for point in points]
         errors = [100 * (1 - point["accuracy"]) for point in points]
-        (line,) = axes.loglog(costs, errors, "o-", label=row, markersize=4)
+        top = len(rungs)
+        (line,) = axes.loglog(costs[:top], errors[:top], "o-", label=row, markersize=4)
+        axes.loglog(costs[top:], errors[top:], "*", color=line.get_color(), markersize=8)
         if factor and factor > 1:
             print(f"\nThe paper's figure would take {factor:.1f} times the last run's arithmetic.")
             ends = [costs[-1], factor * costs[-1]], [errors[-1], 100 * (1 - goal)]
             axes.loglog(*ends, ":", color=line.get_color())
     # A line that ends far away leaves the picture, and does not stretch it.
-    most = max(each["points"][-1]["multiply_adds"] for each in results.values())
-    least = min(each["points"][0]["multiply_adds"] for each in results.values())
-    axes.set(xlabel="multiply-adds in training", ylabel="error, %", xlim=(least / 1.5, most * 8))
+    costs = [point["multiply_adds"] for each in results.values() for point in each["points"]]
+    limits = min(costs) / 1.5, max(costs) * 8
+    axes.set(xlabel="multiply-adds in training", ylabel="error, %", xlim=limits)
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axes.yaxis.set_major_formatter("{x:g}")
     figure.set_size_inches(7.5, 4.5)

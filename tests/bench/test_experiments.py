@@ -3,6 +3,7 @@
 import json
 import shutil
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,10 +78,27 @@ def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, mon
     assert run("ladder")["ladder"]["results"]["cifar10"]["points"][0] == low
 
 
+def test_a_row_s_run_ends_its_ladder_even_if_it_is_smaller_than_the_top_rung(run, tmp_path):
+    full = {"accuracy": 0.5, "multiply_adds": 1000}
+    record = {"results": {"runs": {"DF-O": [full]}}}
+    (tmp_path / "accuracy-cifar10.json").write_text(json.dumps(record))
+    assert run("ladder")["ladder"]["results"]["cifar10"]["points"][2:] == [full]
+
+
 def test_the_paper_s_row_is_what_its_recipe_chooses_for_photographs(monkeypatch):
     monkeypatch.setattr(recipes, "may_flip", lambda _: True)
     data = open_data((torch.rand(20, 3, 32, 32), torch.arange(20) % 10))[0]
     assert accuracy.ROWS["paper"].runs["DF-O"] == recipes.values_of("paper", {}, data)
+
+
+def test_a_row_s_record_is_of_its_recipe_as_that_stands():
+    folder = Path(paper.__file__).parents[1] / "results" / "paper"
+    paths = {row: folder / f"accuracy-{row}.json" for row in ladder.LADDERS}
+    texts = {row: path.read_text() for row, path in paths.items() if path.exists()}
+    assert texts
+    for row, text in texts.items():
+        ((record,),) = json.loads(text)["results"]["runs"].values()
+        assert record["settings"] == json.loads(json.dumps(recipes.EMBEDDED[row])), row
 
 
 def test_a_ladder_extrapolates_from_its_last_point():

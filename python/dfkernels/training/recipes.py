@@ -32,13 +32,15 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"layers": "64,128p,256,256p,256,512p,512,512,512,512", "epochs": 100, "batch_size": 128}
     | {"weight_decay": 0.01, "crop_padding": "reflect"},
     "mnist": _PAPERS
-    | {"layers": "32p,48p,64,64p,96,96", "epochs": 24, "crop": 2, "cascade": (2, 3), "ramp": 0.03}
+    | {"layers": "32p,64p,96,96p,128,128", "epochs": 12, "crop": 2, "cascade": (2, 3)}
     | {"batch_size": 256, "group_size": 256, "lr": 6e-3, "weight_decay": 0.03}
-    | {"margin": 1.5, "embedding_lr_scale": 1.0},
+    | {"margin": 1.5, "embedding_lr_scale": 1.0, "ramp": 0.03},
     "fashion-mnist": _EAGER
     | _MIRRORED
     | {"layers": "80p,160p,256,256p,320,320", "epochs": 9, "cascade": (2, 3), "crop": 1},
-    "fashion-mnist-feedback": _EAGER | {"rule": "df-r", "layers": "32p,48p,64,64", "epochs": 2},
+    "fashion-mnist-feedback": _EAGER
+    | _MIRRORED
+    | {"rule": "df-r", "layers": "48p,96p,128,128p,192,192", "epochs": 8, "cascade": (2, 3)},
     "cifar10-feedback": _EAGER
     | _MIRRORED
     | {"rule": "df-r", "layers": "64p,128p,256,256p,384,384", "epochs": 18, "cascade": (2, 3)}
@@ -56,7 +58,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"crop": 2, "crop_padding": "reflect"},
     "imagenette": _PAPERS
     | _MIRRORED
-    | {"layers": "64p,128p,192p,256p,256,256", "epochs": 32, "cascade": (2, 3), "ramp": 0.2}
+    | {"layers": "48p,96p,128p,192p,192,192", "epochs": 21, "cascade": (2, 3), "ramp": 0.2}
     | {"image_size": 64, "crop": 6, "crop_padding": "reflect"},
 }
 # Each of these is passed to the fast recipe, whose rule chooses the rest.
