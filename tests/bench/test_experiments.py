@@ -3,7 +3,6 @@
 import json
 import shutil
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ import torch
 pytest.importorskip("matplotlib")
 import dfkernels
 from bench import pipeline, precision, race
+from bench.harness.report import RESULTS
 from bench.harness.workloads import Workload
 from bench.paper import __main__ as paper
 from bench.paper import accuracy, alignment, cascade, critical_path, ladder, trials, validation
@@ -92,8 +92,7 @@ def test_the_paper_s_row_is_what_its_recipe_chooses_for_photographs(monkeypatch)
 
 
 def test_a_row_s_record_is_of_its_recipe_as_that_stands():
-    folder = Path(paper.__file__).parents[1] / "results" / "paper"
-    paths = {row: folder / f"accuracy-{row}.json" for row in ladder.LADDERS}
+    paths = {row: RESULTS / "paper" / f"accuracy-{row}.json" for row in ladder.LADDERS}
     texts = {row: path.read_text() for row, path in paths.items() if path.exists()}
     assert texts
     for row, text in texts.items():
