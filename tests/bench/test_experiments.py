@@ -92,10 +92,8 @@ def test_the_paper_s_row_is_what_its_recipe_chooses_for_photographs(monkeypatch)
 
 
 def test_a_row_s_record_is_of_its_recipe_as_that_stands():
-    paths = {row: RESULTS / "paper" / f"accuracy-{row}.json" for row in ladder.LADDERS}
-    texts = {row: path.read_text() for row, path in paths.items() if path.exists()}
-    assert texts
-    for row, text in texts.items():
+    for row in ladder.LADDERS:
+        text = (RESULTS / "paper" / f"accuracy-{row}.json").read_text()
         ((record,),) = json.loads(text)["results"]["runs"].values()
         assert record["settings"] == json.loads(json.dumps(recipes.EMBEDDED[row])), row
 
