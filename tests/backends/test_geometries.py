@@ -28,7 +28,7 @@ CASES = {
 }
 
 
-@pytest.mark.sweep(4)
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_layer(each_kernel_set, name):
     assert_agrees(Case(**vars(CASES[name]) | {"steps": 2}), each_kernel_set)

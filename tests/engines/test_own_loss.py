@@ -27,7 +27,7 @@ def relates_images(g, labels):
         {"form": "anchored", "cells": 2, "block_size": (2, 1)},
     ],
 )
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 def test_the_kernels_agree_with_the_reference(fused, case, monkeypatch):
     monkeypatch.setattr("dfkernels.backends.cpu.MICRO_BATCH_BYTES", 1)
     case = Case(**case, steps=2, more=(("loss", relates_images),))

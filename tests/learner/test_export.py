@@ -52,7 +52,9 @@ def test_the_command_line_s_folder_builds_and_needs_no_runtime(tmp_path):
     network().save(tmp_path / "net.safetensors")
     flags = "--learner", "--replay", "3", "--accumulate", "2"
     assert cli.main(["export", str(tmp_path / "net.safetensors"), str(tmp_path / "c"), *flags]) == 0
-    built = build(tmp_path / "c", "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror")
+    # A unity build takes half as long. The next test compiles the sources one by one.
+    options = "-DCMAKE_CXX_FLAGS=-Wall -Wextra -Werror", "-DCMAKE_UNITY_BUILD=ON"
+    built = build(tmp_path / "c", *options)
     assert int(call("sh", "-c", 'ulimit -s 160 && "$0"', built / "example").split()[0]) > 300
     needed = call("nm", "--undefined-only", built / "liblearner.a")
     assert not re.findall(r"alloc|_Zn[wa]|thread|cxa|_Unwind|open|printf|GOMP", needed)

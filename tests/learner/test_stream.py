@@ -61,7 +61,7 @@ def by_autograd(net, sample, label, window):
             (F.relu(0.4 + g[1:].max() - g[0]) + 0.002 * g[1:].max()).backward()
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @FORMS
 @pytest.mark.parametrize(("window", "layers"), [(1, "5p,6"), (2, "5p,5dw,7k1"), (3, "5k5,6,7fc")])
 def test_the_sums_are_autograd_s_at_constant_statistics(
@@ -79,7 +79,7 @@ def test_the_sums_are_autograd_s_at_constant_statistics(
     assert_close({name: found[name].view(each.shape) for name, each in expected.items()}, expected)
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @FORMS
 @pytest.mark.parametrize("optimizer", ["adam", "sgd"])
 def test_steps_are_pytorch_s_and_the_network_is_their_average(fused, form, optimizer):

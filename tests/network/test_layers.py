@@ -52,8 +52,15 @@ def test_a_signal_s_layers_are_pytorch_s():
     torch.testing.assert_close(net.goodness(x, backend="cpu")[..., 3], expected)
 
 
-@SHAPES
-@FORMS
+@pytest.mark.parametrize(
+    ("shape", "form"),
+    [
+        ((3, 12, 10), "embedded"),
+        ((3, 30), "anchored"),
+        pytest.param((3, 12, 10), "anchored", marks=pytest.mark.exhaustive),
+        pytest.param((3, 30), "embedded", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_a_file_and_onnx_keep_the_scores(shape, form, tmp_path):
     net, x = Network(shape, 4, LAYERS, form=form, seed=0), torch.rand(8, *shape)
     dfkernels.Trainer(net, lr=0.01).step(x, torch.arange(8) % 4)

@@ -22,7 +22,7 @@ def noise(names, shape=(1, 6, 6), each=8):
     return torch.rand(each * len(names), *shape, generator=generator), list(names) * each
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "case",
     [

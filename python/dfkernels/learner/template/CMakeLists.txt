@@ -22,6 +22,8 @@ if(LEARNER_SMALL)
   list(FILTER kernels EXCLUDE REGEX "(winograd|first_layer)/[^/]*$|spectra.cpp$")
 endif()
 add_library(learner STATIC learner.cpp ${kernels})
+# The network stays apart from the kernels, so that another can be linked with them.
+set_source_files_properties(learner.cpp PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 target_include_directories(learner PUBLIC . PRIVATE kernels)
 target_compile_features(learner PRIVATE cxx_std_17)
 target_compile_definitions(learner PRIVATE DF_STANDALONE)
