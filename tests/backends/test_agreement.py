@@ -24,7 +24,7 @@ def test_rules_windows_and_norms(each_kernel_set, rule, window, norm):
     assert_agrees(Case(rule=rule, window=window, norm=norm), each_kernel_set)
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "options",
     [

@@ -106,6 +106,7 @@ def test_any_shape_anchored_on_triton(fused, case):
     assert_agrees(case, fused)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_muon_and_sign_feedback(each_kernel_set, form):
     more = {"optimizer": "muon", "weight_decay": 2.0, "gradient_noise": 0.2, "feedback": "sign"}

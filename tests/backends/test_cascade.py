@@ -58,6 +58,7 @@ def test_the_reference_follows_the_definition():
     torch.testing.assert_close(partial, goodness)
 
 
+@pytest.mark.sweep(0)
 def test_keeping_every_label_changes_nothing(backend):
     case = replace(CASE, steps=1, layers="5,6")
     plain = outcome(case, *case.draw(), backend)

@@ -99,6 +99,7 @@ def test_more_ranks_than_gpus_are_refused(monkeypatch):
         job.join(None, "auto")
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("given", [{"rule": "df-r"}, {"recipe": "fast", "layers": "4,4"}], ids=str)
 def test_another_default_device_changes_nothing(given, backend):
     """The meta device stands in for a GPU: a CPU generator cannot fill its tensors either."""

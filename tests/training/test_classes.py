@@ -17,6 +17,7 @@ from ..cases import Case, assert_agrees, assert_close
 WEIGHTS = (0.5, 3.0, 0.0, 1.0)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "case", [Case(), Case(form="anchored", rule="df-r")], ids=["embedded", "anchored"]
 )

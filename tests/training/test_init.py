@@ -37,6 +37,7 @@ def test_frozen_layers_agree_with_the_reference(fused, case):
     assert_agrees(case, fused)
 
 
+@pytest.mark.sweep(0)
 @pytest.mark.parametrize("case", [Case((19, 5, 6), layers="5p,6", form="anchored", steps=2)])
 def test_a_wide_first_layer_agrees_with_the_reference(each_kernel_set, case):
     assert_agrees(case, each_kernel_set)

@@ -73,6 +73,7 @@ def test_a_batch_that_leaves_ranks_idle_is_warned_of(recwarn):
         Ranks(0, 3).warn_if_idle(32, 16)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_the_apply_kernel_is_the_end_of_the_update_kernel(each_kernel_set, form):
     class WholeBatch(Ranks):  # takes the path of several ranks, with nobody else there
