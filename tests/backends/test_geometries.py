@@ -34,6 +34,7 @@ def test_each_kind_of_layer(each_kernel_set, name):
     assert_agrees(Case(**vars(CASES[name]) | {"steps": 2}), each_kernel_set)
 
 
+@pytest.mark.exhaustive
 def test_wide_layers(each_instruction_set, threads):
     """They have several blocks of channels, and of a filter's weights, for several threads."""
     threads(3)

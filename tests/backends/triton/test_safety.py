@@ -86,7 +86,12 @@ def hostile(monkeypatch, seed):
             Case((1, 5, 4), 3, "17,5p", batch=3, group_size=2, steps=1, rule="df-r"),
             marks=pytest.mark.exhaustive,
         ),
-        Case((1, 5, 7), 17, "3,17p,4", 3, 1, group_size=2, form="anchored", cells=2, block_size=2),
+        pytest.param(
+            Case(
+                (1, 5, 7), 17, "3,17p,4", 3, 1, group_size=2, form="anchored", cells=2, block_size=2
+            ),
+            marks=pytest.mark.exhaustive,
+        ),
     ],
     ids=["df-o", "dense", "df-r", "anchored"],
 )
