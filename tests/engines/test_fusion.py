@@ -52,7 +52,6 @@ def spy_on_launches(backend, monkeypatch):
     return names
 
 
-@pytest.mark.sweep(2)
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(

@@ -79,7 +79,7 @@ def test_gradients_change_nothing(backend):
     assert same_bits(gradients, kept)
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("poison", [1e30, torch.nan])
 @pytest.mark.parametrize("layer", [0, 2])
 def test_a_loss_that_is_not_finite_names_its_layer_and_changes_no_weight(backend, layer, poison):
