@@ -1,6 +1,7 @@
 """What a release saved still opens. That release wrote these files: never write them again."""
 
 import json
+import pickle
 import shutil
 import warnings
 from pathlib import Path
@@ -16,6 +17,7 @@ from dfkernels.backends.cpu import library
 from ..cases import assert_close
 from ..engines.test_fusion import spy_on_launches
 from .program_v3 import Unit, make_blocks
+from .program_v4 import make_parts, token_loss, tokens, with_momentum
 
 FILES = Path(__file__).with_name("files")
 
@@ -178,3 +180,59 @@ def test_a_pickled_version_3_accelerated_model_runs_on_the_kernels(monkeypatch):
     launches = spy_on_launches("cpu", monkeypatch)
     assert_close({0: model(x)}, {0: plain(x)})
     assert (launches["forward"], launches["batch_norm"]) == (2, 3)
+
+
+def results_v4():
+    return torch.load(FILES / "results-v4.pt")
+
+
+def resumed_v4(name, folder, data, **given):
+    ignore = shutil.ignore_patterns("model.*")
+    shutil.copytree(FILES / f"{name}-v4", folder / "run", ignore=ignore)
+    return dfkernels.resume(folder / "run", data, progress=False, **given).model
+
+
+@pytest.mark.parametrize(("name", "classes"), [("layers", 3), ("signal", 3), ("cascade", 5)])
+def test_a_version_4_network_opens_and_its_halted_run_resumes(name, classes, tmp_path):
+    def shaped(images):
+        return images.flatten(2) if name == "signal" else images
+
+    expected, (images, labels) = dfkernels.load(FILES / f"{name}-v4"), stripes(60, classes)
+    assert_close({0: expected.goodness(shaped(stripes(4, 3)[0]))}, {0: results_v4()[name]})
+    found = resumed_v4(name, tmp_path, (shaped(images), labels))
+    assert_close(found.state_dict(), expected.state_dict())
+
+
+@pytest.mark.parametrize("name", ["heads", "optimiser"])
+def test_version_4_heads_open_with_their_shared_weight_and_resume(name, tmp_path):
+    expected = dfkernels.load(FILES / f"{name}-v4", **make_parts())
+    assert expected.heads[2].weight is expected.blocks[0].weight
+    assert_close({0: expected(tokens(3)[0])}, {0: results_v4()[name]})
+    own = {"optimizer": with_momentum} if name == "optimiser" else {}
+    found = resumed_v4(name, tmp_path, tokens(16), **make_parts(), loss=token_loss, **own)
+    assert_close(found.state_dict(), expected.state_dict())
+
+
+def test_a_version_4_learner_opens_and_learns_on():
+    path, expected, samples = FILES / "learner-v4.safetensors", results_v4(), stripes(40, 4)[0]
+    assert_close({0: dfkernels.load(path).goodness(stripes(4, 3)[0])}, {0: expected["learner"]})
+    learner = dfkernels.Learner.load(path)
+    assert [*map(learner.predict, samples)] == expected["learner's predictions"].tolist()
+    for index in range(30, 40):
+        learner.learn(samples[index], index % 4)
+    assert_close(learner.net.state_dict(), expected["learner, ten samples on"])
+
+
+def test_a_version_4_hugging_face_folder_opens():
+    net = dfkernels.Network.from_pretrained(FILES / "pretrained-v4")
+    assert net.class_names == tuple("abcde")
+    assert_close({0: net.goodness(stripes(4, 3)[0])}, {0: results_v4()["cascade"]})
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+@pytest.mark.parametrize("kind", ["images", "features"])
+def test_a_pickled_version_4_estimator_predicts(kind):
+    estimator = pickle.loads((FILES / "pickled-estimators-v4.pkl").read_bytes())[kind]
+    found = estimator.predict_proba(stripes(4, 3)[0].flatten(1).numpy())
+    assert estimator.classes_.tolist() == list("abc")
+    assert_close({0: torch.tensor(found)}, {0: results_v4()[f"estimator of {kind}"]})

@@ -2,9 +2,9 @@
 
 import pytest
 
-from . import program_v1, program_v2, program_v3
+from . import program_v1, program_v2, program_v3, program_v4
 
-PARTS = [*program_v1.PARTS, *program_v2.PARTS, *program_v3.PARTS]
+PARTS = [*program_v1.PARTS, *program_v2.PARTS, *program_v3.PARTS, *program_v4.PARTS]
 
 
 @pytest.mark.parametrize("part", PARTS, ids=lambda part: f"{part.__module__[-2:]}-{part.__name__}")
