@@ -76,6 +76,7 @@ def _patch_tensor(tensor: Any, scope: Any) -> None:
 
 
 def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
+    kernel.signature.bind(**arguments)  # the interpreter would drop a keyword that a GPU refuses
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
     with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "All-NaN")
