@@ -4,9 +4,9 @@
     python -m bench.gpu_compile --workloads small --precisions fp32 --targets sm_90
 
 It needs no GPU, and exits with 1 on a miss: a launch that does not compile, has a hazard or does
-not fit its shared memory or, in half precision on matrix units, a convolution that does not use
-them or whose default tile spills. From 64 channels up, its inner loop on sm_80 may have at most
-five instructions for each matrix instruction. No other large kernel may spill.
+not fit its shared memory or, in half precision on matrix units, one that spills, or a convolution
+that does not use them. From 64 channels up, a convolution's inner loop on sm_80 may have at most
+five instructions for each matrix instruction.
 """
 
 import argparse
@@ -19,9 +19,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Final
 
-from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.backends.triton.machine_code import Report, SpecialisedKernel, inspect
-from dfkernels.backends.triton.targets import DTYPES, TARGETS, Target, precisions
+from dfkernels.backends.triton.offline.machine_code import Report, SpecialisedKernel, inspect
+from dfkernels.backends.triton.runtime.launch import KernelLaunch
+from dfkernels.backends.triton.runtime.targets import DTYPES, TARGETS, Target, precisions
 from dfkernels.method.architecture import FORMS
 
 from .harness.recording import record
@@ -29,8 +29,8 @@ from .harness.workloads import WORKLOADS
 
 MOST_INSTRUCTIONS: Final = 5
 HEADER: Final = (
-    "target  type  launch                  tile, warps, stages  programs  regs  spill  shared  "
-    "matrix       loads  pipelined  loop"
+    "target  type  launch                            box, tile, warps, stages  programs  regs  "
+    "spill  shared  matrix       loads  pipelined  loop"
 )
 
 
@@ -40,7 +40,6 @@ class Job:
     launch: KernelLaunch
     target: Target
     precision: str
-    default_tile: bool
 
 
 def misses(job: Job, report: Report) -> list[str]:
@@ -48,29 +47,21 @@ def misses(job: Job, report: Report) -> list[str]:
     if report.shared > job.target.shared_memory:
         found.append(f"needs {report.shared} bytes of shared memory of {job.target.shared_memory}")
     half = job.precision in ("bf16", "fp16")
-    if job.launch.tile and half and job.target.arch != "sm_75":
-        if not report.matrix:
-            found.append("uses no matrix instruction")
-        if report.spilled and job.default_tile:
+    if half and job.target.arch != "sm_75":
+        if report.spilled:
             found.append(f"spills {report.spilled} bytes")
-        shape, ratio = job.launch.op.geometry, MOST_INSTRUCTIONS * report.loop_matrix_instructions
-        wide = min(shape.in_channels, shape.out_channels) >= 64 and job.default_tile
-        if (
-            wide
-            and job.target.arch == "sm_80"
-            and report.matrix
-            and report.loop_instructions > ratio
-        ):
-            found.append(f"has over {MOST_INSTRUCTIONS} instructions for each matrix instruction")
-    if report.spilled and job.launch.name in (
-        "score",
-        "anchors",
-        "fold",
-        "normalise",
-        "patches",
-        "grad_output",
-    ):
-        found.append(f"spills {report.spilled} bytes")
+        if job.launch.name in ("forward", "dgrad", "wgrad"):
+            shape, most = (
+                job.launch.op.geometry,
+                MOST_INSTRUCTIONS * report.loop_matrix_instructions,
+            )
+            wide = min(shape.in_channels, shape.out_channels) >= 64
+            if not report.matrix:
+                found.append("uses no matrix instruction")
+            elif wide and job.target.arch == "sm_80" and report.loop_instructions > most:
+                found.append(
+                    f"has over {MOST_INSTRUCTIONS} instructions for each matrix instruction"
+                )
     if job.precision == "fp32" and report.matrix and job.target.capability:
         found.append("uses NVIDIA's matrix units, which do not compute in float32")
     return found
@@ -79,11 +70,10 @@ def misses(job: Job, report: Report) -> list[str]:
 def collect(arguments: argparse.Namespace) -> Iterator[Job]:
     """Yields the launches that compile to different code."""
     seen = set()
-    for asked, arch, name, tile, form in itertools.product(
+    for asked, arch, name, form in itertools.product(
         arguments.precisions,
         arguments.targets,
         arguments.workloads,
-        arguments.tiles,
         arguments.forms,
     ):
         target = TARGETS[arch]
@@ -91,7 +81,7 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
         precision = best_half if asked == "half" else asked
         if precision not in precisions(target):
             continue
-        options = dict(arguments.options, tile=tile, predict=arguments.predict)
+        options = dict(arguments.options, predict=arguments.predict)
         for launch in record(
             replace(WORKLOADS[name], form=form, block_size=arguments.block_size),
             target,
@@ -103,9 +93,7 @@ def collect(arguments: argparse.Namespace) -> Iterator[Job]:
             key = arch, SpecialisedKernel(launch).key
             if key not in seen and (not arguments.launches or short in arguments.launches):
                 seen.add(key)
-                yield Job(
-                    f"{name} {form[:3]} {short}", launch, target, precision, default_tile=tile == 0
-                )
+                yield Job(f"{name} {form[:3]} {short}", launch, target, precision)
 
 
 _jobs: list[Job] = []  # workers inherit these by fork: a launch cannot be pickled
@@ -114,8 +102,8 @@ _jobs: list[Job] = []  # workers inherit these by fork: a launch cannot be pickl
 def examine(index: int) -> tuple[str, list[str]]:
     job = _jobs[index]
     launch, tile = job.launch, job.launch.tile
-    shape = f"{tile.m}x{tile.n}x{tile.k}, {tile.warps}, {tile.stages}" if tile else "-"
-    line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<24}{shape:<21}{launch.programs:>8}"
+    shape = "{}x{}x{}, {}x{}, {}, {}".format(*tile) if tile else "-"
+    line = f"{job.target.arch:<8}{job.precision:<6}{job.label:<34}{shape:<26}{launch.programs:>8}"
     try:
         with (kernel := SpecialisedKernel(launch)).guard():
             report = inspect(kernel.compile(), job.target)
@@ -134,16 +122,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     lists: dict[str, dict[str, Any]] = {
-        "--workloads": {"choices": WORKLOADS, "default": ["small", "paper", "memory", "deep"]},
+        "--workloads": {"choices": WORKLOADS, "default": ["small", "paper", "big"]},
         "--forms": {"choices": FORMS, "default": list(FORMS)},
         "--targets": {"choices": TARGETS, "default": list(TARGETS)},
         "--precisions": {"choices": ["half", *DTYPES], "default": ["half"]},
-        "--tiles": {"type": int, "default": [0], "help": "autotuning candidates; 0 is the default"},
-        "--launches": {"help": "only these, as in: forward1 update2 pack"},
+        "--launches": {"help": "only these, as in: forward1 wgrad2 tick"},
     }
     for flag, settings in lists.items():
         parser.add_argument(flag, nargs="+", **settings)
-    parser.add_argument("--options", type=json.loads, default={}, help="Trainer's options, as JSON")
+    parser.add_argument(
+        "--options", type=json.loads, default={"group_size": 64}, help="Trainer's options, as JSON"
+    )
     parser.add_argument("--block-size", type=int, default=1)
     parser.add_argument("--predict", action="store_true", help="prediction instead of training")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())

@@ -14,8 +14,8 @@ import torch
 
 from dfkernels import backends, ops
 from dfkernels.backends import triton
-from dfkernels.backends.triton import autotune, targets
-from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.runtime import targets
+from dfkernels.backends.triton.runtime.launch import KernelLaunch
 from dfkernels.ops import binding, functional
 
 from .harness.report import RESULTS, report_table
@@ -32,7 +32,6 @@ def standing_in(runner: Callable[[KernelLaunch], None], arch: str = "sm_90") -> 
         mock.patch.object(backends, "warnings"),
         mock.patch.object(functional, "_on_gpu", cache(functional._on_gpu.__wrapped__)),  # noqa: SLF001
         mock.patch.object(triton, "TritonKernels", kernels),
-        mock.patch.object(autotune.AutotunedLaunch, "choose", lambda it: it.build(it.tiles[0])),
         mock.patch.object(binding, "_local", type(binding._local)()),  # noqa: SLF001
     ):
         yield

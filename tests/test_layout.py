@@ -30,5 +30,5 @@ def test_generated_files_are_current(path, regenerate):
 
 def test_no_folder_but_a_back_end_s_has_over_14_source_files():
     files = [*(ROOT / "python").rglob("*.py"), *(ROOT / "bench").rglob("*.py")]
-    counts = Counter(path.parent for path in files if path.parent.name != "triton")
+    counts = Counter(path.parent for path in files if "triton" not in path.parts)
     assert max(counts.values()) <= 14, counts.most_common(1)

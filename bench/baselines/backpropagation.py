@@ -68,7 +68,8 @@ class Backpropagation:
         self.head = nn.Linear(shapes[-1].size, net.num_classes)
         self.model = nn.ModuleList([*self.segments, self.head])
         self.model.to(net.layers[0].weight.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.optimiser = torch.optim.Adam(self.model.parameters(), LR, fused=True)
+        parameters, on_gpu = self.model.parameters(), self.head.weight.is_cuda
+        self.optimiser = torch.optim.Adam(parameters, LR, fused=True, capturable=on_gpu)
         self.micro_batch, self.checkpointed, self.autocast = micro_batch, checkpointed, autocast
         self.one_axis = one_axis
         self.scores: Callable[[Tensor], Tensor] = self._scores

@@ -44,10 +44,10 @@ class _BatchNorm(torch.autograd.Function):
         return result
 
 
-def _normalise(x: Tensor, images: int) -> Tensor:
+def _normalise(x: Tensor, images: int, group_size: int) -> Tensor:
     """Normalises each group of (rows * images, C, H, W) by its leading, positive, rows."""
     last = x.permute(0, 2, 3, 1)
-    groups = last.reshape(len(x) // images, -(-images // GROUP_SIZE), -1, x.shape[1])
+    groups = last.reshape(len(x) // images, -(-images // group_size), -1, x.shape[1])
     return _BatchNorm.apply(groups).view(last.shape).permute(0, 3, 1, 2)
 
 
@@ -56,8 +56,10 @@ def _activate(x: Tensor, weight: Tensor, bias: Tensor, pool: bool) -> Tensor:
     return (F.max_pool2d(z, 2) if pool else z).relu_()
 
 
-def _layer(x: Tensor, weight: Tensor, bias: Tensor, pool: bool, images: int) -> Tensor:
-    return _activate(_normalise(x, images), weight, bias, pool)
+def _layer(
+    x: Tensor, weight: Tensor, bias: Tensor, pool: bool, images: int, group_size: int = GROUP_SIZE
+) -> Tensor:
+    return _activate(_normalise(x, images, group_size), weight, bias, pool)
 
 
 def _goodness(h: Tensor) -> Tensor:
@@ -91,10 +93,12 @@ class DistanceForward:
         live_rows: bool = False,
         by_group: bool = False,
         margin: float = MARGIN,
+        group_size: int = GROUP_SIZE,
     ) -> None:
         self.net = copy.deepcopy(net).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.margin, self.bfloat16, self.by_group = margin, bfloat16, by_group
-        self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True)
+        self.group_size, on_gpu = group_size, net.embedding.is_cuda
+        self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True, capturable=on_gpu)
         self.run_layers = self._run_live_rows if live_rows else self._run_all_rows
         # A compiled graph computes all its gradients at once, so convolutions stay outside it.
         self.layer: Callable[..., Tensor] = _layer
@@ -120,7 +124,7 @@ class DistanceForward:
     def backward(self, images: Tensor, labels: Tensor, wrong_labels: Tensor) -> None:
         self.optimiser.zero_grad()
         rows = torch.cat([labels[:, None], wrong_labels], dim=1)
-        size = GROUP_SIZE * (1 if self.by_group else max(1, len(images) // GROUP_SIZE))
+        size = self.group_size * (1 if self.by_group else max(1, len(images) // self.group_size))
         for group, group_rows in zip(images.split(size), rows.split(size), strict=True):
             marks = F.embedding(group_rows.T.flatten(), self.net.embedding.flatten(1))
             marks = marks.view(-1, 1, *images.shape[2:])
@@ -151,7 +155,9 @@ class DistanceForward:
             None  # h, its gradient, its parameters
         )
         for layer in self.net.layers:
-            z = F.conv2d(self.normalise(x, images), layer.weight, layer.bias, padding=1)
+            z = F.conv2d(
+                self.normalise(x, images, self.group_size), layer.weight, layer.bias, padding=1
+            )
             h = self.finish(z, layer.pool)
             grad_output = self._grad_energies(h, images, batch)[0] * h.detach()
             owners = [layer.weight, layer.bias]
@@ -170,7 +176,7 @@ class DistanceForward:
         waiting: tuple[Any, Tensor, Tensor, Tensor] | None = None  # layer, x, live rows, gradient
 
         def run(layer: Any, rows: Tensor) -> Tensor:
-            return self.layer(rows, layer.weight, layer.bias, layer.pool, images)
+            return self.layer(rows, layer.weight, layer.bias, layer.pool, images, self.group_size)
 
         def update(layer: Any, x: Tensor, live: Tensor, grad_output: Tensor) -> None:
             run(layer, x[live]).backward(grad_output)

@@ -15,9 +15,9 @@ from typing import Final
 
 import torch
 import torch.nn.functional as F
+from dfkernels.backends.muon import left_factors
 from torch import Tensor, nn
 
-from dfkernels.backends.muon import left_factors
 from dfkernels.data.augment import alternate_flips, augment
 
 ACTIVATIONS: Final[dict[str, Callable[[], nn.Module]]] = {

@@ -1,4 +1,4 @@
-"""Checks the kernels on a GPU, trains, times steps beside cuDNN, and writes a report to send us.
+"""Checks the kernels on a GPU, trains, times kernels, steps and runs, and writes a report.
 
     PYTHONPATH=python python -m bench.gpu_report    # writes results/gpu-report.md
 
@@ -21,6 +21,7 @@ from dfkernels.files import write_atomically
 
 from ..harness.workloads import WORKLOADS
 from . import parts
+from .timings import RACES, timings
 
 CHECKS_SHARE: Final = 0.6  # of the time, so that some is left for the timings
 
@@ -41,17 +42,17 @@ def section(title: str, work: parts.Part, deadline: float) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=["small", "paper"])
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(RACES))
     parser.add_argument("--compile", action=argparse.BooleanOptionalAction, default=True)
-    parser.add_argument("--batch", type=int, default=256, help="of the timed steps")
+    parser.add_argument("--batch", type=int, help="times both forms at this batch")
     parser.add_argument("--seconds", type=float, default=1.0, help="of each turn")
     parser.add_argument("--minutes", type=float, default=9.5, help="what is left then is stopped")
     parser.add_argument("--only", default="", help="a pattern that the parts' titles must hold")
     parser.add_argument("--out", type=Path, default=Path("results/gpu-report.md"))
     given, start = parser.parse_args(argv), time.monotonic()
     multiprocessing.set_forkserver_preload(["dfkernels"])  # which does not touch the GPU
-    timings = parts.timings(given.workloads, given.batch, given.compile, given.seconds)
-    rounds = (parts.checks(given.workloads), os.cpu_count(), CHECKS_SHARE), (timings, 1, 1)
+    timed = timings(given.workloads, given.batch, given.compile, given.seconds)
+    rounds = (parts.checks(given.workloads), os.cpu_count(), CHECKS_SHARE), (timed, 1, 1)
     lines = [f"# dfkernels on {parts.place()}"]
     for named, workers, share in rounds:
         deadline = start + 60 * given.minutes * share

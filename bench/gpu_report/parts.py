@@ -1,4 +1,4 @@
-"""Lists the parts of the report. Each is a function that returns its lines."""
+"""Lists the report's checks. Each part of the report is a function that returns its lines."""
 
 import time
 import warnings
@@ -20,8 +20,6 @@ from dfkernels.engines import selfcheck
 from dfkernels.method.architecture import FORMS
 from dfkernels.method.draws import draw_wrong_labels
 
-from ..baselines.backpropagation import Backpropagation
-from ..harness.timing import Work, take_turns
 from ..harness.workloads import WORKLOADS, Workload
 
 GPU: Final = torch.cuda.is_available()
@@ -29,10 +27,10 @@ INTERPRETED: Final = not GPU and library.why_unavailable() is not None
 DEVICE, BACKEND = "cuda" if GPU else "cpu", "triton" if GPU or INTERPRETED else "cpu"
 # In a real network, rounding flips some ReLUs and pools, and moves gradients by percents.
 TOLERANCES: Final = {"fp32": 0.1, "narrower": 0.3}
-STEPS: Final = 20 if GPU else 1  # between two waits for the device
 # These reach the kernels that the self-check does not.
 OTHERS: Final[dict[str, tuple[str, dict[str, Any]]]] = {
     "strides and a cascade": ("16k5s2,16dw,16k1", {"cascade": (1, 2)}),
+    "folded weights": ("64,64p,64", {"group_size": None}),
     "projections": ("16p,16", {"rule": "df-r"}),
     "signs": ("64,64", {"rule": "df-r", "feedback": "sign"}),
 }
@@ -58,7 +56,9 @@ def checks(workloads: Sequence[str]) -> dict[str, Part]:
     for name, form in () if INTERPRETED else product(workloads, FORMS):
         workload = replace(WORKLOADS[name], form=form, batch=16)
         found[f"Gradients, {form}, {name}"] = partial(gradients, workload, "auto")
-    found |= {"Training on the sample": train, "The doctor": examine}
+    for recipe in ("fast", "embedded") if GPU else ("fast",):
+        found[f"Training on the sample, {recipe}"] = partial(train, recipe)
+    found["The doctor"] = examine
     for precision in precisions():
         for form in FORMS:
             found[f"Self-check, {form}, {precision}"] = partial(self_check, form, precision)
@@ -69,17 +69,6 @@ def checks(workloads: Sequence[str]) -> dict[str, Part]:
                 gradients, workload, precision, **options
             )
     return found | {"The step after a sum over ranks": step_apart}
-
-
-def timings(names: Sequence[str], batch: int, compiled: bool, seconds: float) -> dict[str, Part]:
-    """``torch.compile`` takes minutes, so it comes after all else."""
-    return {
-        f"Steps, {form}, {name}, batch {batch}{', compiled rival' * rival}": partial(
-            race, replace(WORKLOADS[name], form=form, batch=batch), rival, seconds
-        )
-        for rival in (() if INTERPRETED else (False, True)[: 1 + compiled])
-        for name, form in product(names, ["anchored"] if rival else FORMS)
-    }
 
 
 def attempt(work: Part, connection: Connection) -> None:
@@ -146,56 +135,22 @@ def operations(precision: str) -> list[str]:
 
 
 def step_apart() -> list[str]:
-    """Holds the optimiser's own kernel to the step that the wgrad takes."""
+    """Holds a step on a gradient that was gathered first to the step that follows a wgrad."""
     workload = Workload((1, 8, 8), "16,16", 4, form="anchored")
     backend = backends.select(BACKEND, "fp32", torch.empty(0, device=DEVICE).device)
     whole, apart = (workload.engine(backend, DEVICE, lr=0.01) for _ in range(2))
     whole.step(*workload.data(), 0)
     apart.gradients(*workload.data(), 0)
-    steps = [apart.kernels.launches(apart.state.parameters(index)) for index in range(2)]
-    for launches in (apart.kernels.begin(apart.state.step_state), *steps):
-        for launch in launches:
-            launch()
+    for op in (apart.state.step_state, *map(apart.state.parameters, range(2))):
+        apart.kernels.run(apart.kernels.launches(op))  # type: ignore[arg-type]
     return verdict(apart.model.tensors(), whole.model.tensors(), selfcheck.TOLERANCES["fp32"])
 
 
-def train() -> list[str]:
+def train(recipe: str) -> list[str]:
     started = time.perf_counter()
     size: dict[str, Any] = {"epochs": 8} if GPU else {"epochs": 1, "layers": "16p,16p,16"}
-    run = dfkernels.train(recipe="fast", progress=False, **size)
+    run = dfkernels.train(recipe=recipe, progress=False, **size)
     word = "learns" if (run.accuracy or 0) > 0.6 else "FAILED"
     return [
         f"{word}: {run.accuracy:.1%} on {run.backend}, in {time.perf_counter() - started:.0f} s"
-    ]
-
-
-def race(workload: Workload, compiled: bool, seconds: float) -> list[str]:
-    torch.backends.cudnn.benchmark = True
-    batch = [tensor.to(DEVICE) for tensor in workload.data()]
-
-    def timed(step: Callable[..., Any]) -> Work:
-        def work() -> None:
-            for _ in range(STEPS):
-                step(*batch)
-            if GPU:
-                torch.cuda.synchronize()
-
-        return work
-
-    contenders = {
-        f"dfkernels, cuda_graph={graph}": timed(
-            workload.trainer(BACKEND, precision="auto", cuda_graph=graph).step
-        )
-        for graph in (True, False)
-    }
-    for name in ("eager", "torch.compile")[: 1 + compiled]:
-        half = torch.bfloat16 if "bf16" in precisions() else torch.float16
-        net, autocast = workload.network().to(DEVICE), half if GPU else None
-        rival = Backpropagation(net, compiled=name != "eager", autocast=autocast)
-        contenders[f"backpropagation, channels-last{', autocast' * GPU}, {name}"] = timed(
-            rival.step
-        )
-    times = take_turns(contenders, rounds=3, seconds=seconds)
-    return [
-        f"{name}: {STEPS * workload.batch / each:,.0f} images/s" for name, each in times.items()
     ]

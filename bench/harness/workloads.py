@@ -73,6 +73,7 @@ _PAPER = "64,64p,128,128,128p,256,256,256p,256,256"
 WORKLOADS: Final = {
     "small": Workload((1, 28, 28), "32p,32,64p,64,64,64", 64),
     "paper": Workload((3, 32, 32), _PAPER, 64),
+    "big": Workload((3, 32, 32), "64,128p,256,256p,256,512p,512,512,512,512", 128),
     "memory": Workload((3, 32, 32), _PAPER + ",256", 256),
     "deep": Workload((3, 32, 32), "64,64p,128,128,128p" + ",128" * 20, 256),
     # Shapes that the kernels were not tuned on: ragged tiles, and widths that are no power of two.

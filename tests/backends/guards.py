@@ -33,7 +33,8 @@ class Guards:
         return value
 
     def finish(self):
-        """Checks the bands, and copies back what was written."""
+        """Checks the bands, and copies back and returns the tensors that were written."""
+        written = []
         for original, whole, before in self.copies:
             now, then = whole.view(torch.uint8), before.view(torch.uint8)
             band = BAND * whole.element_size()
@@ -41,3 +42,5 @@ class Guards:
             assert torch.equal(now[-band:], then[-band:]), "a write past a buffer"
             if not torch.equal(now, then):
                 original.data.copy_(whole[BAND:-BAND].view(original.shape))
+                written.append(original)
+        return written

@@ -29,20 +29,26 @@ def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
         torch.randn(size, device=device)
         for size in ((2, 3, 6, 5, 16), geometry.weight_shape, (1, 3, 16), (2, 3))
     )
+
+    def in_order(maps):
+        """Triton keeps a group's maps as (row, image)."""
+        by_row = maps.view(-1, 2, *maps.shape[2:]).transpose(0, 1)
+        return by_row if backend == "triton" else maps
+
     hardest = torch.tensor([[2, 1]], dtype=torch.int32, device=device)
     source, h = Input(x, table if normalised else None), x.new_empty(2, 3, *geometry.stored)
     epilogue = Epilogue(None, True, torch.empty_like(h, dtype=torch.uint8))
     grad_output = GradOutput(h, epilogue.pool_indices, factors, hardest=hardest, dense=False)
     grad_x, found = torch.empty_like(x[:, :2]), Gradients(torch.empty_like(weight), x.new_empty(32))
-    kernels = backends.select(backend, "fp32", device).bind([(geometry, weight)], device)
+    kernels = backends.select(backend, "fp32", device).bind(device)
     for launch in (
-        *kernels.begin(None),
         *kernels.launches(Forward(geometry, rows, source, weight, h, epilogue)),
         *kernels.launches(Feedback(geometry, geometry, rows, grad_output, source, grad_x, weight)),
         *kernels.launches(Update(geometry, rows, source, grad_output, found)),
     ):
         launch()
 
+    x, h, grad_x = map(in_order, (x, h, grad_x))
     inputs = (x - table[0, 0]) * table[0, 1] if normalised else x
     inputs, w, b = (each.double().requires_grad_() for each in (inputs, weight, x.new_zeros(32)))
     z = F.conv2d(inputs.flatten(0, 1).permute(0, 3, 1, 2), w, b, padding=1)

@@ -18,8 +18,9 @@ from packaging.utils import canonicalize_name
 
 from bench.gpu_report import parts
 from bench.gpu_report.__main__ import section
-from dfkernels.backends import triton as kernels
-from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels.backends.triton.runtime.launch import KernelLaunch
+
+from ..backends.triton.test_structure import KERNELS
 
 ROOT = Path(__file__).parents[2]
 PRESENT = "torch", "triton", "numpy", "pillow", "safetensors", "tqdm", "pytest"
@@ -80,7 +81,7 @@ def test_its_checks_launch_every_kernel(monkeypatch):
     def note(launch):
         launched.add(launch.name)
         if launch.name == "select":  # the host indexes by its result
-            launch.arguments["kept"].zero_()
+            launch.arguments["kept_ptr"].zero_()
 
     monkeypatch.setattr(KernelLaunch, "__call__", note)
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", True)  # so that it is put back
@@ -89,11 +90,7 @@ def test_its_checks_launch_every_kernel(monkeypatch):
     for title, part in parts.checks([]).items():
         if "fp32" in title or "ranks" in title:
             part()
-    sources = "".join(path.read_text() for path in Path(kernels.__file__).parent.glob("*.py"))
-    defined = {
-        each.partition("_kernel(")[0] for each in sources.split("def ") if "_kernel(\n" in each[:40]
-    }
-    assert launched == defined
+    assert launched == KERNELS.keys()
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ class Operators(TorchDispatchMode):
 
 def spy_on_launches(backend, monkeypatch):
     if backend == "triton":
-        from dfkernels.backends.triton.launch import KernelLaunch as Launch
+        from dfkernels.backends.triton.runtime.launch import KernelLaunch as Launch
     else:
         Launch = NativeCall
     names, run = Counter(), Launch.__call__
@@ -65,9 +65,9 @@ def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(
     with Operators() as operators, torch.autograd.graph.saved_tensors_hooks(saved.append, id):
         result = trainer.step(images.requires_grad_(), labels)
 
-    assert (launches["forward"], launches["update"]) == (3, 3)
+    dgrad, wgrad = ("dgrad", "wgrad") if fused == "triton" else ("feedback", "update")
     of_embedding = fused == "triton" and form == "embedded"
-    assert launches["feedback"] == 2 + of_embedding
+    assert (launches["forward"], launches[dgrad], launches[wgrad]) == (3, 2 + of_embedding, 3)
     checks, interpreter = {"amin", "amax", "aminmax"}, {"empty", "set_"}
     assert set(operators.names) <= COPIES | checks | interpreter
     assert not saved

@@ -20,12 +20,13 @@ from triton.backends.nvidia.driver import CudaDriver
 from triton.runtime import driver
 from triton.runtime.jit import JITFunction
 
-from dfkernels.backends.triton.interpreter import interpret
+from dfkernels.backends.triton.offline.interpreter import interpret
 from dfkernels.engines import selfcheck
 
 from . import streams, tensors
 
 H100 = SimpleNamespace(name="a stand-in H100", major=9, minor=0, multi_processor_count=132)
+OPTIONS = "num_warps", "num_stages", "enable_fp_fusion"
 FROM_RUNTIME = "current_device", "current_stream", "device", "graph", "set_device", "stream"
 FROM_RUNTIME += "is_current_stream_capturing", "set_sync_debug_mode", "synchronize"
 
@@ -52,24 +53,24 @@ def forget_devices():
 class StandIn(streams.Runtime):
     def __init__(self):
         super().__init__()
-        self.computes = True  # or else launches leave their results at zero
+        self.compiles = True  # or else launches go straight to the interpreter
         self.compiled = {}  # the code that was launched, by its hash
         self.launches = []  # the names of their kernels
 
-    def launch(self, run, kernel, *args, grid, warmup, **kwargs):
-        before = library()[1].value
-        compiled = run(kernel, *args, grid=grid, warmup=warmup, **kwargs)
-        assert library()[1].value == before + 1
-        arguments = {name: kwargs[name] for name in kernel.arg_names}
+    def launch(self, run, kernel, *, grid, warmup, **keywords):
+        if self.compiles:
+            before = library()[1].value
+            compiled = run(kernel, grid=grid, warmup=warmup, **keywords)
+            assert library()[1].value == before + 1
+            self.compiled[compiled.hash] = compiled
+        arguments = {name: each for name, each in keywords.items() if name not in OPTIONS}
         held = [getattr(each, "base", each) for each in arguments.values()]
         for tensor in tensors.tensors_in(held):
             if tensor.device != torch.device("cuda", self.device_index):
                 raise ValueError(f"cuda:{self.device_index} cannot read one of {tensor.device}")
-        self.compiled[compiled.hash] = compiled
-        self.launches.append(compiled.name.removesuffix("_kernel"))
+        self.launches.append(kernel.fn.__name__.removesuffix("_kernel"))
         if self.computes:
             self.enqueue(tensors.plainly(lambda: interpret(kernel, grid[0], arguments)))
-        return compiled
 
 
 @contextmanager
@@ -84,7 +85,7 @@ def standing_in():
         "get_device_properties": lambda device: H100,
         "mem_get_info": lambda device: (80 << 30, 80 << 30),
         "Stream": lambda device=None: streams.Stream(gpu),
-        "CUDAGraph": streams.Graph,
+        "CUDAGraph": lambda: streams.Graph(gpu),
         "default_generators": generators,
         "get_rng_state": lambda device: generators[getattr(device, "index", device)].get_state(),
         "set_rng_state": lambda state, to: generators[getattr(to, "index", to)].set_state(state),

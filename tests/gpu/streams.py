@@ -15,6 +15,7 @@ class Runtime:
         self.device_index, self.capturing, self.refuses_waits = 0, None, False
         self.default = self.current = Stream(self)
         self.graphs = []
+        self.computes = True  # or else kernels and graphs leave their results at zero
 
     def enqueue(self, work):
         if self.capturing is None:
@@ -117,11 +118,11 @@ class Event:
 
 
 class Graph:
-    def __init__(self):
-        self.nodes, self.streams, self.replays = [], [], 0
+    def __init__(self, runtime):
+        self.runtime, self.nodes, self.streams, self.replays = runtime, [], [], 0
 
     def order(self, seed):
-        """Each stretch of nodes is held back for as long as it can be, under some seed."""
+        """An even seed runs each node as late as it may, and an odd one draws the order."""
         draw, done = random.Random(seed), {}
         ranks = [draw.random() if seed % 2 else -node for node in range(len(self.nodes))]
         waiting = sorted(range(len(self.nodes)), key=ranks.__getitem__)
@@ -132,6 +133,6 @@ class Graph:
         return list(done)
 
     def replay(self):
-        for node in self.order(self.replays):
+        for node in self.order(self.replays) if self.runtime.computes else ():
             self.nodes[node][0]()
         self.replays += 1

@@ -46,6 +46,9 @@ class Operators(TorchDispatchMode):
             with self:
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return operator.redispatch(keys, *args, **kwargs)
+        if operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+            with self:  # below autograd, nothing has taken it apart yet
+                return operator.decompose(*args, **kwargs)
         given = tensors_in(args, kwargs)
         gpu = next((each for each in map(device_of, given) if each.type == "cuda"), None)
         if (gpu or self.target or CPU) == CPU or operator.is_view:
@@ -155,7 +158,7 @@ def install(patch, operators):
         "is_cpu": property(lambda tensor: device_of(tensor) == CPU),
         "to": move,
         "cpu": lambda tensor: move(tensor, "cpu"),
-        "cuda": lambda tensor: move(tensor, "cuda"),
+        "cuda": lambda tensor, device=None: move(tensor, device or "cuda"),
         "numpy": as_array,
         "tolist": lambda tensor: tolist(tensor.cpu()),
         "new_tensor": new_tensor,

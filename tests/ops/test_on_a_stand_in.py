@@ -13,7 +13,7 @@ pytest.importorskip("triton")
 import dfkernels
 from bench.host import standing_in
 from dfkernels import ops
-from dfkernels.backends.triton import launch
+from dfkernels.backends.triton.runtime import launch
 from dfkernels.ops import binding, functional, racing
 
 
@@ -47,15 +47,15 @@ def test_a_warm_convolution_builds_copies_and_keeps_nothing(monkeypatch):
     with standing_in(lambda each: seen.append((each.name, dict(each.arguments)))):
         differentiate(*draw())
         seen.clear()
-        monkeypatch.setattr(launch, "LaunchBuilder", None)
+        monkeypatch.setattr(launch, "Builder", None)
         monkeypatch.setattr(binding._Program, "__call__", watched)  # noqa: SLF001
         grad_x, _ = differentiate(*(operands := draw()))
     names = [name for name, _ in seen]
-    assert names == ["pack", "forward", "pack", "grad_output", "feedback", "update"]
-    assert spy.names == {"new_empty", "new_empty_strided", "new_zeros"}
-    assert seen[0][1]["only"].data_ptr() == operands[1].data_ptr()
-    assert seen[4][1]["grad_input"].data_ptr() == grad_x.data_ptr()
-    scratch = weakref.ref(seen[5][1]["partials"])
+    assert names == ["pack", "forward", "grad_output", "pack", "dgrad", "wgrad", *["gradient"] * 2]
+    assert spy.names == {"new_empty", "new_empty_strided"}
+    assert seen[0][1]["weight_ptr"].data_ptr() == operands[1].data_ptr()
+    assert seen[4][1]["grad_input_ptr"].data_ptr() == grad_x.data_ptr()
+    scratch = weakref.ref(seen[5][1]["parts_ptr"])
     seen.clear(), gc.collect()
     assert scratch() is None
 

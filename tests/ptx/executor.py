@@ -20,7 +20,7 @@ import numpy as np
 import torch
 import triton
 
-from dfkernels.backends.triton.machine_code import SpecialisedKernel
+from dfkernels.backends.triton.offline.machine_code import SpecialisedKernel
 
 # These registers come first. `machine.cpp` fills the first three for each thread.
 SPECIAL = "%tid.x", "%laneid", "%ctaid.x", "%nctaid.x", "always"
@@ -51,6 +51,12 @@ def constant(word):
     if re.fullmatch(r"0[fFdD][0-9a-fA-F]+", word):
         return int(word[2:], 16)
     return int(word.rstrip("U"), 0) % 2**64 if re.match(r"-?\d", word) else None
+
+
+def extent(tensor):
+    """Returns the bytes from a tensor's first value to the end of its last."""
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    return tensor.itemsize * (1 + sum((side - 1) * stride for side, stride in axes))
 
 
 class Program:
@@ -102,7 +108,7 @@ class Program:
             | dict(zip(self.parameters, arguments, strict=False))
         )
         start = np.array([values.get(name, 0) for name in self.registers], np.uint64)
-        regions = np.array([(t.data_ptr(), t.nbytes, t.element_size()) for t in tensors], np.int64)
+        regions = np.array([(t.data_ptr(), extent(t), t.element_size()) for t in tensors], np.int64)
         arrays = start, regions, np.array(order, np.int64)
         pointers = (x for a in arrays for x in (ctypes.c_void_p(a.ctypes.data), len(a)))
         line = ctypes.c_int(0)
@@ -125,17 +131,13 @@ def bits_of(kind, value):
     return struct.unpack("I", struct.pack("f", value))[0] if kind == "fp32" else value % 2**64
 
 
-def is_dense(tensor):
-    return tensor.is_contiguous() or tensor.is_contiguous(memory_format=torch.channels_last)
-
-
 _programs = {}
 
 
-def execute(launch, also=(), edit=None):
+def execute(launch, edit=None):
     """Compiles a launch as a GPU would get it, and runs its programs in a shuffled order.
 
-    ``also`` are tensors that the kernel finds through a table, and ``edit`` changes the PTX.
+    ``edit`` changes the PTX.
     """
     kernel = SpecialisedKernel(launch)
     key = launch.kernel, kernel.key, edit
@@ -147,8 +149,8 @@ def execute(launch, also=(), edit=None):
     program, metadata = _programs[key]
     signature = kernel.source.signature.items()
     pairs = [pair for name, kind in signature for pair in leaves(kind, launch.arguments[name])]
-    tensors = [*(value for _, value in pairs if isinstance(value, torch.Tensor)), *also]
-    assert all(tensor.is_cpu and is_dense(tensor) for tensor in tensors)
+    tensors = [value for _, value in pairs if isinstance(value, torch.Tensor)]
+    assert all(tensor.is_cpu for tensor in tensors)
     order = np.random.default_rng(launch.programs).permutation(launch.programs)
     arguments = [bits_of(*pair) for pair in pairs]
     try:

@@ -1,5 +1,6 @@
 """The code that Triton compiles for an A100 agrees with the reference, with no undefined access."""
 
+import functools
 import re
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -12,12 +13,12 @@ pytest.importorskip("triton")
 import triton
 import triton.language as tl
 
+import dfkernels
 from bench.host import standing_in
 from dfkernels import backends, ops
-from dfkernels.backends.triton import TritonKernels, autotune
-from dfkernels.backends.triton.launch import KernelLaunch
-from dfkernels.backends.triton.targets import TARGETS
-from dfkernels.cli import compilation
+from dfkernels.backends.triton import TritonKernels
+from dfkernels.backends.triton.runtime.launch import KernelLaunch
+from dfkernels.backends.triton.runtime.targets import TARGETS
 from dfkernels.engines import selfcheck
 
 from ..backends.test_geometries import CASES
@@ -26,7 +27,7 @@ from ..ops.test_operations import draw
 from ..ops.test_operations import outcome as results_of
 from .executor import KernelError, execute
 
-# The layers and the images of a default run. Its tiles do not depend on the batch.
+# The layers and the images of a default run.
 DEFAULT = Case((1, 28, 28), 3, "default", batch=3, group_size=2, steps=1, margin=10.0, lr=1e-6)
 SMALL = replace(DEFAULT, shape=(1, 10, 10), layers="32p,128")
 
@@ -38,23 +39,19 @@ class Compiled(backends.Backend):
     keys: set = field(default_factory=set, compare=False)
     launches: list = field(default_factory=list, compare=False)
 
-    def bind(self, convolutions, device, steps=0):
-        weights = [weight.detach() for _, weight in convolutions]
-
+    def bind(self, device):
         def run(launch):
-            self.keys.add(execute(launch, weights if launch.name == "pack" else ()))
+            self.keys.add(execute(launch))
             self.launches.append(launch)
 
-        return TritonKernels(convolutions, device, self.precision, TARGETS["sm_80"], run)
+        return TritonKernels(device, self.precision, TARGETS["sm_80"], run)
 
 
 @contextmanager
 def running_on(backend):
-    """Takes each kernel's default tile, without its check against the interpreter."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch.cuda, "is_available", lambda: False)
         patch.setattr(backends, "select", lambda *_: backend)
-        patch.setattr(autotune.AutotunedLaunch, "choose", lambda self: self.build(self.tiles[0]))
         yield
 
 
@@ -75,21 +72,40 @@ def assert_compiled_agrees(case, precision):
     return backend
 
 
-@pytest.fixture(scope="module")
-def small_run():
-    return assert_compiled_agrees(replace(SMALL, form="anchored"), "bf16")
+@functools.cache
+def small_run(form):
+    more = (("reg", 1.0),) if form == "embedded" else ()
+    return assert_compiled_agrees(replace(SMALL, form=form, more=more), "bf16")
 
 
-def test_a_small_run_in_bf16(small_run):
-    assert {each.name for each in small_run.launches} >= {"forward", "feedback", "update", "score"}
-    assert any(each.arguments["splits"] > 1 for each in small_run.launches if each.name == "update")
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_a_small_run_in_bf16(form):
+    assert {each.name for each in small_run(form).launches} >= {"forward", "dgrad", "wgrad", "step"}
+
+
+@pytest.mark.parametrize(("form", "batch"), [("embedded", 64), ("anchored", 128)])
+def test_folded_weights_and_tiles_of_one_pixel(form, batch):
+    more = (("reg", 1.0),) if form == "embedded" else ()
+    case = replace(DEFAULT, shape=(1, 4, 4), layers="64,128,64p", form=form, negatives=1, more=more)
+    net, *data = replace(case, batch=batch).draw()
+    for layer in net.layers:  # far from the ReLU's kink
+        layer.bias.data += 4
+    options, backend = case.options | {"group_size": None}, Compiled("triton", "sm_80", "bf16")
+    expected = dfkernels.Trainer(net, backend="reference", **options).gradients(*data)
+    with running_on(backend):
+        found = dfkernels.Trainer(net, **options).gradients(*data)
+    assert_close(found, expected, selfcheck.TOLERANCES["bf16"])
+    tiles = {(x.name, x.tile.down * x.tile.across) for x in backend.launches if x.tile}
+    assert tiles >= {("forward", 1), ("forward", 4), ("dgrad", 1), ("wgrad", 1)}
+    assert any(x.name == "wgrad" and x.arguments["splits"] > 1 for x in backend.launches)
+    assert "fold" in {each.name for each in backend.launches}
 
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("precision", ["bf16", "fp32"])
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
-def test_every_kernel_of_a_default_run(form, rule, precision):
+def test_the_default_network(form, rule, precision):
     # Without `reg`, the positive's and the negative's terms cancel, and leave mostly rounding.
     more = (("reg", 1.0),) if form == "embedded" else ()
     backend = assert_compiled_agrees(replace(DEFAULT, form=form, rule=rule, more=more), precision)
@@ -97,8 +113,6 @@ def test_every_kernel_of_a_default_run(form, rule, precision):
         with running_on(backend):
             found = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form))
         assert selfcheck.why_wrong(backend, found) is None
-        _, needed = compilation.needed("sm_80", precision=precision, form=form)
-        assert {compilation.SpecialisedKernel(each).key for each in needed} <= backend.keys
 
 
 @pytest.mark.exhaustive
@@ -112,8 +126,7 @@ def test_a_cascade(rule):
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("precision", ["tf32", "fp16"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
-def test_the_self_check_with_muon_and_checked_tiles(form, precision, tmp_path, monkeypatch):
-    monkeypatch.setattr(autotune, "_cache_folder", lambda: tmp_path)
+def test_the_self_check_with_muon(form, precision):
     backend = Compiled("triton", "sm_80", precision)
     found = selfcheck.measure(backend, torch.device("cpu"), selfcheck.Variant(form, "muon"))
     assert selfcheck.why_wrong(backend, found) is None
@@ -154,24 +167,21 @@ def without_waits(ptx):
     return re.sub(r"cp\.async\.wait_group\s+\d+;", "", ptx)
 
 
-def without_release(ptx):
-    return ptx.replace("acq_rel", "relaxed")
+def in_one_program(ptx):
+    return ptx.replace("%ctaid.x", "0")
 
 
 @pytest.mark.parametrize(
     ("kernel", "fault", "message"),
     [
         ("patches", without_masks, "out of bounds in global"),
-        ("feedback", without_barriers, "race .* shared|race with a cp.async"),
-        ("feedback", without_waits, "race with a cp.async"),
-        ("update", without_release, "race between two programs"),
+        ("dgrad", without_barriers, "race .* shared|race with a cp.async"),
+        ("dgrad", without_waits, "race with a cp.async"),
+        ("wgrad", in_one_program, "race between two programs"),
     ],
 )
-def test_a_planted_fault_is_caught(small_run, kernel, fault, message):
-    launch = [each for each in small_run.launches if each.name == kernel][-1]
-    launch = replace(launch, arguments=dict(launch.arguments))
-    if "counters" in launch.arguments:
-        launch.arguments["counters"] = torch.zeros_like(launch.arguments["counters"])
+def test_a_planted_fault_is_caught(kernel, fault, message):
+    launch = [each for each in small_run("anchored").launches if each.name == kernel][-1]
     execute(launch)
     with pytest.raises(KernelError, match=message):
         execute(launch, edit=fault)
@@ -185,7 +195,7 @@ def test_a_false_alignment_hint_is_caught():
 
     def copy(start):
         arguments = {"source": torch.arange(600.0), "target": torch.zeros(512), "start": start}
-        execute(KernelLaunch(copy_kernel, None, 1, None, arguments, None, None, TARGETS["sm_80"]))
+        execute(KernelLaunch(copy_kernel, 1, arguments, None, TARGETS["sm_80"], None))
         return arguments["target"]
 
     assert copy(16).tolist() == list(range(16, 528))

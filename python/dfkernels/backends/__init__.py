@@ -12,7 +12,7 @@ import torch
 from ..checks import check_choice
 from ..method.step_options import BACKENDS, PRECISIONS
 from .cpu import CpuKernels, library
-from .operands import BackendUnavailableError, Convolutions, Kernels
+from .operands import BackendUnavailableError, Kernels
 
 OLDEST_TRITON: Final = 3, 6
 
@@ -34,14 +34,12 @@ class Backend:
     def fused(self) -> bool:
         return self.name != "reference"
 
-    def bind(self, convolutions: Convolutions, device: torch.device, steps: int = 0) -> Kernels:
-        """Returns this back end's kernels for some convolutions, whose weights they read in place.
-        ``steps`` is how many the run will take, if that is known."""
+    def bind(self, device: torch.device) -> Kernels:
         if self.name == "cpu":
             return CpuKernels(self.detail, self.precision)
         from .triton import TritonKernels
 
-        return TritonKernels(convolutions, device, self.precision, steps=steps)
+        return TritonKernels(device, self.precision)
 
 
 REFERENCE: Final = Backend("reference", "stock PyTorch")
@@ -128,7 +126,7 @@ def _why_not(name: str, device: torch.device) -> str | None:
 
 
 def _select_triton(precision: str, device: torch.device) -> Backend:
-    from .triton.targets import choose_precision, target_of
+    from .triton.runtime.targets import choose_precision, target_of
 
     try:
         target = target_of(device)

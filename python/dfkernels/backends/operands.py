@@ -5,8 +5,10 @@ is told a ``Geometry``. ``Input`` says what their prologue does to the input, ``
 they form the output's gradient, and ``Epilogue`` what follows the convolution. A part that is
 ``None`` is skipped. The product's precision is fixed when a back end is bound.
 
-Channels are last, and are padded with zeros to ``C_in`` and ``C_out``. The fields of the structs in
-``dfkernels/operands.h`` are generated from these classes, by ``tools/generate.py``.
+Channels are last, and are padded with zeros to ``C_in`` and ``C_out``. A map of (images, rows, ...)
+is for its back end alone to read, since Triton's keeps a group's rows in another order. The fields
+of the structs in ``dfkernels/operands.h`` are generated from these classes, by
+``tools/generate.py``.
 """
 
 from collections.abc import Callable, Sequence
@@ -253,7 +255,7 @@ class ParameterState:
     moments.
 
     If there is a ``direction``, the optimiser is Muon and ``state[1]`` is its momentum. The kernel
-    then leaves the value as it is, and writes the Nesterov momentum to ``direction``.
+    then writes the Nesterov momentum to ``direction``, and a later launch moves the value along it.
     """
 
     value: Written
@@ -347,28 +349,26 @@ class BatchNormBackward:
 # Each of these has a kernel. That of ``Parameters`` steps the optimiser alone, on a gradient that
 # has been summed over the ranks.
 Operands = Prepare | Forward | Feedback | Update | Parameters | BatchNorm | BatchNormBackward
-Convolutions = Sequence[tuple[Geometry, Tensor]]  # each with its weight
 
 
 class Kernels(Protocol):
-    """Builds a fused back end's launches for some ``Convolutions``, and runs none of them."""
+    """Builds and runs a fused back end's launches. They read each weight where it lies."""
 
     dtype: torch.dtype  # of activations and their gradients
+    overlaps: bool  # a layer's update may still run during the next forward pass
 
     def images_at_once(self, bytes_per_image: int, rows: int) -> int:
         """Returns how many images a micro-batch should hold, given the memory that each needs."""
 
-    def begin(self, step_state: StepState | None) -> Sequence[Launch]:
-        """Takes the weights as they now are, and advances any ``step_state``."""
+    def launches(self, op: Operands | StepState, after: Operands | None = None) -> Sequence[Launch]:
+        """``after`` is what runs just before, if that is known. Its work may be reused. The
+        launches of a ``StepState`` advance it by a step."""
 
-    def launches(self, op: Operands, after: Operands | None = None) -> Sequence[Launch]:
-        """``after`` is what runs just before, if that is known. Its work may be reused."""
+    def run(self, launches: Sequence[Launch]) -> None:
+        """Runs launches, with the result that they have in this order."""
 
     def detached(
         self, launches: Sequence[Launch], tensors: Sequence[Tensor]
     ) -> Callable[[list[Tensor]], None]:
         """Lets go of the dense ``tensors`` that hold the launches' operands, and returns what runs
         the launches on others of the same layout."""
-
-    def muon(self, layers: Sequence[Parameters]) -> Sequence[Launch]:
-        """Moves each weight along its ``direction``, made nearly orthogonal."""

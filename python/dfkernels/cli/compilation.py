@@ -8,14 +8,17 @@ from typing import Any
 import triton
 from tqdm.auto import tqdm
 
-from ..backends.triton.compiler import safe_compiler
-from ..backends.triton.launch import KernelLaunch
-from ..backends.triton.machine_code import SpecialisedKernel, inspect
-from ..backends.triton.targets import TARGETS, choose_precision
+from ..backends.triton.offline.machine_code import SpecialisedKernel, inspect
+from ..backends.triton.runtime.compiler import safe_compiler
+from ..backends.triton.runtime.launch import KernelLaunch
+from ..backends.triton.runtime.targets import TARGETS, choose_precision
 from ..checks import check_choice
 from ..data.published.catalogue import SAMPLE
+from ..data.splits.base import batch_sizes
 from ..engines import dry_run
 from ..network import model_of
+from ..trainer import ramp
+from ..training import evaluation
 from ..training.config import RunConfig, make_network, open_splits
 
 
@@ -25,12 +28,18 @@ def needed(arch: str, data: Any = SAMPLE, **arguments: Any) -> tuple[str, list[K
     config = RunConfig.of({"data": data, **arguments})
     if config.options.rule == "bp":
         raise ValueError("rule='bp' runs in stock PyTorch: there is nothing to compile")
-    training, _ = open_splits(config)
-    config = config.for_data(training)
+    training, held_out = open_splits(config)
+    config = config.for_data(training, on_gpu=True)
     model = model_of(make_network(config, training))
     precision = choose_precision(config.options.precision, TARGETS[arch])
     recorder = dry_run.Recorder("triton", arch, precision)
-    dry_run.first_run(recorder, model, config.options, config.settings.batch_size)
+    dry_run.self_check(recorder, model, config.options)
+    most = config.options.negatives_in(model.architecture)
+    levels = {most, *(min(most, each) for each in ramp.LEVELS if config.settings.ramp)}
+    for batch in set(batch_sizes(training.size(), config.settings.batch_size)):
+        dry_run.train(recorder, model, config.options, batch, levels)
+    for batch in set(batch_sizes(held_out.size() if held_out else 0, evaluation.BATCH_SIZE)):
+        dry_run.score(recorder, model, batch)
     return precision, list(
         {SpecialisedKernel(each).key: each for each in recorder.launches}.values()
     )
@@ -59,7 +68,7 @@ def examine(arch: str, progress: bool = True, **arguments: Any) -> dict[str, Any
 
 
 def describe(report: dict[str, Any]) -> str:
-    row = "{kernel:<12}{shape:<26}{registers:>10}{spilled:>9}{shared:>8}  {matrix:<13}{loop}".format
+    row = "{kernel:<20}{shape:<26}{registers:>10}{spilled:>9}{shared:>8}  {matrix:<13}{loop}".format
     titles = "kernel", "shape", "registers", "spilled", "shared", "matrix"
     lines = [row(**{title: title for title in titles}, loop="of the inner loop")]
     for each in report["kernels"]:

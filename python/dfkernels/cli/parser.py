@@ -1,7 +1,7 @@
 """Declares the commands and their flags. A flag that is not given is left to the API's default."""
 
 import argparse
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, Final
 
@@ -11,6 +11,7 @@ from ..data.opening import SPLITS
 from ..data.published.catalogue import NAMES, SAMPLE
 from ..data.table_options import TableOptions
 from ..learner.options import LearnerOptions
+from ..method.step_options import Options
 from ..training.settings import TrainKeywords
 from . import commands
 
@@ -48,10 +49,14 @@ def _add_flag(group: Any, option: Option) -> None:
     group.add_argument("--" + option.name.replace("_", "-"), help=option.describe(), **more)
 
 
-def _add_flags(parser: argparse.ArgumentParser, names: Collection[str]) -> dict[str, Any]:
+def _add_flags(
+    parser: argparse.ArgumentParser,
+    names: Collection[str],
+    declared: Mapping[str, Option] = _OPTIONS,
+) -> dict[str, Any]:
     """Adds the flags of these options, and returns the groups that they are in, by title."""
     groups = {section.title: parser.add_argument_group(section.title) for section in SECTIONS}
-    for option in _OPTIONS.values():
+    for option in declared.values():
         if option.name in names and option.has_flag:
             _add_flag(groups[option.section], option)
     return groups
@@ -135,8 +140,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("data", help=_DATA)
     add("--sheet", type=Path, metavar="FILE", help="a new PNG file (contact-sheet.png)")
     tables = options_of(TableOptions)
-    _add_flags(evaluate, ["root", "backend", "precision", *tables])
-    _add_flags(predict, ["backend", "precision", *tables])
+    scoring = {**_OPTIONS, **options_of(Options)}  # only training takes precision="auto" unasked
+    _add_flags(evaluate, ["root", "backend", "precision", *tables], scoring)
+    _add_flags(predict, ["backend", "precision", *tables], scoring)
     _add_flags(inspect, ["root", "image_size", *tables])
     command(commands.doctor, "show versions and devices, and check each back end")
     return parser

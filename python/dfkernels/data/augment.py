@@ -1,5 +1,6 @@
 """Crops and flips a whole batch at random, in one gather."""
 
+import functools
 from typing import Final
 
 import torch
@@ -18,20 +19,42 @@ def augment(
     or those that a mask ``flip`` marks."""
     if not crop and flip is False:
         return images
-    count, channels, height, width = images.shape
+    return cut(
+        images, upload(draw_cuts(len(images), crop, flip, seed), images.device), crop, padding
+    )
+
+
+def draw_cuts(count: int, crop: int, flip: bool | Tensor, seed: int) -> Tensor:
+    """Returns (2, count): each image's shift down, and its shift across, which counts on past the
+    last if the image is mirrored."""
     generator = torch.Generator().manual_seed(seed)
-    top, left = torch.randint(2 * crop + 1, (2, count, 1), generator=generator)
-    top = top if height > 1 else torch.full_like(top, crop)  # a signal moves along its one axis
-    ys, xs = top + torch.arange(height), left + torch.arange(width)
+    cuts = torch.randint(2 * crop + 1, (2, count), generator=generator)
     if flip is not False:
         chosen = torch.rand(count, generator=generator) < 0.5 if flip is True else flip
-        xs = torch.where(chosen[:, None], xs.flip(1), xs)
-    if padding == "reflect":
-        ys, xs = _reflect(ys - crop, height), _reflect(xs - crop, width)
-    source = images if padding == "reflect" else F.pad(images, (crop,) * 4)
-    ys, xs = upload(ys, images.device), upload(xs, images.device)
-    places = (ys[:, :, None] * source.shape[3] + xs[:, None]).view(count, 1, -1)
+        cuts[1].add_(chosen, alpha=2 * crop + 1)
+    return cuts
+
+
+def cut(images: Tensor, cuts: Tensor, crop: int, padding: str) -> Tensor:
+    """Applies what ``draw_cuts`` gave. All of it runs on the images' device."""
+    count, channels, height, width = images.shape
+    lines, columns = _places(height, width, crop, padding, images.device)
+    source = F.pad(images, (crop,) * 4) if crop and padding != "reflect" else images
+    places = (lines[cuts[0], :, None] + columns[cuts[1], None]).view(count, 1, -1)
     return source.flatten(2).gather(2, places.expand(-1, channels, -1)).view(images.shape)
+
+
+@functools.cache  # a CUDA graph may point to them
+def _places(
+    height: int, width: int, crop: int, padding: str, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """Returns where each line starts in the source, and each column, for every cut."""
+    shifts = torch.arange(2 * crop + 1)[:, None]
+    down = shifts if height > 1 else torch.full_like(shifts, crop)  # a signal has one axis
+    ys, xs, pitch = down + torch.arange(height), shifts + torch.arange(width), width + 2 * crop
+    if padding == "reflect":
+        ys, xs, pitch = _reflect(ys - crop, height), _reflect(xs - crop, width), width
+    return upload(ys * pitch, device), upload(torch.cat([xs, xs.flip(1)]), device)
 
 
 def _reflect(places: Tensor, size: int) -> Tensor:

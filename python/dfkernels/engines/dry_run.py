@@ -1,19 +1,21 @@
 """Records the Triton launches that a run would make on some GPU, on tensors that have no memory."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from ..backends import Backend
-from ..backends.operands import Convolutions, Kernels
+from ..backends.operands import Kernels
 from ..backends.triton import TritonKernels
-from ..backends.triton.launch import KernelLaunch
-from ..backends.triton.targets import TARGETS
+from ..backends.triton.runtime.launch import KernelLaunch
+from ..backends.triton.runtime.targets import TARGETS
 from ..method.model import Model
 from ..method.step_options import Options
 from . import selfcheck
 from .fused.engine import FusedEngine
-from .inference import FusedForward
+from .inference import Scorer
 
 
 @dataclass(frozen=True)
@@ -22,31 +24,36 @@ class Recorder(Backend):
 
     launches: list[KernelLaunch] = field(default_factory=list, compare=False)
 
-    def bind(self, convolutions: Convolutions, device: torch.device, steps: int = 0) -> Kernels:
-        target = TARGETS[self.detail]
-        return TritonKernels(convolutions, device, self.precision, target, self.launches.append)
+    def bind(self, device: torch.device) -> Kernels:
+        return TritonKernels(device, self.precision, TARGETS[self.detail], self.launches.append)
 
 
-def first_run(recorder: Recorder, model: Model, options: Options, batch: int) -> None:
-    """Records the self-check, a step, the calibration of statistics, and an evaluation."""
-    small, small_options, _, _ = selfcheck.problem(selfcheck.variant_of(model, options))
-    train(recorder, small, small_options, 3)
-    train(recorder, model, options, batch)
-    score(recorder, model, batch)
+def self_check(recorder: Recorder, model: Model, options: Options) -> None:
+    small, small_options, (images, _), given = selfcheck.problem(
+        selfcheck.variant_of(model, options)
+    )
+    kinds = [given] if isinstance(given, int) else [given.to("meta"), given.shape[1]]
+    train(recorder, small, small_options, len(images), kinds)
 
 
-def train(recorder: Recorder, model: Model, options: Options, batch: int) -> None:
-    model, architecture = model.map(lambda tensor: tensor.to("meta")), model.architecture
-    images = torch.empty(batch, *architecture.input_shape, device="meta")
-    negatives = options.negatives_in(architecture)
+def train(
+    recorder: Recorder,
+    model: Model,
+    options: Options,
+    batch: int,
+    negatives: Iterable[Tensor | int],
+) -> None:
+    """Records a step with each of these wrong labels, or counts of them."""
+    model = model.map(lambda tensor: tensor.to("meta"))
+    images = torch.empty(batch, *model.architecture.input_shape, device="meta")
     engine = FusedEngine(model, options, recorder)
-    for apply in (True, False):
-        engine.run(images, images.new_empty(batch, dtype=torch.int64), negatives, apply=apply)
+    for each in negatives:
+        engine.run(images, images.new_empty(batch, dtype=torch.int64), each, apply=True)
 
 
 def score(recorder: Recorder, model: Model, batch: int) -> None:
-    model, architecture = model.map(lambda tensor: tensor.to("meta")), model.architecture
-    depth, rows = len(architecture.tops), 1 if architecture.anchored else architecture.classes
-    fused = FusedForward(model, recorder, batch, depth)
-    labels = torch.empty(len(fused.pixels), min(rows, fused.capacity), device="meta")
-    fused.start(labels.new_empty(len(labels), *architecture.input_shape), labels, depth)
+    model = model.map(lambda tensor: tensor.to("meta"))
+    images = torch.empty(batch, *model.architecture.input_shape, device="meta")
+    scorer = Scorer(model, batch, len(model.architecture.tops), recorder)
+    for part in scorer.parts():
+        scorer.all_labels(images[part], scorer.depth)

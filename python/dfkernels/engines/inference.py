@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch
+from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch, Selection
 from ..checks import check_scores
 from ..method import backpropagation, equations
 from ..method.model import Model
@@ -24,7 +24,8 @@ REFERENCE_ROWS = 256  # rows that the reference takes at once
 def goodness(model: Model, images: Tensor, backend: str, precision: str) -> Tensor:
     if model.head is not None:
         raise ValueError("a network with a head has no goodness: call it for its scores")
-    scorer = Scorer(model, len(images), len(model.architecture.tops), backend, precision)
+    chosen = choose_backend(model, backend, precision)
+    scorer = Scorer(model, len(images), len(model.architecture.tops), chosen)
     result = torch.empty(
         len(images),
         model.architecture.classes,
@@ -62,7 +63,7 @@ def predict(
     if model.architecture.anchored:
         model, decode = _only_blocks(model, decode), list(range(len(decode)))
     depth, keep = _check_cascade(cascade, decode[-1] + 1, model.architecture.classes)
-    scorer = Scorer(model, len(images), decode[-1] + 1, backend, precision)
+    scorer = Scorer(model, len(images), decode[-1] + 1, choose_backend(model, backend, precision))
     result = torch.empty(len(images), dtype=torch.int64, device=images.device)
     for part in scorer.parts():
         early = check_scores(scorer.all_labels(images[part], depth))
@@ -101,11 +102,10 @@ def _rows_per_image(model: Model) -> int:
 class Scorer:
     """Takes a few images at a time through the first ``depth`` blocks."""
 
-    def __init__(self, model: Model, images: int, depth: int, backend: str, precision: str) -> None:
+    def __init__(self, model: Model, images: int, depth: int, backend: backends.Backend) -> None:
         self.model, self.count, self.depth = model, images, depth
         self.dtype, self.device = model.dtype, model.device
-        chosen = choose_backend(model, backend, precision)
-        self.fused = FusedForward(model, chosen, images, depth) if chosen.fused else None
+        self.fused = FusedForward(model, backend, images, depth) if backend.fused else None
         self.rows = self.fused.capacity if self.fused else REFERENCE_ROWS
 
     def parts(self) -> Iterator[slice]:
@@ -162,7 +162,7 @@ class FusedForward:
         self.outputs = [new(rows * max(sizes[i::2], default=0), dtype=dtype) for i in (0, 1)]
         size, kind = input_layout(shapes[0], dtype)
         self.pixels = new(max(1, rows // per_image), *size, dtype=kind)
-        self.labels = new(rows, dtype=torch.int64)
+        self.labels, self.kept = (new(rows, dtype=torch.int64) for _ in range(2))
         self.scores_a_row = model.architecture.classes // per_image
         self.goodness = new(depth * rows * self.scores_a_row)
         self.energy = new(rows * max(shape.features_padded for shape in shapes))
@@ -170,8 +170,6 @@ class FusedForward:
         for table, layer in zip(self.statistics, model.layers, strict=False):
             load_statistics(table, layer)
         self.launches: dict[tuple[int, int, range], list[Launch]] = {}
-        for launch in self.kernels.begin(None):
-            launch()
 
     def start(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
         load_pixels(self.pixels[: len(images)], images)
@@ -180,23 +178,26 @@ class FusedForward:
 
     def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
         """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
-        (images, keep), below = kept.shape, self.tops[blocks.start - 1]
-        self._h(below, images, keep).copy_(equations.take_rows(self._h(below, images, rows), kept))
-        return self._run(images, keep, blocks)
+        (places := _head(self.kept, *kept.shape)).copy_(kept)
+        return self._run(*kept.shape, blocks, Selection(places, kept.shape[1], rows))
 
     def _h(self, index: int, images: int, rows: int) -> Tensor:
         return _head(self.outputs[index % 2], images, rows, *self.shapes[index].stored)
 
-    def _run(self, images: int, rows: int, blocks: range) -> Tensor:
+    def _run(
+        self, images: int, rows: int, blocks: range, chosen: Selection | None = None
+    ) -> Tensor:
         scores = _head(self.goodness, len(blocks), images, rows * self.scores_a_row)
         key = images, rows, blocks
         if key not in self.launches:
             by_top = dict(zip(self.tops[blocks.start :], scores, strict=False))
             layers = range(self.tops[blocks.start - 1] + 1 if blocks.start else 0, max(by_top) + 1)
-            ops = (self._forward(index, images, rows, by_top.get(index)) for index in layers)
+            ops = [self._forward(index, images, rows, by_top.get(index)) for index in layers]
+            if chosen:
+                below = self._h(layers.start - 1, images, chosen.rows)
+                ops[0] = replace(ops[0], input=replace(ops[0].input, x=below, selection=chosen))
             self.launches[key] = [launch for op in ops for launch in self.kernels.launches(op)]
-        for launch in self.launches[key]:
-            launch()
+        self.kernels.run(self.launches[key])
         return scores.permute(1, 2, 0).clone()
 
     def _forward(self, index: int, images: int, rows: int, scores: Tensor | None) -> Forward:

@@ -30,6 +30,13 @@ class StepResult(NamedTuple):
     blocks), with every class in order. With a user's heads it is (B, 0, blocks)."""
 
 
+class Drawn(NamedTuple):
+    """Stands for a batch that a GPU draws itself, as the first part of the step's graph."""
+
+    take: Callable[[int], tuple[Tensor, Tensor]]  # gives so many images, and their labels
+    images: int
+
+
 def count_correct(
     result: StepResult, blocks: Sequence[int], labels: Tensor | None = None
 ) -> Tensor:

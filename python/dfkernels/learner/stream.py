@@ -56,24 +56,17 @@ class Learner:
         self._backend = choose_backend(model, self._options.backend, "fp32")
         if not self._backend.fused:
             raise backends.BackendUnavailableError("a Learner needs the fused kernels")
-        bind_kernels(self._backend, model, range(len(model.layers)))  # which checks its tensors
+        self._kernels = bind_kernels(self._backend, model, range(len(model.layers)))
         self._names = _with_spare_names(net.class_names, self._options.spare_classes)
         average = _with_spare_rows(model.map(Tensor.detach), len(self._names))
         self._program = program = Program(
             average, net.decode_layers, self._options, net.num_classes
         )
         self._counts, self._lock = program.counts.numpy(), threading.Lock()
-        convolutions = [
-            (shape, layer.weight)
-            for each in (program.fast, average)
-            for shape, layer in zip(each.shapes, each.layers, strict=True)
-        ]
-        self._kernels = self._backend.bind(convolutions, model.device)
         self._learning, self._predicting, self._stepping = (
             self._bind(each()) for each in (program.learning, program.predicting, program.stepping)
         )
-        self._begin = [*self._kernels.begin(None)]
-        self._tick = [*self._kernels.begin(program.state.step_state)]
+        self._tick = [*self._kernels.launches(program.state.step_state)]
         net.temperature = None  # it would not stay calibrated
         self._scale = trained_scale(net)
         self._show_classes()
@@ -252,7 +245,7 @@ class Learner:
             parts = []
             for first in [0] if self.net.form == "anchored" else range(0, classes, rows):
                 labels = [min(first + row, classes - 1) for row in range(rows)]
-                self._run(self._begin + self._predicting, view, labels)
+                self._run(self._predicting, view, labels)
                 parts.append(program.buffers.goodness[decode, 0].sum(dim=0))
             return torch.cat(parts)[:classes]
 
@@ -270,11 +263,7 @@ class Learner:
         first, distinct = self._draw(0, classes - 1), 1 + age // declared.SAMPLES_A_NEGATIVE
         places = range(program.buffers.micro_batch.rows - 1)
         wrong = [(label + 1 + (first + k % distinct) % (classes - 1)) % classes for k in places]
-        self._run(
-            (self._begin if program.copies else self._tick) + self._learning,
-            pixels,
-            [label, *wrong],
-        )
+        self._run(self._tick * (not program.copies) + self._learning, pixels, [label, *wrong])
         if code := int(fault := program.state.step_state.fault):
             fault.zero_()
             self._drop_sums()

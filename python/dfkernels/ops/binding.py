@@ -10,7 +10,8 @@ from torch import Tensor
 
 from ..backends.cpu import CpuKernels, library
 from ..backends.cpu.call import Context
-from ..backends.operands import Convolutions, Feedback, Forward, Kernels, Launch, Operands
+from ..backends.operands import Kernels, Launch, Operands
+from ..method.geometry import Geometry
 
 PRECISIONS: Final = {torch.float32: "fp32", torch.bfloat16: "bf16", torch.float16: "fp16"}
 MOST_PROGRAMS: Final = 4096  # that a thread keeps. Each takes a few kilobytes, and holds no tensor
@@ -27,7 +28,7 @@ class Queue:
         self.precision = precision if like.dtype == torch.float32 else PRECISIONS[like.dtype]
         self.launches: list[Launch] = []
         self.made: list[Tensor] = []
-        self.convolutions: Convolutions = ()  # a body sets these before it adds a launch
+        self.convolution: tuple[Geometry, Tensor]  # with its weight, if the body has one
         self._last: Operands | None = None
 
     @functools.cached_property
@@ -36,7 +37,7 @@ class Queue:
             return CpuKernels(library.instruction_set(), self.precision, _local.context)
         from ..backends.triton import TritonKernels
 
-        return TritonKernels(self.convolutions, self.like.device, self.precision)
+        return TritonKernels(self.like.device, self.precision)
 
     def new(self, *size: int, dtype: torch.dtype = torch.float32) -> Tensor:
         self.made.append(self.like.new_empty(size, dtype=dtype))
@@ -47,8 +48,6 @@ class Queue:
         return self.made[-1]
 
     def add(self, op: Operands) -> None:
-        if isinstance(op, Forward | Feedback):
-            self.launches += self.kernels.begin(None)
         self.launches += self.kernels.launches(op, self._last)
         self._last = op
 
@@ -121,10 +120,5 @@ def launch(body: Body, backend: str, precision: str, *arguments: Any) -> Any:
         (each.dtype, each.shape, each.stride()) if isinstance(each, Tensor) else each
         for each in arguments
     ]
-    # These choose the machine code. Triton compiles anew for a tensor that is not aligned.
-    code = (
-        library.instruction_set()
-        if backend == "cpu"
-        else tuple([each.data_ptr() % 16 == 0 for each in tensors])
-    )
+    code = library.instruction_set() if backend == "cpu" else None
     return _local.program(body, backend, precision, device, code, *signature)(tensors)

@@ -49,7 +49,7 @@ def geometry_of(
         *padding,
     )
     geometry = replace(Geometry(*sizes), depthwise=weight.shape[1] < channels, **more)
-    queue.convolutions = [(geometry, weight)]
+    queue.convolution = geometry, weight
     return geometry
 
 
@@ -58,7 +58,7 @@ def add_backward(
 ) -> tuple[Tensor | None, Tensor | None, Tensor | None]:
     """Returns those wanted of the gradient at the input, after any prologue, and the gradients of
     the weight and the bias."""
-    ((geometry, weight),), grad_x = queue.convolutions, None
+    (geometry, weight), grad_x = queue.convolution, None
     if wanted[0]:
         grad_x = queue.new_map(groups.images, geometry.in_padded, geometry.height, geometry.width)
         place = stored(grad_x)  # which also stands for the input, that is not read
@@ -125,7 +125,7 @@ def _operands(x: Tensor, weight: Tensor, norm: tuple[Tensor | None, ...] | None)
 
 def _source(queue: Queue, norm: BatchNorm, x: Tensor, loads: bool = True) -> Input:
     """Returns the input with a batch norm as its prologue, and takes any statistics it needs."""
-    if loads and queue.backend == "cpu" and queue.convolutions[0][0].is_usual:
+    if loads and queue.backend == "cpu" and queue.convolution[0].is_usual:
         # Winograd's transform reads each pixel more than twice, so this is applied once before it.
         queue.add(replace(norm, y=(y := stored(queue.new_map(*x.shape)))))
         return Input(y)

@@ -56,7 +56,7 @@ def _on_gpu(name: str, precision: str, device: str) -> tuple[str, str, bool]:
     chosen = backends.select(name, precision, place := torch.device(device))
     if chosen.name != "triton":
         return chosen.name, chosen.precision, False
-    from ..backends.triton.targets import INTERPRETER, precisions, target_of
+    from ..backends.triton.runtime.targets import INTERPRETER, precisions, target_of
 
     target = target_of(place)
     return chosen.name, chosen.precision, target != INTERPRETER and "tf32" in precisions(target)

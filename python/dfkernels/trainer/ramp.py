@@ -18,6 +18,7 @@ from ..engines.protocol import StepResult, count_correct
 # The ramp ends early once this share of so many images in a row have beaten their negatives.
 EASY_IMAGES: Final = 800
 EASY_SHARE: Final = 0.93
+LEVELS: Final = 1, 3  # negatives in the first fifth of the ramp, and in the rest
 
 
 class Ramp:
@@ -37,7 +38,7 @@ class Ramp:
         progress = (self.epoch + self.step / self.steps) / self.epochs
         count = most
         if progress < self.share and not self.easy:
-            count = min(most, 1 if progress < self.share / 5 else 3)
+            count = min(most, LEVELS[progress >= self.share / 5])
         self.watching = count < most
         if not self.watching:
             self.images = self.correct = 0

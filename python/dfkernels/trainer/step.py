@@ -27,7 +27,7 @@ from ..data.splits.base import batch_sizes
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
-from ..engines.protocol import Engine, StepResult
+from ..engines.protocol import Drawn, Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
 from ..method.step_options import Options, make_options
@@ -334,8 +334,8 @@ class Trainer:
     def _views(self) -> dict[str, Tensor]:
         return self._engine.views() | ({"ramp": self._ramp.state()} if self._ramp else {})
 
-    def _checked(self, images: Any, labels: Any) -> tuple[Tensor, Tensor]:
-        if has_heads(self.net):
+    def _checked(self, images: Any, labels: Any) -> tuple[Any, Tensor]:
+        if has_heads(self.net) or isinstance(images, Drawn):
             return images, labels
         if labels is None:
             raise TypeError("labels are missing: only a network with heads can go without")

@@ -17,7 +17,7 @@ from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..data.splits.image_files import FileSplit
 from ..method.step_options import Options, of_form
-from ..network import Classifier, Network, has_heads, least_batch, whitening
+from ..network import Classifier, LocalNetwork, Network, has_heads, least_batch, whitening
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
 from .settings import Arguments, Settings, resolve
@@ -31,6 +31,7 @@ class RunConfig(Arguments):
     options: Options
     init: Network | None = None
     given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
+    chooses: bool = True  # a resumed run has its settings already
     stratified: bool = True  # a share held out by a run of format 1 or 2 was not
 
     @staticmethod
@@ -85,11 +86,11 @@ class RunConfig(Arguments):
             "callbacks": hooks.describe(list(self.callbacks)),
         }
 
-    def for_data(self, training: Split) -> "RunConfig":
-        """Fills in what the recipe chooses for this data."""
-        if self.recipe is None:
+    def for_data(self, training: Any, on_gpu: bool) -> "RunConfig":
+        """Fills in what the recipe, or else the device, chooses for this data."""
+        if not self.chooses or isinstance(self.model, LocalNetwork):
             return self
-        settings, options = resolve(self.given, self.recipe, training)
+        settings, options = resolve(self.given, self.recipe, training, on_gpu)
         return replace(self, settings=settings, options=options)
 
     def for_network(self, net: Classifier, training: Any) -> "RunConfig":

@@ -22,7 +22,6 @@ FIXED: Final[dict[str, Any]] = {
     "smoothing": 0.1,
     "shortcuts": True,
     "cells": 2,
-    "precision": "auto",
     "crop_padding": "reflect",
 }
 # A frozen layer that whitens goes in front of the usual six. The first block then takes in four of

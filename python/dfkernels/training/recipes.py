@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Final
 
-from ..backends import takes_gpu
 from ..checks import check_choice
 from ..data.splits.base import Split
 from ..method.architecture import DEFAULT_FORM, DEFAULT_LAYERS, FORMS, make_architecture
 from ..method.layers import parse
-from ..method.step_options import NO_CASCADE, Options
+from ..method.step_options import NO_CASCADE
 from ..network import whitening
 from .fast import FIXED, fast, may_flip
 
@@ -17,7 +16,7 @@ Values = dict[str, Any]
 
 _TUNED: Final[Values] = {
     **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
-    **{"schedule": "linear", "shortcuts": True, "whiten": True, "precision": "auto"},
+    **{"schedule": "linear", "shortcuts": True, "whiten": True},
 }
 # This is the paper's method: every layer learns, from its own loss and from the next layer's.
 _PAPERS: Final = _TUNED | {"margin": 0.4}
@@ -71,6 +70,14 @@ ANCHORED: Final[dict[str, Values]] = {
     "cifar100": {"epochs": 7},
     "imagenette": {"epochs": 40, "image_size": 64},
 }
+# Without a recipe, a GPU takes batches and groups that fill its tiles, at a rate to match. With
+# fewer images than this, those would leave too few steps.
+GPU_IMAGES: Final = 12_800
+_LARGE: Final[Values] = {"batch_size": 128, "group_size": 64, "schedule": "linear"}
+ON_GPU: Final[dict[str, Values]] = {
+    "embedded": _LARGE | {"lr": 8e-3, "warmup": 0.05},
+    "anchored": _LARGE | {"lr": 5e-3},
+}
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
 _NEVER_RUN: Final = {
     "embedded": ("svhn", "paper"),
@@ -84,16 +91,18 @@ def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
     return str(form)
 
 
-def values_of(recipe: str | None, given: Mapping[str, Any], data: Split | None) -> Values:
+def values_of(
+    recipe: str | None, given: Mapping[str, Any], data: Split | None, on_gpu: bool = False
+) -> Values:
     """Returns what the recipe chooses, beside what the caller has ``given``.
 
     Before the ``data`` is open, the fast recipe has only those settings that do not depend on it.
     """
     if recipe is None:
-        return {}
+        fills = on_gpu and data and data.size() >= GPU_IMAGES and not data.is_loader
+        return ON_GPU[form_of(given, recipe)] if fills and "batch_size" not in given else {}
     check_choice("recipe", recipe, NAMES)
     if recipe == "fast" or (form_of(given, recipe) == "anchored" and recipe in ANCHORED):
-        on_gpu = takes_gpu(given.get("backend", Options.backend))
         chosen = fast(ANCHORED[recipe] | dict(given), data, on_gpu) if data else FIXED
         return chosen | ANCHORED[recipe]
     chosen = dict(EMBEDDED[recipe])

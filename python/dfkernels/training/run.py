@@ -57,7 +57,7 @@ def train(data: Any = catalogue.SAMPLE, **keywords: Any) -> Run:
     """Trains a network by Distance-Forward learning, with a rate that falls to zero.
 
     In the anchored form, the defaults become ``batch_size=64``, ``lr=3e-3``, ``warmup=0.1`` and
-    ``schedule="linear"``.
+    ``schedule="linear"``. Without a recipe, a GPU takes larger batches; see ``docs/gpu.md``.
 
     Args:
         data: a name, a path, ``(images, labels)``, a Dataset or a DataLoader; see
@@ -143,6 +143,7 @@ def resume(
         init=cast(Network | None, start.get("init")),
         model=start.get("model"),
         parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL),
+        chooses=False,
         stratified=earlier["version"] > 2,
     )
     return _run(config, earlier)
@@ -170,7 +171,7 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
                 f"the run in {folder} began on other data: {earlier.get('fingerprint')}, where "
                 f"this is {digest}"
             )
-        config = config.for_data(training)
+        config = config.for_data(training, takes_gpu(options.backend))
         net: Any = config.model if own else make_network(config, training)
         steps = training.steps(config.settings.batch_size)
         config = config.for_network(net, training)

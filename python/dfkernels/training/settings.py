@@ -13,11 +13,13 @@ from ..checks import check_choice, check_integer, check_share
 from ..checks.declarations import (
     DATA,
     KEEPING,
+    KERNELS,
     METHOD,
     OPTIMISER,
     RUN,
     Checked,
     integers,
+    options_of,
     pick,
     truth,
 )
@@ -27,7 +29,7 @@ from ..data.splits.base import Split
 from ..data.table_options import TableOptions
 from ..method import architecture
 from ..method.layers import Conv, Dense, spell
-from ..method.step_options import Options, make_options, of_form
+from ..method.step_options import PRECISIONS, Options, make_options, of_form
 from ..network import LocalNetwork, Network
 from . import recipes
 from .job import DEFAULT_PARALLEL, PARALLEL
@@ -221,12 +223,19 @@ class Arguments(Checked):
 class TrainKeywords(Settings, Options, Arguments):
     """Is the signature of ``train``."""
 
+    _: KW_ONLY
+    precision: str = KERNELS("auto", options_of(Options)["precision"].help, choices=PRECISIONS)
 
-def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> dict[str, Any]:
+
+def merge(
+    given: Mapping[str, Any], recipe: str | None, data: Split | None, on_gpu: bool = False
+) -> dict[str, Any]:
     """Returns the caller's keywords, completed from the recipe and the form's defaults."""
     form = recipes.form_of(given, recipe)
-    defaults = ANCHORED_DEFAULTS if form == "anchored" else {}
-    chosen = of_form(defaults | recipes.values_of(recipe, given, data), form, TrainKeywords)
+    chosen = {"precision": TrainKeywords.precision} | (
+        ANCHORED_DEFAULTS if form == "anchored" else {}
+    )
+    chosen = of_form(chosen | recipes.values_of(recipe, given, data, on_gpu), form, TrainKeywords)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)
     if given.get("loss", "softmax") != "softmax":
@@ -235,9 +244,12 @@ def merge(given: Mapping[str, Any], recipe: str | None, data: Split | None) -> d
 
 
 def resolve(
-    given: Mapping[str, Any], recipe: str | None = None, data: Split | None = None
+    given: Mapping[str, Any],
+    recipe: str | None = None,
+    data: Split | None = None,
+    on_gpu: bool = False,
 ) -> tuple[Settings, Options]:
     """Merges and checks the keywords."""
-    given = merge(given, recipe, data)
+    given = merge(given, recipe, data, on_gpu)
     settings = Settings(**pick(Settings, given))
     return settings, make_options(given, settings.form, TrainKeywords)

@@ -6,29 +6,26 @@ import pytest
 import torch
 
 pytest.importorskip("triton")
-from bench import traffic
 from bench.harness.recording import record
 from bench.harness.workloads import WORKLOADS
 from dfkernels import ops
-from dfkernels.backends.triton.targets import TARGETS
+from dfkernels.backends.triton.runtime.targets import TARGETS
 from dfkernels.engines.selfcheck import relative_error
 
 ANCHORED = WORKLOADS["paper"].anchored()
 
 
-@pytest.mark.parametrize(("workload", "gathers"), [(ANCHORED, 0), (WORKLOADS["paper"], 9)])
-def test_a_hidden_layer_reads_the_one_below_as_it_is_stored(workload, gathers):
-    launches = record(workload, TARGETS["sm_80"], "bf16")
+def test_a_hidden_layer_reads_the_one_below_as_it_is_stored():
+    launches = record(WORKLOADS["big"], TARGETS["sm_80"], "bf16", group_size=64)
     hidden = [each for each in launches if each.name == "forward"][1:]
-    assert all(each.arguments["source"] is each.op.input.x for each in hidden)
-    assert {each.arguments["gains"] is None for each in hidden} == {True, False}
-    assert Counter(each.name for each in launches)["normalise"] == gathers
+    assert [each.arguments["x"] is each.op.input.x for each in hidden] == [True] * 9
+    assert Counter(type(x.op).__name__ for x in launches if x.name == "normalise") == {"Update": 9}
 
 
-def test_an_anchored_step_moves_less_than_backpropagation_in_fewer_launches():
-    ours, eager = traffic.count_fused(ANCHORED), traffic.count_eager(ANCHORED)
-    assert ours.launches <= eager.launches
-    assert ours.bytes < eager.bytes
+def test_a_copy_of_the_input_is_made_where_it_is_smaller_than_the_folded_weights():
+    launches = record(ANCHORED, TARGETS["sm_80"], "bf16", group_size=64)
+    folded = [each.arguments["FOLDED"] for each in launches if each.name == "forward"]
+    assert folded == [False, *[True] * 7, False, False]
 
 
 def errors(x, weight):
@@ -42,7 +39,7 @@ def errors(x, weight):
     return [relative_error(*pair) for pair in zip(*found, strict=True)]
 
 
-@pytest.mark.parametrize("outputs", [8, 48], ids=["copies", "gains"])
+@pytest.mark.parametrize("outputs", [8, 48], ids=["folded", "normalised"])
 @pytest.mark.parametrize(
     ("dtype", "mean", "limit"),
     [(torch.bfloat16, 1, 0.015), (torch.bfloat16, 30, 0.05), (torch.float32, 100, 1e-4)],
@@ -51,7 +48,7 @@ def test_a_large_mean_and_a_constant_channel(dtype, mean, limit, outputs, monkey
     """At a mean of 30 deviations, storing x in bfloat16 has already moved it by 0.04 of one."""
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     generator = torch.Generator().manual_seed(0)
-    x = mean + torch.randn(4, 16, 4, 5, generator=generator)
+    x = mean + torch.randn(4, 16, 8, 10, generator=generator)
     x[:, 3] = 0.75
     weight = torch.randn(outputs, 16, 3, 3, generator=generator) / 12
     assert max(errors(x.to(dtype), weight)) < limit

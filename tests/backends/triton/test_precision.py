@@ -9,7 +9,7 @@ from bench.harness.recording import record
 from bench.harness.workloads import Workload
 from dfkernels.backends import Backend, select, training_device
 from dfkernels.backends.cpu import library
-from dfkernels.backends.triton.targets import INTERPRETER, TARGETS, choose_precision
+from dfkernels.backends.triton.runtime.targets import INTERPRETER, TARGETS, choose_precision
 from dfkernels.engines import selfcheck
 
 from ...cases import Case, assert_close, errors
@@ -99,4 +99,6 @@ def test_turing_refuses_what_it_lacks(precision):
 @pytest.mark.parametrize(("precision", "dot"), [("fp32", "ieee"), ("tf32", "tf32")])
 def test_fp32_means_it(precision, dot):
     launches = record(Workload((1, 8, 8), "8,8", 4), TARGETS["sm_80"], precision)
-    assert {launch.arguments["PRECISION"] for launch in launches if launch.tile} == {dot}
+    assert {
+        each.tile.precision for each in launches if each.name in ("forward", "dgrad", "wgrad")
+    } == {dot}

@@ -5,53 +5,44 @@ import random
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 pytest.importorskip("triton")
 from triton.runtime.interpreter import interpreter_builder
 
 import dfkernels
-from dfkernels.backends.triton import launch, tiles, update
-from dfkernels.backends.triton.launch import KernelLaunch
+from dfkernels import ops
+from dfkernels.backends.triton.offline import interpreter
+from dfkernels.backends.triton.runtime import tiles
+from dfkernels.backends.triton.runtime.launch import KernelLaunch
+from dfkernels.ops import binding
 
 from ...cases import Case, assert_close, outcome, same_bits, well_posed
+from ...engines.test_fusion import spy_on_launches
 from ..guards import Guards, poison
+from ..test_geometries import draw_convolution, results_of
 
-WRITTEN_WHOLE = {
-    "forward": [
-        "h",
-        "pool_indices",
-        "goodness",
-        "statistics",
-        "loss",
-        "hardest",
-        "grad_energy",
-        "squares",
-        "moments",
-        "energies",
-    ],
-    "score": ["energy", "goodness", "loss", "grad_goodness", "grad_energy"],
-    "feedback": ["grad_input", "sums", "partials"],
-    "update": ["partials", "padding"],
-    "fold": ["folded", "offsets", "means"],
-    "normalise": ["out"],
-    "patches": ["out"],
-    "grad_output": ["out", "bias_parts"],
-    "pack": ["packed"],
-}
+# These read what they write, or write only a part of it. All else is written whole.
+IN_PLACE = {"tick", "labels", "step", "running_statistics"}
+
+
+def use_tiles(monkeypatch, m, n, k, tma=False):
+    """Cuts even a tiny layer into several tiles and splits, as a GPU cuts a real one."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(tiles, "INTERPRETED", tiles.Shape(m, n, k, 4, 1))
+    monkeypatch.setattr(tiles, "_has_tma", lambda *_: tma)
+    monkeypatch.setattr(tiles, "LEAST_STEPS", 1)
+    monkeypatch.setattr(tiles, "_resident", lambda _: 80)
 
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    """Cuts even a tiny layer into several tiles and splits, as a GPU cuts a real one."""
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    sizes = {"forward": (64, 16, 128), "feedback": (64, 16, 32), "update": (128, 16, 32)}
-    monkeypatch.setattr(tiles, "candidates", lambda kernel, *_: (tiles.Tile(*sizes[kernel]),))
-    monkeypatch.setattr(update, "LEAST_STEPS", 1)
-    monkeypatch.setattr(update, "PROGRAMS_A_PROCESSOR", 8)
+    use_tiles(monkeypatch, 64, 16, 32)
 
 
 def hostile(monkeypatch, seed):
-    """Shuffles every grid, poisons every output and scratch, and guards every buffer."""
+    """Shuffles every grid, poisons every output, and guards every buffer. A pointer that is
+    declared as read must not be written, since the streams' waits rest on that."""
     shuffle, order, seen = random.Random(seed).shuffle, [], []
     place = interpreter_builder.set_grid_idx
     monkeypatch.setattr(interpreter_builder, "set_grid_idx", lambda x, y, z: place(order[x], y, z))
@@ -59,14 +50,12 @@ def hostile(monkeypatch, seed):
     def run(self):
         order[:] = range(self.programs)
         shuffle(order)
-        for name in WRITTEN_WHOLE.get(self.name, []):
-            if self.arguments[name] is not None:
-                poison(self.arguments[name])
+        for tensor in self.writes if self.name not in IN_PLACE else ():
+            if tensor is not self.arguments.get("fault_ptr"):
+                poison(tensor)
         guards = Guards()
-        launch.run(dataclasses.replace(self, arguments=guards.wrap(self.arguments)))
-        guards.finish()
-        if "counters" in self.arguments:
-            assert not self.arguments["counters"].any()
+        interpreter.run(dataclasses.replace(self, arguments=guards.wrap(self.arguments)))
+        assert {*map(id, guards.finish())} <= {*map(id, self.writes)}, self.name
         seen.append(self)
 
     monkeypatch.setattr(KernelLaunch, "__call__", run)
@@ -101,8 +90,9 @@ def test_results_do_not_depend_on_order_or_on_memory_around(case, monkeypatch):
     assert_close(in_order, expected)
     seen = hostile(monkeypatch, seed)
     assert same_bits(outcome(case, *case.draw(seed), "triton"), in_order)
-    for name, count in [("forward", "tiles"), ("feedback", "tiles"), ("update", "splits")]:
-        assert any(each.name == name and each.arguments[count] > 1 for each in seen), name
+    for name in ("forward", "dgrad"):
+        assert any(each.name == name and each.programs > 2 for each in seen), name
+    assert any(each.name == "wgrad" and each.arguments["splits"] > 1 for each in seen)
 
 
 def test_the_guards_catch_a_stray_write():
@@ -118,11 +108,38 @@ def test_the_guards_catch_a_stray_write():
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])
 @pytest.mark.parametrize("form", ["embedded", "anchored"])
 def test_real_widths_in_a_gpu_s_tiles_and_splits(form, rule, backend, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    monkeypatch.setattr(tiles, "candidates", lambda *_: (tiles.Tile(128, 128, 32),))
-    monkeypatch.setattr(update, "LEAST_STEPS", 1)
-    monkeypatch.setattr(update, "PROGRAMS_A_PROCESSOR", 20)
+    use_tiles(monkeypatch, 128, 128, 32, tma=True)
     net, *data = Case((8, 4, 5), 3, "64p,160", batch=3, form=form).draw()
     found = dfkernels.Trainer(net, backend=backend, rule=rule).gradients(*data)
     exact = dfkernels.Trainer(net.double(), backend="reference", rule=rule)
     assert_close(found, exact.gradients(*data))
+
+
+@pytest.mark.sweep(8)
+@pytest.mark.parametrize("backend", ["triton"])
+@pytest.mark.parametrize("tma", [False, True], ids=["pointers", "descriptors"])
+@pytest.mark.parametrize("seed", range(30))
+def test_random_geometries_in_tiles_of_one_pixel(seed, tma, backend, monkeypatch):
+    """The interpreter's own tiles hold whole maps, and so skip no tap."""
+    use_tiles(monkeypatch, 16, 32, 16, tma)
+    monkeypatch.setattr(tiles, "BOX_COST", 1e3)
+    monkeypatch.setattr(tiles, "_resident", lambda _: 2)
+    monkeypatch.setattr(binding, "_local", type(binding._local)())  # noqa: SLF001
+    tensors, sizes = draw_convolution(seed, 20, 5)
+    expected = results_of(F.conv2d, [each.double() for each in tensors], **sizes)
+    assert_close(results_of(ops.conv2d, tensors, **sizes, backend=backend), expected)
+
+
+@pytest.mark.parametrize("layers", ["4,5k5,6s2", "4,5k5x3s2,6k1x7p"])
+@pytest.mark.parametrize("one_pixel", [False, True])
+def test_folded_weights_at_every_kind_of_border(layers, one_pixel, monkeypatch):
+    if one_pixel:
+        use_tiles(monkeypatch, 64, 16, 32)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    net, images, *_ = Case((1, 7, 4), 2, layers, batch=32).draw()
+    for layer in net.layers:
+        layer.running_mean.uniform_(1, 2), layer.running_var.uniform_(1, 2), layer.bias.data.add_(2)
+    launches = spy_on_launches("triton", monkeypatch)
+    found = net.goodness(images, backend="triton")
+    assert_close({0: found}, {0: net.goodness(images, backend="reference")})
+    assert launches["fold"] == 2

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...method.rates import lr_share
-from ..operands import Launch, Operands, Parameters, StepState
+from ..operands import Launch, Operands, Parameters, StepState, Update
 from . import library
 from .call import Context, NativeCall
 
@@ -29,7 +29,7 @@ def kernel_of(op: Operands) -> str:
 class CpuKernels:
     """Builds calls of the C++ kernels. Each call packs its weights into shared scratch memory."""
 
-    dtype = torch.float32
+    dtype, overlaps = torch.float32, False
 
     def __init__(
         self, instruction_set: str, precision: str, context: Context | None = None
@@ -41,11 +41,19 @@ class CpuKernels:
         share = ONE_ROW_SHARES[self.precision] if rows == 1 else 1
         return round(MICRO_BATCH_BYTES * share) // bytes_per_image
 
-    def begin(self, step_state: StepState | None) -> list[Launch]:
-        return [_Tick(step_state)] if step_state else []
+    def launches(self, op: Operands | StepState, after: Operands | None = None) -> list[Launch]:
+        if isinstance(op, StepState):
+            return [_Tick(op)]
+        calls: list[Launch] = [self._call(kernel_of(op), op)]
+        applies = isinstance(op, Update) and op.optimiser and op.optimiser.apply
+        layer = op.optimiser.parameters if applies else op  # type: ignore[union-attr]
+        if isinstance(layer, Parameters) and layer.weight.direction is not None:
+            calls.append(self._call("muon", layer))
+        return calls
 
-    def launches(self, op: Operands, after: Operands | None = None) -> list[Launch]:
-        return [self._call(kernel_of(op), op)]
+    def run(self, launches: Sequence[Launch]) -> None:
+        for launch in launches:
+            launch()
 
     def detached(
         self, launches: Sequence[Launch], tensors: Sequence[Tensor]
@@ -61,9 +69,6 @@ class CpuKernels:
                 call()
 
         return replay
-
-    def muon(self, layers: Sequence[Parameters]) -> list[Launch]:
-        return [self._call("muon", op) for op in layers]
 
 
 class _Tick:

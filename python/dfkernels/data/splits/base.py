@@ -62,6 +62,7 @@ class Split(ABC):
     integers = True  # they were stored as such
     binary = False  # and all are 0 or 1, so that 1 is white
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
+    is_loader = False  # a DataLoader, which cuts its own batches
     axes = 4  # of the array that a user gave
     least_batch = 1  # of a training run
     unread = ""  # names the files that were found beside it, and not used

@@ -34,7 +34,7 @@ from .state import TrainingState
 from .workspace import Buffers
 
 
-def bind_kernels(backend: Backend, model: Model, layers: range, steps: int = 0) -> Kernels:
+def bind_kernels(backend: Backend, model: Model, layers: range) -> Kernels:
     """Returns the kernels for some layers, whose tensors must still be what the kernels assume."""
     tensors, device = model.tensors(), model.device
     for name, size in model.architecture.tensor_shapes().items():
@@ -49,7 +49,7 @@ def bind_kernels(backend: Backend, model: Model, layers: range, steps: int = 0) 
             )
         if not tensor.is_contiguous():  # as after net.to(memory_format=torch.channels_last)
             tensor.data = tensor.data.contiguous()
-    return backend.bind([(model.shapes[i], model.layers[i].weight) for i in layers], device, steps)
+    return backend.bind(device)
 
 
 def unit(shape: LayerShape) -> float:

@@ -1,7 +1,7 @@
 """Replays a step from a CUDA graph, so that the host makes one launch in place of dozens."""
 
 import gc
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Final, NamedTuple
 
@@ -12,13 +12,12 @@ from ..protocol import StepResult
 
 MOST_GRAPHS: Final = 8  # a run has two batch sizes; a loader of every size must not fill the GPU
 
-Step = Callable[[Tensor, Tensor], StepResult]
+Step = Callable[..., StepResult]
 
 
 class CapturedStep(NamedTuple):
     replay: Callable[[], None]
-    images: Tensor
-    labels: Tensor
+    inputs: Sequence[Tensor]
     result: StepResult
 
 
@@ -35,28 +34,29 @@ class GraphCache:
         self._seen.clear()
         self._captured.clear()
 
-    def run(self, step: Step, images: Tensor, labels: Tensor, negatives: int) -> StepResult:
-        kind = images.shape, images.dtype, negatives
+    def run(
+        self, kind: Hashable, step: Step, inputs: Sequence[Tensor], device: torch.device
+    ) -> StepResult:
         if kind not in self._captured:
             if kind not in self._seen or len(self._captured) == MOST_GRAPHS:
-                result = step(images, labels)
+                result = step(*inputs)
                 self._seen.add(kind)
                 return result
-            self._captured[kind] = capture(step, images.detach().clone(), labels.clone())
+            self._captured[kind] = capture(step, [each.detach().clone() for each in inputs], device)
         graph = self._captured[kind]
-        graph.images.copy_(images.detach())
-        graph.labels.copy_(labels)
+        for place, each in zip(graph.inputs, inputs, strict=True):
+            place.copy_(each.detach())
         graph.replay()
         return StepResult(*(each.clone() for each in graph.result))
 
 
-def capture(step: Step, images: Tensor, labels: Tensor) -> CapturedStep:
-    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(images.device)
+def capture(step: Step, inputs: Sequence[Tensor], device: torch.device) -> CapturedStep:
+    graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
     # Other threads, such as a DataLoader's, may go on using the GPU.
     recording = torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local")
-    with _collector_paused(), torch.cuda.device(images.device), recording:
-        result = step(images, labels)
-    return CapturedStep(graph.replay, images, labels, result)
+    with _collector_paused(), torch.cuda.device(device), recording:
+        result = step(*inputs)
+    return CapturedStep(graph.replay, inputs, result)
 
 
 @contextmanager

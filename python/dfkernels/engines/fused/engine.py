@@ -23,7 +23,7 @@ from ...method.model import Model
 from ...method.plan import Plan
 from ...method.rates import treatments
 from ...method.step_options import Options
-from ..protocol import Engine, StepResult, average_moments
+from ..protocol import Drawn, Engine, StepResult, average_moments
 from ..ranks import Ranks
 from .binding import OperandBinder, bind_kernels
 from .cuda_graphs import GraphCache
@@ -67,19 +67,26 @@ class FusedEngine(Engine):
         self.model = self.state.model = model
         self._bind()
 
-    def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
+    def step(self, images: Tensor | Drawn, labels: Tensor, negatives: Tensor | int) -> StepResult:
         device = self.state.device
-        run = partial(self.run, negatives=negatives, apply=True)
+
+        def run(*batch: Tensor) -> StepResult:
+            pair = images.take(images.images) if isinstance(images, Drawn) else batch
+            return self.run(pair[0], pair[1], negatives, apply=True)
+
+        given = () if isinstance(images, Drawn) else (images, labels)
         if is_capturing(device):  # into a graph of the user's own
-            result = run(images, labels)
+            result = run(*given)
             # That graph points into this memory, so it must outlive any later workspace.
             self.captured[id(self.launches)] = self.space, self.kernels, self.launches
             return result
         replays = self.options.cuda_graph and device.type != "cpu" and self.ranks.count == 1
         if replays and isinstance(negatives, int) and not callable(self.options.loss):
-            result = self.graphs.run(run, upload(images, device), upload(labels, device), negatives)
+            kind = images if isinstance(images, Drawn) else (images.shape, images.dtype)
+            inputs = [upload(each, device) for each in given]
+            result = self.graphs.run((kind, negatives), run, inputs, device)
         else:
-            result = run(images, labels)
+            result = run(*given)
         self._raise_own_error(stepped=True)
         self.faults.after_step()
         return result
@@ -161,7 +168,7 @@ class FusedEngine(Engine):
             goodness[part].copy_(self._goodness(buffers))
         if not alone:
             self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
-        return self._end(loss, goodness, apply)
+        return self._end(loss, goodness)
 
     def _begin(
         self, batch: int, negatives: Tensor | int, apply: bool
@@ -174,7 +181,8 @@ class FusedEngine(Engine):
         assert self.space is not None
         for index, table in self.space.fixed.items():
             load_statistics(table, self.model.layers[index])
-        self._launch(("begin", apply), lambda: self.kernels.begin(step_state if apply else None))
+        if apply:
+            self._launch("tick", lambda: self.kernels.launches(step_state))
         loss = step_state.rate.new_empty(len(architecture.tops), batch)
         columns = architecture.classes if architecture.anchored else largest.rows
         return largest, loss, loss.new_empty(batch, columns, len(loss))
@@ -185,12 +193,9 @@ class FusedEngine(Engine):
             buffers.spread_goodness(self.options.cascade[0])
         return buffers.goodness.permute(1, 2, 0)
 
-    def _end(self, loss: Tensor, goodness: Tensor, apply: bool) -> StepResult:
+    def _end(self, loss: Tensor, goodness: Tensor) -> StepResult:
         if frozen := bisect_left(self.model.architecture.tops, self.options.freeze):
             loss[:frozen].zero_()
-        if apply and self.options.optimizer == "muon" and self.plan.learning:
-            layers = map(self.state.parameters, self.plan.learning)
-            self._launch("muon", lambda: self.kernels.muon(list(layers)))
         return StepResult(loss.mean(dim=1), goodness)
 
     def _send(self, index: int) -> None:
@@ -218,9 +223,7 @@ class FusedEngine(Engine):
 
     def _bind(self) -> None:
         """Binds the kernels to the network's present tensors, and drops every earlier launch."""
-        self.kernels = bind_kernels(
-            self.backend, self.model, self.plan.layers, self.options.total_steps or 0
-        )
+        self.kernels = bind_kernels(self.backend, self.model, self.plan.layers)
         self.graphs.clear()
         self.bound_to = self.model.addresses(self.plan.layers)
         self.space: Workspace | None = None
@@ -235,7 +238,8 @@ class FusedEngine(Engine):
         options, shapes, rows = self.options, self.model.shapes, 1 + negatives
         group_size = min(options.group_size or batch, batch)
         reaching = [self.plan.rows_in(shape.index, rows) for shape in shapes]
-        each = bytes_per_image(shapes, reaching, self.plan.window + 1, self.kernels.dtype.itemsize)
+        alive = self.plan.window + 1 + self.kernels.overlaps
+        each = bytes_per_image(shapes, reaching, alive, self.kernels.dtype.itemsize)
         fitting = self.kernels.images_at_once(each, rows)
         groups = self._groups_at_once(max(1, fitting // group_size), batch // group_size)
         # A user's loss may relate the images of a batch to each other, so it gets them all at once.
@@ -250,8 +254,9 @@ class FusedEngine(Engine):
         ):
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
             self.graphs.clear()
+            place = self.kernels.dtype, self.state.device
             self.space = Workspace(
-                self.plan, micro_batch, self.kernels.dtype, self.state.device, self.slots
+                self.plan, micro_batch, *place, self.slots, self.kernels.overlaps
             )
         self.reserved_for, self.reserved = (batch, negatives), micro_batch
         return micro_batch
@@ -316,5 +321,4 @@ class FusedEngine(Engine):
     def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
         if key not in self.launches:
             self.launches[key] = list(build())
-        for launch in self.launches[key]:
-            launch()
+        self.kernels.run(self.launches[key])

@@ -77,6 +77,8 @@ class Workspace:
 
     A pipeline has ``slots`` micro-batches in flight. Each slot has its own copy of the buffers that
     ranks exchange, and of those that are kept until gradients come back.
+
+    If an update ``overlaps`` the next forward pass, its buffers stay taken until that has ended.
     """
 
     def __init__(
@@ -86,14 +88,18 @@ class Workspace:
         dtype: torch.dtype,
         device: torch.device,
         slots: int = 1,
+        overlaps: bool = False,
     ) -> None:
         self.plan, self.largest, self.dtype = plan, largest, dtype
-        self.actions = 0
+        self.actions, forwards = 0, []
         self.touched: dict[tuple[str, int], list[int]] = {}  # the actions that use each buffer
         for action in plan:
             for key in self._touches(action):
                 self.touched.setdefault(key, []).append(self.actions)
+            forwards += [self.actions] * (action.kind == "forward")
             self.actions += 1
+        for used in self.touched.values() if overlaps else ():
+            used.append(next((each for each in forwards if each > used[-1]), used[-1]))
         self.lasting = {NO_LAYER}  # the layers whose buffers are in the slots
         if plan.own:
             waiting = (

@@ -127,7 +127,7 @@ class PipelineEngine(FusedEngine):
             if number:
                 finish_deferred(number - 1)
         finish_deferred(len(parts) - 1)
-        return self._end(loss, goodness, apply)
+        return self._end(loss, goodness)
 
     def _groups_at_once(self, fitting: int, in_batch: int) -> int:
         """Returns the groups in a micro-batch. With many micro-batches, a pipeline idles less."""

@@ -1,17 +1,18 @@
 """Is the loop of a classifier: it augments images, calibrates statistics and measures accuracy."""
 
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from typing import Any, Final
 
 import torch
 
-from ...data.augment import alternate_flips, augment
-from ...data.splits.base import Batches, BatchOrder, IndexedSplit, Split
+from ...data.augment import alternate_flips, augment, draw_cuts
+from ...data.splits.base import ArraySplit, Batches, BatchOrder, IndexedSplit, Split
 from ...device_copy import upload
 from ...network import LocalNetwork
 from .. import evaluation
 from .base import TrainingLoop
+from .feed import Feed
 
 CALIBRATION_IMAGES: Final = 512
 RECORDED: Final = "accuracy", "layer_accuracy", "separation", "balanced_accuracy"  # in each epoch
@@ -24,21 +25,38 @@ class ImageLoop(TrainingLoop):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
+        data, self.feed = self.training, None
         if self.reads:
-            self.training.keep_on(self.device)
+            data.keep_on(self.device)
+        fused = self.trainer.backend == "triton" and not isinstance(self.net, LocalNetwork)
+        if (
+            isinstance(data, ArraySplit)
+            and data.images.is_cuda
+            and fused
+            and self.job.ranks.count == 1
+        ):
+            self.feed = Feed(data, self.settings)
 
-    def _batches(self, epoch: int, seeds: Sequence[int]) -> Batches:
+    def _batches(self, epoch: int, seeds: Sequence[int]) -> Generator[tuple[Any, Any], None, None]:
         settings, taken = self.settings, self.position.batches
         plan = BatchOrder(
             settings.batch_size, seeds[0], taken, self._share, self.training.least_batch
         )
         flips = self._alternate_flips(plan, epoch)
+
+        def draws(number: int) -> tuple[int, Any, int]:
+            return settings.crop, flips[number] if flips else bool(settings.flip), seeds[1] + number
+
+        if self.feed:
+            order = plan.order(self.training.size())[taken:]
+            cuts = [draw_cuts(len(each), *draws(n)) for n, each in enumerate(order, taken)]
+            yield from self.feed.epoch(order, cuts)
+            return
         with closing(self.training.batches(plan)) as batches:
             for number, (images, labels) in enumerate(batches, taken):
                 if self.reads:
-                    flip, seed = flips[number] if flips else bool(settings.flip), seeds[1] + number
                     images = upload(images, self.device)
-                    images = augment(images, settings.crop, flip, seed, settings.crop_padding)
+                    images = augment(images, *draws(number), settings.crop_padding)
                 yield images, upload(labels, self.device)
 
     def _measure(self) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Holds the blocks of Triton code that kernels share."""

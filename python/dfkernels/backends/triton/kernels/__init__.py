@@ -1,0 +1,1 @@
+"""Holds the kernels. Each does one job, and its launcher follows it."""

@@ -1,0 +1,1 @@
+"""Runs and inspects the kernels without a GPU. A run on a GPU imports none of this."""

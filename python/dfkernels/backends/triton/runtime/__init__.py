@@ -1,0 +1,1 @@
+"""Chooses tiles, binds kernels to their arguments, and launches them on a GPU."""
