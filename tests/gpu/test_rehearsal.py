@@ -4,6 +4,7 @@
 """
 
 import copy
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -118,7 +119,7 @@ def test_operations(gpu, dtype):
     expected = results_of(partial(block, "reference"), tensors, torch.float64)
     found = results_of(partial(block, "auto"), [each.cuda() for each in tensors])
     assert_close(found, expected, BF16 if dtype == torch.bfloat16 else 1e-3)
-    assert {"forward", "dgrad", "wgrad", "batch_norm_backward"} <= set(gpu.launches)
+    assert {"forward", "dgrad", "wgrad", "normalise_backward"} <= set(gpu.launches)
     assert_no_hazard(gpu)
 
 
@@ -153,8 +154,10 @@ def one_step(**options):
 @pytest.mark.parametrize(("fault", "message"), [(stray, "stray"), (missing, "rows")])
 @pytest.mark.parametrize("place", ["launcher", "interpreter"])
 def test_a_planted_keyword_is_caught(place, fault, message, monkeypatch, request):
-    bind = launch.Builder.launch
-    monkeypatch.setattr(launch.Builder, "launch", lambda *a, **given: bind(*a, **fault(given)))
+    run = launch.KernelLaunch.__call__
+    monkeypatch.setattr(
+        launch.KernelLaunch, "__call__", lambda it: run(replace(it, arguments=fault(it.arguments)))
+    )
     if place == "launcher":
         request.getfixturevalue("unchecked").computes = False
     with pytest.raises((KeyError, TypeError), match=message):

@@ -51,7 +51,7 @@ def test_a_warm_convolution_builds_copies_and_keeps_nothing(monkeypatch):
         monkeypatch.setattr(binding._Program, "__call__", watched)  # noqa: SLF001
         grad_x, _ = differentiate(*(operands := draw()))
     names = [name for name, _ in seen]
-    assert names == ["pack", "forward", "grad_output", "pack", "dgrad", "wgrad", *["gradient"] * 2]
+    assert names == ["pack", "forward", "grad_output", "pack", "dgrad", "wgrad", *["step"] * 2]
     assert spy.names == {"new_empty", "new_empty_strided"}
     assert seen[0][1]["weight_ptr"].data_ptr() == operands[1].data_ptr()
     assert seen[4][1]["grad_input_ptr"].data_ptr() == grad_x.data_ptr()

@@ -22,7 +22,9 @@ def outcome(function, tensors, dtype=torch.float32):
     results = function(*tensors)
     results = results if isinstance(results, tuple) else (results,)
     factors = draw(*(each.shape for each in results), seed=1)
-    sum((each * factor).sum() for each, factor in zip(results, factors, strict=True)).backward()
+    sum(
+        (x * factor.to(x.device)).sum() for x, factor in zip(results, factors, strict=True)
+    ).backward()
     return dict(enumerate([*results, *(each.grad for each in tensors)]))
 
 

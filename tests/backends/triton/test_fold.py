@@ -24,7 +24,7 @@ def test_a_hidden_layer_reads_the_one_below_as_it_is_stored():
 
 def test_a_copy_of_the_input_is_made_where_it_is_smaller_than_the_folded_weights():
     launches = record(ANCHORED, TARGETS["sm_80"], "bf16", group_size=64)
-    folded = [each.arguments["FOLDED"] for each in launches if each.name == "forward"]
+    folded = [each.arguments["BIAS"] == "folded" for each in launches if each.name == "forward"]
     assert folded == [False, *[True] * 7, False, False]
 
 

@@ -19,6 +19,7 @@ from dfkernels import backends
 from dfkernels.backends import Backend, BackendUnavailableError
 from dfkernels.backends.operands import Epilogue, Forward, Input, MicroBatch
 from dfkernels.backends.triton import TritonKernels
+from dfkernels.backends.triton.blocks.signature import Written
 from dfkernels.backends.triton.offline import machine_code
 from dfkernels.backends.triton.offline.machine_code import SpecialisedKernel, inspect
 from dfkernels.backends.triton.runtime import compiler, targets, tiles
@@ -113,7 +114,7 @@ def test_memory_does_not_grow_with_depth(form):
     def size(depth):
         workload = Workload((3, 32, 32), ",".join(["64"] * depth), 64, form=form)
         launches = record(workload, TARGETS["sm_90"], "bf16", group_size=64)
-        stored = {id(x.untyped_storage()): x for each in launches for x in each.writes}
+        stored = {id(x.untyped_storage()): x for each in launches for x in each.tensors(Written)}
         return sum(
             x.untyped_storage().nbytes()
             for x in stored.values()

@@ -78,7 +78,7 @@ def test_hopper_has_the_timed_loops(shape):
         matrix, instructions = TIMED.get(name, TIMED["pixel"])[sides(name, launch.tile)]
         assert (report.matrix, report.loop_matrix_instructions) == ("wgmma", matrix), name
         assert report.loop_instructions <= 1.2 * instructions, name
-        assert not (report.from_registers or report.spilled or report.hazards), name
+        assert (report.from_registers, report.spilled, report.hazards) == (False, 0, []), name
         assert launch.tile.tma
         assert report.shared <= launch.target.shared_memory
 

@@ -12,6 +12,7 @@ from triton.runtime.interpreter import interpreter_builder
 
 import dfkernels
 from dfkernels import ops
+from dfkernels.backends.triton.blocks.signature import Written
 from dfkernels.backends.triton.offline import interpreter
 from dfkernels.backends.triton.runtime import tiles
 from dfkernels.backends.triton.runtime.launch import KernelLaunch
@@ -50,12 +51,12 @@ def hostile(monkeypatch, seed):
     def run(self):
         order[:] = range(self.programs)
         shuffle(order)
-        for tensor in self.writes if self.name not in IN_PLACE else ():
+        for tensor in self.tensors(Written) if self.name not in IN_PLACE else ():
             if tensor is not self.arguments.get("fault_ptr"):
                 poison(tensor)
         guards = Guards()
         interpreter.run(dataclasses.replace(self, arguments=guards.wrap(self.arguments)))
-        assert {*map(id, guards.finish())} <= {*map(id, self.writes)}, self.name
+        assert {*map(id, guards.finish())} <= {*map(id, self.tensors(Written))}, self.name
         seen.append(self)
 
     monkeypatch.setattr(KernelLaunch, "__call__", run)

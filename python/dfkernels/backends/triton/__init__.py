@@ -14,20 +14,10 @@ import torch
 from torch import Tensor
 
 from ...device_copy import is_capturing
-from ..operands import (
-    BatchNorm,
-    BatchNormBackward,
-    Feedback,
-    Forward,
-    Launch,
-    Operands,
-    Parameters,
-    Prepare,
-    StepState,
-    Update,
-)
-from .kernels import batch_norm, dgrad, forward, grad_output, normalise, optimiser, prepare, update
-from .runtime import launch, streams
+from .. import operands
+from ..operands import Feedback, Forward, Launch, Operands, StepState
+from .kernels import batch_norm, dgrad, forward, grad_output, optimiser, prepare, update
+from .runtime import launch, streams, tiles
 from .runtime.replay import Replay
 from .runtime.targets import Target, target_of
 
@@ -62,21 +52,21 @@ class TritonKernels:
         match op:
             case StepState():
                 optimiser.tick(builder, op)
-            case Prepare():
+            case operands.Prepare():
                 prepare.prepare(op, builder)
             case Forward():
                 _check_offsets(op)  # the other kernels index no further than this one
                 forward.forward(op, builder)
             case Feedback():
-                dgrad.dgrad(op, builder, grad_output.form(op, builder))
-            case Update():
+                dgrad.dgrad(op, builder, grad_output.form(op, builder)[0])
+            case operands.Update():
                 formed = isinstance(after, Feedback) and grad_output.forms_the_same(after, op)
                 update.update(op, builder, formed)
-            case Parameters():
+            case operands.Parameters():
                 update.apply(op, builder)
-            case BatchNorm():
+            case operands.BatchNorm():
                 batch_norm.forward(op, builder)
-            case BatchNormBackward():
+            case operands.BatchNormBackward():
                 batch_norm.backward(op, builder)
         return builder.launches
 
@@ -94,12 +84,13 @@ class TritonKernels:
 
 def _check_offsets(op: Forward) -> None:
     """Refuses a layer that would overflow the 32-bit offsets within a row or a weight."""
-    geometry, batch, (source, _) = op.geometry, op.micro_batch, normalise.operand_of(op.geometry)
+    geometry, batch, (source, _) = op.geometry, op.micro_batch, tiles.operand_of(op.geometry)
     pixels = max(geometry.height * geometry.width, geometry.conv_height * geometry.conv_width)
+    maps = batch.images + batch.groups * op.input.classes  # that a first layer convolves
     counts = {
         "values in one row": pixels * max(source.channels, geometry.out_padded),
         "weights": math.prod(geometry.packed) + 64 * geometry.out_padded,
-        "pixels in a micro-batch": batch.images * max(batch.rows, 3) * pixels,
+        "pixels in a micro-batch": pixels * max(batch.images * max(batch.rows, 3), maps),
     }
     for what, count in counts.items():
         if count > INT32_LIMIT:

@@ -5,12 +5,13 @@
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from .signature import Block
 
 
 @triton.jit
-def activate(z: Block, KIND: tl.constexpr) -> Block:
+def activate(z: Block, KIND: constexpr) -> Block:
     """Keeps a NaN, so that the NaN reaches the loss."""
     if KIND == "relu":
         z = tl.where(z < 0, 0.0, z)
@@ -24,7 +25,7 @@ def activate(z: Block, KIND: tl.constexpr) -> Block:
 
 
 @triton.jit
-def activation_backward(grad: Block, z: Block, KIND: tl.constexpr) -> Block:
+def activation_backward(grad: Block, z: Block, KIND: constexpr) -> Block:
     """Returns the gradient at the activation's input ``z``. For ReLU, its output will do."""
     if KIND == "relu":
         grad = tl.where(z <= 0, 0.0, grad)
@@ -39,7 +40,7 @@ def activation_backward(grad: Block, z: Block, KIND: tl.constexpr) -> Block:
 
 
 @triton.jit
-def narrow(grad: Block, DTYPE: tl.constexpr, SATURATE: tl.constexpr) -> Block:
+def narrow(grad: Block, DTYPE: constexpr, SATURATE: constexpr) -> Block:
     """Casts a gradient for storage. Float16 may saturate, and not overflow."""
     if SATURATE and DTYPE.is_fp16():
         grad = tl.minimum(tl.maximum(grad, -65504.0), 65504.0)

@@ -2,6 +2,7 @@
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from .signature import Block
 
@@ -28,7 +29,7 @@ def draw_noise(key: Block, step_ptr: Block, position: Block) -> Block:
 
 @triton.jit
 def draw_wrong_labels(
-    stream: Block, true: Block, classes: Block, rows: Block, BLOCK_ROWS: tl.constexpr
+    stream: Block, true: Block, classes: Block, rows: Block, BLOCK_ROWS: constexpr
 ) -> Block:
     """Returns an (images, BLOCK_ROWS) block whose columns 1 to N are distinct wrong labels."""
     row = tl.arange(0, BLOCK_ROWS)[None, :]

@@ -12,36 +12,55 @@ then loads 16 bits at a time.
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from .signature import Block
 
 
 @triton.jit
-def lanes(DOWN: tl.constexpr, ACROSS: tl.constexpr, ROWS: tl.constexpr) -> Block:
+def find_tile(rows_in_group: Block, MAP: constexpr, TILE: constexpr) -> Block:
+    """Returns this program's group, which of its tiles of rows and which block of channels it has,
+    and its first pixel on the result. Neighbouring programs share their rows in the L2 cache."""
+    SY: constexpr = MAP.step_down
+    SX: constexpr = MAP.step_across
+    COLUMNS: constexpr = (MAP.channels + TILE.outputs - 1) // TILE.outputs
+    DOWN: constexpr = (MAP.height + SY * TILE.down - 1) // (SY * TILE.down) * SY
+    ACROSS: constexpr = (MAP.width + SX * TILE.across - 1) // (SX * TILE.across) * SX
+    box, tiles = tl.program_id(0) // COLUMNS, tl.cdiv(rows_in_group, TILE.rows)
+    tile, y, x = box // (DOWN * ACROSS), box // ACROSS % DOWN, box % ACROSS
+    y, x = y // SY * (SY * TILE.down) + y % SY, x // SX * (SX * TILE.across) + x % SX
+    return tile // tiles, tile % tiles, tl.program_id(0) % COLUMNS, y, x
+
+
+@triton.jit
+def lanes(DOWN: constexpr, ACROSS: constexpr, ROWS: constexpr) -> Block:
     """Returns the line, the column and the row of each lane of a box."""
     lane = tl.arange(0, DOWN * ACROSS * ROWS)
     return lane // (ACROSS * ROWS), lane // ROWS % ACROSS, lane % ROWS
 
 
 @triton.jit
+def locate(row: Block, rows: Block, y: Block, x: Block, channel: Block, MAP: constexpr) -> Block:
+    """Returns the offsets of some lanes' channels, and the mask of those that exist."""
+    start = row.to(tl.int64) * (MAP.height * MAP.width * MAP.channels)
+    start += (y * MAP.width + x) * MAP.channels
+    valid = (row < rows) & (y < MAP.height) & (x < MAP.width)
+    return start[:, None] + channel[None, :], valid[:, None] & (channel < MAP.channels)[None, :]
+
+
+@triton.jit
 def load_box(
-    source: Block,
-    first_row: Block,
-    rows: Block,
-    y: Block,
-    x: Block,
-    first_channel: Block,
-    MAP: tl.constexpr,
-    TILE: tl.constexpr,
-    CHANNELS: tl.constexpr,
-    AXIS: tl.constexpr = 1,  # of the channels in the result
+    source: Block, corner: Block, rows: Block, MAP: constexpr, TILE: constexpr, SIDES: constexpr
 ) -> Block:
-    """Returns a block of lanes by channels, whose first pixel is (y, x). A box of one pixel must be
-    inside the map, and its channels may run on into the next pixel's."""
-    ONE_PIXEL: tl.constexpr = TILE.down * TILE.across == 1
+    """Returns the lanes by the channels that start at a corner of (row, y, x, channel). ``SIDES``
+    counts the channels, and says on which axis they lie. A box of one pixel must be inside the map,
+    and its channels may run on into the next pixel's."""
+    first_row, y, x, first_channel = corner
+    CHANNELS: constexpr = SIDES[0]
+    AXIS: constexpr = SIDES[1]
     start = (y * MAP.width + x) * MAP.channels + first_channel
     if TILE.tma:
-        if ONE_PIXEL:
+        if TILE.down * TILE.across == 1:
             box = source.load([first_row, start])
         else:
             box = source.load([y, x, first_row, first_channel])
@@ -51,13 +70,13 @@ def load_box(
         down, across, row = lanes(TILE.down, TILE.across, TILE.rows)
         down, across = down * MAP.step_down, across * MAP.step_across
         valid, channel = row < rows - first_row, tl.expand_dims(tl.arange(0, CHANNELS), 1 - AXIS)
-        if not ONE_PIXEL:
+        if TILE.down * TILE.across > 1:
             valid &= (y + down).to(tl.uint32) < MAP.height
             valid &= (x + across).to(tl.uint32) < MAP.width
         mask = tl.expand_dims(valid, AXIS)
         if MAP.channels % CHANNELS != 0:
             mask &= first_channel + channel < MAP.channels
-        SIZE: tl.constexpr = MAP.height * MAP.width * MAP.channels
+        SIZE: constexpr = MAP.height * MAP.width * MAP.channels
         within = row.to(tl.int64) * SIZE + (down * MAP.width + across) * MAP.channels
         pointers = source + tl.expand_dims(within, AXIS) + channel
         start = first_row.to(tl.int64) * SIZE + tl.multiple_of(start, 16)
@@ -66,74 +85,63 @@ def load_box(
 
 
 @triton.jit
-def locate_box(
-    row: Block,
-    rows: Block,
-    y: Block,
-    x: Block,
-    channel: Block,
-    HEIGHT: tl.constexpr,
-    WIDTH: tl.constexpr,
-    CHANNELS: tl.constexpr,
+def taps_inside(
+    at: Block, TAPS: constexpr, GAP: constexpr, SIDE: constexpr, SPAN: constexpr
 ) -> Block:
-    """Returns the offsets and the mask for storing lanes, given each one's row and pixel."""
-    start = row.to(tl.int64) * (HEIGHT * WIDTH * CHANNELS) + (y * WIDTH + x) * CHANNELS
-    valid = (row < rows) & (y < HEIGHT) & (x < WIDTH)
-    return start[:, None] + channel[None, :], valid[:, None] & (channel < CHANNELS)[None, :]
+    """Follows one side of a filter whose first tap falls ``at`` on a map with a pixel in every
+    ``GAP`` places. It returns the first tap that meets the map from any pixel of a box whose last
+    is ``SPAN`` further on, where that tap falls for the first, and how many taps do."""
+    first = (at * (GAP - 1) % GAP + GAP) % GAP
+    pixel, count = (at + first) // GAP, (-first + (TAPS + GAP - 1)) // GAP
+    skipped = tl.maximum(-pixel - SPAN, 0)
+    count = tl.maximum(tl.minimum(count, -pixel + SIDE) - skipped, 0)
+    return first + skipped * GAP, pixel + skipped, count
 
 
 @triton.jit
 def convolve(
     source: Block,
-    weights: Block,  # (outputs, TAPS, MAP.channels), or if depthwise (outputs, TAPS)
+    weights: Block,  # (outputs, taps, MAP.channels), or if depthwise (outputs, taps)
     biases: Block,  # (lanes, TILE.outputs), from which the sums start
-    first_row: Block,
+    corner: Block,  # the tile's first row, pixel and output, as in `load_box`
     rows: Block,
-    top: Block,  # these two are where the first tap of the tile's first pixel falls
-    left: Block,
-    down: Block,  # these two count the taps
-    across: Block,
-    first_tap: Block,
-    first_output: Block,
     outputs: Block,
-    MAP: tl.constexpr,
-    TILE: tl.constexpr,
-    TAPS: tl.constexpr,
-    LINE_STEP: tl.constexpr,  # these two lead from one tap's weights to the next's
-    TAP_STEP: tl.constexpr,
-    DEPTHWISE: tl.constexpr,
+    MAP: constexpr,
+    FILTER: constexpr,
+    TILE: constexpr,
 ) -> Block:
     """Returns a tile of the convolution as (lanes, TILE.outputs), in float32."""
-    C: tl.constexpr = MAP.channels
-    N: tl.constexpr = TILE.outputs
-    STEP: tl.constexpr = C if DEPTHWISE else TILE.inputs
-    DEPTH: tl.constexpr = 1 if DEPTHWISE else C  # of a tap's weights
-    ONE_PIXEL: tl.constexpr = TILE.down * TILE.across == 1
+    C: constexpr = MAP.channels
+    N: constexpr = TILE.outputs
+    STEP: constexpr = C if FILTER.depthwise else TILE.inputs
+    DEPTH: constexpr = 1 if FILTER.depthwise else C
+    PITCH: constexpr = 0 if FILTER.shared else DEPTH  # from one tap's weights to the next's
+    ONE_PIXEL: constexpr = TILE.down * TILE.across == 1
     # Hopper takes a reshaped left operand through registers, so a box goes on the right.
-    SWAPPED: tl.constexpr = TILE.tma and not ONE_PIXEL
-
-    above = tl.maximum(-top - (TILE.down - 1) * MAP.step_down, 0)  # taps that meet only padding
-    before = tl.maximum(-left - (TILE.across - 1) * MAP.step_across, 0)
-    lines = tl.maximum(tl.minimum(down, -top + MAP.height) - above, 0)
-    run = tl.maximum(tl.minimum(across, -left + MAP.width) - before, 0) * C
-    y, x, along = top + above, left + before, 0
-    line_start = (first_tap + above * LINE_STEP + before * TAP_STEP) * DEPTH
+    SWAPPED: constexpr = TILE.tma and not ONE_PIXEL
+    row, y, x, first_output = corner
+    y, x = y * MAP.step_down - FILTER.padding_down, x * MAP.step_across - FILTER.padding_across
+    BELOW: constexpr = (TILE.down - 1) * MAP.step_down
+    BESIDE: constexpr = (TILE.across - 1) * MAP.step_across
+    line, y, lines = taps_inside(y, FILTER.down, FILTER.gap_down, MAP.height, BELOW)
+    first_tap, x, taps = taps_inside(x, FILTER.across, FILTER.gap_across, MAP.width, BESIDE)
+    line_start, along = (line * FILTER.across + first_tap) * PITCH, 0
     if not TILE.tma:
-        output = tl.minimum(first_output + tl.arange(0, N), outputs - 1)
-        weights += output.to(tl.int64)[:, None] * (TAPS * DEPTH)
+        output = tl.minimum(first_output + tl.arange(0, N), outputs - 1).to(tl.int64)
+        weights += output[:, None] * ((FILTER.down * FILTER.across - 1) * PITCH + DEPTH)
 
     # Added after the loop, a loaded bias would draw the epilogue out of the product's layout.
     total = biases.T if SWAPPED else biases
-    for _ in range(lines * (run // STEP)):
+    for _ in range(lines * taps * (C // STEP)):
         # At one pixel, a line of the filter is one run of memory in both operands.
-        tap = 0 if ONE_PIXEL and TAP_STEP == 1 and not DEPTHWISE else along // C
+        tap = 0 if ONE_PIXEL and FILTER.gap_across * PITCH == C else along // C
         channel = along - tap * C
-        start = line_start + tap * (TAP_STEP * DEPTH) + channel
-        if DEPTHWISE:
-            box = load_box(source, first_row, rows, y, x + tap, first_output, MAP, TILE, N)
+        start = line_start + tap * (FILTER.gap_across * PITCH) + channel
+        if FILTER.depthwise:
+            box = load_box(source, (row, y, x + tap, first_output), rows, MAP, TILE, (N, 1))
             total += box.to(tl.float32) * tl.load(weights + start).to(tl.float32).T
         else:
-            box = load_box(source, first_row, rows, y, x + tap, channel, MAP, TILE, STEP)
+            box = load_box(source, (row, y, x + tap, channel), rows, MAP, TILE, (STEP, 1))
             if TILE.tma:
                 factors = weights.load([first_output, start])
             else:
@@ -142,8 +150,8 @@ def convolve(
                 total = tl.dot(factors, box.T, total, input_precision=TILE.precision)
             else:
                 total = tl.dot(box, factors.T, total, input_precision=TILE.precision)
-        ends = along + STEP == run
+        ends = along + STEP == taps * C
         along = tl.where(ends, 0, along + STEP)
         y += ends.to(tl.int32)
-        line_start += tl.where(ends, LINE_STEP * DEPTH, 0)
+        line_start += tl.where(ends, FILTER.gap_down * FILTER.across * PITCH, 0)
     return total.T if SWAPPED else total

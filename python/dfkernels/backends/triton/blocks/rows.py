@@ -7,6 +7,7 @@ row, such as the goodness and the labels, are (images, rows).
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from .signature import Block
 
@@ -25,17 +26,8 @@ def place_of(image: Block, row: Block, rows: Block, first: Block, count: Block) 
 
 
 @triton.jit
-def row_at(place: Block, rows: Block, images: Block, group_size: Block) -> Block:
-    """Returns the image at a place, and which of its rows that is."""
-    first, count = group_extent(
-        tl.minimum(place // rows, images - 1) // group_size, images, group_size
-    )
-    return first + (place - first * rows) % count, (place - first * rows) // count
-
-
-@triton.jit
 def live_row(
-    hardest_ptr: Block, images: Block, image: Block, slot: Block, valid: Block, DENSE: tl.constexpr
+    hardest_ptr: Block, images: Block, image: Block, slot: Block, valid: Block, DENSE: constexpr
 ) -> Block:
     """Returns the row in one of an image's live slots. Slot 0 is the positive, and then comes each
     loss's hardest negative. Two slots may hold one row, and each then takes its own loss's term.
@@ -49,26 +41,40 @@ def live_row(
 def find_run(
     images: Block,
     group_size: Block,
-    positions: Block,  # of each image
-    length: Block,
+    positions: Block,
+    runs: Block,
     channels: Block,
-    BLOCK_C: tl.constexpr,
+    BLOCK: constexpr,
 ) -> Block:
-    """Gives a program of a kernel that is bound by memory a run of one group's positions, and a
-    block of channels. It returns the group, the run's number among all, its two ends within the
-    group, and the channels. ``runtime.tiles.Runs`` counts these programs."""
-    columns = tl.cdiv(channels, BLOCK_C)
-    runs = tl.cdiv(tl.minimum(group_size, images) * positions, length)
+    """Gives a program that is bound by memory one of the runs into which each group is cut, and a
+    block of channels. Each image has so many positions. It returns the group, the run's number
+    among all, its two ends within the group, and the channels."""
+    columns = tl.cdiv(channels, BLOCK.channels)
+    length = tl.cdiv(group_size * positions, runs * BLOCK.positions) * BLOCK.positions
     run = tl.program_id(0) // columns
     begin = run % runs * length
     end = tl.minimum(begin + length, group_extent(run // runs, images, group_size)[1] * positions)
-    channel = tl.program_id(0) % columns * BLOCK_C + tl.arange(0, BLOCK_C)
+    channel = tl.program_id(0) % columns * BLOCK.channels + tl.arange(0, BLOCK.channels)
     return run // runs, run.to(tl.int64), begin, end, channel
 
 
 @triton.jit
+def load_line(table_ptr: Block, line: Block, channel: Block, channels: Block) -> Block:
+    """Returns some channels of one line of a table, such as a group's mean, as (1, channels)."""
+    pointers = table_ptr + tl.cast(line, tl.int64) * channels + channel
+    return tl.load(pointers, channel < channels, other=0.0)[None, :]
+
+
+@triton.jit
 def load_statistics(statistics_ptr: Block, group: Block, channel: Block, channels: Block) -> Block:
-    """Returns a group's mean and inverse deviation, each as one line."""
-    table = statistics_ptr + group.to(tl.int64) * (3 * channels) + channel
-    mean = tl.load(table, channel < channels, other=0.0)
-    return mean[None, :], tl.load(table + channels, channel < channels, other=0.0)[None, :]
+    """Returns a group's mean and inverse deviation."""
+    mean = load_line(statistics_ptr, 3 * group, channel, channels)
+    return mean, load_line(statistics_ptr, 3 * group + 1, channel, channels)
+
+
+@triton.jit
+def find_block(columns: Block, LINES: constexpr, COLUMNS: constexpr) -> Block:
+    """Returns this program's lines of a matrix as (LINES, 1), and its columns as (1, COLUMNS)."""
+    blocks = tl.cdiv(columns, COLUMNS)
+    line = tl.program_id(0) // blocks * LINES + tl.arange(0, LINES)
+    return line[:, None], (tl.program_id(0) % blocks * COLUMNS + tl.arange(0, COLUMNS))[None, :]

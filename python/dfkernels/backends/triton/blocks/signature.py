@@ -6,13 +6,15 @@ variant does not use is ``None``, and a constant names the variant.
 """
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
 
-Block: TypeAlias = tl.tensor  # a scalar or a block, of values or of pointers
+Block: TypeAlias = tl.tensor  # a scalar or a block, of values or of pointers; or a tuple of them
+# Of an integer of this kind the compiler learns whether 16 divides it, and can so load 128 bits.
+Channels: TypeAlias = tl.tensor
 
 
 class Read(tl.tensor):
@@ -28,24 +30,18 @@ class Written(tl.tensor):
 
 
 class Size(tl.tensor):
-    """Is an integer whose value the compiler does not learn, so a new one needs no new code."""
+    """Is an integer of which the compiler learns nothing, so that a new value needs no new code."""
 
     __module__ = tl.__name__
 
 
-class Padded(tl.tensor):
-    """Is a count of channels. The compiler learns that 16 divides it, and so loads 128 bits."""
-
-    __module__ = tl.__name__
-
-
-def kernel(unaligned: Sequence[str] = ()) -> Callable[[Callable[..., None]], Any]:
-    """Compiles a kernel. An ``unaligned`` pointer may start anywhere in its tensor."""
+def kernel(*unaligned: str) -> Callable[[Callable[..., None]], Any]:
+    """Compiles a kernel. Its ``unaligned`` pointers may start anywhere in their tensors."""
 
     def decorate(function: Callable[..., None]) -> Any:
         sizes = [name for name, kind in inspect.get_annotations(function).items() if kind is Size]
         return triton.jit(
-            function, do_not_specialize=sizes, do_not_specialize_on_alignment=list(unaligned)
+            function, do_not_specialize=sizes, do_not_specialize_on_alignment=unaligned
         )
 
     return decorate

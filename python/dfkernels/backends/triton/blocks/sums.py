@@ -6,32 +6,32 @@ sum, and a later launch adds the parts. So results repeat bit for bit.
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from .signature import Block
 
 
 @triton.jit
-def add_lines(
-    first_line: Block, real: Block, count: Block, stride: Block, BLOCK: tl.constexpr
-) -> Block:
-    """Returns the sum of ``count`` lines that are ``stride`` apart."""
-    total = tl.zeros((BLOCK, first_line.shape[0]), tl.float32)
-    for start in range(0, count, BLOCK):
-        line = start + tl.arange(0, BLOCK)[:, None]
-        pointers = first_line[None, :] + line.to(tl.int64) * stride
-        total += tl.load(pointers, (line < count) & real[None, :], other=0.0)
+def add_up(first: Block, mask: Block, parts: Block, stride: Block, BLOCK: constexpr) -> Block:
+    """Returns the sum of so many matrices, ``stride`` apart, given pointers into the first."""
+    total = tl.zeros((BLOCK, first.shape[0], first.shape[1]), tl.float32)
+    for start in range(0, parts, BLOCK):
+        part = (start + tl.arange(0, BLOCK))[:, None, None]
+        pointers = first[None, :, :] + part.to(tl.int64) * stride
+        total += tl.load(pointers, mask[None, :, :] & (part < parts), other=0.0)
     return tl.sum(total, axis=0)
 
 
 @triton.jit
 def store_moments(
-    moments_ptr: Block, channel: Block, channels: Block, count: Block, mean: Block, spread: Block
+    moments_ptr: Block, part: Block, c: Block, channels: Block, n: Block, mean: Block, spread: Block
 ) -> None:
     """Leaves one part of a group's statistics: a count, a mean and the squared deviations from it.
     Unlike sums of squares, these keep their precision when the mean dwarfs the deviation."""
-    tl.store(moments_ptr + channel, count, channel < channels)
-    tl.store(moments_ptr + channels + channel, mean, channel < channels)
-    tl.store(moments_ptr + 2 * channels + channel, spread, channel < channels)
+    moments_ptr += part * (3 * channels) + c
+    tl.store(moments_ptr, n, c < channels)
+    tl.store(moments_ptr + channels, mean, c < channels)
+    tl.store(moments_ptr + 2 * channels, spread, c < channels)
 
 
 @triton.jit

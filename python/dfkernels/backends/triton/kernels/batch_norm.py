@@ -1,38 +1,39 @@
 """Computes batch norm, a residual sum and an activation in one pass, and their gradients in two.
 
-Forward   reads x and any residual; writes each group's statistics, and y
-Backward  reads x and grad_y, and y after a residual; writes grad_x, any grad_residual, and each
-          group's sums
-Never in memory: the normalised x, or the sum before the activation
+Forward   reads x and any residual; writes the parts of each group's statistics, and then y
+Backward  reads x and grad_y, and y after a residual; writes the parts of each group's sums, and
+          then grad_x and any grad_residual
+Never in memory: the sum before the activation
+
+The same kernels give a product its normalised input, and a dgrad its sums. They then gather the
+live rows of x. Normalising inside a product would repeat the work for every tap and every block of
+outputs, and take more instructions than the product does.
 """
+
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import constexpr
 
-from ...operands import BatchNorm, BatchNormBackward, MicroBatch
+from ...operands import BatchNorm, BatchNormBackward, Feedback, Forward, Input, MicroBatch, Update
 from ..blocks.activation import activate, activation_backward
-from ..blocks.rows import find_run, group_extent, load_statistics
-from ..blocks.signature import Block, Padded, Read, Size, Written, kernel
+from ..blocks.rows import find_run, group_extent, live_row, load_line, load_statistics, place_of
+from ..blocks.signature import Block, Channels, Read, Size, Written, kernel
 from ..blocks.sums import store_moments
-from ..runtime.launch import Builder
+from ..runtime.launch import Builder, live_rows_of, sizes_of
 from ..runtime.tiles import runs_of
 from . import statistics
+from .patches import patches
 
 
-@triton.jit
-def find_block(
-    before: Block, start: Block, end: Block, channel: Block, channels: Block, BLOCK_P: tl.constexpr
-) -> Block:
-    """Returns the offsets and the mask of some positions in a group that starts at ``before``."""
-    position = (start + tl.arange(0, BLOCK_P))[:, None]
-    mask = (position < end) & (channel < channels)[None, :]
-    return (before + position) * channels + channel[None, :], mask
-
-
-@triton.jit
-def load_line(line_ptr: Block, channel: Block, channels: Block) -> Block:
-    return tl.load(line_ptr + channel, channel < channels, other=0.0)[None, :]
+class Form(NamedTuple):
+    dense: bool  # every row is live
+    selected: bool  # x has more rows, of which a cascade has kept these
+    has_statistics: bool
+    affine: bool  # a scale and a shift follow
+    has_residual: bool
 
 
 @kernel()
@@ -42,204 +43,218 @@ def measure_kernel(
     images: Size,
     group_size: Size,
     pixels: Size,
-    length: Size,
-    channels: Padded,
-    BLOCK_P: tl.constexpr,
-    BLOCK_C: tl.constexpr,
+    runs: Size,
+    channels: Channels,
+    BLOCK: constexpr,
 ) -> None:
-    group, run, begin, end, channel = find_run(
-        images, group_size, pixels, length, channels, BLOCK_C
-    )
-    before = group.to(tl.int64) * group_size * pixels
-    counts = tl.zeros((BLOCK_P, BLOCK_C), tl.float32)
+    group, run, begin, end, channel = find_run(images, group_size, pixels, runs, channels, BLOCK)
+    x_ptr += group.to(tl.int64) * group_size * pixels * channels + channel[None, :]
+    counts = tl.full([BLOCK.positions, BLOCK.channels], 0.0, tl.float32)
     means, spreads = counts, counts
-    for start in range(begin, end, BLOCK_P):  # Welford's update, in each lane
-        offsets, mask = find_block(before, start, end, channel, channels, BLOCK_P)
-        x = tl.load(x_ptr + offsets, mask, other=0.0).to(tl.float32)
-        gaps = tl.where(mask, x - means, 0.0)
-        counts += mask.to(tl.float32)
+    for start in range(begin, end, BLOCK.positions):  # Welford's update, in each lane
+        position = (start + tl.arange(0, BLOCK.positions))[:, None]
+        mask = (position < end) & (channel < channels)[None, :]
+        x = tl.load(x_ptr + position.to(tl.int64) * channels, mask, other=0.0).to(tl.float32)
+        gaps, counts = tl.where(mask, x - means, 0.0), counts + mask.to(tl.float32)
         means += gaps / tl.maximum(counts, 1.0)
         spreads += gaps * (x - means)
     count = tl.sum(counts, axis=0)
     mean = tl.sum(counts * means, axis=0) / tl.maximum(count, 1.0)
     spreads += counts * (means - mean[None, :]) * (means - mean[None, :])
-    moments_ptr += run * (3 * channels)
-    store_moments(moments_ptr, channel, channels, count, mean, tl.sum(spreads, axis=0))
+    store_moments(moments_ptr, run, channel, channels, count, mean, tl.sum(spreads, axis=0))
 
 
-def measure(
-    builder: Builder, x: Tensor, batch: MicroBatch, pixels: int, channels: int
-) -> tuple[Tensor, int]:
+def measure(builder: Builder, x: Tensor, batch: MicroBatch, pixels: int) -> tuple[Tensor, int]:
     """Returns the parts of the statistics, and how many each group has."""
-    runs = runs_of(builder.target, batch, pixels, channels)
-    moments = builder.scratch("moments", batch.groups * runs.in_group, 3, channels)
-    builder.launch(
-        measure_kernel,
-        runs.programs,
-        x_ptr=x,
-        moments_ptr=moments,
-        images=batch.images,
-        group_size=batch.group_size,
-        pixels=pixels,
-        length=runs.length,
-        channels=channels,
-        BLOCK_P=runs.block_positions,
-        BLOCK_C=runs.block_channels,
-    )
-    return moments, runs.in_group
+    (images, _, group_size, _), channels = sizes_of(batch), x.shape[-1]
+    programs, runs, block = runs_of(builder, batch, pixels, channels)
+    moments = builder.scratch("moments", batch.groups * runs, 3, channels)
+    sizes = images, group_size, pixels, runs, channels
+    builder.launch(measure_kernel, programs, [x], [moments], *sizes, block)
+    return moments, runs
 
 
-@kernel()
-def batch_norm_kernel(
+@triton.jit
+def gather(
+    position: Block, valid: Block, group: Block, tables: Block, sizes: Block, FORM: constexpr
+) -> Block:
+    """Takes positions along a group's (slot, image, pixel). It returns their places in x, and among
+    the live rows of all groups."""
+    hardest_ptr, kept_ptr = tables
+    images, rows, group_size, x_rows, slots, pixels = sizes
+    first, count = group_extent(group, images, group_size)
+    image = first + position // pixels % count
+    row = live_row(hardest_ptr, images, image, position // pixels // count, valid, FORM.dense)
+    if FORM.selected:
+        row = tl.load(kept_ptr + image * rows + row, valid, other=0).to(tl.int32)
+    in_x = place_of(image, row, x_rows, first, count) * pixels + position % pixels
+    return in_x, first.to(tl.int64) * slots * pixels + position
+
+
+@kernel("hardest_ptr")
+def normalise_kernel(
     x_ptr: Read,
     statistics_ptr: Read,
     scale_ptr: Read,
     shift_ptr: Read,
+    hardest_ptr: Read,
+    kept_ptr: Read,
     residual_ptr: Read,
     y_ptr: Written,
     images: Size,
+    rows: Size,
     group_size: Size,
+    x_rows: Size,
+    slots: Size,
     pixels: Size,
-    length: Size,
-    channels: Padded,
-    HAS_RESIDUAL: tl.constexpr,
-    ACTIVATION: tl.constexpr,
-    BLOCK_P: tl.constexpr,
-    BLOCK_C: tl.constexpr,
+    runs: Size,
+    channels: Channels,
+    BLOCK: constexpr,
+    FORM: constexpr,
+    ACTIVATION: constexpr,
 ) -> None:
-    group, _run, begin, end, channel = find_run(
-        images, group_size, pixels, length, channels, BLOCK_C
-    )
-    before = group.to(tl.int64) * group_size * pixels
-    mean, gain = load_statistics(statistics_ptr, group, channel, channels)
-    gain *= load_line(scale_ptr, channel, channels)
-    shift = load_line(shift_ptr, channel, channels)
-    for start in range(begin, end, BLOCK_P):
-        offsets, mask = find_block(before, start, end, channel, channels, BLOCK_P)
-        z = (tl.load(x_ptr + offsets, mask, other=0.0).to(tl.float32) - mean) * gain + shift
-        if HAS_RESIDUAL:
-            z += tl.load(residual_ptr + offsets, mask, other=0.0).to(tl.float32)
-        tl.store(y_ptr + offsets, activate(z, ACTIVATION).to(y_ptr.dtype.element_ty), mask)
+    group, _run, begin, end, c = find_run(images, group_size, slots * pixels, runs, channels, BLOCK)
+    mean, gain, shift = 0.0, 1.0, 0.0
+    if FORM.has_statistics:
+        mean, gain = load_statistics(statistics_ptr, group, c, channels)
+    if FORM.affine:
+        gain, shift = (
+            gain * load_line(scale_ptr, 0, c, channels),
+            load_line(shift_ptr, 0, c, channels),
+        )
+    for start in range(begin, end, BLOCK.positions):
+        position = (start + tl.arange(0, BLOCK.positions))[:, None]
+        sizes = images, rows, group_size, x_rows, slots, pixels
+        source, own = gather(position, position < end, group, (hardest_ptr, kept_ptr), sizes, FORM)
+        own, mask = own * channels + c[None, :], (position < end) & (c < channels)[None, :]
+        x = tl.load(x_ptr + source * channels + c[None, :], mask, other=0.0)
+        z = (x.to(tl.float32) - mean) * gain + shift
+        if FORM.has_residual:
+            z += tl.load(residual_ptr + own, mask, other=0.0).to(tl.float32)
+        tl.store(y_ptr + own, activate(z, ACTIVATION).to(y_ptr.dtype.element_ty), mask)
 
 
-def forward(op: BatchNorm, builder: Builder) -> None:
-    batch = op.micro_batch
-    if op.batch_statistics:
-        moments, in_group = measure(builder, op.x, batch, op.pixels, op.channels)
-        statistics.merge(builder, moments, in_group, op.statistics)
-    if op.y is None:
-        return
-    runs = runs_of(builder.target, batch, op.pixels, op.channels)
-    builder.launch(
-        batch_norm_kernel,
-        runs.programs,
-        x_ptr=op.x,
-        statistics_ptr=op.statistics,
-        scale_ptr=op.scale,
-        shift_ptr=op.shift,
-        residual_ptr=op.residual,
-        y_ptr=op.y,
-        images=batch.images,
-        group_size=batch.group_size,
-        pixels=op.pixels,
-        length=runs.length,
-        channels=op.channels,
-        HAS_RESIDUAL=op.residual is not None,
-        ACTIVATION=op.activation.name.lower(),
-        BLOCK_P=runs.block_positions,
-        BLOCK_C=runs.block_channels,
-    )
-
-
-@kernel()
-def batch_norm_backward_kernel(
+@kernel("hardest_ptr")
+def normalise_backward_kernel(
     x_ptr: Read,
     statistics_ptr: Read,
     scale_ptr: Read,
     shift_ptr: Read,
+    hardest_ptr: Read,
+    kept_ptr: Read,
     y_ptr: Read,
     grad_y_ptr: Read,
-    sums_ptr: Read,
-    parts_ptr: Written,
-    grad_x_ptr: Written,
+    sums_ptr: Read,  # (groups, 2, channels): of the gradient, and of that times the normalised x
+    out_ptr: Written,  # the parts of those sums, or grad_x
     grad_residual_ptr: Written,
     images: Size,
+    rows: Size,
     group_size: Size,
+    x_rows: Size,
+    slots: Size,
     pixels: Size,
-    length: Size,
-    channels: Padded,
-    SUMMING: tl.constexpr,  # this is the first pass, which writes only the parts of the sums
-    HAS_RESIDUAL: tl.constexpr,
-    BATCH_STATISTICS: tl.constexpr,
-    ACTIVATION: tl.constexpr,
-    BLOCK_P: tl.constexpr,
-    BLOCK_C: tl.constexpr,
+    runs: Size,
+    channels: Channels,
+    BLOCK: constexpr,
+    FORM: constexpr,
+    ACTIVATION: constexpr,
+    PASS: constexpr,  # "sums"; then "batch" if the statistics were measured on x, or else "fixed"
 ) -> None:
-    group, run, begin, end, channel = find_run(
-        images, group_size, pixels, length, channels, BLOCK_C
-    )
-    before = group.to(tl.int64) * group_size * pixels
-    mean, inverse_std = load_statistics(statistics_ptr, group, channel, channels)
-    scale, shift = load_line(scale_ptr, channel, channels), load_line(shift_ptr, channel, channels)
-    plain = tl.zeros((BLOCK_P, BLOCK_C), tl.float32)
+    group, run, begin, end, c = find_run(images, group_size, slots * pixels, runs, channels, BLOCK)
+    mean, inverse_std = load_statistics(statistics_ptr, group, c, channels)
+    scale, shift = 1.0, 0.0
+    if FORM.affine:
+        scale, shift = load_line(scale_ptr, 0, c, channels), load_line(shift_ptr, 0, c, channels)
+    plain = tl.full([BLOCK.positions, BLOCK.channels], 0.0, tl.float32)
     weighted, gain = plain, inverse_std * scale
-    if BATCH_STATISTICS and not SUMMING:
+    if PASS == "batch":
         n = group_extent(group, images, group_size)[1].to(tl.float32) * pixels
-        sums_ptr += group.to(tl.int64) * (2 * channels)
-        plain += load_line(sums_ptr, channel, channels) / n
-        weighted += load_line(sums_ptr + channels, channel, channels) / n
-    for start in range(begin, end, BLOCK_P):
-        offsets, mask = find_block(before, start, end, channel, channels, BLOCK_P)
-        centred = tl.load(x_ptr + offsets, mask, other=0.0).to(tl.float32) - mean
-        if HAS_RESIDUAL:
-            z = tl.load(y_ptr + offsets, mask, other=0.0).to(tl.float32)
-        else:
-            z = centred * gain + shift
-        grad = tl.load(grad_y_ptr + offsets, mask, other=0.0).to(tl.float32)
-        grad = activation_backward(grad, z, ACTIVATION)
-        if SUMMING:
-            plain += grad
-            weighted += grad * centred * inverse_std
+        plain += load_line(sums_ptr, 2 * group, c, channels) / n
+        weighted += load_line(sums_ptr, 2 * group + 1, c, channels) / n
+    for start in range(begin, end, BLOCK.positions):
+        position = (start + tl.arange(0, BLOCK.positions))[:, None]
+        sizes = images, rows, group_size, x_rows, slots, pixels
+        source, own = gather(position, position < end, group, (hardest_ptr, kept_ptr), sizes, FORM)
+        own, mask = own * channels + c[None, :], (position < end) & (c < channels)[None, :]
+        centred = tl.load(x_ptr + source * channels + c[None, :], mask, 0.0).to(tl.float32) - mean
+        z = tl.load(y_ptr + own, mask, other=0.0) if FORM.has_residual else centred * gain + shift
+        grad = tl.load(grad_y_ptr + own, mask, other=0.0).to(tl.float32)
+        grad = activation_backward(grad, z.to(tl.float32), ACTIVATION)
+        if PASS == "sums":
+            plain, weighted = plain + grad, weighted + grad * centred * inverse_std
         else:
             grad_x = gain * (grad - plain - weighted * centred * inverse_std)
-            tl.store(grad_x_ptr + offsets, grad_x.to(grad_x_ptr.dtype.element_ty), mask)
-            if HAS_RESIDUAL:
-                tl.store(grad_residual_ptr + offsets, grad.to(grad_x_ptr.dtype.element_ty), mask)
-    if SUMMING:
-        parts_ptr += run * (2 * channels) + channel
-        tl.store(parts_ptr, tl.sum(plain, axis=0), channel < channels)
-        tl.store(parts_ptr + channels, tl.sum(weighted, axis=0), channel < channels)
+            tl.store(out_ptr + own, grad_x.to(out_ptr.dtype.element_ty), mask)
+            if FORM.has_residual:
+                tl.store(grad_residual_ptr + own, grad.to(out_ptr.dtype.element_ty), mask)
+    if PASS == "sums":
+        tl.store(out_ptr + 2 * run * channels + c, tl.sum(plain, axis=0), c < channels)
+        tl.store(out_ptr + (2 * run + 1) * channels + c, tl.sum(weighted, axis=0), c < channels)
+
+
+class Rows:
+    """Holds what those two kernels share: an input, its prologue, and its live rows."""
+
+    def __init__(
+        self, builder: Builder, source: Input, batch: MicroBatch, live: Any, residual: bool = False
+    ) -> None:
+        (slots, hardest), chosen, channels = live, source.selection, source.x.shape[-1]
+        x_rows = chosen.rows if chosen else batch.rows
+        pixels = source.x.numel() // (batch.images * x_rows * channels)
+        self.programs, runs, block = runs_of(builder, batch, slots * pixels, channels)
+        self.builder, self.parts = builder, (batch.groups, runs, 2, channels)
+        prologue = source.statistics, source.scale, source.shift
+        self.reads = source.x, *prologue, hardest, chosen and chosen.kept
+        form = Form(hardest is None, bool(chosen), *(x is not None for x in prologue[:2]), residual)
+        sizes = *sizes_of(batch)[:3], x_rows, slots, pixels, runs, channels
+        self.rest = *sizes, block, form, source.activation.name.lower()
+
+    def normalise(self, y: Tensor, residual: Tensor | None = None) -> None:
+        self.builder.launch(
+            normalise_kernel, self.programs, [*self.reads, residual], [y], *self.rest
+        )
+
+    def backward(self, name: str, reads: Any, writes: Any) -> None:
+        pointers = [*self.reads, *reads], writes
+        self.builder.launch(normalise_backward_kernel, self.programs, *pointers, *self.rest, name)
+
+    def add_sums(self, y: Tensor | None, grad_y: Tensor, sums: Tensor | None) -> None:
+        parts = self.builder.scratch("norm sums", *self.parts)
+        self.backward("sums", [y, grad_y, None], [parts, None])
+        statistics.add_parts(self.builder, parts, sums)
+
+
+def _rows_of(op: BatchNorm, builder: Builder, residual: Tensor | None) -> Rows:
+    source = Input(op.x, op.statistics, scale=op.scale, shift=op.shift, activation=op.activation)
+    return Rows(builder, source, op.micro_batch, (1, None), residual is not None)
+
+
+def forward(op: BatchNorm, builder: Builder) -> None:
+    if op.batch_statistics:
+        statistics.merge(builder, *measure(builder, op.x, op.micro_batch, op.pixels), op.statistics)
+    if op.y is not None:
+        _rows_of(op, builder, op.residual).normalise(op.y, op.residual)
 
 
 def backward(op: BatchNormBackward, builder: Builder) -> None:
-    given, batch = op.forward, op.forward.micro_batch
-    runs = runs_of(builder.target, batch, given.pixels, given.channels)
-    parts = builder.scratch("norm sums", batch.groups, runs.in_group, 2, given.channels)
-    for summing in (True, False):
-        builder.launch(
-            batch_norm_backward_kernel,
-            runs.programs,
-            x_ptr=given.x,
-            statistics_ptr=given.statistics,
-            scale_ptr=given.scale,
-            shift_ptr=given.shift,
-            y_ptr=given.y,
-            grad_y_ptr=op.grad_y,
-            sums_ptr=op.sums,
-            parts_ptr=parts,
-            grad_x_ptr=op.grad_x,
-            grad_residual_ptr=op.grad_residual,
-            images=batch.images,
-            group_size=batch.group_size,
-            pixels=given.pixels,
-            length=runs.length,
-            channels=given.channels,
-            SUMMING=summing,
-            HAS_RESIDUAL=op.grad_residual is not None,
-            BATCH_STATISTICS=given.batch_statistics,
-            ACTIVATION=given.activation.name.lower(),
-            BLOCK_P=runs.block_positions,
-            BLOCK_C=runs.block_channels,
-        )
-        if summing:
-            statistics.add_parts(builder, parts, op.sums)
+    rows = _rows_of(op.forward, builder, op.grad_residual)
+    rows.add_sums(op.forward.y, op.grad_y, op.sums)
+    name = "batch" if op.forward.batch_statistics else "fixed"
+    rows.backward(name, [op.forward.y, op.grad_y, op.sums], [op.grad_x, op.grad_residual])
+
+
+def sum_feedback(op: Feedback, builder: Builder) -> None:
+    Rows(builder, op.input, op.micro_batch, live_rows_of(op)).add_sums(None, op.grad_input, op.sums)
+
+
+def normalised_input(op: Forward | Update, builder: Builder) -> Tensor:
+    """Returns the live rows of the input, as ``operand_of`` describes them."""
+    source, (slots, hardest) = op.input, live_rows_of(op)
+    if op.geometry.planar:
+        return patches(op, builder)
+    if source.statistics is None and hardest is None and source.selection is None:
+        return source.x
+    places = op.micro_batch.images * slots
+    out = builder.operand(f"input of {type(op).__name__}", places, *source.x.shape[2:])
+    Rows(builder, source, op.micro_batch, (slots, hardest)).normalise(out)
+    return out

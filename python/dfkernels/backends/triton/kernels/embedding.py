@@ -10,33 +10,24 @@ label have the same input, so batch norm's gradient can be taken after that sum.
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import constexpr
 
 from ...operands import Feedback, Update
 from ..blocks.rows import group_extent, live_row
 from ..blocks.signature import Block, Read, Size, Written, kernel
-from ..blocks.sums import add_lines
-from ..runtime.launch import Builder
+from ..blocks.sums import add_up
+from ..runtime.launch import Builder, live_rows_of, sizes_of
 from .dgrad import dgrad
-from .grad_output import Formed
-from .normalise import live_rows_of
 
 
 @triton.jit
-def load_normalised(
-    embedding_ptr: Block,
-    statistics_ptr: Block,
-    index: Block,
-    real: Block,
-    group: Block,
-    channels: Block,
-) -> Block:
+def normalise(values: Block, statistics_ptr: Block, group: Block, channels: Block) -> Block:
     """Returns some of the embedding as a group sees it, and the group's inverse deviation."""
     table = statistics_ptr + tl.cast(group, tl.int64) * (3 * channels) + channels - 1
-    gain = tl.load(table + channels)
-    return (tl.load(embedding_ptr + index, real, other=0.0) - tl.load(table)) * gain, gain
+    return (values - tl.load(table)) * tl.load(table + channels), tl.load(table + channels)
 
 
-@kernel(unaligned=["hardest_ptr"])
+@kernel("hardest_ptr")
 def sum_by_label_kernel(
     grad_input_ptr: Read,  # (places of the live rows, pixels)
     labels_ptr: Read,
@@ -52,17 +43,16 @@ def sum_by_label_kernel(
     classes: Size,
     pixels: Size,
     channels: Size,
-    DENSE: tl.constexpr,
-    BLOCK_R: tl.constexpr,
-    BLOCK_P: tl.constexpr,
+    BLOCK_P: constexpr,
+    DENSE: constexpr,
 ) -> None:
     line = tl.program_id(0) // tl.cdiv(pixels, BLOCK_P)
     pixel = tl.program_id(0) % tl.cdiv(pixels, BLOCK_P) * BLOCK_P + tl.arange(0, BLOCK_P)
     group, label, real = line // classes, line % classes, pixel < pixels
     first, count = group_extent(group, images, group_size)
-    total = tl.zeros((BLOCK_R, BLOCK_P), tl.float32)
-    for start in range(0, count * slots, BLOCK_R):
-        place = (start + tl.arange(0, BLOCK_R))[:, None]
+    total = tl.zeros((16, BLOCK_P), tl.float32)
+    for start in range(0, count * slots, 16):
+        place = (start + tl.arange(0, 16))[:, None]
         image, valid = first + place % count, place < count * slots
         row = live_row(hardest_ptr, images, image, place // count, valid, DENSE)
         mine = tl.load(labels_ptr + image * rows + row, valid, other=-1) == label
@@ -70,8 +60,8 @@ def sum_by_label_kernel(
         total += tl.load(pointers, mine & real[None, :], other=0.0)
     received = tl.sum(total, axis=0)
     tl.store(by_label_ptr + line.to(tl.int64) * pixels + pixel, received, real)
-    index = label.to(tl.int64) * pixels + pixel
-    normalised, _gain = load_normalised(embedding_ptr, statistics_ptr, index, real, group, channels)
+    values = tl.load(embedding_ptr + label.to(tl.int64) * pixels + pixel, real, other=0.0)
+    normalised, _gain = normalise(values, statistics_ptr, group, channels)
     tl.store(parts_ptr + 2 * tl.program_id(0), tl.sum(received, axis=0))
     tl.store(parts_ptr + 2 * tl.program_id(0) + 1, tl.sum(received * normalised, axis=0))
 
@@ -91,13 +81,13 @@ def grad_embedding_kernel(
     classes: Size,
     pixels: Size,
     channels: Size,
-    BLOCK_P: tl.constexpr,
+    BLOCK_P: constexpr,
 ) -> None:
     label = tl.program_id(0) // tl.cdiv(pixels, BLOCK_P)
     pixel = tl.program_id(0) % tl.cdiv(pixels, BLOCK_P) * BLOCK_P + tl.arange(0, BLOCK_P)
     index, real = label.to(tl.int64) * pixels + pixel, pixel < pixels
-    parts, pair = classes * tl.cdiv(pixels, BLOCK_P), tl.arange(0, 2)
-    total = tl.zeros((BLOCK_P,), tl.float32)
+    parts, pair = classes * tl.cdiv(pixels, BLOCK_P), tl.arange(0, 2)[None, :]
+    values, total = tl.load(embedding_ptr + index, real, 0.0), tl.zeros((BLOCK_P,), tl.float32)
     for group in range(tl.cdiv(images, group_size)):
         first, count = group_extent(group, images, group_size)
         counted = 0  # this label's rows among those that the statistics were taken over
@@ -107,68 +97,30 @@ def grad_embedding_kernel(
             found = tl.load(entries, place < count * statistics_rows, other=-1) == label
             counted += tl.sum(found.to(tl.int32), axis=0)
         share = counted / (count.to(tl.float32) * (tl.maximum(statistics_rows, 1) * pixels))
-        lift, tilt = tl.split(
-            add_lines(parts_ptr + group * parts * 2 + pair, pair < 2, parts, 2, 128)
-        )
-        normalised, gain = load_normalised(
-            embedding_ptr, statistics_ptr, index, real, group, channels
-        )
-        total += gain * (
-            tl.load(by_label_ptr + index, real, 0.0) - share * (lift + tilt * normalised)
-        )
+        lift, tilt = tl.split(add_up(parts_ptr + group * parts * 2 + pair, pair < 2, parts, 2, 128))
+        normalised, gain = normalise(values, statistics_ptr, group, channels)
+        received = tl.load(by_label_ptr + index, real, other=0.0)
+        total += gain * (received - share * (lift + tilt * normalised))
         by_label_ptr += classes * pixels
     tl.store(grad_ptr + index, total, real)
 
 
-def gradient(op: Update, builder: Builder, weight: Tensor, formed: Formed) -> Tensor:
-    geometry, batch, source, live = op.geometry, op.micro_batch, op.input, live_rows_of(op)
-    pixels, classes = geometry.height * geometry.width, source.classes
-    sent = builder.scratch("grad_input of the labels", batch.images * live.slots, pixels, 1)
-    dgrad(
-        Feedback(geometry, geometry, batch, op.grad_output, source, sent, weight), builder, formed
-    )
+def gradient(op: Update, builder: Builder, weight: Tensor, grad_output: Tensor) -> Tensor:
+    shape, batch, source, (slots, hardest) = op.geometry, op.micro_batch, op.input, live_rows_of(op)
+    pixels, classes = shape.height * shape.width, source.classes
+    sent = builder.scratch("grad_input of the labels", batch.images * slots, pixels, 1)
+    dgrad(Feedback(shape, shape, batch, op.grad_output, source, sent, weight), builder, grad_output)
     block = builder.block(128, pixels)
-    programs = classes * triton.cdiv(pixels, block)
+    programs, rest = (
+        classes * triton.cdiv(pixels, block),
+        (classes, pixels, shape.in_channels, block),
+    )
     by_label = builder.scratch("by label", batch.groups, classes, pixels)
     parts = builder.scratch("sums by label", batch.groups * programs, 2)
-    builder.launch(
-        sum_by_label_kernel,
-        batch.groups * programs,
-        grad_input_ptr=sent,
-        labels_ptr=source.labels,
-        hardest_ptr=live.hardest,
-        embedding_ptr=source.embedding,
-        statistics_ptr=source.statistics,
-        by_label_ptr=by_label,
-        parts_ptr=parts,
-        images=batch.images,
-        rows=batch.rows,
-        group_size=batch.group_size,
-        slots=live.slots,
-        classes=classes,
-        pixels=pixels,
-        channels=geometry.in_channels,
-        DENSE=live.dense,
-        BLOCK_R=16,
-        BLOCK_P=block,
-    )
+    reads = sent, source.labels, hardest, source.embedding, source.statistics
+    sizes = *sizes_of(batch)[:3], slots, *rest, hardest is None
+    builder.launch(sum_by_label_kernel, len(parts), reads, [by_label, parts], *sizes)
     total = builder.scratch("gradient of the embedding", classes, pixels)
-    builder.launch(
-        grad_embedding_kernel,
-        programs,
-        by_label_ptr=by_label,
-        parts_ptr=parts,
-        labels_ptr=source.labels,
-        embedding_ptr=source.embedding,
-        statistics_ptr=source.statistics,
-        grad_ptr=total,
-        images=batch.images,
-        rows=batch.rows,
-        group_size=batch.group_size,
-        statistics_rows=batch.statistics_rows,
-        classes=classes,
-        pixels=pixels,
-        channels=geometry.in_channels,
-        BLOCK_P=block,
-    )
+    reads = by_label, parts, source.labels, source.embedding, source.statistics
+    builder.launch(grad_embedding_kernel, programs, reads, [total], *sizes_of(batch), *rest)
     return total

@@ -15,13 +15,14 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import constexpr
 
 from ...operands import Feedback, Update
 from ..blocks.activation import activation_backward, narrow
-from ..blocks.rows import find_run, group_extent, live_row, load_statistics, place_of
-from ..blocks.signature import Block, Padded, Read, Size, Written, kernel
-from ..runtime.launch import Builder
-from ..runtime.tiles import Map, runs_of
+from ..blocks.rows import find_run, group_extent, live_row, load_line, load_statistics, place_of
+from ..blocks.signature import Block, Channels, Read, Size, Written, kernel
+from ..runtime.launch import Builder, sizes_of
+from ..runtime.tiles import runs_of
 
 
 class Terms(NamedTuple):
@@ -41,23 +42,17 @@ class Terms(NamedTuple):
 
 
 @triton.jit
-def reaches(
-    hardest_ptr: Block,
-    images: Block,
-    image: Block,
-    slot: Block,
-    valid: Block,
-    TERM: tl.constexpr,
-    TERMS: tl.constexpr,
-) -> Block:
-    """Tells whether a slot is the positive or the hardest negative of one loss."""
+def reaches(term: Block, slot: Block, valid: Block, hardest: Block, TERMS: constexpr) -> Block:
+    """Tells whether a slot is the positive, or the hardest negative of one term's loss."""
     if not TERMS.all_negatives:
-        own = tl.load(hardest_ptr + images * TERM + image, valid) if TERMS.dense else TERM + 1
+        own = (
+            tl.load(hardest[0] + hardest[1] + hardest[2] * term, valid) if TERMS.dense else term + 1
+        )
         valid &= (slot == 0) | (slot == own)
     return valid
 
 
-@kernel(unaligned=["hardest_ptr"])
+@kernel("hardest_ptr")
 def grad_output_kernel(
     h_ptr: Read,
     pool_indices_ptr: Read,
@@ -79,55 +74,49 @@ def grad_output_kernel(
     out_width: Size,
     down: Size,  # these two count the cells
     across: Size,
-    length: Size,
-    channels: Padded,
-    TERMS: tl.constexpr,
-    BLOCK_P: tl.constexpr,
-    BLOCK_C: tl.constexpr,
+    runs: Size,
+    channels: Channels,
+    BLOCK: constexpr,
+    TERMS: constexpr,
 ) -> None:
-    UNPOOL: tl.constexpr = TERMS.unpool
-    UPPER_LOSSES: tl.constexpr = TERMS.upper_losses
+    UNPOOL: constexpr = TERMS.unpool
+    UPPER_LOSSES: constexpr = TERMS.upper_losses
     # The pixels include any line or column that the pool dropped, whose gradient is zero.
     span = out_width + UNPOOL >> UNPOOL
     pixels = (out_height + UNPOOL >> UNPOOL) * span
     group, run, begin, end, channel = find_run(
-        images, group_size, slots * pixels, length, channels, BLOCK_C
+        images, group_size, slots * pixels, runs, channels, BLOCK
     )
     first, count = group_extent(group, images, group_size)
-    c, real = channel[None, :], (channel < channels)[None, :]
+    c, real, size = channel[None, :], (channel < channels)[None, :], height * width * channels
     if TERMS.normalised:
         mean, gain = load_statistics(statistics_ptr, group, channel, channels)
     if TERMS.has_sums:
-        lift, tilt = tl.zeros((1, BLOCK_C), tl.float32), tl.zeros((1, BLOCK_C), tl.float32)
-        n = count.to(tl.float32) * (statistics_rows * height * width)
+        lift, tilt, n = 0.0, 0.0, count.to(tl.float32) * (statistics_rows * height * width)
         for loss in tl.static_range(UPPER_LOSSES):
-            entry = (tl.cdiv(images, group_size) * loss + group).to(tl.int64) * (2 * channels) + c
-            lift += tl.load(sums_ptr + entry, real, other=0.0) / n
-            tilt += tl.load(sums_ptr + entry + channels, real, other=0.0) * gain / n
+            line = 2 * (tl.cdiv(images, group_size) * loss + group)
+            lift += load_line(sums_ptr, line, channel, channels) / n
+            tilt += load_line(sums_ptr, line + 1, channel, channels) * gain / n
 
-    size, total = height * width * channels, tl.zeros((BLOCK_P, BLOCK_C), tl.float32)
-    for start in range(begin, end, BLOCK_P):
-        position = (start + tl.arange(0, BLOCK_P))[:, None]
+    total = tl.full([BLOCK.positions, BLOCK.channels], 0.0, tl.float32)
+    for start in range(begin, end, BLOCK.positions):
+        position = (start + tl.arange(0, BLOCK.positions))[:, None]
         place, y, x = position // pixels, position % pixels // span, position % pixels % span
         image, slot, valid = first + place % count, place // count, position < end
         inside, within = valid & (y < height) & (x < width), (y * width + x) * channels + c
         row = live_row(hardest_ptr, images, image, slot, valid, TERMS.dense)
         offsets = place_of(image, row, rows, first, count) * size + within
-        grad = tl.zeros((BLOCK_P, BLOCK_C), tl.float32)
-        h = grad
+        h, grad = tl.zeros_like(total), tl.zeros_like(total)
         if TERMS.relu:
             h = tl.load(h_ptr + offsets, inside & real, other=0.0).to(tl.float32)
 
         for upper in tl.static_range(UPPER_LOSSES):
-            if TERMS.dense_grad_inputs:
-                sent, live = (
-                    place_of(image, row, rows, first, count) + images * rows * upper,
-                    inside,
-                )
-            else:
-                sent = place_of(image, tl.minimum(slot, 1), 2, first, count) + images * 2 * upper
-                live = reaches(hardest_ptr, images, image, slot, inside, TERMS.own + upper, TERMS)
-            grad += tl.load(grad_inputs_ptr + sent * size + within, live & real, 0.0).to(tl.float32)
+            sent, live = offsets + (images * rows * upper).to(tl.int64) * size, inside
+            if not TERMS.dense_grad_inputs:
+                pair = place_of(image, tl.minimum(slot, 1), 2, first, count) + images * 2 * upper
+                live = reaches(TERMS.own + upper, slot, inside, (hardest_ptr, image, images), TERMS)
+                sent = pair * size + within
+            grad += tl.load(grad_inputs_ptr + sent, live & real, other=0.0).to(tl.float32)
         if TERMS.has_sums:
             grad -= tl.where(row < statistics_rows, lift + tilt * (h - mean), 0.0)
         if TERMS.normalised:
@@ -136,7 +125,7 @@ def grad_output_kernel(
             cell = (image.to(tl.int64) * down + y * down // height) * across + x * across // width
             grad += h * tl.load(grad_energy_ptr + cell * channels + c, inside & real, other=0.0)
         elif TERMS.own:
-            own = reaches(hardest_ptr, images, image, slot, inside, 0, TERMS)
+            own = reaches(0, slot, inside, (hardest_ptr, image, images), TERMS)
             grad += h * tl.load(grad_energy_ptr + image * rows + row, own, other=0.0)
         grad = activation_backward(grad, h, "relu" if TERMS.relu else "none")
         total += grad
@@ -156,12 +145,6 @@ def grad_output_kernel(
     tl.store(bias_parts_ptr + run * channels + channel, tl.sum(total, axis=0), channel < channels)
 
 
-class Formed(NamedTuple):
-    grad_output: Tensor  # (places of the live rows, H, W, C_out)
-    stored: Map
-    bias_parts: Tensor  # (runs, C_out)
-
-
 def forms_the_same(dgrad: Feedback, wgrad: Update) -> bool:
     """Tells whether a wgrad can take the gradient that the dgrad before it has left in scratch.
     The dgrad's gradient has one term, so the wgrad must be of that layer and have no other."""
@@ -170,60 +153,34 @@ def forms_the_same(dgrad: Feedback, wgrad: Update) -> bool:
     return first.h is second.h and second.terms == 1 and unpooled and first.dense == second.dense
 
 
-def form(op: Feedback | Update, builder: Builder, is_there: bool = False) -> Formed:
-    """DF-R's projection takes the gradient before unpooling."""
-    geometry, batch, terms = op.geometry, op.micro_batch, op.grad_output
-    unpool = geometry.pool and (isinstance(op, Update) or op.projection is None)
-    size = (geometry.conv_height, geometry.conv_width) if unpool else geometry.stored[:2]
-    slots, channels = terms.live_rows(batch), geometry.out_padded
+def form(op: Feedback | Update, builder: Builder, is_there: bool = False) -> tuple[Tensor, Tensor]:
+    """Returns grad_output as (places of the live rows, H, W, C_out), and the parts of its sum.
+    DF-R's projection takes the gradient before unpooling."""
+    shape, batch, given = op.geometry, op.micro_batch, op.grad_output
+    unpool = shape.pool and (isinstance(op, Update) or op.projection is None)
+    size = (shape.conv_height, shape.conv_width) if unpool else shape.stored[:2]
+    slots, channels = given.live_rows(batch), shape.out_padded
     pixels = triton.cdiv(size[0], 1 + unpool) * triton.cdiv(size[1], 1 + unpool)
-    runs = runs_of(builder.target, batch, slots * pixels, channels)
-    formed = Formed(
-        builder.scratch("grad_output", batch.images * slots, *size, channels, dtype=builder.dtype),
-        Map(size[0], size[1], channels),
-        builder.scratch("bias parts", batch.groups * runs.in_group, channels),
+    programs, runs, block = runs_of(builder, batch, slots * pixels, channels)
+    out = builder.operand("grad_output", batch.images * slots, *size, channels)
+    writes = out, builder.scratch("bias parts", batch.groups * runs, channels)
+    terms = Terms(
+        own=int(given.grad_energy is not None),
+        by_cell=given.cells is not None,
+        upper_losses=given.upper_losses,
+        normalised=given.statistics is not None,
+        has_sums=given.sums is not None,
+        dense=given.dense,
+        dense_grad_inputs=given.dense_grad_inputs,
+        all_negatives=given.hardest is None,
+        relu=given.h is not None,
+        unpool=int(unpool),
+        saturate=given.saturate,
     )
-    if is_there:
-        return formed
-    builder.launch(
-        grad_output_kernel,
-        runs.programs,
-        h_ptr=terms.h,
-        pool_indices_ptr=terms.pool_indices if unpool else None,
-        hardest_ptr=terms.hardest,
-        grad_energy_ptr=terms.grad_energy,
-        grad_inputs_ptr=terms.grad_inputs,
-        statistics_ptr=terms.statistics,
-        sums_ptr=terms.sums,
-        out_ptr=formed.grad_output,
-        bias_parts_ptr=formed.bias_parts,
-        images=batch.images,
-        rows=batch.rows,
-        group_size=batch.group_size,
-        statistics_rows=batch.statistics_rows,
-        slots=slots,
-        height=geometry.out_height,
-        width=geometry.out_width,
-        out_height=size[0],
-        out_width=size[1],
-        down=terms.cells.down if terms.cells else 0,
-        across=terms.cells.across if terms.cells else 0,
-        length=runs.length,
-        channels=channels,
-        TERMS=Terms(
-            own=int(terms.grad_energy is not None),
-            by_cell=terms.cells is not None,
-            upper_losses=terms.upper_losses,
-            normalised=terms.statistics is not None,
-            has_sums=terms.sums is not None,
-            dense=terms.dense,
-            dense_grad_inputs=terms.dense_grad_inputs,
-            all_negatives=terms.hardest is None,
-            relu=terms.h is not None,
-            unpool=int(unpool),
-            saturate=terms.saturate,
-        ),
-        BLOCK_P=runs.block_positions,
-        BLOCK_C=runs.block_channels,
-    )
-    return formed
+    own = given.h, given.pool_indices if unpool else None, given.hardest, given.grad_energy
+    reads = *own, given.grad_inputs, given.statistics, given.sums
+    cells = (given.cells.down, given.cells.across) if given.cells else (0, 0)
+    sizes = *sizes_of(batch), slots, *shape.stored[:2], *size, *cells, runs, channels
+    if not is_there:
+        builder.launch(grad_output_kernel, programs, reads, writes, *sizes, block, terms)
+    return writes

@@ -1,56 +1,20 @@
-"""Finishes the embedded form's goodness, and takes each image's loss and a cascade's rows from it.
+"""Takes each image's loss, and the rows that a cascade keeps, from the embedded form's goodness.
 
-Reads    the sums of squares that the forward kernel's programs left
-Writes   the goodness; each image's loss, hardest negative and grad_energy; the rows that go on
+Reads    the goodness (images, rows)
+Writes   each image's loss, hardest negative and grad_energy; the rows that go on
 """
 
 import triton
 import triton.language as tl
 from torch import Tensor
+from triton.language import constexpr
 
-from ...operands import Loss, MicroBatch, Selection
-from ..blocks.rows import row_at
+from ...operands import Loss, Selection
 from ..blocks.signature import Block, Read, Size, Written, kernel
-from ..blocks.sums import add_lines, report_fault
+from ..blocks.sums import report_fault
 from ..runtime.launch import Builder
 
-
-@kernel(unaligned=["goodness_ptr"])
-def goodness_kernel(
-    squares_ptr: Read,  # (parts, places)
-    goodness_ptr: Written,  # (images, rows)
-    images: Size,
-    rows: Size,
-    group_size: Size,
-    parts: Size,
-    values_in_row: Size,
-    BLOCK_P: tl.constexpr,
-    BLOCK_R: tl.constexpr,
-) -> None:
-    """Every row's parts are added in the same order, so equal rows tie exactly."""
-    place = tl.program_id(0) * BLOCK_R + tl.arange(0, BLOCK_R)
-    valid = place < images * rows
-    total = add_lines(squares_ptr + place, valid, parts, images * rows, BLOCK_P)
-    image, row = row_at(place, rows, images, group_size)
-    tl.store(goodness_ptr + image * rows + row, total / values_in_row, valid)
-
-
-def goodness(builder: Builder, squares: Tensor, out: Tensor, batch: MicroBatch, size: int) -> None:
-    parts, places = squares.shape
-    block = builder.block(16, places, most=1024)
-    builder.launch(
-        goodness_kernel,
-        triton.cdiv(places, block),
-        squares_ptr=squares,
-        goodness_ptr=out,
-        images=batch.images,
-        rows=batch.rows,
-        group_size=batch.group_size,
-        parts=parts,
-        values_in_row=size,
-        BLOCK_P=builder.block(128, parts),
-        BLOCK_R=block,
-    )
+BLOCK = constexpr(128)
 
 
 @triton.jit
@@ -62,7 +26,7 @@ def softplus(x: Block) -> Block:
 
 
 @triton.jit
-def penalise(positive: Block, negative: Block, constant: Block, KIND: tl.constexpr) -> Block:
+def penalise(positive: Block, negative: Block, constant: Block, KIND: constexpr) -> Block:
     """Returns the loss, minus its slope in the positive, and its slope in the negative."""
     if KIND == "margin":
         shortfall = constant + negative - positive
@@ -78,7 +42,7 @@ def penalise(positive: Block, negative: Block, constant: Block, KIND: tl.constex
     return value, up, down
 
 
-@kernel(unaligned=["goodness_ptr", "loss_ptr", "hardest_ptr", "hardest_of_all_ptr"])
+@kernel("goodness_ptr", "loss_ptr", "hardest_ptr", "hardest_of_all_ptr")
 def loss_kernel(
     goodness_ptr: Read,
     kept_ptr: Read,
@@ -92,10 +56,9 @@ def loss_kernel(
     fault_code: Size,
     constant: Block,
     reg: Block,
-    KIND: tl.constexpr,
-    MEAN: tl.constexpr,  # of the negatives, in place of their maximum
-    SELECTED: tl.constexpr,  # the rows came through a cascade
-    BLOCK: tl.constexpr,
+    KIND: constexpr,
+    MEAN: constexpr,  # of the negatives, in place of their maximum
+    SELECTED: constexpr,  # the rows came through a cascade
 ) -> None:
     image = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     valid = image < images
@@ -122,26 +85,12 @@ def loss_kernel(
 
 
 def loss(builder: Builder, scores: Tensor, op: Loss) -> None:
-    (images, rows), block = scores.shape, 128
+    reads = scores, op.selection and op.selection.kept
+    writes = op.values, op.grad_energy, op.hardest, op.hardest_of_all, op.fault
+    sizes = *scores.shape, op.fault_code, float(op.constant), float(op.reg)
+    variant = op.kind.name.lower(), op.mean, op.selection is not None
     builder.launch(
-        loss_kernel,
-        triton.cdiv(images, block),
-        goodness_ptr=scores,
-        kept_ptr=op.selection and op.selection.kept,
-        loss_ptr=op.values,
-        grad_energy_ptr=op.grad_energy,
-        hardest_ptr=op.hardest,
-        hardest_of_all_ptr=op.hardest_of_all,
-        fault_ptr=op.fault,
-        images=images,
-        rows=rows,
-        fault_code=op.fault_code,
-        constant=float(op.constant),
-        reg=float(op.reg),
-        KIND=op.kind.name.lower(),
-        MEAN=op.mean,
-        SELECTED=op.selection is not None,
-        BLOCK=block,
+        loss_kernel, triton.cdiv(len(scores), BLOCK.value), reads, writes, *sizes, *variant
     )
 
 
@@ -152,16 +101,11 @@ def load_ranked(pointers: Block, mask: Block) -> Block:
     return tl.where(g < float("inf"), g, float("inf"))
 
 
-@kernel(unaligned=["goodness_ptr"])
+@kernel("goodness_ptr")
 def select_kernel(
-    goodness_ptr: Read,
-    kept_ptr: Written,  # (images, count)
-    images: Size,
-    rows: Size,
-    count: Size,
-    BLOCK: tl.constexpr,
+    goodness_ptr: Read, kept_ptr: Written, images: Size, rows: Size, count: Size
 ) -> None:
-    """Each negative takes the place of its rank."""
+    """Each negative takes the place of its rank among an image's ``count`` kept rows."""
     index = tl.program_id(0) * BLOCK + tl.arange(0, BLOCK)
     image, row, valid = index // rows, index % rows, index < images * rows
     g = load_ranked(goodness_ptr + index, valid)
@@ -174,14 +118,7 @@ def select_kernel(
 
 
 def select(builder: Builder, scores: Tensor, selection: Selection) -> None:
-    (images, rows), block = scores.shape, 128
+    programs = triton.cdiv(scores.numel(), BLOCK.value)
     builder.launch(
-        select_kernel,
-        triton.cdiv(images * rows, block),
-        goodness_ptr=scores,
-        kept_ptr=selection.kept,
-        images=images,
-        rows=rows,
-        count=selection.count,
-        BLOCK=block,
+        select_kernel, programs, [scores], [selection.kept], *scores.shape, selection.count
     )

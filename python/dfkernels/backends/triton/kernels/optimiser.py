@@ -8,113 +8,23 @@ A parameter that is no weight has one tap and one input.
 
 from typing import NamedTuple
 
-import triton
 import triton.language as tl
 from torch import Tensor
+from triton import cdiv
+from triton.language import constexpr
 
-from ....method.geometry import Geometry
 from ...operands import Optimiser, ParameterState, StepState
 from ..blocks.draws import draw_noise
-from ..blocks.signature import Block, Padded, Read, Size, Written, kernel
+from ..blocks.rows import find_block
+from ..blocks.signature import Block, Channels, Read, Size, Written, kernel
+from ..blocks.sums import add_up
 from ..runtime.launch import Builder
-
-
-class Layout(NamedTuple):
-    real_outputs: int
-    outputs: int
-    real_inputs: int = 1
-    inputs: int = 1
-    taps: int = 1
-
-
-def weight_layout(geometry: Geometry) -> Layout:
-    taps, inputs, outputs = geometry.packed
-    return Layout(geometry.out_channels, outputs, geometry.filter_channels, inputs, taps)
-
-
-def bias_layout(geometry: Geometry) -> Layout:
-    return Layout(geometry.out_channels, geometry.out_padded)
 
 
 class Blocks(NamedTuple):
     splits: int
     lines: int  # of (input, tap)
     outputs: int
-
-
-def _blocks_for(builder: Builder, layout: Layout, splits: int) -> tuple[int, Blocks]:
-    """Returns the programs and their blocks. The more splits, the more programs share them."""
-    lines = layout.real_inputs * layout.taps
-    if lines == 1:
-        on_gpu = Blocks(128, 1, 16) if splits > 1 else Blocks(1, 1, 512)
-    else:
-        on_gpu = Blocks(16, 8, 32) if splits > 8 else Blocks(2, 32, 32)
-    tall = builder.block(on_gpu.lines, lines, most=512) if lines > 1 else 1
-    blocks = Blocks(on_gpu.splits, tall, builder.block(on_gpu.outputs, layout.outputs))
-    return triton.cdiv(lines, tall) * triton.cdiv(layout.outputs, blocks.outputs), blocks
-
-
-@triton.jit
-def find_values(
-    real_outputs: Block,
-    outputs: Block,
-    real_inputs: Block,
-    inputs: Block,
-    taps: Block,
-    BLOCKS: tl.constexpr,
-) -> Block:
-    """Returns the indices of this program's values in the parameter and in its state, and their
-    mask. Each index runs along one side of the block, so both are read in whole lines."""
-    columns = tl.cdiv(outputs, BLOCKS.outputs)
-    line = (tl.program_id(0) // columns * BLOCKS.lines + tl.arange(0, BLOCKS.lines))[:, None]
-    output = (tl.program_id(0) % columns * BLOCKS.outputs + tl.arange(0, BLOCKS.outputs))[None, :]
-    stored = (line % taps * inputs + line // taps) * outputs + output
-    mask = (line < real_inputs * taps) & (output < real_outputs)
-    return output * (real_inputs * taps) + line, stored, mask
-
-
-@triton.jit
-def add_splits(first: Block, mask: Block, splits: Block, size: Block, BLOCK: tl.constexpr) -> Block:
-    total = tl.zeros((BLOCK, first.shape[0], first.shape[1]), tl.float32)
-    for start in range(0, splits, BLOCK):
-        split = (start + tl.arange(0, BLOCK))[:, None, None]
-        pointers = first[None, :, :] + split.to(tl.int64) * size
-        total += tl.load(pointers, mask[None, :, :] & (split < splits), other=0.0)
-    return tl.sum(total, axis=0)
-
-
-@kernel()
-def gradient_kernel(
-    parts_ptr: Read,
-    gradient_ptr: Written,
-    splits: Size,
-    real_outputs: Padded,
-    outputs: Padded,
-    real_inputs: Size,
-    inputs: Size,
-    taps: Size,
-    BLOCKS: tl.constexpr,
-) -> None:
-    index, stored, mask = find_values(real_outputs, outputs, real_inputs, inputs, taps, BLOCKS)
-    total = add_splits(parts_ptr + stored, mask, splits, taps * inputs * outputs, BLOCKS.splits)
-    tl.store(gradient_ptr + index, total, mask)
-
-
-def hand_over(builder: Builder, parts: Tensor, gradient: Tensor, layout: Layout) -> None:
-    programs, blocks = _blocks_for(builder, layout, len(parts))
-    builder.launch(
-        gradient_kernel,
-        programs,
-        parts_ptr=parts,
-        gradient_ptr=gradient,
-        splits=len(parts),
-        real_outputs=layout.real_outputs,
-        outputs=layout.outputs,
-        real_inputs=layout.real_inputs,
-        inputs=layout.inputs,
-        taps=layout.taps,
-        BLOCKS=blocks,
-    )
 
 
 @kernel()
@@ -127,11 +37,11 @@ def step_kernel(
     state_ptr: Written,  # three planes, as in `ParameterState`
     direction_ptr: Written,
     splits: Size,
-    real_outputs: Padded,
-    outputs: Padded,
-    real_inputs: Size,
-    inputs: Size,
     taps: Size,
+    inputs: Size,
+    outputs: Channels,
+    real_inputs: Size,
+    real_outputs: Channels,
     accumulate: Size,
     apply: Size,
     key: Size,
@@ -140,90 +50,79 @@ def step_kernel(
     decay: Block,
     momentum: Block,
     noise: Block,
-    KIND: tl.constexpr,  # "adam", "muon", or "sgd", which has no state
-    NOISY: tl.constexpr,
-    BLOCKS: tl.constexpr,
+    BLOCKS: constexpr,
+    KIND: constexpr,  # "adam", "muon" or "sgd"; or "none", which writes the gradient as the value
+    NOISY: constexpr,
 ) -> None:
-    """The compiler may give one value to several threads, so barriers part reads from writes."""
-    index, stored, mask = find_values(real_outputs, outputs, real_inputs, inputs, taps, BLOCKS)
-    if tl.load(fault_ptr) != 0:
+    """The value and its state each run along one side of a block, so both move in whole lines. The
+    compiler may give one value to several threads, so barriers part reads from writes."""
+    line, output = find_block(outputs, BLOCKS.lines, BLOCKS.outputs)
+    index, plane = output * (real_inputs * taps) + line, (taps * inputs).to(tl.int64) * outputs
+    stored = (line % taps * inputs + line // taps) * outputs + output
+    mask = (line < real_inputs * taps) & (output < real_outputs)
+    grad = add_up(parts_ptr + stored, mask, splits, plane, BLOCKS.splits) * scale
+    if KIND == "none":
+        tl.store(value_ptr + index, grad, mask)
+    elif tl.load(fault_ptr) != 0:
         if KIND == "muon":
             tl.store(direction_ptr + index, 0.0, mask)
-        return
-    plane, lr = tl.cast(taps * inputs, tl.int64) * outputs, tl.load(rate_ptr + 2)
-    grad = add_splits(parts_ptr + stored, mask, splits, plane, BLOCKS.splits) * scale
-    old = tl.load(value_ptr + index, mask & (apply != 0), other=0.0)
-    if KIND == "sgd":
+    elif KIND == "sgd":
+        old = tl.load(value_ptr + index, mask, other=0.0)
         tl.debug_barrier()
-        tl.store(value_ptr + index, old - lr_scale * lr * grad, mask)
+        tl.store(value_ptr + index, old - lr_scale * tl.load(rate_ptr + 2) * grad, mask)
     else:
-        state = state_ptr + stored
+        state, lr = state_ptr + stored, tl.load(rate_ptr + 2)
         grad += tl.load(state, mask & (accumulate != 0), other=0.0)
         if apply:
             if NOISY:
                 grad *= 1 + noise * draw_noise(key, step_ptr, index)
-            mean = tl.load(state + plane, mask, other=0.0)
+            old, mean = tl.load(value_ptr + index, mask, 0.0), tl.load(state + plane, mask, 0.0)
             if KIND == "muon":
                 mean, new = momentum * mean + grad, old * (1 - decay * lr_scale * lr)
                 tl.debug_barrier()
                 tl.store(direction_ptr + index, grad + momentum * mean, mask)
             else:
                 square = tl.load(state + 2 * plane, mask, other=0.0)
-                mean += 0.1 * (grad - mean)
-                square += 0.001 * (grad * grad - square)
-                size = lr_scale * tl.load(rate_ptr)
-                change = size * mean / (tl.sqrt_rn(square) * tl.load(rate_ptr + 1) + 1e-8)
-                new = old * (1 - decay * lr) - change
+                mean, square = mean + 0.1 * (grad - mean), square + 0.001 * (grad * grad - square)
+                deviation = tl.sqrt_rn(square) * tl.load(rate_ptr + 1) + 1e-8
+                new = old * (1 - decay * lr) - lr_scale * tl.load(rate_ptr) * mean / deviation
                 tl.debug_barrier()
                 tl.store(state + 2 * plane, square, mask)
             tl.store(value_ptr + index, new, mask)
             tl.store(state + plane, mean, mask)
-            tl.store(state, old, mask)  # kept, in case a higher layer's loss is not finite
-        else:
-            tl.debug_barrier()
-            tl.store(state, grad, mask)
+            grad = old  # kept, in case a higher layer's loss is not finite
+        tl.debug_barrier()
+        tl.store(state, grad, mask)
 
 
 def step(
-    builder: Builder,
-    optimiser: Optimiser,
-    learned: ParameterState,
-    parts: Tensor | None,
-    scale: float = 1.0,
-    layout: Layout | None = None,
+    builder: Builder, op: Optimiser | None, own: ParameterState, parts: Tensor, scale: float = 1.0
 ) -> None:
-    """Without ``parts``, it steps on the gradient that the state has gathered."""
-    step_state, size = optimiser.parameters.step_state, learned.value.numel()
-    layout, splits = layout or Layout(size, size), 0 if parts is None else len(parts)
-    programs, blocks = _blocks_for(builder, layout, splits)
-    kind = "sgd" if learned.state is None else "adam" if learned.direction is None else "muon"
+    """Takes parts of (splits, taps, inputs, outputs), or of (splits, values). With no splits, it
+    steps on what the state has gathered. With no optimiser, the value becomes the gradient."""
+    is_weight, size = parts.ndim == 4, own.value.numel()
+    shape = parts.shape[1:] if is_weight else (1, 1, parts.shape[1:].numel())
+    real_outputs = len(own.value) if is_weight else size
+    lines = size // real_outputs
+    if is_weight:  # the more splits, the more programs share them
+        splits, tall, wide = (16, 8, 32) if len(parts) > 8 else (2, 32, 32)
+        tall = builder.block(tall, lines, most=512)
+    else:
+        splits, tall, wide = (128, 1, 16) if len(parts) > 1 else (1, 1, 512)
+    blocks = Blocks(splits, tall, builder.block(wide, shape[2]))
+    kind = "sgd" if own.state is None else "adam" if own.direction is None else "muon"
+    state = op and op.parameters.step_state
     builder.launch(
         step_kernel,
-        programs,
-        parts_ptr=learned.state if parts is None else parts,
-        step_ptr=step_state.step,
-        rate_ptr=step_state.rate,
-        fault_ptr=step_state.fault,
-        value_ptr=learned.value,
-        state_ptr=learned.state,
-        direction_ptr=learned.direction,
-        splits=splits,
-        real_outputs=layout.real_outputs,
-        outputs=layout.outputs,
-        real_inputs=layout.real_inputs,
-        inputs=layout.inputs,
-        taps=layout.taps,
-        accumulate=int(optimiser.accumulate),
-        apply=int(optimiser.apply or kind == "sgd"),
-        key=learned.key if learned.noise else 0,
-        scale=float(scale),
-        lr_scale=float(learned.lr_scale),
-        decay=float(learned.decay),
-        momentum=float(learned.momentum),
-        noise=float(learned.noise),
-        KIND=kind,
-        NOISY=learned.noise > 0,
+        cdiv(lines, tall) * cdiv(shape[2], blocks.outputs),
+        [parts, state and state.step, state and state.rate, state and state.fault],
+        [own.value, own.state, own.direction],
+        *(len(parts), *shape, lines // shape[0], real_outputs),
+        *(int(bool(op and op.accumulate)), int(bool(op and op.apply)), own.key if own.noise else 0),
+        *map(float, (scale, own.lr_scale, own.decay, own.momentum, own.noise)),
         BLOCKS=blocks,
+        KIND=kind if op else "none",
+        NOISY=own.noise > 0,
     )
 
 
@@ -250,11 +149,4 @@ def tick_kernel(settings_ptr: Read, fault_ptr: Read, step_ptr: Written, rate_ptr
 
 
 def tick(builder: Builder, state: StepState) -> None:
-    builder.launch(
-        tick_kernel,
-        1,
-        settings_ptr=state.settings,
-        fault_ptr=state.fault,
-        step_ptr=state.step,
-        rate_ptr=state.rate,
-    )
+    builder.launch(tick_kernel, 1, [state.settings, state.fault], [state.step, state.rate])

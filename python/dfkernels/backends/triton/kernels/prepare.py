@@ -8,17 +8,17 @@ Never in memory: the rows, that is, images joined to embeddings
 
 import triton
 import triton.language as tl
+from triton.language import constexpr
 
 from ... import operands
 from ...operands import Prepare
 from ..blocks.draws import draw_wrong_labels, hashed
 from ..blocks.signature import Read, Size, Written, kernel
 from ..blocks.sums import report_fault, store_moments
-from ..runtime.launch import Builder
-from ..runtime.tiles import block_for
+from ..runtime.launch import Builder, sizes_of
 from . import batch_norm, statistics
 
-BAD_LABEL = tl.constexpr(operands.BAD_LABEL)
+BAD_LABEL = constexpr(operands.BAD_LABEL)
 
 
 @kernel()
@@ -31,17 +31,14 @@ def labels_kernel(
     classes: Size,
     first_image: Size,
     key: Size,
-    DRAW: tl.constexpr,
-    BLOCK_IMAGES: tl.constexpr,
-    BLOCK_ROWS: tl.constexpr,  # holds them all
+    BLOCK_IMAGES: constexpr,
+    BLOCK_ROWS: constexpr,  # holds them all
+    DRAW: constexpr,
 ) -> None:
     image = tl.program_id(0) * BLOCK_IMAGES + tl.arange(0, BLOCK_IMAGES)
-    row = tl.arange(0, BLOCK_ROWS)[None, :]
-    pointers, mask = (
-        labels_ptr + image[:, None] * rows + row,
-        (image < images)[:, None] & (row < rows),
-    )
-    true = tl.load(labels_ptr + image * rows, image < images, other=0)
+    row, valid = tl.arange(0, BLOCK_ROWS)[None, :], image < images
+    pointers, mask = labels_ptr + image[:, None] * rows + row, valid[:, None] & (row < rows)
+    true = tl.load(labels_ptr + image * rows, valid, other=0)
     if DRAW:
         stream = hashed(key, step_ptr, first_image + image)
         wrong = draw_wrong_labels(stream, true, classes, rows, BLOCK_ROWS)
@@ -64,9 +61,9 @@ def measure_planes_kernel(
     statistics_rows: Size,
     pixels: Size,
     channels: Size,
-    EMBEDDED: tl.constexpr,  # the last channel is the label's
-    BLOCK_C: tl.constexpr,
-    BLOCK_P: tl.constexpr,
+    BLOCK_C: constexpr,
+    BLOCK_P: constexpr,
+    EMBEDDED: constexpr,  # the last channel is the label's
 ) -> None:
     columns, colours = tl.cdiv(channels, BLOCK_C), channels - 1 if EMBEDDED else channels
     part = (tl.program_id(0) // columns).to(tl.int64)
@@ -88,50 +85,26 @@ def measure_planes_kernel(
         rest = tl.sum(gaps, axis=1) / pixels
         mean += rest
     spread = tl.sum(squares, axis=1) - rest * rest * pixels
-    moments_ptr += part * (3 * channels)
-    store_moments(moments_ptr, channel, channels, pixels.to(tl.float32), mean, spread)
+    store_moments(moments_ptr, part, channel, channels, pixels.to(tl.float32), mean, spread)
 
 
 def prepare(op: Prepare, builder: Builder) -> None:
-    batch, source, channels = op.micro_batch, op.input, op.geometry.in_padded
-    pixels, fault = op.geometry.height * op.geometry.width, op.step_state.fault
-    wide = block_for(2**31, batch.rows)
-    tall = max(1, 256 // wide)
-    builder.launch(
-        labels_kernel,
-        triton.cdiv(batch.images, tall),
-        step_ptr=op.step_state.step,
-        labels_ptr=source.labels,
-        fault_ptr=fault,
-        images=batch.images,
-        rows=batch.rows,
-        classes=source.classes,
-        first_image=op.first_image,
-        key=op.key,
-        DRAW=op.draw,
-        BLOCK_IMAGES=tall,
-        BLOCK_ROWS=wide,
-    )
-    embedded = source.embedding is not None
+    source, state, channels = op.input, op.step_state, op.geometry.in_padded
+    images, rows, group_size, statistics_rows = sizes_of(op.micro_batch)
+    pixels, embedded = op.geometry.height * op.geometry.width, source.embedding is not None
+    wide = max(16, triton.next_power_of_2(rows))
+    tall, writes = max(1, 256 // wide), [source.labels, state.fault]
+    rest = images, rows, source.classes, op.first_image, op.key, tall, wide, op.draw
+    builder.launch(labels_kernel, triton.cdiv(images, tall), [state.step], writes, *rest)
     if op.geometry.planar:
-        moments = builder.scratch("moments", batch.images * batch.statistics_rows, 3, channels)
-        in_group, block = batch.group_size * batch.statistics_rows, builder.block(4, channels)
-        builder.launch(
-            measure_planes_kernel,
-            len(moments) * triton.cdiv(channels, block),
-            x_ptr=source.x,
-            labels_ptr=source.labels,
-            embedding_ptr=source.embedding,
-            moments_ptr=moments,
-            rows=batch.rows,
-            statistics_rows=batch.statistics_rows,
-            pixels=pixels,
-            channels=channels,
-            EMBEDDED=embedded,
-            BLOCK_C=block,
-            BLOCK_P=builder.block(256, pixels),
-        )
+        moments = builder.scratch("moments", images * statistics_rows, 3, channels)
+        in_group, tall = group_size * statistics_rows, builder.block(4, channels)
+        reads = source.x, source.labels, source.embedding
+        rest = rows, statistics_rows, pixels, channels, tall, builder.block(256, pixels), embedded
+        programs = len(moments) * triton.cdiv(channels, tall)
+        builder.launch(measure_planes_kernel, programs, reads, [moments], *rest)
     else:
-        moments, in_group = batch_norm.measure(builder, source.x, batch, pixels, channels)
-    assert source.statistics is not None
-    statistics.merge(builder, moments, in_group, source.statistics, fault, channels - embedded)
+        moments, in_group = batch_norm.measure(builder, source.x, op.micro_batch, pixels)
+    statistics.merge(
+        builder, moments, in_group, source.statistics, state.fault, channels - embedded
+    )

@@ -1,7 +1,7 @@
 """Binds kernels to their arguments, holds their scratch memory, and launches them on a GPU."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from triton.tools.tensor_descriptor import TensorDescriptor
 
-from ...operands import Launch
+from ...operands import Feedback, Forward, Launch, MicroBatch, Update
 from ..blocks.signature import Read, Written
 from .compiler import safe_compiler
 from .targets import DTYPES, INTERPRETER, Target
@@ -52,18 +52,11 @@ class KernelLaunch:
             options.update(num_warps=self.tile.warps, num_stages=self.tile.stages)
         return options
 
-    @property
-    def reads(self) -> list[Tensor]:
-        return list(self._tensors(Read))
-
-    @property
-    def writes(self) -> list[Tensor]:
-        return list(self._tensors(Written))
-
-    def _tensors(self, role: type) -> Iterator[Tensor]:
-        for name, parameter in self.kernel.signature.parameters.items():
-            if parameter.annotation is role and (value := self.arguments[name]) is not None:
-                yield value.base if isinstance(value, TensorDescriptor) else value
+    def tensors(self, role: type) -> list[Tensor]:
+        """Returns those that the kernel declares as ``Read``, or as ``Written``."""
+        named = self.kernel.signature.parameters.items()
+        given = (self.arguments[name] for name, each in named if each.annotation is role)
+        return [getattr(each, "base", each) for each in given if each is not None]
 
 
 def run(launch: KernelLaunch) -> None:
@@ -92,7 +85,20 @@ class Builder:
         self.launches: list[Launch] = []
         self.op: Any = None
 
-    def launch(self, kernel: Any, programs: int, /, **arguments: Any) -> None:
+    def launch(
+        self,
+        kernel: Any,
+        programs: int,
+        reads: Sequence[Any],
+        writes: Sequence[Any],
+        *rest: Any,
+        **variant: Any,
+    ) -> None:
+        """Binds a kernel to the pointers that it reads, those that it writes, and the rest. Any
+        argument that is stray or missing raises here, on every device."""
+        arguments = kernel.signature.bind(*reads, *writes, *rest, **variant).arguments
+        roles = [each.annotation for each in kernel.signature.parameters.values()]
+        assert (roles.count(Read), roles.count(Written)) == (len(reads), len(writes))
         place = self.device, self.target, self.runner
         self.launches.append(KernelLaunch(kernel, programs, arguments, *place, self.op))
 
@@ -104,9 +110,25 @@ class Builder:
             self.pools[name] = torch.empty(size, dtype=torch.uint8, device=self.device)
         return self.pools[name][:size].view(dtype).view(shape)
 
+    def operand(self, name: str, *shape: int) -> Tensor:
+        """Returns scratch memory in the type of the products."""
+        return self.scratch(name, *shape, dtype=self.dtype)
+
     def block(self, on_gpu: int, extent: int, most: int = 64) -> int:
         """Returns one side of a block. The interpreter is faster with few programs."""
         return block_for(max(on_gpu, most), extent) if self.target == INTERPRETER else on_gpu
+
+
+def sizes_of(batch: MicroBatch) -> tuple[int, int, int, int]:
+    """Returns a micro-batch as kernels take it: its group is no larger than itself."""
+    return batch.images, batch.rows, min(batch.group_size, batch.images), batch.statistics_rows
+
+
+def live_rows_of(op: Forward | Feedback | Update) -> tuple[int, Tensor | None]:
+    """Returns each image's live slots and, unless every row has one, the hardest negatives."""
+    if isinstance(op, Forward) or op.grad_output.dense:
+        return op.micro_batch.rows, None
+    return op.grad_output.live_rows(op.micro_batch), op.grad_output.hardest
 
 
 def boxes_of(tensor: Tensor, stored: Map, tile: Tile, channels: int) -> Tensor | TensorDescriptor:

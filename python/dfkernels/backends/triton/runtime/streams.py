@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from ...operands import Launch
+from ..blocks.signature import Read, Written
+from .launch import KernelLaunch
 
 Spans = list[tuple[int, int]]
 
@@ -38,7 +40,9 @@ def _spans(tensors: Sequence[Tensor]) -> Spans:
 
 def _touches(launch: Launch) -> tuple[Spans, Spans]:
     """A launch that does not say what it touches may write anything."""
-    if hasattr(launch, "reads") and hasattr(launch, "writes"):
+    if isinstance(launch, KernelLaunch):
+        return _spans(launch.tensors(Read)), _spans(launch.tensors(Written))
+    if isinstance(launch, Task):
         return _spans(launch.reads), _spans(launch.writes)
     return [], [(0, 2**64)]
 

@@ -1,14 +1,15 @@
-"""Cuts each kernel's work into programs.
+"""Describes a product's operands, and cuts each kernel's work into programs.
 
 A tile fixes the order of sums. It follows from the shapes and the GPU alone, so a run repeats. The
-tiles for 16 bits are the fastest of those timed on an H100; see ``docs/gpu.md``.
+tiles for 16 bits on an H100 are the fastest of those that were timed there; see ``docs/gpu.md``.
 """
 
-from typing import Final, NamedTuple
+import math
+from typing import Final, NamedTuple, Protocol
 
 from triton import cdiv, next_power_of_2
 
-from ....method.geometry import Geometry
+from ....method.geometry import Geometry, pad_channels
 from ...operands import MicroBatch
 from .targets import INTERPRETER, Target
 
@@ -16,6 +17,11 @@ SMALLEST: Final = 16  # extent of tl.dot
 BOX_COST: Final = 1.15  # on an H100, a box of pixels takes about so much longer than one pixel
 LEAST_STEPS: Final = 8  # that a split of a wgrad needs, to pay for storing its tile
 MOST_RUNS: Final = 512  # in a group, each of which may leave a partial sum
+
+
+class Machine(Protocol):
+    target: Target
+    precision: str
 
 
 class Map(NamedTuple):
@@ -34,10 +40,19 @@ class Filter(NamedTuple):
     padding_down: int = 0
     padding_across: int = 0
     depthwise: bool = False
+    gap_down: int = 1  # in a dgrad, the filter meets a pixel only at every so many taps
+    gap_across: int = 1
+    shared: bool = False  # all taps have the same weights
 
 
-def filter_of(geometry: Geometry) -> Filter:
-    return Filter(*geometry.kernel, *geometry.padding, geometry.depthwise)
+def operand_of(shape: Geometry) -> tuple[Map, Filter]:
+    """Returns the input as a product reads it, and the filter that the product applies."""
+    if shape.planar:  # its patches are padded so that the loop takes long steps
+        patch = shape.taps * shape.in_channels
+        depth = pad_channels(patch, 64 if patch > 32 else 16)
+        return Map(shape.conv_height, shape.conv_width, depth), Filter()
+    source = Map(shape.height, shape.width, shape.in_padded, *shape.stride)
+    return source, Filter(*shape.kernel, *shape.padding, shape.depthwise)
 
 
 class Tile(NamedTuple):
@@ -48,14 +63,14 @@ class Tile(NamedTuple):
     across: int
     rows: int
     outputs: int
-    inputs: int
-    warps: int
-    stages: int
-    tma: bool
-    precision: str  # of tl.dot, which takes TF32 for float32 unless it is told otherwise
+    inputs: int = 0
+    warps: int = 4
+    stages: int = 1
+    tma: bool = False
+    precision: str = "ieee"  # of tl.dot, which takes TF32 for float32 unless it is told otherwise
 
     def boxes(self, covered: Map) -> int:
-        return int(cdiv(covered.height, self.down) * cdiv(covered.width, self.across))
+        return _boxes(self.down, self.across, covered)
 
 
 class Shape(NamedTuple):
@@ -72,24 +87,37 @@ class Shape(NamedTuple):
 INTERPRETED: Final = Shape(2048, 64, 2048, 4, 1)
 
 
-def shape_for(target: Target, precision: str, wide: bool, narrow: bool, depthwise: bool) -> Shape:
+def shape_for(machine: Machine, wide: bool, narrow: bool, depthwise: bool) -> Shape:
     """A ``wide`` tile needs 256 channels and enough programs. A ``narrow`` one has up to 64."""
-    if target == INTERPRETER:
+    capability, is_half = machine.target.capability, machine.precision in ("bf16", "fp16")
+    if machine.target == INTERPRETER:
         return INTERPRETED
     if depthwise:  # an operand is as large as the sums
         return Shape(64, 64, 64, 4, 2)
-    if target.capability is None:  # AMD's warps have 64 lanes, and its shared memory 64 KB
-        return Shape(128, 128, 32 if precision in ("fp32", "tf32") else 64, 4, 2)
-    if precision == "fp32" or target.capability < 80:  # a deeper step of multiply-adds only spills
+    if capability is None:  # AMD's warps have 64 lanes, and its shared memory 64 KB
+        return Shape(128, 128, 64 if is_half else 32, 4, 2)
+    if machine.precision == "fp32" or capability < 80:  # a deeper step of multiply-adds spills
         return Shape(64, 64, 16, 4, 3)
-    if precision == "tf32":
-        return Shape(128, 64, 32, 8, 3)
-    if narrow:
-        return Shape(128, 64, 64, 4, 4)
-    if target.capability == 90:
+    if narrow or not is_half:
+        return Shape(128, 64, 64, 4, 4) if is_half else Shape(128, 64, 32, 8, 3)
+    if capability == 90:
         return Shape(128, 256, 64, 8, 3) if wide else Shape(128, 128, 64, 4, 3)
     # No GPU has timed these two. They are the largest that do not spill.
-    return Shape(128, 128, 64, 8, 3) if _has_tma(target, precision) else Shape(128, 128, 32, 4, 4)
+    return Shape(128, 128, 64, 8, 3) if _has_tma(machine) else Shape(128, 128, 32, 4, 4)
+
+
+def _has_tma(machine: Machine) -> bool:
+    return 90 <= (machine.target.capability or 0) < 120 and machine.precision in ("bf16", "fp16")
+
+
+def _tile(machine: Machine, shape: Shape, sides: tuple[int, int, int, int, int], tma: bool) -> Tile:
+    precision = "tf32" if machine.precision == "tf32" else "ieee"
+    return Tile(*sides, shape.warps, shape.stages, tma, precision)
+
+
+def _boxes(down: int, across: int, covered: Map) -> int:
+    height, width, _, sy, sx = covered
+    return int(cdiv(height, sy * down) * sy * cdiv(width, sx * across) * sx)
 
 
 def block_for(most: int, extent: int) -> int:
@@ -98,57 +126,51 @@ def block_for(most: int, extent: int) -> int:
 
 def box_for(lanes: int, rows: int, covered: Map, least: tuple[int, int]) -> tuple[int, int, int]:
     """Returns the lines, columns and rows of the box of so many lanes that wastes the least."""
-    tallest, widest = (next_power_of_2(side) for side in covered[:2])
-    lanes = block_for(lanes, next_power_of_2(rows) * tallest * widest)
-    sides = [1 << power for power in range(lanes.bit_length())]
-    boxes = [
-        (down, across, lanes // (down * across))
-        for down in sides
-        for across in sides
-        if down >= least[0] and across >= least[1] and down * across <= lanes
-    ]
+    sides = rows, cdiv(covered.height, covered.step_down), cdiv(covered.width, covered.step_across)
+    lanes = block_for(lanes, math.prod(map(next_power_of_2, sides)))
+    powers = [1 << power for power in range(lanes.bit_length())]
+    pairs = ((y, x) for y in powers for x in powers if y >= least[0] and x >= least[1])
 
     def cost(box: tuple[int, int, int]) -> tuple[float, int, int]:
-        count = cdiv(covered.height, box[0]) * cdiv(covered.width, box[1]) * cdiv(rows, box[2])
-        return count * (1 if box[2] == lanes else BOX_COST), -box[2], -box[1]
+        programs = _boxes(box[0], box[1], covered) * cdiv(rows, box[2])
+        return programs * (1 if box[2] == lanes else BOX_COST), -box[2], -box[1]
 
-    return min(boxes, key=cost)
-
-
-def _has_tma(target: Target, precision: str) -> bool:
-    return 90 <= (target.capability or 0) < 120 and precision in ("bf16", "fp16")
-
-
-def _dot_precision(precision: str) -> str:
-    return "tf32" if precision == "tf32" else "ieee"
+    return min(((y, x, lanes // (y * x)) for y, x in pairs if y * x <= lanes), key=cost)
 
 
 def convolution_tile(
-    target: Target,
-    precision: str,
+    machine: Machine,
     source: Map,
-    covered: Map,
-    rows: int,
-    repeats: int = 1,
-    pool: tuple[int, int] = (1, 1),
-    depthwise: bool = False,
+    result: Map,
+    batch: MicroBatch,
+    pool: tuple[int, int],
+    depthwise: bool,
 ) -> Tile:
-    """Returns the tile of a forward pass or a dgrad, which covers a map in ``repeats`` sets of so
-    many rows. No tile has rows of two sets."""
-    values = repeats * rows * covered.height * covered.width * covered.channels
-    wide = covered.channels % 256 == 0 and values >= target.processors * 128 * 256
-    shape = shape_for(target, precision, wide, covered.channels <= 64, depthwise)
-    box = box_for(shape.m, rows, covered, pool)
-    outputs = block_for(shape.n, covered.channels)
-    tma = _has_tma(target, precision) and not depthwise
+    """Returns the tile of a forward pass or a dgrad. No tile has rows of two groups."""
+    values = batch.images * batch.rows * math.prod(result[:3])
+    wide = result.channels % 256 == 0 and values >= machine.target.processors * 128 * 256
+    shape = shape_for(machine, wide, result.channels <= 64, depthwise)
+    rows, tma = (
+        min(batch.group_size, batch.images) * batch.rows,
+        _has_tma(machine) and not depthwise,
+    )
+    box, outputs = box_for(shape.m, rows, result, pool), block_for(shape.n, result.channels)
     if box[:2] != (1, 1):
         # The outputs are then the left operand, which needs 64 for a wgmma. The copy engine takes
         # only neighbouring pixels.
         tma &= outputs >= 64 and (source.step_down, source.step_across) == (1, 1)
         if shape.n > shape.m:
-            box, outputs = box_for(shape.n, rows, covered, pool), shape.m
+            box, outputs = box_for(shape.n, rows, result, pool), shape.m
     inputs = min(shape.k, source.channels & -source.channels)
-    return Tile(*box, outputs, inputs, shape.warps, shape.stages, tma, _dot_precision(precision))
+    return _tile(machine, shape, (*box, outputs, inputs), tma)
+
+
+def sum_tile(machine: Machine, result: Map, batch: MicroBatch) -> Tile:
+    """Returns the tile that adds a first layer's maps. Its box of pixels holds any pool."""
+    lanes = INTERPRETED.m if machine.target == INTERPRETER else 128
+    rows = min(batch.group_size, batch.images) * batch.rows
+    box = box_for(lanes, rows, result, (min(2, result.height), min(2, result.width)))
+    return Tile(*box, block_for(64, result.channels))
 
 
 def _resident(tile: Tile) -> int:
@@ -157,54 +179,39 @@ def _resident(tile: Tile) -> int:
 
 
 def wgrad_tile(
-    target: Target, precision: str, source: Map, output: Map, rows: int, taps: Filter
+    machine: Machine, source: Map, output: Map, rows: int, taps: Filter
 ) -> tuple[Tile, int, int]:
     """Returns the tile, how many cover the weight, and into how many splits their sum is cut."""
-    wide = source.channels % 256 == 0 and output.channels >= 128
-    wide &= output.height * output.width > 16
-    narrow = max(source.channels, output.channels) <= 64
-    shape = shape_for(target, precision, wide, narrow, taps.depthwise)
-    inputs = block_for(shape.n, source.channels)
+    wide = source.channels % 256 == 0 and output.channels >= 128 and math.prod(output[:2]) > 16
+    shape = shape_for(machine, wide, max(source.channels, output.channels) <= 64, taps.depthwise)
+    inputs, tma = block_for(shape.n, source.channels), _has_tma(machine) and not taps.depthwise
     outputs = inputs if taps.depthwise else block_for(min(shape.m, 128), output.channels)
-    tma = _has_tma(target, precision) and not taps.depthwise
-    if (
-        (target.capability or 0) >= 80
-        and precision in ("bf16", "fp16")
-        and not (tma or taps.depthwise)
-    ):
+    is_half = machine.precision in ("bf16", "fp16") and (machine.target.capability or 0) >= 80
+    if is_half and not (tma or taps.depthwise):
         # A small tile takes longer steps, so that its products still outweigh its addresses.
         shape = shape._replace(k=min(128, 128 * 128 * 32 // (outputs * inputs)), stages=3)
     box = box_for(shape.k, rows, output, (1, 1))
-    tma &= box[:2] == (1, 1)
-    tile = Tile(*box, outputs, inputs, shape.warps, shape.stages, tma, _dot_precision(precision))
+    tile = _tile(machine, shape, (*box, outputs, inputs), tma and box[:2] == (1, 1))
     tiles = taps.down * taps.across * cdiv(output.channels, outputs)
     tiles *= 1 if taps.depthwise else cdiv(source.channels, inputs)
+    in_one_wave = machine.target.processors * _resident(tile) // tiles
     steps = cdiv(rows, tile.rows) * tile.boxes(output)
-    # Rounding down keeps all programs in one wave.
-    return (
-        tile,
-        tiles,
-        max(1, min(target.processors * _resident(tile) // tiles, steps // LEAST_STEPS)),
-    )
+    return tile, tiles, max(1, min(in_one_wave, steps // LEAST_STEPS))
 
 
-class Runs(NamedTuple):
-    """Counts the programs that ``blocks.rows.find_run`` places."""
+class Run(NamedTuple):
+    """Is the block of a kernel that is bound by memory. It gives each thread 16 values."""
 
-    programs: int
-    in_group: int
-    length: int
-    block_positions: int
-    block_channels: int
+    positions: int
+    channels: int
 
 
-def runs_of(target: Target, micro_batch: MicroBatch, positions: int, channels: int) -> Runs:
-    """Cuts groups whose images have so many positions. A block gives each thread 16 values."""
-    positions *= min(micro_batch.group_size, micro_batch.images)
-    if positions >= 2**30:
+def runs_of(machine: Machine, batch: MicroBatch, size: int, channels: int) -> tuple[int, int, Run]:
+    """Cuts groups whose images have so many positions, as ``blocks.rows.find_run`` takes them. It
+    returns the programs, the runs in a group, and the block."""
+    if (positions := size * min(batch.group_size, batch.images)) >= 2**30:
         raise ValueError("a group has too many pixels for the Triton kernels: use a smaller one")
     wide = 64 if channels > 32 else 32
-    tall = block_for(INTERPRETED.m, positions) if target == INTERPRETER else 2048 // wide
-    length = tall * max(2, cdiv(positions, tall * MOST_RUNS))
-    runs = cdiv(positions, length)
-    return Runs(micro_batch.groups * runs * cdiv(channels, wide), runs, length, tall, wide)
+    tall = block_for(INTERPRETED.m, positions) if machine.target == INTERPRETER else 2048 // wide
+    runs = cdiv(positions, tall * max(2, cdiv(positions, tall * MOST_RUNS)))
+    return batch.groups * runs * cdiv(channels, wide), runs, Run(tall, wide)
