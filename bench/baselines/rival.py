@@ -15,7 +15,7 @@ from typing import Final
 
 import torch
 import torch.nn.functional as F
-from dfkernels.backends.muon import left_factors
+from dfkernels.method.muon import STEPS, TINY, A, B, C
 from torch import Tensor, nn
 
 from dfkernels.data.augment import alternate_flips, augment
@@ -96,6 +96,21 @@ class Rival(nn.Module):
         self.eval()
         scores = (self(x) + self(x.flip(3)) if self.mirror else self(x) for x in images.split(128))
         return torch.cat([each.argmax(dim=1) for each in scores])
+
+
+def left_factors(grams: Tensor) -> Tensor:
+    """Returns, for each X X', the matrix that takes X to ``orthogonalise(X)``. Newton-Schulz
+    multiplies X from the left by polynomials in that small matrix, so it can run on it alone."""
+    squared_norm = grams.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + TINY
+    grams = grams / squared_norm
+    total = grams  # until the first step
+    for step in range(STEPS):
+        factor = torch.baddbmm(grams, grams, grams, beta=B, alpha=C)
+        factor.diagonal(dim1=1, dim2=2).add_(A)
+        total = factor @ total if step else factor
+        if step + 1 < STEPS:
+            grams = factor @ grams @ factor
+    return total * squared_norm.rsqrt()
 
 
 class Muon:

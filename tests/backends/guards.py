@@ -14,14 +14,20 @@ def poison(tensor):
     return tensor.fill_(torch.nan if tensor.is_floating_point() else SENTINEL)
 
 
+def extent(tensor):
+    """Returns how many values lie from a tensor's first to its last."""
+    axes = zip(tensor.shape, tensor.stride(), strict=True)
+    return tensor.numel() and 1 + sum((side - 1) * stride for side, stride in axes)
+
+
 class Guards:
     def __init__(self):
         self.copies = []
 
     def wrap(self, value):
         if isinstance(value, torch.Tensor):
-            whole = poison(torch.empty(value.numel() + 2 * BAND, dtype=value.dtype))
-            inner = whole[BAND:-BAND].view(value.shape).copy_(value.detach())
+            whole = poison(torch.empty(extent(value) + 2 * BAND, dtype=value.dtype))
+            inner = whole.as_strided(value.shape, value.stride(), BAND).copy_(value.detach())
             self.copies.append((value, whole, whole.clone()))
             return inner
         if dataclasses.is_dataclass(value):
@@ -41,6 +47,6 @@ class Guards:
             assert torch.equal(now[:band], then[:band]), "a write before a buffer"
             assert torch.equal(now[-band:], then[-band:]), "a write past a buffer"
             if not torch.equal(now, then):
-                original.data.copy_(whole[BAND:-BAND].view(original.shape))
+                original.data.copy_(whole.as_strided(original.shape, original.stride(), BAND))
                 written.append(original)
         return written

@@ -21,9 +21,9 @@ from ..cases import assert_close
 
 
 @pytest.mark.parametrize("normalised", [False, True])
-def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
+def test_a_loss_on_some_rows_of_one_convolution(fused, normalised):
     torch.manual_seed(0)
-    device = backends.training_device(backend, torch.device("cpu"))
+    device = backends.training_device(fused, torch.device("cpu"))
     geometry, rows = Geometry(16, 32, 6, 5, pool=True), MicroBatch(2, 3, 2, 1)
     x, weight, table, factors = (
         torch.randn(size, device=device)
@@ -33,14 +33,14 @@ def test_a_loss_on_some_rows_of_one_convolution(backend, normalised):
     def in_order(maps):
         """Triton keeps a group's maps as (row, image)."""
         by_row = maps.view(-1, 2, *maps.shape[2:]).transpose(0, 1)
-        return by_row if backend == "triton" else maps
+        return by_row if fused == "triton" else maps
 
     hardest = torch.tensor([[2, 1]], dtype=torch.int32, device=device)
     source, h = Input(x, table if normalised else None), x.new_empty(2, 3, *geometry.stored)
     epilogue = Epilogue(None, True, torch.empty_like(h, dtype=torch.uint8))
     grad_output = GradOutput(h, epilogue.pool_indices, factors, hardest=hardest, dense=False)
     grad_x, found = torch.empty_like(x[:, :2]), Gradients(torch.empty_like(weight), x.new_empty(32))
-    kernels = backends.select(backend, "fp32", device).bind(device)
+    kernels = backends.select(fused, "fp32", device).bind(device)
     for launch in (
         *kernels.launches(Forward(geometry, rows, source, weight, h, epilogue)),
         *kernels.launches(Feedback(geometry, geometry, rows, grad_output, source, grad_x, weight)),

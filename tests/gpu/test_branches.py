@@ -103,13 +103,14 @@ def test_the_compiler_is_adjusted_for_a_launch_s_first_run_only(quick_gpu, monke
 @pytest.mark.parametrize(
     ("count", "given", "batch", "group", "lr"),
     [
-        (recipes.GPU_IMAGES, {}, 128, 64, 8e-3),
-        (recipes.GPU_IMAGES, {"form": "anchored"}, 128, 64, recipes.ON_GPU["anchored"]["lr"]),
-        (recipes.GPU_IMAGES, {"lr": 1e-3, "group_size": 32}, 128, 32, 1e-3),
-        (recipes.GPU_IMAGES, {"batch_size": 200}, 200, 16, 4e-3),
-        (recipes.GPU_IMAGES, {"recipe": "embedded"}, 64, 64, 4e-3),
-        (recipes.GPU_IMAGES, {"backend": "cpu"}, 16, 16, 4e-3),
-        (100, {}, 16, 16, 4e-3),
+        (34_000, {}, 128, 64, 8e-3),
+        (34_000, {"form": "anchored"}, 128, 64, recipes.ON_GPU["anchored"]["lr"]),
+        (34_000, {"lr": 1e-3, "group_size": 32}, 128, 32, 1e-3),
+        (34_000, {"batch_size": 200}, 200, 16, 4e-3),
+        (34_000, {"recipe": "embedded"}, 64, 64, 4e-3),
+        (34_000, {"backend": "cpu"}, 16, 16, 4e-3),
+        (33_000, {}, 16, 16, 4e-3),
+        (1000, {"epochs": 100}, 128, 64, 8e-3),
     ],
     ids=str,
 )
@@ -172,7 +173,7 @@ def test_a_run_that_began_on_a_cpu_resumes_with_its_own_batch(quick_gpu):
         def on_step(self, step, result):
             os.kill(os.getpid(), signal.SIGINT)
 
-    data, quick_gpu.computes = noise(recipes.GPU_IMAGES), False
+    data, quick_gpu.computes = noise(34_000), False
     with pytest.raises(KeyboardInterrupt):
         dfkernels.train(data, out="run", backend="cpu", callbacks=[Halt()], **QUIET)
     with (
@@ -258,9 +259,17 @@ def blocks():
     return [nn.Sequential(*first), nn.Sequential(nn.Conv2d(16, 16, 3, padding=1), nn.ReLU())]
 
 
+@pytest.fixture
+def any_layer(monkeypatch):
+    """Has `accelerate` take even tiny layers, and overlook the stand-in as a tool that watches."""
+    monkeypatch.setattr(layers, "LEAST_PRODUCTS", 0)
+    monkeypatch.setattr(layers, "LEAST_TILES", 0)
+    monkeypatch.setattr(layers, "is_watched", lambda: False)
+
+
+@pytest.mark.usefixtures("any_layer")
 def test_a_local_network_trains_in_bfloat16_and_seeds_the_gpu(quick_gpu, monkeypatch):
     monkeypatch.setattr(racing, "wins", lambda *_: True)
-    monkeypatch.setattr(layers, "_gains", lambda *_, **__: True)
     seeds, generator, types = [], torch.cuda.default_generators[0], set()
     before = generator.initial_seed()
     net = dfkernels.LocalNetwork([each.cuda() for each in blocks()], (1, 5, 6), 3, form="anchored")
@@ -276,10 +285,10 @@ def test_a_local_network_trains_in_bfloat16_and_seeds_the_gpu(quick_gpu, monkeyp
     assert generator.initial_seed() == before
 
 
+@pytest.mark.usefixtures("any_layer")
 def test_accelerate_races_a_layer_on_the_gpu_but_not_in_a_capture(quick_gpu, monkeypatch):
     monkeypatch.setattr(racing, "_won", {})
     monkeypatch.setattr(racing, "PASSES", 1)
-    monkeypatch.setattr(layers, "_gains", lambda *_, **__: True)
     plain = blocks()[1].cuda()
     model = dfkernels.accelerate(copy.deepcopy(plain))
     x = torch.rand(2, 16, 3, 3).contiguous(memory_format=torch.channels_last).cuda()

@@ -22,6 +22,8 @@ import triton
 
 from dfkernels.backends.triton.offline.machine_code import SpecialisedKernel
 
+from ..backends.guards import extent
+
 # These registers come first. `machine.cpp` fills the first three for each thread.
 SPECIAL = "%tid.x", "%laneid", "%ctaid.x", "%nctaid.x", "always"
 
@@ -51,12 +53,6 @@ def constant(word):
     if re.fullmatch(r"0[fFdD][0-9a-fA-F]+", word):
         return int(word[2:], 16)
     return int(word.rstrip("U"), 0) % 2**64 if re.match(r"-?\d", word) else None
-
-
-def extent(tensor):
-    """Returns the bytes from a tensor's first value to the end of its last."""
-    axes = zip(tensor.shape, tensor.stride(), strict=True)
-    return tensor.itemsize * (1 + sum((side - 1) * stride for side, stride in axes))
 
 
 class Program:
@@ -108,7 +104,9 @@ class Program:
             | dict(zip(self.parameters, arguments, strict=False))
         )
         start = np.array([values.get(name, 0) for name in self.registers], np.uint64)
-        regions = np.array([(t.data_ptr(), extent(t), t.element_size()) for t in tensors], np.int64)
+        regions = np.array(
+            [(t.data_ptr(), extent(t) * t.itemsize, t.itemsize) for t in tensors], np.int64
+        )
         arrays = start, regions, np.array(order, np.int64)
         pointers = (x for a in arrays for x in (ctypes.c_void_p(a.ctypes.data), len(a)))
         line = ctypes.c_int(0)

@@ -190,12 +190,9 @@ class Program {
       auto& value =
           *reinterpret_cast<std::int32_t*>(memory_.touch(false, where, 4, Use::kAtomic, now(t)));
       const std::int32_t old = value, given = std::int32_t(operand(op, 3, t));
-      if (op.has("cas"))
-        value = old == given ? std::int32_t(operand(op, 4, t)) : old;
-      else
-        value = op.has("add") ? old + given : std::min(old, given);
+      if (!op.has("cas")) throw std::runtime_error("an atomic that this executor lacks");
+      value = old == given ? std::int32_t(operand(op, 4, t)) : old;
       operand(op, 0, t) = U64(old);
-      if (op.has("acq_rel")) memory_.acquire(where, now(t)), memory_.release(where, now(t));
     }
   }
 

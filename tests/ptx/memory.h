@@ -1,14 +1,12 @@
 // Checks every access to global and shared memory for bounds, alignment and races.
 //
 // Two accesses to one element race if one of them writes, unless something orders them: they are by
-// one thread, a barrier lies between them, or the earlier program released an atomic that the later
-// one then acquired. Two writes of the same value do not count, since Triton makes those on
-// purpose.
+// one thread, or a barrier lies between them. Nothing orders two programs. Two writes of the same
+// value do not count, since Triton makes those on purpose.
 #pragma once
 
 #include <algorithm>
 #include <cstdlib>
-#include <map>
 #include <memory>
 #include <stdexcept>
 #include <vector>
@@ -51,11 +49,7 @@ class Memory {
   void start_program(U64 shared_bytes) {
     shared_data_.assign(shared_bytes, -1);
     shared_ = std::make_unique<Region>(0, shared_bytes, 1, shared_data_.data());
-    acquired_.clear();
   }
-
-  void acquire(U64 address, Access now) { acquired_.emplace(address, now); }
-  void release(U64 address, Access now) { released_[{address, U64(now.program)}] = now; }
 
   // Returns where the bytes are. For a write, `value` is what the caller will store there.
   char* touch(bool shared, U64 address, U64 bytes, Use use, Access now,
@@ -106,12 +100,6 @@ class Memory {
 
   void require_order(Access earlier, Access now, bool shared) const {
     if (!earlier.program || (earlier.program == now.program && before(earlier, now))) return;
-    for (const auto& [address, acquire] : acquired_) {
-      const auto release = released_.find({address, U64(earlier.program)});
-      if (earlier.program != now.program && release != released_.end() &&
-          before(earlier, release->second) && before(acquire, now))
-        return;
-    }
     throw std::runtime_error(std::string("a race between two ") +
                              (earlier.program == now.program ? "threads" : "programs") + " in " +
                              (shared ? "shared" : "global") + " memory");
@@ -120,6 +108,4 @@ class Memory {
   std::vector<Region> tensors_;
   std::vector<char> shared_data_;
   std::unique_ptr<Region> shared_;
-  std::map<U64, Access> acquired_;
-  std::map<std::pair<U64, U64>, Access> released_;
 };

@@ -86,7 +86,7 @@ def test_a_small_run_in_bf16(form):
 @pytest.mark.parametrize(("form", "batch"), [("embedded", 64), ("anchored", 128)])
 def test_folded_weights_and_tiles_of_one_pixel(form, batch):
     more = (("reg", 1.0),) if form == "embedded" else ()
-    case = replace(DEFAULT, shape=(1, 4, 4), layers="64,128,64p", form=form, negatives=1, more=more)
+    case = replace(DEFAULT, shape=(1, 4, 4), layers="64,128p,64", form=form, negatives=1, more=more)
     net, *data = replace(case, batch=batch).draw()
     for layer in net.layers:  # far from the ReLU's kink
         layer.bias.data += 4
@@ -177,7 +177,7 @@ def in_one_program(ptx):
         ("patches", without_masks, "out of bounds in global"),
         ("dgrad", without_barriers, "race .* shared|race with a cp.async"),
         ("dgrad", without_waits, "race with a cp.async"),
-        ("wgrad", in_one_program, "race between two programs"),
+        ("step", in_one_program, "race between two programs"),
     ],
 )
 def test_a_planted_fault_is_caught(kernel, fault, message):

@@ -14,7 +14,6 @@ from torch import nn
 import dfkernels
 from dfkernels import Conv, Dense, Learner, LocalNetwork, Network, Trainer, ops, resume, train
 from dfkernels.cli import main
-from dfkernels.estimator import DFClassifier
 
 X, Y = np.random.default_rng(0).integers(256, size=(24, 8, 8), dtype=np.uint8), np.arange(24) % 3
 QUIET = {"epochs": 1, "progress": False}
@@ -82,6 +81,8 @@ def own_rule():
 
 
 def studies():
+    from dfkernels.estimator import DFClassifier  # which needs an extra
+
     variants = {"DF-O": {}, "greedy": {"window": 1}}
     table = dfkernels.compare((X, Y), variants, seeds=1, val=0.25, layers="4,4", **QUIET)
     assert "greedy" in str(table)

@@ -13,6 +13,7 @@ from ..network import whitening
 from .fast import FIXED, fast, may_flip
 
 Values = dict[str, Any]
+EPOCHS: Final = 3  # of a run with no recipe
 
 _TUNED: Final[Values] = {
     **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05},
@@ -70,9 +71,9 @@ ANCHORED: Final[dict[str, Values]] = {
     "cifar100": {"epochs": 7},
     "imagenette": {"epochs": 40, "image_size": 64},
 }
-# Without a recipe, a GPU takes batches and groups that fill its tiles, at a rate to match. With
-# fewer images than this, those would leave too few steps.
-GPU_IMAGES: Final = 12_800
+# Without a recipe, a GPU takes batches and groups that fill its tiles, at a rate to match. In a run
+# that sees fewer images than this, those would leave too few steps.
+GPU_IMAGES: Final = 100_000
 _LARGE: Final[Values] = {"batch_size": 128, "group_size": 64, "schedule": "linear"}
 ON_GPU: Final[dict[str, Values]] = {
     "embedded": _LARGE | {"lr": 8e-3, "warmup": 0.05},
@@ -99,8 +100,10 @@ def values_of(
     Before the ``data`` is open, the fast recipe has only those settings that do not depend on it.
     """
     if recipe is None:
-        fills = on_gpu and data and data.size() >= GPU_IMAGES and not data.is_loader
-        return ON_GPU[form_of(given, recipe)] if fills and "batch_size" not in given else {}
+        if not (on_gpu and data) or data.is_loader or "batch_size" in given:
+            return {}
+        seen = data.size() * given.get("epochs", EPOCHS)
+        return ON_GPU[form_of(given, recipe)] if seen >= GPU_IMAGES else {}
     check_choice("recipe", recipe, NAMES)
     if recipe == "fast" or (form_of(given, recipe) == "anchored" and recipe in ANCHORED):
         chosen = fast(ANCHORED[recipe] | dict(given), data, on_gpu) if data else FIXED

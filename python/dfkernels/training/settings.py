@@ -85,7 +85,7 @@ def share_or_data(text: str) -> float | str:
 class Settings(TableOptions):
     """Holds what a run saves of ``train``'s keywords, besides the options of a step."""
 
-    epochs: int = RUN(3, "The run passes over the data so many times.", least=1)
+    epochs: int = RUN(recipes.EPOCHS, "The run passes over the data so many times.", least=1)
     batch_size: int = RUN(
         16, "A step takes so many images. A DataLoader keeps its own batches.", least=1
     )

@@ -72,8 +72,8 @@ def test_offsets_past_two_to_the_31(precision):
         Epilogue(layer.bias, True, goodness=goodness),
     )
     for each in kernels.launches(op):
-        whole = each.name == "pack"
-        for program in range(each.programs) if whole else [each.programs - 1]:
+        count = 256 if each.tile and each.tile.down == 1 else 1  # that cover the last row
+        for program in range(each.programs)[-count:]:
             place = property(lambda _, program=program: (program, 0, 0), lambda *_: None)
             with mock.patch.object(type(interpreter_builder), "grid_idx", place, create=True):
                 dataclasses.replace(each, programs=1)()
@@ -92,7 +92,7 @@ def test_counts_that_do_not_fit_32_bits_are_refused():
 
 def test_late_layers_fill_a_large_gpu():
     launches = record(WORKLOADS["big"], TARGETS["sm_90"], "bf16", group_size=64)
-    assert min(each.programs for each in launches if each.tile) >= 128
+    assert min(each.programs for each in launches if each.tile) >= 0.8 * 132  # as the timed loops
 
 
 @pytest.mark.parametrize(

@@ -51,12 +51,12 @@ def hostile(monkeypatch, seed):
     def run(self):
         order[:] = range(self.programs)
         shuffle(order)
-        for tensor in self.tensors(Written) if self.name not in IN_PLACE else ():
-            if tensor is not self.arguments.get("fault_ptr"):
-                poison(tensor)
+        whole = [] if self.name in IN_PLACE else self.tensors(Written)
+        whole = [poison(each) for each in whole if each is not self.arguments.get("fault_ptr")]
         guards = Guards()
         interpreter.run(dataclasses.replace(self, arguments=guards.wrap(self.arguments)))
         assert {*map(id, guards.finish())} <= {*map(id, self.tensors(Written))}, self.name
+        assert self.name == "energy" or not any(each.isnan().any() for each in whole), self.name
         seen.append(self)
 
     monkeypatch.setattr(KernelLaunch, "__call__", run)

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -35,4 +36,4 @@ def test_a_kernel_takes_pointers_then_sizes_then_constants_and_at_most_25(name):
     for each, kind in zip(parameters, kinds, strict=True):
         assert each.name.isupper() == (kind == 2)
         assert kind == 0 or not each.name.endswith("_ptr")
-    assert "None" not in inspect.getsource(KERNELS[name].fn).partition("-> None:")[2]
+    assert not re.search(r"is (not )?None", inspect.getsource(KERNELS[name].fn))
