@@ -97,7 +97,7 @@ class DistanceForward:
     ) -> None:
         self.net = copy.deepcopy(net).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.margin, self.bfloat16, self.by_group = margin, bfloat16, by_group
-        self.group_size, on_gpu = group_size, net.embedding.is_cuda
+        self.group_size, on_gpu = group_size, net.layers[0].weight.is_cuda
         self.optimiser = torch.optim.Adam(self.net.parameters(), LR, fused=True, capturable=on_gpu)
         self.run_layers = self._run_live_rows if live_rows else self._run_all_rows
         # A compiled graph computes all its gradients at once, so convolutions stay outside it.

@@ -1,4 +1,8 @@
-"""The recipes' launches for an H100 are right in the interpreter, at their real size."""
+"""The recipes' launches for an H100 are right in the interpreter, at their real size.
+
+They have the tiles, descriptors and splits of bfloat16, but hold float32, so that an error cannot
+hide in rounding.
+"""
 
 import copy
 
@@ -6,13 +10,16 @@ import pytest
 import torch
 
 import dfkernels
+from dfkernels.backends.triton.runtime.targets import DTYPES
 from dfkernels.training.config import RunConfig, make_network, open_splits
 
 from ..cases import assert_close, errors
 
 
+@pytest.mark.exhaustive  # each takes the interpreter minutes
 @pytest.mark.parametrize("recipe", ["embedded", "fast"])
-def test_a_batch_of_the_sample(quick_gpu, recipe):
+def test_a_batch_of_the_sample(quick_gpu, recipe, monkeypatch):
+    monkeypatch.setitem(DTYPES, "bf16", torch.float32)
     config = RunConfig.of({"recipe": recipe})
     training, _ = open_splits(config)
     config = config.for_data(training, on_gpu=True)
@@ -36,5 +43,5 @@ def test_a_batch_of_the_sample(quick_gpu, recipe):
 
     found, expected = gradients("triton", "auto"), gradients("reference", "fp32")
     print(errors(found, expected))
-    assert_close(found, expected, 0.2)
+    assert_close(found, expected, 2e-3)
     assert {"fold", "forward", "dgrad", "wgrad"} <= set(quick_gpu.launches)

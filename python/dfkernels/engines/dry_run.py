@@ -32,7 +32,9 @@ def self_check(recorder: Recorder, model: Model, options: Options) -> None:
     small, small_options, (images, _), given = selfcheck.problem(
         selfcheck.variant_of(model, options)
     )
-    kinds = [given] if isinstance(given, int) else [given.to("meta"), given.shape[1]]
+    kinds: list[Tensor | int] = (
+        [given] if isinstance(given, int) else [given.to("meta"), given.shape[1]]
+    )
     train(recorder, small, small_options, len(images), kinds)
 
 

@@ -178,8 +178,8 @@ class FusedForward:
 
     def resume(self, kept: Tensor, rows: int, blocks: range) -> Tensor:
         """Goes on with only the rows ``kept`` (images, keep) of the ``rows`` that were started."""
-        (places := _head(self.kept, *kept.shape)).copy_(kept)
-        return self._run(*kept.shape, blocks, Selection(places, kept.shape[1], rows))
+        places, keep = _head(self.kept, *kept.shape).copy_(kept), kept.shape[1]
+        return self._run(len(kept), keep, blocks, Selection(places, keep, rows))
 
     def _h(self, index: int, images: int, rows: int) -> Tensor:
         return _head(self.outputs[index % 2], images, rows, *self.shapes[index].stored)

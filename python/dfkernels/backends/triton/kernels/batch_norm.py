@@ -205,7 +205,8 @@ class Rows:
         self.builder, self.parts = builder, (batch.groups, runs, 2, channels)
         prologue = source.statistics, source.scale, source.shift
         self.reads = source.x, *prologue, hardest, chosen and chosen.kept
-        form = Form(hardest is None, bool(chosen), *(x is not None for x in prologue[:2]), residual)
+        normalised, affine = source.statistics is not None, source.scale is not None
+        form = Form(hardest is None, bool(chosen), normalised, affine, residual)
         sizes = *sizes_of(batch)[:3], x_rows, slots, pixels, runs, channels
         self.rest = *sizes, block, form, source.activation.name.lower()
 

@@ -100,9 +100,9 @@ def prepare(op: Prepare, builder: Builder) -> None:
         moments = builder.scratch("moments", images * statistics_rows, 3, channels)
         in_group, tall = group_size * statistics_rows, builder.block(4, channels)
         reads = source.x, source.labels, source.embedding
-        rest = rows, statistics_rows, pixels, channels, tall, builder.block(256, pixels), embedded
+        sizes = rows, statistics_rows, pixels, channels, tall, builder.block(256, pixels), embedded
         programs = len(moments) * triton.cdiv(channels, tall)
-        builder.launch(measure_planes_kernel, programs, reads, [moments], *rest)
+        builder.launch(measure_planes_kernel, programs, reads, [moments], *sizes)
     else:
         moments, in_group = batch_norm.measure(builder, source.x, op.micro_batch, pixels)
     statistics.merge(

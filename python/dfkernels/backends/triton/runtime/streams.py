@@ -6,7 +6,7 @@ layer's loss, dgrad and update run beside the next layers' forward passes.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -18,7 +18,8 @@ from .launch import KernelLaunch
 Spans = list[tuple[int, int]]
 
 
-class Task(NamedTuple):
+@dataclass(frozen=True)
+class Task:
     """Is work in PyTorch that says what it touches, as a kernel's launch does."""
 
     work: Callable[[], None]
@@ -71,7 +72,7 @@ def run_side_by_side(launches: Sequence[Launch], device: torch.device) -> None:
     """Forks from the current stream, and joins it again. A launch takes a stream whose last launch
     it follows anyway, so the streams add no order of their own."""
     main = torch.cuda.current_stream(device)
-    start, events = main.record_event(), []
+    start, events = main.record_event(), list[torch.cuda.Event]()
     streams, last = [main], [-1]
     for index, (waits, follows) in enumerate(zip(*waits_of(launches), strict=True)):
         free = [lane for lane, each in enumerate(last) if each < 0 or each in follows]
