@@ -61,6 +61,7 @@ CASES: Final[dict[str, Callable[[], Work]]] = {
     **{
         f"{name}, {form}, {precision}": partial(step, name, form, precision=precision)
         for name, form, precision in product(WORKLOADS, FORMS, ("fp32", "int16"))
+        if name != "big"  # which is for a GPU
     },
     **{f"small, {form}, Muon": partial(step, "small", form, optimizer="muon") for form in FORMS},
     **{f"paper, {form}, Muon": partial(step, "paper", form, optimizer="muon") for form in FORMS},

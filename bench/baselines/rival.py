@@ -15,10 +15,10 @@ from typing import Final
 
 import torch
 import torch.nn.functional as F
-from dfkernels.method.muon import STEPS, TINY, A, B, C
 from torch import Tensor, nn
 
 from dfkernels.data.augment import alternate_flips, augment
+from dfkernels.method.muon import STEPS, TINY, A, B, C
 
 ACTIVATIONS: Final[dict[str, Callable[[], nn.Module]]] = {
     "relu": lambda: nn.ReLU(True),

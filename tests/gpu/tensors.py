@@ -46,7 +46,9 @@ class Operators(TorchDispatchMode):
             with self:
                 keys = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
                 return operator.redispatch(keys, *args, **kwargs)
-        if operator.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+        if torch._C._dispatch_has_kernel_for_dispatch_key(
+            operator.name(), "CompositeImplicitAutograd"
+        ):
             with self:  # below autograd, nothing has taken it apart yet
                 return operator.decompose(*args, **kwargs)
         given = tensors_in(args, kwargs)
@@ -84,7 +86,7 @@ class Operators(TorchDispatchMode):
             return call()
         if operator._schema.is_mutable:
             self.runtime.enqueue(plainly(call))
-            return kwargs.get("out", args[0])
+            return kwargs.get("out", args[0]) if operator._schema.returns else None
         result = call()
 
         def again():

@@ -15,6 +15,8 @@ import torch
 from torch import nn
 
 import dfkernels
+from bench.gpu_report import timings
+from bench.harness.workloads import Workload
 from dfkernels import backends, device_copy, ops
 from dfkernels.backends.operands import BAD_LABEL
 from dfkernels.backends.triton.runtime import launch, targets
@@ -316,3 +318,20 @@ def test_the_doctor_checks_each_gpu_in_both_precisions(quick_gpu, monkeypatch):
     assert found == [(f"cuda:{i}", p, p == "bf16") for i in (0, 1) for p in ("fp32", "bf16")]
     assert report["devices"]["cuda:1"] == "a stand-in H100"
     assert report["backend"].endswith("fails its self-check")
+
+
+def test_the_report_times_kernels_runs_and_captured_rivals(quick_gpu, monkeypatch):
+    quick_gpu.computes = False
+    for name, value in {"GPU": True, "DEVICE": "cuda", "BACKEND": "triton", "STEPS": 1}.items():
+        monkeypatch.setattr(timings, name, value)
+    monkeypatch.setattr(timings, "precisions", lambda: ["bf16"])
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", False)  # so that it is put back
+    for name in ("memory_allocated", "max_memory_allocated", "reset_peak_memory_stats"):
+        monkeypatch.setattr(torch.cuda, name, lambda: 0)
+    workload = Workload((1, 6, 6), "16p,16,16", 8)
+    products = [line.split()[0] for line in timings.kernels(workload, 0)[1:]]
+    assert sorted(products) == ["dgrad"] * 2 + ["forward"] * 2 + ["wgrad"] * 2
+    assert "ms a step" in timings.whole_run(workload, 32)[0]
+    quick_gpu.graphs.clear()
+    assert len(timings.race(workload, False, 0)) == 4
+    assert [graph.replays > 2 for graph in quick_gpu.graphs] == [True] * 4
