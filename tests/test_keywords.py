@@ -25,7 +25,8 @@ from dfkernels.training.settings import Arguments, Settings
 def test_the_signature_and_the_docstring_have_every_option(function, homes):
     parameters = inspect.signature(function).parameters
     for name, option in (each for home in homes for each in options_of(home).items()):
-        assert parameters[name].default == option.default
+        fastest = (function, name) == (dfkernels.train, "precision")
+        assert parameters[name].default == ("auto" if fastest else option.default)
         assert f"\n    {name}: {option.help[:20]}" in function.__doc__
 
 

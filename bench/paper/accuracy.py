@@ -60,7 +60,7 @@ def _measure(bench: Bench, seeds: int) -> dict[str, list[dict[str, Any]]]:
     for rule, seed in product(bench.rules or row.runs, range(seeds)):
         settings = row.runs[rule] | ({"epochs": bench.epochs} if bench.epochs else {})
         run = bench.trial(bench.data or row.data, training, **settings, seed=seed)
-        precision = str(settings.get("precision", "fp32"))
+        precision = str(settings.get("precision", "auto"))
         found = dfkernels.evaluate(run.model, test, precision=precision)
         seen = dfkernels.evaluate(run.model, sample, precision=precision)
         record = {key: getattr(found, key) for key in ("accuracy", "layer_accuracy", "separation")}

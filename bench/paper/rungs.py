@@ -9,7 +9,7 @@ Settings = dict[str, Any]
 
 _METHOD: Final[Settings] = {
     **{"optimizer": "muon", "batch_size": 64, "group_size": 64, "warmup": 0.05, "margin": 0.4},
-    **{"schedule": "linear", "shortcuts": True, "whiten": True, "precision": "auto", "ramp": 0.1},
+    **{"schedule": "linear", "shortcuts": True, "whiten": True, "ramp": 0.1},
 }
 MIRRORED: Final = _METHOD | {"flip": "alternate", "mirror": True}
 _CASCADE: Final = MIRRORED | {"cascade": (2, 3)}

@@ -95,6 +95,7 @@ def test_a_row_s_record_is_of_its_recipe_as_that_stands():
     for row in ladder.LADDERS:
         text = (RESULTS / "paper" / f"accuracy-{row}.json").read_text()
         ((record,),) = json.loads(text)["results"]["runs"].values()
+        assert record["settings"].pop("precision", "auto") == "auto"  # which is the default
         assert record["settings"] == json.loads(json.dumps(recipes.EMBEDDED[row])), row
 
 

@@ -17,7 +17,7 @@ def test_one_epoch_of_the_sample(rule):
     assert run.backend == "cpu"
     assert run.accuracy > 0.65
     test = open_data(SAMPLE)[1]
-    correct = run.model.predict(test.images) == test.labels
+    correct = run.model.predict(test.images, precision="auto") == test.labels
     assert run.accuracy == pytest.approx(float(correct.double().mean()))
 
 

@@ -48,7 +48,12 @@ def spy_on_launches(backend, monkeypatch):
     else:
         Launch = NativeCall
     names, run = Counter(), Launch.__call__
-    monkeypatch.setattr(Launch, "__call__", lambda self: (names.update([self.name]), run(self)))
+
+    def call(launch):  # under the names that the C++ kernels have
+        names[{"dgrad": "feedback", "wgrad": "update"}.get(launch.name, launch.name)] += 1
+        run(launch)
+
+    monkeypatch.setattr(Launch, "__call__", call)
     return names
 
 
@@ -65,9 +70,12 @@ def test_one_launch_of_each_kernel_a_layer_and_no_pytorch_arithmetic(
     with Operators() as operators, torch.autograd.graph.saved_tensors_hooks(saved.append, id):
         result = trainer.step(images.requires_grad_(), labels)
 
-    dgrad, wgrad = ("dgrad", "wgrad") if fused == "triton" else ("feedback", "update")
     of_embedding = fused == "triton" and form == "embedded"
-    assert (launches["forward"], launches[dgrad], launches[wgrad]) == (3, 2 + of_embedding, 3)
+    assert [launches[name] for name in ("forward", "feedback", "update")] == [
+        3,
+        2 + of_embedding,
+        3,
+    ]
     checks, interpreter = {"amin", "amax", "aminmax"}, {"empty", "set_"}
     assert set(operators.names) <= COPIES | checks | interpreter
     assert not saved

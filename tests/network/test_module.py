@@ -55,7 +55,8 @@ def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, backend, 
     monkeypatch.setattr(inference, "bytes_per_image", lambda *_: 1)
     if backend != "reference":
         monkeypatch.setattr(f"dfkernels.backends.{backend}.MICRO_BATCH_BYTES", rows)
-    assert inference.Scorer(model_of(net), 3, 4, backend, "fp32").rows == rows
+    chosen = inference.choose_backend(model_of(net), backend, "fp32")
+    assert inference.Scorer(model_of(net), 3, 4, chosen).rows == rows
     assert_close({"g": net.goodness(images[:3], backend=backend)}, {"g": expected})
 
 

@@ -55,6 +55,14 @@ def running_on(backend):
         yield
 
 
+def assert_only_rounding_differs(found, interpreted, expected):
+    """Rounding to 8 bits flips some ReLUs and pools. The interpreter flips nearly the same ones, so
+    each result must be twice as near to the interpreter's as that is to the exact one."""
+    gaps, rounding = errors(found, interpreted), errors(interpreted, expected)
+    assert not {name: gap for name, gap in gaps.items() if gap > rounding[name] / 2 + 1e-3}
+    assert_close(found, expected, 0.2)
+
+
 def assert_compiled_agrees(case, precision):
     seed, expected = well_posed(case)
     backend = Compiled("triton", "sm_80", precision)
@@ -63,12 +71,8 @@ def assert_compiled_agrees(case, precision):
     if precision == "fp32":
         assert_close(found, expected)
     else:
-        # Rounding to 8 bits flips some ReLUs and pools. The interpreter flips nearly the same ones,
-        # so each result must be twice as near to the interpreter's as that is to the exact one.
         interpreted = outcome(case, *case.draw(seed), "triton", precision=precision)
-        gaps, rounding = errors(found, interpreted), errors(interpreted, expected)
-        assert not {name: gap for name, gap in gaps.items() if gap > rounding[name] / 2 + 1e-3}
-        assert_close(found, expected, 0.2)
+        assert_only_rounding_differs(found, interpreted, expected)
     return backend
 
 
@@ -94,7 +98,8 @@ def test_folded_weights_and_tiles_of_one_pixel(form, batch):
     expected = dfkernels.Trainer(net, backend="reference", **options).gradients(*data)
     with running_on(backend):
         found = dfkernels.Trainer(net, **options).gradients(*data)
-    assert_close(found, expected, selfcheck.TOLERANCES["bf16"])
+    interpreter = dfkernels.Trainer(net, backend="triton", precision="bf16", **options)
+    assert_only_rounding_differs(found, interpreter.gradients(*data), expected)
     tiles = {(x.name, x.tile.down * x.tile.across) for x in backend.launches if x.tile}
     assert tiles >= {("forward", 1), ("forward", 4), ("dgrad", 1), ("wgrad", 1)}
     assert any(x.name == "wgrad" and x.arguments["splits"] > 1 for x in backend.launches)
@@ -181,7 +186,8 @@ def in_one_program(ptx):
     ],
 )
 def test_a_planted_fault_is_caught(kernel, fault, message):
-    launch = [each for each in small_run("anchored").launches if each.name == kernel][-1]
+    launches = [each for each in small_run("anchored").launches if each.name == kernel]
+    launch = max(reversed(launches), key=lambda each: each.programs)
     execute(launch)
     with pytest.raises(KernelError, match=message):
         execute(launch, edit=fault)

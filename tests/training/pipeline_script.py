@@ -13,6 +13,7 @@ from dfkernels.trainer.pipeline import PipelineTrainer
 RANK = int(os.environ.get("RANK", 0))
 # No pool before the last layer: see ranks_script.py.
 SETTINGS = {"layers": "4,5,6,5,4p", "batch_size": 14, "group_size": 2, "lr": 1e-3, "epochs": 2}
+SETTINGS |= {"precision": "fp32"}  # integers round by the micro-batch
 CASES = {
     "df-o": {"val": 0.2, "flip": True, "gradient_noise": 0.1},
     "df-r": {"rule": "df-r", "norm": "all"},

@@ -13,6 +13,7 @@ from dfkernels.engines.ranks import Ranks
 
 RANK = int(os.environ.get("RANK", 0))
 SETTINGS = {"layers": "4p,5,6", "batch_size": 10, "group_size": 4, "lr": 1e-3, "progress": False}
+SETTINGS |= {"precision": "fp32"}  # integers round by the micro-batch
 CASES = {
     "df-o": {"backend": "cpu", "val": 0.2, "flip": True, "gradient_noise": 0.1},
     "df-r": {"backend": "cpu", "rule": "df-r", "norm": "all"},

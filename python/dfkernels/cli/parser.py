@@ -52,11 +52,11 @@ def _add_flag(group: Any, option: Option) -> None:
 def _add_flags(
     parser: argparse.ArgumentParser,
     names: Collection[str],
-    declared: Mapping[str, Option] = _OPTIONS,
+    declared: Mapping[str, Option] | None = None,
 ) -> dict[str, Any]:
     """Adds the flags of these options, and returns the groups that they are in, by title."""
     groups = {section.title: parser.add_argument_group(section.title) for section in SECTIONS}
-    for option in declared.values():
+    for option in (declared or _OPTIONS).values():
         if option.name in names and option.has_flag:
             _add_flag(groups[option.section], option)
     return groups
