@@ -12,7 +12,7 @@ from pathlib import Path
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit
-from dfkernels.training.recipes import ON_GPU
+from dfkernels.runner.recipes import ON_GPU
 
 from .harness.report import RESULTS, report_table
 

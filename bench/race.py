@@ -23,7 +23,7 @@ from torch import Tensor
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import ArraySplit, BatchOrder, Split
-from dfkernels.training.settings import merge
+from dfkernels.runner.settings import merge
 
 from .baselines import rival
 from .harness.report import RESULTS, describe_machine, print_table, write_json

@@ -11,7 +11,7 @@ from dfkernels.checks.declarations import METHOD, options_of, takes
 from dfkernels.cli import parser
 from dfkernels.data.table_options import TableOptions
 from dfkernels.method.step_options import Options, make_options
-from dfkernels.training.settings import Arguments, Settings
+from dfkernels.runner.settings import Arguments, Settings
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from dfkernels.backends import operands
 from dfkernels.backends.cpu.layout import layout_of
 from dfkernels.checks.declarations import SECTIONS, Option, options_of
 from dfkernels.learner.options import LearnerOptions
+from dfkernels.runner.settings import TrainKeywords
 from dfkernels.trainer.step import TrainerKeywords
-from dfkernels.training.settings import TrainKeywords
 
 ROOT: Final = Path(__file__).parents[1]
 

@@ -7,7 +7,7 @@ from typing import Any, Final
 import torch
 
 import dfkernels
-from dfkernels.training.recipes import EMBEDDED
+from dfkernels.runner.recipes import EMBEDDED
 
 from ..harness.report import print_table
 from .figures import Outcome, compare, new_figure

@@ -11,7 +11,7 @@ import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.splits.base import IndexedSplit, Split
 from dfkernels.method.plan import Plan
-from dfkernels.training.settings import resolve
+from dfkernels.runner.settings import resolve
 
 # The ablations and the hardware study take one pass over part of the training split. As in the
 # paper, every step has all its negatives.

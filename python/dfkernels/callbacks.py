@@ -72,7 +72,9 @@ class TensorBoard(Callback):
         with self._module.SummaryWriter(self.folder) as writer:
             for name, value in record.items():
                 for layer, each in enumerate(value) if isinstance(value, list) else [(None, value)]:
-                    writer.add_scalar(name if layer is None else f"{name}/{layer}", each, epoch)
+                    if each is not None:
+                        tag = name if layer is None else f"{name}/{layer}"
+                        writer.add_scalar(tag, each, epoch)
 
 
 class _Function(Callback):

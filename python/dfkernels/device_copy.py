@@ -1,7 +1,8 @@
 """Copies tensors between the host and a GPU without making either wait for the other."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
@@ -24,6 +25,15 @@ def on_host(function: Function) -> Function:
             return function(*arguments, **keywords)
 
     return cast(Function, call)
+
+
+@contextmanager
+def without_autocast(wanted: bool = True) -> Iterator[None]:
+    """A ``Network`` has a ``precision`` of its own, whatever autocast its user has opened."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda") * wanted):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .extras import require
 
-__all__ = ["plot_confusion", "plot_history"]
+__all__ = ["plot_comparison", "plot_confusion", "plot_history"]
 MOST_NAMES: Final = 30  # on an axis
 MOST_CELLS: Final = 1024  # likewise; beyond that, neighbouring classes share a cell
 _SCORES: Final = {
@@ -17,6 +17,12 @@ _SCORES: Final = {
     "accuracy": "held out",
     "val_loss": "held-out loss",
     "metric": "metric",
+}
+_BY_LAYER: Final = {
+    "layer_accuracy": "accuracy",
+    "separation": "true less best wrong goodness",
+    "layer_metric": "metric",
+    "layer_val_loss": "loss",
 }
 
 
@@ -29,16 +35,14 @@ def plot_history(
     """
     if not history:
         raise ValueError("the history is empty")
-    by_layer = {"layer_accuracy": "accuracy", "separation": "true less best wrong goodness"}
-    if not history[-1].get("layer_accuracy"):
-        by_layer = {}
+    by_layer = dict([each for each in _BY_LAYER.items() if history[-1].get(each[0])][:2])
     size = 8, 6 if by_layer else 3
     figure = require("matplotlib.figure", "plots").Figure(figsize=size, layout="constrained")
     panels = figure.subplots(2 if by_layer else 1, 2).flatten()
     epochs = [record["epoch"] for record in history]
 
     def series(name: str) -> list[float]:
-        return [record[name] for record in history]
+        return [record.get(name, np.nan) for record in history]
 
     panels[0].plot(epochs, series("loss"), marker=".")
     panels[0].set(xlabel="epoch", ylabel="training loss")
@@ -49,16 +53,43 @@ def plot_history(
     if panels[1].lines:
         panels[1].legend()
     shown = history[:: -max(1, -(-len(history) // 4))][::-1]  # the last, and a few before it
-    for panel, (name, label) in zip(panels[2:], by_layer.items(), strict=True):
+    for panel, (name, label) in zip(panels[2:], by_layer.items(), strict=False):
         for record in shown:
-            panel.plot(record[name], marker=".", label=f"epoch {record['epoch']}")
+            panel.plot(
+                np.array(record.get(name, []), float), marker=".", label=f"epoch {record['epoch']}"
+            )
         panel.set(xlabel="layer", ylabel=f"{label}, held out")
         panel.legend()
+    for panel in panels[2 + len(by_layer) :]:
+        panel.remove()
     for panel in panels:
         panel.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    if path is not None:
-        figure.savefig(path, dpi=100)
-    return figure
+    return _saved(figure, path)
+
+
+def plot_comparison(comparison: Any, path: str | os.PathLike[str] | None = None) -> Any:
+    """Plots each variant's score by epoch: the mean over its seeds, within their range.
+
+    Returns a matplotlib Figure, and saves it if there is a ``path``.
+    """
+    figure = require("matplotlib.figure", "plots").Figure(figsize=(7, 4), layout="constrained")
+    axes, lines = figure.subplots(), []
+    for histories in comparison.histories.values():
+        ended = [each for each in histories if each]  # a run that diverged has no history
+        epochs = [
+            [r.get(comparison.score, np.nan) for r in each] for each in zip(*ended, strict=False)
+        ]
+        x = range(1, len(epochs) + 1)
+        lines += axes.plot(x, [*map(np.mean, epochs)], marker=".")
+        colour = lines[-1].get_color()
+        axes.fill_between(x, [*map(min, epochs)], [*map(max, epochs)], color=colour, alpha=0.2)
+    axes.set_xlabel("epoch")
+    axes.set_ylabel(_printable(comparison.score), parse_math=False)
+    axes.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    legend = axes.legend(lines, [f" {_printable(name)}" for name in comparison.histories])
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return _saved(figure, path)
 
 
 def plot_confusion(
@@ -87,15 +118,23 @@ def plot_confusion(
     )
     axes.set(xlabel="predicted class", ylabel="true class")
     if count <= MOST_NAMES:
-        short = [" ".join(name.split())[:20] for name in names]
+        short = [_printable(name)[:20] for name in names]
         axes.set_xticks(range(count), short, rotation=90, parse_math=False)
         axes.set_yticks(range(count), short, parse_math=False)
     for y, row in enumerate(confusion if count <= MOST_NAMES // 2 else ()):
         for x, each in enumerate(row):
             colour = "white" if shares[y][x] > 0.5 else "black"
             axes.text(x, y, each or "", ha="center", va="center", color=colour, fontsize=8)
+    return _saved(figure, path)
+
+
+def _printable(name: object) -> str:
+    return " ".join(str(name).encode(errors="replace").decode().split())
+
+
+def _saved(figure: Any, path: str | os.PathLike[str] | None) -> Any:
     if path is not None:
-        with warnings.catch_warnings():  # a class's name may be in a script that the font lacks
+        with warnings.catch_warnings():  # a name may be in a script that the font lacks
             warnings.filterwarnings("ignore", "Glyph .* missing")
             figure.savefig(path, dpi=100)
     return figure

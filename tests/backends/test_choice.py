@@ -12,7 +12,7 @@ import torch
 import dfkernels
 from dfkernels import backends
 from dfkernels.backends.cpu import library
-from dfkernels.training import job
+from dfkernels.runner import job
 
 from ..cases import Case, same_bits
 

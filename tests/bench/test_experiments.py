@@ -17,7 +17,7 @@ from bench.paper import __main__ as paper
 from bench.paper import accuracy, alignment, cascade, critical_path, ladder, trials, validation
 from dfkernels.data import open_data
 from dfkernels.method import initial
-from dfkernels.training import recipes
+from dfkernels.runner import recipes
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import torch
 import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.published.catalogue import SAMPLE
-from dfkernels.training import fast
+from dfkernels.runner import fast
 
 
 @pytest.mark.parametrize("rule", ["df-o", "df-r"])

@@ -26,7 +26,7 @@ from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import faults
 from dfkernels.engines.fused.engine import FusedEngine
 from dfkernels.ops import layers, racing
-from dfkernels.training import job, recipes
+from dfkernels.runner import job, recipes
 
 from ..cases import Case, assert_close, engine_for, same_bits
 

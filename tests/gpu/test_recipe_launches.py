@@ -11,7 +11,7 @@ import torch
 
 import dfkernels
 from dfkernels.backends.triton.runtime.targets import DTYPES
-from dfkernels.training.config import RunConfig, make_network, open_splits
+from dfkernels.runner.config import RunConfig, make_network, open_splits
 
 from ..cases import assert_close, errors
 

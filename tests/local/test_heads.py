@@ -104,12 +104,15 @@ def test_a_block_is_stepped_and_freed_as_its_last_window_closes():
 
     class Recorded(torch.optim.SGD):
         def step(self):
-            assert all(each() is None for each in gradients)
             gradients.extend(weakref.ref(p.grad) for p in self.param_groups[0]["params"])
             events.append("step")
 
     for block in net.blocks:
-        block.register_forward_hook(lambda *_: events.append("forward"))
+        block.register_forward_hook(
+            lambda *_: events.append(
+                "kept" if any(each() is not None for each in gradients) else "forward"
+            )
+        )
     dfkernels.Trainer(net, loss=loss, window=2, optimizer=Recorded).step(INPUTS, TARGETS)
     assert "".join(each[0] for each in events) == "ffsfsfss"
 
@@ -191,7 +194,6 @@ class Boxed(nn.Linear):
         (len, {"loss": lambda y, t: y.mean().item()}, "must return a scalar"),
         (len, {"loss": lambda y, t: y.detach().mean()}, "has no gradient"),
         (len, {"loss": "margin"}, "heads need loss="),
-        (len, {"loss": nn.Linear(2, 2)}, "loss has parameters"),
         (len, {"margin": 1}, "margin is for the built-in forms"),
         (len, {"rule": "df-r"}, "df-r"),
         (len, {"optimizer": SGD, "lr": 1}, "lr is for 'adam'"),

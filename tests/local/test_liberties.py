@@ -59,7 +59,8 @@ def test_modes_change_through_train(tmp_path):
     assert dfkernels.Trainer(net).gradients(IMAGES, LABELS)["blocks.0.delta"].any()
     net.eval().save(tmp_path / "merged")
     loaded = dfkernels.load(tmp_path / "merged", blocks=[Adapted()])
-    assert loaded.training
+    assert not loaded.training
+    assert loaded.blocks[0].merged
     assert_close({0: loaded.goodness(IMAGES)}, {0: expected})
 
 

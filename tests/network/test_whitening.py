@@ -7,7 +7,7 @@ import torch.nn.functional as F
 import dfkernels
 from dfkernels.method import equations
 from dfkernels.network import model_of, whitening
-from dfkernels.training.settings import resolve
+from dfkernels.runner.settings import resolve
 
 from ..cases import same_bits
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from ..backends import BackendUnavailableError
 from ..engines.ranks import RankLostError
-from ..training.job import is_leader
+from ..runner.job import is_leader
 from .parser import make_parser
 
 _MISTAKES = ValueError, TypeError, OSError, ImportError, BackendUnavailableError

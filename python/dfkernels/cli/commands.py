@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any, Final
 
-from .. import backends, callbacks, plots, training
+from .. import backends, callbacks, plots, runner
 from ..checks import check_integer
 from ..data import open_data
 from ..data.inspection import problems, summary
@@ -19,9 +19,10 @@ from ..files import write_atomically
 from ..learner import Learner
 from ..method.step_options import Options
 from ..network import Network, load, model_of, storage
-from ..training import evaluation, run_folder
-from ..training.job import join
-from ..training.settings import Settings
+from ..runner import run_folder
+from ..runner.job import join
+from ..runner.settings import Settings
+from ..tasks import evaluation
 from . import doctor as examination
 from .spreadsheet import write_csv
 
@@ -57,29 +58,29 @@ def _start(
     patience: int | None = None,
     tensorboard: bool = False,
     **arguments: Any,
-) -> tuple[training.Run, Path]:
-    job = join(None, arguments.get("backend", Options.backend))
+) -> tuple[runner.Run, Path]:
     stem = Path(data).absolute().name.partition(".")[0] or "run"
-    ours = not out and job.leads
-    folder = Path(job.from_leader(run_folder.new_folder(Path("runs"), stem) if ours else out))
+    with contextlib.closing(join(None, arguments.get("backend", Options.backend))) as job:
+        ours = not out and job.leads
+        folder = Path(job.from_leader(run_folder.new_folder(Path("runs"), stem) if ours else out))
     try:
         hooks: list[callbacks.Callback] = []
         if patience is not None:
             hooks.append(callbacks.EarlyStopping(patience))
         if tensorboard:
             hooks.append(callbacks.TensorBoard(folder.expanduser() / "tensorboard"))
-        return training.train(data, out=folder, callbacks=hooks, **arguments), folder
+        return runner.train(data, out=folder, callbacks=hooks, **arguments), folder
     finally:
         if ours:
             with contextlib.suppress(OSError):  # it is empty only if the run never began
                 folder.rmdir()
 
 
-def _resume(folder: str, **arguments: Any) -> tuple[training.Run, Path]:
+def _resume(folder: str, **arguments: Any) -> tuple[runner.Run, Path]:
     if fixed := sorted(arguments.keys() - {"data", "val", "backend", "progress", "parallel"}):
         flag = "--" + fixed[0].replace("_", "-")
         raise ValueError(f"{flag} cannot go with --resume: a run keeps the settings it began with")
-    return training.resume(folder, **arguments), Path(folder)
+    return runner.resume(folder, **arguments), Path(folder)
 
 
 def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.Backend]:

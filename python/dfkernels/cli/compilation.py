@@ -17,9 +17,9 @@ from ..data.published.catalogue import SAMPLE
 from ..data.splits.base import batch_sizes
 from ..engines import dry_run
 from ..network import model_of
+from ..runner.config import RunConfig, make_network, open_splits
+from ..tasks import evaluation
 from ..trainer import ramp
-from ..training import evaluation
-from ..training.config import RunConfig, make_network, open_splits
 
 
 def needed(arch: str, data: Any = SAMPLE, **arguments: Any) -> tuple[str, list[KernelLaunch]]:

@@ -12,7 +12,7 @@ from ..data.published.catalogue import NAMES, SAMPLE
 from ..data.table_options import TableOptions
 from ..learner.options import LearnerOptions
 from ..method.step_options import Options
-from ..training.settings import TrainKeywords
+from ..runner.settings import TrainKeywords
 from . import commands
 
 _OPTIONS: Final = options_of(TrainKeywords)

@@ -1,92 +1,105 @@
 """Steps named parameters by AdamW or Muon, in stock PyTorch."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 from torch.nn.utils import get_total_norm
+from torch.optim.adamw import adamw
 
 from ..method.draws import draw_noise
 from ..method.muon import orthogonalise
-from ..method.rates import Treatment, lr_share
+from ..method.rates import lr_share, treatments
 from ..method.step_options import Options
 
+Gradients = Mapping[str, Tensor | None]
 
-def check_gradients(gradients: Mapping[str, Tensor]) -> None:
-    dense = {name: g.coalesce().values() if g.is_sparse else g for name, g in gradients.items()}
-    if dense and not get_total_norm(list(dense.values())).isfinite():
-        name = max(dense, key=lambda k: float(dense[k].norm().nan_to_num(torch.inf)))
+
+def _values(tensor: Tensor) -> Tensor:
+    return tensor.coalesce().values() if tensor.is_sparse else tensor
+
+
+def norm_of(tensors: Gradients) -> Tensor:
+    return get_total_norm([_values(each) for each in tensors.values() if each is not None])
+
+
+def not_finite(tensors: Gradients) -> list[str]:
+    suspects = {} if norm_of(tensors).isfinite() else tensors
+    return [k for k, t in suspects.items() if t is not None and not _values(t).isfinite().all()]
+
+
+def check_gradients(gradients: Gradients) -> None:
+    for name in not_finite(gradients):
         raise FloatingPointError(f"the gradient of {name} is not finite, so it was not applied")
 
 
 class Optimiser:
-    def __init__(
-        self,
-        parameters: Mapping[str, Tensor],
-        treatments: Mapping[str, Treatment],
-        fused: bool = False,
-    ) -> None:
-        self.treatments, self.steps = treatments, torch.zeros(1, dtype=torch.int64)
-        groups = [{"params": [parameters[name]]} for name in treatments]
-        self.adam = torch.optim.AdamW(groups, fused=fused or None)
-        self.groups = dict(zip(treatments, self.adam.param_groups, strict=True))
-        for name, treatment in treatments.items():
-            parameter = parameters[name]
-            state = {"step": torch.zeros((), device=parameter.device if fused else "cpu")}
-            for moment in ("exp_avg", "exp_avg_sq")[: 1 if treatment.by_muon else 2]:
-                state[moment] = torch.zeros_like(parameter)
-            self.adam.state[parameter] = state
+    """Keeps its state in float32, with a ``master`` copy of each weight of 16 bits. A user's
+    modules also get a count of the steps that each parameter has ``skipped``."""
 
-    def follow(self, parameters: Mapping[str, Tensor]) -> None:
+    def __init__(self, own_modules: bool = False) -> None:
+        self.own_modules, self.steps = own_modules, torch.zeros(1, dtype=torch.int64)
+        self.state: dict[str, dict[str, Tensor]] = {}
+
+    def follow(self, every: Mapping[str, Any], learning: Collection[str], options: Options) -> None:
         """Takes the parameters as they now are: a user may have replaced or moved some."""
-        for name, group in self.groups.items():
-            parameter, state = parameters[name], self.adam.state.pop(group["params"][0])
-            self.adam.state[parameter], group["params"] = state, [parameter]
-            for moment in state.keys() - {"step"}:
-                state[moment] = laid_out_like(parameter, state[moment])
+        self.parameters = {name: each.detach() for name, each in every.items() if not is_lazy(each)}
+        self.rules = treatments(self.parameters, options)
+        for name in (name for name in learning if name in self.parameters):
+            weight, state = self.parameters[name], self.state.setdefault(name, {})
+            wide = torch.promote_types(weight.dtype, torch.float32)
+            kinds = ["mean", "square"][: 2 - self.rules[name].by_muon]
+            for kind in kinds + ["master"] * (wide != weight.dtype):
+                found = state[kind] if kind in state else torch.zeros_like(weight)
+                state[kind] = laid_out_like(weight, found.to(wide))
+            if self.own_modules and "skipped" not in state:
+                state["skipped"] = torch.zeros_like(self.steps)
 
-    def step(self, gradients: Mapping[str, Tensor], options: Options) -> None:
-        """Takes a step. A parameter that has no gradient stays as it is."""
-        check_gradients(gradients)
+    def step(self, gradients: Gradients, options: Options, closure: Any = None) -> None:
+        """A parameter that has no gradient stays as it is. The caller counts the step."""
         taken, linear = int(self.steps), options.schedule == "linear"
-        lr = options.lr * lr_share(taken, options.total_steps, options.warmup_steps, linear)
-        self.adam.zero_grad()
-        for name, gradient in gradients.items():
-            group, treatment = self.groups[name], self.treatments[name]
-            (parameter,), group["lr"] = group["params"], lr * treatment.lr_scale
-            group["weight_decay"] = treatment.weight_decay
-            if treatment.noise:
-                noise = draw_noise(gradient, treatment.key, taken + 1)
-                gradient = gradient * (1 + treatment.noise * noise)
-            if treatment.by_muon:
-                self._move_by_muon(group, gradient, options.momentum)
+        rate = options.lr * lr_share(taken, options.decay_steps, options.warmup_steps, linear)
+        for name, state in self.state.items():
+            if (gradient := gradients[name]) is None:
+                state["skipped"] += 1
+                continue
+            weight = master = self.parameters[name]
+            if weight.dtype != state["mean"].dtype:  # a user may have changed the weight since
+                master = state["master"]
+                master.copy_(master.where(master.to(weight.dtype) == weight, weight))
+            rule, gradient = self.rules[name], gradient.to_dense().to(master.dtype)
+            lr, mean = rate * rule.lr_scale, state["mean"]
+            if rule.noise:
+                gradient = gradient * (1 + rule.noise * draw_noise(gradient, rule.key, taken + 1))
+            if rule.by_muon:
+                mean.mul_(options.momentum).add_(gradient)
+                change = orthogonalise(gradient + options.momentum * mean)
+                master.mul_(1 - lr * rule.weight_decay).sub_(lr * change)
             else:
-                parameter.grad = laid_out_like(parameter, gradient)
-                self.adam.state[parameter]["step"].fill_(taken)  # `steps` may have been loaded
-        self.adam.step()
-        self.adam.zero_grad()
-        self.steps += 1
-
-    @torch.no_grad()
-    def _move_by_muon(self, group: dict[str, Any], gradient: Tensor, momentum: float) -> None:
-        (weight,) = group["params"]
-        mean = self.adam.state[weight]["exp_avg"].mul_(momentum).add_(gradient)
-        change = orthogonalise(gradient + momentum * mean)
-        weight.mul_(1 - group["lr"] * group["weight_decay"]).sub_(group["lr"] * change)
+                fused = self.own_modules and master.is_floating_point()
+                count = taken - int(state.get("skipped", 0))
+                step = torch.full((), float(count), device=master.device if fused else "cpu")
+                tensors = [master], [laid_out_like(master, gradient)], [mean], [state["square"]]
+                usual: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
+                usual |= {"amsgrad": False, "maximize": False, "fused": fused or None}
+                adamw(*tensors, [], [step], lr=lr, weight_decay=rule.weight_decay, **usual)
+            if master is not weight:
+                weight.copy_(master)
 
     def views(self) -> dict[str, Tensor]:
-        views = {}
-        for name, group in self.groups.items():
-            state = self.adam.state[group["params"][0]]
-            views[f"mean.{name}"] = state["exp_avg"]
-            if "exp_avg_sq" in state:
-                views[f"square.{name}"] = state["exp_avg_sq"]
-        return views | {"step": self.steps}
+        named = {f"{k}.{name}": t for name, state in self.state.items() for k, t in state.items()}
+        return named | {"step": self.steps}
+
+    def expect(self, state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Completes a state of format 4 or earlier."""
+        later = {k: 0 * t for k, t in self.views().items() if k.startswith(("master.", "skipped."))}
+        return {**later, **state}
 
 
 def laid_out_like(parameter: Tensor, tensor: Tensor) -> Tensor:
     """Fused Adam walks a parameter, its gradient and its moments through memory in step."""
     if tensor.stride() == parameter.stride() and tensor.device == parameter.device:
         return tensor
-    return torch.empty_like(parameter).copy_(tensor)
+    return torch.empty_like(parameter, dtype=tensor.dtype).copy_(tensor)

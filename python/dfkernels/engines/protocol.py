@@ -55,6 +55,10 @@ class Engine(ABC):
     options: Options
     backend: Backend
     checks_on_device = False  # it finds a bad label or pixel without the host's reading them
+    whole_batches = True  # each rank is given the whole batch, and takes its share
+    seeds = True  # each step, so that a resumed run repeats dropout's masks
+    waiting = 0  # batches, whose gradients are accumulated and not yet applied
+    terms: Mapping[str, Tensor] = {}  # of the last batch's losses, by name
 
     @abstractmethod
     def follow(self, model: Any) -> None:
@@ -76,8 +80,12 @@ class Engine(ABC):
     def views(self) -> dict[str, Tensor]:
         """Returns views of all that is kept between steps, as ``Trainer.state_dict`` names it."""
 
-    def expect(self, state: Mapping[str, Tensor]) -> None:  # noqa: B027
-        """Makes room for a saved state, where ``views`` does not have it from the start."""
+    def expect(self, state: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Makes room for a saved state, and returns it as ``views`` has it."""
+        return state
+
+    def flush(self) -> None:  # noqa: B027
+        """Steps on the batches that are ``waiting``."""
 
     def synchronize(self) -> None:  # noqa: B027
         """Waits for the steps so far, and raises what went wrong in them and was not yet raised."""

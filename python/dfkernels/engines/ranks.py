@@ -64,6 +64,13 @@ class Ranks:
         for work in self.start_sums(tensors):
             work.wait()
 
+    def gather(self, value: Any, own: bool = True) -> list[Any]:
+        """Returns each rank's value, or only those of the others."""
+        values = [value] * self.count
+        if self.count > 1:
+            dist.all_gather_object(values, value)
+        return [each for rank, each in enumerate(values) if own or rank != self.rank]
+
     def copy_first(self, tensors: Iterable[Tensor]) -> None:
         """Gives every rank the values that rank 0 has."""
         for tensor in tensors if self.count > 1 else ():

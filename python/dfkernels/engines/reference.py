@@ -1,6 +1,6 @@
 """Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -11,10 +11,9 @@ from ..backends import REFERENCE
 from ..method import backpropagation, equations
 from ..method.initial import draw_projections
 from ..method.model import Model
-from ..method.rates import treatments
 from ..method.step_options import Options
 from .autograd import AutogradEngine
-from .optimiser import Optimiser
+from .optimiser import Optimiser, check_gradients
 from .protocol import StepResult, average_moments, non_finite_loss
 from .ranks import Ranks
 
@@ -31,15 +30,12 @@ class ReferenceEngine(AutogradEngine):
     def __init__(self, model: Model, options: Options, ranks: Ranks | None = None) -> None:
         self.model, self.options, self.ranks = model, options, ranks or Ranks()
         self.projections = draw_projections(model.architecture, options)
-        rules = treatments(model.parameters(), options)
-        self.optimiser = Optimiser(model.parameters(), {k: rules[k] for k in self._learning()})
+        self.optimiser = Optimiser()
+        self.follow(model)
 
     def follow(self, model: Model) -> None:
         self.model = model
-        self.optimiser.follow(model.parameters())
-
-    def parameters(self) -> Mapping[str, Tensor]:
-        return self.model.parameters()
+        self.optimiser.follow(model.parameters(), self._learning(), self.options)
 
     def _learning(self) -> dict[str, Tensor]:
         return {k: each for k, each in self.model.parameters().items() if self.options.learns(k)}
@@ -47,7 +43,9 @@ class ReferenceEngine(AutogradEngine):
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult:
         model, options = self.model, self.options
         result, gradients, moments = self._measure(images, labels, negatives, self.ranks)
-        self.optimiser.step(dict(zip(self._learning(), gradients, strict=True)), options)
+        check_gradients(named := dict(zip(self._learning(), gradients, strict=True)))
+        self.optimiser.step(named, options)
+        self.optimiser.steps += 1
         for layer, (mean, variance) in zip(model.layers[options.freeze :], moments, strict=True):
             layer.running_mean.lerp_(mean, MOMENTUM)
             layer.running_var.lerp_(variance, MOMENTUM)
@@ -93,7 +91,7 @@ class ReferenceEngine(AutogradEngine):
             for block, top in enumerate(architecture.tops):
                 if top >= self.options.freeze:
                     values[block], found = equations.differentiate(
-                        function, goodness[share, :, block], rows[share, 0], top
+                        function, goodness[share, :, block], rows[share, 0], top, model
                     )
                     slopes[share, :, block] = found * len(found)
         for group in groups:

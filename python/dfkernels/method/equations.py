@@ -6,6 +6,7 @@ Groups are independent, so the training functions take one group.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from torch import Tensor
 from ..checks import describe
 from .geometry import Geometry
 from .model import Model
-from .step_options import Options
+from .step_options import ByBlock, Options
 
 Function = Callable[[Any, Any], Tensor]  # a user's loss, of an output and its targets
 EPSILON = 1e-5
@@ -23,6 +24,11 @@ EPSILON = 1e-5
 
 def as_pixels(images: Tensor, dtype: torch.dtype) -> Tensor:
     return images.to(dtype) / (255 if images.dtype == torch.uint8 else 1)
+
+
+def as_map(h: Tensor) -> Tensor:
+    """Views (rows, features) as maps of one pixel, and (rows, C, L) as maps of one line."""
+    return h[(slice(None),) * 2 + (None,) * (4 - h.ndim)]
 
 
 def make_rows(pixels: Tensor, labels: Tensor, embedding: Tensor | None) -> Tensor:
@@ -130,31 +136,48 @@ def image_losses(g: Tensor, labels: Tensor, anchored: bool, options: Options) ->
     return weigh(each, labels, options)
 
 
-def call_loss(function: Function, output: Any, targets: Any, index: int) -> Tensor:
-    """Calls a user's loss, and names it in any error."""
+def loss_terms(function: Any, output: Any, targets: Any, index: int) -> dict[str, Tensor]:
+    """Calls a user's loss, and names it in any error. If it gives a dict of terms and none is the
+    ``"loss"``, that is their sum."""
+    function = function[index] if isinstance(function, ByBlock) else function
     name = f"the loss {getattr(function, '__name__', type(function).__name__)} at block {index}"
     try:
-        loss = function(output, targets)
+        found = function(output, targets)
     except (RuntimeError, ValueError, TypeError, IndexError) as error:
         if isinstance(error, torch.OutOfMemoryError):
             raise
-        found = f"an output of {describe(output)} and targets of {describe(targets)}"
-        raise ValueError(f"{name} fails on {found}: {error}") from error
-    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.is_floating_point():
-        raise ValueError(f"{name} must return a scalar tensor of floats, found {describe(loss)}")
+        given = f"an output of {describe(output)} and targets of {describe(targets)}"
+        raise ValueError(f"{name} fails on {given}: {error}") from error
+    terms = dict(found) if isinstance(found, Mapping) and found else {"loss": found}
+    for each in terms.values():
+        if not isinstance(each, Tensor) or each.numel() != 1 or not each.is_floating_point():
+            raise ValueError(
+                f"{name} must return a scalar tensor of floats, found {describe(each)}"
+            )
+    terms = {str(key): each.reshape(()) for key, each in terms.items()}
+    loss = terms.setdefault("loss", reduce(torch.add, terms.values()))
     if torch.is_grad_enabled() and getattr(output, "requires_grad", False) > loss.requires_grad:
         raise ValueError(f"{name} has no gradient: it must be computed from its first argument")
-    return loss.reshape(())
+    return terms
 
 
 @torch.enable_grad()
 def differentiate(
-    function: Function, g: Tensor, labels: Tensor, index: int
+    function: Function, g: Tensor, labels: Tensor, index: int, model: Model
 ) -> tuple[Tensor, Tensor]:
-    """Returns a user's loss of a goodness, and its gradient there."""
+    """Returns a user's loss of a goodness, and its gradient there. Other leaves get ``.grad``."""
     g = g.detach().requires_grad_()
-    loss = call_loss(function, g.clone(), labels, index)
-    return loss.detach(), torch.autograd.grad(loss, g, materialize_grads=True)[0]
+    loss = loss_terms(function, g.clone(), labels, index)["loss"]
+    own = {name: each for name, each in model.parameters().items() if each.requires_grad}
+    found = torch.autograd.grad(loss, [g, *own.values()], retain_graph=True, allow_unused=True)
+    for name, gradient in zip(own, found[1:], strict=True):
+        if gradient is not None:
+            raise ValueError(
+                f"the loss depends on the parameter {name}, and a Network learns only through its "
+                "goodness: take weight_decay, or put modules in a LocalNetwork"
+            )
+    loss.backward()
+    return loss.detach(), torch.zeros_like(g) if g.grad is None else g.grad
 
 
 def hardest_rows(g: Tensor, count: int) -> Tensor:

@@ -1,6 +1,6 @@
 """Declares the options of a training step."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
@@ -46,6 +46,20 @@ def check_cascade(name: str, cascade: Any) -> tuple[int, int]:
     return depth, check_integer("the cascade's number of labels to keep", cascade[1], 1)
 
 
+class ByBlock(tuple[Any, ...]):
+    """Holds a function for each block, or None. As one function, it is the last block's."""
+
+    def __call__(self, output: Any, targets: Any) -> Any:
+        return self[-1](output, targets)
+
+
+def check_functions(name: str, given: Any) -> Any:
+    listed = isinstance(given, list | tuple | nn.ModuleList) and len(given) > 0
+    if not (all(f is None or callable(f) for f in given) if listed else callable(given)):
+        raise TypeError(f"{name} must be a function, or a list with one or None for each block")
+    return ByBlock(given) if listed else given
+
+
 def weights(text: str) -> str | tuple[float, ...]:
     return text if text == "balanced" else tuple(map(float, text.split(",")))
 
@@ -71,11 +85,11 @@ class Options(Checked):
         "one more.",
         least=1,
     )
-    loss: str | Callable[[Any, Any], Any] = METHOD(
+    loss: str | Callable[[Any, Any], Any] | Sequence[Any] = METHOD(
         "margin",
         "The embedded form has 'margin', 'threshold' and 'symba'. The anchored form takes "
         "'softmax' unless given 'margin'. It may be a function of the goodness and the labels, or "
-        "of a head's output and the targets.",
+        "of a head's output and the targets. A LocalNetwork takes one for each block too.",
         takes_function=True,
         choices=dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"]),
     )
@@ -140,7 +154,15 @@ class Options(Checked):
         least=1,
     )
     schedule: str = OPTIMISER(
-        "cosine", "The rate's fall is 'cosine' or 'linear'.", choices=("cosine", "linear")
+        "cosine",
+        "The rate's fall is 'cosine' or 'linear', or the rate stays 'constant'.",
+        choices=("cosine", "linear", "constant"),
+    )
+    clip: float | None = OPTIMISER(
+        None, "A LocalNetwork's gradients are scaled down to this total norm.", has_flag=False
+    )
+    accumulate: int = OPTIMISER(
+        1, "A LocalNetwork steps on the mean gradient of so many batches.", least=1, has_flag=False
     )
     gradient_noise: float = OPTIMISER(
         0.0, "Each gradient value gets Gaussian noise of this size, relative to its own."
@@ -163,7 +185,11 @@ class Options(Checked):
     cuda_graph: bool = KERNELS(True, "A single GPU replays steps from a CUDA graph.")
 
     def __post_init__(self) -> None:
+        if isinstance(self.loss, list | tuple | nn.ModuleList):
+            object.__setattr__(self, "loss", check_functions("loss", self.loss))
         super().__post_init__()
+        if self.clip == 0:
+            raise ValueError("clip must be above 0")
         if self.momentum >= 1:
             raise ValueError(f"momentum must be under 1, found {self.momentum}")
         if self.feedback == "sign" and self.rule != "df-r":
@@ -174,10 +200,6 @@ class Options(Checked):
         for name in ("cascade", "class_weights") if callable(self.loss) else ():
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} is for the built-in losses, and loss is a function")
-        if isinstance(self.loss, nn.Module) and any(
-            p.requires_grad for p in self.loss.parameters()
-        ):
-            raise ValueError("loss has parameters, which nothing would train: put them in a head")
         if self.smoothing > 1:
             raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
         if self.smoothing and self.loss != "softmax":
@@ -214,6 +236,11 @@ class Options(Checked):
     def negatives_in(self, architecture: Architecture) -> int:
         """Returns how many wrong labels an image gets once any ramp has ended."""
         return 0 if architecture.anchored else min(self.negatives, architecture.classes - 1)
+
+    @property
+    def decay_steps(self) -> int | None:
+        """Returns the steps over which the rate falls to zero, if it does."""
+        return None if self.schedule == "constant" else self.total_steps
 
     @property
     def projects(self) -> bool:

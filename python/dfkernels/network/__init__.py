@@ -2,7 +2,7 @@
 
 from .classifier import Classifier, as_saved, measure_scores, trained_scale
 from .loading import load
-from .local import LocalNetwork, has_heads, least_batch
+from .local import LocalNetwork, least_batch
 from .module import Layer, Network, add_head, model_of
 from .restoring import restore
 
@@ -13,7 +13,6 @@ __all__ = [
     "Network",
     "add_head",
     "as_saved",
-    "has_heads",
     "least_batch",
     "load",
     "measure_scores",

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..checks import describe
-from .module_state import Snapshot, in_mode
+from ..engines.local.module_state import in_mode, keeping_buffers
 
 TRIAL_ROWS: Final = 3
+_MISTAKES: Final = RuntimeError, ValueError, TypeError, LookupError, AssertionError, AttributeError
 
 
 class Probe(NamedTuple):
@@ -30,14 +31,7 @@ def naming_errors(kind: str, index: int, module: nn.Module, x: Any) -> Iterator[
         yield
     except torch.OutOfMemoryError:
         raise
-    except (
-        RuntimeError,
-        ValueError,
-        TypeError,
-        LookupError,
-        AssertionError,
-        AttributeError,
-    ) as error:
+    except _MISTAKES as error:
         name = f"{kind} {index} ({kind}s.{index}, a {type(module).__name__})"
         raise ValueError(f"{name} fails on an input of {describe(x)}: {error}") from error
 
@@ -64,22 +58,18 @@ def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
 def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
     """Runs the blocks on a few random rows. Their buffers and the generators stay as they were."""
     like = next(blocks.parameters(), torch.zeros(0))
-    x = torch.rand(TRIAL_ROWS, *shape, generator=torch.Generator().manual_seed(0), device="cpu").to(
-        like
-    )
+    generator = torch.Generator().manual_seed(0)
+    x = torch.rand(TRIAL_ROWS, *shape, generator=generator, device="cpu").to(like)
     with in_mode(blocks, False), _noting_sizes(blocks) as (sizes, widths):
         shapes, in_place = _trial(blocks, x)  # which also gives lazy modules their weights
-    snapshot, channels_last = Snapshot(blocks), bool(sizes) and x.ndim == 4
-    try:
-        with in_mode(blocks, True), torch.random.fork_rng([x.device] if x.is_cuda else []):
-            trained_shapes, trained_in_place = _trial(blocks, x)
-            try:
-                if channels_last:
-                    _trial(blocks, x.contiguous(memory_format=torch.channels_last))
-            except ValueError:  # as from `view`
-                channels_last = False
-    finally:
-        snapshot.restore()
+    channels_last, forked = bool(sizes) and x.ndim == 4, [x.device] if x.is_cuda else []
+    with keeping_buffers(blocks), in_mode(blocks, True), torch.random.fork_rng(forked):
+        trained_shapes, trained_in_place = _trial(blocks, x)
+        try:
+            if channels_last:
+                _trial(blocks, x.contiguous(memory_format=torch.channels_last))
+        except ValueError:  # as from `view`
+            channels_last = False
     for index, (first, second) in enumerate(zip(shapes, trained_shapes, strict=True)):
         if first != second:
             raise ValueError(

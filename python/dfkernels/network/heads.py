@@ -8,11 +8,6 @@ from torch import Tensor
 from ..method import equations
 
 
-def as_map(h: Tensor) -> Tensor:
-    """Views (rows, features) as maps of one pixel, and (rows, C, L) as maps of one line."""
-    return h[(slice(None),) * 2 + (None,) * (4 - h.ndim)]
-
-
 class _Energy(torch.autograd.Function):
     """Is ``equations.energy``, whose gradient under autograd would hold three tensors of h's size.
     This holds one."""
@@ -45,7 +40,7 @@ def goodness(
     derivative only."""
     grid = (1, 1) if anchors is None else (anchors.shape[2], anchors.shape[3])
     with torch.autocast(h.device.type, enabled=False):
-        energy = (_Energy.apply if lean else _energy)(as_map(h).to(dtype), grid)
+        energy = (_Energy.apply if lean else _energy)(equations.as_map(h).to(dtype), grid)
         if anchors is None:
             return energy.mean(dim=1).flatten(1)
         return equations.anchored_goodness(energy, anchors, offsets)

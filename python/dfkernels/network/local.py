@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from .. import backends
 from ..checks import check_integer
 from ..checks.scale import Scale
+from ..engines.local.module_state import Frozen, in_mode, plain_name
 from ..method import equations
 from ..method.architecture import (
     DEFAULT_FORM,
@@ -22,14 +24,13 @@ from ..method.architecture import (
     check_input_shape,
 )
 from ..method.initial import EMBEDDING_STD
-from ..ops import layers as kernel_layers
+from ..ops import layers
 from ..ops.acceleration import accelerate, accelerated
 from ..ops.functional import check_precision
 from . import storage
 from .blocks import call, probe
 from .classifier import Classifier
 from .heads import goodness
-from .module_state import Frozen, in_mode, plain_name
 
 _locks = WeakKeyDictionary[nn.Module, threading.RLock]()  # apart, since a lock cannot be copied
 
@@ -92,25 +93,24 @@ class LocalNetwork(Classifier):
             ) from error
         # Each block counts as one layer, of which only the output is known.
         maps = [(shape[0], *(1, 1, *shape[1:])[-2:]) for shape in found.shapes]
-        layers = tuple(
+        shapes = tuple(
             LayerShape(c, c, h, w, index=i, cells=cells, signal=is_signal)
             for i, (c, h, w) in enumerate(maps)
         )
-        architecture = Architecture((colours, height, width), classes, layers)
+        architecture = Architecture((colours, height, width), classes, shapes)
         super().__init__(architecture, decode_layers, class_names, mirror)
         self.blocks, self._probe = listed, found
+        self.heads: Any = None
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
         self.anchors = nn.ParameterList(
-            like.new_zeros(classes, s.out_channels, *s.grid) for s in layers if cells
+            like.new_zeros(classes, s.out_channels, *s.grid) for s in shapes if cells
         )
         self.offsets = nn.ParameterList(like.new_zeros(classes) for _ in self.anchors)
         if not cells:
-            generator = (
-                None
-                if seed is None
-                else torch.Generator().manual_seed(check_integer("seed", seed, 0) % 2**63)
-            )
+            generator = None if seed is None else torch.Generator()
+            if generator:
+                generator.manual_seed(check_integer("seed", seed, 0) % 2**63)
             drawn = torch.randn(classes, 1, height, width, generator=generator, device="cpu")
             self.embedding = nn.Parameter((EMBEDDING_STD * drawn).to(like))
         self.register_buffer(
@@ -126,24 +126,66 @@ class LocalNetwork(Classifier):
         if heads[-1] is None:
             raise ValueError("the last of heads is None, but the last block needs a head")
         # Only the order of the blocks and their losses is known, which is all that a plan needs.
-        layers = (
+        shapes = [
             LayerShape(1, 1, 1, 1, index=i, scored=h is not None) for i, h in enumerate(heads)
-        )
-        super().__init__(Architecture((1, 1, 1), 2, tuple(layers)), None, None, False)
+        ]
+        super().__init__(Architecture((1, 1, 1), 2, tuple(shapes)), None, None, False)
         self.blocks, self.heads, self.embedding = blocks, heads, None
         self.anchors, self.offsets = nn.ParameterList(), nn.ParameterList()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled a classifier with no ``heads`` at all."""
+        super().__setstate__(state if "heads" in state["_modules"] else {**state, "heads": None})
+
     def extra_repr(self) -> str:
         own = f"{self.input_shape}, {self.num_classes}, form={self.form!r}"
-        return "" if has_heads(self) else own
+        return "" if self.heads else own
 
     def forward(self, images: Any) -> Any:
         """Returns the last head's output, or else the class scores (B, K)."""
-        if not has_heads(self):
+        if not self.heads:
             return super().forward(images)
         for block in self.blocks:
             images = block(images)
         return self.heads[-1](images)
+
+    def weights_of(self, index: int, with_head: bool) -> list[Tensor]:
+        """Returns a block's parameters, and perhaps its head's. The embedding is the first's."""
+        weights = [*self.blocks[index].parameters()]
+        weights += [] if index or self.embedding is None else [self.embedding]
+        if with_head and self.heads:
+            return [*weights, *self.heads[index].parameters()]
+        return weights + [
+            each[index] for each in (self.anchors, self.offsets) if with_head and each
+        ]
+
+    @contextmanager
+    def running_on(self, backend: backends.Backend) -> Iterator[None]:
+        """Lends the blocks to one thread, on a back end's kernels, and leaves them as they were."""
+        device, narrow = next(self.parameters()).device.type, backend.precision == "bf16"
+        casting = torch.autocast(device, torch.bfloat16) if narrow else nullcontext()
+        precision = "fp32" if narrow and backend.name != "triton" else backend.precision
+        with _lock_of(self), accelerated(self, backend.name, precision), casting:
+            yield
+
+    def describe(self, backend: backends.Backend, rows: int | None) -> str:
+        """Says how many convolutions take the kernels with so many rows. With heads, the sizes of
+        their inputs are not known."""
+        sizes, taken, count = {} if self.heads else self._probe.map_sizes, 0, 0
+        for name, each in (self if self.heads else self.blocks).named_modules():
+            if name in sizes or (self.heads and isinstance(each, layers.CONVOLUTIONS)):
+                fits = not layers.why_not(each) and layers.is_stock(each)
+                fits = fits and each.weight.dtype == torch.float32
+                if fits and rows and sizes:
+                    fits = layers.would_gain(each, backend.precision, rows, *sizes[name])
+                taken, count = taken + fits, count + 1
+        if not (backend.fused and count):
+            return (
+                backend.detail
+                + "; the blocks have no convolution, and run in PyTorch" * backend.fused
+            )
+        most = "" if sizes else "up to "
+        return f"{backend.described}: {most}{taken} of {count} convolutions; the rest in PyTorch"
 
     def _batches(self, images: Any) -> Iterator[Tensor]:
         check_classifies(self)
@@ -161,7 +203,7 @@ class LocalNetwork(Classifier):
 
     def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         chosen = choose_backend(backend, precision, self.input_moments.device)
-        with running_on(self, chosen), in_mode(self.blocks, False):
+        with self.running_on(chosen), in_mode(self.blocks, False):
             return self._measure_in_modules(batch)
 
     def _widest_row(self) -> int:
@@ -185,7 +227,7 @@ class LocalNetwork(Classifier):
             "class_names": self.class_names,
             "mirror": self.mirror,
         }
-        if has_heads(self):
+        if self.heads:
             arguments = {"heads": [each is not None for each in self.heads]}
         state = self.unit_range, self.binary, self.temperature
         with _lock_of(self):
@@ -204,26 +246,12 @@ def _as_modules(kind: str, given: Any) -> nn.ModuleList:
     return nn.ModuleList(listed)
 
 
-def has_heads(net: object) -> bool:
-    return isinstance(net, LocalNetwork) and hasattr(net, "heads")
-
-
 def check_classifies(net: Classifier) -> None:
-    if has_heads(net):
+    if getattr(net, "heads", None):
         raise TypeError(
             "this network has your own heads, so its inputs and outputs are yours: call it, or "
             "give train a metric"
         )
-
-
-def weights_of(net: LocalNetwork, kind: str, index: int) -> list[Tensor]:
-    """Returns the parameters of a "block" or of its "head". The embedding is the first block's."""
-    if kind == "block":
-        embedding = [] if index or net.embedding is None else [net.embedding]
-        return [*net.blocks[index].parameters(), *embedding]
-    if has_heads(net) and net.heads[index] is not None:
-        return list(net.heads[index].parameters())
-    return [each[index] for each in (net.anchors, net.offsets) if len(each)]
 
 
 def least_batch(net: Classifier | None) -> int:
@@ -240,8 +268,8 @@ def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
     )
 
 
-def run_block(net: LocalNetwork, index: int, x: Tensor, protect: bool = True) -> Tensor:
-    h = call(net.blocks[index], index, x.clone() if protect and net._probe.in_place[index] else x)
+def run_block(net: LocalNetwork, index: int, x: Tensor) -> Tensor:
+    h = call(net.blocks[index], index, x.clone() if net._probe.in_place[index] else x)
     if h.shape[1:] != (expected := net._probe.shapes[index]):
         raise ValueError(
             f"block {index} gives rows of {tuple(h.shape[1:])}, and gave {expected} at first"
@@ -250,46 +278,20 @@ def run_block(net: LocalNetwork, index: int, x: Tensor, protect: bool = True) ->
 
 
 def goodness_of(net: LocalNetwork, block: int, h: Tensor, lean: bool = False) -> Tensor:
-    anchors, offsets = weights_of(net, "head", block) or (None, None)
+    anchors, offsets = (each[block] if each else None for each in (net.anchors, net.offsets))
     return goodness(h, net.input_moments.dtype, anchors, offsets, lean)
 
 
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:
+    """Bfloat16 is autocast, which PyTorch has beside every back end."""
     check_precision(precision)
-    return backends.select(name, precision, device)
+    backend = backends.select(name, "fp32" if precision == "bf16" else precision, device)
+    if precision == "bf16" and backend.name == "triton":
+        return backends.select(name, precision, device)
+    return replace(backend, precision="bf16") if precision == "bf16" else backend
 
 
 def _lock_of(net: LocalNetwork) -> Any:
     """Returns the lock that a thread holds while it has changed the blocks' modes or kernels."""
-    return (
-        nullcontext()
-        if torch.compiler.is_compiling()
-        else _locks.setdefault(net, threading.RLock())
-    )
-
-
-@contextmanager
-def running_on(net: LocalNetwork, backend: backends.Backend) -> Iterator[None]:
-    """Lends the blocks to one thread, on a back end's kernels, and leaves them as they were."""
-    device, narrow = next(net.parameters()).device.type, backend.precision == "bf16"
-    with (
-        _lock_of(net),
-        accelerated(net, backend.name, backend.precision),
-        torch.autocast(device, torch.bfloat16) if narrow else nullcontext(),
-    ):
-        yield
-
-
-def count_convolutions(net: LocalNetwork, rows: int | None, precision: str) -> tuple[int, int]:
-    """Returns how many convolutions take the kernels with so many rows, and of how many."""
-    if has_heads(net):  # the sizes of their inputs are not known
-        every = [each for each in net.modules() if isinstance(each, kernel_layers.CONVOLUTIONS)]
-        return sum(not kernel_layers.why_not(each) for each in every), len(every)
-    taken, sizes = 0, net._probe.map_sizes
-    for name, module in net.blocks.named_modules():
-        fits = (
-            name in sizes and not kernel_layers.why_not(module) and kernel_layers.is_stock(module)
-        )
-        if fits and module.weight.dtype == torch.float32:
-            taken += rows is None or kernel_layers.would_gain(module, precision, rows, *sizes[name])
-    return taken, len(sizes)
+    compiling = torch.compiler.is_compiling()
+    return nullcontext() if compiling else _locks.setdefault(net, threading.RLock())

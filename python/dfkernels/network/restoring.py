@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
+from ..engines.local.module_state import renamed
 from . import storage
-from .module_state import keeping_modes, renamed
 
 Heads = Iterable[nn.Module | None] | None
 
@@ -28,55 +29,51 @@ def open_as(
             f"{path} holds the weights of a LocalNetwork, and no code: build its blocks again in "
             "Python, and give them as blocks="
         )
-    if blocks is not None and not saved.local:
-        raise ValueError(f"{path} holds a Network, which needs no blocks: leave them out")
+    if not saved.local and (blocks is not None or hasattr(kind, "weights_of")):
+        raise ValueError(f"{path} holds a Network, not a LocalNetwork, and so needs no blocks")
     if (heads is not None) != ("heads" in saved.arguments):
         raise ValueError(
             f"{path} was saved with heads: build them again, and give them as heads="
             if heads is None
             else f"{path} was saved without heads: leave them out"
         )
-    net = (
-        _network(kind, path, saved)
-        if blocks is None
-        else _local_network(kind, path, saved, blocks, heads)
-    )
+    if blocks is None:
+        with storage.naming_errors(path):
+            saved = saved.awake()
+            with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
+                net = kind(**saved.arguments)
+            net.load_state_dict(saved.weights, assign=True)
+    else:
+        net = kind(
+            blocks, **({**saved.arguments, "seed": 0} if heads is None else {"heads": heads})
+        )
+        _load_blocks(net, path, saved)
     with storage.naming_errors(path):
         net.unit_range, net.binary = saved.unit_range, saved.binary
         net.temperature = saved.temperature
     return net
 
 
-def _network(kind: Any, path: Path, saved: storage.SavedNetwork) -> Any:
-    with storage.naming_errors(path):
-        saved = saved.awake()
-        with torch.device("meta"):  # allocates nothing, whatever sizes the file claims
-            net = kind(**saved.arguments)
-        net.load_state_dict(saved.weights, assign=True)
-    return net
-
-
-def _local_network(
-    kind: Any, path: Path, saved: storage.SavedNetwork, blocks: Iterable[nn.Module], heads: Heads
-) -> Any:
-    arguments = {**saved.arguments, "seed": 0} if heads is None else {"heads": heads}
-    net = kind(blocks, **arguments)
+def _load_blocks(net: nn.Module, path: Path, saved: storage.SavedNetwork) -> None:
+    """Checks everything before any of the user's weights changes."""
     weights = renamed(saved.weights, state := net.state_dict())
+    shaped = {k: weights.get(k, 0) if is_lazy(each) else each for k, each in state.items()}
     ours, theirs = (
-        {k: "there" if k.endswith("_extra_state") else tuple(t.shape) for k, t in each.items()}
-        for each in (state, weights)
+        {k: tuple(getattr(t, "shape", ())) * ("_extra_state" not in k) for k, t in each.items()}
+        for each in (shaped, weights)
     )
-    for name in sorted(ours.keys() | theirs.keys()):  # before any of the user's weights changes
+    for name in sorted(ours.keys() | theirs.keys()):
         if ours.get(name) != theirs.get(name):
             raise ValueError(
                 f"the blocks are not those of {path}: {name} is {ours.get(name, 'missing')} in "
                 f"them, and {theirs.get(name, 'missing')} in the file"
             )
-    with keeping_modes(net):
-        if saved.frozen:  # a module's weights may depend on its mode
-            saved.frozen.set_modes(net)
-        net.load_state_dict(weights)
-    return net
+    for name, first in storage.aliases_in(state).items():
+        if not torch.equal(weights[name], weights[first]):
+            raise ValueError(f"the blocks share {first} and {name}, which differ in {path}")
+    if saved.frozen:  # first, since a module's weights may depend on its mode
+        saved.frozen.set_modes(net)
+    net.load_state_dict(weights)
 
 
 def restore(net: nn.Module, saved: storage.SavedNetwork) -> None:

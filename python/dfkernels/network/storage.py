@@ -14,13 +14,14 @@ import safetensors.torch
 import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
+from ..engines.local import literals
+from ..engines.local.module_state import Frozen
 from ..files import write_atomically
 from ..method.architecture import BY_CLASS
-from . import literals
-from .module_state import Frozen
 
-FORMAT_VERSION: Final = 4
+FORMAT_VERSION: Final = 5
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
 _EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
@@ -60,9 +61,21 @@ def write(path: Path, saved: SavedNetwork) -> None:
     write_atomically(path, to_bytes(saved))
 
 
+def aliases_in(tensors: Mapping[str, Any]) -> dict[str, str]:
+    """Returns the first name of each tensor that is there under several."""
+    first, found = dict[Any, str](), {}
+    for name, each in tensors.items():
+        if isinstance(each, Tensor) and not is_lazy(each) and each.numel():
+            place = each.device, each.data_ptr(), each.dtype, each.shape, each.stride()
+            found[name] = first.setdefault(place, name)
+    return {name: other for name, other in found.items() if other != name}
+
+
 def to_bytes(saved: SavedNetwork) -> bytes:
     named = {name: each for name, each in saved.weights.items() if isinstance(each, Tensor)}
     others = [name for name in saved.weights if name not in named]
+    shared = aliases_in(named) if saved.local else {}
+    named = {name: each for name, each in named.items() if name not in shared}
     description = {
         "version": FORMAT_VERSION,
         "local_network" if saved.local else "network": saved.arguments,
@@ -71,6 +84,7 @@ def to_bytes(saved: SavedNetwork) -> bytes:
         "progress": saved.progress,
         "learner": saved.learner,
         "frozen": saved.frozen and saved.frozen._asdict(),
+        "shared": shared,
         "extra_state": {
             name: literals.pack(f"the extra state {name}", saved.weights[name], _EXTRA, named)
             for name in others
@@ -127,6 +141,7 @@ def read(path: Path) -> SavedNetwork:
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
         local, frozen = "local_network" in description, description.get("frozen")
+        tensors |= {name: tensors[first] for name, first in description.get("shared", {}).items()}
         for name, text in description.get("extra_state", {}).items():
             tensors[name] = literals.unpack(text, _EXTRA, tensors)
         return SavedNetwork(

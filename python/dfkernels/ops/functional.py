@@ -65,8 +65,7 @@ def _on_gpu(name: str, precision: str, device: str) -> tuple[str, str, bool]:
 def check_precision(precision: str) -> None:
     if check_choice("precision", precision, step_options.PRECISIONS) == "fp16":
         raise ValueError(
-            "precision='fp16' would lose small gradients: take 'bf16', or use torch.autocast with "
-            "a GradScaler"
+            "precision='fp16' would lose small gradients, which nothing here scales: take 'bf16'"
         )
 
 

@@ -37,14 +37,11 @@ def trainable_model(net: Network, options: Options) -> Model:
         if not parameter.requires_grad and options.learns(name):
             layers = len(net.layers) if name.startswith("head") else layer_of(name) + 1
             advice = f"give freeze={layers} to keep the first {layers} layer(s) fixed"
+            if layers >= len(net.layers):
+                advice = "only first layers can be kept fixed, by freeze="
             raise ValueError(
-                f"{name} has requires_grad=False, which the kernels do not honour: "
-                + (
-                    advice
-                    if layers < len(net.layers)
-                    else "only first layers can be kept fixed, by freeze="
-                )
-                + ". A LocalNetwork can freeze any parameter"
+                f"{name} has requires_grad=False, which the kernels do not honour: {advice}. A "
+                "LocalNetwork can freeze any parameter"
             )
     return model_of(net)
 

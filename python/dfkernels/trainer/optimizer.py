@@ -42,12 +42,8 @@ class TrainerOptimizer(torch.optim.Optimizer):
     def _moments(self) -> dict[Tensor, dict[str, Tensor]]:
         views = self.owner._views()
         return {
-            parameter: {"step": views["step"][0]}
-            | {
-                adam: views[key]
-                for ours, adam in _MOMENTS.items()
-                if (key := f"{ours}.{name}") in views
-            }
+            parameter: {"step": (views["step"] - views.get(f"skipped.{name}", 0))[0]}
+            | {b: views[key] for a, b in _MOMENTS.items() if (key := f"{a}.{name}") in views}
             for name, parameter in self.owner.net.named_parameters()
             if f"mean.{name}" in views or "optimizers" in views  # the latter are a user's own
         }
@@ -69,6 +65,8 @@ class TrainerOptimizer(torch.optim.Optimizer):
         return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
         (group,), saved = state_dict["param_groups"], state_dict["state"]
         if saved:  # the third release saved only the rate
             names = {each: name for name, each in self.owner.net.named_parameters()}
@@ -84,6 +82,8 @@ class TrainerOptimizer(torch.optim.Optimizer):
                         state[f"{ours}.{names[parameter]}"] = saved[number][adam]
             self.owner.load_state_dict(state)
         self.param_groups[0].update({k: each for k, each in group.items() if k != "params"})
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if self.param_groups:

@@ -46,6 +46,9 @@ class PipelineTrainer(Trainer):
         results = self.drain() if self._ramp and self._ramp.checks_next() else []
         return results + self._observe(self._advance(self._engine.feed, images, labels, None))
 
+    def close(self) -> None:
+        dist.destroy_process_group(self._engine.results.group)
+
     def drain(self) -> list[StepResult]:
         """Waits for every rank, and returns the remaining results."""
         return self._observe(self._engine.drain())

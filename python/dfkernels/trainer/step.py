@@ -11,31 +11,24 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .. import backends
-from ..checks import (
-    as_images,
-    as_labels,
-    check_integer,
-    check_label_range,
-    check_number,
-    check_pixels,
-    check_share,
-    check_wrong_labels,
-)
+from ..checks import check_integer, check_number, check_share
 from ..checks.declarations import METHOD, RUN, takes
 from ..checks.scale import scale_binary
 from ..data.splits.base import batch_sizes
-from ..device_copy import on_host
+from ..device_copy import on_host, without_autocast
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
-from ..engines.protocol import Drawn, Engine, StepResult
+from ..engines.local.batches import count_rows
+from ..engines.local.engine import LocalEngine
+from ..engines.local.module_state import renamed
+from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
-from ..method.step_options import Options, make_options
-from ..network import LocalNetwork, Network, add_head, has_heads, least_batch, local, model_of
-from ..network.module_state import renamed
+from ..method.step_options import ByBlock, Options, make_options
+from ..network import LocalNetwork, Network, add_head, least_batch, local, model_of
+from ..tasks import kind_of
 from . import class_weights
 from .habits import RateHandle, trainable_model, warn_of_hooks
-from .local import LocalEngine, check_keywords, count_rows
 from .optimizer import TrainerOptimizer
 from .ramp import Ramp
 from .watch import Watch
@@ -83,8 +76,14 @@ class Trainer:
             given.pop("ramp", None)  # which then suits either form
         options = make_options(given, net.form, TrainerKeywords)
         ranks = Ranks.current() if given.get("distributed") else Ranks()
-        self._start(net, options, _make_ramp(share, options), ranks, given)
-        self._notes_scale = not has_heads(net)  # `train` has done so from the whole data
+        if isinstance(net, LocalNetwork):
+            kind_of(net).check_keywords(given)
+        if share and options.total_steps is None:
+            raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")
+        ramp = Ramp(share, (options.total_steps or 0) * options.accumulate) if share else None
+        self._start(net, options, ramp, ranks)
+        self._notes_scale = self._task.owns_input  # `train` has done so from the whole data
+        self._engine.seeds = "seed" in given
 
     @classmethod
     def from_options(
@@ -96,14 +95,7 @@ class Trainer:
         return self
 
     @on_host
-    def _start(
-        self,
-        net: AnyNetwork,
-        options: Options,
-        ramp: Ramp | None,
-        ranks: Ranks,
-        given: Mapping[str, Any] | None = None,
-    ) -> None:
+    def _start(self, net: AnyNetwork, options: Options, ramp: Ramp | None, ranks: Ranks) -> None:
         if options.rule == "bp" and isinstance(net, LocalNetwork):
             options = replace(options, window=None)  # it covers every block
         options.window_in(net.architecture), options.cut_in(net.architecture)
@@ -113,19 +105,22 @@ class Trainer:
         self.net: Any = net
         self._ramp, self._ranks, self._watch, self._notes_scale = ramp, ranks, Watch(), False
         self._handle: TrainerOptimizer | None = None
+        self._task = kind_of(net)(net, options)
         device = backends.training_device(options.backend, next(net.parameters()).device)
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
             if isinstance(net, LocalNetwork):
-                if given is not None:
-                    check_keywords(net, given)
-                self._engine: Engine = LocalEngine(net, options, device, ranks)
+                backend = local.choose_backend(options.backend, options.precision, device)
+                ranks.copy_first([*net.to(device).parameters(), *net.buffers()])
+                self._engine: Engine = LocalEngine(self._task, backend, ranks)
                 self._model: Callable[[], Any] = lambda: net
                 return
-            if callable(options.optimizer) or (callable(options.loss) and options.rule == "bp"):
+            own_loss = isinstance(options.loss, ByBlock if options.rule != "bp" else Callable)  # type: ignore[arg-type]
+            if own_loss or callable(options.optimizer) or options.clip or options.accumulate > 1:
                 raise ValueError(
                     "a Network's optimiser is in its kernels, and under rule='bp' its loss is "
-                    "cross-entropy. For your own, put modules in a LocalNetwork"
+                    "cross-entropy. For your own, for a list of losses, or for clip or accumulate, "
+                    "put modules in a LocalNetwork"
                 )
             self._model = partial(trainable_model, net, options)
             backend = choose_backend(
@@ -149,18 +144,18 @@ class Trainer:
             raise TypeError("a distributed Trainer cannot be copied: save its state_dict instead")
         state, ramp = self.state_dict(), self._ramp
         kept = {
-            name: each
-            for name, each in vars(self).items()
-            if name not in ("_engine", "_model", "_ramp")
+            k: v for k, v in vars(self).items() if k not in ("_engine", "_model", "_ramp", "_task")
         }
-        plan = ramp and (ramp.share, ramp.steps, ramp.epochs)
-        return {"kept": kept, "options": self._engine.options, "ramp": plan, "state": state}
+        plan, engine = ramp and (ramp.share, ramp.steps, ramp.epochs), self._engine
+        saved = {"kept": kept, "options": engine.options, "seeds": engine.seeds}
+        return saved | {"ramp": plan, "state": state}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         ramp = saved["ramp"] and Ramp(*saved["ramp"])
         self._start(saved["kept"]["net"], saved["options"], ramp, Ranks())
         self.load_state_dict(saved["state"])
         vars(self).update(saved["kept"])
+        self._engine.seeds = saved.get("seeds", True)
         if isinstance(old := saved["kept"].get("_handle"), RateHandle):
             group = old.param_groups[0]
             old.__class__ = TrainerOptimizer  # type: ignore[assignment]  # a scheduler may hold it
@@ -181,15 +176,19 @@ class Trainer:
     @property
     def lr(self) -> float:
         """Returns the rate before the schedule. Set it between steps for a schedule of your own."""
-        return (
-            self._engine.options.lr if self._handle is None else self._handle.param_groups[0]["lr"]
-        )
+        handle = self._handle
+        return self._engine.options.lr if handle is None else handle.param_groups[0]["lr"]
 
     @lr.setter
     def lr(self, value: float) -> None:
         self._engine.set_lr(check_number("lr", value))
         if self._handle is not None:
             self._handle.param_groups[0]["lr"] = self._engine.options.lr
+
+    @property
+    def terms(self) -> dict[str, Tensor]:
+        """Returns each block's value of the named terms that your loss gave in the last step."""
+        return {name: each for name, each in self._engine.terms.items() if name != "loss"}
 
     @property
     def optimizer(self) -> torch.optim.Optimizer:
@@ -226,10 +225,9 @@ class Trainer:
         self, images: Any, labels: Any = None, wrong_labels: Any = None
     ) -> dict[str, Tensor]:
         """Returns the gradients that ``step`` would use, by parameter name, and changes nothing."""
-        images, labels = self._checked(images, labels)
-        if wrong_labels is None and not (self.net.architecture.anchored or has_heads(self.net)):
+        images, labels, negatives = self._checked(images, labels, wrong_labels)
+        if wrong_labels is None and negatives:
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
-        negatives = self._negatives(wrong_labels, labels)
         images = scale_binary(images) if self.net.binary else images
         with self._running():
             return self._engine.gradients(images, labels, negatives)
@@ -242,13 +240,13 @@ class Trainer:
         this on a few hundred shuffled training images before you predict or save; ``train`` does.
         """
         local.check_classifies(self.net)
-        images, labels = self._checked(images, labels)
+        images, labels, negatives = self._checked(images, labels, None)
         size = check_integer("batch_size", batch_size, 1)
         images = self._watch.note_scale(self.net, images) if self._notes_scale else images
         with self._running():
             sizes = batch_sizes(len(images), size, least_batch(self.net))
             batches = list(zip(images.split(sizes), labels.split(sizes), strict=True))
-            self._engine.calibrate(batches, self._most_negatives())
+            self._engine.calibrate(batches, negatives)
 
     def synchronize(self) -> None:
         """Waits for the steps queued on a GPU, and raises any error that they found.
@@ -270,33 +268,31 @@ class Trainer:
     @on_host
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
-        self._engine.expect(state)
-        views = self._views()
-        state = renamed(state, views)
+        state = self._engine.expect(renamed(state, self._views()))
+        state = renamed(state, views := self._views())
         for name in sorted(views.keys() | state.keys()):
-            if (
-                name not in views
-                or name not in state
-                or _shape_of(views[name], name, self.net) != _shape_of(state[name], name, self.net)
-            ):
+            ours, theirs = (
+                name in x and _shape_of(x[name], name, self.net) for x in (views, state)
+            )
+            if ours != theirs:
                 raise ValueError(f"the state does not fit this trainer: {name!r} differs")
         for name, view in views.items():
             view.copy_(state[name].reshape(view.shape))
         if self._ramp:
             self._ramp.load(views["ramp"])
-        self._watch.steps = min(int(state["step"]), self._engine.options.total_steps or 0)
+        options = self._engine.options
+        self._watch.steps = min(int(state["step"]), options.decay_steps or 0) * options.accumulate
 
     @on_host
     def _advance(
         self, step: Callable[[Tensor, Tensor, Any], T], images: Any, labels: Any, wrong_labels: Any
     ) -> T:
         """Checks a batch, gives it to the engine's ``step``, and counts it on the ramp."""
-        images, labels = self._checked(images, labels)
-        negatives = self._negatives(wrong_labels, labels)
+        images, labels, negatives = self._checked(images, labels, wrong_labels)
         if self._ramp:
             ramped = self._ramp.negatives(self._engine.options.negatives)
             negatives = min(negatives, ramped) if isinstance(negatives, int) else negatives
-        if self._notes_scale and self._host_checks(images):
+        if self._notes_scale and (images.is_cpu or not self._engine.checks_on_device):
             images = self._watch.note_scale(self.net, images)
         elif self._notes_scale and self.net.binary:
             images = scale_binary(images)
@@ -307,9 +303,8 @@ class Trainer:
         warn_of_hooks(self.net)
         with self._running():
             result = step(images, labels, negatives)
-        self._watch.count(
-            self._engine.options.total_steps, self._engine.group(rows := count_rows(images, labels))
-        )
+        options, rows = self._engine.options, count_rows(images, labels)
+        self._watch.count(options.decay_steps, options.accumulate, self._engine.group(rows))
         if self._ramp:
             self._ramp.count(rows)
         return result
@@ -318,52 +313,21 @@ class Trainer:
         """Shows the results of finished steps to the ramp, and returns them."""
         if self._ramp:
             for result in results:
-                self._ramp.observe(result, self.net.decode_layers if self.net.head is None else [0])
+                self._ramp.observe(result, self._task.decode_layers)
         return results
 
     @contextmanager
     def _running(self) -> Iterator[None]:
         """Points the engine at the network's present tensors, outside any inference mode."""
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), without_autocast(isinstance(self.net, Network)):
             self._engine.follow(self._model())
             yield
-
-    def _most_negatives(self) -> int:
-        return self._engine.options.negatives_in(self.net.architecture)
 
     def _views(self) -> dict[str, Tensor]:
         return self._engine.views() | ({"ramp": self._ramp.state()} if self._ramp else {})
 
-    def _checked(self, images: Any, labels: Any) -> tuple[Any, Tensor]:
-        if has_heads(self.net) or isinstance(images, Drawn):
-            return images, labels
-        if labels is None:
-            raise TypeError("labels are missing: only a network with heads can go without")
-        images = as_images(images, self.net.architecture.input_shape)
-        labels = as_labels(labels, len(images))
-        if self._host_checks(images):
-            check_pixels(images)
-        if self._host_checks(labels):
-            check_label_range(labels, self.net.num_classes)
-        return images, labels
-
-    def _negatives(self, wrong_labels: Any, labels: Tensor) -> Tensor | int:
-        """Returns the given wrong labels once they are checked, or else how many to draw."""
-        if wrong_labels is None:
-            return self._most_negatives()
-        if self.net.architecture.anchored or has_heads(self.net):
-            raise ValueError("wrong_labels has no meaning in the anchored form, or with heads")
-        wrong = as_labels(wrong_labels, len(labels), "wrong_labels", ndim=2)
-        if wrong.shape[1] == 0:
-            raise ValueError("wrong_labels is empty: each image needs at least one")
-        if self._host_checks(wrong) and self._host_checks(labels):
-            check_wrong_labels(wrong, labels.to(wrong.device), self.net.num_classes)
-        return wrong
-
-    def _host_checks(self, tensor: Tensor) -> bool:
-        """Tells whether the host checks a tensor's values. On a GPU the first kernel does, since
-        reading them would stall the step."""
-        return tensor.is_cpu or not self._engine.checks_on_device
+    def _checked(self, images: Any, labels: Any, wrong_labels: Any) -> tuple[Any, Any, Any]:
+        return self._task.check(images, labels, wrong_labels, self._engine.checks_on_device)
 
 
 def _shape_of(state: Tensor, name: str, net: AnyNetwork) -> tuple[int, ...]:
@@ -371,11 +335,3 @@ def _shape_of(state: Tensor, name: str, net: AnyNetwork) -> tuple[int, ...]:
     is_moment = isinstance(net, Network) and name.endswith(".weight") and ".layers." in name
     is_dense = is_moment and net.architecture.layers[int(name.split(".")[2])].dense
     return (len(state), state[0].numel()) if is_dense else tuple(state.shape)
-
-
-def _make_ramp(share: float, options: Options) -> Ramp | None:
-    if not share:
-        return None
-    if options.total_steps is None:
-        raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")
-    return Ramp(share, options.total_steps)

@@ -19,9 +19,9 @@ class Watch:
     small_steps: int = 0
     scale_noted: bool = False
 
-    def count(self, total_steps: int | None, group: int | None) -> None:
+    def count(self, total_steps: int | None, accumulate: int, group: int | None) -> None:
         """Counts a step, in which batch norm saw ``group`` images at once, or was not used."""
-        if self.steps == total_steps:
+        if total_steps and self.steps == total_steps * accumulate:
             _warn(
                 f"this step is past total_steps={total_steps}, where the learning rate is 0, so "
                 "nothing more is learned. It counts steps, not epochs"
@@ -30,9 +30,8 @@ class Watch:
         self.small_steps = self.small_steps + 1 if group is not None and group < LEAST_GROUP else 0
         if self.small_steps == PATIENCE:
             _warn(
-                f"batch norm sees only {group} image(s) at once, so it erases what tells "
-                "them apart, "
-                "and prediction will not match training: use a larger batch and group_size"
+                f"batch norm sees only {group} image(s) at once, so it erases what tells them "
+                "apart, and prediction will not match training: use a larger batch and group_size"
             )
 
     def note_scale(self, net: Classifier, images: Tensor) -> Tensor:

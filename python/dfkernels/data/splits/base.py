@@ -4,7 +4,7 @@ import copy
 import hashlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Final
@@ -206,6 +206,17 @@ class IndexedSplit(Split):
         return part
 
 
+def digest_of(leaves: Iterable[Any]) -> str:
+    """Hashes the arrays, texts and numbers among these. It is the same in every process."""
+    found = hashlib.sha256()
+    for each in leaves:
+        if isinstance(each, Tensor) and each.layout == torch.strided:
+            found.update(each.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+        elif isinstance(each, np.ndarray | str | int | float):
+            found.update(ascii(np.asarray(each).tolist()).encode())
+    return found.hexdigest()[:12]
+
+
 def digests_of(images: Tensor) -> list[int]:
     rows = images.cpu().flatten(1).contiguous().view(torch.uint8).numpy()
     return [hash(row.tobytes()) for row in rows]
@@ -226,6 +237,9 @@ class ArraySplit(IndexedSplit):
 
     def read(self, rows: Tensor) -> Tensor:
         return self.images[upload(rows, self.images.device)]
+
+    def fingerprint(self) -> str:
+        return f"{super().fingerprint()}, in all {digest_of(map(self.read, self.rows.split(256)))}"
 
     def keep_on(self, device: torch.device) -> None:
         if has_room(device, self.images.nbytes):

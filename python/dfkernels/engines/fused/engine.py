@@ -305,11 +305,8 @@ class FusedEngine(Engine):
                 yield from self.kernels.launches(op, before)
                 if isinstance(op, Forward) and op.epilogue.loss:
                     if callable(function := self.options.loss):
-                        shape, classes = (
-                            self.model.shapes[action.layer],
-                            self.plan.architecture.classes,
-                        )
-                        yield OwnLoss(function, op, shape, buffers.labels, classes)
+                        shape = self.model.shapes[action.layer]
+                        yield OwnLoss(function, op, shape, buffers.labels, self.model)
                     elif self.class_weights is not None:
                         yield partial(weigh, op.epilogue, buffers.labels, self.class_weights)
                 if send and action.kind == "update":

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...backends.operands import Epilogue, Forward
 from ...method.architecture import LayerShape
 from ...method.equations import Function, cell_sizes, differentiate
+from ...method.model import Model
 
 
 def weigh(epilogue: Epilogue, labels: Tensor, class_weights: Tensor) -> None:
@@ -27,10 +28,10 @@ class OwnLoss:
     """Is a launch that calls a user's function on the goodness of a micro-batch."""
 
     def __init__(
-        self, function: Function, op: Forward, shape: LayerShape, labels: Tensor, classes: int
+        self, function: Function, op: Forward, shape: LayerShape, labels: Tensor, model: Model
     ) -> None:
         self.function, self.epilogue, self.shape = function, op.epilogue, shape
-        self.labels, self.classes = labels[:, 0], classes
+        self.labels, self.model = labels[:, 0], model
         if shape.cells:  # `grad_energy` is in units of a cell of the mean size
             sizes = cell_sizes((shape.out_height, shape.out_width), shape.grid, labels.device)
             self.cell_weights = (sizes.float().mean() / sizes).view(-1, 1)
@@ -41,8 +42,11 @@ class OwnLoss:
         assert loss is not None
         assert goodness is not None
         try:
-            labels = self.labels.clamp(0, self.classes - 1)  # a bad one has set the flag already
-            value, slopes = differentiate(self.function, goodness, labels, self.shape.index)
+            # A label that is out of range has set the flag already.
+            labels = self.labels.clamp(0, self.model.architecture.classes - 1)
+            value, slopes = differentiate(
+                self.function, goodness, labels, self.shape.index, self.model
+            )
         except BaseException as error:
             self.error, value, slopes = error, goodness.new_tensor(torch.nan), 0 * goodness
         finite = (value + slopes.sum()).isfinite()

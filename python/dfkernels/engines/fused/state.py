@@ -49,7 +49,7 @@ class TrainingState:
             settings=torch.tensor(
                 [
                     options.lr,
-                    options.total_steps or 0,
+                    options.decay_steps or 0,
                     options.warmup_steps,
                     options.schedule == "linear",
                 ],

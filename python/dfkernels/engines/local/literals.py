@@ -1,22 +1,26 @@
 """Writes nested state as a Python literal beside its tensors, so that no file needs pickle."""
 
 import ast
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_map, tree_map_only
 
 
 def pack(what: str, value: Any, prefix: str, tensors: dict[str, Tensor]) -> str:
     """Adds each tensor in ``value`` to ``tensors``, under a name that then stands in its place."""
 
-    def move(tensor: Tensor) -> str:
-        tensors[name := f"{prefix}{len(tensors)}"] = tensor
-        return name
+    def move(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            tensors[name := f"{prefix}{len(tensors)}"] = leaf
+            return name
+        return leaf.item() if isinstance(leaf, np.generic) else leaf
 
-    text = repr(plain := tree_map_only(Tensor, move, value))
+    text = re.sub(r"(?<=[ (\[-])inf(?=[,)\]}])", "1e999", repr(plain := tree_map(move, value)))
     with suppress(SyntaxError, ValueError):
         if ast.literal_eval(text) == plain:
             return text

@@ -25,6 +25,11 @@ class Job:
         self.control = dist.new_group(backend="gloo") if ranks.count > 1 else None
         self.ballots: deque[tuple[torch.Tensor, Any]] = deque()
 
+    def close(self) -> None:
+        if self.control is not None:
+            dist.destroy_process_group(self.control)
+            self.control = None
+
     def anyone(self, wants: bool, lag: int = 0) -> bool:
         """Tells whether any rank ``wants`` something. With a ``lag`` it answers for so many calls
         ago, so that ranks need not wait for each other. A rank must keep asking, since a call with

@@ -17,7 +17,8 @@ from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..data.splits.image_files import FileSplit
 from ..method.step_options import Options, of_form
-from ..network import Classifier, LocalNetwork, Network, has_heads, least_batch, whitening
+from ..network import Classifier, LocalNetwork, Network, least_batch, whitening
+from ..tasks import kind_of
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
 from .settings import Arguments, Settings, resolve
@@ -44,7 +45,7 @@ class RunConfig(Arguments):
             if init is not None:
                 raise ValueError("init is copied and model is trained in place: give only one")
             given = own_model.settings_of(model, given, recipe)
-        if call.metric is not None and not (has_heads(model) and call.val is not None):
+        if call.metric is not None and (kind_of(model).owns_input or call.val is None):
             raise ValueError("metric needs a model with heads, and val to measure it on")
         if init is not None:
             init = warm_start.open_init(init)
@@ -54,6 +55,10 @@ class RunConfig(Arguments):
             habits.check_plain(init)
             if any(each.requires_grad for each in init.parameters()):  # or it was for prediction
                 habits.trainable_model(init, options)
+        if settings.decode_layers == "validation" and call.val is None:
+            raise ValueError(
+                "decode_layers='validation' needs val, such as 0.1: never the test split"
+            )
         if options.freeze > settings.whiten and init is None and model is None:
             raise ValueError(
                 "freeze needs init: layers that were never trained are not worth keeping"
@@ -61,7 +66,11 @@ class RunConfig(Arguments):
         call = replace(call, init=init, callbacks=hooks.as_callbacks(call.callbacks))
         return RunConfig(**vars(call), settings=settings, options=options, given=given)
 
-    def describe(self, training: Any) -> dict[str, Any]:
+    @property
+    def folder(self) -> Path | None:
+        return None if self.out is None else Path(self.out).expanduser()
+
+    def describe(self, fingerprint: str) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
 
         def source(value: Any) -> Any:
@@ -73,11 +82,11 @@ class RunConfig(Arguments):
 
         options = {k: IN_MEMORY if callable(v) else v for k, v in vars(self.options).items()}
         return {
-            "metric": self.metric and IN_MEMORY,
+            "metric": None if self.metric is None else IN_MEMORY,
             "data": source(self.data),
             "val": source(self.val),
             "root": self.root and source(Path(self.root)),
-            "fingerprint": training.fingerprint(),
+            "fingerprint": fingerprint,
             "settings": of_form(asdict(self.settings), self.settings.form, Settings),
             "options": of_form(options, self.settings.form),
             "init": self.init is not None,
@@ -101,7 +110,7 @@ class RunConfig(Arguments):
             options = class_weights.resolve(options, net.class_names, training.counts().tolist())
         if options.rule == "bp" and not isinstance(net, Network):
             options = replace(options, window=None)
-        total_steps = options.total_steps or settings.epochs * steps
+        total_steps = options.total_steps or settings.epochs * -(-steps // options.accumulate)
         options = replace(
             options,
             total_steps=total_steps,

@@ -4,62 +4,58 @@ Every random number of a run follows from its seed, epoch and batch, so a checkp
 random state.
 """
 
+import copy
 import threading
 import time
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-from ...callbacks import Callback
 from ...engines.protocol import StepResult
-from ...method.step_options import Options
-from ...network import as_saved, has_heads, restore, storage
+from ...network import Network, as_saved, restore, storage
+from ...tasks import kind_of
+from ...tasks.evaluation import Evaluation
 from ...trainer import Trainer
 from ...trainer.pipeline import PipelineTrainer
 from ...trainer.ramp import Ramp
 from .. import run_folder
-from ..evaluation import Evaluation
+from ..config import RunConfig
 from ..job import Job
-from ..settings import Settings
 from . import interrupts
-from .progress import EpochMeter
+from .progress import EpochMeter, Position
 
 
-@dataclass
-class Position:
-    """Records how far a run has come. A checkpoint keeps it."""
-
-    history: list[dict[str, Any]] = field(default_factory=list)
-    batches: int = 0  # taken in the epoch under way
-    images: int = 0
-    sums: list[float] | None = None  # of that epoch's meter
-    seconds: float = 0.0  # of all epochs so far
-    stopped: bool = False  # by a callback
-
-
-@dataclass
 class TrainingLoop(ABC):
-    trainer: Trainer
-    options: Options
-    ramp: Ramp | None  # the trainer's
-    settings: Settings
-    training: Any  # it has a number of `steps`, and perhaps a `generator`
-    held_out: Any
-    folder: Path | None
-    callbacks: Sequence[Callback]
-    job: Job
-    progress: bool
+    whole_batches = True  # each rank reads all of a batch, and not one of its own
 
-    def __post_init__(self) -> None:
-        self.net = self.trainer.net
-        self.device = next(self.net.parameters()).device
+    def __init__(self, config: RunConfig, job: Job, training: Any, held_out: Any) -> None:
+        """Builds the network and its trainer. The ``training`` data has a number of ``steps``, a
+        ``fingerprint``, and perhaps a ``generator``."""
+        self.config, self.job, self.training, self.held_out = config, job, training, held_out
+        self.staged = config.parallel == "layers" and job.ranks.count > 1
+        self.net = net = self._network()
+        self.config = config = self.config.for_network(net, training)
+        self.settings, self.options, self.folder = config.settings, config.options, config.folder
+        self.callbacks = list(config.callbacks) if job.leads else []
+        self.task, self.steps = (
+            kind_of(net)(net, self.options),
+            training.steps(self.settings.batch_size),
+        )
+        ramps = self.task.negatives and not (self.options.rule == "bp" and isinstance(net, Network))
+        self.ramp = Ramp(self.settings.ramp, self.steps, self.settings.epochs) if ramps else None
+        keeps_start = (config.init or config.model) and self.folder and config.chooses
+        self.start = copy.deepcopy(as_saved(net)) if keeps_start else None
+        kind = PipelineTrainer if self.staged else Trainer
+        self.trainer = kind.from_options(net, self.options, self.ramp, job.ranks)
+        self.engine = self.trainer._engine  # noqa: SLF001
+        self.engine.whole_batches = self.whole_batches
         self.stage = self.trainer if isinstance(self.trainer, PipelineTrainer) else None
         self.whole = self.stage.whole if self.stage else nullcontext
         self.unreported: deque[tuple[int, Any]] = deque()  # steps, and their labels
@@ -70,22 +66,24 @@ class TrainingLoop(ABC):
         self.evaluation: Evaluation | None = None  # the latest, on the held-out data
 
     @abstractmethod
+    def _network(self) -> Any:
+        """Returns the network to train."""
+
+    @abstractmethod
     def _batches(self, epoch: int, seeds: Sequence[int]) -> Generator[tuple[Any, Any], None, None]:
         """Yields the inputs and targets of the epoch's steps that are still to be taken."""
 
     @abstractmethod
-    def _calibrate(self) -> None:
+    def _held_out_batches(self) -> Iterator[Any]: ...
+
+    def _calibrate(self) -> None:  # noqa: B027
         """Makes the network ready to be measured or saved."""
 
-    @abstractmethod
-    def _measure(self) -> dict[str, Any]:
-        """Returns what the held-out data adds to an epoch's record."""
-
-    @abstractmethod
     def _finish(self) -> float | None:
         """Returns the accuracy of the trained network, if it has one."""
+        return None
 
-    def restore(self, path: Path) -> None:
+    def _restore(self, path: Path) -> None:
         saved = storage.read(path)
         with storage.naming_errors(path):
             tensors = dict(saved.training)
@@ -104,72 +102,88 @@ class TrainingLoop(ABC):
                 ).long()
             self.trainer.load_state_dict(tensors)
 
-    def run(self) -> float | None:
-        """Trains to the end, and returns the accuracy on the held-out data."""
-        history = self.position.history
+    def run(self, earlier: dict[str, Any] | None) -> float | None:
+        """Trains to the end, from where a run with these ``earlier`` settings was stopped. Returns
+        the accuracy on the held-out data."""
+        folder, job, ours = (
+            self.folder,
+            self.job,
+            self.training.fingerprint() if self.folder else "",
+        )
+        # A digest is left off where the data, or an earlier release, gives none.
+        if earlier and not (ours.startswith(its := earlier["fingerprint"]) or its.startswith(ours)):
+            raise ValueError(
+                f"the run in {folder} began on other data: {its}, where this is {ours}"
+            )
         with ExitStack() as stack:
-            self.interrupted = stack.enter_context(interrupts.deferred(self.folder is not None))
-            for callback in self.callbacks:
-                stack.callback(callback.on_end)
-            while len(history) < self.settings.epochs and not self.position.stopped:
-                self._epoch()
-        if self.stage:
-            self.stage.gather()
-        accuracy = self._finish()
-        if self.folder and self.job.leads:
-            run_folder.write_results(self.folder, self.net, history, self.evaluation)
-        self.job.anyone(False)  # no rank returns before the files are there
+            if self.stage:
+                stack.callback(self.stage.close)
+            if folder and job.leads:
+                settings = None if earlier else self.config.describe(ours)
+                stack.enter_context(run_folder.holding(folder, settings, self.start))
+            self.start = None
+            if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
+                self._restore(folder / storage.CHECKPOINT)
+            with ExitStack() as training:
+                self.interrupted = training.enter_context(interrupts.deferred(folder is not None))
+                for callback in self.callbacks:
+                    training.callback(callback.on_end)
+                while (
+                    len(self.position.history) < self.settings.epochs and not self.position.stopped
+                ):
+                    self._epoch()
+            if self.stage:
+                self.stage.gather()
+            accuracy = self._finish()
+            if folder and job.leads:
+                run_folder.write_results(folder, self.net, self.position.history, self.evaluation)
+            job.anyone(False)  # no rank returns before the files are there
         return accuracy
+
+    def _evaluate(self) -> dict[str, Any]:
+        def batches() -> Iterator[Any]:
+            for batch in self._held_out_batches():
+                yield batch
+                if self.meter is not None:
+                    self._between_steps()
+
+        given = self.trainer.backend, self.job.ranks, self.config.metric
+        record, self.evaluation = self.task.evaluate(batches(), *given)
+        return record
 
     def _epoch(self) -> None:
         settings, position, epoch = self.settings, self.position, len(self.position.history) + 1
-        steps = self.training.steps(settings.batch_size)
         seeds = np.random.SeedSequence([self.options.seed, epoch]).generate_state(3).tolist()
         torch.default_generator.manual_seed(seeds[0])  # Datasets and DataLoaders draw on it
         self._note_loader()
-        decode = self.net.decode_layers if self.net.head is None else [0]
-        decode = () if has_heads(self.net) else decode
-        self.meter = meter = EpochMeter(
-            self._title(), steps, decode, self.progress, position.batches
-        )
-        meter.carry_on(
-            position.sums, position.images, position.seconds, next(self.net.parameters())
-        )
-        first = position.batches + 1
-        with (
-            closing(meter),
-            closing(self._batches(epoch, seeds[1:])) as batches,
-            ExitStack() as holding,
-        ):
+        shown, first = self.config.progress and self.job.leads, position.batches + 1
+        self.meter = meter = EpochMeter(self._title(), self.steps, self.task, shown, position)
+        batches = self._batches(epoch, seeds[1:])
+        with closing(meter), closing(batches), ExitStack() as holding:
             for images, labels in batches:
                 position.batches += 1
-                self.unreported.append(((epoch - 1) * steps + position.batches, labels))
-                stage = self.stage
-                self._report(
-                    stage.feed(images, labels) if stage else [self.trainer.step(images, labels)]
-                )
+                self.unreported.append(((epoch - 1) * self.steps + position.batches, labels))
+                take = self.stage.feed if self.stage else lambda *b: [self.trainer.step(*b)]
+                self._report(take(images, labels))
                 if position.batches == first:  # the batch decides what a model's kernels take
                     meter.bar.set_description_str(self._title(), refresh=False)
                 self._between_steps()
+            self.engine.flush()
             self._drain()
-            record = {"epoch": epoch, **meter.summary()}
-            seconds = meter.seconds
-            used = bool(
-                self.held_out is not None or self.folder or self.job.anyone(bool(self.callbacks))
-            )
+            record, seconds = {"epoch": epoch, **meter.summary()}, meter.seconds
+            used = self.held_out is not None or self.folder or self.job.anyone(bool(self.callbacks))
             if used or epoch == settings.epochs:
                 self._calibrate()
             if used:
                 holding.enter_context(self.whole())
             if self.held_out is not None:
-                record |= self._measure()
+                record |= self._evaluate()
             meter.show(record)
             meter.close()
             position.history.append(record)
             answers = [callback.on_epoch(self.net, position.history) for callback in self.callbacks]
-        self.position = Position(
-            position.history, seconds=seconds, stopped=self.job.anyone(any(answers))
-        )
+        stopped = self.job.anyone(any(answers))
+        self.position = Position(position.history, seconds=seconds, stopped=stopped)
         if self.ramp:
             self.ramp.next_epoch()
         self.meter = None
@@ -177,16 +191,14 @@ class TrainingLoop(ABC):
         self._save()
 
     def _title(self) -> str:
-        epoch, trainer = len(self.position.history) + 1, self.trainer
-        return (
-            f"epoch {epoch}/{self.settings.epochs} on {trainer.backend} ({trainer.backend_detail})"
-        )
+        epoch = f"epoch {len(self.position.history) + 1}/{self.settings.epochs}"
+        return f"{epoch} on {self.trainer.backend} ({self.trainer.backend_detail})"
 
     def _report(self, results: Iterable[StepResult]) -> None:
         for result in results:
             assert self.meter is not None
             step, labels = self.unreported.popleft()
-            self.meter.add(result, labels if self.net.architecture.anchored else None)
+            self.meter.add(result, labels, self.trainer.terms)
             for callback in self.callbacks:
                 callback.on_step(step, result)
 
@@ -195,7 +207,7 @@ class TrainingLoop(ABC):
         self.trainer.synchronize()
 
     def _between_steps(self) -> None:
-        if self.folder is None:
+        if self.folder is None or self.engine.waiting:  # a checkpoint holds no gradients
             return
         due = (
             self.job.leads and time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds
@@ -228,9 +240,8 @@ class TrainingLoop(ABC):
     def _write(self, folder: Path, tensors: dict[str, torch.Tensor]) -> None:
         if self.loader_state is not None:
             tensors["loader"] = self.loader_state
-        if self.meter is not None and self.meter.sums is not None:
-            self.position.sums, self.position.images = self.meter.sums.tolist(), self.meter.images
-            self.position.seconds = self.meter.seconds
+        if self.meter is not None:
+            self.meter.note(self.position)
         saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.position))
         storage.write(folder / storage.CHECKPOINT, saved)
         if self.meter is None:

@@ -29,7 +29,7 @@ from ..data.splits.base import Split
 from ..data.table_options import TableOptions
 from ..method import architecture
 from ..method.layers import Conv, Dense, spell
-from ..method.step_options import PRECISIONS, Options, make_options, of_form
+from ..method.step_options import PRECISIONS, Options, check_functions, make_options, of_form
 from ..network import LocalNetwork, Network
 from . import recipes
 from .job import DEFAULT_PARALLEL, PARALLEL
@@ -205,7 +205,8 @@ class Arguments(Checked):
     metric: Any = KEEPING(
         None,
         "With heads, this function of the output and the targets gives a number, or a dict of "
-        "them, to average over val.",
+        "them, to average over val. It may be a list, with one or None for each block.",
+        check=lambda name, value: None if value is None else check_functions(name, value),
         has_flag=False,
     )
     distributed: bool | None = RUN(

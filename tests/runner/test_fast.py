@@ -8,8 +8,8 @@ from dfkernels.data import open_data
 from dfkernels.data.augment import alternate_flips
 from dfkernels.data.published.catalogue import SAMPLE
 from dfkernels.data.splits.base import ArraySplit
-from dfkernels.training import fast, recipes
-from dfkernels.training.settings import resolve
+from dfkernels.runner import fast, recipes
+from dfkernels.runner.settings import resolve
 
 from ..cases import Case, assert_close, same_bits
 

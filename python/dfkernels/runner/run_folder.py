@@ -13,7 +13,7 @@ from .. import plots
 from ..confusion import counts_in
 from ..files import remove_drafts, write_atomically
 from ..network import Classifier, storage
-from .evaluation import Evaluation
+from ..tasks.evaluation import Evaluation
 
 SETTINGS: Final = "settings.json"
 # This is the first state of a run with an `init` or a `model`, which may have changed since.

@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader, Dataset
 import dfkernels
 from dfkernels.callbacks import Callback, EarlyStopping, TensorBoard
 from dfkernels.method.step_options import of_form
+from dfkernels.runner import run_folder
 from dfkernels.trainer import ramp
-from dfkernels.training import run_folder
 
 from ..cases import Case, assert_close, same_bits
 

@@ -5,7 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 
 def plain_name(name: str) -> str:
@@ -28,20 +30,14 @@ def _set_modes(modes: Mapping[nn.Module, bool]) -> None:
 
 
 @contextmanager
-def keeping_modes(module: nn.Module) -> Iterator[None]:
+def in_mode(module: nn.Module, training: bool) -> Iterator[None]:
     """Gives each part of a module its own mode back at the end."""
     modes = {each: each.training for each in module.modules()}
     try:
+        module.train(training)
         yield
     finally:
         _set_modes(modes)
-
-
-@contextmanager
-def in_mode(module: nn.Module, training: bool) -> Iterator[None]:
-    with keeping_modes(module):
-        module.train(training)
-        yield
 
 
 class Frozen(NamedTuple):
@@ -68,18 +64,22 @@ class Frozen(NamedTuple):
             each.requires_grad_(plain_name(name) not in fixed)
 
 
-class Snapshot:
-    """Keeps a copy of a module's buffers, such as batch norm's running statistics."""
-
-    def __init__(self, module: nn.Module) -> None:
-        self.saved = [
-            (owner, name, each, each.detach().clone())
-            for owner in module.modules()
-            for name, each in owner.named_buffers(recurse=False)
-        ]
-
-    def restore(self) -> None:
-        for owner, name, buffer, values in self.saved:
-            buffer.data.copy_(values)  # autograd must not notice, since a graph may hold it
+@contextmanager
+def keeping_buffers(module: nn.Module, unless_done: bool = False) -> Iterator[None]:
+    """Puts a module's buffers back at the end, or only after an error. An expanded or a sparse one
+    is never written in place."""
+    saved = [
+        (owner, name, each, each.layout == torch.strided and all(each.stride()) and [each.clone()])
+        for owner in module.modules()
+        for name, each in owner.named_buffers(recurse=False)
+        if not is_lazy(each)
+    ]
+    try:
+        yield
+        saved = [] if unless_done else saved
+    finally:
+        for owner, name, buffer, copies in saved:
+            for values in copies or ():
+                buffer.data.copy_(values)  # autograd must not notice, since a graph may hold it
             if getattr(owner, name) is not buffer:
                 setattr(owner, name, buffer)

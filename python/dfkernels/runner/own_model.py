@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, Final
 
+from torch import nn
+
 from ..checks.declarations import options_of
 from ..data.labels import choose_classes
 from ..data.splits.base import Split
-from ..network import Classifier, LocalNetwork, Network, has_heads
-from ..trainer.local import check_keywords
+from ..engines.local.batches import leaves_of
+from ..network import Classifier, LocalNetwork, Network
+from ..tasks import kind_of
 from . import warm_start
 from .settings import Settings
 
@@ -28,8 +31,11 @@ def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dic
         raise ValueError(
             f"recipe={recipe!r} is tuned for a Network: give a LocalNetwork its own settings"
         )
-    check_keywords(model, given)
-    if has_heads(model):
+    kind_of(model).check_keywords(given)
+    losses = nn.ModuleList(x for x in leaves_of(given.get("loss")) if isinstance(x, nn.Module))
+    if any(each.requires_grad for each in {*losses.parameters()} - {*model.parameters()}):
+        raise ValueError("loss has parameters, which train would not step: put them in a head")
+    if not kind_of(model).owns_input:
         for name in sorted(given.keys() & options_of(Settings).keys() - _WITH_HEADS):
             raise ValueError(f"{name} is for images and the built-in forms, and not for heads")
         return dict(given)

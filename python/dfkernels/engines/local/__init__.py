@@ -1,0 +1,1 @@
+"""Trains a ``LocalNetwork``: a user's own modules, under autograd."""
