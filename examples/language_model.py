@@ -1,7 +1,8 @@
 """Tunes a pretrained GPT-2 in blocks, on a text file: python language_model.py text.txt [model]
 
 Every block's head is the model's own output layer, which is tied to its embedding. The model is a
-name on the Hugging Face hub, or a folder. It needs `pip install transformers`.
+name on the Hugging Face hub, or a folder. It needs `pip install transformers`. The tuned model goes
+to the folder `tuned`, which transformers opens.
 """
 
 import sys
@@ -11,7 +12,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from torch import nn
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer, pipeline
 
 import dfkernels
 
@@ -35,9 +36,14 @@ class Layers(nn.Module):
         return x
 
 
-def in_blocks(name=NAME, size=2):
+def pretrained(name=NAME):
     # With this kind of attention, a layer that is given no mask is causal.
-    model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="sdpa").train()
+    return AutoModelForCausalLM.from_pretrained(name, attn_implementation="sdpa").train()
+
+
+def in_blocks(model=None, size=2):
+    """The blocks hold the model's own modules, so training them trains it."""
+    model = model or pretrained()
     body = model.transformer
     blocks = [Layers(body.h[:size], body.wte, body.wpe, body.drop)]
     blocks += [Layers(body.h[first : first + size]) for first in range(size, len(body.h), size)]
@@ -61,7 +67,7 @@ if __name__ == "__main__":
     cut = len(text) * 9 // 10
     run = dfkernels.train(
         passages(text[:cut], name),
-        model=in_blocks(name),
+        model=in_blocks(model := pretrained(name)),
         loss=next_token,
         optimizer=partial(torch.optim.AdamW, lr=1e-4, fused=True),
         val=passages(text[cut:], name),
@@ -69,3 +75,10 @@ if __name__ == "__main__":
         batch_size=4,
     )
     print(f"held-out loss {run.history[-1]['val_loss']:.3f}")
+    model.save_pretrained("tuned")
+    AutoTokenizer.from_pretrained(name).save_pretrained("tuned")
+    print(
+        pipeline("text-generation", "tuned")(text[cut:][:20], max_new_tokens=20)[0][
+            "generated_text"
+        ]
+    )

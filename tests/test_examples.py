@@ -109,13 +109,18 @@ def test_a_language_model_is_the_same_in_blocks_and_learns(
     sizes = {"vocab_size": 4, "n_positions": 64, "n_embd": 32, "n_layer": 4, "n_head": 2}
     model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes)).eval()
     model.save_pretrained(tmp_path)
+    monkeypatch.chdir(tmp_path)
     names, _ = run("language_model", monkeypatch, capsys, tmp_path / "text.txt", tmp_path)
     tokens, following = names["passages"]("abc" * 50, tmp_path)
     before = model(tokens).logits
-    torch.testing.assert_close(names["in_blocks"](tmp_path).eval()(tokens), before)
+    torch.testing.assert_close(
+        names["in_blocks"](names["pretrained"](tmp_path)).eval()(tokens), before
+    )
     net = names["run"].model
     assert names["run"].history[-1]["val_loss"] < names["next_token"](before, following) - 0.1
     assert net.heads[0][1].weight is net.blocks[0].embeddings[0].weight
+    tuned = transformers.AutoModelForCausalLM.from_pretrained("tuned")
+    torch.testing.assert_close(tuned(tokens).logits, net.eval()(tokens))
 
 
 def test_spoken_digits_are_told_by_their_pitch(tmp_path, monkeypatch, capsys):

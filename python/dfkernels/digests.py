@@ -17,7 +17,7 @@ _LIBRARIES: Final = *map(sysconfig.get_path, ("stdlib", "purelib")), os.path.dir
 
 def digest(value: Any) -> str:
     """Raises whatever pickling would, for a value such as a generator or an open file."""
-    return str(_Hasher("sha1").hash(value))
+    return str(_Hasher().hash(value))
 
 
 def _globals_of(code: CodeType) -> Iterator[str]:
@@ -53,13 +53,17 @@ class _Hasher(NumpyHasher):
     # The order of a dict counts, as that of a Sequential's modules does.
     _batch_setitems = pickle._Pickler._batch_setitems  # type: ignore[attr-defined]  # noqa: SLF001
 
+    def __init__(self) -> None:
+        super().__init__("sha1")
+        self.seen: dict[int, tuple[int, Any]] = {}
+
     def save(self, value: Any) -> None:
-        seen = vars(self).setdefault("seen", {})
+        seen = self.seen
         if isinstance(value, torch.Tensor | FunctionType | type | ModuleType):
             if id(value) in seen:
                 return self.save(("seen", seen[id(value)][0]))
             seen[id(value)] = len(seen), value
-        if isinstance(value, torch.nn.parameter.UninitializedTensorMixin):
+        if torch.nn.parameter.is_lazy(value):
             value = "lazy"
         elif isinstance(value, torch.Tensor):
             flat = value.detach().to_dense().cpu().flatten().contiguous().view(torch.uint8)
@@ -75,6 +79,5 @@ class _Hasher(NumpyHasher):
         elif isinstance(value, str) and "." in value and os.path.isfile(value):
             value = os.fsencode(value), os.path.getsize(value), os.path.getmtime(value)
         elif isinstance(value, os.PathLike):
-            value = os.fspath(value)
-            return self.save(value)
-        return super().save(value)  # type: ignore[no-any-return]
+            return self.save(os.fspath(value))
+        return super().save(value)

@@ -13,7 +13,7 @@ import dfkernels
 from dfkernels.backends.triton.runtime.targets import DTYPES
 from dfkernels.runner.config import RunConfig, make_network, open_splits
 
-from ..cases import assert_close, errors
+from ..cases import assert_close
 
 
 @pytest.mark.exhaustive  # each takes the interpreter minutes
@@ -28,6 +28,10 @@ def test_a_batch_of_the_sample(quick_gpu, recipe, monkeypatch):
         if layer.anchors is not None:  # at zero, they would pass no gradient down
             layer.anchors.data.normal_(generator=generator)
     images, labels = (each[: config.settings.batch_size] for each in training.sample())
+    # A black background and the carriers' patterns would tie in a pool, which rounding decides.
+    images = images / 255 + 0.1 * torch.rand(images.shape, generator=generator)
+    if net.embedding is not None:
+        net.embedding.data += 0.1 * torch.randn(net.embedding.shape, generator=generator)
     names = "group_size", "window", "freeze"
     options, wrong = {name: getattr(config.options, name) for name in names}, None
     if net.form == "embedded":
@@ -42,6 +46,5 @@ def test_a_batch_of_the_sample(quick_gpu, recipe, monkeypatch):
         return trainer.gradients(images, labels, wrong)
 
     found, expected = gradients("triton", "auto"), gradients("reference", "fp32")
-    print(errors(found, expected))
     assert_close(found, expected, 2e-3)
     assert {"fold", "forward", "dgrad", "wgrad"} <= set(quick_gpu.launches)

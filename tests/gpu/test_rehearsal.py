@@ -62,7 +62,6 @@ def test_a_recipe_trains_on_the_sample_from_start_to_end(gpu, recipe, monkeypatc
             built.add(kernel.compile().hash)
     assert built >= gpu.compiled.keys()
     assert len(built) <= len(gpu.compiled) + 4  # the short last batch may miss a level of the ramp
-    print(len(built))
 
 
 def smooth(case):

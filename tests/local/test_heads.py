@@ -113,8 +113,9 @@ def test_a_block_is_stepped_and_freed_as_its_last_window_closes():
                 "kept" if any(each() is not None for each in gradients) else "forward"
             )
         )
-    dfkernels.Trainer(net, loss=loss, window=2, optimizer=Recorded).step(INPUTS, TARGETS)
-    assert "".join(each[0] for each in events) == "ffsfsfss"
+    trainer = dfkernels.Trainer(net, loss=loss, window=2, optimizer=Recorded)
+    trainer.step(INPUTS, TARGETS), trainer.step(INPUTS, TARGETS)
+    assert "".join(each[0] for each in events) == "ffffssss" + "ffsfsfss"
 
 
 def test_inputs_and_targets_arrive_as_they_were_given():

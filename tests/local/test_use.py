@@ -19,8 +19,11 @@ DATA = IMAGES, np.array(list("abcd"))[LABELS]
 
 
 class Halt(dfkernels.callbacks.Callback):
+    def __init__(self, at=7):
+        self.at = at
+
     def on_step(self, step, result):
-        if step == 7:
+        if step == self.at:
             raise KeyboardInterrupt
 
 

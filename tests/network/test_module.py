@@ -8,6 +8,7 @@ import torch
 
 import dfkernels
 from dfkernels.engines import inference
+from dfkernels.engines.backend_choice import choose_backend
 from dfkernels.network import model_of
 
 from ..cases import Case, assert_close, same_bits
@@ -48,16 +49,16 @@ def test_predict_sums_the_chosen_layers(trained):
 
 
 @pytest.mark.parametrize("rows", [3, 15])
-def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, backend, rows, monkeypatch):
+def test_any_number_of_images_and_classes_fits_a_small_buffer(trained, fused, rows, monkeypatch):
     net, images = trained
     expected = net.goodness(images[:3], backend="reference")
-    monkeypatch.setattr(inference, "REFERENCE_ROWS", rows)
     monkeypatch.setattr(inference, "bytes_per_image", lambda *_: 1)
-    if backend != "reference":
-        monkeypatch.setattr(f"dfkernels.backends.{backend}.MICRO_BATCH_BYTES", rows)
-    chosen = inference.choose_backend(model_of(net), backend, "fp32")
+    monkeypatch.setattr(f"dfkernels.backends.{fused}.MICRO_BATCH_BYTES", rows)
+    chosen = choose_backend(model_of(net), fused, "fp32")
     assert inference.Scorer(model_of(net), 3, 4, chosen).rows == rows
-    assert_close({"g": net.goodness(images[:3], backend=backend)}, {"g": expected})
+    assert_close({"g": net.goodness(images[:3], backend=fused)}, {"g": expected})
+    monkeypatch.setattr("dfkernels.network.classifier.MOST_VALUES", rows)
+    assert_close({"g": net.goodness(images[:3], backend="reference")}, {"g": expected})
 
 
 @pytest.mark.sweep(2)

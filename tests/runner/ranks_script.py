@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections import UserDict
 from functools import partial
 
 import torch
@@ -37,7 +38,7 @@ def compare(folder):
             for key, value in run.history[-1].items()
             if key in ("layer_loss", "separation")
         }
-    return results | own_modules(folder)
+    return results | own_modules(folder) | {"odd batches": odd_batches()}
 
 
 def own_modules(folder):
@@ -63,6 +64,21 @@ def own_modules(folder):
         scores = torch.tensor([*last["layer_loss"], last.get("val_loss", 0)])
         results[name] = net.state_dict() | {"scores": scores}
     return results
+
+
+def odd_batches():
+    """Has a sparse gradient, a mapping, and a rank whose targets are all ignored."""
+    torch.manual_seed(0)
+    block, ids = torch.nn.Embedding(4, 4, sparse=True), torch.arange(4)
+    block.register_forward_pre_hook(lambda _, given: given[0]["ids"])
+    net, descriptors = dfkernels.LocalNetwork([block], heads=[torch.nn.Identity()]), set()
+    data = [(UserDict(ids=ids), ids), (UserDict(ids=ids % 2), torch.tensor([-100, -100, 0, 1]))]
+    given = {"loss": torch.nn.functional.cross_entropy, "optimizer": torch.optim.SparseAdam}
+    for _ in range(3):
+        run = dfkernels.train(data, model=net, epochs=1, progress=False, **given)
+        descriptors.add(len(os.listdir("/dev/fd")))
+    assert len(descriptors) == 1
+    return net.state_dict() | {"loss": torch.tensor(run.history[0]["loss"])}
 
 
 def order_of_events():

@@ -66,6 +66,14 @@ def test_a_closure_takes_the_step_and_hooks_run_once():
     assert calls == [1, 2]
 
 
+def test_the_hooks_of_loading_are_called():
+    optimizer, seen = fresh().optimizer, []
+    optimizer.register_load_state_dict_pre_hook(lambda _, state: seen.append("before"))
+    optimizer.register_load_state_dict_post_hook(lambda _: seen.append("after"))
+    optimizer.load_state_dict(optimizer.state_dict())
+    assert seen == ["before", "after"]
+
+
 def test_what_it_cannot_follow_is_named():
     trainer = fresh()
     trainer.net(IMAGES).sum().backward()

@@ -1,6 +1,6 @@
 """Chooses the back end that a model runs on."""
 
-import torch
+from typing import Any
 
 from .. import backends
 from ..method.model import Model
@@ -9,19 +9,13 @@ from . import selfcheck
 
 
 def choose_backend(
-    model: Model,
-    name: str,
-    precision: str,
-    device: torch.device | None = None,
-    options: Options | None = None,
+    model: Model, name: str, precision: str, device: Any = None, options: Options | None = None
 ) -> backends.Backend:
     """Selects a back end, and checks it on a GPU. Only PyTorch runs a network with a ``head``."""
     device = device or model.device
     if (options and options.rule == "bp") or model.head is not None:
         if name in ("cpu", "triton"):
-            raise ValueError(
-                f"rule='bp' and its head run in stock PyTorch, not on backend={name!r}"
-            )
+            raise ValueError(f"rule='bp' and its head run in PyTorch, not on backend={name!r}")
         name = "reference" if name == "auto" else name
     backend = backends.select(name, precision, device)
     if backend.fused and device.type == "cuda":

@@ -1,10 +1,9 @@
 """Records the Triton launches that a run would make on some GPU, on tensors that have no memory."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..backends import Backend
 from ..backends.operands import Kernels
@@ -29,22 +28,13 @@ class Recorder(Backend):
 
 
 def self_check(recorder: Recorder, model: Model, options: Options) -> None:
-    small, small_options, (images, _), given = selfcheck.problem(
-        selfcheck.variant_of(model, options)
-    )
-    kinds: list[Tensor | int] = (
-        [given] if isinstance(given, int) else [given.to("meta"), given.shape[1]]
-    )
+    variant = selfcheck.variant_of(model, options)
+    small, small_options, (images, _), given = selfcheck.problem(variant)
+    kinds = [given] if isinstance(given, int) else [given.to("meta"), given.shape[1]]
     train(recorder, small, small_options, len(images), kinds)
 
 
-def train(
-    recorder: Recorder,
-    model: Model,
-    options: Options,
-    batch: int,
-    negatives: Iterable[Tensor | int],
-) -> None:
+def train(recorder: Recorder, model: Model, options: Options, batch: int, negatives: Any) -> None:
     """Records a step with each of these wrong labels, or counts of them."""
     model = model.map(lambda tensor: tensor.to("meta"))
     images = torch.empty(batch, *model.architecture.input_shape, device="meta")

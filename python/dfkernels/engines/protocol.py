@@ -68,9 +68,7 @@ class Engine(ABC):
     def step(self, images: Tensor, labels: Tensor, negatives: Tensor | int) -> StepResult: ...
 
     @abstractmethod
-    def gradients(
-        self, images: Tensor, labels: Tensor, negatives: Tensor | int
-    ) -> dict[str, Tensor]: ...
+    def gradients(self, images: Tensor, labels: Tensor, negatives: Any) -> dict[str, Tensor]: ...
 
     @abstractmethod
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
@@ -104,11 +102,7 @@ class Engine(ABC):
         return min(batch, self.options.group_size or batch)
 
 
-def average_moments(
-    model: Model,
-    batches: Sequence[tuple[Tensor, Tensor]],
-    moments: Callable[[Tensor, Tensor], dict[int, Tensor]],
-) -> None:
+def average_moments(model: Model, batches: Sequence[Any], moments: Callable[..., Any]) -> None:
     """Sets the running statistics of the layers for which ``moments`` gives (mean, variance)."""
     count, totals = sum(len(labels) for _, labels in batches), dict[int, Any]()
     for images, labels in batches:
@@ -121,7 +115,5 @@ def average_moments(
 
 def non_finite_loss(index: int | None) -> FloatingPointError:
     where = "the head" if index is None else f"layer {index} (layers.{index})"
-    return FloatingPointError(
-        f"the loss of {where} is not finite, so the step was not applied. "
-        "Try a lower lr, or a wider precision"
-    )
+    advice = "so the step was not applied. Try a lower lr, or a wider precision"
+    return FloatingPointError(f"the loss of {where} is not finite, {advice}")

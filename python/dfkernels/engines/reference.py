@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -51,13 +52,9 @@ class ReferenceEngine(AutogradEngine):
             layer.running_var.lerp_(variance, MOMENTUM)
         return result
 
-    def gradients(
-        self, images: Tensor, labels: Tensor, negatives: Tensor | int
-    ) -> dict[str, Tensor]:
-        names = self._learning()
-        return dict(
-            zip(names, self._measure(images, labels, negatives, self.ranks)[1], strict=True)
-        )
+    def gradients(self, images: Tensor, labels: Tensor, negatives: Any) -> dict[str, Tensor]:
+        found = self._measure(images, labels, negatives, self.ranks)[1]
+        return dict(zip(self._learning(), found, strict=True))
 
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
         average_moments(self.model, batches, partial(self.moments, negatives=negatives))
@@ -90,14 +87,14 @@ class ReferenceEngine(AutogradEngine):
                 goodness[group] = measure(images[group].to(device), rows[group], slopes[group])[1]
             for block, top in enumerate(architecture.tops):
                 if top >= self.options.freeze:
-                    values[block], found = equations.differentiate(
+                    values[block], slope = equations.differentiate(
                         function, goodness[share, :, block], rows[share, 0], top, model
                     )
-                    slopes[share, :, block] = found * len(found)
+                    slopes[share, :, block] = slope * len(slope)
         for group in groups:
-            loss[group], goodness[group], parts, own = measure(
-                images[group].to(device), rows[group], slopes[group] if callable(function) else None
-            )
+            own_slopes = slopes[group] if callable(function) else None
+            found = measure(images[group].to(device), rows[group], own_slopes)
+            loss[group], goodness[group], parts, own = found
             if callable(function):
                 loss[group] = values
             for gradient, part in zip(gradients, parts, strict=True):

@@ -57,12 +57,8 @@ def problem(variant: Variant) -> tuple[Model, Options, tuple[Tensor, Tensor], Te
     if form == "embedded":  # without it, the rows' terms cancel and leave only their rounding
         given["reg"] = 1.0
     options = make_options({"group_size": 2, "margin": 10.0, "lr": 0.01, **given}, form)
-    return (
-        model,
-        options,
-        batch,
-        0 if form == "anchored" else torch.tensor([[1, 2], [0, 1], [2, 0]]),
-    )
+    wrong = torch.tensor([[1, 2], [0, 1], [2, 0]])
+    return model, options, batch, 0 if form == "anchored" else wrong
 
 
 @torch.inference_mode(False)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..checks.declarations import OPTIMISER, options_of
-from ..method.step_options import Options
+from ..method.step_options import ByBlock, Options
 from .ranks import Ranks
 
 _ONLY_KERNELS: Final = {"group_size": None, "norm": "all", "cascade": None, "feedback": "fixed"}
@@ -23,6 +23,13 @@ class Task(ABC):
     net: Any
     options: Options
     owns_input: ClassVar[bool]  # the first block's input is made here, from pixels
+
+    def __post_init__(self) -> None:
+        layers, losses = self.net.architecture.layers, self.options.loss
+        if isinstance(losses, ByBlock) and (
+            len(losses) != len(layers) or any(x.scored and not losses[x.index] for x in layers)
+        ):
+            raise ValueError("a list as loss needs an entry for each block, and one for each head")
 
     @property
     def device(self) -> torch.device:

@@ -28,7 +28,8 @@ from ..method.draws import draw_bits
 from ..method.equations import EPSILON, as_pixels
 from ..method.model import Model
 from ..method.step_options import Options
-from ..network import Network, as_saved, load, storage, trained_scale
+from ..network import Network, load, storage
+from ..network.classifier import as_saved, trained_scale
 from ..network.module import take_classes
 from ..trainer import habits
 from . import export

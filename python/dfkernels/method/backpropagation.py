@@ -11,17 +11,15 @@ from .equations import EPSILON, as_pixels, convolve, pool_and_relu
 from .model import Model
 
 
-def scores(
-    model: Model, images: Tensor, moments: list[Tensor] | None = None, freeze: int = 0
-) -> Tensor:
-    """Returns the class scores (B, K). If ``moments`` is given, each layer from ``freeze`` on uses
-    the batch's statistics, and appends its (mean, unbiased variance) to that list."""
+def scores(model: Model, images: Tensor, moments: list[Tensor], freeze: int) -> Tensor:
+    """Returns the class scores (B, K). Each layer from ``freeze`` on uses the batch's statistics,
+    and appends its (mean, unbiased variance) to ``moments``."""
     assert model.head is not None
     x = as_pixels(images, model.dtype).contiguous(memory_format=torch.channels_last)
     for shape, layer in zip(model.shapes, model.layers, strict=True):
-        used, training = slice(x.shape[1]), moments is not None and shape.index >= freeze
+        used, training = slice(x.shape[1]), shape.index >= freeze
         mean, variance = layer.running_mean, layer.running_var
-        if moments is not None and training:  # a momentum of 1 makes these copies the batch's
+        if training:  # a momentum of 1 makes these copies the batch's
             moments.append(torch.stack([mean, variance]))
             mean, variance = moments[-1].data
         x = torch.batch_norm(x, None, None, mean[used], variance[used], training, 1, EPSILON, True)

@@ -290,15 +290,3 @@ def group_gradients(
 def infer_layer(model: Model, index: int, x: Tensor) -> Tensor:
     layer = model.layers[index]
     return activate(model, index, normalise(x, layer.running_mean, layer.running_var))
-
-
-def infer(model: Model, images: Tensor, labels: Tensor) -> Tensor:
-    """Returns the goodness (images, labels, blocks), with running statistics. The anchored form
-    scores every class, whatever ``labels`` it is given."""
-    h = make_rows(as_pixels(images, model.dtype), labels, model.embedding)
-    scores = []
-    for shape in model.shapes:
-        h = infer_layer(model, shape.index, h)
-        if shape.scored:
-            scores.append(goodness(model, shape.index, h))
-    return torch.stack(scores, dim=2)

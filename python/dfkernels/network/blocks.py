@@ -72,9 +72,7 @@ def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
             channels_last = False
     for index, (first, second) in enumerate(zip(shapes, trained_shapes, strict=True)):
         if first != second:
-            raise ValueError(
-                f"block {index} gives rows of {second} in training, but {first} in evaluation"
-            )
+            raise ValueError(f"block {index} gives {second} in training, but {first} in evaluation")
     changes = tuple(map(max, in_place, trained_in_place))
     return Probe(shapes, changes, channels_last, sizes, max(widths))
 

@@ -14,16 +14,8 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from ..checks import (
-    as_images,
-    as_labels,
-    check_integer,
-    check_label_range,
-    check_number,
-    check_pixels,
-    check_scores,
-    view_as_images,
-)
+from .. import checks
+from ..checks import as_images, check_integer, check_number, check_scores
 from ..checks.scale import Scale, scale_binary, scale_of, warn_of_scale
 from ..data import unlabelled
 from ..device_copy import on_host
@@ -99,9 +91,7 @@ class Classifier(nn.Module, ABC):
         count = len(self.architecture.tops)
         if not chosen or chosen[-1] >= count:
             what = "layers" if count == len(self.architecture.layers) else "blocks"
-            raise ValueError(
-                f"decode_layers must name {what} from 0 to {count - 1}, found {chosen}"
-            )
+            raise ValueError(f"decode_layers must name {what} from 0 to {count - 1}, not {chosen}")
         if tuple(chosen) != self._decode_layers:
             self._decode_layers, self._temperature = tuple(chosen), None
 
@@ -123,7 +113,7 @@ class Classifier(nn.Module, ABC):
         if not isinstance(images, Tensor):
             images = torch.cat(list(self._batches(images)))
         elif not (images.is_floating_point() and images.shape[1:] == self.architecture.input_shape):
-            images = view_as_images(images, self.architecture.input_shape)
+            images = checks.view_as_images(images, self.architecture.input_shape)
         pixels = self._pixels(scale_binary(images) if self.binary else images)
         return self._mirrored(self._class_scores, pixels)
 
@@ -177,13 +167,11 @@ class Classifier(nn.Module, ABC):
             raise ValueError(f"block must be under the network's {depth}, found {block}")
         batch = self._over(images, lambda each: each)
         embeds = self.embedding is not None and self.head is None
-        if labels is None:
-            labels = (
-                self._predict(batch, "auto", "fp32", None) if embeds else torch.zeros(len(batch))
-            )
-        elif not embeds:
+        if labels is not None and not embeds:
             raise ValueError("labels have no meaning here: this network's input holds no label")
-        check_label_range(labels := as_labels(labels, len(batch)), self.num_classes)
+        if labels is None:
+            labels = self._predict(batch, "auto", "fp32", None) if embeds else [0] * len(batch)
+        checks.check_label_range(labels := checks.as_labels(labels, len(batch)), self.num_classes)
         parts, size = [], self._rows_at_once()
         for some, rows in zip(batch.split(size), labels.split(size), strict=True):
             pixels = self._pixels(some)
@@ -222,11 +210,7 @@ class Classifier(nn.Module, ABC):
     def export(self, path: str | os.PathLike[str]) -> None:
         """Writes an ONNX file from ``images`` (B, C, H, W), floats from 0 to 1, to ``scores``
         (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""
-        metadata = {
-            "class_names": self.class_names,
-            "unit_range": self.unit_range,
-            "temperature": self.temperature,
-        }
+        metadata = {k: getattr(self, k) for k in ("class_names", "unit_range", "temperature")}
         write_onnx(self._plain_copy(), self.input_shape, metadata, Path(path).expanduser())
 
     @abstractmethod
@@ -248,12 +232,16 @@ class Classifier(nn.Module, ABC):
     def _trained_scale(self) -> Scale:
         """Returns the scale of the training pixels. Its spread is 0 if that is not known."""
 
+    def _arguments(self) -> dict[str, Any]:
+        """Returns those that both kinds of network take."""
+        names = "input_shape", "num_classes", "form", "decode_layers", "class_names", "mirror"
+        cells = self.architecture.layers[0].cells or None
+        return {"cells": cells} | {name: getattr(self, name) for name in names}
+
     def _plain_copy(self) -> nn.Module:
         return copy.deepcopy(self)
 
-    def _predict(
-        self, batch: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
-    ) -> Tensor:
+    def _predict(self, batch: Tensor, backend: str, precision: str, cascade: Any) -> Tensor:
         if cascade is not None:
             raise ValueError("cascade is for a Network: a LocalNetwork scores every label")
         return self._scores(batch, backend, precision).argmax(dim=1)
@@ -263,9 +251,8 @@ class Classifier(nn.Module, ABC):
         return check_scores(self._measure(batch, backend, precision)[..., blocks].sum(dim=2))
 
     def _class_scores(self, pixels: Tensor) -> Tensor:
-        goodness = self._label_goodness(
-            pixels, torch.arange(self.num_classes, device=pixels.device)
-        )
+        labels = torch.arange(self.num_classes, device=pixels.device)
+        goodness = self._label_goodness(pixels, labels)
         return goodness[..., list(self.decode_layers) if self.head is None else [0]].sum(dim=2)
 
     def _label_goodness(self, pixels: Tensor, labels: Tensor) -> Tensor:
@@ -274,17 +261,15 @@ class Classifier(nn.Module, ABC):
         outputs = self._outputs(pixels, labels.expand(images, -1))
         if self.head is not None:
             return self.head(list(outputs)[-1].flatten(1))[..., None]
-        return torch.stack(
-            [self._block_goodness(*each).reshape(images, -1) for each in enumerate(outputs)], dim=2
-        )
+        scores = (self._block_goodness(*each) for each in enumerate(outputs))
+        return torch.stack([each.reshape(images, -1) for each in scores], dim=2)
 
     @torch.no_grad()
     def _measure_in_modules(self, batch: Tensor) -> Tensor:
         """Does ``_measure`` in bounded memory, for any number of images and classes."""
         rows, parts = self._rows_at_once(), []
-        labels = torch.arange(
-            self.num_classes if self.embedding is not None and self.head is None else 1
-        )
+        embeds = self.embedding is not None and self.head is None
+        labels = torch.arange(self.num_classes if embeds else 1)
 
         def score(pixels: Tensor) -> Tensor:
             chunks = labels.to(pixels.device).split(rows)
@@ -316,7 +301,7 @@ class Classifier(nn.Module, ABC):
         """Checks the images and applies a function to them. Files are read a batch at a time."""
         results = []
         for batch in self._batches(images):
-            check_pixels(batch)
+            checks.check_pixels(batch)
             batch = scale_binary(batch) if self.binary else batch
             warn_of_scale(self._trained_scale(), scale_of(batch), stacklevel=4)
             results.append(function(batch))

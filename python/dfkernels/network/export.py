@@ -14,6 +14,8 @@ from ..extras import require
 from ..files import write_atomically
 
 OPSET: Final = 18  # the lowest that the exporter writes without converting, for old runtimes
+_FORMAT: Final[dict[str, Any]] = {"input_names": ["images"], "output_names": ["scores"]}
+_FORMAT.update(opset_version=OPSET, dynamo=True, verbose=False)
 
 
 def write_onnx(
@@ -21,9 +23,7 @@ def write_onnx(
 ) -> None:
     """Exports a copy of a network. It is moved to the CPU, in place."""
     if path.suffix.lower() not in (".onnx", ""):
-        raise ValueError(
-            f"export writes only ONNX: name the file {path.stem}.onnx, not {path.name}"
-        )
+        raise ValueError(f"export writes only ONNX: name it {path.stem}.onnx, not {path.name}")
     require("onnxscript", "onnx")
     net = net.to("cpu", torch.float32).eval()
     images = torch.zeros(2, *input_shape, dtype=torch.float32)  # a batch of one would be fixed
@@ -34,16 +34,7 @@ def write_onnx(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            program = torch.onnx.export(
-                net,
-                (images,),
-                input_names=["images"],
-                output_names=["scores"],
-                dynamic_shapes=({0: "batch"},),
-                opset_version=OPSET,
-                dynamo=True,
-                verbose=False,
-            )
+            program = torch.onnx.export(net, (images,), dynamic_shapes=({0: "batch"},), **_FORMAT)
     finally:
         log.setLevel(level)
     assert program is not None

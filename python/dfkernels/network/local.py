@@ -14,15 +14,9 @@ from .. import backends
 from ..checks import check_integer
 from ..checks.scale import Scale
 from ..engines.local.module_state import Frozen, in_mode, plain_name
+from ..method import architecture as shaping
 from ..method import equations
-from ..method.architecture import (
-    DEFAULT_FORM,
-    Architecture,
-    LayerShape,
-    check_cells,
-    check_classes,
-    check_input_shape,
-)
+from ..method.architecture import DEFAULT_FORM, Architecture, LayerShape
 from ..method.initial import EMBEDDING_STD
 from ..ops import layers
 from ..ops.acceleration import accelerate, accelerated
@@ -80,17 +74,16 @@ class LocalNetwork(Classifier):
             return
         if input_shape is None or num_classes is None:
             raise TypeError("a LocalNetwork needs either heads, or input_shape and num_classes")
-        colours, height, width = check_input_shape(input_shape)
-        cells, is_signal = check_cells(form, cells) or 0, len(input_shape) == 2
-        classes = check_classes(num_classes)
+        colours, height, width = shaping.check_input_shape(input_shape)
+        cells, is_signal = shaping.check_cells(form, cells) or 0, len(input_shape) == 2
+        classes = shaping.check_classes(num_classes)
         try:
             found = probe(listed, (colours + (not cells), *(height, width)[is_signal:]))
         except ValueError as error:
             if cells or not str(error).startswith("block 0"):
                 raise
-            raise ValueError(
-                f"{error}. In the embedded form, the label is one more channel"
-            ) from error
+            hint = "In the embedded form, the label is one more channel"
+            raise ValueError(f"{error}. {hint}") from error
         # Each block counts as one layer, of which only the output is known.
         maps = [(shape[0], *(1, 1, *shape[1:])[-2:]) for shape in found.shapes]
         shapes = tuple(
@@ -103,9 +96,8 @@ class LocalNetwork(Classifier):
         self.heads: Any = None
         like = next(listed.parameters(), torch.zeros(0))
         self.embedding = None
-        self.anchors = nn.ParameterList(
-            like.new_zeros(classes, s.out_channels, *s.grid) for s in shapes if cells
-        )
+        anchors = (like.new_zeros(classes, s.out_channels, *s.grid) for s in shapes if cells)
+        self.anchors = nn.ParameterList(anchors)
         self.offsets = nn.ParameterList(like.new_zeros(classes) for _ in self.anchors)
         if not cells:
             generator = None if seed is None else torch.Generator()
@@ -113,9 +105,8 @@ class LocalNetwork(Classifier):
                 generator.manual_seed(check_integer("seed", seed, 0) % 2**63)
             drawn = torch.randn(classes, 1, height, width, generator=generator, device="cpu")
             self.embedding = nn.Parameter((EMBEDDING_STD * drawn).to(like))
-        self.register_buffer(
-            "input_moments", torch.stack([like.new_zeros(colours), like.new_ones(colours)])
-        )
+        moments = torch.stack([like.new_zeros(colours), like.new_ones(colours)])
+        self.register_buffer("input_moments", moments)
 
     def _take_heads(self, blocks: nn.ModuleList, heads: nn.ModuleList) -> None:
         if len(heads) != len(blocks):
@@ -126,10 +117,9 @@ class LocalNetwork(Classifier):
         if heads[-1] is None:
             raise ValueError("the last of heads is None, but the last block needs a head")
         # Only the order of the blocks and their losses is known, which is all that a plan needs.
-        shapes = [
-            LayerShape(1, 1, 1, 1, index=i, scored=h is not None) for i, h in enumerate(heads)
-        ]
-        super().__init__(Architecture((1, 1, 1), 2, tuple(shapes)), None, None, False)
+        scored = [head is not None for head in heads]
+        shapes = tuple(LayerShape(1, 1, 1, 1, index=i, scored=s) for i, s in enumerate(scored))
+        super().__init__(Architecture((1, 1, 1), 2, shapes), None, None, False)
         self.blocks, self.heads, self.embedding = blocks, heads, None
         self.anchors, self.offsets = nn.ParameterList(), nn.ParameterList()
 
@@ -151,13 +141,11 @@ class LocalNetwork(Classifier):
 
     def weights_of(self, index: int, with_head: bool) -> list[Tensor]:
         """Returns a block's parameters, and perhaps its head's. The embedding is the first's."""
-        weights = [*self.blocks[index].parameters()]
+        weights: list[Tensor] = [*self.blocks[index].parameters()]
         weights += [] if index or self.embedding is None else [self.embedding]
-        if with_head and self.heads:
-            return [*weights, *self.heads[index].parameters()]
-        return weights + [
-            each[index] for each in (self.anchors, self.offsets) if with_head and each
-        ]
+        own = (each[index] for each in (self.anchors, self.offsets) if each)
+        head = self.heads[index].parameters() if with_head and self.heads else own
+        return [*weights, *head] if with_head else weights
 
     @contextmanager
     def running_on(self, backend: backends.Backend) -> Iterator[None]:
@@ -180,10 +168,8 @@ class LocalNetwork(Classifier):
                     fits = layers.would_gain(each, backend.precision, rows, *sizes[name])
                 taken, count = taken + fits, count + 1
         if not (backend.fused and count):
-            return (
-                backend.detail
-                + "; the blocks have no convolution, and run in PyTorch" * backend.fused
-            )
+            why = "; the blocks have no convolution, and run in PyTorch"
+            return backend.detail + why * backend.fused
         most = "" if sizes else "up to "
         return f"{backend.described}: {most}{taken} of {count} convolutions; the rest in PyTorch"
 
@@ -218,15 +204,7 @@ class LocalNetwork(Classifier):
         return Scale.of_channels(means, variances, self.unit_range)
 
     def _saved(self) -> storage.SavedNetwork:
-        arguments: dict[str, Any] = {
-            "input_shape": self.input_shape,
-            "num_classes": self.num_classes,
-            "form": self.form,
-            "cells": self.architecture.layers[0].cells or None,
-            "decode_layers": self.decode_layers,
-            "class_names": self.class_names,
-            "mirror": self.mirror,
-        }
+        arguments = self._arguments()
         if self.heads:
             arguments = {"heads": [each is not None for each in self.heads]}
         state = self.unit_range, self.binary, self.temperature
@@ -263,17 +241,14 @@ def least_batch(net: Classifier | None) -> int:
 def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
     """Returns the first block's input, for (images, rows) labels."""
     x = equations.make_rows(pixels, labels, net.embedding).flatten(0, 1)
-    return (x[:, :, 0] if net.architecture.signal else x).contiguous(
-        memory_format=torch.channels_last if net._probe.channels_last else torch.contiguous_format
-    )
+    layout = torch.channels_last if net._probe.channels_last else torch.contiguous_format
+    return (x[:, :, 0] if net.architecture.signal else x).contiguous(memory_format=layout)
 
 
 def run_block(net: LocalNetwork, index: int, x: Tensor) -> Tensor:
     h = call(net.blocks[index], index, x.clone() if net._probe.in_place[index] else x)
     if h.shape[1:] != (expected := net._probe.shapes[index]):
-        raise ValueError(
-            f"block {index} gives rows of {tuple(h.shape[1:])}, and gave {expected} at first"
-        )
+        raise ValueError(f"block {index} gives rows of {tuple(h.shape[1:])}, not {expected}")
     return h
 
 
@@ -285,10 +260,9 @@ def goodness_of(net: LocalNetwork, block: int, h: Tensor, lean: bool = False) ->
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:
     """Bfloat16 is autocast, which PyTorch has beside every back end."""
     check_precision(precision)
-    backend = backends.select(name, "fp32" if precision == "bf16" else precision, device)
-    if precision == "bf16" and backend.name == "triton":
-        return backends.select(name, precision, device)
-    return replace(backend, precision="bf16") if precision == "bf16" else backend
+    if precision == "bf16" and name != "triton" and (name, device.type) != ("auto", "cuda"):
+        return replace(backends.select(name, "fp32", device), precision=precision)
+    return backends.select(name, precision, device)
 
 
 def _lock_of(net: LocalNetwork) -> Any:

@@ -3,28 +3,25 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 
-from ..checks import check_choice, check_integer
+from ..backends import Backend
+from ..checks import check_choice, check_integer, check_scores
 from ..checks.scale import Scale
 from ..engines import inference
+from ..engines.backend_choice import choose_backend
+from ..method import architecture as shapes
 from ..method import equations
-from ..method.architecture import (
-    DEFAULT_BLOCK_SIZE,
-    DEFAULT_FORM,
-    DEFAULT_LAYERS,
-    Architecture,
-    LayerShape,
-    make_architecture,
-)
+from ..method.architecture import Architecture, LayerShape, make_architecture
 from ..method.initial import draw_model
 from ..method.layers import Conv, Dense
 from ..method.model import LayerTensors, Model
-from ..method.step_options import BACKENDS
+from ..method.step_options import BACKENDS, check_cascade
 from . import storage
 from .classifier import Classifier
 
@@ -106,11 +103,11 @@ class Network(Classifier):
         self,
         input_shape: Sequence[int],
         num_classes: int,
-        layers: str | Sequence[Conv | Dense] = DEFAULT_LAYERS,
+        layers: str | Sequence[Conv | Dense] = shapes.DEFAULT_LAYERS,
         *,
-        form: str = DEFAULT_FORM,
+        form: str = shapes.DEFAULT_FORM,
         cells: int | None = None,
-        block_size: int | Iterable[int] = DEFAULT_BLOCK_SIZE,
+        block_size: int | Iterable[int] = shapes.DEFAULT_BLOCK_SIZE,
         decode_layers: Iterable[int] | None = None,
         class_names: Iterable[str | int] | None = None,
         head: bool = False,
@@ -138,8 +135,8 @@ class Network(Classifier):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_shapes" in state:  # pickled by the first release
-            shapes = state.pop("_shapes")
-            state["architecture"] = Architecture(state["input_shape"], state["num_classes"], shapes)
+            layers = state.pop("_shapes")
+            state["architecture"] = Architecture(state["input_shape"], state["num_classes"], layers)
             state["unit_range"] = state.pop("_unit_range")
             state["mirror"] = state["binary"] = False
         super().__setstate__(state)
@@ -147,9 +144,8 @@ class Network(Classifier):
             vars(layer).setdefault("shape", shape)  # the first three releases had only 3x3 layers
 
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
-        h = equations.make_rows(
-            pixels, labels, self.embedding if self.head is None else None
-        ).flatten(0, 1)
+        embedding = self.embedding if self.head is None else None
+        h = equations.make_rows(pixels, labels, embedding).flatten(0, 1)
         for shape, layer in zip(self.architecture.layers, self.layers, strict=True):
             h = layer(h)
             if shape.scored:
@@ -159,38 +155,37 @@ class Network(Classifier):
         return equations.goodness(_tensors_of(self), self.architecture.tops[block], h[:, None])
 
     def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
-        if self._runs_hooks(backend):
-            return self._measure_in_modules(batch)
-        if self.head is not None:
-            return inference.head_scores(model_of(self), batch, backend, precision)[..., None]
-        return inference.goodness(model_of(self), batch, backend, precision)
+        if kernels := self._kernels(backend, precision):
+            return inference.goodness(model_of(self), batch, kernels)
+        return self._measure_in_modules(batch)
 
-    def _predict(
-        self, batch: Tensor, backend: str, precision: str, cascade: tuple[int, int] | None
-    ) -> Tensor:
-        if hooked_layers(self) and cascade is None:
-            return super()._predict(batch, backend, precision, None)
-        if hooked := hooked_layers(self):
-            warnings.warn(
-                f"{hooked[0]} has a forward hook, which a cascade does not call", stacklevel=2
-            )
-        return inference.predict(
-            model_of(self), list(self.decode_layers), batch, backend, precision, cascade
-        )
+    def _predict(self, batch: Tensor, backend: str, precision: str, cascade: Any) -> Tensor:
+        decode = list(self.decode_layers) if self.head is None else [0]
+        if cascade is not None:
+            if self.head is not None or self.architecture.anchored:
+                raise ValueError("cascade is not for the anchored form or a head, which score once")
+            depth, keep = cascade = check_cascade("cascade", cascade)
+            if depth > decode[-1]:
+                raise ValueError(f"the cascade's depth must be under {decode[-1] + 1}, not {depth}")
+        cascade = cascade if cascade and keep < self.num_classes else None
+        if kernels := self._kernels(backend, precision):
+            return inference.predict(model_of(self), decode, batch, kernels, cascade)
+        goodness = check_scores(self._measure_in_modules(batch))
+        if cascade:
+            dropped = goodness[..., depth - 1].argsort(dim=1, descending=True)[:, keep:]
+            goodness[torch.arange(len(batch))[:, None], dropped] = -torch.inf
+        return goodness[..., decode].sum(dim=2).argmax(dim=1)
 
-    def _runs_hooks(self, backend: str) -> bool:
-        """Tells whether prediction must call the layers, for their hooks, and says what it does."""
-        if not (hooked := hooked_layers(self)):
-            return False
-        check_choice("backend", backend, BACKENDS)
-        if backend != "reference":
-            outcome = (
-                "so this runs in stock PyTorch"
-                if backend == "auto"
-                else "which the kernels do not call"
-            )
+    def _kernels(self, backend: str, precision: str) -> Backend | None:
+        """Returns the fused back end that predicts, or None if the layers are called."""
+        if (hooked := hooked_layers(self)) and backend != "reference":
+            auto = check_choice("backend", backend, BACKENDS) == "auto"
+            outcome = "so this runs in stock PyTorch" if auto else "which the kernels do not call"
             warnings.warn(f"{hooked[0]} has a forward hook, {outcome}", stacklevel=2)
-        return backend in ("auto", "reference")
+        if hooked and backend in ("auto", "reference"):
+            return None
+        chosen = choose_backend(model_of(self), backend, precision)
+        return chosen if chosen.fused else None
 
     def _plain_copy(self) -> nn.Module:
         model_of(self)  # a pruned weight can be copied only once it is out of autograd's graph
@@ -204,35 +199,19 @@ class Network(Classifier):
         return Scale.of_channels(means, variances, self.unit_range)
 
     def _saved(self) -> storage.SavedNetwork:
-        arguments = {
-            "input_shape": self.input_shape,
-            "num_classes": self.num_classes,
-            "layers": self.architecture.text,
-            "form": self.form,
-            "cells": self.architecture.layers[0].cells or None,
-            "block_size": self.architecture.blocks,
-            "decode_layers": self.decode_layers,
-            "class_names": self.class_names,
-            "mirror": self.mirror,
-            "head": self.head is not None,
-        }
+        arguments = self._arguments() | {"layers": self.architecture.text}
+        arguments |= {"block_size": self.architecture.blocks, "head": self.head is not None}
         # These are the weights in effect, so a pruned network is saved as a plain one with zeros.
         weights = {name: each.detach() for name, each in model_of(self).tensors().items()}
-        return storage.SavedNetwork(
-            arguments, weights, self.unit_range, self.binary, self.temperature
-        )
+        state = self.unit_range, self.binary, self.temperature
+        return storage.SavedNetwork(arguments, weights, *state)
 
 
 def hooked_layers(net: Network) -> list[str]:
     """Returns the names of the layers that have a forward hook, other than pruning's."""
-    return [
-        f"layers.{index}"
-        for index, layer in enumerate(net.layers)
-        if layer._forward_hooks
-        or not all(
-            isinstance(hook, BasePruningMethod) for hook in layer._forward_pre_hooks.values()
-        )
-    ]
+    hooks = ([*x._forward_hooks.values(), *x._forward_pre_hooks.values()] for x in net.layers)
+    own = (any(not isinstance(hook, BasePruningMethod) for hook in some) for some in hooks)
+    return [f"layers.{index}" for index, hooked in enumerate(own) if hooked]
 
 
 def model_of(net: Network) -> Model:
@@ -246,10 +225,7 @@ def model_of(net: Network) -> Model:
 
 
 def _tensors_of(net: Network) -> Model:
-    layers = [
-        LayerTensors(*[getattr(layer, name) for name in LayerTensors._fields])
-        for layer in net.layers
-    ]
+    layers = [LayerTensors(*attrgetter(*LayerTensors._fields)(layer)) for layer in net.layers]
     head = None if net.head is None else (net.head.weight, net.head.bias)
     return Model(net.architecture, net.embedding, layers, head, net.mirror)
 

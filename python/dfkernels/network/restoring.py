@@ -44,9 +44,8 @@ def open_as(
                 net = kind(**saved.arguments)
             net.load_state_dict(saved.weights, assign=True)
     else:
-        net = kind(
-            blocks, **({**saved.arguments, "seed": 0} if heads is None else {"heads": heads})
-        )
+        arguments = {**saved.arguments, "seed": 0} if heads is None else {"heads": heads}
+        net = kind(blocks, **arguments)
         _load_blocks(net, path, saved)
     with storage.naming_errors(path):
         net.unit_range, net.binary = saved.unit_range, saved.binary

@@ -49,10 +49,7 @@ class SavedNetwork:
         if self.learner is None:
             return self
         count, names = int(self.training["counts"][0]), self.arguments["class_names"]
-        weights = {
-            name: each[:count] if name.endswith(BY_CLASS) else each
-            for name, each in self.weights.items()
-        }
+        weights = {k: t[:count] if k.endswith(BY_CLASS) else t for k, t in self.weights.items()}
         arguments = {**self.arguments, "num_classes": count, "class_names": names[:count]}
         return replace(self, arguments=arguments, weights=weights)
 
@@ -92,10 +89,8 @@ def to_bytes(saved: SavedNetwork) -> bytes:
     }
     named |= {TRAINING + name: each for name, each in saved.training.items()}
     # Each is a copy, since the format cannot hold tensors that share memory.
-    tensors = {
-        name: tensor.detach().to("cpu", memory_format=torch.contiguous_format, copy=True)
-        for name, tensor in named.items()
-    }
+    layout: dict[str, Any] = {"memory_format": torch.contiguous_format, "copy": True}
+    tensors = {name: tensor.detach().to("cpu", **layout) for name, tensor in named.items()}
     return safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)})
 
 

@@ -55,9 +55,8 @@ def whiten_first_layer(net: Network, images: Tensor, frozen: bool = False) -> No
     if reason := obstacle(net.architecture):
         raise ValueError(f"whiten=True does not fit: {reason}")
     shape, state = net.architecture.layers[0], net.state_dict()
-    weight, bias, mean, variance = (
-        state[f"layers.0.{name}"] for name in ("weight", "bias", "running_mean", "running_var")
-    )
+    names = "weight", "bias", "running_mean", "running_var"
+    weight, bias, mean, variance = (state[f"layers.0.{name}"] for name in names)
     colours = slice(shape.colours)
     pixels = as_pixels(images[: max(1, MOST_PATCHES // images[0, 0].numel())], torch.float64)
     variance[colours], mean[colours] = torch.var_mean(pixels, dim=(0, 2, 3))

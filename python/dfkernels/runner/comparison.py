@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any, Final
 
@@ -83,13 +84,10 @@ def compare(
         check_names(TrainKeywords, {**shared, **each})
         if {"seed", "out"} & {*shared, *each}:
             raise ValueError(f"the variant {name!r} cannot have its own seed or out")
-    calls = {  # in turns, so that a machine's drift favours no variant
-        (name, seed): {"data": data, **shared, **each, "seed": seed}
-        for seed in seeds
-        for name, each in variants.items()
-    }
-    root, runs = out and Path(out).expanduser(), {name: list[Run]() for name in variants}
-    with _folders(calls, Path(root) if root else None) as folders:
+    turns = product(seeds, variants.items())  # so that a machine's drift favours no variant
+    calls = {(k, seed): {"data": data, **shared, **each, "seed": seed} for seed, (k, each) in turns}
+    root, runs = Path(out).expanduser() if out else None, {name: list[Run]() for name in variants}
+    with _folders(calls, root) as folders:
         for (name, seed), given in calls.items():
             try:
                 run = _trial(given | _model_of(given), folders.get((name, seed)))
@@ -104,9 +102,9 @@ def compare(
     rows = [_row(name, each, score or "") for name, each in runs.items()]
     table = Comparison(score or "score", rows, {k: [r.history for r in runs[k]] for k in runs})
     if root:
-        write_atomically(Path(root, "comparison.md"), f"{table}\n".encode(errors="replace"))
+        write_atomically(root / "comparison.md", f"{table}\n".encode(errors="replace"))
         with suppress(ImportError):
-            plots.plot_comparison(table, Path(root, "comparison.png"))
+            plots.plot_comparison(table, root / "comparison.png")
     return table
 
 
@@ -128,7 +126,7 @@ def _model_of(given: Mapping[str, Any]) -> dict[str, Any]:
 def _trial(given: dict[str, Any], folder: Path | None) -> Run:
     if not (folder and (folder / run_folder.SETTINGS).exists()):
         return train(out=folder, **given)
-    again = {key: given[key] for key in _GIVEN_AGAIN if key in given}
+    again: dict[str, Any] = {key: given[key] for key in _GIVEN_AGAIN if key in given}
     again = {k: v for k, v in again.items() if k in ("data", "val") or not isinstance(v, str)}
     if isinstance(model := given.get("model"), LocalNetwork):
         again |= {"blocks": model.blocks, "heads": model.heads}
@@ -147,10 +145,8 @@ def _folders(calls: Calls, root: Path | None) -> Iterator[dict[Any, Path]]:
     before = {call: aliases.get(each, each) for call, each in _hashes(calls, say=True).items()}
     for name, seed in calls:
         stem = re.sub(r"[^\w-]+", "_", str(name))[:40] + f"-seed{seed}"
-        known = before.get((name, seed))
-        folders[name, seed] = (
-            root / f"{stem}-{known}" if known else run_folder.new_folder(root, stem)
-        )
+        known = (name, seed) in before and root / f"{stem}-{before[name, seed]}"
+        folders[name, seed] = known or run_folder.new_folder(root, stem)
     try:
         yield folders
     finally:
@@ -164,8 +160,7 @@ def _hashes(calls: Calls, say: bool = False) -> dict[Any, str]:
     found, known = {}, dict[Any, str]()
     for (name, seed), given in calls.items():
         places = {key: (key, id(each), key == "model" and seed) for key, each in given.items()}
-        sources = (given.get(key) for key in ("data", "val"))
-        if any(isinstance(x, str | os.PathLike) and not catalogue.canonical(x) for x in sources):
+        if _is_path(given["data"]) or _is_path(given.get("val")):
             places["files"] = "files", id(name), False
         try:
             for key in sorted(places.keys() - {"progress"}):
@@ -187,4 +182,10 @@ def _value_of(key: str, given: Mapping[str, Any]) -> Any:
         return [(x.names, [*map(digest_of, x.batches(BatchOrder(256)))]) for x in splits]
     if key == "init" and given[key] is not None:
         return open_init(given[key])
+    if key in ("data", "val") and _is_path(given[key]):
+        return None
     return _model_of(given) if key == "model" else given[key]
+
+
+def _is_path(data: Any) -> bool:
+    return isinstance(data, str | os.PathLike) and not catalogue.canonical(data)

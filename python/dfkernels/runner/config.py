@@ -17,7 +17,7 @@ from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..data.splits.image_files import FileSplit
 from ..method.step_options import Options, of_form
-from ..network import Classifier, LocalNetwork, Network, least_batch, whitening
+from ..network import Classifier, LocalNetwork, Network, local, whitening
 from ..tasks import kind_of
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
@@ -56,13 +56,9 @@ class RunConfig(Arguments):
             if any(each.requires_grad for each in init.parameters()):  # or it was for prediction
                 habits.trainable_model(init, options)
         if settings.decode_layers == "validation" and call.val is None:
-            raise ValueError(
-                "decode_layers='validation' needs val, such as 0.1: never the test split"
-            )
+            raise ValueError("decode_layers='validation' needs val, such as 0.1, not a test split")
         if options.freeze > settings.whiten and init is None and model is None:
-            raise ValueError(
-                "freeze needs init: layers that were never trained are not worth keeping"
-            )
+            raise ValueError("freeze needs init: untrained layers are not worth keeping")
         call = replace(call, init=init, callbacks=hooks.as_callbacks(call.callbacks))
         return RunConfig(**vars(call), settings=settings, options=options, given=given)
 
@@ -111,12 +107,9 @@ class RunConfig(Arguments):
         if options.rule == "bp" and not isinstance(net, Network):
             options = replace(options, window=None)
         total_steps = options.total_steps or settings.epochs * -(-steps // options.accumulate)
-        options = replace(
-            options,
-            total_steps=total_steps,
-            warmup_steps=options.warmup_steps or round(settings.warmup * total_steps),
-            window=options.window_in(net.architecture),
-        )
+        warmup = options.warmup_steps or round(settings.warmup * total_steps)
+        window = options.window_in(net.architecture)
+        options = replace(options, total_steps=total_steps, warmup_steps=warmup, window=window)
         if isinstance(net, Network):
             settings = replace(settings, layers=net.architecture.text)
         return replace(self, settings=settings, options=options)
@@ -132,9 +125,8 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     if settings.signal and height > 1:  # they were read as grey images
         if channels > 1 or isinstance(training, FileSplit):
             raise ValueError("signal=True needs arrays of (rows, channels, length)")
-        training, held_out = open_data(
-            config.data, config.root, (height, 1, width), **settings.reading
-        )
+        shape = height, 1, width
+        training, held_out = open_data(config.data, config.root, shape, **settings.reading)
     elif settings.signal is None and channels == 1 < height != width and training.axes == 3:
         warnings.warn(
             f"taking (rows, {height}, {width}) for grey images. If those are {height} channels of "
@@ -155,9 +147,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
         training.relabel(choose_classes(training.names, settings.num_classes))
     if isinstance(val, numbers.Real):
         if not isinstance(training, IndexedSplit):
-            raise TypeError(
-                "a share cannot be held out of a Dataset or DataLoader: give val its own"
-            )
+            raise TypeError("a share cannot be held out of a Dataset or DataLoader: give val data")
         training, held_out = training.hold_out(float(val), config.stratified)
     elif val is not None:
         reading = settings.reading | {"split_column": None}  # which is the training data's
@@ -165,7 +155,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
         held_out = test or main
     if held_out is not None:
         held_out.relabel(training.names, "validation labels")
-    training.least_batch = least_batch(given)
+    training.least_batch = local.least_batch(given)
     problems.warn_before_training(training, held_out)
     if not init:  # which has warned of its own classes
         problems.warn_of_untrained_classes(training, held_out)

@@ -14,25 +14,12 @@ from ..method.architecture import make_architecture
 IMAGES_SEEN: Final = 200_000  # in a run of the default length, whose first layers are 32 wide
 LONGEST_BLOCK: Final = 4  # so that no window is over five layers
 FIXED: Final[dict[str, Any]] = {
-    "form": "anchored",
-    "optimizer": "muon",
-    "lr": 4e-3,
-    "anchor_lr_scale": 12.0,
-    "warmup": 0.05,
-    "smoothing": 0.1,
-    "shortcuts": True,
-    "cells": 2,
-    "crop_padding": "reflect",
+    **{"form": "anchored", "cells": 2, "smoothing": 0.1, "crop_padding": "reflect"},
+    **{"optimizer": "muon", "lr": 4e-3, "anchor_lr_scale": 12.0, "warmup": 0.05, "shortcuts": True},
 }
 # A frozen layer that whitens goes in front of the usual six. The first block then takes in four of
 # them, since the lower a loss sits, the more accuracy it costs.
-WHITENED: Final[dict[str, Any]] = {
-    "whiten": True,
-    "freeze": 1,
-    "block_size": (5, 2),
-    "window": 5,
-    "anchor_lr_scale": 6.0,
-}
+WHITENED: Final = dict(whiten=True, freeze=1, block_size=(5, 2), window=5, anchor_lr_scale=6.0)  # noqa: C408
 LONG_RUN: Final = 500_000  # images seen, from which that network takes larger steps
 LARGER_STEPS: Final = {"lr": 5e-3, "momentum": 0.7}
 
@@ -49,9 +36,7 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     long = whitened and seen >= LONG_RUN
     batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 256 if long else 128)
     batch_size = given.get("batch_size", batch_size * (2 if on_gpu else 1))
-    layers = given.get(
-        "layers", _signal_layers(side, seen) if signal else choose_layers(side, seen)
-    )
+    layers = given.get("layers", (_signal_layers if signal else choose_layers)(side, seen))
     if whitened:
         layers = f"{16 if data.input_shape[0] == 1 else 32},{layers}"
     depth = len(make_architecture(shape, 2, layers).layers)
@@ -61,12 +46,11 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     flipping = given["flip"] if "flip" in given else not signal and may_flip(data)
     views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
     fixed = FIXED | (WHITENED if whitened else {}) | (LARGER_STEPS if long else {})
+    group = 64 if side <= 32 or (signal and side <= 1024) else 32 if side <= 64 else 16
     return fixed | {
         "epochs": epochs,
         "batch_size": batch_size,
-        "group_size": min(
-            batch_size, 64 if side <= 32 or (signal and side <= 1024) else 32 if side <= 64 else 16
-        ),
+        "group_size": min(batch_size, group),
         "layers": layers,
         "block_size": blocks,
         "decode_layers": [len(tops) - 1],
@@ -101,9 +85,7 @@ def choose_layers(side: int, seen: int) -> str:
     middle = max(48, 2 * width)
     last = 2 * middle if pools > 2 else middle
     stem = [f"{max(16, width // 32 * 16)}p"] * (pools - 3)
-    pairs = [
-        [f"{each}{'p' * (i < pools)}", str(each)] for i, each in enumerate((width, middle, last))
-    ]
+    pairs = [[f"{w}{'p' * (i < pools)}", str(w)] for i, w in enumerate((width, middle, last))]
     if width == 16:  # so narrow a second layer costs time and loses accuracy
         pairs[0].pop()
     return ",".join(chain(stem, *pairs))
@@ -116,11 +98,8 @@ def _signal_layers(length: int, seen: int) -> str:
         stem.append(f"{max(32, width // 2)}k9s2p")
         length //= 4
     pools = max(0, int(math.log2(length / 4)))
-    pairs = (
-        f"{each}k5,{each}k5{'p' * (i < pools)}"
-        for i, each in enumerate((width, 2 * width, 2 * width))
-    )
-    return ",".join([*stem, *pairs])
+    widths = enumerate((width, 2 * width, 2 * width))
+    return ",".join([*stem, *(f"{w}k5,{w}k5{'p' * (i < pools)}" for i, w in widths)])
 
 
 def choose_blocks(depth: int) -> tuple[int, ...]:

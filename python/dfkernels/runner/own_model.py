@@ -28,9 +28,7 @@ def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dic
             "train your own modules, give them to LocalNetwork as its blocks"
         )
     if recipe is not None:
-        raise ValueError(
-            f"recipe={recipe!r} is tuned for a Network: give a LocalNetwork its own settings"
-        )
+        raise ValueError(f"recipe={recipe!r} is for a Network: give a LocalNetwork its settings")
     kind_of(model).check_keywords(given)
     losses = nn.ModuleList(x for x in leaves_of(given.get("loss")) if isinstance(x, nn.Module))
     if any(each.requires_grad for each in {*losses.parameters()} - {*model.parameters()}):
@@ -52,9 +50,6 @@ def match_classes(model: Classifier, training: Split) -> None:
     """Makes the labels index the model's classes. If those have no names, the data names them."""
     count, names = model.num_classes, list(model.class_names)
     if names == list(range(count)):
-        names = (
-            list(training.names)
-            if len(training.names) == count
-            else choose_classes(training.names, count)
-        )
+        fits = len(training.names) == count
+        names = list(training.names if fits else choose_classes(training.names, count))
     training.relabel(names)

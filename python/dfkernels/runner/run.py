@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import nn
@@ -15,7 +15,7 @@ from ..checks.declarations import takes
 from ..data.published import catalogue
 from ..device_copy import on_host, without_autocast
 from ..method.step_options import Options
-from ..network import LocalNetwork, Network, load, restore, storage
+from ..network import LocalNetwork, load, restoring, storage
 from ..tasks import Classifying, OwnHeads, kind_of
 from ..tasks.evaluation import Evaluation
 from . import recipes, run_folder
@@ -115,30 +115,15 @@ def resume(
         options = replace(options, precision="fp32")  # which it meant on a CPU when the run began
     if blocks is not None and not earlier.get("model"):
         raise ValueError(f"the run in {path} trains a Network, which needs no blocks")
-    start = {
-        role: load(path / run_folder.START, blocks=blocks, heads=heads)  # type: ignore[arg-type]
-        for role in ("init", "model")
-        if earlier.get(role)
-    }
+    parts: Any = {"blocks": blocks, "heads": heads}
+    start = {k: load(path / run_folder.START, **parts) for k in ("init", "model") if earlier.get(k)}
     if blocks is not None:
-        restore(start["model"], storage.read(path / run_folder.START))
-    config = RunConfig(
-        data,
-        settings=settings,
-        options=options,
-        val=val,
-        metric=metric,
-        root=root,
-        out=path,
-        callbacks=hooks.as_callbacks(kept),
-        progress=progress,
-        distributed=distributed,
-        init=cast(Network | None, start.get("init")),
-        model=start.get("model"),
-        parallel=parallel or earlier.get("parallel", DEFAULT_PARALLEL),
-        chooses=False,
-        stratified=earlier["version"] > 2,
-    )
+        restoring.restore(start["model"], storage.read(path / run_folder.START))
+    given: dict[str, Any] = {"val": val, "metric": metric, "root": root, "out": path, **start}
+    given |= {"callbacks": hooks.as_callbacks(kept), "progress": progress}
+    given |= {"distributed": distributed, "stratified": earlier["version"] > 2}
+    given["parallel"] = parallel or earlier.get("parallel", DEFAULT_PARALLEL)
+    config = RunConfig(data, settings=settings, options=options, chooses=False, **given)
     return _run(config, earlier)
 
 

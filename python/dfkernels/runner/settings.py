@@ -9,27 +9,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Final
 
-from ..checks import check_choice, check_integer, check_share
-from ..checks.declarations import (
-    DATA,
-    KEEPING,
-    KERNELS,
-    METHOD,
-    OPTIMISER,
-    RUN,
-    Checked,
-    integers,
-    options_of,
-    pick,
-    truth,
-)
+from ..checks import check_choice, check_integer, check_share, declarations
+from ..checks.declarations import DATA, KEEPING, KERNELS, METHOD, OPTIMISER, RUN, Checked, pick
 from ..data.augment import PADDINGS
 from ..data.published.catalogue import SAMPLE
 from ..data.splits.base import Split
 from ..data.table_options import TableOptions
 from ..method import architecture
 from ..method.layers import Conv, Dense, spell
-from ..method.step_options import PRECISIONS, Options, check_functions, make_options, of_form
+from ..method.step_options import Options, check_functions, make_options, of_form
 from ..network import LocalNetwork, Network
 from . import recipes
 from .job import DEFAULT_PARALLEL, PARALLEL
@@ -39,12 +27,9 @@ PathLike = str | os.PathLike[str]
 # These replace the dataclasses' defaults when `train` runs the anchored form.
 ANCHORED_DEFAULTS: Final = {"batch_size": 64, "lr": 3e-3, "warmup": 0.1, "schedule": "linear"}
 # A keyword from the caller cancels the recipe's or the form's value for the one that it maps to.
-_CANCELS: Final = {
-    "warmup_steps": "warmup",
-    "warmup": "warmup_steps",
-    "block_size": "window",
-    "feedback": "window",
-}
+_CANCELS: Final = {"warmup_steps": "warmup", "warmup": "warmup_steps"}
+_CANCELS.update(block_size="window", feedback="window")
+_PRECISION: Final = declarations.options_of(Options)["precision"]
 
 
 def _check_flip(name: str, value: Any) -> Any:
@@ -67,11 +52,11 @@ def _check_decoding(name: str, value: Any) -> str | tuple[int, ...]:
 
 
 def one_or_more(text: str) -> int | tuple[int, ...]:
-    return int(text) if text.isdecimal() else integers(text)
+    return int(text) if text.isdecimal() else declarations.integers(text)
 
 
 def layer_list(text: str) -> str | tuple[int, ...]:
-    return text if text == "validation" else integers(text)
+    return text if text == "validation" else declarations.integers(text)
 
 
 def share_or_data(text: str) -> float | str:
@@ -189,7 +174,9 @@ class Arguments(Checked):
     )
     out: PathLike | None = KEEPING(None, "The run's files go in this new folder.")
     callbacks: Iterable[Any] = KEEPING((), "These are called as the run goes on.", has_flag=False)
-    progress: bool = KEEPING(True, "A progress bar is shown.", check=truth, has_flag=False)
+    progress: bool = KEEPING(
+        True, "A progress bar is shown.", check=declarations.truth, has_flag=False
+    )
     recipe: str | None = RUN(
         None,
         "'fast' chooses every setting from the data. 'embedded' is the paper's form, tuned, and "
@@ -212,7 +199,7 @@ class Arguments(Checked):
     distributed: bool | None = RUN(
         None,
         "Processes share the work. By default they do under torchrun.",
-        check=truth,
+        check=declarations.truth,
         has_flag=False,
     )
     parallel: str = RUN(
@@ -225,7 +212,7 @@ class TrainKeywords(Settings, Options, Arguments):
     """Is the signature of ``train``."""
 
     _: KW_ONLY
-    precision: str = KERNELS("auto", options_of(Options)["precision"].help, choices=PRECISIONS)
+    precision: str = KERNELS("auto", _PRECISION.help, choices=_PRECISION.choices)
 
 
 def merge(
@@ -233,9 +220,8 @@ def merge(
 ) -> dict[str, Any]:
     """Returns the caller's keywords, completed from the recipe and the form's defaults."""
     form = recipes.form_of(given, recipe)
-    chosen = {"precision": TrainKeywords.precision} | (
-        ANCHORED_DEFAULTS if form == "anchored" else {}
-    )
+    chosen = ANCHORED_DEFAULTS if form == "anchored" else {}
+    chosen = chosen | {"precision": TrainKeywords.precision}
     chosen = of_form(chosen | recipes.values_of(recipe, given, data, on_gpu), form, TrainKeywords)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)

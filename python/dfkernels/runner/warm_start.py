@@ -12,7 +12,8 @@ from ..checks.scale import warn_of_scale
 from ..data.labels import match
 from ..data.splits.base import Split
 from ..method.architecture import make_architecture
-from ..network import Network, as_saved, load, trained_scale
+from ..network import Network, load
+from ..network.classifier import as_saved, trained_scale
 
 
 def open_init(init: Any) -> Network:
@@ -33,9 +34,7 @@ def settings_of(init: Network, given: Mapping[str, Any], role: str = "init") -> 
     for name in sorted(given.keys() & fixed.keys()):
         shape = init.input_shape, init.num_classes
         if make_architecture(*shape, **fixed | {name: given[name]}) != init.architecture:
-            raise ValueError(
-                f"{name}={given[name]!r}, but {role} has {fixed[name]!r}: leave it out"
-            )
+            raise ValueError(f"{name}={given[name]!r}, but {role} has {fixed[name]!r}: omit it")
     if given.get("signal") not in (None, init.architecture.signal):
         raise ValueError(f"signal={given['signal']}, but {role} takes {init.input_shape}")
     for name in sorted(given.keys() & {"num_classes", "image_size", "shortcuts", "whiten"}):

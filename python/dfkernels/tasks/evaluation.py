@@ -23,7 +23,8 @@ from ..engines.backend_choice import choose_backend
 from ..engines.ranks import Ranks
 from ..method import temperature
 from ..method.step_options import Options
-from ..network import Classifier, Network, measure_scores, model_of, trained_scale
+from ..network import Classifier, Network, model_of
+from ..network.classifier import measure_scores, trained_scale
 from ..network.local import check_classifies
 from ..network.module import hooked_layers
 
@@ -79,9 +80,7 @@ def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
     given = EvaluateKeywords(net, data, **keywords)
     backend, precision, reading = given.backend, given.precision, pick(TableOptions, keywords)
     if not isinstance(net, Classifier):
-        raise TypeError(
-            f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
-        )
+        raise TypeError(f"net must be a Network or a LocalNetwork, found {type(net).__name__}")
     check_classifies(net)
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
@@ -167,9 +166,7 @@ def warn_of_missed_classes(found: Evaluation, names: Sequence[str | int]) -> Non
 
 def describe_classes(found: Evaluation, names: Sequence[str | int], most: int | None = None) -> str:
     """Gives the balanced accuracy and each class's recall, or only the ``most`` lowest."""
-    recalls = [
-        (name, each) for name, each in zip(names, found.recall, strict=True) if each is not None
-    ]
+    recalls = [(k, each) for k, each in zip(names, found.recall, strict=True) if each is not None]
     title = "recall"
     if most is not None and len(recalls) > most:
         title, recalls = "lowest recall", sorted(recalls, key=lambda pair: pair[1])[:most]

@@ -62,9 +62,8 @@ class OwnHeads(Task):
         output, or it divides by a count of 0."""
         probe = map_tensors(lambda t: t.detach().requires_grad_(t.is_floating_point()), output)
         floats = [each for each in tensors_in(probe) if each.requires_grad]
-        loss = loss_terms(self.options.loss, map_tensors(Tensor.clone, probe), targets, index)[
-            "loss"
-        ]
+        copy = map_tensors(Tensor.clone, probe)  # which the loss may change
+        loss = loss_terms(self.options.loss, copy, targets, index)["loss"]
         if any(each.isnan().any() for each in floats) or not loss.requires_grad:
             return False
         counts = (node._saved_other for node in nodes_of([loss]) if "DivBackward" in node.name())  # noqa: SLF001
@@ -81,7 +80,7 @@ class OwnHeads(Task):
         chosen = local.choose_backend(backend, self.options.precision, self.device)
         for batch in batches:
             with net.running_on(chosen), in_mode(net, False):
-                found = list(self._measure(*to_device(batch, self.device), metric))
+                found = list(self._measure(metric, *to_device(batch, self.device)))
             for key, value in found:
                 count = count_rows(*batch) * (value is not None)
                 sums.update({key: count * (value or 0)}), rows.update({key: count})
@@ -94,7 +93,7 @@ class OwnHeads(Task):
         last = {name[6:]: each[-1] for name, each in record.items() if each[-1] is not None}
         return last | record, None
 
-    def _measure(self, x: Any, targets: Any, metric: Any) -> Iterator[tuple[Any, float | None]]:
+    def _measure(self, metric: Any, x: Any, targets: Any) -> Iterator[tuple[Any, float | None]]:
         """Yields each name and block with its value, or with None if the batch does not give it.
         One metric serves every head whose output has the shape of the last one's."""
         outputs, last = dict[int, Any](), len(self.net.blocks) - 1

@@ -23,9 +23,8 @@ def resolve(
         each = sum(counts) / sum(map(bool, counts))
         weights = [each / count if count else 1.0 for count in counts]
     elif isinstance(given, Mapping):
-        named = dict(
-            zip(find(list(given), names, "the keys of class_weights"), given.values(), strict=True)
-        )
+        places = find(list(given), names, "the keys of class_weights")
+        named = dict(zip(places, given.values(), strict=True))
         weights = [named.get(index, 1.0) for index in range(len(names))]
     elif len(weights := list(given)) != len(names):
         raise ValueError(f"class_weights has {len(weights)} weights for {len(names)} classes")

@@ -48,6 +48,4 @@ def trainable_model(net: Network, options: Options) -> Model:
 
 def warn_of_hooks(net: nn.Module) -> None:
     if isinstance(net, Network) and (hooked := hooked_layers(net)):
-        warnings.warn(
-            f"{hooked[0]} has a forward hook, which a training step does not call", stacklevel=2
-        )
+        warnings.warn(f"{hooked[0]} has a forward hook, which a step does not call", stacklevel=2)

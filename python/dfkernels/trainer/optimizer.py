@@ -1,8 +1,8 @@
 """Presents a trainer's optimiser as a ``torch.optim.Optimizer``, for schedulers and frameworks."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, Final, Protocol
+from collections.abc import Callable
+from typing import Any, Final
 
 import torch
 from torch import Tensor
@@ -13,16 +13,6 @@ _MOMENTS: Final = {"mean": "exp_avg", "square": "exp_avg_sq"}  # our names, and 
 _FIXED: Final = "betas", "eps", "momentum", "amsgrad", "maximize", "nesterov", "dampening"
 
 
-class Owner(Protocol):
-    """Is what the optimiser needs of its trainer."""
-
-    net: Any
-
-    def _views(self) -> dict[str, Tensor]: ...
-    def synchronize(self) -> None: ...
-    def load_state_dict(self, state: Mapping[str, Tensor]) -> None: ...
-
-
 class TrainerOptimizer(torch.optim.Optimizer):
     """Has one group, whose ``lr`` and ``weight_decay`` every step follows.
 
@@ -31,7 +21,7 @@ class TrainerOptimizer(torch.optim.Optimizer):
     closure that calls ``Trainer.step``. That does so itself when it is called outside one.
     """
 
-    def __init__(self, owner: Owner, lr: float, weight_decay: float) -> None:
+    def __init__(self, owner: Any, lr: float, weight_decay: float) -> None:
         self.owner, self.stepping = owner, False
         super().__init__(list(self._moments()), {"lr": lr, "weight_decay": weight_decay})
 
@@ -72,10 +62,7 @@ class TrainerOptimizer(torch.optim.Optimizer):
             names = {each: name for name, each in self.owner.net.named_parameters()}
             mine, state = list(self._moments()), dict(saved.get("trainer", {}))
             if len(group["params"]) != len(mine):
-                raise ValueError(
-                    f"the state has {len(group['params'])} parameters, and this optimiser "
-                    f"{len(mine)}"
-                )
+                raise ValueError(f"the state has {len(group['params'])} weights, not {len(mine)}")
             for number, parameter in zip(group["params"], mine, strict=True):
                 for ours, adam in _MOMENTS.items():
                     if adam in saved.get(number, ()):
@@ -95,9 +82,7 @@ class TrainerOptimizer(torch.optim.Optimizer):
         group = self.param_groups[0]
         for name in _FIXED:
             if name in group:
-                raise ValueError(
-                    f"{name} was set on trainer.optimizer, which follows only lr and weight_decay"
-                )
+                raise ValueError(f"trainer.optimizer follows only lr and weight_decay, not {name}")
         lr, decay = (check_number(name, float(group[name])) for name in ("lr", "weight_decay"))
         return lr, decay
 
@@ -105,11 +90,8 @@ class TrainerOptimizer(torch.optim.Optimizer):
         """Calls the closure, which calls ``Trainer.step``, and returns its result."""
         if closure is None:
             if any(each.grad is not None for each in self.param_groups[0]["params"]):
-                warnings.warn(
-                    "trainer.optimizer does not apply the gradients of backward(): call "
-                    "trainer.step(images, labels)",
-                    stacklevel=3,
-                )
+                text = "trainer.optimizer does not apply the gradients of backward()"
+                warnings.warn(f"{text}: call trainer.step(images, labels)", stacklevel=3)
             return None
         self.stepping = True
         try:

@@ -29,9 +29,7 @@ class PipelineTrainer(Trainer):
         self, options: Options, backend: Backend, device: torch.device, ranks: Ranks
     ) -> PipelineEngine:
         if not backend.fused:
-            raise ValueError(
-                "parallel='layers' needs the 'cpu' or 'triton' back end, and a rule other than 'bp'"
-            )
+            raise ValueError("parallel='layers' needs the 'cpu' or 'triton' back end, and no 'bp'")
         if callable(options.loss):
             raise ValueError("parallel='layers' never has a whole batch's goodness for your loss")
         self._stages = partition.cut(Plan(self.net.architecture, options), ranks.count)

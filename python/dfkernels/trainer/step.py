@@ -24,8 +24,9 @@ from ..engines.local.module_state import renamed
 from ..engines.protocol import Engine, StepResult
 from ..engines.ranks import Ranks
 from ..engines.reference import ReferenceEngine
+from ..engines.task import Task
 from ..method.step_options import ByBlock, Options, make_options
-from ..network import LocalNetwork, Network, add_head, least_batch, local, model_of
+from ..network import LocalNetwork, Network, local, model_of, module
 from ..tasks import kind_of
 from . import class_weights
 from .habits import RateHandle, trainable_model, warn_of_hooks
@@ -35,6 +36,7 @@ from .watch import Watch
 
 T = TypeVar("T")
 AnyNetwork = Network | LocalNetwork
+Named = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,7 @@ class Trainer:
     def __init__(self, net: AnyNetwork, **given: Any) -> None:
         """Checks the options, and chooses the back end."""
         if not isinstance(net, AnyNetwork):
-            raise TypeError(
-                f"net must be a dfkernels.Network or LocalNetwork, found {type(net).__name__}"
-            )
+            raise TypeError(f"net must be a Network or a LocalNetwork, found {type(net).__name__}")
         if not (share := check_share("ramp", given.get("ramp", TrainerKeywords.ramp))):
             given.pop("ramp", None)  # which then suits either form
         options = make_options(given, net.form, TrainerKeywords)
@@ -86,9 +86,7 @@ class Trainer:
         self._engine.seeds = "seed" in given
 
     @classmethod
-    def from_options(
-        cls, net: AnyNetwork, options: Options, ramp: Ramp | None, ranks: Ranks
-    ) -> Self:
+    def from_options(cls, net: Any, options: Options, ramp: Ramp | None, ranks: Ranks) -> Self:
         """Makes a trainer from options that are already checked. It is internal to the package."""
         self = cls.__new__(cls)
         self._start(net, options, ramp, ranks)
@@ -105,7 +103,7 @@ class Trainer:
         self.net: Any = net
         self._ramp, self._ranks, self._watch, self._notes_scale = ramp, ranks, Watch(), False
         self._handle: TrainerOptimizer | None = None
-        self._task = kind_of(net)(net, options)
+        self._task: Task = kind_of(net)(net, options)
         device = backends.training_device(options.backend, next(net.parameters()).device)
         # Buffers made in inference mode could not be written outside it.
         with torch.inference_mode(False):
@@ -123,11 +121,10 @@ class Trainer:
                     "put modules in a LocalNetwork"
                 )
             self._model = partial(trainable_model, net, options)
-            backend = choose_backend(
-                self._model(), options.backend, options.precision, device, options
-            )
+            model = self._model()
+            backend = choose_backend(model, options.backend, options.precision, device, options)
             if options.rule == "bp" and net.head is None:
-                add_head(net)
+                module.add_head(net)
             self._engine = self._make_engine(options, backend, device, ranks)
 
     def _make_engine(
@@ -143,9 +140,8 @@ class Trainer:
         if self._ranks.count > 1:
             raise TypeError("a distributed Trainer cannot be copied: save its state_dict instead")
         state, ramp = self.state_dict(), self._ramp
-        kept = {
-            k: v for k, v in vars(self).items() if k not in ("_engine", "_model", "_ramp", "_task")
-        }
+        built = "_engine", "_model", "_ramp", "_task"
+        kept = {name: each for name, each in vars(self).items() if name not in built}
         plan, engine = ramp and (ramp.share, ramp.steps, ramp.epochs), self._engine
         saved = {"kept": kept, "options": engine.options, "seeds": engine.seeds}
         return saved | {"ramp": plan, "state": state}
@@ -221,9 +217,7 @@ class Trainer:
         return result
 
     @on_host
-    def gradients(
-        self, images: Any, labels: Any = None, wrong_labels: Any = None
-    ) -> dict[str, Tensor]:
+    def gradients(self, images: Any, labels: Any = None, wrong_labels: Any = None) -> Named:
         """Returns the gradients that ``step`` would use, by parameter name, and changes nothing."""
         images, labels, negatives = self._checked(images, labels, wrong_labels)
         if wrong_labels is None and negatives:
@@ -244,7 +238,7 @@ class Trainer:
         size = check_integer("batch_size", batch_size, 1)
         images = self._watch.note_scale(self.net, images) if self._notes_scale else images
         with self._running():
-            sizes = batch_sizes(len(images), size, least_batch(self.net))
+            sizes = batch_sizes(len(images), size, local.least_batch(self.net))
             batches = list(zip(images.split(sizes), labels.split(sizes), strict=True))
             self._engine.calibrate(batches, negatives)
 
@@ -260,21 +254,17 @@ class Trainer:
         """Returns copies of the optimiser's and the ramp's state, alike on every back end."""
         self.synchronize()
         views, layout = self._views(), torch.contiguous_format
-        return {
-            k: v.clone(memory_format=layout).view(_shape_of(v, k, self.net))
-            for k, v in views.items()
-        }
+        copies = {name: each.clone(memory_format=layout) for name, each in views.items()}
+        return {name: each.view(_shape_of(each, name, self.net)) for name, each in copies.items()}
 
     @on_host
     def load_state_dict(self, state: Mapping[str, Tensor]) -> None:
         """Takes what ``state_dict`` gave for the same layers, rule, window and ramp."""
         state = self._engine.expect(renamed(state, self._views()))
         state = renamed(state, views := self._views())
-        for name in sorted(views.keys() | state.keys()):
-            ours, theirs = (
-                name in x and _shape_of(x[name], name, self.net) for x in (views, state)
-            )
-            if ours != theirs:
+        ours, theirs = ({k: _shape_of(x[k], k, self.net) for k in x} for x in (views, state))
+        for name in sorted(ours.keys() | theirs.keys()):
+            if ours.get(name) != theirs.get(name):
                 raise ValueError(f"the state does not fit this trainer: {name!r} differs")
         for name, view in views.items():
             view.copy_(state[name].reshape(view.shape))
@@ -284,9 +274,7 @@ class Trainer:
         self._watch.steps = min(int(state["step"]), options.decay_steps or 0) * options.accumulate
 
     @on_host
-    def _advance(
-        self, step: Callable[[Tensor, Tensor, Any], T], images: Any, labels: Any, wrong_labels: Any
-    ) -> T:
+    def _advance(self, step: Callable[..., T], images: Any, labels: Any, wrong_labels: Any) -> T:
         """Checks a batch, gives it to the engine's ``step``, and counts it on the ramp."""
         images, labels, negatives = self._checked(images, labels, wrong_labels)
         if self._ramp:

@@ -7,7 +7,7 @@ from typing import Final
 from torch import Tensor
 
 from ..checks.scale import in_unit_range, is_binary, scale_binary
-from ..network import Classifier, trained_scale
+from ..network.classifier import Classifier, trained_scale
 
 LEAST_GROUP: Final = 4
 PATIENCE: Final = 8  # small steps in a row, so that the last batch of an epoch draws no warning

@@ -12,21 +12,7 @@ import torch
 from torch import Tensor
 
 from ...backends import Backend
-from ...backends.operands import (
-    Anchors,
-    Cells,
-    Epilogue,
-    Feedback,
-    Forward,
-    GradOutput,
-    Input,
-    Kernels,
-    Loss,
-    LossKind,
-    MicroBatch,
-    Optimiser,
-    Update,
-)
+from ...backends import operands as op
 from ...method.architecture import LayerShape, layer_of
 from ...method.model import Model
 from ...method.plan import Action, Plan
@@ -34,7 +20,7 @@ from .state import TrainingState
 from .workspace import Buffers
 
 
-def bind_kernels(backend: Backend, model: Model, layers: range) -> Kernels:
+def bind_kernels(backend: Backend, model: Model, layers: range) -> op.Kernels:
     """Returns the kernels for some layers, whose tensors must still be what the kernels assume."""
     tensors, device = model.tensors(), model.device
     for name, size in model.architecture.tensor_shapes().items():
@@ -67,7 +53,7 @@ class OperandBinder:
     accumulate: bool
     apply: bool
 
-    def of(self, action: Action) -> Forward | Feedback | Update:
+    def of(self, action: Action) -> op.Forward | op.Feedback | op.Update:
         if action.kind == "feedback":
             return self.feedback(action)
         return self.forward(action.layer) if action.kind == "forward" else self.update(action.layer)
@@ -76,27 +62,26 @@ class OperandBinder:
         """Tells whether a layer has only the rows that a cascade keeps."""
         return self.buffers.selection is not None and index > self.plan.cut
 
-    def micro_batch(self, index: int, backward: bool = True) -> MicroBatch:
+    def micro_batch(self, index: int, backward: bool = True) -> op.MicroBatch:
         whole = self.buffers.micro_batch
         counted = 0 if backward and self.plan.stream else whole.statistics_rows
         return replace(whole, rows=self.plan.rows_in(index, whole.rows), statistics_rows=counted)
 
-    def input(self, index: int, reader: int) -> Input:
+    def input(self, index: int, reader: int) -> op.Input:
         """Returns a layer's input, with the rows of the layer ``reader``."""
         crosses = self.is_late(reader) and not self.is_late(index - 1)
-        return replace(
-            self.buffers.inputs[index], selection=self.buffers.selection if crosses else None
-        )
+        selection = self.buffers.selection if crosses else None
+        return replace(self.buffers.inputs[index], selection=selection)
 
     def hardest(self, index: int, tops: Sequence[int]) -> Tensor | None:
         """Returns the hardest negatives of these losses, as rows of layer ``index``."""
         table = self.buffers.late_hardest if self.is_late(index) else self.buffers.hardest
         return None if table is None else table[self.plan.blocks_of(tops)]
 
-    def forward(self, index: int) -> Forward:
+    def forward(self, index: int) -> op.Forward:
         buffers, shape = self.buffers, self.state.model.shapes[index]
         layer, own = self.state.model.layers[index], buffers.layers[index]
-        epilogue = Epilogue(layer.bias, True, own.pool_indices, own.statistics)
+        epilogue = op.Epilogue(layer.bias, True, own.pool_indices, own.statistics)
         if shape.scored:
             block = self.plan.architecture.tops.index(index)
             goodness = buffers.late_goodness if self.is_late(index) else buffers.goodness
@@ -108,24 +93,18 @@ class OperandBinder:
                 loss=self.loss(index, block),
                 selection=buffers.selection if index == self.plan.cut else None,
             )
-        return Forward(
-            shape,
-            self.micro_batch(index, backward=False),
-            self.input(index, index),
-            layer.weight,
-            own.h,
-            epilogue,
-        )
+        rows, source = self.micro_batch(index, backward=False), self.input(index, index)
+        return op.Forward(shape, rows, source, layer.weight, own.h, epilogue)
 
-    def loss(self, index: int, block: int) -> Loss | None:
+    def loss(self, index: int, block: int) -> op.Loss | None:
         options, buffers = self.plan.options, self.buffers
         if (grad_energy := buffers.layers[index].grad_energy) is None:  # the layer is frozen
             return None
         own, of_all = (self.hardest(layer, [index]) for layer in (index, 0))
-        kind = "margin" if callable(options.loss) else options.loss  # a function's replaces it
+        kind = "margin" if callable(options.loss) else str(options.loss)  # a function replaces it
         constant = {"symba": "alpha", "softmax": "smoothing"}.get(kind, kind)
-        return Loss(
-            LossKind[kind.upper()],
+        return op.Loss(
+            op.LossKind[kind.upper()],
             getattr(options, constant),
             options.mining == "mean",
             options.reg,
@@ -138,14 +117,14 @@ class OperandBinder:
             of_all[0] if self.is_late(index) and of_all is not None else None,
         )
 
-    def feedback(self, action: Action) -> Feedback:
+    def feedback(self, action: Action) -> op.Feedback:
         plan, shapes = self.plan, self.state.model.shapes
         top, lower, source = action.top, action.layer, plan.source(action)
         projects = plan.options.projects
         down, across = plan.architecture.span(lower, top) if projects else (1, 1)
         received, place = self.buffers.layers[lower], plan.upper_losses(lower).index(top)
         assert received.grad_inputs is not None
-        return Feedback(
+        return op.Feedback(
             shapes[source],
             shapes[lower + 1],
             self.micro_batch(source),
@@ -161,26 +140,26 @@ class OperandBinder:
             signs=plan.options.feedback == "sign",
         )
 
-    def update(self, index: int) -> Update:
+    def update(self, index: int) -> op.Update:
         shape, parameters = self.state.model.shapes[index], self.state.parameters(index)
-        return Update(
+        return op.Update(
             shape,
             self.micro_batch(index),
             self.input(index, index),
             self.grad_output(index, [index] * shape.scored + self.plan.upper_losses(index)),
-            optimiser=Optimiser(parameters, self.batch, self.accumulate, self.apply),
+            optimiser=op.Optimiser(parameters, self.batch, self.accumulate, self.apply),
             anchors=self.anchors(index),
             scale=2 / (self.batch * unit(shape)),
         )
 
-    def grad_output(self, index: int, tops: Sequence[int]) -> GradOutput:
+    def grad_output(self, index: int, tops: Sequence[int]) -> op.GradOutput:
         """Returns the gradient at layer ``index`` from the losses at these consecutive layers."""
         plan, own, shape = self.plan, self.buffers.layers[index], self.state.model.shapes[index]
-        grad_output = GradOutput(
+        grad_output = op.GradOutput(
             own.h,
             own.pool_indices,
             grad_energy=own.grad_energy if index in tops else None,
-            cells=Cells(*shape.grid) if index in tops and shape.cells else None,
+            cells=op.Cells(*shape.grid) if index in tops and shape.cells else None,
             hardest=None if plan.all_negatives else self.hardest(index, tops),
             dense=plan.all_negatives,
         )
@@ -201,20 +180,18 @@ class OperandBinder:
             dense_grad_inputs=plan.dense_grad_inputs,
         )
 
-    def anchors(self, index: int) -> Anchors | None:
-        own = self.buffers.layers[index]
+    def anchors(self, index: int) -> op.Anchors | None:
+        own, labels = self.buffers.layers[index], self.buffers.labels
         anchors = anchors_of(self.state.model, index, own.energy)
-        return anchors and replace(
-            anchors, labels=self.buffers.labels, grad_goodness=own.grad_goodness
-        )
+        return anchors and replace(anchors, labels=labels, grad_goodness=own.grad_goodness)
 
 
-def anchors_of(model: Model, index: int, energy: Tensor | None) -> Anchors | None:
+def anchors_of(model: Model, index: int, energy: Tensor | None) -> op.Anchors | None:
     """Returns what scores a layer's ``energy``, if it has one."""
     *_, anchors, offsets = model.layers[index]
     if anchors is None or offsets is None or energy is None:
         return None
-    return Anchors(Cells(*model.shapes[index].grid), len(offsets), anchors, offsets, energy)
+    return op.Anchors(op.Cells(*model.shapes[index].grid), len(offsets), anchors, offsets, energy)
 
 
 def fault_code(index: int, apply: bool) -> int:

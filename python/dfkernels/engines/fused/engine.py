@@ -12,7 +12,6 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ...backends import Backend
@@ -91,29 +90,22 @@ class FusedEngine(Engine):
         self.faults.after_step()
         return result
 
-    def gradients(
-        self, images: Tensor, labels: Tensor, negatives: Tensor | int
-    ) -> dict[str, Tensor]:
+    def gradients(self, images: Tensor, labels: Tensor, negatives: Any) -> dict[str, Tensor]:
+        self._measure(images, labels, negatives, self.ranks)
+        found = ((name, self.state.plane(name, 0), size) for name, size in self.state.sizes.items())
+        return {name: each.flatten().clone().view(size) for name, each, size in found}
+
+    def _measure(self, images: Tensor, labels: Tensor, negatives: Any, ranks: Ranks) -> None:
         self.synchronize()
-        self.run(images, labels, negatives, apply=False)
+        self.run(images, labels, negatives, apply=False, ranks=ranks)
         self._raise_own_error(stepped=False)
         self.synchronize(stepped=False)
-        pending: dict[str, Tensor] = {}
-        for index in self.plan.learning:
-            pending |= self.state.pending(index)
-        return {
-            name: pending[name].clone(memory_format=torch.contiguous_format).view(size)
-            for name, size in self.state.sizes.items()
-        }
 
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
         average_moments(self.model, batches, partial(self.moments, negatives=negatives))
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
-        self.synchronize()
-        self.run(images, labels, negatives, apply=False, ranks=Ranks())
-        self._raise_own_error(stepped=False)
-        self.synchronize(stepped=False)
+        self._measure(images, labels, negatives, Ranks())
         return {index: each.clone() for index, each in self.state.moments.items()}
 
     def set_lr(self, lr: float) -> None:
@@ -143,13 +135,7 @@ class FusedEngine(Engine):
         return self.state.views()
 
     def run(
-        self,
-        images: Tensor,
-        labels: Tensor,
-        negatives: Tensor | int,
-        *,
-        apply: bool,
-        ranks: Ranks | None = None,
+        self, images: Tensor, labels: Tensor, negatives: Any, *, apply: bool, ranks: Any = None
     ) -> StepResult:
         """Takes a batch through the kernels, one micro-batch at a time."""
         batch, ranks = len(images), ranks or self.ranks
@@ -170,14 +156,11 @@ class FusedEngine(Engine):
             self._join_ranks([loss, goodness], idle=share.start == share.stop, apply=apply)
         return self._end(loss, goodness)
 
-    def _begin(
-        self, batch: int, negatives: Tensor | int, apply: bool
-    ) -> tuple[MicroBatch, Tensor, Tensor]:
+    def _begin(self, batch: int, negatives: Any, apply: bool) -> tuple[MicroBatch, Tensor, Tensor]:
         """Starts a step, and returns its largest micro-batch and room for loss and goodness."""
         architecture, step_state = self.model.architecture, self.state.step_state
-        largest = self._reserve(
-            batch, negatives if isinstance(negatives, int) else negatives.shape[1]
-        )
+        count = negatives if isinstance(negatives, int) else negatives.shape[1]
+        largest = self._reserve(batch, count)
         assert self.space is not None
         for index, table in self.space.fixed.items():
             load_statistics(table, self.model.layers[index])
@@ -216,10 +199,8 @@ class FusedEngine(Engine):
             self.sums.pop(0).wait()
         fault.copy_(faults.gather(0, faults.abs().argmax(dim=0, keepdim=True)))  # all or none apply
         if apply:
-            ops = map(self.state.parameters, layers)
-            self._launch(
-                "apply", lambda: (each for op in ops for each in self.kernels.launches(op))
-            )
+            launches = map(self.kernels.launches, map(self.state.parameters, layers))
+            self._launch("apply", lambda: chain(*launches))
 
     def _bind(self) -> None:
         """Binds the kernels to the network's present tensors, and drops every earlier launch."""
@@ -246,18 +227,12 @@ class FusedEngine(Engine):
         images = batch if callable(options.loss) else min(groups * group_size, batch)
         micro_batch = MicroBatch(images, rows, group_size, rows if options.norm == "all" else 1)
         held = self.space.largest if self.space else None
-        if (
-            not held
-            or held.rows != rows
-            or held.images < images
-            or held.groups < micro_batch.groups
-        ):
+        fits = held and held.images >= images and held.groups >= micro_batch.groups
+        if not (held and fits and held.rows == rows):
             self.launches, self.buffers, self.space = {}, {}, None  # free before allocating
             self.graphs.clear()
-            place = self.kernels.dtype, self.state.device
-            self.space = Workspace(
-                self.plan, micro_batch, *place, self.slots, self.kernels.overlaps
-            )
+            place = self.kernels.dtype, self.state.device, self.slots, self.kernels.overlaps
+            self.space = Workspace(self.plan, micro_batch, *place)
         self.reserved_for, self.reserved = (batch, negatives), micro_batch
         return micro_batch
 
@@ -265,12 +240,10 @@ class FusedEngine(Engine):
         return fitting
 
     def _buffers(self, micro_batch: MicroBatch, slot: int = 0) -> Buffers:
-        if (micro_batch, slot) not in self.buffers:
+        if (key := (micro_batch, slot)) not in self.buffers:
             assert self.space is not None
-            self.buffers[micro_batch, slot] = self.space.views(
-                micro_batch, self.model.embedding, slot
-            )
-        return self.buffers[micro_batch, slot]
+            self.buffers[key] = self.space.views(micro_batch, self.model.embedding, slot)
+        return self.buffers[key]
 
     def _load(
         self, buffers: Buffers, images: Tensor, labels: Tensor, negatives: Tensor | int, part: slice
@@ -282,20 +255,12 @@ class FusedEngine(Engine):
         load_pixels(buffers.pixels, images[part])
         if isinstance(negatives, Tensor):
             buffers.labels[:, 1:].copy_(upload(negatives[part], device))
-        first, step_state = self.model.shapes[0], self.state.step_state
-        op = Prepare(
-            first, buffers.micro_batch, buffers.prepared, step_state, draw, self.key, part.start
-        )
+        given = self.model.shapes[0], buffers.micro_batch, buffers.prepared, self.state.step_state
+        op = Prepare(*given, draw, self.key, part.start)
         self._launch(("prepare", buffers, part.start, draw), lambda: self.kernels.launches(op))
 
     def _run_phase(
-        self,
-        buffers: Buffers,
-        phase: str,
-        batch: int,
-        accumulate: bool,
-        apply: bool,
-        send: bool = False,
+        self, buffers: Buffers, phase: str, batch: int, accumulate: bool, apply: bool, send: bool
     ) -> None:
         def build() -> Iterable[Launch]:
             binder = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)

@@ -41,12 +41,11 @@ class OwnLoss:
         loss, anchors, goodness = self.epilogue.loss, self.epilogue.anchors, self.epilogue.goodness
         assert loss is not None
         assert goodness is not None
+        index = self.shape.index
         try:
             # A label that is out of range has set the flag already.
             labels = self.labels.clamp(0, self.model.architecture.classes - 1)
-            value, slopes = differentiate(
-                self.function, goodness, labels, self.shape.index, self.model
-            )
+            value, slopes = differentiate(self.function, goodness, labels, index, self.model)
         except BaseException as error:
             self.error, value, slopes = error, goodness.new_tensor(torch.nan), 0 * goodness
         finite = (value + slopes.sum()).isfinite()

@@ -21,11 +21,8 @@ class TrainingState:
         options, shapes = plan.options, [model.shapes[index] for index in plan.learning]
         self.treatments = treatments(model.parameters(), options)
         self.device = device = model.device
-        self.sizes = {
-            name: each.shape
-            for name, each in model.parameters().items()
-            if layer_of(name) in plan.learning
-        }
+        named = model.parameters().items()
+        self.sizes = {name: each.shape for name, each in named if layer_of(name) in plan.learning}
 
         def zeros(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
             return torch.zeros(shape, dtype=dtype, device=device)
@@ -41,21 +38,12 @@ class TrainingState:
             if not (plan.stream and plan.stream.stateless)
             and (not plan.only_anchors or name.endswith(("anchors", "offsets")))
         }
-        self.moments = {
-            each.index: zeros(2, each.in_channels) for each in shapes if not plan.stream
-        }
+        self.moments = {s.index: zeros(2, s.in_channels) for s in shapes if not plan.stream}
+        linear = options.schedule == "linear"
+        schedule = options.lr, options.decay_steps or 0, options.warmup_steps, linear
         self.step_state = StepState(
             step=zeros(1, dtype=torch.int64),
-            settings=torch.tensor(
-                [
-                    options.lr,
-                    options.decay_steps or 0,
-                    options.warmup_steps,
-                    options.schedule == "linear",
-                ],
-                dtype=torch.float64,
-                device=device,
-            ),
+            settings=torch.tensor(schedule, dtype=torch.float64, device=device),
             rate=zeros(3),
             fault=zeros(1, dtype=torch.int32),
         )
@@ -67,21 +55,15 @@ class TrainingState:
 
     def parameters(self, index: int) -> Parameters:
         layer, options, values = self.model.layers[index], self.options, self.model.parameters()
-        learned: dict[str, Any] = {}
+        learned: dict[str, Any] = {"only_anchors": self.only_anchors}
         for name in self.names(index):
             treatment = self.treatments[name]
             muon = (self.direction(name), options.momentum) if treatment.by_muon else ()
-            learned[name.rpartition(".")[2]] = ParameterState(
-                values[name], self.planes.get(name), *treatment[:4], *muon
-            )
+            state = ParameterState(values[name], self.planes.get(name), *treatment[:4], *muon)
+            learned[name.rpartition(".")[2]] = state
         moments = self.moments.get(index)
-        mean, variance = (
-            (None, None) if moments is None else (layer.running_mean, layer.running_var)
-        )
-        learned["only_anchors"] = self.only_anchors
-        return Parameters(
-            self.model.shapes[index], self.step_state, mean, variance, moments, **learned
-        )
+        mean, var = (None, None) if moments is None else (layer.running_mean, layer.running_var)
+        return Parameters(self.model.shapes[index], self.step_state, mean, var, moments, **learned)
 
     def names(self, index: int) -> list[str]:
         return [name for name in self.sizes if layer_of(name) == index]
@@ -91,9 +73,8 @@ class TrainingState:
         of a dense layer on a map is (features, channels, pixels), which no view could flatten."""
         stored, size = self.planes[name][plane], self.sizes[name]
         if name.endswith("weight"):
-            filters = stored[:, : size.numel() // size[0] // len(stored), : size[0]].permute(
-                2, 1, 0
-            )
+            inputs = size.numel() // size[0] // len(stored)
+            filters = stored[:, :inputs, : size[0]].permute(2, 1, 0)
             return filters.unflatten(2, size[2:]) if len(size) > 2 else filters
         return stored[: size[0]]
 
@@ -102,15 +83,8 @@ class TrainingState:
         size = self.sizes[name]
         return self.planes[name][2].flatten()[: size.numel()].view(size)
 
-    def pending(self, index: int) -> dict[str, Tensor]:
-        """Returns a layer's accumulated gradients or, once the step is applied, its old values."""
-        return {name: self.plane(name, 0) for name in self.names(index)} | {
-            f"layers.{index}.running_mean": self.moments[index][0],
-            f"layers.{index}.running_var": self.moments[index][1],
-        }
-
     def gathered(self, index: int) -> list[Tensor]:
-        """Returns the memory of ``pending`` as contiguous tensors, which the ranks can add up."""
+        """Returns a layer's gradients and moments as contiguous tensors, for the ranks to add."""
         return [*(self.planes[name][0] for name in self.names(index)), self.moments[index]]
 
     def views(self) -> dict[str, Tensor]:
@@ -125,11 +99,13 @@ class TrainingState:
         return views
 
     def undo(self, layers: int) -> None:
-        """Gives the lowest ``layers`` layers their values from before the step."""
+        """Gives the lowest ``layers`` layers the old values that took their gradients' place."""
         tensors = self.model.tensors()
         for index in range(self.learning.start, layers):
-            for name, old in self.pending(index).items():
-                tensors[name].detach().view(old.shape).copy_(old)
+            for name in self.names(index):
+                tensors[name].detach().view((old := self.plane(name, 0)).shape).copy_(old)
+            self.model.layers[index].running_mean.copy_(self.moments[index][0])
+            self.model.layers[index].running_var.copy_(self.moments[index][1])
 
 
 def _pad_matrix(matrix: Tensor, multiple: int) -> Tensor:

@@ -102,22 +102,16 @@ class Workspace:
             used.append(next((each for each in forwards if each > used[-1]), used[-1]))
         self.lasting = {NO_LAYER}  # the layers whose buffers are in the slots
         if plan.own:
-            waiting = (
-                key[1] for action in plan.phases()["deferred"] for key in self._touches(action)
-            )
+            waiting = (key[1] for each in plan.phases()["deferred"] for key in self._touches(each))
             cuts = {plan.layers.start, plan.layers.stop} - {len(plan.architecture.layers)}
             self.lasting |= {*(cut - 1 for cut in cuts), *waiting}
         specs = (self._specs(largest, slot).items() for slot in range(slots))
         self.arena = Arena(dict(chain(*specs)), device)
         # In place of their groups' statistics, these layers read their running ones.
         last_fixed = plan.layers.stop if plan.stream else plan.learning.start
-        self.fixed = {
-            shape.index: torch.zeros(
-                largest.groups, 3, shape.in_padded, dtype=torch.float32, device=device
-            )
-            for shape in plan.architecture.layers[plan.layers.start : last_fixed]
-            if shape.index in plan.layers
-        }
+        shapes = plan.architecture.layers[plan.layers.start : min(last_fixed, plan.layers.stop)]
+        zeros = torch.zeros((), dtype=torch.float32, device=device).new_zeros
+        self.fixed = {shape.index: zeros(largest.groups, 3, shape.in_padded) for shape in shapes}
 
     def views(self, micro_batch: MicroBatch, embedding: Tensor | None, slot: int = 0) -> Buffers:
         found: dict[int, dict[str, Tensor]] = defaultdict(dict)
@@ -126,11 +120,8 @@ class Workspace:
         whole, classes = found.pop(NO_LAYER), self.plan.architecture.classes
         layers = {index: LayerBuffers(**each) for index, each in found.items()}
         first = Input(whole["pixels"], whole.pop("statistics"), whole["labels"], embedding, classes)
-        inputs = {0: first} | {
-            index + 1: Input(each.h, each.statistics)
-            for index, each in layers.items()
-            if each.statistics is not None
-        }
+        counted = {index: x for index, x in layers.items() if x.statistics is not None}
+        inputs = {0: first} | {index + 1: Input(x.h, x.statistics) for index, x in counted.items()}
         for index, table in self.fixed.items():
             source = inputs.get(index) or Input(layers[index - 1].h, table)
             inputs[index] = replace(source, statistics=table[: micro_batch.groups])
@@ -153,9 +144,8 @@ class Workspace:
             if index in self.lasting:
                 specs[index, name, slot] = TensorSpec(shape, dtype, 0, self.actions)
             else:
-                actions = self.touched[
-                    "received" if name in ("grad_inputs", "sums") else "output", index
-                ]
+                kind = "received" if name in ("grad_inputs", "sums") else "output"
+                actions = self.touched[kind, index]
                 specs[index, name, 0] = TensorSpec(shape, dtype, actions[0], actions[-1])
 
         size, kind = input_layout(shapes[0], self.dtype)

@@ -7,7 +7,8 @@ import copy
 from collections import UserDict
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
-from typing import Any
+from operator import setitem
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -31,9 +32,9 @@ def map_leaves(function: Any, value: Any, is_leaf: Callable[[Any], bool] | None 
     if isinstance(value, Mapping) and not isinstance(value, dict | UserDict):
         return type(value)(new)  # type: ignore[call-arg]  # a copy might share its items
     twin = copy.copy(value)
-    put: Any = type(value).__setitem__ if isinstance(value, Mapping) else object.__setattr__  # type: ignore[attr-defined]
+    put = setitem if isinstance(value, Mapping) else object.__setattr__
     for key, each in new.items():
-        put(twin, key, each)
+        cast(Any, put)(twin, key, each)
     return twin
 
 
@@ -89,6 +90,6 @@ def take_rows(value: Any, rows: Any, count: int) -> Any:
 
 def to_device(value: Any, device: torch.device) -> Any:
     def move(leaf: Any) -> Any:
-        return leaf.to(device) if isinstance(leaf, Tensor | PackedSequence) else leaf
+        return leaf.to(device=device) if isinstance(leaf, Tensor | PackedSequence) else leaf
 
     return map_leaves(move, value, _is_column)

@@ -16,7 +16,7 @@ from ...method.draws import draw_key
 from ...method.equations import as_pixels
 from ...method.initial import along_residuals, draw_projections
 from ...method.plan import Plan
-from ...method.step_options import ByBlock, Options
+from ...method.step_options import Options
 from ..autograd import AutogradEngine
 from ..optimiser import Optimiser, check_gradients, norm_of, not_finite
 from ..protocol import StepResult
@@ -29,7 +29,7 @@ from .optimisers import OwnOptimisers
 from .windows import Windows
 
 _BATCH_NORMS: Final = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
-_CACHE_TAG: Final = torch.compiler.config.cache_key_tag
+_COMPILER: Final[Any] = torch.compiler.config
 Named = dict[str, Any]  # a gradient or None, by the name of its parameter
 
 
@@ -55,9 +55,6 @@ class LocalEngine(AutogradEngine):
         self.options = options = task.options
         self.projections = draw_projections(self.net.architecture, options, along_residuals)
         self.windows = Windows(_plan_of(self.net, options), self.projections)
-        for losses in [options.loss] * isinstance(options.loss, ByBlock):
-            if len(losses) != len(self.net.blocks) or not all(losses[i] for i in self.windows.tops):
-                raise ValueError("a list as loss needs a function or None for each block")
         self.rows: int | None = None  # of the largest batch so far
         self.sums: Named = {}  # of the batches that are `waiting` for a step
         self.due = defaultdict[int, list[str]](list)  # these may step once that loss is done
@@ -96,10 +93,7 @@ class LocalEngine(AutogradEngine):
         found, known, own = self._learning()[0], self.learning, callable(self.options.optimizer)
         for name in sorted(found.keys() | known.keys()):
             if name not in found or name not in known or (own and found[name] is not known[name]):
-                raise ValueError(
-                    f"the parameter {name} has come or gone since the Trainer was made: make a "
-                    "new one"
-                )
+                raise ValueError(f"the parameter {name} has come or gone: make a new Trainer")
         self.learning = found
         if own and self.options.weight_decay:
             raise ValueError("weight_decay is for 'adam' and 'muon': give it to your own optimizer")
@@ -134,7 +128,7 @@ class LocalEngine(AutogradEngine):
                 self.learning[name].grad = gradient
             return loss
 
-        with keeping_buffers(self.net, unless_done=True):
+        with keeping_buffers(self.net) as buffers:
             result = measure(1 / self.options.accumulate, close)
             late = [name for name in marks if marks[name] != mark(name)]
             late = [*chain(*self.ranks.gather(late))] if self.due else []
@@ -153,6 +147,8 @@ class LocalEngine(AutogradEngine):
                 self.stepped = True
             if self.waiting == self.options.accumulate:
                 self.flush(partial(next, chain([result.loss.sum()], iter(again, None))))
+            if self.terms:
+                buffers.clear()
         for norm in _norms(self.net) if self.ranks.count > 1 else ():  # they stay alike
             for each in filter(Tensor.is_floating_point, norm.buffers()):
                 self.ranks.add_up([total := each.double()])
@@ -207,13 +203,17 @@ class LocalEngine(AutogradEngine):
         weights = {name: self.learning[name] for name in names}
         found: Named = dict(zip(weights, take_gradients([*weights.values()]), strict=True))
         if self.ranks.count > 1:  # a branch may have run on other ranks only
-            layouts = {name: g.is_sparse for name, g in found.items() if g is not None}
-            layouts = dict(sorted(chain(*self.ranks.gather([*layouts.items()]))))
-            for name in layouts:
-                mine = torch.zeros_like(weights[name]) if found[name] is None else found[name]
-                found[name] = mine.to_dense().contiguous()
-            self.ranks.add_up([found[name] for name in layouts])
-            found |= {name: found[name].to_sparse(1) for name in layouts if layouts[name]}
+            mine = {k: g.cpu() if g.is_sparse else None for k, g in found.items() if g is not None}
+            every, dense = self.ranks.gather(mine), []
+            for name, weight in weights.items():
+                parts = [each[name] for each in every if name in each]
+                if any(part is None for part in parts):
+                    own = torch.zeros_like(weight) if found[name] is None else found[name]
+                    found[name] = own.to_dense().contiguous()
+                    dense.append(found[name])
+                elif parts:
+                    found[name] = sum(parts[1:], parts[0]).to(weight.device)
+            self.ranks.add_up(dense)
         return found
 
     @torch.no_grad()
@@ -281,7 +281,7 @@ class LocalEngine(AutogradEngine):
         objective = Objective(task, batch, self.ranks, self.whole_batches, autocast, weight)
         take_gradients([*self.learning.values()])
         # Inductor's cache does not tell a backward pass that can run twice from one that cannot.
-        apart = torch.compiler.config.patch(cache_key_tag=f"{_CACHE_TAG} dfkernels")
+        apart = _COMPILER.patch(cache_key_tag=f"{_COMPILER.cache_key_tag} dfkernels")
         seeded = self._seeded(device) if self.seeds else nullcontext()
         with self._training(), seeded, apart, torch.autocast(device.type, enabled=False):
             for top in self.windows.run(objective):

@@ -31,14 +31,17 @@ def nodes_of(outputs: list[Tensor]) -> set[Any]:
     return seen
 
 
-def awaits_compiling(node: Any) -> bool:
-    """A backward pass that is first run on a graph that is not kept is compiled to overwrite what
-    it saved, and PyTorch then refuses ever to run it twice."""
-    return getattr(getattr(node, "_forward_cls", None), "compiled_bw", True) is None
+def settle_compiled(nodes: set[Any]) -> bool:
+    """Tells whether a graph must be kept, lest its backward pass be compiled to overwrite what it
+    saved. Where it can overwrite nothing, PyTorch notes None and its guard expects a list."""
+    compiled = [node._forward_cls for node in nodes if node.name() == "CompiledFunctionBackward"]
+    for each in compiled:
+        each.metadata.bw_donated_idxs = each.metadata.bw_donated_idxs or []
+    return any(each.compiled_bw is None and each.metadata.bw_donated_idxs for each in compiled)
 
 
 def backward(outputs: list[Tensor], given: Gradients, only: Any, keep: bool) -> None:
     """Adds to the ``.grad`` of ``only`` these leaves, or else of all. It may keep the graph."""
     pairs = zip(outputs, given, strict=False)
     if (roots := [(h, g) for h, g in pairs if g is not None and h.requires_grad]) and only != []:
-        torch.autograd.backward(*zip(*roots, strict=True), keep, inputs=only)
+        torch.autograd.backward([h for h, _ in roots], [g for _, g in roots], keep, inputs=only)

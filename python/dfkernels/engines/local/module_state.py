@@ -65,9 +65,9 @@ class Frozen(NamedTuple):
 
 
 @contextmanager
-def keeping_buffers(module: nn.Module, unless_done: bool = False) -> Iterator[None]:
-    """Puts a module's buffers back at the end, or only after an error. An expanded or a sparse one
-    is never written in place."""
+def keeping_buffers(module: nn.Module) -> Iterator[list[Any]]:
+    """Puts a module's buffers back at the end, unless the list that it yields has been cleared. An
+    expanded or a sparse one is never written in place."""
     saved = [
         (owner, name, each, each.layout == torch.strided and all(each.stride()) and [each.clone()])
         for owner in module.modules()
@@ -75,8 +75,7 @@ def keeping_buffers(module: nn.Module, unless_done: bool = False) -> Iterator[No
         if not is_lazy(each)
     ]
     try:
-        yield
-        saved = [] if unless_done else saved
+        yield saved
     finally:
         for owner, name, buffer, copies in saved:
             for values in copies or ():

@@ -1,11 +1,13 @@
 """Runs this rank's rows of one batch through a task, and gathers their losses and goodness."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._functorch import config as compiler_config
 
 from ..ranks import Ranks
 from ..task import Task
@@ -38,9 +40,13 @@ class Objective:
     def first_input(self) -> Any:
         return self.task.first_input(self.inputs, self.targets)
 
-    def _forward_pass(self) -> Any:
-        """Autocast's cache would keep weights that have been stepped since."""
-        return torch.autocast(self.device.type, self.autocast, bool(self.autocast), False)
+    @contextmanager
+    def _forward_pass(self) -> Iterator[None]:
+        """Autocast's cache would keep weights that have been stepped since. What is compiled here
+        may be differentiated twice, so it must not give its saved tensors away."""
+        casting = torch.autocast(self.device.type, self.autocast, bool(self.autocast), False)
+        with casting, compiler_config.patch(donated_buffer=False):
+            yield
 
     def forward(self, blocks: range, tops: Collection[int], value: Any) -> Any:
         with self._forward_pass():

@@ -32,9 +32,7 @@ class OwnOptimisers:
         self._make(by_block=options.rule != "bp")
         self.lr = float(self.each[0][0].param_groups[0].get("lr") or 1)
         if self.each[0][2] and (options.rule, options.accumulate, options.clip) != ("bp", 1, None):
-            raise ValueError(
-                "an optimizer with a closure needs rule='bp', and no accumulate or clip"
-            )
+            raise ValueError("a closure's optimizer needs rule='bp', and no accumulate or clip")
 
     def _make(self, by_block: bool) -> None:
         groups = defaultdict[int, dict[str, Tensor]](dict)
@@ -97,7 +95,7 @@ def _step_at(factor: float, optimiser: Any, *closure: Any) -> None:
         lent.clear()
 
     with optimiser.register_step_post_hook(give_back) as hook:
-        optimiser._optimizer_step_post_hooks.move_to_end(hook.id, last=False)  # noqa: SLF001
+        optimiser._optimizer_step_post_hooks.move_to_end(hook.id, last=False)
         try:
             optimiser.step(*closure)
         finally:

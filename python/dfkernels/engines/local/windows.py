@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from ...method.equations import as_map
 from ...method.plan import Plan
 from .batches import leaves_of, map_tensors, tensors_in
-from .graphs import Gradients, add, awaits_compiling, backward, nodes_of, take_gradients
+from .graphs import Gradients, add, backward, nodes_of, settle_compiled, take_gradients
 from .module_state import in_mode, keeping_buffers
 from .objective import Objective
 
@@ -45,7 +45,7 @@ class _Segment:
         leaves = {node.variable for node in nodes if hasattr(node, "variable")} - set(self.x)
         # A reentrant checkpoint hides its leaves.
         self.leaves = None if any("CheckpointFunction" in n.name() for n in nodes) else [*leaves]
-        self.keep = any(map(awaits_compiling, nodes))
+        self.keep = settle_compiled(nodes)
         self.arrived: Gradients = []  # at h, and not yet at those leaves
 
     def send(self, given: Gradients, sends: bool, closes: bool) -> Gradients:
@@ -103,9 +103,7 @@ class Windows:
     ) -> tuple[list[Tensor], Any]:
         """Calls a function on a value that is cut from its graph. Returns the tensors of that
         value, which need a gradient if the function ``sends`` one back, and the result."""
-        x = [
-            each.detach().requires_grad_(sends and each.requires_grad) for each in tensors_in(value)
-        ]
+        x = [t.detach().requires_grad_(sends and t.requires_grad) for t in tensors_in(value)]
         # A reentrant checkpoint has a graph only if its input has one.
         if (key in self.reentrant or not self.known) and not any(t.requires_grad for t in x):
             for each in [each for each in x if each.is_floating_point()][:1]:
@@ -123,8 +121,9 @@ class Windows:
         passing: Gradients = [torch.ones_like(each) for each in alive[-1].h] if sole else []
         if not sole:  # the graph is kept, since a loss may use what its blocks have kept aside
             x, loss = self._cut(("head", top), partial(objective.loss, top), h, True)
+            settle_compiled(nodes_of(roots := tensors_in(loss)))
             with keeping_buffers(nn.ModuleList((objective.task.net.heads or ())[top : top + 1])):
-                backward(roots := tensors_in(loss), [*map(torch.ones_like, roots)], None, True)
+                backward(roots, [*map(torch.ones_like, roots)], None, True)
             passing = take_gradients(x)
             del x, loss, roots
         at_top = passing if self.projections else []

@@ -42,18 +42,16 @@ class PipelineEngine(FusedEngine):
         self.slots = 1 + self.has_below + self.has_above
         super().__init__(model, options, backend, own=own)
         self.phases = self.plan.phases()
-        self.blocks = slice(
-            *(bisect_left(model.architecture.tops, end) for end in (own.start, own.stop))
-        )
+        tops = model.architecture.tops
+        self.blocks = slice(bisect_left(tops, own.start), bisect_left(tops, own.stop))
         self.taken = 0  # micro-batches so far, which take the slots in turn
         self.sending: list[list[Any]] = [[] for _ in range(self.slots)]
         self.results = _Results(place, self.state.device)
 
     def feed(self, images: Tensor, labels: Tensor, negatives: int) -> list[StepResult]:
         """Takes a step, and returns those earlier ones that every rank has now finished."""
-        self.results.add(
-            self.run(images, labels, negatives, apply=True), self.state.step_state.fault
-        )
+        result = self.run(images, labels, negatives, apply=True)
+        self.results.add(result, self.state.step_state.fault)
         return self.results.take(leaving=2 * self.place.count)  # more than a rank can be ahead
 
     def drain(self) -> list[StepResult]:
@@ -68,13 +66,7 @@ class PipelineEngine(FusedEngine):
         self.drain()
 
     def run(
-        self,
-        images: Tensor,
-        labels: Tensor,
-        negatives: Tensor | int,
-        *,
-        apply: bool,
-        ranks: Ranks | None = None,
+        self, images: Tensor, labels: Tensor, negatives: Any, *, apply: bool, ranks: Any = None
     ) -> StepResult:
         """Takes a batch through this rank's layers. Other ranks' blocks have zeros as results."""
         batch, own = len(labels), self.plan.layers
@@ -83,45 +75,34 @@ class PipelineEngine(FusedEngine):
         parts = [slice(i, min(i + largest.images, batch)) for i in range(0, batch, largest.images)]
         slots = [(self.taken + number) % self.slots for number in range(len(parts))]
         self.taken += len(parts)
-        micro_batches = [
-            self._buffers(replace(largest, images=part.stop - part.start), slot)
-            for part, slot in zip(parts, slots, strict=True)
-        ]
+        sizes = (replace(largest, images=part.stop - part.start) for part in parts)
+        micro_batches = [*map(self._buffers, sizes, slots)]
+        below, last = own.start - 1, own.stop - 1
 
         def expect(number: int) -> list[Any]:
             _finish(self.sending[slots[number]])
-            return self._post(
-                dist.irecv, self._activations(micro_batches[number], own.start - 1), -1
-            )
+            return self._post(dist.irecv, self._activations(micro_batches[number], below), -1)
 
         def run_phase(number: int, phase: str) -> None:
-            self._run_phase(
-                micro_batches[number], phase, batch, number > 0, apply and number == len(parts) - 1
-            )
+            applies = apply and number == len(parts) - 1
+            self._run_phase(micro_batches[number], phase, batch, number > 0, applies, send=False)
 
         def finish_deferred(number: int) -> None:
-            _finish(
-                self._post(dist.irecv, self._gradients_at(micro_batches[number], own.stop - 1), +1)
-            )
+            _finish(self._post(dist.irecv, self._gradients_at(micro_batches[number], last), +1))
             run_phase(number, "deferred")
 
         arriving = expect(0) if self.has_below else []
-        for number, (part, buffers, slot) in enumerate(
-            zip(parts, micro_batches, slots, strict=True)
-        ):
+        for number, part in enumerate(parts):
+            buffers, sending = micro_batches[number], self.sending[slots[number]]
             _finish(arriving)
-            _finish(self.sending[slot])
+            _finish(sending)
             if self.has_below and number + 1 < len(parts):
                 arriving = expect(number + 1)
             self._load(buffers, images, labels, negatives, part)
             run_phase(number, "to_gradients")
-            self.sending[slot] += self._post(
-                dist.isend, self._gradients_at(buffers, own.start - 1), -1
-            )
+            sending += self._post(dist.isend, self._gradients_at(buffers, below), -1)
             run_phase(number, "to_activations")
-            self.sending[slot] += self._post(
-                dist.isend, self._activations(buffers, own.stop - 1), +1
-            )
+            sending += self._post(dist.isend, self._activations(buffers, last), +1)
             loss[self.blocks, part] = buffers.loss[self.blocks]
             goodness[part, :, self.blocks] = self._goodness(buffers)[..., self.blocks]
             if number:
@@ -144,9 +125,7 @@ class PipelineEngine(FusedEngine):
         hardest = (table[blocks] for table in tables if table is not None)
         return buffers.layers[layer].grad_inputs, buffers.layers[layer].sums, *hardest
 
-    def _post(
-        self, start: Callable[..., Any], tensors: Iterable[Tensor | None], way: int
-    ) -> list[Any]:
+    def _post(self, start: Callable[..., Any], tensors: Iterable[Any], way: int) -> list[Any]:
         if not (self.has_above if way > 0 else self.has_below):
             return []
         with catching_lost_rank():

@@ -26,12 +26,9 @@ def layer_costs(plan: Plan) -> list[float]:
         if action.kind == "feedback" and plan.options.projects:
             products = shape.in_channels * shape.out_channels * 4 / 9  # one tap, without Winograd
         each = products + LOAD_COST * (shape.in_channels + shape.out_channels)
-        times[shape.index] += (
-            plan.rows_of(action) * shape.conv_height * shape.conv_width + WEIGHT_PIXELS
-        ) * each
-    sizes = [
-        shape.taps * shape.filter_channels * shape.out_channels for shape in architecture.layers
-    ]
+        pixels = plan.rows_of(action) * shape.conv_height * shape.conv_width
+        times[shape.index] += (pixels + WEIGHT_PIXELS) * each
+    sizes = [s.taps * s.filter_channels * s.out_channels for s in architecture.layers]
     return [
         (1 - MEMORY_SHARE) * time / sum(times) + MEMORY_SHARE * size / sum(sizes)
         for time, size in zip(times, sizes, strict=True)

@@ -19,7 +19,9 @@ import numpy as np
 import torch
 
 from ...engines.protocol import StepResult
-from ...network import Network, as_saved, restore, storage
+from ...network import Network, storage
+from ...network.classifier import as_saved
+from ...network.restoring import restore
 from ...tasks import kind_of
 from ...tasks.evaluation import Evaluation
 from ...trainer import Trainer
@@ -44,10 +46,8 @@ class TrainingLoop(ABC):
         self.config = config = self.config.for_network(net, training)
         self.settings, self.options, self.folder = config.settings, config.options, config.folder
         self.callbacks = list(config.callbacks) if job.leads else []
-        self.task, self.steps = (
-            kind_of(net)(net, self.options),
-            training.steps(self.settings.batch_size),
-        )
+        self.task = kind_of(net)(net, self.options)
+        self.steps = training.steps(self.settings.batch_size)
         ramps = self.task.negatives and not (self.options.rule == "bp" and isinstance(net, Network))
         self.ramp = Ramp(self.settings.ramp, self.steps, self.settings.epochs) if ramps else None
         keeps_start = (config.init or config.model) and self.folder and config.chooses
@@ -97,24 +97,18 @@ class TrainingLoop(ABC):
             self.position = position = Position(**progress)
             if self.ramp and saved.version == 1:  # it kept the ramp's state in the meter's sums
                 since = position.images - looked[0], (position.sums or [0])[-1] - looked[1]
-                tensors["ramp"] = torch.tensor(
-                    [len(position.history), position.batches, *since, easy]
-                ).long()
+                state = len(position.history), position.batches, *since, easy
+                tensors["ramp"] = torch.tensor(state).long()
             self.trainer.load_state_dict(tensors)
 
     def run(self, earlier: dict[str, Any] | None) -> float | None:
         """Trains to the end, from where a run with these ``earlier`` settings was stopped. Returns
         the accuracy on the held-out data."""
-        folder, job, ours = (
-            self.folder,
-            self.job,
-            self.training.fingerprint() if self.folder else "",
-        )
-        # A digest is left off where the data, or an earlier release, gives none.
-        if earlier and not (ours.startswith(its := earlier["fingerprint"]) or its.startswith(ours)):
-            raise ValueError(
-                f"the run in {folder} began on other data: {its}, where this is {ours}"
-            )
+        folder, job = self.folder, self.job
+        ours = self.training.fingerprint() if folder else ""
+        its = earlier["fingerprint"] if earlier else ours
+        if not (ours.startswith(its) or its.startswith(ours)):  # one of them may lack a digest
+            raise ValueError(f"the run in {folder} began on other data: {its}, and not {ours}")
         with ExitStack() as stack:
             if self.stage:
                 stack.callback(self.stage.close)
@@ -124,14 +118,7 @@ class TrainingLoop(ABC):
             self.start = None
             if earlier and folder and job.from_leader((folder / storage.CHECKPOINT).exists()):
                 self._restore(folder / storage.CHECKPOINT)
-            with ExitStack() as training:
-                self.interrupted = training.enter_context(interrupts.deferred(folder is not None))
-                for callback in self.callbacks:
-                    training.callback(callback.on_end)
-                while (
-                    len(self.position.history) < self.settings.epochs and not self.position.stopped
-                ):
-                    self._epoch()
+            self._train()
             if self.stage:
                 self.stage.gather()
             accuracy = self._finish()
@@ -139,6 +126,14 @@ class TrainingLoop(ABC):
                 run_folder.write_results(folder, self.net, self.position.history, self.evaluation)
             job.anyone(False)  # no rank returns before the files are there
         return accuracy
+
+    def _train(self) -> None:
+        with ExitStack() as stack:
+            self.interrupted = stack.enter_context(interrupts.deferred(self.folder is not None))
+            for callback in self.callbacks:
+                stack.callback(callback.on_end)
+            while len(self.position.history) < self.settings.epochs and not self.position.stopped:
+                self._epoch()
 
     def _evaluate(self) -> dict[str, Any]:
         def batches() -> Iterator[Any]:
@@ -209,9 +204,8 @@ class TrainingLoop(ABC):
     def _between_steps(self) -> None:
         if self.folder is None or self.engine.waiting:  # a checkpoint holds no gradients
             return
-        due = (
-            self.job.leads and time.monotonic() - self.saved_at >= self.settings.checkpoint_seconds
-        )
+        waited = time.monotonic() - self.saved_at
+        due = self.job.leads and waited >= self.settings.checkpoint_seconds
         lag = 2 * self.job.ranks.count if self.stage else 0
         if not self.job.anyone(due or self.interrupted.is_set(), lag):
             return

@@ -31,9 +31,8 @@ class Feed:
         if not order:
             return
         indices = torch.cat(tuple(order))
-        table = torch.vstack(
-            [self.split.rows[indices], self.split.labels[indices], torch.hstack(tuple(cuts))]
-        )
+        rows, labels = self.split.rows[indices], self.split.labels[indices]
+        table = torch.vstack([rows, labels, torch.hstack(tuple(cuts))])
         self.table[:, : len(indices)] = table = upload(table, self.table.device)
         torch.arange(len(self.next), out=self.next)
         for labels in table[1].split([len(each) for each in order]):

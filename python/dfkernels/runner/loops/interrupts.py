@@ -24,9 +24,7 @@ def deferred(enabled: bool) -> Iterator[threading.Event]:
     defaults: dict[int, Any]
     defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     can = enabled and threading.current_thread() is threading.main_thread()
-    ours = [
-        number for number, usual in defaults.items() if can and signal.getsignal(number) == usual
-    ]
+    ours = [each for each, usual in defaults.items() if can and signal.getsignal(each) == usual]
     for number in ours:
         signal.signal(number, handle)
     try:

@@ -58,10 +58,8 @@ class OwnBatches:
             raise TypeError("a share cannot be held out of a DataLoader: give val its own")
         if not 0 < (count := round(share * self.count)) < self.count:
             raise ValueError(f"val={share} must leave some of the {self.count} rows on each side")
-        (order,), rest, held = (
-            BatchOrder(self.count, 0).order(self.count),
-            *map(copy.copy, [self] * 2),
-        )
+        (order,) = BatchOrder(self.count, seed=0).order(self.count)
+        rest, held = copy.copy(self), copy.copy(self)
         rest.rows, held.rows = order[count:].sort().values, order[:count].sort().values
         return rest, held
 
