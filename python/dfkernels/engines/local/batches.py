@@ -90,6 +90,7 @@ def take_rows(value: Any, rows: Any, count: int) -> Any:
 
 def to_device(value: Any, device: torch.device) -> Any:
     def move(leaf: Any) -> Any:
-        return leaf.to(device=device) if isinstance(leaf, Tensor | PackedSequence) else leaf
+        moves: Any = isinstance(leaf, Tensor | PackedSequence)
+        return leaf.to(device) if moves else leaf
 
     return map_leaves(move, value, _is_column)
