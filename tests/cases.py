@@ -49,6 +49,7 @@ class Case:
         generator = torch.Generator().manual_seed(seed)
         form = {"form": self.form, "cells": self.cells, "block_size": self.block_size}
         net = dfkernels.Network(self.shape, self.classes, self.layers, **form, seed=seed)
+        net.allow = "steps"  # finite differences take steps at a rate of 0
         images = torch.rand(self.batch, *self.shape, generator=generator)
         labels = torch.randint(self.classes, (self.batch,), generator=generator)
         if self.form == "anchored":

@@ -54,7 +54,8 @@ def test_a_pretrained_model_comes_from_a_folder(name, more, timm, tmp_path, monk
     assert "accuracy 100.0% on 2 classes" in shown
 
 
-def test_the_mlp_learns(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("name", ["mlp", "own_mlp"])
+def test_the_mlp_learns(name, tmp_path, monkeypatch, capsys):
     images, labels = open_data("fashion-mnist-sample")[0].sample()
     np.savez(
         tmp_path / "d.npz",
@@ -63,7 +64,8 @@ def test_the_mlp_learns(tmp_path, monkeypatch, capsys):
         x_test=images[1600:],
         y_test=labels[1600:],
     )
-    assert run("mlp", monkeypatch, capsys, tmp_path / "d.npz", 1)[0]["run"].accuracy > 0.5
+    found = run(name, monkeypatch, capsys, tmp_path / "d.npz", 2)[0]
+    assert all(found[k].accuracy > 0.5 for k in ("run", "hinton") if k in found)
 
 
 @pytest.mark.filterwarnings("ignore:.*hardly ever")

@@ -73,5 +73,5 @@ def test_backpropagation_is_what_stock_modules_compute(tmp_path):
     assert torch.equal(loaded.predict(images), net(images).argmax(dim=1))
     with pytest.raises(ValueError, match="has a head"):
         dfkernels.Trainer(loaded)
-    with pytest.raises(ValueError, match="stock PyTorch, not on backend='cpu'"):
+    with pytest.raises(ValueError, match="in PyTorch, not on backend='cpu'"):
         dfkernels.Trainer(loaded, rule="bp", backend="cpu")

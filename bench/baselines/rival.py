@@ -171,7 +171,6 @@ def train(
     smoothing: float = 0.1,
     warmup: float = 0.05,
     crop: int = 0,
-    crop_padding: str = "reflect",
     flip: bool = True,
     stem: bool = True,
     activation: str = "relu",
@@ -206,7 +205,7 @@ def train(
         progress = (time.perf_counter() - started) / seconds
         if progress >= 1:
             break
-        batch = augment(images[indices], crop, flips if flip else False, step, crop_padding)
+        batch = augment(images[indices], crop, flips if flip else False, step, None)
         net.zero_grad()
         with torch.autocast("cpu", autocast, enabled=autocast is not None):
             scores = net(batch, SMALL_SIDE if progress < small_share else 1)

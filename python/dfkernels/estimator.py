@@ -1,12 +1,15 @@
 """Offers :func:`dfkernels.train` as a scikit-learn classifier. It needs the ``sklearn`` extra."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import Self
 
+from .checks.doubts import check_allowed
+from .data.labels import find
 from .extras import require
 from .runner import train
 
@@ -17,23 +20,33 @@ from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["DFClassifier"]
+_OWN = "image_shape", "options"
 
 
 class DFClassifier(ClassifierMixin, BaseEstimator):
     """Classifies images by Distance-Forward learning, in a pipeline or a grid search.
 
-    ``X`` has images as :func:`dfkernels.train` takes them, or flat rows. Rows are images of
-    ``image_shape``, as (channels, height, width), or else features with no order.
+    ``X`` has images or signals as :func:`dfkernels.train` takes them, or flat rows. Rows are images
+    of ``image_shape``, as (channels, height, width), or else features with no order. Its numbers
+    mean the same in any type and in any units.
 
     Args:
-        recipe, layers, form, epochs, lr: as for ``train``. None leaves the choice to it.
-        options: any other keywords of ``train``.
+        options: any other keywords of ``train``. Classes are named there as they are in ``y``.
         random_state: gives its ``seed``.
+
+    The other arguments are as for ``train``. None leaves the choice to it.
 
     Attributes:
         network_: the trained :class:`dfkernels.Network`.
         history_: the record of each epoch.
     """
+
+    # An estimator that an earlier release pickled lacks these.
+    batch_size = group_size = block_size = window = rule = optimizer = weight_decay = None
+    class_weights = signal = crop = flip = backend = precision = None
+    image_shape: Any
+    options: Any
+    columns_: Any = slice(None)  # of the network's classes, which may include some that y lacked
 
     def __init__(
         self,
@@ -44,11 +57,25 @@ class DFClassifier(ClassifierMixin, BaseEstimator):
         form: str | None = None,
         epochs: int | None = None,
         lr: float | None = None,
+        batch_size: int | None = None,
+        group_size: int | None = None,
+        block_size: int | Sequence[int] | None = None,
+        window: int | None = None,
+        rule: str | None = None,
+        optimizer: str | None = None,
+        weight_decay: float | None = None,
+        class_weights: Any = None,
+        signal: bool | None = None,
+        crop: int | None = None,
+        flip: bool | str | None = None,
+        backend: str | None = None,
+        precision: str | None = None,
         options: Mapping[str, Any] | None = None,
         random_state: Any = None,
     ) -> None:
-        self.image_shape, self.recipe, self.layers, self.form = image_shape, recipe, layers, form
-        self.epochs, self.lr, self.options, self.random_state = epochs, lr, options, random_state
+        for name, value in {**locals()}.items():
+            if name != "self":
+                setattr(self, name, value)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -58,33 +85,49 @@ class DFClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, allow_nd=True)
         check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        given = {name: getattr(self, name) for name in ("layers", "form", "epochs", "lr")}
-        given = {name: value for name, value in given.items() if value is not None}
-        if self._has_features(X):
-            given = {"layers": "64,64", "flip": False, "crop": 0} | given
-        seed = check_random_state(self.random_state).randint(2**31 - 1)
-        given = {"seed": seed, "progress": False} | dict(self.options or {}) | given
-        run = train((self._images(X), labels), recipe=self.recipe, **given)
+        self.classes_, params = np.unique(y), self.get_params()
+        seed = check_random_state(params.pop("random_state")).randint(2**31 - 1)
+        given = {"seed": seed, "progress": False, "spellings": "keep"} | dict(self.options or {})
+        given |= {k: v for k, v in params.items() if v is not None and k not in _OWN}
+        given["allow"] = "labels", *check_allowed("allow", given.get("allow", ()))  # such as -1
+        given["features"] = X.ndim == 2 and self.image_shape is None and not given.get("signal")
+        names = _names(self.classes_).tolist()
+        if isinstance(weights := given.get("class_weights"), Mapping):
+            given["class_weights"] = dict(
+                zip(_names([*weights]).tolist(), weights.values(), strict=True)
+            )
+        elif isinstance(weights, list | tuple | np.ndarray) and len(weights) == len(names):
+            given["class_weights"] = dict(zip(names, weights, strict=True))
+        if isinstance(val := given.get("val"), tuple):
+            given["val"] = self._shaped(np.asarray(val[0], np.float32)), _names(val[1])
+        run = train((self._shaped(X.astype(np.float32, copy=False)), _names(y)), **given)
         self.network_, self.history_ = run.model, run.history
+        self.network_.stage = replace(self.network_.stage, pixels=False)
+        self.columns_ = find(names, self.network_.class_names, "the labels")
         return self
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         check_is_fitted(self)
         X = validate_data(self, X, allow_nd=True, reset=False)
-        found = self.network_.predict_proba(self._images(X)).cpu().double().numpy()
+        X = X if self.network_.architecture.takes_images else X.astype(np.float32, copy=False)
+        found = (
+            self.network_.predict_proba(self._shaped(X)).cpu().double().numpy()[:, self.columns_]
+        )
         return found / found.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> NDArray[Any]:
         best = self.predict_proba(X).argmax(axis=1)
         return self.classes_[best]
 
-    def _has_features(self, X: NDArray[Any]) -> bool:
-        return X.ndim == 2 and self.image_shape is None
-
-    def _images(self, X: NDArray[Any]) -> NDArray[Any]:
-        if self._has_features(X):  # as channels of one pixel, and never divided by 255
-            return X.astype(np.float32)[:, :, None, None]
-        if X.ndim == 2 and X.shape[1] != np.prod(self.image_shape or ()):
+    def _shaped(self, X: NDArray[Any]) -> NDArray[Any]:
+        if X.ndim != 2 or self.image_shape is None:
+            return X
+        if X.shape[1] != np.prod(self.image_shape):
             raise ValueError(f"rows of {X.shape[1]} values are not images of {self.image_shape}")
-        return X.reshape(len(X), *self.image_shape or ()) if X.ndim == 2 else X
+        return X.reshape(len(X), *self.image_shape)
+
+
+def _names(labels: Any) -> NDArray[Any]:
+    """Returns labels as ``train`` names its classes: strings, or else integers."""
+    found = np.array(np.asarray(labels).tolist())
+    return found.astype(np.int64) if found.dtype.kind in "bf" else found

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .checks import as_tensor, check_integer
+from .input_stage import as_floats
 from .network import Network
 
 __all__ = ["device_mismatch", "impulse_noise", "quantise", "shot_noise"]
@@ -75,8 +76,7 @@ def _at(level: int, strengths: Sequence[float]) -> float:
 
 
 def _unit_pixels(images: Any) -> Tensor:
-    given = as_tensor("images", images)
-    pixels = given.float() / (255 if given.dtype == torch.uint8 else 1)
+    pixels = as_floats(as_tensor("images", images), torch.float32)
     if not ((pixels >= 0) & (pixels <= 1)).all():
         raise ValueError("sensor noise needs images that are uint8, or floats from 0 to 1")
     return pixels

@@ -6,8 +6,7 @@ import torch
 from PIL import Image
 
 from dfkernels.data import open_data, open_split
-from dfkernels.data.inspection import problems
-from dfkernels.data.inspection.problems import warn_before_training
+from dfkernels.data.inspection.problems import check_before_training
 
 X = np.random.default_rng(0).integers(0, 256, (8, 6, 6), np.uint8)
 Y = np.arange(8) % 4
@@ -107,11 +106,6 @@ def test_an_npy_file_finds_its_labels(tmp_path):
         open_data(tmp_path / "x_train.npy")
 
 
-def test_a_constant_channel_is_named():
-    with pytest.warns(UserWarning, match="channel 1 is constant"):
-        problems.warn_before_training(*open_data((np.stack([X, 0 * X, X], axis=1), Y)))
-
-
 def write_images(folder, homes, table):
     for index, home in enumerate(homes):
         (folder / home).mkdir(exist_ok=True, parents=True)
@@ -162,5 +156,5 @@ def test_a_class_that_repeats_the_others_is_named(tmp_path):
     for inside in ("", "all/"):
         write_images(tmp_path, [inside + "ab"[index % 2] for index in range(8)], "")
     (tmp_path / "metadata.csv").unlink()
-    with pytest.warns(UserWarning, match="'all' only repeats"):
-        warn_before_training(*open_data(tmp_path))
+    with pytest.raises(ValueError, match="'all' only repeats"):
+        check_before_training(*open_data(tmp_path))

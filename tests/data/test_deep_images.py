@@ -1,6 +1,7 @@
 """Images of many bands or bits are read whole, or what is lost is named."""
 
 import io
+import re
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ import tifffile
 import torch
 from PIL import Image
 
+from dfkernels.checks.doubts import allowing
 from dfkernels.data import open_data
 
 VALUES = np.random.default_rng(0).integers(0, 65536, (6, 7, 5)).astype(np.uint16)
@@ -68,7 +70,7 @@ def frames(path):
     [
         (frames, "tif", {}, "several pages"),
         (frames, "gif", {}, "several pages or frames"),
-        (Image.fromarray(BYTES[..., :4]).save, "tif", {}, "fourth band that is marked as alpha"),
+        (Image.fromarray(BYTES[..., :4]).save, "tif", {}, "fourth band that looks like data"),
         (
             lambda path: path.write_bytes(b"P6 7 6 65535\n" + VALUES[..., :3].tobytes()),
             "ppm",
@@ -91,9 +93,11 @@ def frames(path):
         ),
     ],
 )
-def test_a_loss_is_named(tmp_path, write, suffix, more, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_loss_is_refused_unless_it_is_allowed(tmp_path, write, suffix, more, message):
+    with pytest.raises(ValueError, match=message) as refusal:
         read(tmp_path, write, suffix, **more)
+    with allowing(re.search(r"allow='(\w+)'", str(refusal.value))[1]):
+        assert open_data(tmp_path, **more)[0].size() == 1
 
 
 def test_missing_values_are_refused(tmp_path):
@@ -115,7 +119,7 @@ def test_missing_values_are_refused(tmp_path):
         (4, {"extrasamples": [1]}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*marked as alpha")
+@allowing("bands")
 def test_a_deep_tiff_reads_as_its_8_bit_copy(tmp_path, dtype, bands, how):
     small = BYTES[..., :bands].squeeze()
     if how.get("extrasamples") == [1]:  # its colours are multiplied by alpha

@@ -12,6 +12,7 @@ import pytest
 import torch
 from PIL import Image
 
+from dfkernels.checks.doubts import allowing
 from dfkernels.data import images, open_data
 from dfkernels.data.splits.base import BatchOrder
 
@@ -88,6 +89,7 @@ def test_litter_wrappers_and_accents(tmp_path):
     assert held_out.labels.tolist() == [1, 1]
 
 
+@allowing("crop")
 def test_mixed_sizes_take_the_commonest_and_keep_the_centre(tmp_path):
     write(tmp_path)
     wide = np.zeros((12, 48, 3), np.uint8)

@@ -55,15 +55,15 @@ def test_a_share_is_held_out_and_chooses_the_decoding_layers():
     run = dfkernels.train(val=0.25, decode_layers="validation", callbacks=[Count()], **options)
     assert sum(seen) == 4500
     assert run.accuracy >= max(run.history[0]["accuracy"], *run.history[0]["layer_accuracy"])
-    with pytest.raises(ValueError, match="never the test split"):
+    with pytest.raises(ValueError, match="not a test split"):
         dfkernels.train(decode_layers="validation", **options)
 
 
-def test_evaluate_matches_names_and_warns_of_another_scale():
+def test_evaluate_matches_names_and_refuses_another_scale():
     net = train((IMAGES, np.array(["a", "b", "c"])[INDICES])).model
     chosen = [net.class_names[index] for index in net.predict(IMAGES)]
     assert dfkernels.evaluate(net, (IMAGES, chosen)).accuracy == 1
-    with pytest.warns(UserWarning, match="trained on pixels from 0 to 1"):
+    with pytest.raises(ValueError, match="another scale"):
         dfkernels.evaluate(net, (IMAGES.astype(float), chosen))
     with pytest.raises(ValueError, match="found 'z', expected one of 'a', 'b', 'c'"):
         dfkernels.evaluate(net, (IMAGES, ["z"] * 12))
@@ -82,5 +82,5 @@ def test_augmentation_gives_every_crop_and_flip_and_nothing_else():
     assert distinct(augment(many, 1, True, 0)) == distinct(crops + [c.flip(2) for c in crops])
     mirrored = torch.nn.functional.pad(image[0], (3, 3, 3, 3), "reflect")
     reflected = [mirrored[:, y : y + 4, x : x + 5] for y in range(7) for x in range(7)]
-    assert distinct(augment(many, 3, False, 0, "reflect")) == distinct(reflected)
+    assert distinct(augment(many, 3, False, 0, None)) == distinct(reflected)
     assert not torch.equal(augment(many, 1, True, 0), augment(many, 1, True, 1))

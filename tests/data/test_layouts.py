@@ -50,7 +50,7 @@ def test_a_class_may_be_named_like_a_split(tmp_path):
 
 
 def test_splits_that_cannot_be_told_are_never_classes_without_a_word(tmp_path):
-    with pytest.warns(UserWarning, match="If they are splits"):
+    with pytest.raises(ValueError, match="If they are splits"):
         read(write(tmp_path / "1", "a/cat/0 a/dog/1 b/cat/2 b/dog/3"))
     with pytest.raises(ValueError, match="train is a split, but has no labels"):
         read(write(tmp_path / "2", "train/0 train/1 test/2"))

@@ -100,7 +100,7 @@ def test_loaders_keep_their_batches_and_follow_the_seed():
         ([], "no images"),
         ([IMAGES[0]], "must be a pair"),
         ([(IMAGES[0], 0), (IMAGES[1, :5], 1)], "must share a size"),
-        ([(IMAGES[0] / 1, 0)] * 300 + [(IMAGES[0] * np.nan, 1)], "image 300 has a NaN"),
+        ([(IMAGES[0] / 255, 0)] * 300 + [(IMAGES[0] * np.nan, 1)], "image 300 has a NaN"),
     ],
 )
 def test_bad_datasets(items, message):

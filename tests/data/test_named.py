@@ -108,7 +108,7 @@ def serve(tmp_path, monkeypatch):
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     monkeypatch.setattr(catalogue, "SYSTEM_FOLDER", tmp_path / "system")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(download, "RETRY_SECONDS", (0, 0))
+    monkeypatch.setattr(download, "RETRIES", 0)
     monkeypatch.chdir(tmp_path)
 
     def publish(name, files):
@@ -163,7 +163,7 @@ def test_cifar_as_torchvision_unpacks_it(tmp_path):
     assert [len(split.labels) for split in open_data("cifar10", root=tmp_path)] == [10, 2]
 
 
-@pytest.mark.parametrize(("content", "cause"), [(b"other", "checksum"), (None, "404")])
+@pytest.mark.parametrize(("content", "cause"), [(b"other", "MD5"), (None, "404")])
 def test_a_failed_download_leaves_nothing_and_says_what_to_put_where(
     serve, tmp_path, content, cause
 ):
@@ -180,6 +180,7 @@ def test_a_busy_server_is_tried_again_and_a_broken_one_gives_way_to_a_mirror(
     serve, tmp_path, monkeypatch
 ):
     serve("cifar10", cifar10())
+    monkeypatch.setattr(download, "RETRIES", 1)
     source, handler, asked = catalogue.SOURCES["cifar10"], http.server.SimpleHTTPRequestHandler, []
     get = handler.do_GET
 
@@ -192,53 +193,7 @@ def test_a_busy_server_is_tried_again_and_a_broken_one_gives_way_to_a_mirror(
         catalogue.SOURCES, "cifar10", replace(source, url=(source.url + "gone/", source.url))
     )
     assert open_data("cifar10", root=tmp_path / "root")[0].size() == 10
-    assert asked == ["gone", *["cifar-10-python.tar.gz"] * 2]
-
-
-def serve_ranges(monkeypatch, content, most):
-    """Makes the server answer ranges, and hang up after so many bytes. Returns where each began."""
-    starts = []
-
-    def answer(self):
-        starts.append(start := int(self.headers.get("Range", "=0-").split("=")[1][:-1]))
-        self.send_response(206 if start else 200)
-        self.send_header("Content-Length", str(len(content) - start))
-        self.end_headers()
-        self.wfile.write(content[start:][: most(self.path, start)])
-
-    monkeypatch.setattr(http.server.SimpleHTTPRequestHandler, "do_GET", answer)
-    return starts
-
-
-BIG = np.random.default_rng(0).bytes(100_000)
-BIG_FILE = {"big": hashlib.md5(BIG).hexdigest()}
-
-
-def test_a_broken_download_goes_on_where_it_stopped_even_in_a_later_run(
-    serve, tmp_path, monkeypatch
-):
-    serve("cifar10", cifar10())
-    url = catalogue.SOURCES["cifar10"].url
-    starts = serve_ranges(monkeypatch, BIG, lambda _, start: 32768 * (start < 60000))
-    with pytest.raises(FileNotFoundError, match="goes on where it stopped"):
-        download.fetch(url, BIG_FILE, tmp_path / "root")
-    assert starts[:3] == [0, 32768, 65536]
-    starts = serve_ranges(monkeypatch, BIG, lambda *_: None)
-    download.fetch(url, BIG_FILE, tmp_path / "root")
-    assert (starts, [path.read_bytes() for path in (tmp_path / "root").iterdir()]) == (
-        [65536],
-        [BIG],
-    )
-
-
-def test_a_slow_source_hands_over_and_a_bad_part_is_dropped(serve, tmp_path, monkeypatch):
-    serve("cifar10", cifar10())
-    url, starts = catalogue.SOURCES["cifar10"].url, serve_ranges(monkeypatch, BIG, lambda *_: None)
-    monkeypatch.setattr(download, "PATIENCE_SECONDS", 0)
-    monkeypatch.setattr(download, "LEAST_RATE", 1e30)
-    (tmp_path / "big.part").write_bytes(b"junk")
-    download.fetch([url + "a/", url + "b/"], BIG_FILE, tmp_path)
-    assert (starts, (tmp_path / "big").read_bytes()) == ([4, 4 + 16384, 4 + 32768, 0], BIG)
+    assert asked == ["gone", "gone", *["cifar-10-python.tar.gz"] * 2]
 
 
 def test_a_missing_library_is_noticed_before_the_download(serve, tmp_path, monkeypatch):

@@ -37,7 +37,8 @@ def test_a_finished_or_saved_network_has_the_statistics_of_its_data(tmp_path, op
 
     more = {"out": tmp_path, "checkpoint_seconds": 0, "callbacks": [Look()]}
     for net in (train((dim, Y), epochs=1, **more, **options).model, *saved):
-        assert float(net.layers[0].running_var[0]) == pytest.approx((dim / 255).var(), rel=0.02)
+        staged = net.stage(torch.tensor(dim[:, None])).numpy()
+        assert float(net.layers[0].running_var[0]) == pytest.approx(staged.var(), rel=0.02)
 
 
 def test_calibrated_statistics_give_the_goodness_that_a_step_sees(backend):
@@ -49,16 +50,19 @@ def test_calibrated_statistics_give_the_goodness_that_a_step_sees(backend):
     assert_close({"g": found}, {"g": seen}, 5e-3)  # the running variance is the unbiased one
 
 
-def test_spellings_of_a_class_are_joined_but_letters_are_not():
+def test_spellings_of_a_class_are_joined_or_kept_as_asked():
     labels = ["cat", "CAT", "cat", "3", "3.000000", "3", "a", "A"]
-    with pytest.warns(UserWarning, match="for one class, and likewise 1 more"):
-        split = open_data((X[:8], labels))[0]
+    with pytest.raises(ValueError, match="'CAT' and 'cat' could be one class or several"):
+        open_data((X[:8], labels))
+    assert open_data((X[:2], ["CO", "Co"]), spellings="keep")[0].names == ["CO", "Co"]
+    assert open_data((X[:3], ["3", "3.0", "3 "]))[0].names == ["3"]
+    split = open_data((X[:8], labels), spellings="join")[0]
     assert [split.names[y] for y in split.labels] == [*["cat"] * 3, *["3"] * 3, "a", "A"]
     net = train((X, np.array(["ant", "bee", "cow"])[Y])).model
     assert dfkernels.evaluate(net, (X, np.array(["Ant", "BEE", "cow "])[Y])).accuracy == 1
 
 
-def test_another_scale_is_noticed_in_predicting_and_in_validating():
+def test_another_scale_is_refused_in_predicting_and_in_validating():
     plain, wide = train((X, Y)).model, train((X / 1.0, Y)).model
     assert torch.equal(plain.predict(X), plain.predict(X / 255))
     standard = (X - X.mean()) / X.std()
@@ -69,9 +73,12 @@ def test_another_scale_is_noticed_in_predicting_and_in_validating():
         (wide, X),
         (wide, standard),
     ):
-        with pytest.warns(UserWarning, match="scale them as the training images"):
-            net.predict(images)
-    with pytest.warns(UserWarning, match="scale them as the training images"):
+        for some in images, images[:1]:
+            with pytest.raises(ValueError, match="another scale"):
+                net.predict(some)
+    wide.allow = "scale"
+    assert wide.predict(X).shape == Y.shape
+    with pytest.raises(ValueError, match="held-out data is on another scale"):
         train((X, Y), val=(standard, Y))
 
 
@@ -111,7 +118,7 @@ def test_a_dataset_s_pictures_are_read_as_files_are():
     assert (found[2] == 255).all()
 
 
-def test_blank_images_and_class_order_are_reported_before_the_first_step():
+def test_blank_images_and_class_order_are_refused_before_the_first_step():
     def first_step(*_):
         pytest.fail("it began to train")
 
@@ -119,7 +126,7 @@ def test_blank_images_and_class_order_are_reported_before_the_first_step():
     ordered = TensorDataset(torch.tensor(X[order]), torch.tensor(Y[order]))
     stop = type("Stop", (dfkernels.callbacks.Callback,), {"on_step": first_step})()
     for data, message in ((DataLoader(ordered, 16), "shuffle=True"), ((X * 0, Y), "identical")):
-        with pytest.raises(UserWarning, match=message):
+        with pytest.raises(ValueError, match=message):
             train(data, callbacks=[stop])
     with pytest.warns(UserWarning, match="copies"):
         run = train(DataLoader(ordered, 16, shuffle=True), val=DataLoader(ordered, 16))

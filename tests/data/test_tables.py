@@ -23,7 +23,6 @@ FORMS = {
     "no header": BODY,
     "mark": "\ufeff" + BODY,
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "semicolons": "sep=;\r\n" + CLEAN.replace(",", ";").replace("\n", "\r\n"),
     "decimal commas": "7,0;0,0;10,0;200,00;2,55E+02\n3,0;1,0;5,0;3,0;0,0\n",
     "title": "Ziffern für 2026,,,,\n,,,,\n".encode("cp1252") + CLEAN.encode(),
@@ -42,7 +41,6 @@ FORMS = {
     + HEADER.replace(",", " ")
     + re.sub(r"\d+", lambda n: f"{int(n[0]):.18e}", BODY).replace(",", " "),
     "gzip": gzip.compress(CLEAN.encode()),
-    "fenced": f"```csv\n{CLEAN}```\n",
     "many zeros": CLEAN.replace("7,", "7.000000,"),
     "an empty column": CLEAN.replace("label,", "label,,")
     .replace("7,", "7,,")
@@ -70,25 +68,21 @@ def test_forms_that_spreadsheets_save(write, form):
     assert [split.names[label] for label in split.labels] == [7, 3]
 
 
-def test_a_column_of_notes_and_a_stray_label_are_warned_of(write):
+def test_a_column_of_notes_and_a_stray_label_are_named(write):
     with pytest.warns(UserWarning, match=r"\['Notes'\] are left out"):
         images, *_ = read_csv(
             write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None, Reading()
         )
-    assert images.tolist() == PIXELS
-    with pytest.warns(UserWarning, match="except for 'about 3'"):
-        assert read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None, Reading())[1] == [
-            "7",
-            "3",
-            "about 3",
-        ]
+    assert images[:, 0].tolist() == PIXELS
+    with pytest.raises(ValueError, match="except for 'about 3'"):
+        read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None, Reading())
 
 
 def test_words_fractions_oblongs_and_no_labels(write):
     images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3), Reading())
-    assert (images.tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
+    assert (images[:, 0].tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
     unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
-    assert read_csv(unlabelled, None, Reading())[0].tolist() == PIXELS
+    assert read_csv(unlabelled, None, Reading())[0][:, 0].tolist() == PIXELS
     with pytest.raises(ValueError, match="no column of labels"):
         open_data(unlabelled)
 
@@ -109,6 +103,8 @@ def test_words_fractions_oblongs_and_no_labels(write):
         (HEADER, "only a heading"),
         ("", "no rows"),
         (b"PK\x03\x04", "a workbook"),
+        (CLEAN.encode("utf-16-le"), "give encoding"),
+        (f"```csv\n{CLEAN}```\n", "line 5: expected 5 cells"),
     ],
 )
 def test_a_bad_csv_file_is_explained(write, content, message):
@@ -137,7 +133,7 @@ def test_the_labels_are_found_at_either_end(write, header, place):
 
 def test_where_either_end_could_be_the_labels_an_option_settles_it(write):
     rows = np.random.default_rng(0).integers(2, size=(200, 17))
-    with pytest.warns(UserWarning, match="give label_column=0 or label_column=-1"):
+    with pytest.raises(ValueError, match="Give label_column, such as 0"):
         open_data(write(as_csv(rows)))
     split = open_data(write(as_csv(rows)), label_column=-1)[0]
     assert named(split) == rows[:, -1].tolist()
@@ -146,8 +142,8 @@ def test_where_either_end_could_be_the_labels_an_option_settles_it(write):
 
 def test_a_legacy_code_page(write):
     rows = "café,0,1,2,3\nthé,4,5,6,7\n", "щи,0,1,2,3\nдичь,4,5,6,7\n"
-    with pytest.warns(UserWarning, match=r"Windows-1252.*give encoding"):
-        assert named(open_data(write(rows[0].encode("cp1252")))[0]) == ["café", "thé"]
+    with pytest.raises(ValueError, match="give the file's encoding"):
+        open_data(write(rows[0].encode("cp1252")))
     path = write(rows[1].encode("cp1251"))
     assert named(open_data(path, encoding="cp1251")[0]) == ["щи", "дичь"]
     with pytest.raises(ValueError, match="is not in ascii"):

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 from dfkernels.data import open_data
-from dfkernels.data.inspection.problems import warn_before_training
+from dfkernels.data.inspection.problems import check_before_training
 
 from .test_layouts import read, write
 
@@ -84,8 +84,8 @@ def test_full_paths_and_an_empty_split_column(tmp_path, start):
 @pytest.mark.parametrize(
     ("names", "message"),
     [
-        ([-1, 0, 1], "unlabelled"),
-        ([-100, 0, 1], "unlabelled"),
+        ([-1, 0, 1], "no label"),
+        ([-100, 0, 1], "no label"),
         (["cat", "dog", "cat dog"], "several labels"),
         (["red fox", "dog", "red fox|dog"], "several labels"),
         (["['a']", "['b']", "['a', 'b']"], "several labels"),
@@ -96,9 +96,9 @@ def test_full_paths_and_an_empty_split_column(tmp_path, start):
 def test_labels_that_are_hardly_classes(names, message):
     splits = open_data((X, np.array(names)[np.arange(12) % len(names)]))
     if message is None:
-        return warn_before_training(*splits)
-    with pytest.warns(UserWarning, match=message):
-        warn_before_training(*splits)
+        return check_before_training(*splits)
+    with pytest.raises(ValueError, match=message):
+        check_before_training(*splits)
 
 
 @pytest.mark.parametrize("kind", ["arrays", "samples", "files"])
@@ -113,16 +113,16 @@ def test_held_out_copies_are_counted(tmp_path, kind):
                 Image.fromarray(x).save(tmp_path / name / str(y) / f"{number}.png")
         data = tmp_path
     with pytest.warns(UserWarning, match="^3 held-out image"):
-        warn_before_training(*open_data(data))
+        check_before_training(*open_data(data))
 
 
 @pytest.mark.parametrize(
     "files", ["cat/0 cat/0_mask dog/1", "cat/images/0 cat/masks/0 dog/images/1"]
 )
-def test_masks_are_named(tmp_path, files):
-    with pytest.warns(UserWarning, match="1 file.* masks"):
-        warn_before_training(*open_data(write(tmp_path, files)))
+def test_masks_are_refused(tmp_path, files):
+    with pytest.raises(ValueError, match=r"1 file.* masks"):
+        check_before_training(*open_data(write(tmp_path, files)))
 
 
 def test_a_class_may_be_of_masks(tmp_path):
-    warn_before_training(*open_data(write(tmp_path, "mask/0 no_mask/0")))
+    check_before_training(*open_data(write(tmp_path, "mask/0 no_mask/0")))

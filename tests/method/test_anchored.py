@@ -141,5 +141,5 @@ def test_the_anchored_form_has_no_wrong_labels_and_no_cascade():
     net, images, labels, _ = Case(form="anchored").draw()
     with pytest.raises(ValueError, match="wrong_labels has no meaning"):
         dfkernels.Trainer(net).step(images, labels, labels[:, None])
-    with pytest.raises(ValueError, match="cascade has no meaning"):
+    with pytest.raises(ValueError, match="cascade is not for the anchored form"):
         net.predict(images, cascade=(1, 2))

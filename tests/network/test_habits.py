@@ -60,7 +60,7 @@ def test_a_hook_sees_the_output_and_prediction_obeys_it():
     assert torch.equal(seen[0], expected)
     with pytest.warns(UserWarning, match=r"layers\.1 has a forward hook, so this runs in stock"):
         torch.testing.assert_close(net.goodness(images)[..., 1:].sum(dim=2), scores)
-    with pytest.warns(UserWarning, match="a training step does not call"):
+    with pytest.warns(UserWarning, match="a step does not call"):
         dfkernels.Trainer(net).step(images, labels)
 
 
@@ -105,16 +105,15 @@ def test_the_first_step_at_a_rate_of_zero_warns():
 
 
 @pytest.mark.filterwarnings("error")
-def test_batches_too_small_for_statistics_warn_but_a_last_one_does_not():
+def test_batches_too_small_for_statistics_are_refused_but_a_last_one_is_not():
     net, images, labels, _ = CASE.draw()
     trainer = dfkernels.Trainer(net)
     for count in [6, 1] * 8 + [1] * 6:
         trainer.step(images[:count], labels[:count])
-    with pytest.warns(UserWarning, match="sees only 1 image"):
+    with pytest.raises(ValueError, match="sees only 1 image"):
         trainer.step(images[:1], labels[:1])
 
 
-@pytest.mark.filterwarnings("ignore:.*trained on pixels")
 @pytest.mark.parametrize(
     "prepare",
     [lambda x: x, lambda x: 255 * x, lambda x: (x > 0.5).byte(), lambda x: (255 * x).byte()],
@@ -128,5 +127,7 @@ def test_an_own_loop_records_the_scale_as_train_does(prepare):
     trained = dfkernels.train(
         (images, labels), layers="4", form="anchored", epochs=1, progress=False
     ).model
-    assert (net.unit_range, net.binary) == (trained.unit_range, trained.binary)
-    assert_close({0: net.layers[0].running_mean}, {0: trained.layers[0].running_mean})
+    stages = net.stage, trained.stage
+    assert len({(each.unit_range, each.binary) for each in stages}) == 1
+    staged = net.stage(net.stage.read(images, net.input_shape))
+    assert_close({0: net.layers[0].running_mean}, {0: staged.mean(dim=(0, 2, 3))})

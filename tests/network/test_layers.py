@@ -97,8 +97,8 @@ def test_signals_are_learned(options):
 
 def test_a_network_or_an_option_says_what_three_axes_are():
     data, quick = tones(12), {"epochs": 1, "progress": False}
-    with pytest.warns(UserWarning, match="signal=True"):
-        assert dfkernels.train(data, layers="4", **quick).model.input_shape == (1, 3, 40)
+    with pytest.raises(ValueError, match="signal=True"):
+        dfkernels.train(data, layers="4", **quick)
     assert dfkernels.train(data, layers="4", signal=False, **quick).model.input_shape == (1, 3, 40)
     for shape in (3, 40), (1, 3, 40):
         assert (
@@ -107,7 +107,7 @@ def test_a_network_or_an_option_says_what_three_axes_are():
     with pytest.raises(ValueError, match="signal"):
         dfkernels.train((np.zeros((6, 3, 8, 8), np.float32), [0, 1] * 3), signal=True, **quick)
     with pytest.raises(ValueError, match="40"):
-        Network((3, 40), 3, "4").predict(np.zeros((2, 40, 3), np.float32))
+        Network((3, 40), 3, "4").predict(np.zeros((2, 41, 3), np.float32))
 
 
 def test_the_command_line_trains_on_signals_and_predicts(tmp_path, capsys):

@@ -72,7 +72,7 @@ def test_a_pickled_version_1_network_and_its_trainer_s_state_train_on(name, tmp_
     found, expected = map(dfkernels.load, (tmp_path / "net", FILES / "stepped-v1.safetensors"))
     assert_close(found.state_dict(), expected.state_dict())
     assert (found.class_names, found.decode_layers) == (("x", "y", "z"), (0,))
-    assert found.unit_range is expected.unit_range is False
+    assert found.stage.unit_range is expected.stage.unit_range is False
     assert torch.equal(net.predict(images), expected.predict(images))
 
 

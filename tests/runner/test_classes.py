@@ -113,7 +113,7 @@ def test_a_small_pair_of_mirrored_classes_stops_the_flips():
     labels = torch.where(turned & (labels == 7), 10, labels)  # sneakers that point the other way
     assert flips.mirror_twins(images, labels) == (7, 10)
     assert not flips.mirror_keeps_class(images, labels)
-    with pytest.warns(UserWarning, match="turn the classes 7 and 10 into each other"):
+    with pytest.raises(ValueError, match="turn the classes 7 and 10 into each other"):
         dfkernels.train(
             (images, labels), layers="4p", form="anchored", epochs=1, flip=True, progress=False
         )
@@ -140,5 +140,5 @@ def test_many_classes_have_a_confusion_matrix_without_its_zeros(tmp_path, monkey
 def test_init_takes_data_of_one_new_class():
     old = dfkernels.Network((1, 4, 4), 2, "4,4", form="anchored")
     data = torch.rand(8, 1, 4, 4), [2] * 8
-    net = dfkernels.train(data, init=old, freeze=1, progress=False).model
+    net = dfkernels.train(data, init=old, freeze=1, allow="forgetting", progress=False).model
     assert net.predict(data[0]).tolist() == data[1]

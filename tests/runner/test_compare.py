@@ -173,7 +173,7 @@ def test_a_grid_search_over_flat_images():
 
 
 def test_the_hugging_face_layout_loses_nothing(tmp_path, monkeypatch):
-    net = dfkernels.train(DATA, mirror=True, **SHARED).model
+    net = dfkernels.train(DATA, mirror=True, allow="mirror", **SHARED).model
     net.save_pretrained(tmp_path)
     assert json.loads((tmp_path / "config.json").read_text())["class_names"] == list("abcd")
     hub = pytest.importorskip("huggingface_hub")

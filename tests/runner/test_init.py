@@ -69,7 +69,7 @@ def test_new_classes_come_after_the_old_and_frozen_layers_stay(given):
     assert new.decode_layers == (2,)
     for name, tensor in before.items():
         kept = torch.equal(new.state_dict()[name][: len(tensor)], tensor)
-        assert kept == name.startswith(("embedding", "layers.0", "layers.1")), name
+        assert kept == name.startswith(("input_stage", "embedding", "layers.0", "layers.1")), name
 
 
 @FORMS
@@ -104,10 +104,12 @@ def test_a_run_resumes_after_its_init_is_gone(tmp_path):
     assert (resumed.class_names, resumed.decode_layers) == (("a", "b", "c"), unbroken.decode_layers)
 
 
-def test_classes_that_the_data_lacks_are_kept_and_warned_of():
+def test_classes_that_the_data_lacks_are_forgotten_only_if_that_is_allowed():
     old = dfkernels.Network((1, 6, 6), 2, "4,5", class_names=["a", "b"])
-    with pytest.warns(UserWarning, match="no images of 1 of the network's classes, such as 'a'"):
-        assert dfkernels.train(noise("bc"), init=old, **QUIET).model.class_names == ("a", "b", "c")
+    with pytest.raises(ValueError, match="no images of 1 of the network's classes, such as 'a'"):
+        dfkernels.train(noise("bc"), init=old, **QUIET)
+    new = dfkernels.train(noise("bc"), init=old, allow="forgetting", **QUIET).model
+    assert new.class_names == ("a", "b", "c")
 
 
 @pytest.mark.parametrize(
@@ -150,9 +152,3 @@ def test_small_feature_maps_of_any_range_train_without_a_word(given, scale):
         net = dfkernels.train((scale * maps, labels), epochs=4, progress=False, **given).model
         assert (net.predict(scale * maps) == labels).float().mean() > 0.9
     assert (net.input_shape, net.mirror) == ((24, 4, 4), False)
-
-
-def test_values_too_small_for_batch_norm_are_warned_of():
-    images, labels = noise("ab")
-    with pytest.warns(UserWarning, match="scale them up"):
-        dfkernels.train((images * 1e-6, labels), layers="4", **QUIET)

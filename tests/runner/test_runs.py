@@ -216,6 +216,7 @@ def test_easy_data_leaves_the_ramp_early_and_resumes_exactly(tmp_path, monkeypat
     monkeypatch.setattr(ramp, "EASY_IMAGES", 30)
     easy = np.uint8(255) * np.eye(5, dtype=np.uint8)[np.arange(200) % 5, None].repeat(4, axis=1)
     settings = {"layers": "8,8", "epochs": 3, "batch_size": 10, "ramp": 1, "lr": 1e-2}
+    settings |= {"signal": False, "allow": "copies"}
 
     def negatives(images, *callbacks, **more):
         count, data = Count(), (images, np.arange(200) % 5)

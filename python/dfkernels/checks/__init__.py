@@ -8,7 +8,6 @@ from .arrays import (
     check_pixels,
     check_scores,
     check_wrong_labels,
-    view_as_images,
 )
 from .values import check_choice, check_flag, check_integer, check_number, check_share, describe
 
@@ -26,5 +25,4 @@ __all__ = [
     "check_share",
     "check_wrong_labels",
     "describe",
-    "view_as_images",
 ]

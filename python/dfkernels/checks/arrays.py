@@ -30,60 +30,61 @@ def as_tensor(name: str, value: Any) -> Tensor:
         ) from None
 
 
-def as_images(value: Any, input_shape: tuple[int, int, int] | None = None) -> Tensor:
-    """Views NCHW, NHWC or NHW images as (B, C, H, W). ``input_shape`` settles the layout, and lets
-    grey images be flat rows."""
-    return view_as_images(as_tensor("images", value), input_shape)
-
-
-def view_as_images(images: Tensor, input_shape: tuple[int, int, int] | None) -> Tensor:
-    """Does the work of ``as_images``, and keeps the tensor in autograd's graph."""
-    if input_shape and input_shape[0] == 1 and images.shape[1:] == (math.prod(input_shape),):
-        images = images.unflatten(1, input_shape)
+def as_images(
+    value: Any, input_shape: tuple[int, int, int] | None = None, pixels: bool = True
+) -> Tensor:
+    """Views NCHW, NHWC or NHW images as (B, C, H, W), and keeps a tensor in autograd's graph.
+    ``input_shape`` settles the layout, and lets signals, features and grey images have fewer axes.
+    Integers are ``pixels``, or else plain numbers."""
+    images = value if isinstance(value, Tensor) else as_tensor("images", value)
     shape = tuple(images.shape)
-    if input_shape and images.ndim == 3 and input_shape == (shape[1], 1, shape[2]):
-        images = images.unsqueeze(2)  # a signal is a map of one line
     if shape[:1] == (0,):
         raise ValueError(f"there are no images: found shape {shape}")
-    if images.ndim not in (3, 4) or 0 in shape[1:]:
+    if input_shape and len(shape) == 2 and math.prod(input_shape) == shape[1]:
+        flat = input_shape[0] in (1, shape[1])  # colour pixels come in either of two orders
+        images = images.unflatten(1, input_shape) if flat else images
+    elif input_shape and len(shape) == 3 and input_shape[1] == 1:  # a signal is a map of one line
+        images = images.unsqueeze(2 if shape[1] == input_shape[0] else 1)
+    elif len(shape) == 3:
+        images = images[:, None]
+    if images.ndim != 4 or 0 in shape:
         raise ValueError(
             f"images must have shape (B, C, H, W), (B, H, W, C) or (B, H, W), found {shape}"
         )
-    if images.ndim == 3:
-        images = images[:, None]
-    elif len(shape) == 4 and _is_channels_last(shape, input_shape):
+    if images.shape[1:] != input_shape if input_shape else _is_channels_last(shape):
         images = images.permute(0, 3, 1, 2)
     if input_shape is not None and images.shape[1:] != input_shape:
         raise ValueError(
             f"images have shape {shape}, but the network takes a batch of (C, H, W) = {input_shape}"
         )
-    return (
-        images if images.dtype == torch.uint8 or images.is_floating_point() else _as_pixels(images)
-    )
+    if images.is_complex():
+        raise TypeError(f"images must be integers or floating point, found {images.dtype}")
+    if images.is_floating_point():
+        return images
+    return _as_pixels(images) if pixels else images.float()
 
 
 def _as_pixels(images: Tensor) -> Tensor:
     """Converts booleans and integers to uint8, or uint16 to floats from 0 to 1."""
+    if images.dtype == torch.uint8:
+        return images
     if images.dtype == torch.bool:
         return images.to(torch.uint8) * 255
     if images.dtype == torch.uint16:  # as in a 16-bit image file
         return images.float() / 65535
-    if images.is_complex():
-        raise TypeError(f"images must be integers or floating point, found {images.dtype}")
     low, high = map(int, (images if images.dtype.is_signed else images.long()).aminmax())
     if low < 0 or high > 255:
         raise ValueError(
             f"{images.dtype} pixels must go from 0 to 255, found {low} to {high}: convert them to "
-            "floating point, which is taken as it is"
+            "floating point, which may be in any units"
         )
     return images.to(torch.uint8)
 
 
-def _is_channels_last(shape: tuple[int, ...], input_shape: tuple[int, int, int] | None) -> bool:
-    if input_shape is not None:
-        return shape[1:] != input_shape
-    small_feature_map = shape[2] == shape[3] and shape[1] >= 16
-    return shape[3] in (1, 3, 4) and shape[1] > 4 and not small_feature_map
+def _is_channels_last(shape: tuple[int, ...]) -> bool:
+    if len(shape) != 4 or (shape[2] == shape[3] and (shape[1] >= 16 or shape[2] == 1)):
+        return False  # it may be a small feature map, or features
+    return shape[3] in (1, 3, 4) and shape[1] > 4
 
 
 def check_pixels(images: Tensor, first: int = 0) -> None:
@@ -92,16 +93,16 @@ def check_pixels(images: Tensor, first: int = 0) -> None:
         return
     if images.amin().item() >= -LARGEST_PIXEL and images.amax().item() <= LARGEST_PIXEL:
         return
-    largest = images.abs().amax(dim=(1, 2, 3)).double()
-    index = int((~(largest <= LARGEST_PIXEL)).nonzero()[0])
-    value = largest[index].item()
+    largest = images.abs().amax(dim=(2, 3)).double()
+    index, channel = (~(largest <= LARGEST_PIXEL)).nonzero()[0].tolist()
+    value, place = largest[index, channel].item(), f"image {first + index}"
     if math.isfinite(value):
         raise ValueError(
-            f"image {first + index} has a pixel of size {value:.3g}, and batch norm overflows "
-            f"above {LARGEST_PIXEL:.0e}: scale the images down"
+            f"{place} has a pixel of size {value:.3g} in channel {channel}, and the limit is "
+            f"{LARGEST_PIXEL:.0e}: scale the images down"
         )
     kind = "a NaN" if math.isnan(value) else "an infinite"
-    raise ValueError(f"image {first + index} has {kind} pixel: pixels must be finite")
+    raise ValueError(f"{place} has {kind} pixel in channel {channel}: pixels must be finite")
 
 
 def as_labels(value: Any, count: int, name: str = "labels", ndim: int = 1) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any, Final
 
 from .. import backends, callbacks, plots, runner
 from ..checks import check_integer
+from ..checks.doubts import allowing
 from ..data import open_data
 from ..data.inspection import problems, summary
 from ..data.published.catalogue import SAMPLE
@@ -19,6 +20,7 @@ from ..files import write_atomically
 from ..learner import Learner
 from ..method.step_options import Options
 from ..network import Network, load, model_of, storage
+from ..network.classifier import reading_of
 from ..runner import run_folder
 from ..runner.job import join
 from ..runner.settings import Settings
@@ -133,10 +135,9 @@ def predict(
         )
     how: dict[str, Any] = {"backend": chosen.name, "precision": precision}
     rows: list[tuple[Any, ...]] = []
-    for path in paths:
-        for names, images in read_unlabelled(
-            path, net.architecture.input_shape, Reading(**reading)
-        ):
+    options, shape = Reading(**reading | reading_of(net)), net.architecture.input_shape
+    with allowing(net.allow), allowing(options.allow):
+        for names, images in (each for p in paths for each in read_unlabelled(p, shape, options)):
             if top:
                 best = net.predict_proba(images, **how).topk(min(top, net.num_classes))
                 for name, chances, indices in zip(
@@ -182,7 +183,6 @@ def export(model: str, path: Path, learner: bool = False, **options: Any) -> Res
 def inspect(
     data: str,
     root: str | None = None,
-    image_size: Any = None,
     sheet: Path | None = None,
     **reading: Any,
 ) -> Result:
@@ -190,17 +190,16 @@ def inspect(
         names = (Path(f"contact-sheet{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
         sheet = next(name for name in names if not name.exists())
     _check_new(sheet)
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, allowing("all"):
         warnings.simplefilter("always", UserWarning)
-        training, held_out = open_data(
-            data, root, size=Settings(image_size=image_size).size, **reading
-        )
+        settings = Settings(**reading)
+        training, held_out = open_data(data, root, size=settings.size, **settings.reading)
         if held_out is not None:
             try:
                 held_out.relabel(training.names, "held-out labels")
             except ValueError as error:  # it stops a run, but is just what this command is to show
                 warnings.warn(str(error), stacklevel=1)
-        problems.warn_before_training(training, held_out)
+        problems.check_before_training(training, held_out)
     notes = list(dict.fromkeys(str(each.message) for each in caught))
     splits = {"training": training, "held out": held_out}
     found = {name: summary.describe(split) for name, split in splits.items() if split}

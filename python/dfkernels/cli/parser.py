@@ -143,6 +143,6 @@ def make_parser() -> argparse.ArgumentParser:
     scoring = {**_OPTIONS, **options_of(Options)}  # only training takes precision="auto" unasked
     _add_flags(evaluate, ["root", "backend", "precision", *tables], scoring)
     _add_flags(predict, ["backend", "precision", *tables], scoring)
-    _add_flags(inspect, ["root", "image_size", *tables])
+    _add_flags(inspect, ["root", "image_size", "signal", "features", *tables])
     command(commands.doctor, "show versions and devices, and check each back end")
     return parser

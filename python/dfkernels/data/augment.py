@@ -4,16 +4,17 @@ import functools
 from typing import Final
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..device_copy import upload
 
 PADDINGS: Final = ("zeros", "reflect")
+# This is a value to pad with, or one for each channel as (C, 1, 1), or None to reflect the image.
+Padding = Tensor | int | None
 
 
 def augment(
-    images: Tensor, crop: int, flip: bool | Tensor, seed: int, padding: str = "zeros"
+    images: Tensor, crop: int, flip: bool | Tensor, seed: int, padding: Padding = 0
 ) -> Tensor:
     """Pads by ``crop`` pixels and cuts the same size out at random; mirrors half of the images,
     or those that a mask ``flip`` marks."""
@@ -35,24 +36,28 @@ def draw_cuts(count: int, crop: int, flip: bool | Tensor, seed: int) -> Tensor:
     return cuts
 
 
-def cut(images: Tensor, cuts: Tensor, crop: int, padding: str) -> Tensor:
+def cut(images: Tensor, cuts: Tensor, crop: int, padding: Padding) -> Tensor:
     """Applies what ``draw_cuts`` gave. All of it runs on the images' device."""
     count, channels, height, width = images.shape
-    lines, columns = _places(height, width, crop, padding, images.device)
-    source = F.pad(images, (crop,) * 4) if crop and padding != "reflect" else images
+    lines, columns = _places(height, width, crop, padding is None, images.device)
+    source = images
+    if crop and padding is not None:
+        source = images.new_empty(count, channels, height + 2 * crop, width + 2 * crop)
+        source[:] = padding
+        source[..., crop:-crop, crop:-crop] = images
     places = (lines[cuts[0], :, None] + columns[cuts[1], None]).view(count, 1, -1)
     return source.flatten(2).gather(2, places.expand(-1, channels, -1)).view(images.shape)
 
 
 @functools.cache  # a CUDA graph may point to them
 def _places(
-    height: int, width: int, crop: int, padding: str, device: torch.device
+    height: int, width: int, crop: int, reflects: bool, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """Returns where each line starts in the source, and each column, for every cut."""
     shifts = torch.arange(2 * crop + 1)[:, None]
     down = shifts if height > 1 else torch.full_like(shifts, crop)  # a signal has one axis
     ys, xs, pitch = down + torch.arange(height), shifts + torch.arange(width), width + 2 * crop
-    if padding == "reflect":
+    if reflects:
         ys, xs, pitch = _reflect(ys - crop, height), _reflect(xs - crop, width), width
     return upload(ys * pitch, device), upload(torch.cat([xs, xs.flip(1)]), device)
 

@@ -1,12 +1,63 @@
-"""Turns flat rows of pixels into images, for tables and arrays alike."""
+"""Gives arrays the axes (rows, channels, height, width), as images, signals or features."""
 
 import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
+
+from ..checks import as_images, as_tensor
+from .images import Shape
+from .table_options import Reading
 
 Size = tuple[int, int]
+_NO_SQUARE = "a square: give image_size=(height, width), or signal=True, or features=True"
+
+
+def arrange(value: Any, shape: Shape | None, size: Size | None, how: Reading) -> Tensor:
+    """``shape`` is the network's, or that of earlier rows. Only images are ever guessed at."""
+    given = as_tensor("images", value)
+    if how.features and given.ndim in (2, 4):
+        shape = shape or (given[:1].numel(), 1, 1)
+    elif how.signal and given.ndim in (2, 3):
+        given = _channels_first(given[:, None] if given.ndim == 2 else given, shape, how)
+        shape = shape or (given.shape[1], 1, given.shape[2])
+    elif how.features or (how.signal and (given.ndim != 4 or given.shape[2] > 1)):
+        kind = "features=True needs (rows, features)"
+        kind = kind if how.features else "signal=True needs (rows, channels, length)"
+        raise ValueError(f"{kind}, found shape {tuple(given.shape)}")
+    elif given.ndim == 2 and given.numel():
+        rows = (given.float() if given.is_floating_point() else given).cpu().numpy()
+        given = as_tensor("images", unflatten("the array", rows, size, how.channel_order))
+        shape = 1 if given.ndim == 3 else 3, given.shape[-2], given.shape[-1]
+    elif given.ndim == 3 and how.signal is None and shape is None and _may_be_signals(given):
+        raise ValueError(
+            f"an array of {tuple(given.shape)} could hold grey images or signals: give signal=True "
+            "for (rows, channels, length), or signal=False for images"
+        )
+    return as_images(given, shape, how.pixels)
+
+
+def _channels_first(signals: Tensor, shape: Shape | None, how: Reading) -> Tensor:
+    _, first, second = signals.shape
+    if how.channel_order == "interleaved" and first == second:
+        raise ValueError("these signals have as many channels as steps: transpose them yourself")
+    if how.channel_order is None and shape is None and first >= 2 * second:
+        raise ValueError(
+            f"signals of {tuple(signals.shape)} could have {first} channels or {second}: give "
+            "channel_order='interleaved' for (rows, length, channels), or 'planar' for (rows, "
+            "channels, length)"
+        )
+    return signals.mT if how.channel_order == "interleaved" and first > 1 else signals
+
+
+def _may_be_signals(given: Tensor) -> bool:
+    short, long = sorted(given.shape[1:])
+    some = given[:256].float()
+    most = 1 if given.is_floating_point() else 255
+    are_pixels = given.numel() and some.min() >= 0 and some.max() <= most
+    return 1 < short < long and not (are_pixels and short > 4 and long <= 4 * short)
 
 
 def fits(count: int, size: Size | None) -> bool:
@@ -16,7 +67,7 @@ def fits(count: int, size: Size | None) -> bool:
 
 
 def wanted(size: Size | None) -> str:
-    return "{}x{}".format(*size) if size else "a square: give image_size=(height, width)"
+    return "{}x{}".format(*size) if size else _NO_SQUARE
 
 
 def unflatten(
@@ -46,7 +97,3 @@ def unflatten(
 
 def _roughness(images: NDArray[Any]) -> float:
     return float(sum(np.abs(np.diff(images.astype(np.float32), axis=a)).sum() for a in (2, 3)))
-
-
-def shape_of(images: NDArray[Any]) -> tuple[int, int, int]:
-    return 1 if images.ndim == 3 else 3, images.shape[-2], images.shape[-1]

@@ -1,13 +1,14 @@
-"""Looks over a set of image files, to choose an input shape and to say what that shape loses."""
+"""Looks over a set of image files, to choose an input shape and to find what that shape loses."""
 
-import warnings
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Final
 
 import numpy as np
 from PIL import ExifTags, Image
 
+from ..checks.doubts import refuse
 from .deep_images import TRANSPOSED
 from .images import Opened, Shape, Source, decode, is_grey, opened
 
@@ -21,7 +22,9 @@ class ImageSurvey:
     colour: bool = False
     floats: list[Source] = field(default_factory=list)  # the files of floating-point values
     bands: int = 0  # the most that a file has, if they are not just grey or colour
-    losses: dict[str, list[Source]] = field(default_factory=dict)  # the files, by what they lose
+    losses: dict[tuple[str, str], list[Source]] = field(
+        default_factory=dict
+    )  # the files, by what they lose
 
     def add(self, source: Source) -> None:
         """Checks an image's header, and counts it."""
@@ -64,38 +67,36 @@ class ImageSurvey:
                     f"{values.max()}, and those of the integer files from 0 to 1"
                 )
 
-    def warn(self, shape: Shape) -> None:
-        """Says what is lost when the images are decoded to this shape."""
-        notes = [f"{len(f)} file(s), as {f[0]}, {loss}" for loss, f in self.losses.items()]
+    def check(self, shape: Shape) -> None:
+        """Refuses to decode the images to this shape if much of them would be lost."""
+        for (kind, loss), files in self.losses.items():
+            refuse(kind, f"{len(files)} file(s), as {files[0]}, {loss}")
         if self.bands > shape[0]:
-            notes.append(f"files have up to {self.bands} bands, and the network takes {shape[0]}")
+            refuse(
+                "bands", f"files have up to {self.bands} bands, and the network takes {shape[0]}"
+            )
         ratios = {(h, w): h * shape[2] / (w * shape[1]) for h, w in self.sizes}
         long = Counter({k: self.sizes[k] for k, r in ratios.items() if min(r, 1 / r) < LEAST_KEPT})
         if long.total() > MOST_CROPPED * self.sizes.total():
             (height, width), _ = long.most_common(1)[0]
-            notes.append(
+            refuse(
+                "crop",
                 f"cropping to {shape[1]}x{shape[2]} cuts over half off {long.total()} image(s), as "
                 f"those of {height}x{width}: pad them, or train with an image_size of "
-                "their proportions"
+                "their proportions",
             )
-        for note in notes:
-            warnings.warn(note, stacklevel=2)
 
 
-def _losses(found: Opened) -> list[str]:
-    image, header, losses = found.image, found.header, []
+def _losses(found: Opened) -> Iterator[tuple[str, str]]:
+    image, header = found.image, found.header
     # The further frames of a camera's MPO file are previews or depth maps.
     animated = image and getattr(image, "is_animated", False) and image.format != "MPO"
     if header.pages > 1 if header else animated:
-        losses.append("have several pages or frames, and only the first is read: save each alone")
+        yield "frames", "have several pages or frames, and only the first is read: save each alone"
     if header and header.alpha and header.bands == 3 and image and _is_mostly_translucent(image):
-        losses.append(
-            "have a fourth band that is marked as alpha and is read as transparency, though it "
-            "looks like data. If it is, mark it as an unspecified extra sample"
-        )
+        yield "bands", "have a fourth band that looks like data, but is marked and read as alpha"
     if image and image.format == "PPM" and image.mode == "RGB" and _largest_value(image) > 255:
-        losses.append("have 16 bits of colour, of which 8 are read: save them as PNG or TIFF")
-    return losses
+        yield "bands", "have 16 bits of colour, of which 8 are read: save them as PNG or TIFF"
 
 
 def _is_mostly_translucent(image: Image.Image) -> bool:

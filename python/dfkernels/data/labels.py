@@ -33,16 +33,14 @@ def normalise(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
-def spelling(name: Label) -> str:
-    """Returns what the spellings of one class share: ``Cat.`` and ``cat``, or ``3.000`` and ``3``.
-
-    A lone letter keeps its case, since letters are often the classes.
-    """
-    text = " ".join(unicodedata.normalize("NFKC", str(name)).replace("\0", "").split())
+def spelling(name: Label, loosely: bool = True) -> str:
+    """Returns what the spellings of one class share: ``3.000`` and ``3`` or, taken ``loosely``,
+    ``Cat.`` and ``cat``. A lone letter keeps its case, since letters are often the classes."""
+    text = " ".join(normalise(str(name)).replace("\0", "").split())
     if (number := whole_number(text)) is not None:
         return str(number)
     text = ALIASES.get(text, text)
-    return text if len(text) < 2 else text.casefold().removesuffix(".")
+    return text.casefold().removesuffix(".") if loosely and len(text) > 1 else text
 
 
 def whole_number(text: str) -> int | None:

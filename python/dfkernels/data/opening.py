@@ -49,6 +49,8 @@ def open_data(
         splits = _open_object(data, input_shape, size, how), None
     if how.split_column is not None and how.split is None and splits[1] is None:
         raise ValueError(f"split_column={how.split_column!r} holds out no row of any table")
+    if not how.are_images and splits[0].input_shape[1] > 1:
+        raise ValueError("signal=True and features=True need arrays or a table, and not images")
     found = splits[0].input_shape
     expected = input_shape or (found[0], *(size or found[1:]))
     for split in filter(None, splits):
@@ -57,7 +59,7 @@ def open_data(
                 f"the images are {split.input_shape} (channels, height, width), but {expected} is "
                 "needed. Only image files are resized"
             )
-        problems.resolve_labels_and_scale(split)
+        problems.resolve_labels_and_scale(split, how.spellings)
     return splits
 
 
@@ -137,9 +139,9 @@ def _open_path(path: Path, shape: Shape | None, size: Size | None, how: Reading)
     if path.suffix.lower() == ".parquet":
         return parquet.read_splits(path.parent, [path], shape, size, how)
     if tables.is_table(path):
-        if listed := label_table.read_table(path, how):
+        if how.are_images and (listed := label_table.read_table(path, how)):
             return folders.as_splits(listed, shape, size, how)
-        return pixel_csv.read_splits(path, size, how)
+        return pixel_csv.read_splits(path, shape, size, how)
     if idx.is_images_file(path):
         return idx.read_split(path), None
     raise ValueError(

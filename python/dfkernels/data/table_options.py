@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, Final
 
 from ..checks import check_integer
-from ..checks.declarations import TABLES, Checked
+from ..checks.declarations import DATA, TABLES, Checked
+from ..checks.doubts import check_allowed
 
 # These are the usual names of a column or a key, with the likeliest first.
 LABEL_NAMES: Final = ("label", "labels", "fine_label", "class", "target", "category", "digit", "y")
@@ -57,10 +58,25 @@ class TableOptions(Checked):
         parse=column,
     )
     encoding: str | None = TABLES(
-        None, "A table that is not Unicode has this code page, as 'cp1251'.", check=_check_encoding
+        None,
+        "The code page of a table that is not Unicode, such as 'cp1252'.",
+        check=_check_encoding,
     )
     channel_order: str | None = TABLES(
-        None, "Colour pixels are 'planar' or 'interleaved'.", choices=("planar", "interleaved")
+        None,
+        "The order of channels in a flat row or a signal: 'planar' if each channel comes whole, as "
+        "in (rows, channels, length), or 'interleaved', as in (rows, length, channels).",
+        choices=("planar", "interleaved"),
+    )
+    spellings: str | None = DATA(
+        None,
+        "Whether to 'join' or 'keep' labels that differ only in case or in a final dot.",
+        choices=("join", "keep"),
+    )
+    allow: str | Sequence[str] = DATA(
+        (),
+        "The kinds of doubtful data to accept, such as 'crop'. A refusal names its kind.",
+        check=check_allowed,
     )
 
     def find(self, kind: str, source: object, names: Sequence[str], width: int) -> int | None:
@@ -91,7 +107,15 @@ class TableOptions(Checked):
 
 @dataclass(frozen=True)
 class Reading(TableOptions):
-    """Adds the held-out split that is wanted. Without one, it is the first kind that there is."""
+    """Adds the kind of input, and the held-out split that is wanted. Without one, that is the
+    first kind that there is."""
 
     split: str | None = None
+    signal: bool | None = None
+    features: bool = False
+    pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
     used: set[str] = field(default_factory=set)  # readers add the files that they take
+
+    @property
+    def are_images(self) -> bool:
+        return not (self.signal or self.features)

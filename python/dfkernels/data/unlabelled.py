@@ -30,7 +30,7 @@ def read_unlabelled(
         raise FileNotFoundError(f"there is no file or folder {path}")
     if (array := _array(path, shape, reading)) is not None:
         try:
-            batch = as_images(array, shape)
+            batch = as_images(array, shape, reading.pixels)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
         yield [f"{path}:{number + 1}" for number in range(len(batch))], batch
@@ -54,7 +54,7 @@ def are_pictures(value: Any) -> bool:
     return bool(items) and all(isinstance(each, str | os.PathLike | Image.Image) for each in items)
 
 
-def read_pictures(value: Any, shape: Shape) -> Iterator[Tensor]:
+def read_pictures(value: Any, shape: Shape, reading: Reading) -> Iterator[Tensor]:
     """Yields batches of what ``are_pictures``, in its order."""
     files: list[images.Source] = []
     for item in value if isinstance(value, list | tuple | np.ndarray) else [value]:
@@ -64,7 +64,7 @@ def read_pictures(value: Any, shape: Shape) -> Iterator[Tensor]:
         else:
             yield from _decode(files, shape)
             files.clear()
-            yield from (batch for _, batch in read_unlabelled(path, shape, Reading()))
+            yield from (batch for _, batch in read_unlabelled(path, shape, reading))
     yield from _decode(files, shape)
 
 
@@ -72,7 +72,7 @@ def _decode(files: Sequence[images.Source], shape: Shape) -> Iterator[Tensor]:
     survey = ImageSurvey(colour=True)  # which spares it the search for colour
     for file in files:
         survey.add(file)
-    survey.warn(shape)
+    survey.check(shape)
     for start in range(0, len(files), FILES_AT_ONCE):
         yield images.decode_all(files[start : start + FILES_AT_ONCE], shape)
 
@@ -81,5 +81,5 @@ def _array(path: Path, shape: Shape, reading: Reading) -> Any:
     if arrays.is_array_file(path):
         return arrays.read_images(path, shape, reading)
     if path.is_file() and tables.is_table(path):
-        return pixel_csv.read_csv(path, shape[1:], reading).images
+        return pixel_csv.read_csv(path, shape[1:], reading, shape).images
     return idx.read_idx(path) if idx.is_images_file(path) else None

@@ -99,7 +99,7 @@ class Scorer:
     @torch.no_grad()
     def _score(self, images: Tensor, labels: Tensor, depth: int) -> Tensor:
         def score(some: Tensor, view: Tensor) -> Tensor:
-            load_pixels(self.pixels[: len(view)], view)
+            load_pixels(self.pixels[: len(view)], view, self.model.stage)
             _head(self.labels, *some.shape).copy_(some)
             return self._run(len(view), some.shape[1], range(depth))
 

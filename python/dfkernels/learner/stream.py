@@ -14,22 +14,22 @@ from typing_extensions import Self
 
 from .. import backends
 from ..backends.operands import Launch
-from ..checks import as_images, check_integer, check_pixels, check_scores
+from ..checks import check_integer, check_pixels, check_scores
 from ..checks.arrays import as_tensor
 from ..checks.declarations import check_names, options_of
-from ..checks.scale import in_unit_range, scale_binary, scale_of, warn_of_scale
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.binding import bind_kernels
 from ..engines.fused.faults import error_of
 from ..engines.fused.workspace import load_pixels
+from ..input_stage import InputStage
 from ..method.architecture import BY_CLASS
 from ..method.draws import draw_bits
-from ..method.equations import EPSILON, as_pixels
+from ..method.equations import EPSILON
 from ..method.model import Model
 from ..method.step_options import Options
 from ..network import Network, load, storage
-from ..network.classifier import as_saved, trained_scale
+from ..network.classifier import as_saved
 from ..network.module import take_classes
 from ..trainer import habits
 from . import export
@@ -69,7 +69,6 @@ class Learner:
         )
         self._tick = [*self._kernels.launches(program.state.step_state)]
         net.temperature = None  # it would not stay calibrated
-        self._scale = trained_scale(net)
         self._show_classes()
 
     @property
@@ -88,8 +87,6 @@ class Learner:
                     f"label is {label}, but the classes are 0 to {classes - 1}{spare}"
                     + ". A new one needs spare_classes" * (not spare)
                 )
-            if not self._counts[1]:
-                self.net.unit_range = in_unit_range(pixels)
             if label == classes:
                 self._wake(int(self._scores(pixels).argmax()))
             self._take(pixels, label)
@@ -215,7 +212,7 @@ class Learner:
         shape, given = self.net.architecture.input_shape, as_tensor("sample", sample)
         is_batch = given.shape == (1, *self.net.input_shape)
         try:
-            image = as_images(given if is_batch else given[None], shape)
+            image = self.net.stage.read(given if is_batch else given[None], shape)
         except ValueError as error:
             if "shape" not in str(error):
                 raise
@@ -223,17 +220,13 @@ class Learner:
                 f"sample has shape {tuple(given.shape)}, but one sample is {self.net.input_shape}"
             ) from None
         check_pixels(image)
-        image = scale_binary(image) if self.net.binary else image
-        if self._scale.spread:  # once is enough
-            warn_of_scale(self._scale, scale_of(image), stacklevel=4)
-            self._scale = self._scale._replace(spread=0)
-        return as_pixels(image, torch.float32)
+        return self.net.stage(image)
 
     def _draw(self, position: int, count: int) -> int:
         return draw_bits(self._program.key, int(self._counts[1]), position) % count
 
     def _run(self, launches: list[Launch], pixels: Tensor, labels: list[int]) -> None:
-        load_pixels(self._program.buffers.pixels, pixels)
+        load_pixels(self._program.buffers.pixels, pixels, InputStage())
         self._program.buffers.labels.copy_(torch.tensor(labels))
         for launch in launches:
             launch()

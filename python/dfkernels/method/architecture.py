@@ -98,6 +98,11 @@ class Architecture:
         return self.layers[0].signal
 
     @property
+    def takes_images(self) -> bool:
+        """Tells whether the input is neither a signal nor features, which are maps of one pixel."""
+        return not self.signal and self.input_shape[1:] != (1, 1)
+
+    @property
     def given_shape(self) -> tuple[int, ...]:
         """Returns the input's shape as users give it, which for a signal is (channels, length)."""
         return self.input_shape[:: 1 + self.signal]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .equations import EPSILON, as_pixels, convolve, pool_and_relu
+from .equations import EPSILON, convolve, pool_and_relu
 from .model import Model
 
 
@@ -15,7 +15,7 @@ def scores(model: Model, images: Tensor, moments: list[Tensor], freeze: int) -> 
     """Returns the class scores (B, K). Each layer from ``freeze`` on uses the batch's statistics,
     and appends its (mean, unbiased variance) to ``moments``."""
     assert model.head is not None
-    x = as_pixels(images, model.dtype).contiguous(memory_format=torch.channels_last)
+    x = model.stage(images, model.dtype).contiguous(memory_format=torch.channels_last)
     for shape, layer in zip(model.shapes, model.layers, strict=True):
         used, training = slice(x.shape[1]), shape.index >= freeze
         mean, variance = layer.running_mean, layer.running_var

@@ -14,16 +14,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..checks import describe
+from ..input_stage import EPSILON as EPSILON
 from .geometry import Geometry
 from .model import Model
 from .step_options import ByBlock, Options
 
 Function = Callable[[Any, Any], Tensor]  # a user's loss, of an output and its targets
-EPSILON = 1e-5
-
-
-def as_pixels(images: Tensor, dtype: torch.dtype) -> Tensor:
-    return images.to(dtype) / (255 if images.dtype == torch.uint8 else 1)
 
 
 def as_map(h: Tensor) -> Tensor:
@@ -234,7 +230,7 @@ def group_gradients(
     """
     window, anchored = options.window_in(model.architecture), model.architecture.anchored
     # Only the first input keeps its graph.
-    inputs = [make_rows(as_pixels(images, model.dtype), labels, model.embedding)]
+    inputs = [make_rows(model.stage(images, model.dtype), labels, model.embedding)]
     objectives, losses, scores = [], [], list[Tensor]()
     cut, kept = options.cut_in(model.architecture), None
 

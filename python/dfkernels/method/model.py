@@ -1,12 +1,13 @@
 """Holds a network's architecture and tensors without the ``nn.Module``, for the engines."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..input_stage import InputStage
 from .architecture import Architecture, LayerShape
 
 
@@ -26,6 +27,7 @@ class Model:
     layers: Sequence[LayerTensors]
     head: tuple[Tensor, Tensor] | None = None  # the weight and bias that ``rule="bp"`` trains
     mirror: bool = False  # scores are the mean of an image's and its mirror image's
+    stage: InputStage = field(default_factory=InputStage)
 
     @property
     def shapes(self) -> tuple[LayerShape, ...]:
@@ -54,7 +56,7 @@ class Model:
         """Returns the addresses of some layers' tensors, which show if one was replaced."""
         parts = [[self.embedding] * (0 in layers), *self.layers[layers.start : layers.stop]]
         tensors = (each for part in parts for each in part)
-        return [tensor.data_ptr() for tensor in tensors if tensor is not None]
+        return [id(self.stage.table), *(each.data_ptr() for each in tensors if each is not None)]
 
     def with_mirror(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
         """Scores the images and, if ``mirror`` is set, averages with their mirror images."""
@@ -77,4 +79,4 @@ class Model:
 
         layers = [LayerTensors(*map(changed, layer)) for layer in self.layers]
         head = self.head and (change(self.head[0]), change(self.head[1]))
-        return Model(self.architecture, changed(self.embedding), layers, head, self.mirror)
+        return replace(self, embedding=changed(self.embedding), layers=layers, head=head)

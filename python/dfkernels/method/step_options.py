@@ -1,7 +1,7 @@
 """Declares the options of a training step."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Final
 
 from torch import nn
@@ -26,6 +26,8 @@ PRECISIONS: Final = ("fp32", "tf32", "bf16", "fp16", "int16", "auto")
 # These are the losses of each form, with its default first.
 LOSSES: Final = {"embedded": ("margin", "threshold", "symba"), "anchored": ("softmax", "margin")}
 NO_CASCADE: Final = {"norm": "all", "mining": "mean", "rule": "bp"}
+SMALL_MAP: Final = 4  # pixels
+SMALL_MAPS_GROUP: Final = 64
 
 
 def _check_class_weights(name: str, given: Any) -> Any:
@@ -125,11 +127,15 @@ class Options(Checked):
     )
     norm: str = METHOD(
         "positives",
-        "Batch norm's statistics come from the 'positives' or from 'all' rows.",
+        "Batch norm's statistics come from the 'positives' or from 'all' rows. After a dense "
+        "layer, or another with a map of up to 2x2 and no pool, the default is 'all'.",
         choices=("positives", "all"),
     )
     group_size: int | None = METHOD(
-        16, "So many images are normalised together. None is the whole batch.", least=1
+        16,
+        "Images that are normalised together, or None for the whole batch. If a layer's input is a "
+        "map of up to 2x2, the default is 64.",
+        least=1,
     )
     optimizer: str | Callable[[Any], Any] = OPTIMISER(
         "adam",
@@ -204,6 +210,26 @@ class Options(Checked):
             raise ValueError(f"smoothing must be from 0 to 1, found {self.smoothing}")
         if self.smoothing and self.loss != "softmax":
             raise ValueError(f"smoothing is for loss='softmax', not for loss={self.loss!r}")
+
+    def suited_to(self, architecture: Architecture, given: Collection[str]) -> "Options":
+        """Gives batch norm enough values on small maps, in the options that were not ``given``.
+
+        Without a pool, most channels of such a map are 0 in all of a group's positives, and batch
+        norm would magnify a negative that is not by up to 316 times.
+        """
+        small = [s for s in architecture.layers if s.height * s.width <= SMALL_MAP]
+        sparse = any(s.index and not architecture.layers[s.index - 1].pool for s in small)
+        chosen: dict[str, Any] = {}
+        if small and self.group_size and "group_size" not in given:
+            chosen["group_size"] = max(self.group_size, SMALL_MAPS_GROUP)
+        if sparse and not architecture.anchored and self.rule != "bp" and "norm" not in given:
+            if "cascade" in given and self.cascade:
+                raise ValueError(
+                    "dense layers and maps of up to 2x2 need norm='all', which a cascade cannot "
+                    "have: leave cascade out, or give norm='positives' all the same"
+                )
+            chosen |= {"norm": "all", "cascade": None}
+        return replace(self, **chosen)
 
     def window_in(self, architecture: Architecture) -> int:
         """Returns how many layers a loss reaches. The default is the longest block and one more."""

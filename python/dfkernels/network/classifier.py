@@ -6,6 +6,7 @@ import numbers
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Final
@@ -14,12 +15,14 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .. import checks
+from .. import checks, upgrades
 from ..checks import as_images, check_integer, check_number, check_scores
-from ..checks.scale import Scale, scale_binary, scale_of, warn_of_scale
+from ..checks.doubts import allowing
+from ..checks.scale import scale_binary
 from ..data import unlabelled
+from ..data.table_options import Reading
 from ..device_copy import on_host
-from ..method import equations
+from ..input_stage import NAME, InputStage
 from ..method.architecture import Architecture
 from . import hub, restoring, storage
 from .export import write_onnx
@@ -41,6 +44,8 @@ class Classifier(nn.Module, ABC):
     head: nn.Linear | None
     _decode_layers: tuple[int, ...] = ()
     _temperature: float | None = None
+    allow: str | Iterable[str] = ()
+    """This names what the network takes all the same, as ``allow`` does in :func:`train`."""
 
     def __init__(
         self,
@@ -58,9 +63,25 @@ class Classifier(nn.Module, ABC):
         if class_names is not None:
             self.class_names = class_names
         self.head, self.mirror = None, bool(mirror)
-        # These say whether the training pixels lay within 0 to 1, and whether they were only the
-        # integers 0 and 1.
-        self.unit_range, self.binary = True, False
+        self.stage = InputStage(pixels=architecture.takes_images)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """The stage's table is no buffer, or a cast to 16 bits would round its offsets away."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.stage.table is not None:
+            destination[prefix + NAME] = self.stage.table
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *more: Any) -> None:
+        if (table := state.pop(prefix + NAME, None)) is not None:
+            if table.shape != (3, self.input_shape[0]) or not table.isfinite().all():
+                raise ValueError(f"{NAME} must be finite, and of shape (3, {self.input_shape[0]})")
+            self.stage = replace(self.stage, table=table.to("cpu", torch.float32, copy=True))
+        elif f"{prefix}layers.0.running_mean" in state:  # those statistics are of plain values
+            self.stage = replace(self.stage, table=None)
+        super()._load_from_state_dict(state, prefix, *more)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrades.network(state))
 
     @property
     def form(self) -> str:
@@ -111,10 +132,10 @@ class Classifier(nn.Module, ABC):
         """Returns class scores (B, K) through the modules' own ``forward``, for autograd, hooks and
         export. It uses running statistics, and its largest score is ``predict``'s answer."""
         if not isinstance(images, Tensor):
-            images = torch.cat(list(self._batches(images)))
+            images = self._over(images, lambda each: each)
         elif not (images.is_floating_point() and images.shape[1:] == self.architecture.input_shape):
-            images = checks.view_as_images(images, self.architecture.input_shape)
-        pixels = self._pixels(scale_binary(images) if self.binary else images)
+            images = as_images(images, self.architecture.input_shape, self.stage.pixels)
+        pixels = self._pixels(scale_binary(images) if self.stage.binary else images)
         return self._mirrored(self._class_scores, pixels)
 
     @on_host
@@ -208,9 +229,10 @@ class Classifier(nn.Module, ABC):
 
     @on_host
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Writes an ONNX file from ``images`` (B, C, H, W), floats from 0 to 1, to ``scores``
-        (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""
-        metadata = {k: getattr(self, k) for k in ("class_names", "unit_range", "temperature")}
+        """Writes an ONNX file from ``images`` (B, C, H, W), in the training data's units, to
+        ``scores`` (B, K), with ``class_names`` in its metadata. It needs the ``onnx`` extra."""
+        metadata = {k: getattr(self, k) for k in ("class_names", "temperature")}
+        metadata["unit_range"] = self.stage.unit_range
         write_onnx(self._plain_copy(), self.input_shape, metadata, Path(path).expanduser())
 
     @abstractmethod
@@ -229,8 +251,8 @@ class Classifier(nn.Module, ABC):
     def _saved(self) -> storage.SavedNetwork: ...
 
     @abstractmethod
-    def _trained_scale(self) -> Scale:
-        """Returns the scale of the training pixels. Its spread is 0 if that is not known."""
+    def _input_moments(self) -> Tensor:
+        """Returns the mean and the variance (2, channels) of the training data, after the stage."""
 
     def _arguments(self) -> dict[str, Any]:
         """Returns those that both kinds of network take."""
@@ -290,21 +312,22 @@ class Classifier(nn.Module, ABC):
 
     def _pixels(self, batch: Tensor) -> Tensor:
         like = next(self.parameters())
-        return equations.as_pixels(batch.to(like.device), like.dtype)
+        return self.stage(batch.to(like.device), like.dtype)
 
     def _batches(self, images: Any) -> Iterator[Tensor]:
         if unlabelled.are_pictures(images):
-            return unlabelled.read_pictures(images, self.architecture.input_shape)
-        return iter([as_images(images, self.architecture.input_shape)])
+            reading = Reading(**reading_of(self))
+            return unlabelled.read_pictures(images, self.architecture.input_shape, reading)
+        return iter([images])
 
     def _over(self, images: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
         """Checks the images and applies a function to them. Files are read a batch at a time."""
         results = []
-        for batch in self._batches(images):
-            checks.check_pixels(batch)
-            batch = scale_binary(batch) if self.binary else batch
-            warn_of_scale(self._trained_scale(), scale_of(batch), stacklevel=4)
-            results.append(function(batch))
+        with allowing(self.allow):
+            for given in self._batches(images):
+                checks.check_pixels(batch := self.stage.read(given, self.architecture.input_shape))
+                check_scale(self, batch)
+                results.append(function(batch))
         return results[0] if len(results) == 1 else torch.cat(results)
 
 
@@ -312,8 +335,19 @@ def as_saved(net: Classifier) -> storage.SavedNetwork:
     return net._saved()
 
 
-def trained_scale(net: Classifier) -> Scale:
-    return net._trained_scale()
+def check_scale(net: Classifier, batch: Tensor, what: str = "the input") -> None:
+    net.stage.check_scale(batch, net._input_moments(), what)
+
+
+def reading_of(net: Classifier) -> dict[str, Any]:
+    """Returns what a network settles about how its data is read."""
+    signal, images = net.architecture.signal, net.architecture.takes_images
+    return {"signal": signal, "features": not (signal or images), "pixels": net.stage.pixels}
+
+
+def is_untrained(net: Classifier) -> bool:
+    mean, variance = net._input_moments()
+    return net.stage.table is None and bool(not mean.any() and (variance == 1).all())
 
 
 def measure_scores(net: Classifier, batch: Tensor, backend: str, precision: str) -> Tensor:

@@ -14,6 +14,7 @@ from ..extras import require
 from ..files import write_atomically
 
 OPSET: Final = 18  # the lowest that the exporter writes without converting, for old runtimes
+IR_VERSION: Final = 8  # which ONNX pairs with that opset
 _FORMAT: Final[dict[str, Any]] = {"input_names": ["images"], "output_names": ["scores"]}
 _FORMAT.update(opset_version=OPSET, dynamo=True, verbose=False)
 
@@ -38,6 +39,7 @@ def write_onnx(
     finally:
         log.setLevel(level)
     assert program is not None
+    program.model.ir_version = IR_VERSION
     for node in program.model.graph:  # the exporter notes each one's file on this machine
         node.metadata_props.clear()
     program.model.metadata_props.update({key: json.dumps(each) for key, each in metadata.items()})

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from .. import backends
 from ..checks import check_integer
-from ..checks.scale import Scale
 from ..engines.local.module_state import Frozen, in_mode, plain_name
 from ..method import architecture as shaping
 from ..method import equations
@@ -123,10 +122,6 @@ class LocalNetwork(Classifier):
         self.blocks, self.heads, self.embedding = blocks, heads, None
         self.anchors, self.offsets = nn.ParameterList(), nn.ParameterList()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases pickled a classifier with no ``heads`` at all."""
-        super().__setstate__(state if "heads" in state["_modules"] else {**state, "heads": None})
-
     def extra_repr(self) -> str:
         own = f"{self.input_shape}, {self.num_classes}, form={self.form!r}"
         return "" if self.heads else own
@@ -199,15 +194,14 @@ class LocalNetwork(Classifier):
         check_classifies(self)
         return accelerate(super()._plain_copy(), backend="reference")
 
-    def _trained_scale(self) -> Scale:
-        means, variances = self.input_moments.tolist()
-        return Scale.of_channels(means, variances, self.unit_range)
+    def _input_moments(self) -> Tensor:
+        return self.input_moments
 
     def _saved(self) -> storage.SavedNetwork:
         arguments = self._arguments()
         if self.heads:
             arguments = {"heads": [each is not None for each in self.heads]}
-        state = self.unit_range, self.binary, self.temperature
+        state = self.stage, self.allow, self.temperature
         with _lock_of(self):
             weights = {plain_name(name): each for name, each in self.state_dict().items()}
             return storage.SavedNetwork(arguments, weights, *state, True, Frozen.of(self))

@@ -12,12 +12,12 @@ from torch.nn.utils.prune import BasePruningMethod
 
 from ..backends import Backend
 from ..checks import check_choice, check_integer, check_scores
-from ..checks.scale import Scale
 from ..engines import inference
 from ..engines.backend_choice import choose_backend
+from ..input_stage import NAME
 from ..method import architecture as shapes
 from ..method import equations
-from ..method.architecture import Architecture, LayerShape, make_architecture
+from ..method.architecture import LayerShape, make_architecture
 from ..method.initial import draw_model
 from ..method.layers import Conv, Dense
 from ..method.model import LayerTensors, Model
@@ -53,11 +53,6 @@ class Layer(nn.Module):
 
     def extra_repr(self) -> str:
         return str(self.shape)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        for name in ("anchors", "offsets"):  # the first release had neither
-            state["_parameters"].setdefault(name, None)
-        super().__setstate__(state)
 
 
 def _parameter(tensor: Tensor | None) -> nn.Parameter | None:
@@ -133,16 +128,6 @@ class Network(Classifier):
         more = more * self.architecture.anchored + f", block_size={blocks}" * (max(blocks) > 1)
         return f"{self.input_shape}, {self.num_classes}, {text!r}{more}"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_shapes" in state:  # pickled by the first release
-            layers = state.pop("_shapes")
-            state["architecture"] = Architecture(state["input_shape"], state["num_classes"], layers)
-            state["unit_range"] = state.pop("_unit_range")
-            state["mirror"] = state["binary"] = False
-        super().__setstate__(state)
-        for layer, shape in zip(self.layers, self.architecture.layers, strict=True):
-            vars(layer).setdefault("shape", shape)  # the first three releases had only 3x3 layers
-
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
         embedding = self.embedding if self.head is None else None
         h = equations.make_rows(pixels, labels, embedding).flatten(0, 1)
@@ -191,20 +176,17 @@ class Network(Classifier):
         model_of(self)  # a pruned weight can be copied only once it is out of autograd's graph
         return super()._plain_copy()
 
-    def _trained_scale(self) -> Scale:
-        """Reads the scale from the first layer's running statistics."""
-        first, colours = self.layers[0], self.input_shape[0]
-        means = first.running_mean[:colours].tolist()
-        variances = first.running_var[:colours].tolist()
-        return Scale.of_channels(means, variances, self.unit_range)
+    def _input_moments(self) -> Tensor:
+        first = self.layers[0]
+        return torch.stack([first.running_mean, first.running_var])[:, : self.input_shape[0]]
 
     def _saved(self) -> storage.SavedNetwork:
         arguments = self._arguments() | {"layers": self.architecture.text}
         arguments |= {"block_size": self.architecture.blocks, "head": self.head is not None}
         # These are the weights in effect, so a pruned network is saved as a plain one with zeros.
         weights = {name: each.detach() for name, each in model_of(self).tensors().items()}
-        state = self.unit_range, self.binary, self.temperature
-        return storage.SavedNetwork(arguments, weights, *state)
+        weights |= {} if self.stage.table is None else {NAME: self.stage.table}
+        return storage.SavedNetwork(arguments, weights, self.stage, self.allow, self.temperature)
 
 
 def hooked_layers(net: Network) -> list[str]:
@@ -227,7 +209,7 @@ def model_of(net: Network) -> Model:
 def _tensors_of(net: Network) -> Model:
     layers = [LayerTensors(*attrgetter(*LayerTensors._fields)(layer)) for layer in net.layers]
     head = None if net.head is None else (net.head.weight, net.head.bias)
-    return Model(net.architecture, net.embedding, layers, head, net.mirror)
+    return Model(net.architecture, net.embedding, layers, head, net.mirror, net.stage)
 
 
 def take_classes(net: Network, tensors: Mapping[str, Tensor], names: Sequence[str | int]) -> None:

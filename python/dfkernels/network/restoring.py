@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -48,8 +49,8 @@ def open_as(
         net = kind(blocks, **arguments)
         _load_blocks(net, path, saved)
     with storage.naming_errors(path):
-        net.unit_range, net.binary = saved.unit_range, saved.binary
-        net.temperature = saved.temperature
+        net.stage = replace(saved.stage, table=net.stage.table)
+        net.allow, net.temperature = saved.allow, saved.temperature
     return net
 
 
@@ -79,4 +80,5 @@ def restore(net: nn.Module, saved: storage.SavedNetwork) -> None:
     """Gives a network the saved weights, and freezes what was frozen when they were saved."""
     if saved.frozen:
         saved.frozen.apply(net)
+    net.stage = saved.stage  # type: ignore[assignment]
     net.load_state_dict(renamed(saved.weights, net.state_dict()))

@@ -16,9 +16,12 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
+from .. import upgrades
+from ..checks.doubts import check_allowed
 from ..engines.local import literals
 from ..engines.local.module_state import Frozen
 from ..files import write_atomically
+from ..input_stage import InputStage
 from ..method.architecture import BY_CLASS
 
 FORMAT_VERSION: Final = 5
@@ -26,6 +29,7 @@ MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
 _EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
+_STAGE: Final = "pixels", "binary", "unit_range"
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,8 @@ class SavedNetwork:
 
     arguments: Mapping[str, Any]  # of ``Network``, or of ``LocalNetwork`` without its blocks
     weights: Mapping[str, Any]  # its ``state_dict``
-    unit_range: bool
-    binary: bool
+    stage: InputStage  # its table is among the weights
+    allow: Any
     temperature: float | None = None
     local: bool = False  # it is a ``LocalNetwork``
     frozen: Frozen | None = None  # what its user has fixed
@@ -77,7 +81,8 @@ def to_bytes(saved: SavedNetwork) -> bytes:
         "version": FORMAT_VERSION,
         "local_network" if saved.local else "network": saved.arguments,
         "temperature": saved.temperature,
-        "preprocessing": {"fit": _FIT, "unit_range": saved.unit_range, "binary": saved.binary},
+        "preprocessing": {"fit": _FIT} | {name: getattr(saved.stage, name) for name in _STAGE},
+        "allow": check_allowed("allow", saved.allow),
         "progress": saved.progress,
         "learner": saved.learner,
         "frozen": saved.frozen and saved.frozen._asdict(),
@@ -132,23 +137,23 @@ def read(path: Path) -> SavedNetwork:
     rest = [name for name in tensors if name.startswith(TRAINING)]
     training = {name.removeprefix(TRAINING): tensors.pop(name) for name in rest}
     with naming_errors(path):
-        preprocessing = description["preprocessing"]
+        preprocessing = (description := upgrades.description(description))["preprocessing"]
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
-        local, frozen = "local_network" in description, description.get("frozen")
-        tensors |= {name: tensors[first] for name, first in description.get("shared", {}).items()}
-        for name, text in description.get("extra_state", {}).items():
+        local, frozen = "local_network" in description, description["frozen"]
+        tensors |= {name: tensors[first] for name, first in description["shared"].items()}
+        for name, text in description["extra_state"].items():
             tensors[name] = literals.unpack(text, _EXTRA, tensors)
         return SavedNetwork(
             description["local_network" if local else "network"],
             {name: each for name, each in tensors.items() if not name.startswith(_EXTRA)},
-            bool(preprocessing["unit_range"]),
-            bool(preprocessing.get("binary")),
-            description.get("temperature"),
+            InputStage(None, *(bool(preprocessing[name]) for name in _STAGE)),
+            check_allowed("allow", description["allow"]),
+            description["temperature"],
             local,
             frozen and Frozen(**frozen),
             training,
             description["progress"],
             description["version"],
-            description.get("learner"),
+            description["learner"],
         )

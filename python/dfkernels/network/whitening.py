@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..checks.scale import MOST_COLOURS
 from ..method.architecture import Architecture
-from ..method.equations import EPSILON, as_pixels
+from ..method.equations import EPSILON
 from .module import Network
 
 LEAST_CHANNELS: Final = 16
@@ -58,7 +58,7 @@ def whiten_first_layer(net: Network, images: Tensor, frozen: bool = False) -> No
     names = "weight", "bias", "running_mean", "running_var"
     weight, bias, mean, variance = (state[f"layers.0.{name}"] for name in names)
     colours = slice(shape.colours)
-    pixels = as_pixels(images[: max(1, MOST_PATCHES // images[0, 0].numel())], torch.float64)
+    pixels = net.stage(images[: max(1, MOST_PATCHES // images[0, 0].numel())], torch.float64)
     variance[colours], mean[colours] = torch.var_mean(pixels, dim=(0, 2, 3))
     pixels = F.batch_norm(pixels, mean[colours].double(), variance[colours].double(), eps=EPSILON)
     blind = slice(None)

@@ -2,7 +2,6 @@
 
 import numbers
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -15,9 +14,10 @@ from ..data.inspection import problems
 from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
-from ..data.splits.image_files import FileSplit
+from ..input_stage import InputStage, moments_of
 from ..method.step_options import Options, of_form
-from ..network import Classifier, LocalNetwork, Network, local, whitening
+from ..network import Classifier, LocalNetwork, Network, local, storage, whitening
+from ..network.classifier import check_scale, is_untrained, reading_of
 from ..tasks import kind_of
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
@@ -33,7 +33,7 @@ class RunConfig(Arguments):
     init: Network | None = None
     given: Mapping[str, Any] = field(default_factory=dict)  # what the user chose, over the recipe
     chooses: bool = True  # a resumed run has its settings already
-    stratified: bool = True  # a share held out by a run of format 1 or 2 was not
+    version: int = storage.FORMAT_VERSION  # with which the run began
 
     @staticmethod
     def of(keywords: Mapping[str, Any]) -> "RunConfig":
@@ -65,6 +65,13 @@ class RunConfig(Arguments):
     @property
     def folder(self) -> Path | None:
         return None if self.out is None else Path(self.out).expanduser()
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Returns how the data is read. Before format 5, every integer was a pixel."""
+        given = self.init or self.model
+        reading = self.settings.reading | ({"pixels": True} if self.version < 5 else {})
+        return reading | (reading_of(given) if given else {})
 
     def describe(self, fingerprint: str) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
@@ -102,6 +109,8 @@ class RunConfig(Arguments):
         """Fills in what depends on the network, and on the data's length and classes."""
         settings, steps = self.settings, training.steps(self.settings.batch_size)
         options = self.options
+        if isinstance(net, Network) and self.chooses:
+            options = options.suited_to(net.architecture, self.given)
         if options.class_weights is not None:
             options = class_weights.resolve(options, net.class_names, training.counts().tolist())
         if options.rule == "bp" and not isinstance(net, Network):
@@ -120,19 +129,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     settings, val, init = config.settings, config.val, config.init
     given = init or config.model
     shape, size = (given.architecture.input_shape, None) if given else (None, settings.size)
-    training, held_out = open_data(config.data, config.root, shape, size, **settings.reading)
-    channels, height, width = training.input_shape
-    if settings.signal and height > 1:  # they were read as grey images
-        if channels > 1 or isinstance(training, FileSplit):
-            raise ValueError("signal=True needs arrays of (rows, channels, length)")
-        shape = height, 1, width
-        training, held_out = open_data(config.data, config.root, shape, **settings.reading)
-    elif settings.signal is None and channels == 1 < height != width and training.axes == 3:
-        warnings.warn(
-            f"taking (rows, {height}, {width}) for grey images. If those are {height} channels of "
-            "a signal, give signal=True; signal=False says that they are images",
-            stacklevel=5,
-        )
+    training, held_out = open_data(config.data, config.root, shape, size, **config.reading)
     if len(present := training.labels.unique()) < 2 and not init:
         raise ValueError(
             f"the training data has only one class ({training.names[int(present)]!r}); at least 2 "
@@ -140,7 +137,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
         )
     if init:
         warm_start.join_classes(init, training)
-        warm_start.warn_of_gaps(init, training)
+        warm_start.check_no_gaps(init, training)
     elif config.model:
         own_model.match_classes(config.model, training)
     else:
@@ -148,26 +145,31 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     if isinstance(val, numbers.Real):
         if not isinstance(training, IndexedSplit):
             raise TypeError("a share cannot be held out of a Dataset or DataLoader: give val data")
-        training, held_out = training.hold_out(float(val), config.stratified)
+        training, held_out = training.hold_out(float(val), config.version > 2)
     elif val is not None:
-        reading = settings.reading | {"split_column": None}  # which is the training data's
+        reading = config.reading | {"split_column": None}  # which is the training data's
         main, test = open_data(val, config.root, training.input_shape, **reading)
         held_out = test or main
     if held_out is not None:
         held_out.relabel(training.names, "validation labels")
     training.least_batch = local.least_batch(given)
-    problems.warn_before_training(training, held_out)
+    problems.check_before_training(training, held_out)
     if not init:  # which has warned of its own classes
         problems.warn_of_untrained_classes(training, held_out)
     return training, held_out
 
 
-def make_network(config: RunConfig, training: Split) -> Any:
+def make_network(config: RunConfig, training: Split, held_out: Split | None = None) -> Any:
     """Returns the network to train, which is a new one unless the run has a ``model``."""
     settings, options, init = config.settings, config.options, config.init
     shape = training.input_shape[:: 2 if settings.signal else 1]
     if settings.crop >= min(shape[1:]):
         raise ValueError(f"crop={settings.crop} would move {shape} images out of view")
+    if shape[1:] == (1, 1) and settings.form == "embedded" and config.chooses:
+        raise ValueError(
+            "features leave the embedded form one number to tell the labels apart by, which is too "
+            "few: take form='anchored'"
+        )
     decode = settings.decode_layers
     net: Any = config.model or Network(
         shape,
@@ -184,7 +186,11 @@ def make_network(config: RunConfig, training: Split) -> Any:
     )
     net.class_names, net.mirror = training.names, settings.mirror
     net.temperature = None  # it would be stale
-    net.unit_range, net.binary = training.unit_range, training.binary
+    net.allow = settings.allow
+    _set_stage(net, config, training)
+    if held_out is not None:
+        moments = moments_of(net.stage(training.sample()[0]))
+        net.stage.check_scale(held_out.sample()[0], moments, "the held-out data")
     if settings.whiten:
         whitening.whiten_first_layer(net, training.sample()[0], frozen=options.freeze > 0)
     if init:
@@ -192,3 +198,16 @@ def make_network(config: RunConfig, training: Split) -> Any:
     if decode is not None and not isinstance(decode, str):
         net.decode_layers = decode
     return net
+
+
+def _set_stage(net: Any, config: RunConfig, training: Split) -> None:
+    """Fits the input stage. A frozen layer keeps the one that its statistics belong to, and a
+    user's own modules get their input as it is."""
+    given, sample = config.init or config.model, training.sample()[0]
+    if given and config.options.freeze and not is_untrained(given):
+        check_scale(given, sample, "the data")
+        net.stage = given.stage
+        return
+    net.stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
+    if isinstance(net, Network) and config.version >= 5:
+        net.stage = net.stage.fitted(sample, net.architecture.takes_images)

@@ -12,6 +12,7 @@ from ..data.splits.base import Split
 from ..method.architecture import make_architecture
 
 IMAGES_SEEN: Final = 200_000  # in a run of the default length, whose first layers are 32 wide
+FOR_FEATURES: Final = "64fc,64fc"
 LONGEST_BLOCK: Final = 4  # so that no window is over five layers
 FIXED: Final[dict[str, Any]] = {
     **{"form": "anchored", "cells": 2, "smoothing": 0.1, "crop_padding": "reflect"},
@@ -36,14 +37,16 @@ def fast(given: Mapping[str, Any], data: Split, on_gpu: bool) -> dict[str, Any]:
     long = whitened and seen >= LONG_RUN
     batch_size = _clip(2 ** int(math.log2(seen / 1000)), 16, 256 if long else 128)
     batch_size = given.get("batch_size", batch_size * (2 if on_gpu else 1))
-    layers = given.get("layers", (_signal_layers if signal else choose_layers)(side, seen))
+    features = shape[1:] == (1, 1)
+    layers = FOR_FEATURES if features else (_signal_layers if signal else choose_layers)(side, seen)
+    layers = given.get("layers", layers)
     if whitened:
         layers = f"{16 if data.input_shape[0] == 1 else 32},{layers}"
     depth = len(make_architecture(shape, 2, layers).layers)
     blocks = given.get("block_size", WHITENED["block_size"] if whitened else choose_blocks(depth))
     tops = make_architecture(shape, 2, layers, block_size=blocks).tops
     shifts = signal or shape[0] <= MOST_COLOURS
-    flipping = given["flip"] if "flip" in given else not signal and may_flip(data)
+    flipping = given["flip"] if "flip" in given else not (signal or features) and may_flip(data)
     views = epochs / (2 if flipping else 1)  # how often each image would be seen just as it is
     fixed = FIXED | (WHITENED if whitened else {}) | (LARGER_STEPS if long else {})
     group = 64 if side <= 32 or (signal and side <= 1024) else 32 if side <= 64 else 16

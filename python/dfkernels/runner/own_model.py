@@ -15,7 +15,7 @@ from . import warm_start
 from .settings import Settings
 
 _SETTLED: Final = {"layers", "block_size", "shortcuts", "num_classes", "image_size", "whiten"}
-_WITH_HEADS: Final = {"epochs", "batch_size", "warmup", "checkpoint_seconds"}
+_WITH_HEADS: Final = {"epochs", "batch_size", "warmup", "checkpoint_seconds", "allow"}
 
 
 def settings_of(model: Any, given: Mapping[str, Any], recipe: str | None) -> dict[str, Any]:

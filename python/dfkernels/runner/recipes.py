@@ -11,6 +11,7 @@ from ..method.layers import parse
 from ..method.step_options import NO_CASCADE
 from ..network import whitening
 from .fast import FIXED, fast, may_flip
+from .fast import FOR_FEATURES as FOR_FEATURES
 
 Values = dict[str, Any]
 EPOCHS: Final = 3  # of a run with no recipe
@@ -87,7 +88,9 @@ _NEVER_RUN: Final = {
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
-    form = given.get("form", "anchored" if recipe == "fast" else DEFAULT_FORM)
+    form = given.get(
+        "form", "anchored" if recipe == "fast" or given.get("features") else DEFAULT_FORM
+    )
     check_choice("form", form, FORMS)
     return str(form)
 

@@ -10,8 +10,10 @@ import torch
 from torch import nn
 
 from .. import callbacks as hooks
+from .. import upgrades
 from ..backends import takes_gpu
 from ..checks.declarations import takes
+from ..checks.doubts import allowing
 from ..data.published import catalogue
 from ..device_copy import on_host, without_autocast
 from ..method.step_options import Options
@@ -94,7 +96,7 @@ def resume(
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
-    earlier = run_folder.read_settings(path)
+    earlier = upgrades.run(run_folder.read_settings(path))
     functions = {"loss": loss, "optimizer": optimizer, "metric": metric}
     for name, function in functions.items():
         if ({**earlier, **earlier.get("options", {})}.get(name) == IN_MEMORY) != bool(function):
@@ -121,7 +123,7 @@ def resume(
         restoring.restore(start["model"], storage.read(path / run_folder.START))
     given: dict[str, Any] = {"val": val, "metric": metric, "root": root, "out": path, **start}
     given |= {"callbacks": hooks.as_callbacks(kept), "progress": progress}
-    given |= {"distributed": distributed, "stratified": earlier["version"] > 2}
+    given |= {"distributed": distributed, "version": earlier["version"]}
     given["parallel"] = parallel or earlier.get("parallel", DEFAULT_PARALLEL)
     config = RunConfig(data, settings=settings, options=options, chooses=False, **given)
     return _run(config, earlier)
@@ -134,6 +136,7 @@ def _run(config: RunConfig, earlier: dict[str, Any] | None) -> Run:
     with (
         closing(join(config.distributed, config.options.backend)) as job,
         without_autocast(not own_modules),
+        allowing(config.settings.allow),
         torch.random.fork_rng(devices=[]),  # it is seeded for Datasets and DataLoaders
     ):
         if config.folder and not earlier and job.leads:

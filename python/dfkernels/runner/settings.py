@@ -14,7 +14,7 @@ from ..checks.declarations import DATA, KEEPING, KERNELS, METHOD, OPTIMISER, RUN
 from ..data.augment import PADDINGS
 from ..data.published.catalogue import SAMPLE
 from ..data.splits.base import Split
-from ..data.table_options import TableOptions
+from ..data.table_options import Reading, TableOptions
 from ..method import architecture
 from ..method.layers import Conv, Dense, spell
 from ..method.step_options import Options, check_functions, make_options, of_form
@@ -123,9 +123,10 @@ class Settings(TableOptions):
     )
     signal: bool | None = DATA(
         None,
-        "Arrays of three axes are (rows, channels, length), and not grey images. A network that "
-        "is given decides this itself.",
+        "The data is signals of (rows, channels, length) or (rows, length), and not images. A "
+        "network that is given decides this itself.",
     )
+    features: bool = DATA(False, "The data is (rows, features), in no order, and not images.")
     image_size: int | Sequence[int] | None = DATA(
         None,
         "Image files are resized to this side, or two sides.",
@@ -134,7 +135,9 @@ class Settings(TableOptions):
     )
     crop: int = DATA(0, "Images are padded by so many pixels, and cropped at random.")
     crop_padding: str = DATA(
-        "zeros", "A crop's padding is 'zeros', or it may 'reflect' the image.", choices=PADDINGS
+        "zeros",
+        "A crop is padded with each channel's median, its 'zeros', or it may 'reflect' the image.",
+        choices=PADDINGS,
     )
     flip: bool | str = DATA(
         False,
@@ -147,6 +150,8 @@ class Settings(TableOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "cells", architecture.check_cells(self.form, self.cells))
+        if self.features and self.signal:
+            raise ValueError("signal=True and features=True exclude each other: give one")
 
     @property
     def size(self) -> Any:
@@ -155,8 +160,8 @@ class Settings(TableOptions):
 
     @property
     def reading(self) -> dict[str, Any]:
-        """Returns the settings that say how to read a table."""
-        return pick(TableOptions, vars(self))
+        """Returns the settings that say how to read the data."""
+        return pick(Reading, vars(self)) | {"pixels": not (self.signal or self.features)}
 
 
 @dataclass(frozen=True)
@@ -222,6 +227,7 @@ def merge(
     form = recipes.form_of(given, recipe)
     chosen = ANCHORED_DEFAULTS if form == "anchored" else {}
     chosen = chosen | {"precision": TrainKeywords.precision}
+    chosen |= {"form": form, "layers": recipes.FOR_FEATURES} if given.get("features") else {}
     chosen = of_form(chosen | recipes.values_of(recipe, given, data, on_gpu), form, TrainKeywords)
     for name in given.keys() & _CANCELS.keys():
         chosen.pop(_CANCELS[name], None)

@@ -1,19 +1,18 @@
 """Starts a run from the network ``init``, with its shape, its classes and its weights."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..checks.scale import warn_of_scale
+from ..checks.doubts import refuse
 from ..data.labels import match
 from ..data.splits.base import Split
 from ..method.architecture import make_architecture
-from ..network import Network, load
-from ..network.classifier import as_saved, trained_scale
+from ..network import Network, load, model_of
+from ..network.classifier import as_saved
 
 
 def open_init(init: Any) -> Network:
@@ -58,37 +57,34 @@ def join_classes(init: Network, training: Split) -> None:
     training.relabel(old + new)
 
 
-def warn_of_gaps(init: Network, training: Split) -> None:
+def check_no_gaps(init: Network, training: Split) -> None:
     counts = training.counts()
     if absent := [name for name, count in zip(init.class_names, counts, strict=False) if not count]:
-        warnings.warn(
+        refuse(
+            "forgetting",
             f"the data has no images of {len(absent)} of the network's classes, such as "
             f"{absent[0]!r}, so it will forget them. To keep them, add some images of each",
-            stacklevel=5,
         )
-    warn_of_scale(trained_scale(init), training.scale(), stacklevel=5)
 
 
 def copy_weights(net: Network, init: Network, training: Split, freeze: int) -> None:
     """Copies ``init`` into a new network that has its classes first."""
     ours, added = net.state_dict(), net.num_classes > init.num_classes
-    for name, tensor in as_saved(init).weights.items():
-        ours[name][: len(tensor)] = tensor
+    for name, tensor in model_of(init).tensors().items():
+        ours[name][: len(tensor)] = tensor.detach()
     if added and net.embedding is not None and net.head is None:
-        _imprint(ours["embedding"], init.num_classes, training)
+        _imprint(net, ours["embedding"], init.num_classes, training)
     # A frozen block cannot learn to score a new class.
     kept = [b for b in init.decode_layers if not added or net.architecture.tops[b] >= freeze]
     net.decode_layers = kept or [len(net.architecture.tops) - 1]
-    if freeze:
-        net.unit_range = init.unit_range
 
 
-def _imprint(embedding: Tensor, known: int, training: Split) -> None:
+def _imprint(net: Network, embedding: Tensor, known: int, training: Split) -> None:
     """Initialises the embeddings of new classes, which cannot learn if the first layer is frozen.
     Each starts from how its class's mean image differs from the rest, at the size of the old
     embeddings."""
     images, labels = training.sample()
-    grey, old = images.float().mean(dim=1, keepdim=True), embedding[:known]
+    grey, old = net.stage(images).mean(dim=1, keepdim=True), embedding[:known]
     for label in range(known, len(embedding)):
         mine = labels == label
         if mine.any() and not mine.all():

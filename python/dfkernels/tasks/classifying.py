@@ -7,7 +7,7 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from ..checks import as_images, as_labels, check_label_range, check_pixels, check_wrong_labels
+from ..checks import as_labels, check_label_range, check_pixels, check_wrong_labels
 from ..engines.protocol import Drawn
 from ..engines.ranks import Ranks
 from ..engines.task import Task
@@ -34,8 +34,8 @@ class Classifying(Task):
             return inputs, targets, self.negatives
         if targets is None:
             raise TypeError("labels are missing: only a network with heads can go without")
-        images, classes = as_images(inputs, self.net.architecture.input_shape), self.net.num_classes
-        labels = as_labels(targets, len(images))
+        images = self.net.stage.read(inputs, self.net.architecture.input_shape)
+        labels, classes = as_labels(targets, len(images)), self.net.num_classes
         if images.is_cpu or not on_device:
             check_pixels(images)
         if labels.is_cpu or not on_device:
@@ -55,7 +55,7 @@ class Classifying(Task):
         """Returns the pixels, and the (images, rows) labels."""
         like = self.net.input_moments
         rows = draw(targets, classes=self.net.num_classes, device=like.device)
-        return equations.as_pixels(inputs.to(like.device), like.dtype), rows
+        return self.net.stage(inputs.to(like.device), like.dtype), rows
 
     def first_input(self, inputs: Any, targets: Any) -> Tensor:
         return local.first_input(self.net, inputs, targets)

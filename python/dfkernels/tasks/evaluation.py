@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..checks import check_scores
 from ..checks.declarations import pick, takes
-from ..checks.scale import warn_of_scale
+from ..checks.doubts import allowing
 from ..confusion import counts_in, matrix_of
 from ..data import open_split
 from ..data.splits.base import Batch, BatchOrder
@@ -24,7 +24,7 @@ from ..engines.ranks import Ranks
 from ..method import temperature
 from ..method.step_options import Options
 from ..network import Classifier, Network, model_of
-from ..network.classifier import measure_scores, trained_scale
+from ..network.classifier import check_scale, measure_scores, reading_of
 from ..network.local import check_classifies
 from ..network.module import hooked_layers
 
@@ -84,9 +84,11 @@ def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
     check_classifies(net)
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
-    chosen = open_split(data, given.split, given.root, net.architecture.input_shape, **reading)
-    chosen.relabel(net.class_names)
-    warn_of_scale(trained_scale(net), chosen.scale(), stacklevel=3)
+    with allowing(net.allow), allowing(given.allow):
+        shape, reading = net.architecture.input_shape, reading | reading_of(net)
+        chosen = open_split(data, given.split, given.root, shape, **reading)
+        chosen.relabel(net.class_names)
+        check_scale(net, chosen.sample()[0], "the data")
     found = measure(net, chosen.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())
     warn_of_missed_classes(found, net.class_names)
     return found

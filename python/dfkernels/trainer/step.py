@@ -13,9 +13,8 @@ from typing_extensions import Self
 from .. import backends
 from ..checks import check_integer, check_number, check_share
 from ..checks.declarations import METHOD, RUN, takes
-from ..checks.scale import scale_binary
 from ..data.splits.base import batch_sizes
-from ..device_copy import on_host, without_autocast
+from ..device_copy import is_capturing, on_host, without_autocast
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.engine import FusedEngine
 from ..engines.local.batches import count_rows
@@ -78,11 +77,13 @@ class Trainer:
         ranks = Ranks.current() if given.get("distributed") else Ranks()
         if isinstance(net, LocalNetwork):
             kind_of(net).check_keywords(given)
+        else:
+            options = options.suited_to(net.architecture, given)
         if share and options.total_steps is None:
             raise ValueError(f"ramp={share} is a share of total_steps: give total_steps too")
         ramp = Ramp(share, (options.total_steps or 0) * options.accumulate) if share else None
         self._start(net, options, ramp, ranks)
-        self._notes_scale = self._task.owns_input  # `train` has done so from the whole data
+        self._watch.scale_noted = not self._task.owns_input
         self._engine.seeds = "seed" in given
 
     @classmethod
@@ -101,7 +102,7 @@ class Trainer:
         if net.head is not None and options.rule != "bp":
             raise ValueError(f"the network has a head, which rule={options.rule!r} does not train")
         self.net: Any = net
-        self._ramp, self._ranks, self._watch, self._notes_scale = ramp, ranks, Watch(), False
+        self._ramp, self._ranks, self._watch = ramp, ranks, Watch(scale_noted=True)
         self._handle: TrainerOptimizer | None = None
         self._task: Task = kind_of(net)(net, options)
         device = backends.training_device(options.backend, next(net.parameters()).device)
@@ -222,7 +223,6 @@ class Trainer:
         images, labels, negatives = self._checked(images, labels, wrong_labels)
         if wrong_labels is None and negatives:
             raise TypeError("the embedded form's gradients need wrong_labels, of shape (B, N)")
-        images = scale_binary(images) if self.net.binary else images
         with self._running():
             return self._engine.gradients(images, labels, negatives)
 
@@ -236,7 +236,7 @@ class Trainer:
         local.check_classifies(self.net)
         images, labels, negatives = self._checked(images, labels, None)
         size = check_integer("batch_size", batch_size, 1)
-        images = self._watch.note_scale(self.net, images) if self._notes_scale else images
+        images = images if self._watch.scale_noted else self._watch.note_scale(self.net, images)
         with self._running():
             sizes = batch_sizes(len(images), size, local.least_batch(self.net))
             batches = list(zip(images.split(sizes), labels.split(sizes), strict=True))
@@ -280,19 +280,19 @@ class Trainer:
         if self._ramp:
             ramped = self._ramp.negatives(self._engine.options.negatives)
             negatives = min(negatives, ramped) if isinstance(negatives, int) else negatives
-        if self._notes_scale and (images.is_cpu or not self._engine.checks_on_device):
+        if not (self._watch.scale_noted or is_capturing(self._task.device)):
             images = self._watch.note_scale(self.net, images)
-        elif self._notes_scale and self.net.binary:
-            images = scale_binary(images)
         if self._handle is not None:
             self.lr, weight_decay = self._handle.rates()
             if weight_decay != self._engine.options.weight_decay:
                 self._engine.set_weight_decay(weight_decay)
         warn_of_hooks(self.net)
+        options, rows = self._engine.options, count_rows(images, labels)
+        self._watch.count(
+            self.net, options.decay_steps, options.accumulate, self._engine.group(rows)
+        )
         with self._running():
             result = step(images, labels, negatives)
-        options, rows = self._engine.options, count_rows(images, labels)
-        self._watch.count(options.decay_steps, options.accumulate, self._engine.group(rows))
         if self._ramp:
             self._ramp.count(rows)
         return result

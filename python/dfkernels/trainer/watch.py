@@ -1,16 +1,18 @@
 """Watches the steps of a loop for what would spoil a run without any error."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Final
+from dataclasses import dataclass, replace
+from typing import Any, Final
 
 from torch import Tensor
 
-from ..checks.scale import in_unit_range, is_binary, scale_binary
-from ..network.classifier import Classifier, trained_scale
+from ..checks.doubts import allowing, refuse
+from ..checks.scale import in_unit_range, is_binary
+from ..network import Network
+from ..network.classifier import is_untrained
 
 LEAST_GROUP: Final = 4
-PATIENCE: Final = 8  # small steps in a row, so that the last batch of an epoch draws no warning
+PATIENCE: Final = 8  # small steps in a row, so that the last batch of an epoch is not refused
 
 
 @dataclass
@@ -19,31 +21,31 @@ class Watch:
     small_steps: int = 0
     scale_noted: bool = False
 
-    def count(self, total_steps: int | None, accumulate: int, group: int | None) -> None:
-        """Counts a step, in which batch norm saw ``group`` images at once, or was not used."""
-        if total_steps and self.steps == total_steps * accumulate:
-            _warn(
-                f"this step is past total_steps={total_steps}, where the learning rate is 0, so "
-                "nothing more is learned. It counts steps, not epochs"
-            )
-        self.steps += 1
-        self.small_steps = self.small_steps + 1 if group is not None and group < LEAST_GROUP else 0
-        if self.small_steps == PATIENCE:
-            _warn(
-                f"batch norm sees only {group} image(s) at once, so it erases what tells them "
-                "apart, and prediction will not match training: use a larger batch and group_size"
-            )
+    def count(self, net: Any, total_steps: int | None, accumulate: int, group: int | None) -> None:
+        """Counts a step that is to come, in which any batch norm sees ``group`` images at once."""
+        planned = (total_steps or 0) * accumulate
+        small = self.small_steps + 1 if group is not None and group < LEAST_GROUP else 0
+        past = f"this step is past total_steps={total_steps}, where the learning rate is 0"
+        if planned and self.steps == planned:
+            warnings.warn(f"{past}, so nothing more is learned", stacklevel=6)
+        if planned and self.steps == 2 * planned + PATIENCE:
+            with allowing(net.allow):
+                refuse("steps", f"{past}, and so were most before it. It counts steps, not epochs")
+        erases = f"batch norm sees only {group} image(s) at once, and erases what tells them apart"
+        if small == PATIENCE and group == 1:
+            with allowing(net.allow):
+                refuse("groups", f"{erases}: use a larger batch and group_size")
+        elif small == PATIENCE:
+            warnings.warn(f"{erases}: a larger batch and group_size learn better", stacklevel=6)
+        self.steps, self.small_steps = self.steps + 1, small
 
-    def note_scale(self, net: Classifier, images: Tensor) -> Tensor:
-        """Records the pixels' scale in the network as ``train`` does, and returns the images as
-        prediction would read them."""
-        if not self.scale_noted and not trained_scale(net).spread:  # it has never been trained
-            integers = not images.is_floating_point()
-            net.unit_range, net.binary = True, integers and is_binary(images) and bool(images.any())
+    def note_scale(self, net: Any, images: Tensor) -> Tensor:
+        """Gives a new network its input stage from its first batch, and returns that as read."""
         self.scale_noted = True
-        net.unit_range = net.unit_range and in_unit_range(images)
-        return scale_binary(images) if net.binary else images
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=6)
+        if not is_untrained(net):
+            return images
+        binary = not images.is_floating_point() and is_binary(images) and bool(images.any())
+        net.stage = replace(net.stage, binary=binary, unit_range=in_unit_range(images))
+        images = images * 255 if binary else images
+        net.stage = net.stage.begun(images) if isinstance(net, Network) else net.stage
+        return images

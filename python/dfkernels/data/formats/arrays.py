@@ -13,11 +13,10 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from ...checks import as_tensor
 from ...extras import require
 from .. import flat_rows
 from ..limits import check_claim
-from ..splits.base import ArraySplit, Shape, Size, Splits
+from ..splits.base import ArraySplit, Shape, Size, Splits, shape_of
 from ..table_options import Reading
 from .split_names import split_kind
 
@@ -45,14 +44,8 @@ def as_split(
     images: Any, labels: Any, shape: Shape | None, size: Size | None, reading: Reading
 ) -> ArraySplit:
     """Makes a split of arrays. The images may be flat rows, and the labels one-hot."""
-    axes = (images := as_tensor("images", images)).ndim
-    if images.ndim == 2 and images.numel():
-        rows = images.cpu() if not images.is_floating_point() else images.cpu().float()
-        order = reading.channel_order
-        images = flat_rows.unflatten("the array of images", rows.numpy(), size, order)
-        shape = flat_rows.shape_of(images)
-    (split := ArraySplit(images, labels, shape)).axes = axes
-    return split
+    images = flat_rows.arrange(images, shape, size, reading)
+    return ArraySplit(images, labels, shape_of(images))
 
 
 def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:
@@ -65,7 +58,7 @@ def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Rea
     return main, next(iter(rest), None)
 
 
-def read_images(path: Path, shape: Shape, reading: Reading) -> NDArray[Any]:
+def read_images(path: Path, shape: Shape, reading: Reading) -> Any:
     """Returns the held-out images if there are any, and otherwise the main ones."""
     with _naming_errors(path):
         if path.suffix.lower() == ".npy":
@@ -73,9 +66,7 @@ def read_images(path: Path, shape: Shape, reading: Reading) -> NDArray[Any]:
         else:
             with _open(path) as members:
                 images = members[_choose(path, members, 1, None)[-1][0]]()
-        if images.ndim == 2:
-            return flat_rows.unflatten("the array", images, shape[1:], reading.channel_order)
-    return images
+        return flat_rows.arrange(images, shape, shape[1:], reading)
 
 
 def _pairs(words: tuple[str, ...]) -> list[list[str]]:

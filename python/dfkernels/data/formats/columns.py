@@ -1,17 +1,17 @@
-"""Works out which columns of a table of pixels are which."""
+"""Works out which columns of a table of values are which."""
 
 import re
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, pairwise
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Final
 
 from ..flat_rows import Size, fits, wanted
-from ..table_options import INDEX_NAMES, LABEL_NAMES, TableOptions, warn_of_columns
+from ..labels import whole_number
+from ..table_options import INDEX_NAMES, LABEL_NAMES, Reading, warn_of_columns
 from . import tables
 from .tables import Row
 
@@ -27,21 +27,17 @@ class Columns:
     split: int | None
 
 
-def _digits(cell: str) -> str:
-    return unicodedata.normalize("NFKC", tables.plain(cell))  # they may be typed full-width
-
-
 def colour_of(name: str) -> int:
     """Returns 0, 1 or 2 for a name such as ``r7`` or ``7_blue``, and otherwise -1."""
     return "rgb".index(match[1]) if (match := _COLOUR.search(name.lower())) else -1
 
 
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(_digits(cell)))
+    return bool(_NUMBER.fullmatch(tables.plain(cell)))
 
 
 def as_number(cell: str) -> float:
-    return float(_digits(cell).replace(",", "."))
+    return float(tables.plain(cell).replace(",", "."))
 
 
 def unpack(cell: str) -> list[str]:
@@ -98,10 +94,11 @@ def find_columns(
     start: list[list[str]],
     rows: Callable[[], Iterator[Row]],
     size: Size | None,
-    reading: TableOptions,
+    reading: Reading,
+    width_wanted: int | None,
 ) -> Columns:
     """Finds the columns of labels, pixels and splits. ``start`` holds the first rows, and
-    ``rows()`` reads them all."""
+    ``rows()`` reads them all. A network may have fixed how many values a row has."""
     width = max(width, len(header))
     names = [name.lower() for name in header] + [""] * (width - len(header)) if header else []
     cells = [[row[c] for row in start if c < len(row) and row[c]] for c in range(width)]
@@ -117,6 +114,11 @@ def find_columns(
     one_over &= len(numeric) == len(free) or not fits(len(numeric), size)
     if len(packed) == 1:
         pixels = packed
+    elif not reading.are_images:
+        if label is None and len(numeric) == len(free) != width_wanted:
+            label = _end_with_classes(path, numeric, rows())
+        is_numbered = reading.signal and 2 * len(numbered) > len(numeric)
+        pixels = [c for c in (numbered if is_numbered else numeric) if c != label]
     elif len(numbered) > 1 and fits(len(numbered), size):
         pixels = numbered
     elif label is not None or not one_over:
@@ -124,7 +126,7 @@ def find_columns(
     else:
         label = _likelier_end(path, numeric, rows())
         pixels = [c for c in numeric if c != label]
-    if not packed and not fits(len(pixels), size):
+    if not pixels or (reading.are_images and not packed and not fits(len(pixels), size)):
         count = len(pixels) - (label is None and len(numeric) == len(free))
         raise ValueError(f"{path} has {count} columns of pixels, which is not {wanted(size)}")
     others = [c for c in sorted({*free} - {*pixels}) if c != label]
@@ -132,7 +134,8 @@ def find_columns(
     if label is None and len(others) > 1:
         raise ValueError(f"{path}: give label_column, to say which of {titles} has the labels")
     if label is not None and header:
-        reading.check_not_coordinate(path, header[label], [header[c] for c in others])
+        beside = others if reading.are_images else free
+        reading.check_not_coordinate(path, header[label], [header[c] for c in beside])
     warn_of_columns(path, () if label is None else titles)
     return Columns(others[0] if label is None and others else label, pixels, split)
 
@@ -149,12 +152,25 @@ def _likelier_end(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:
     if last > first + 0.3 and total > 4:
         return numeric[-1]
     if first < last + 0.3 and total > 4:
-        warnings.warn(
-            f"{path}: taking the first column for the labels, though it looks no more like them "
-            "than the last. To say which, give label_column=0 or label_column=-1",
-            stacklevel=2,
-        )
+        raise _unclear_ends(path)
     return numeric[0]
+
+
+def _end_with_classes(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:
+    """Takes the first or the last column for the labels, if only that has whole numbers."""
+    ends = {numeric[0], numeric[-1]}
+    for _, cells in islice(rows, 1000):
+        ends = {c for c in ends if c < len(cells) and whole_number(cells[c]) is not None}
+    if len(ends) != 1:
+        raise _unclear_ends(path)
+    return ends.pop()
+
+
+def _unclear_ends(path: Path) -> ValueError:
+    return ValueError(
+        f"{path}: it is not clear which column has the labels. Give label_column, such as 0 for "
+        "the first or -1 for the last"
+    )
 
 
 def _kind(cell: str) -> str:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from ...checks.doubts import refuse
 from ..labels import normalise
 from ..splits.base import Shape, Size, Splits
 from ..splits.image_files import FileSplit
@@ -43,7 +44,7 @@ def _arrange(folder: Path, reading: Reading) -> Listing:
         first, others = by_split(((p.name, p) for some in deeper for p in some), reading.split)
         main, *rest = (_labelled([(p.parent.name, p) for p in ps]) for ps in (first, *others[:1]))
         return main, next(iter(rest), None)
-    _warn_if_alike(folder, inside, deeper)
+    _refuse_if_alike(folder, inside, deeper)
     found = _labelled([(each.name, each) for each in inside])
     if not found.files:
         raise ValueError(
@@ -106,11 +107,11 @@ def _labelled(classes: Sequence[tuple[str, Path]]) -> Labelled:
     return Labelled([file for file, _ in found], [name for _, name in found])
 
 
-def _warn_if_alike(folder: Path, inside: list[Path], deeper: list[list[Path]]) -> None:
+def _refuse_if_alike(folder: Path, inside: list[Path], deeper: list[list[Path]]) -> None:
     names = [{path.name for path in some} for some in deeper]
     if len(names) > 1 and len(shared := sorted(set.intersection(*names))) > 1:
-        warnings.warn(
-            f"taking the folders in {folder} for classes, though each holds {shared[0]} and "
+        refuse(
+            "folders",
+            f"the folders in {folder} would be the classes, though each holds {shared[0]} and "
             f"{shared[1]}. If they are splits, train on {inside[0]} and give another as val",
-            stacklevel=2,
         )

@@ -1,6 +1,7 @@
 """Keeps what a reader has parsed in a temporary file, as it may be larger than memory."""
 
 import tempfile
+import weakref
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 class Spool:
     def __init__(self) -> None:
         self.file = tempfile.TemporaryFile()  # noqa: SIM115 (`finish` closes it)
+        weakref.finalize(self, self.file.close)  # if a reader fails
         self.size = 0
 
     def add(self, content: bytes) -> None:

@@ -5,7 +5,6 @@ import csv
 import io
 import re
 import statistics
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Final
 
+from ...checks.doubts import refuse
 from ..labels import Label, spelling, whole_number
 from ..limits import check_claim
 from ..table_options import TableOptions
@@ -21,12 +21,6 @@ from .split_names import TRAINING, by_split, split_kind
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 
-_MARKS: Final = {
-    codecs.BOM_UTF32_LE: "utf-32",  # it starts as UTF-16's does
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 SUFFIXES: Final = ".csv", ".tsv", ".txt"
 _DELIMITERS: Final = "\t;|, "  # beside those before it, a comma is a decimal mark
 _LONGEST_LINE: Final = 64 << 20
@@ -54,12 +48,7 @@ def _encoding(path: Path) -> str:
         start = file.read(4)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
-    if b"\0" in start[:2]:
-        return "utf-16-be" if start[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
+    return "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
 
 
 def _lines(path: Path, encoding: str | None) -> Iterator[str]:
@@ -70,6 +59,8 @@ def _lines(path: Path, encoding: str | None) -> Iterator[str]:
             total = check_claim(path, [total + len(line)], 1)
             if len(line) == _LONGEST_LINE:
                 raise ValueError(f"{path} has a line of over {_LONGEST_LINE:,} characters")
+            if "\0" in line[:4]:
+                raise UnicodeError(f"it is not {name}: give encoding, such as 'utf-16-le'")
             yield line
 
 
@@ -82,7 +73,7 @@ def _split(path: Path, delimiter: str, encoding: str | None) -> Iterator[Row]:
                 cells.pop()
             if cells[:1] == ["#"] and delimiter == " ":  # as NumPy writes a header
                 del cells[0]
-            if cells and not cells[0].startswith("```"):  # as when it was copied from a page
+            if cells:
                 yield reader.line_num, cells
     except (csv.Error, UnicodeError) as error:
         raise ValueError(f"{path}, line {reader.line_num}: {error}") from None
@@ -125,26 +116,16 @@ def finish_labels(path: Path, labels: list[str], reading: TableOptions) -> Seque
     if not words:
         return [numbers[text] or 0 for text in labels]
     if all(counts[text] == 1 for text in words) and len(labels) > 2 * len(words):
-        warnings.warn(
-            f"{path}: the labels are integers, except for {words[0]!r}, which occurs once. It "
-            "becomes a class of its own, and all labels are read as text",
-            stacklevel=2,
+        refuse(
+            "labels", f"{path}: the labels are integers, except for {words[0]!r}, which occurs once"
         )
-    mended = {text: re.sub("[\udc80-\udcff]", _as_western, text) for text in words}
-    if changed := [new for text, new in mended.items() if new != text]:
-        if reading.encoding:
-            raise ValueError(f"{path}: the label {changed[0]!r} is not in {reading.encoding}")
-        warnings.warn(
-            f"{path} is not UTF-8. Read as Windows-1252, it has the label {changed[0]!r}: if that "
-            "is wrong, give encoding",
-            stacklevel=2,
-        )
-    return [mended.get(text, text) for text in labels]
-
-
-def _as_western(match: re.Match[str]) -> str:
-    byte = ord(match[0]) - 0xDC00
-    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+    for text in words:
+        if re.search("[\udc80-\udcff]", text):
+            raise ValueError(
+                f"{path}: the label {text!a} is not in {reading.encoding or 'UTF-8'}: give the "
+                "file's encoding, such as 'cp1252'"
+            )
+    return labels
 
 
 def rows_by_split(

@@ -30,7 +30,7 @@ def _pixels(split: Split) -> str:
     low, high = (float(each) for each in images.aminmax())
     if split.integers:
         return "integers, divided by their full scale"
-    return f"floats from about {low:.3g} to {high:.3g}, taken as they are"
+    return f"numbers from about {low:.3g} to {high:.3g}"
 
 
 def describe(split: Split) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ...checks import as_images, check_pixels
-from ...checks.scale import Scale, in_unit_range, is_binary, scale_of
+from ...checks.scale import in_unit_range, is_binary
 from ...device_copy import has_room, upload
 from .. import labels as naming
 from ..flat_rows import Size as Size
@@ -25,6 +25,7 @@ from ..labels import Label
 Batch = tuple[Tensor, Tensor]
 Batches = Generator[Batch, None, None]
 SAMPLE_IMAGES: Final = 2048
+SAMPLE_VALUES: Final = 1 << 16  # of each channel, so that a rare feature shows
 SAMPLE_BYTES: Final = 32 << 20
 
 
@@ -63,7 +64,6 @@ class Split(ABC):
     binary = False  # and all are 0 or 1, so that 1 is white
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
     is_loader = False  # a DataLoader, which cuts its own batches
-    axes = 4  # of the array that a user gave
     least_batch = 1  # of a training run
     unread = ""  # names the files that were found beside it, and not used
 
@@ -110,9 +110,6 @@ class Split(ABC):
     def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
         """Moves the images to a GPU, if they are in memory and it has room."""
 
-    def scale(self) -> Scale:
-        return scale_of(self.sample()[0])._replace(unit_range=self.unit_range)
-
     def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
         """Makes the labels index ``classes``, by name."""
         if self.numbered and list(classes) == list(range(len(self.names))):
@@ -133,7 +130,8 @@ Splits = tuple[Split, Split | None]  # the main one, and any held-out one
 
 
 def sample_size(shape: Sequence[int]) -> int:
-    return max(16, min(SAMPLE_IMAGES, SAMPLE_BYTES // (4 * math.prod(shape))))
+    rows = max(SAMPLE_IMAGES, SAMPLE_VALUES // math.prod(shape[1:]))
+    return max(16, min(rows, SAMPLE_BYTES // (4 * math.prod(shape))))
 
 
 def sample_generator() -> np.random.Generator:

@@ -26,7 +26,7 @@ class FileSplit(IndexedSplit):
         self.names, self.labels = encode(labels, len(files))
         self.rows = torch.arange(len(files))
         self.survey.check_one_scale(self.input_shape)
-        self.survey.warn(self.input_shape)
+        self.survey.check(self.input_shape)
         if self.survey.floats:  # they are taken as they are, like arrays of floats
             self.integers, self.unit_range = False, in_unit_range(self.sample()[0])
 

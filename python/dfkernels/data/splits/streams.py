@@ -6,19 +6,19 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, Final
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils import data as loading
 
-from ...checks import as_images, as_tensor, check_pixels
+from ...checks import as_tensor, check_pixels
 from ...checks.scale import in_unit_range, is_binary
 from .. import images as decoding
 from .. import labels as naming
+from ..flat_rows import arrange
 from ..image_survey import ImageSurvey
 from ..labels import Label
-from ..table_options import TableOptions
+from ..table_options import Reading
 from . import base, dataset_items
 from .base import Batch, Batches, BatchOrder, Shape, Size, Split
 
@@ -50,7 +50,7 @@ class StreamSplit(Split):
     """Reads its source through once at the start, to check it and to find its labels and length."""
 
     def __init__(
-        self, source: Any, shape: Shape | None, size: Size | None, reading: TableOptions
+        self, source: Any, shape: Shape | None, size: Size | None, reading: Reading
     ) -> None:
         self.source, self.reading, self.fixed_shape = source, reading, shape
         self.is_loader = isinstance(source, loading.DataLoader)
@@ -163,7 +163,7 @@ class StreamSplit(Split):
             return None
         survey.colour |= coloured  # what a user has made RGB stays so, and one size stays too
         size = size or (next(iter(survey.sizes)) if len(survey.sizes) == 1 else None)
-        survey.warn(shape := survey.shape(size))
+        survey.check(shape := survey.shape(size))
         return shape
 
     def _samples(self, plan: BatchOrder) -> Iterator[list[tuple[Any, Any]]]:
@@ -194,7 +194,9 @@ class StreamSplit(Split):
         return self._labelled(torch.stack(images), labels)
 
     def _labelled(self, images: Any, labels: Any) -> tuple[Tensor, list[Label]]:
-        self.axes, images = np.ndim(images), as_images(images, self.fixed_shape)
+        images = arrange(
+            images, self.fixed_shape, self.fixed_shape and self.fixed_shape[1:], self.reading
+        )
         self.integers &= images.dtype == torch.uint8
         return images, _names(labels, len(images))
 

@@ -252,7 +252,7 @@ class FusedEngine(Engine):
         buffers.labels[:, 0].copy_(upload(labels[part], device))
         if 0 not in self.plan.layers:
             return
-        load_pixels(buffers.pixels, images[part])
+        load_pixels(buffers.pixels, images[part], self.model.stage)
         if isinstance(negatives, Tensor):
             buffers.labels[:, 1:].copy_(upload(negatives[part], device))
         given = self.model.shapes[0], buffers.micro_batch, buffers.prepared, self.state.step_state

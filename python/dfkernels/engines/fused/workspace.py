@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...backends.operands import Input, MicroBatch, Selection
 from ...device_copy import upload
+from ...input_stage import InputStage
 from ...method.architecture import LayerShape
 from ...method.equations import EPSILON
 from ...method.model import LayerTensors
@@ -191,14 +192,16 @@ def input_layout(first: LayerShape, dtype: torch.dtype) -> tuple[tuple[int, ...]
     return (1, first.height, first.width, first.in_padded), dtype
 
 
-def load_pixels(pixels: Tensor, images: Tensor) -> None:
-    """Copies images of any layout, type and device into a buffer of ``input_layout``."""
+def load_pixels(pixels: Tensor, images: Tensor, stage: InputStage) -> None:
+    """Takes images of any layout, type and device into a buffer of ``input_layout``."""
     if pixels.ndim == 5:
         pixels[..., images.shape[1] :].zero_()
         pixels = pixels[:, 0, :, :, : images.shape[1]].permute(0, 3, 1, 2)
-    pixels.copy_(upload(images, pixels.device))
-    if images.dtype == torch.uint8:
-        pixels.div_(255)
+    images = upload(images, pixels.device)
+    if images.dtype == torch.uint8 and stage.keeps_bytes:
+        pixels.copy_(images).div_(255)
+    else:
+        pixels.copy_(stage(images))
 
 
 def load_statistics(table: Tensor, layer: LayerTensors) -> None:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from ...backends import Backend
+from ...input_stage import moments_of
 from ...method.draws import draw_key
-from ...method.equations import as_pixels
 from ...method.initial import along_residuals, draw_projections
 from ...method.plan import Plan
 from ...method.step_options import Options
@@ -237,9 +237,8 @@ class LocalEngine(AutogradEngine):
             for each, (momentum, count) in zip(norms, before, strict=True):
                 each.momentum = momentum
                 each.num_batches_tracked.fill_(count)
-        pixels = as_pixels(torch.cat([images for images, _ in batches]), net.input_moments.dtype)
-        variance, mean = torch.var_mean(pixels, dim=(0, 2, 3), correction=0)
-        net.input_moments.copy_(torch.stack([mean, variance]))
+        pixels = net.stage(torch.cat([images for images, _ in batches]))
+        net.input_moments.copy_(moments_of(pixels))
 
     @contextmanager
     def _training(self) -> Iterator[None]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...data.augment import cut
+from ...data.augment import Padding, cut
 from ...data.splits.base import ArraySplit
 from ...device_copy import upload
 from ...engines.protocol import Drawn
@@ -17,7 +17,8 @@ from ..settings import Settings
 
 
 class Feed:
-    def __init__(self, split: ArraySplit, settings: Settings) -> None:
+    def __init__(self, split: ArraySplit, settings: Settings, padding: Padding) -> None:
+        self.padding = padding
         self.split, self.settings, device = split, settings, split.images.device
         # Each image that is still to come has its row, its label and its two cuts here.
         self.table = torch.zeros(4, split.size(), dtype=torch.int64, device=device)
@@ -42,6 +43,7 @@ class Feed:
         drawn, settings = self.table[:, self.next[:count]], self.settings
         self.next.add_(count)
         images = self.split.images[drawn[0]]
+        images = images * 255 if self.split.binary else images
         if settings.crop or settings.flip:
-            images = cut(images, drawn[2:], settings.crop, settings.crop_padding)
-        return images * 255 if self.split.binary else images, drawn[1]
+            images = cut(images, drawn[2:], settings.crop, self.padding)
+        return images, drawn[1]

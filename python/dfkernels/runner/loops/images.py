@@ -8,7 +8,7 @@ from typing import Any, Final
 import torch
 
 from ...backends import takes_gpu
-from ...data.augment import alternate_flips, augment, draw_cuts
+from ...data.augment import Padding, alternate_flips, augment, draw_cuts
 from ...data.inspection import problems, summary
 from ...data.splits.base import ArraySplit, BatchOrder, IndexedSplit, Split
 from ...device_copy import upload
@@ -30,22 +30,22 @@ class ImageLoop(TrainingLoop):
         self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
         if self.reads:
             self.training.keep_on(self.task.device)
-        data, self.feed = self.training, None
+        data, self.feed, self.padding = self.training, None, self._padding()
         fused = self.trainer.backend == "triton" and isinstance(self.net, Network)
         if fused and self.job.ranks.count == 1 and isinstance(data, ArraySplit):
-            self.feed = Feed(data, self.settings) if data.images.is_cuda else None
+            self.feed = Feed(data, self.settings, self.padding) if data.images.is_cuda else None
 
     def _network(self) -> Any:
         data, leads = self.training, self.job.leads
         self.config = config = self.config.for_data(data, takes_gpu(self.config.options.backend))
-        net, settings = make_network(config, data), config.settings
+        net, settings = make_network(config, data, self.held_out), config.settings
         if config.progress and leads:
             flips = "flipped left to right at random" if settings.flip else "not flipped"
             flips += f", and shifted by up to {settings.crop} pixels" * bool(settings.crop)
             lines = *summary.headlines(data, self.held_out), f"training images are {flips}"
             print(*lines, sep="\n", file=sys.stderr)
         if leads and (settings.flip or settings.mirror) and config.chooses:
-            problems.warn_if_mirror_changes_class(data)
+            problems.check_mirror(data)
         if (
             leads
             and isinstance(data, IndexedSplit)
@@ -54,6 +54,14 @@ class ImageLoop(TrainingLoop):
         ):
             self.job.ranks.warn_if_idle(settings.batch_size, config.options.group_size)
         return net
+
+    def _padding(self) -> Padding:
+        if self.settings.crop_padding == "reflect" or not self.settings.crop:
+            return None
+        if self.config.version < 5:
+            return 0
+        medians = self.training.sample()[0].movedim(1, 0).flatten(1).median(dim=1).values
+        return upload(medians[:, None, None], self.task.device)
 
     def _batches(self, epoch: int, seeds: Sequence[int]) -> Generator[tuple[Any, Any], None, None]:
         settings, taken = self.settings, self.position.batches
@@ -73,7 +81,7 @@ class ImageLoop(TrainingLoop):
             for number, (images, labels) in enumerate(batches, taken):
                 if self.reads:
                     images = upload(images, device)
-                    images = augment(images, *draws(number), settings.crop_padding)
+                    images = augment(images, *draws(number), self.padding)
                 yield images, upload(labels, device)
 
     def _held_out_batches(self) -> Iterator[Any]:

@@ -1,0 +1,150 @@
+"""Brings a network's input into units that suit batch norm, whatever units it came in.
+
+Training, prediction, ONNX and the learner all take their input through one ``InputStage``.
+``docs/data.md`` describes it under "Units".
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Final
+
+import torch
+from torch import Tensor
+
+from .checks import as_images, as_tensor
+from .checks.doubts import refuse
+from .checks.scale import MOST_COLOURS, in_unit_range, scale_binary
+from .device_copy import upload
+
+EPSILON: Final = 1e-5  # of batch norm
+NAME: Final = "input_stage"  # of the table, in a file and in a ``state_dict``
+# A channel's reach is how far from its median all but the most extreme rows stay. It becomes this
+# small a number so that batch norm's epsilon limits how much a channel is magnified when it happens
+# to be constant in a group: to ten times its reach.
+REACH: Final = 10 * EPSILON**0.5
+ROWS_WITHIN: Final = 0.95
+BOUND: Final = 4  # reaches
+LEAST_SPREAD: Final = 0.03  # of values that are left as they are: ten times the root of epsilon
+LOOKED_AT: Final = 32  # rows of a batch, whose scale is checked
+
+
+@dataclass(frozen=True, eq=False)
+class InputStage:
+    """Computes ``clamp((x - offset) * gain, -bound, bound)``, with those three for each channel."""
+
+    table: Tensor | None = None  # (3, channels), on the CPU. Without it, values pass as they are
+    pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
+    binary: bool = False  # the training pixels were only the integers 0 and 1
+    unit_range: bool = True  # they lay within 0 to 1
+    _copies: dict[torch.device, Tensor] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copies": {}}
+
+    @cached_property
+    def keeps_bytes(self) -> bool:
+        """Tells whether 8-bit pixels need only be divided by 255."""
+        return self.table is None or self.table.T.tolist() == [[0, 1, BOUND]] * len(self.table.T)
+
+    def read(self, value: Any, shape: tuple[int, int, int]) -> Tensor:
+        """Views what a user gave as (B, C, H, W), of floats or of 8-bit pixels."""
+        images = as_images(as_tensor("images", value), shape, self.pixels)
+        return scale_binary(images) if self.binary else images
+
+    def __call__(self, images: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        if self.table is None or (images.dtype == torch.uint8 and self.keeps_bytes):
+            return as_floats(images, dtype)
+        values, bounds = self._unbounded(images, torch.promote_types(dtype, torch.float32))
+        return values.clamp(-bounds, bounds).to(dtype)
+
+    def _unbounded(self, images: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        if (table := self.table) is None:
+            return as_floats(images, dtype), images.new_zeros(())
+        if not images.is_cpu:
+            if images.device not in self._copies:  # which is kept, as a CUDA graph may point to it
+                self._copies[images.device] = upload(table, images.device)
+            table = self._copies[images.device]
+        offsets, gains, bounds = table[..., None, None]
+        return (as_floats(images, dtype) - offsets) * gains, bounds
+
+    def fitted(self, sample: Tensor, are_images: bool) -> "InputStage":
+        """Returns the stage for training data of which this is a fair sample."""
+        values = as_floats(sample.cpu(), torch.float32).movedim(1, 0).flatten(2)
+        if are_images and self.unit_range and values.flatten(1).std(dim=1).min() >= LEAST_SPREAD:
+            return replace(self, table=torch.tensor([[0.0, 1, BOUND]] * len(values)).T.contiguous())
+        offsets = values.flatten(1).median(dim=1).values
+        reaches = torch.tensor(
+            [*map(_reach, (values - offsets[:, None, None]).abs().amax(dim=2))], dtype=torch.float32
+        )
+        gains = torch.where(reaches > 0, REACH / reaches.clamp(min=1e-37), 0)
+        bounds = torch.full_like(gains, BOUND * REACH)
+        return replace(self, table=torch.stack([offsets, gains, bounds]))
+
+    def begun(self, batch: Tensor) -> "InputStage":
+        """Returns the stage for data of which only one batch is known. That cannot tell an outlier
+        from a rare value, so nothing is bounded, and values that batch norm can take stay."""
+        spread, mean = torch.std_mean(as_floats(batch, torch.float32), (0, 2, 3), correction=0)
+        if ((spread == 0) | (spread >= LEAST_SPREAD * mean.abs().clamp(min=1))).all():
+            return self
+        gains = torch.where(spread > 0, 1 / spread.clamp(min=1e-37), 1)
+        return replace(self, table=torch.stack([mean, gains, torch.full_like(mean, 1e15)]).cpu())
+
+    def check_scale(self, images: Tensor, moments: Tensor, what: str = "the input") -> None:
+        """Refuses a batch that is in other units than the training data. ``moments`` (2, channels)
+        are the mean and the variance of that data, as it leaves this stage."""
+        some = images[:: -(-len(images) // LOOKED_AT)]
+        is_unit = self.pixels and in_unit_range(some)
+        is_usual = is_unit and self.unit_range and self.keeps_bytes
+        if is_usual and (some.dtype == torch.uint8 or some.amax() > 0.1):
+            return
+        mean, variance = moments.detach().float().cpu()
+        if not mean.any() and (variance == 1).all():  # the network has never been trained
+            return
+        if gap := self._gap(some.detach().cpu(), is_unit, mean, variance):
+            refuse("scale", f"{what} is on another scale than the training data: {gap}")
+
+    def _gap(self, some: Tensor, is_unit: bool, mean: Tensor, variance: Tensor) -> str | None:
+        """A few wild values are no gap, and neither is one quiet row."""
+        values, bounds = self._unbounded(some, torch.float32)
+        sizes = (values - mean[:, None, None]).abs() * (variance + EPSILON).rsqrt()[:, None, None]
+        far = (sizes > 16) & (values.abs() > bounds * (bounds < 1e15))
+        shares = far.float().mean(dim=(2, 3)).median(dim=0).values
+        if values[:, 0].numel() >= 16 and shares.max() > 0.05:
+            row = int(far[:, channel := int(shares.argmax())].flatten(1).any(dim=1).byte().argmax())
+            size = as_floats(some[row, channel], torch.float32).abs().max()
+            return (
+                f"channel {channel} lies far outside of it in most rows, with sizes of {size:.3g}"
+            )
+        ratios = values.var(dim=(0, 2, 3), correction=0) / variance
+        ratios, are_features = ratios[ratios > 0], some[0, 0].numel() == 1  # which may be sparse
+        are_images = self.pixels and len(mean) <= MOST_COLOURS and min(some.shape[2:]) > 1
+        judged = float(are_features or are_images)  # by their widest channel, and signals by each
+        if (len(some) >= 16 or are_images) and len(ratios) and ratios.quantile(judged) < 30**-2:
+            return "it varies over 30 times less"
+        if not are_images:
+            return None
+        offsets, gains = (0, 1) if self.table is None else self.table[:2]
+        centres, spreads = offsets + mean / gains, variance.sqrt() / gains
+        was_wide = bool(((centres - 0.5).abs() + spreads > 0.75).all())
+        if is_unit and was_wide and not self.unit_range and len(ratios):
+            return "its pixels go from 0 to 1, or are uint8, and those went beyond"
+        outside = (as_floats(some, torch.float32) - 0.5).abs() > 0.75
+        if self.unit_range and not was_wide and outside.float().mean(dim=(1, 2, 3)).median() > 0.05:
+            return "its pixels go well beyond 0 to 1, and those did not"
+        return None
+
+
+def as_floats(images: Tensor, dtype: torch.dtype) -> Tensor:
+    return images.to(dtype) / 255 if images.dtype == torch.uint8 else images.to(dtype)
+
+
+def moments_of(values: Tensor) -> Tensor:
+    """Returns the mean and the variance of each channel, as (2, channels)."""
+    return torch.stack(torch.var_mean(values, dim=(0, 2, 3), correction=0)[::-1])
+
+
+def _reach(extents: Tensor) -> float:
+    """Takes each row's greatest distance from the median. Equal distances count once, so neither a
+    logger's mark for a missing value nor the zeros of sparse data decide, however common."""
+    distinct = extents[extents > 0].unique()
+    return float(distinct[int(ROWS_WITHIN * (len(distinct) - 1))]) if len(distinct) else 0
