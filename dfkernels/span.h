@@ -4,6 +4,20 @@
 #include <cstdint>
 #include <type_traits>
 
+#if __has_include("standalone.h")  // an exported learner brings it
+#include "standalone.h"
+#endif
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "-ffast-math, -Ofast and -ffinite-math-only would remove the checks for NaN"
+#endif
+// An exported learner's memory is laid out beforehand, and has no room for wider vectors.
+#if defined(__AVX2__) && defined(__FMA__) && !defined(DF_SMALL)
+#define DF_AVX2
+#if defined(__AVX512F__) && !defined(DF_STANDALONE)
+#define DF_AVX512
+#endif
+#endif
+
 namespace df {
 
 // This is what int64_t is on macOS, so code that mixes it with long fails to build everywhere.

@@ -20,6 +20,7 @@ from ..harness.report import RESULTS, report_table
 
 USUAL: Final[dict[str, Any]] = {"layers": "16p,32p,32", "form": "anchored"}
 TINY: Final[dict[str, Any]] = {"layers": "12p,24p", "form": "anchored"}
+KEYWORDS: Final[dict[str, Any]] = {"layers": "16p,16p,16p", "form": "anchored"}
 FIRST: Final = 20_000
 
 
@@ -60,11 +61,11 @@ def main() -> None:
         feed(name, dfkernels.Learner(net, **options), first)
     net = trained(first)
     feed("trained", dfkernels.Learner(copy.deepcopy(net)), later[:1500])
+    feed(
+        "trained, by descent", dfkernels.Learner(copy.deepcopy(net), optimizer="sgd"), later[:1500]
+    )
     feed("upside down", dfkernels.Learner(copy.deepcopy(net)), later[:3000], flipped=True)
     feed("upside down, anchors", dfkernels.Learner(net, freeze=3), later[:3000], flipped=True)
-    learner = dfkernels.Learner(trained(first[labels[first] < 9]), replay=200, spare_classes=1)
-    feed("nine classes fill the memory", learner, later[labels[later] < 9][:200])
-    feed("then the tenth alone", learner, later[labels[later] == 9][:200])
     titles = "stream", "samples", "accuracy before", "after"
     report_table(RESULTS / f"device-{arguments.name}.json", titles, rows)
 

@@ -1,10 +1,12 @@
 #include "call/call.h"
 
-#include <atomic>
 #include <csetjmp>
 #include <cstdarg>
 #include <cstdio>
 
+#if !defined(DF_STANDALONE)
+#include <atomic>
+#endif
 #if defined(DF_STANDALONE)
 #elif defined(DF_GOMP)
 // Clang would compile a pragma for another runtime than PyTorch's, so this calls GCC's by its ABI.
@@ -56,12 +58,11 @@ class FlushDenormals {
 #endif
 };
 
+#if !defined(DF_STANDALONE)
 // Runs work(thread) on up to `threads` threads.
 template <class Work>
 void fork_join(int threads, const Work& work) {
-#if defined(DF_STANDALONE)
-  for (int thread = 0; thread < threads; ++thread) work(thread);
-#elif defined(DF_GOMP)
+#if defined(DF_GOMP)
   // PyTorch's own pool, on Linux: a second pool would compete with its spinning workers.
   GOMP_parallel([](void* closure) { (*static_cast<const Work*>(closure))(omp_get_thread_num()); },
                 const_cast<Work*>(&work), threads, 0);
@@ -82,6 +83,7 @@ void fork_join(int threads, const Work& work) {
   for (std::thread& other : others) other.join();
 #endif
 }
+#endif
 
 }  // namespace
 
@@ -132,10 +134,11 @@ void Call::run_tasks(Index tasks, const void* closure,
     for (Index task = 0; task < tasks; ++task) body(closure, task, 0);
     return;
   }
+#if !defined(DF_STANDALONE)  // a bare machine may lack atomics
   struct alignas(64) Share {
     std::atomic<Index> next;
     Index end;
-  } shares[kStandalone ? 1 : kMostThreads];
+  } shares[kMostThreads];
   const int count = threads();
   for (int i = 0; i < count; ++i) {
     shares[i].next.store(tasks * i / count, std::memory_order_relaxed);
@@ -151,6 +154,7 @@ void Call::run_tasks(Index tasks, const void* closure,
     }
   };
   fork_join(count, work);
+#endif
 }
 
 }  // namespace df

@@ -34,7 +34,7 @@ DF_INLINE Pairs load_pairs(const Pair* p) {
 }
 
 DF_INLINE void store_pairs(Pair* p, Vec first, Vec second) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(DF_AVX2) && !defined(DF_AVX512)
   const __m256i pairs =
       _mm256_blend_epi16(__m256i(rounded(first)), __m256i(rounded(second) << 16), 0xaa);
 #else
@@ -45,7 +45,7 @@ DF_INLINE void store_pairs(Pair* p, Vec first, Vec second) {
 
 // Rounds two vectors, laid end to end, to pairs of neighbouring lanes.
 DF_INLINE void store_rounded(Pair* p, Vec first, Vec second) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(DF_AVX2) && !defined(DF_AVX512)
   const __m256i halves = _mm256_permute4x64_epi64(
       _mm256_packs_epi32(_mm256_cvtps_epi32(first), _mm256_cvtps_epi32(second)), 0xd8);
 #else
@@ -62,7 +62,7 @@ DF_INLINE void store_rounded(Pair* p, Vec first, Vec second) {
 // load the operands again for each product, and move the sums from register to register.
 template <bool Vnni>
 DF_INLINE Pairs add_pairs(Pairs sum, Pairs factors, Pairs across) {
-#if defined(__AVX2__)
+#if defined(DF_AVX2)
   if constexpr (Vnni) {
     asm("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(factors), "v"(across));
   } else {
@@ -86,7 +86,7 @@ DF_INLINE Pairs add_pairs(Pairs sum, Pairs factors, Pairs across) {
 // than one of each in turn. The second product takes the factors' register, since none is free.
 template <bool Vnni, int Vecs>
 DF_INLINE void add_pairs(Pairs (&sums)[Vecs], Pairs factors, const Pairs (&across)[Vecs]) {
-#if defined(__AVX2__)
+#if defined(DF_AVX2)
   if constexpr (!Vnni && Vecs == 2) {
     Pairs products;
     asm("vpmaddwd %4, %3, %2\n\tvpmaddwd %5, %3, %3\n\tvpaddd %2, %0, %0\n\tvpaddd %3, %1, %1"
@@ -100,7 +100,7 @@ DF_INLINE void add_pairs(Pairs (&sums)[Vecs], Pairs factors, const Pairs (&acros
 
 template <class Body>
 DF_INLINE void with_vnni(const Body& body) {
-#if defined(__AVX512F__)
+#if defined(DF_AVX512)
   with_flag(__builtin_cpu_supports("avx512vnni"), body);
 #else
   body(std::false_type{});

@@ -7,7 +7,7 @@
 
 namespace df {
 
-#if defined(__AVX512F__)
+#if defined(DF_AVX512)
 // Transposes up to 16 x 16 values. Each round sorts the even elements before the odd ones.
 inline void transpose_square(const float* from, Index from_stride, float* to, Index to_stride,
                              Index lines, Index columns) {
@@ -32,7 +32,7 @@ inline void transpose_square(const float* from, Index from_stride, float* to, In
 // to[column * to_stride + line] = from[line * from_stride + column]
 DF_INLINE void transpose(const float* from, Index from_stride, float* to, Index to_stride,
                          Index lines, Index columns) {
-#if defined(__AVX512F__)
+#if defined(DF_AVX512)
   if (std::min(lines, columns) > kLanes / 2) {
     for (Index i = 0; i < lines; i += kLanes) {
       for (Index j = 0; j < columns; j += kLanes) {

@@ -7,13 +7,13 @@
 #include <type_traits>
 #include <utility>
 
-#if defined(__AVX2__)
+#include "api.h"
+
+#if defined(DF_AVX2)
 #include <immintrin.h>
 #elif defined(DF_NEON)
 #include <arm_neon.h>
 #endif
-
-#include "api.h"
 
 #define DF_INLINE inline __attribute__((always_inline))
 #define DF_LAMBDA __attribute__((always_inline))
@@ -28,9 +28,9 @@ namespace df {
 
 #if defined(DF_SMALL)
 constexpr int kLanes = 4, kRegisters = 8;  // a Cortex-M has 32 floats
-#elif defined(__AVX512F__)
+#elif defined(DF_AVX512)
 constexpr int kLanes = 16, kRegisters = 32;
-#elif defined(__AVX2__)
+#elif defined(DF_AVX2)
 constexpr int kLanes = 8, kRegisters = 16;
 #elif defined(DF_NEON)
 constexpr int kLanes = 4, kRegisters = 32;
@@ -54,9 +54,9 @@ DF_INLINE void store(float* p, Vec v) { *reinterpret_cast<UnalignedVec*>(p) = v;
 DF_INLINE Vec broadcast(float x) { return x - Vec{}; }
 
 DF_INLINE Ints load_bytes(const std::uint8_t* p) {
-#if defined(__AVX512F__)
+#if defined(DF_AVX512)
   return Ints(_mm512_maskz_cvtepu8_epi32(-1, _mm_loadu_si128(reinterpret_cast<const __m128i*>(p))));
-#elif defined(__AVX2__)
+#elif defined(DF_AVX2)
   return Ints(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(p))));
 #elif defined(DF_NEON)
   std::uint32_t word;
@@ -68,7 +68,7 @@ DF_INLINE Ints load_bytes(const std::uint8_t* p) {
 }
 
 DF_INLINE void store_bytes(std::uint8_t* p, Ints v) {
-#if defined(__AVX2__) && !defined(__AVX512F__)  // GCC would narrow lane by lane
+#if defined(DF_AVX2) && !defined(DF_AVX512)  // GCC would narrow lane by lane
   const __m128i words =
       _mm_packs_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
   _mm_storel_epi64(reinterpret_cast<__m128i*>(p), _mm_packus_epi16(words, words));

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .checks import as_images, as_tensor
+from .checks.arrays import LARGEST_PIXEL
 from .checks.doubts import refuse
 from .checks.scale import MOST_COLOURS, in_unit_range, scale_binary
 from .device_copy import upload
@@ -44,7 +45,8 @@ class InputStage:
     @cached_property
     def keeps_bytes(self) -> bool:
         """Tells whether 8-bit pixels need only be divided by 255."""
-        return self.table is None or self.table.T.tolist() == [[0, 1, BOUND]] * len(self.table.T)
+        rows = [] if self.table is None else self.table.T.tolist()
+        return all((offset, gain) == (0, 1) and bound >= 1 for offset, gain, bound in rows)
 
     def read(self, value: Any, shape: tuple[int, int, int]) -> Tensor:
         """Views what a user gave as (B, C, H, W), of floats or of 8-bit pixels."""
@@ -87,7 +89,9 @@ class InputStage:
         if ((spread == 0) | (spread >= LEAST_SPREAD * mean.abs().clamp(min=1))).all():
             return self
         gains = torch.where(spread > 0, 1 / spread.clamp(min=1e-37), 1)
-        return replace(self, table=torch.stack([mean, gains, torch.full_like(mean, 1e15)]).cpu())
+        return replace(
+            self, table=torch.stack([mean, gains, torch.full_like(mean, LARGEST_PIXEL)]).cpu()
+        )
 
     def check_scale(self, images: Tensor, moments: Tensor, what: str = "the input") -> None:
         """Refuses a batch that is in other units than the training data. ``moments`` (2, channels)
@@ -107,7 +111,7 @@ class InputStage:
         """A few wild values are no gap, and neither is one quiet row."""
         values, bounds = self._unbounded(some, torch.float32)
         sizes = (values - mean[:, None, None]).abs() * (variance + EPSILON).rsqrt()[:, None, None]
-        far = (sizes > 16) & (values.abs() > bounds * (bounds < 1e15))
+        far = (sizes > 16) & (values.abs() > bounds * (bounds < LARGEST_PIXEL))
         shares = far.float().mean(dim=(2, 3)).median(dim=0).values
         if values[:, 0].numel() >= 16 and shares.max() > 0.05:
             row = int(far[:, channel := int(shares.argmax())].flatten(1).any(dim=1).byte().argmax())

@@ -38,6 +38,7 @@ def assert_example_agrees(learner, samples, folder, run):
     assert shown.startswith(f"{right} of {len(samples)} were right")
     learner.save(folder / "python.safetensors")
     found, expected = (load_file(folder / f"{name}.safetensors") for name in ("c", "python"))
+    del found["training.checksum"], expected["training.checksum"]
     exact = [
         name for name, each in expected.items() if each.dtype != torch.float32 or not each.any()
     ]

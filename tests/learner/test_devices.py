@@ -6,8 +6,10 @@ from functools import partial
 from pathlib import Path
 
 import pytest
+import torch
 
-from bench.device.accuracy import TINY
+import dfkernels
+from bench.device.accuracy import KEYWORDS, TINY
 from dfkernels import Learner, Network
 from dfkernels.data import open_data
 
@@ -37,20 +39,39 @@ def test_on_aarch64_linux(samples, tmp_path):
     assert_example_agrees(learner, samples, tmp_path, partial(call, *command))
 
 
+def run_on_a_cortex_m(learner, samples, folder, ram, stack, *options):
+    """Learns, saves and loads in so many bytes of RAM, the stack and the sample included."""
+    learner.export(folder)
+    built = build(folder, f"-DCMAKE_TOOLCHAIN_FILE={BOARD / 'toolchain.cmake'}", *options)
+    flags = re.findall(r"-m[\w=-]+", (BOARD / "toolchain.cmake").read_text())
+    flags += "-O2", "-nostartfiles", "--specs=nano.specs", "--specs=rdimon.specs", "-I", folder
+    flags += (
+        f"-Wl,--defsym=ram_bytes={ram},--defsym=stack_bytes={stack},--gc-sections,--wrap=df_learn",
+        "-T",
+        BOARD / "board.ld",
+    )
+    sources = BOARD / "board.c", folder / "example.c", built / "liblearner.a", "-lm"
+    call("arm-none-eabi-gcc", *flags, *sources, "-o", program := folder / "program")
+    qemu = "qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting", "-icount", "shift=0"
+    run = partial(call, *qemu, "-kernel", program, cwd=folder, timeout=120, input="")
+    shown = assert_example_agrees(learner, samples, folder, lambda *_: run())
+    text, data, rest = map(int, call("arm-none-eabi-size", program).split()[6:9])
+    print(f"{shown}flash {text + data}, RAM {data + rest}")
+    assert int(re.search(r"stack (\d+)", shown)[1]) < stack - 512
+
+
 def test_every_layer_learns_in_256_kb_on_a_cortex_m(samples, tmp_path):
     net = Network((1, 28, 28), 10, **TINY, seed=0)
     before = [layer.weight.clone() for layer in net.layers]
-    (learner := Learner(net)).export(tmp_path)
-    built = build(tmp_path, f"-DCMAKE_TOOLCHAIN_FILE={BOARD / 'toolchain.cmake'}")
-    flags = re.findall(r"-m[\w=-]+", (BOARD / "toolchain.cmake").read_text())
-    flags += "-O2", "-DDF_SMALL", "-nostartfiles", "--specs=nano.specs", "--specs=rdimon.specs"
-    flags += "-T", BOARD / "board.ld", "-Wl,--gc-sections,--wrap=df_learn", "-I", tmp_path
-    sources = BOARD / "board.c", tmp_path / "example.c", built / "liblearner.a", "-lm"
-    call("arm-none-eabi-gcc", *flags, *sources, "-o", program := tmp_path / "program")
-    qemu = "qemu-system-arm", "-M", "mps2-an386", "-nographic", "-semihosting", "-icount", "shift=0"
-    run = partial(call, *qemu, "-kernel", program, cwd=tmp_path, timeout=120, input="")
-    shown = assert_example_agrees(learner, samples, tmp_path, lambda *_: run())
+    run_on_a_cortex_m(Learner(net), samples, tmp_path, 256_000, 12 << 10)
     assert not any(layer.weight.equal(old) for layer, old in zip(net.layers, before, strict=True))
-    text, data, rest = map(int, call("arm-none-eabi-size", program).split()[6:9])
-    print(f"{shown}flash {text + data}, RAM {data + rest}")
-    assert int(re.search(r"stack (\d+)", shown)[1]) < 12 << 10
+
+
+def test_a_frozen_keyword_network_adds_a_class_in_64_kb_on_a_cortex_m(tmp_path):
+    signals, labels = torch.randn(100, 32, 64), torch.arange(100) % 10
+    known = signals[labels < 9], labels[labels < 9]
+    net = dfkernels.train(known, **KEYWORDS, signal=True, epochs=1, progress=False).model
+    learner = Learner(net, freeze=3, optimizer="sgd", spare_classes=1)
+    samples = list(zip(signals[:20], labels[:20].tolist(), strict=True))
+    run_on_a_cortex_m(learner, samples, tmp_path, 64_000, 8 << 10, "-DCMAKE_BUILD_TYPE=MinSizeRel")
+    assert net.num_classes == 10

@@ -12,8 +12,9 @@ from dfkernels import Learner, Network, cli
 from dfkernels.backends.cpu import library
 from dfkernels.learner.source import Passes
 
+from ..cases import same_bits
 from .exported import assert_example_agrees, build, call
-from .test_stream import SHAPE, network, stream
+from .test_stream import SHAPE, network, state_of, stream
 
 pytestmark = pytest.mark.skipif(not shutil.which("cmake"), reason="it needs CMake")
 SANITIZE = "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
@@ -21,19 +22,19 @@ NAME = 'a "b" \\ */ ??/ é\n'
 PARENT = """cmake_minimum_required(VERSION 3.16)
 project(mine C)
 add_subdirectory(c)
-target_compile_options(learner PRIVATE -O0)  # the sanitizers make optimising slow
 add_executable(mine c/example.c)
 target_link_libraries(mine learner -fsanitize=address,undefined)
 """
 LEARNERS = {
     "replay": lambda: Learner(network(layers="5p,6,7k1"), replay=4, spare_classes=2, accumulate=3),
     "embedded": lambda: Learner(
-        network("embedded", 2, "5,6p,6dw", mirror=True), spare_classes=2, accumulate=5
+        network("embedded", 2, "5,6p,6dw", False, mirror=True), spare_classes=2, accumulate=5
     ),
     "sgd": lambda: Learner(
         network(classes=4, layers="2dw,5k5s2,7fc"), optimizer="sgd", rule="df-r"
     ),
-    "anchors": lambda: Learner(network(classes=4), freeze=3, accumulate=2),
+    "anchors": lambda: Learner(network(), freeze=3, spare_classes=["new"], accumulate=2),
+    "new": lambda: Learner(network(classes=2, trained=False), spare_classes=2, accumulate=4),
 }
 
 
@@ -42,9 +43,7 @@ def linked(folder, main, kernels, *flags):
     call("cc", *flags, "-I", folder, "-c", main, "-o", folder / "main.o")
     sources = folder / "main.o", folder / "learner.cpp", kernels / "liblearner.a"
     paths = "-I", folder / "kernels", "-o", folder / "program"
-    call(
-        "c++", "-std=c++17", "-O1", "-DDF_STANDALONE", "-Wall", "-Werror", *flags, *sources, *paths
-    )
+    call("c++", "-std=c++17", "-O1", "-Wall", "-Werror", *flags, *sources, *paths)
     return folder / "program"
 
 
@@ -63,7 +62,7 @@ def test_the_command_line_s_folder_builds_and_needs_no_runtime(tmp_path):
     for name, make in LEARNERS.items():
         (learner := make()).export(tmp_path / name)
         program = linked(tmp_path / name, tmp_path / name / "example.c", built)
-        assert_example_agrees(learner, stream(14, 4), tmp_path, partial(call, program))
+        assert_example_agrees(learner, stream(34, 4), tmp_path, partial(call, program))
 
 
 def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(tmp_path):
@@ -73,7 +72,7 @@ def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(t
         tmp_path / "other"
     )
     (tmp_path / "CMakeLists.txt").write_text(PARENT)
-    options = "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS={' '.join(SANITIZE)}"
+    options = "-DLEARNER_SMALL=ON", f"-DCMAKE_CXX_FLAGS=-O0 {' '.join(SANITIZE)}"
     built = build(tmp_path, *options) / "c"
     flags = *SANITIZE, "-DDF_SMALL"
     abuse = linked(tmp_path / "c", Path(__file__).with_name("abuse.c"), built, *flags)
@@ -81,13 +80,42 @@ def test_the_small_kernels_agree_and_bad_input_is_refused_under_the_sanitizers(t
         call(abuse, tmp_path / "other", encoding="utf-8", env={"ASAN_OPTIONS": "detect_leaks=0"})
         == NAME
     )
-    for name in ("embedded", "sgd"):
+    for name in ("embedded", "sgd", "anchors"):
         learner = LEARNERS[name]()
         learner.learn(*stream(1)[0])
         learner.export(tmp_path / name)
         program = linked(tmp_path / name, tmp_path / name / "example.c", built, *flags)
         run = partial(call, program, env={"ASAN_OPTIONS": "detect_leaks=0"})
         assert_example_agrees(learner, stream(14, 4), tmp_path, run)
+
+
+def test_make_builds_two_named_learners_into_one_program_that_loads_format_4(tmp_path):
+    old = Path(__file__).parents[1] / "release" / "files" / "learner-v4.safetensors"
+    (first := Learner.load(old)).export(tmp_path / "imu", name="imu")
+    (second := LEARNERS["anchors"]()).export(tmp_path / "camera", name="camera")
+    flags = "CPPFLAGS=-DDF_SMALL", "CXXFLAGS=-O0 -march=native"
+    call("make", "-j2", "-C", tmp_path / "imu", *flags)
+    call("make", "-C", tmp_path / "camera", "camera.o", *flags)
+    paths = "-DDF_SMALL", "-I", tmp_path / "imu", "-I", tmp_path / "camera"
+    parts = (
+        Path(__file__).with_name("two.c"),
+        tmp_path / "camera/camera.o",
+        tmp_path / "imu/libimu.a",
+    )
+    call("cc", *paths, *parts, "-lm", "-o", tmp_path / "two")
+    call(tmp_path / "two", old, tmp_path / "again", tmp_path / "weights")
+    assert same_bits(
+        state_of(Learner.load(tmp_path / "again"), tmp_path), state_of(first, tmp_path)
+    )
+    second.save(tmp_path / "expected", weights_only=True)
+    assert (tmp_path / "weights").read_bytes() == (tmp_path / "expected").read_bytes()
+
+
+@pytest.mark.parametrize("flags", [["-ffast-math"], ["-U__BYTE_ORDER__", "-D__BYTE_ORDER__=4321"]])
+def test_a_build_that_would_be_wrong_is_stopped(flags, tmp_path):
+    Learner(network()).export(tmp_path)
+    with pytest.raises(AssertionError, match="#error"):
+        call("c++", "-std=c++17", "-E", "-Ikernels", *flags, "learner.cpp", cwd=tmp_path)
 
 
 @pytest.mark.skipif(

@@ -10,8 +10,11 @@ from safetensors.torch import load_file
 
 import dfkernels
 from dfkernels import Learner, Network
+from dfkernels.backends import REFERENCE
 from dfkernels.data import open_data
+from dfkernels.learner.classes import measure_means
 from dfkernels.method import equations
+from dfkernels.network import model_of
 
 from ..cases import assert_close, same_bits
 
@@ -25,6 +28,9 @@ def network(form="anchored", classes=3, layers="5p,5dw,7k1", trained=True, **mor
     for name, tensor in net.state_dict().items() if trained else ():
         if name.endswith(("anchors", "offsets", "running_mean", "running_var")):
             tensor.uniform_(0.3, 0.9, generator=generator)
+    if trained and form == "anchored":
+        sample = torch.rand(30, *SHAPE, generator=generator), torch.arange(30) % classes
+        net.class_energies = measure_means(model_of(net), *sample, REFERENCE)
     return net
 
 
@@ -123,7 +129,9 @@ def test_what_is_frozen_stays(fused, optimizer, freeze, learned):
 
 @FORMS
 def test_it_predicts_as_its_network_does_and_only_classes_that_it_has_met(form, tmp_path):
-    net = network(form, 5, mirror=True, class_names=["a", "b", 5, "d", "e"])
+    net = network(
+        form, 5, trained=form == "anchored", mirror=True, class_names=["a", "b", 5, "d", "e"]
+    )
     learner = Learner(net, spare_classes=2, lr=0.05, accumulate=1)
     assert net.num_classes == 5
     for each in stream(40, classes=6):
@@ -154,7 +162,10 @@ def test_the_memory_stays_balanced_under_one_class(tmp_path):
     assert state["training.replay.labels"].bincount().tolist() == [2, 2, 2, 2]
     given = [sample.bfloat16() for sample, _ in samples]
     assert all(any(map(kept.equal, given)) for kept in state["training.replay.samples"])
-    assert state["training.counts"][1] > 4096 + 60 + 6 * 30  # it rehearsed
+    for sample, _ in samples[:20]:
+        learner.learn(sample, 0)
+    rehearsed = state_of(learner, tmp_path)["training.counts"] - state["training.counts"]
+    assert rehearsed[1] == 20 + sum(min(earlier, 6) for earlier in range(20))
 
 
 @FORMS
@@ -181,7 +192,7 @@ def test_it_resumes_as_if_it_had_not_stopped(form, options, tmp_path):
         (torch.zeros(SHAPE), 1.5, "label"),
         (torch.zeros(SHAPE), "cat", "label"),
         (torch.full(SHAPE, torch.nan), 3, "NaN"),
-        (torch.full(SHAPE, 1e20), 0, "overflows"),
+        (torch.full(SHAPE, 1e20), 0, "the limit is"),
         (torch.zeros(2, *SHAPE), 0, "one sample is"),
         (torch.zeros(2, 6, 7), 0, "one sample is"),
     ],
@@ -207,6 +218,7 @@ def test_bad_input_is_named_and_changes_nothing(sample, label, message, tmp_path
         (lambda: Learner(network("embedded", head=True)), "head"),
         (lambda: Learner(network(), optimizer="sgd", accumulate=4), "accumulate"),
         (lambda: Learner(network(), replay=10**12), "replay"),
+        (lambda: Learner(network(), replay=2, rehearse=10**8), "rehearse"),
         (lambda: Learner(network().double()), "float32"),
         (lambda: Learner(network().requires_grad_(False)), "requires_grad"),
         (lambda: Learner(network()).learn(torch.zeros(SHAPE), 3), "spare_classes"),

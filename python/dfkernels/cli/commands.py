@@ -169,13 +169,13 @@ def export(model: str, path: Path, learner: bool = False, **options: Any) -> Res
     _check_new(path)
     if options and not learner:
         raise ValueError(f"--{min(options).replace('_', '-')} needs --learner")
-    net, file = load(model), Path(model).expanduser()
+    net, file, name = load(model), Path(model).expanduser(), options.pop("name", None)
     if not learner:
         net.export(path)
     elif file.is_file() and storage.read(file).learner and not options:
-        Learner.load(file, backend="cpu").export(path)
+        Learner.load(file, backend="cpu").export(path, name)
     else:
-        Learner(net, backend="cpu", **options).export(path)
+        Learner(net, backend="cpu", **options).export(path, name)
     shapes = {"input_shape": net.input_shape, "class_names": net.class_names}
     return {"path": str(path), **shapes}, f"wrote {path}"
 

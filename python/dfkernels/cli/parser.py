@@ -115,8 +115,9 @@ def make_parser() -> argparse.ArgumentParser:
     group.add_argument(
         "--learner", action="store_true", help="C sources that go on learning are written."
     )
+    group.add_argument("--name", help="This replaces 'learner' and 'df' in its files and symbols.")
     for name, option in options_of(LearnerOptions).items():
-        if name != "backend":
+        if name != "backend" and option.has_flag:
             _add_flag(group, option)
     evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
     evaluate.add_argument("--split", choices=SPLITS, help="score this split instead")

@@ -40,6 +40,19 @@ def predict(
     return torch.cat(answers).to(images.device)
 
 
+def energies(model: Model, images: Tensor, backend: backends.Backend) -> list[Tensor]:
+    """Returns the energies (images, features) of each block of the anchored form."""
+    scorer = Scorer(
+        replace(model, mirror=False), len(images), len(model.architecture.tops), backend
+    )
+    parts = []
+    for some in (images[part] for part in scorer.parts()):
+        scorer.all_labels(some, scorer.depth)
+        parts.append([scorer.energy_of(top, len(some)).clone() for top in scorer.tops])
+    blocks = zip(scorer.tops, zip(*parts, strict=True), strict=True)
+    return [torch.cat(each)[:, : model.shapes[top].features] for top, each in blocks]
+
+
 def _only_blocks(model: Model, blocks: list[int]) -> Model:
     """Returns the model cut after the last of ``blocks``, with a goodness for those blocks only."""
     tops = [model.architecture.tops[block] for block in blocks]
@@ -71,7 +84,7 @@ class Scorer:
         self.pixels = new(max(1, rows // per_image), *size, dtype=kind)
         self.labels, self.kept = (new(rows, dtype=torch.int64) for _ in range(2))
         self.goodness = new(depth * rows * self.classes // per_image)
-        self.energy = new(rows * max(shape.features_padded for shape in shapes))
+        self.energy = {top: new(rows * shapes[top].features_padded) for top in self.tops}
         self.statistics = [new(1, 3, shape.in_padded).zero_() for shape in shapes]
         for table, layer in zip(self.statistics, model.layers, strict=False):
             load_statistics(table, layer)
@@ -106,6 +119,9 @@ class Scorer:
         parts = (partial(score, some) for some in labels.split(self.rows, dim=1))
         return torch.cat([self.model.with_mirror(each, images) for each in parts], dim=1)
 
+    def energy_of(self, top: int, images: int) -> Tensor:
+        return _head(self.energy[top], images, self.shapes[top].features_padded)
+
     def _h(self, index: int, images: int, rows: int) -> Tensor:
         return _head(self.outputs[index % 2], images, rows, *self.shapes[index].stored)
 
@@ -130,7 +146,7 @@ class Scorer:
         else:
             label = _head(self.labels, images, rows), model.embedding, model.architecture.classes
             source = Input(self.pixels[:images], self.statistics[0], *label)
-        energy = _head(self.energy, images, shape.features_padded) if shape.scored else None
+        energy = self.energy_of(index, images) if shape.scored else None
         anchors, h = anchors_of(model, index, energy), self._h(index, images, rows)
         epilogue = Epilogue(layer.bias, True, goodness=scores, anchors=anchors)
         micro_batch = MicroBatch(images, rows, group_size=images, statistics_rows=1)

@@ -1,7 +1,8 @@
 """Declares a learner's options. ``docs/device.md`` gives the reasons for their defaults."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Final
+from typing import Any, Final
 
 from ..checks import check_integer
 from ..checks.declarations import KERNELS, METHOD, OPTIMISER, RUN, Checked
@@ -10,6 +11,7 @@ from ..method.plan import Plan, Stream
 from ..method.step_options import BACKENDS, Options, make_options, of_form
 
 RATES: Final = {"adam": 1e-3, "sgd": 2e-3}
+TRAINED_SGD_RATE: Final = 1e-4  # with no average to smooth its steps, a higher one loses accuracy
 ACCUMULATE: Final = 16
 WARMUP_STEPS: Final = 8  # Adam's first steps would be as large as the rate, whatever the gradient
 # Running statistics are those of about so many samples, and the weights that predict are the
@@ -21,17 +23,42 @@ TRAINED_AGE: Final = 4096  # a network that was trained before counts as having 
 SAMPLES_A_NEGATIVE: Final = 2048
 MOST_CLASSES: Final = 1 << 16
 MOST_REPLAY_VALUES: Final = 1 << 30
+MOST_REHEARSALS: Final = 1024
+
+
+def _check_spare(name: str, value: Any) -> int | tuple[str, ...]:
+    if isinstance(value, list | tuple) and all(isinstance(each, str) for each in value):
+        return tuple(value)
+    if check_integer(name, value, 0) > MOST_CLASSES:
+        raise ValueError(f"{name} must be at most {MOST_CLASSES}, found {value}")
+    return int(value)
+
+
+def count_or_names(text: str) -> int | tuple[str, ...]:
+    return int(text) if text.isdecimal() else tuple(text.split(","))
 
 
 @dataclass(frozen=True, kw_only=True)
 class LearnerOptions(Checked):
-    replay: int = METHOD(0, "So many samples are kept in a memory that is balanced over classes.")
+    replay: int = METHOD(0, "The number of samples in a memory that is balanced over classes.")
     rehearse: int = METHOD(
         6,
-        "After a sample, one from that memory is learned again for each of so many samples "
-        "before it that had its label.",
+        "How many recent labels to look at. Each one that equals the new sample's label adds one "
+        f"step on a sample from the memory. The limit is {MOST_REHEARSALS}.",
     )
-    spare_classes: int = METHOD(0, "So many classes may be added, each by its first sample.")
+    spare_classes: int | Sequence[str] = METHOD(
+        0,
+        "The number of classes that may be added, or a list of their names.",
+        check=_check_spare,
+        parse=count_or_names,
+    )
+    labels: str | None = METHOD(
+        None,
+        "Whether Python's labels are 'indices' or the classes' 'names'. It is needed if the names "
+        "are other integers than the indices.",
+        choices=("indices", "names"),
+        has_flag=False,
+    )
     freeze: int = RUN(
         0,
         "So many first layers keep their weights and statistics. With all of them, the anchored "
@@ -55,7 +82,9 @@ class LearnerOptions(Checked):
         choices=tuple(RATES),
     )
     lr: float | None = OPTIMISER(
-        None, "The rate is constant: by default {adam} for Adam, {sgd} for 'sgd'.".format(**RATES)
+        None,
+        f"The constant learning rate: by default {RATES['adam']} for Adam. For 'sgd' it is "
+        f"{RATES['sgd']} in a new network, and {TRAINED_SGD_RATE} in a trained one.",
     )
     accumulate: int | None = OPTIMISER(
         None,
@@ -73,6 +102,13 @@ class LearnerOptions(Checked):
         super().__post_init__()
         if self.optimizer == "sgd" and self.accumulate not in (None, 1):
             raise ValueError("optimizer='sgd' has no memory to accumulate in: leave accumulate out")
+        if self.rehearse > MOST_REHEARSALS:
+            raise ValueError(f"rehearse must be at most {MOST_REHEARSALS}, found {self.rehearse}")
+
+    @property
+    def spare_names(self) -> list[str | None]:
+        spare = self.spare_classes
+        return [None] * spare if isinstance(spare, int) else list(spare)
 
     @property
     def batch(self) -> int:

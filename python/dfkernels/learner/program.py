@@ -10,12 +10,16 @@ import torch
 from torch import Tensor
 
 from ..backends.operands import Forward, MicroBatch, Operands, Prepare
+from ..checks.arrays import LARGEST_PIXEL
 from ..engines.fused.binding import OperandBinder, anchors_of
 from ..engines.fused.state import TrainingState
 from ..engines.fused.workspace import Workspace
+from ..input_stage import NAME
 from ..method.architecture import BY_CLASS, layer_of
 from ..method.draws import draw_key
 from ..method.model import Model
+from .classes import Classes
+from .inputs import FIRST_SAMPLES
 from .options import TRAINED_AGE, LearnerOptions
 
 ASLEEP: Final = -1e30  # a spare class's offset, which keeps it out of every loss
@@ -33,14 +37,22 @@ class Normalise:
     variance: Tensor
 
 
-Pass = list[Operands | Normalise]
+@dataclass(frozen=True)
+class Keep:
+    """Keeps a block's energies, scaled as its goodness takes them, before their room is reused."""
+
+    energy: Tensor
+    features: Tensor
+
+
+Pass = list[Operands | Normalise | Keep]
 
 
 class Program:
     """``average`` predicts, and has the spare classes. The ``fast`` weights learn."""
 
     def __init__(
-        self, average: Model, decode: tuple[int, ...], options: LearnerOptions, classes: int
+        self, average: Model, decode: tuple[int, ...], options: LearnerOptions, rows: int, new: bool
     ) -> None:
         architecture, device = average.architecture, average.device
         self.plan = plan = options.plan(architecture, decode)
@@ -58,15 +70,29 @@ class Program:
         self.fast = average.with_tensors(self.copies)
         self.state = TrainingState(self.fast, plan, torch.float32)
 
-        rows = 1 if architecture.anchored else min(1 + options.negatives, classes)
         one = MicroBatch(1, rows, 1, 1)
         self.buffers = Workspace(plan, one, torch.float32, device).views(one, self.fast.embedding)
         self._binder = OperandBinder(plan, self.state, self.buffers, options.batch, True, False)
 
-        is_new = bool((average.layers[-1].running_var == 1).all())
         # These count the classes that are awake, the samples that the statistics have met, and the
         # samples whose gradients wait for a step.
-        self.counts = torch.tensor([classes, 0 if is_new else TRAINED_AGE, 0])
+        self.counts = torch.tensor([0, 0 if new else TRAINED_AGE, 0])
+        # These are the samples that a new network still takes its units from, and a bit for each
+        # recent label, which is set unless its class was young.
+        self.books = torch.tensor([FIRST_SAMPLES * new, 0], dtype=torch.int32)
+        colours, table = architecture.input_shape[0], average.stage.table
+        self.first_ranges = torch.zeros(colours, 2, FIRST_SAMPLES * new)
+        self.has_stage = new or table is not None
+        plain = torch.tensor([[0], [1], [LARGEST_PIXEL]]).repeat(1, colours)
+        self.stage = plain if new or table is None else table.clone()
+        self.classes, self._kept = None, {}
+        if options.spare_classes and architecture.anchored:
+            tops = [architecture.tops[block] for block in decode]
+            blocks = [(average.layers[top], self.fast.layers[top]) for top in tops]
+            self.classes = Classes(blocks, self.books)
+            self._kept = dict(
+                zip(tops, self.classes.features.split(self.classes.sizes), strict=True)
+            )
         size = options.replay, *architecture.input_shape
         self.replay_samples = torch.zeros(size, dtype=torch.bfloat16)
         self.replay_labels = torch.full(size[:1], EMPTY, dtype=torch.int32)
@@ -85,6 +111,7 @@ class Program:
                     found.append(Prepare(self.fast.shapes[0], *given, False, 0, 0))
                 found.append(self._normalise(self.fast, index, measured))
             found.append(self._binder.of(action))
+            found += self._keep(action.layer) if action.kind == "forward" else []
         return found
 
     def stepping(self) -> Pass:
@@ -103,7 +130,16 @@ class Program:
             epilogue = replace(op.epilogue, bias=layer.bias, anchors=anchors, **unused)
             found.append(self._normalise(model, index, None))
             found.append(replace(op, input=source, weight=layer.weight, epilogue=epilogue))
+            found += self._keep(index)
         return found
+
+    def _keep(self, index: int) -> Pass:
+        energy, features = self.buffers.layers[index].energy, self._kept.get(index)
+        return (
+            []
+            if energy is None or features is None
+            else [Keep(energy[0, : len(features)], features)]
+        )
 
     def _normalise(self, model: Model, index: int, measured: Tensor | None) -> Normalise:
         table, layer = self.buffers.inputs[index].statistics, model.layers[index]
@@ -123,13 +159,34 @@ class Program:
         named = [*self.average.tensors().items(), *self.copies.items()]
         return [tensor for name, tensor in named if name.endswith(BY_CLASS)]
 
-    def training(self) -> dict[str, Tensor]:
-        """Returns views of all that a file holds beside the network, by name."""
+    def frozen(self) -> set[str]:
+        """Returns the names of the network's tensors that never change."""
+        plan, grows = self.plan, bool(self.options.spare_classes)
         return {
+            name
+            for name in self.average.tensors()
+            if not (grows and name.endswith(BY_CLASS))
+            if layer_of(name) not in plan.learning
+            or (plan.only_anchors and not name.endswith(BY_CLASS))
+        }
+
+    def weights(self) -> dict[str, Tensor]:
+        return self.average.tensors() | ({NAME: self.stage} if self.has_stage else {})
+
+    def training(self, whole: bool = True) -> dict[str, Tensor]:
+        """Returns views of what a file holds beside the network, by name."""
+        named = {"counts": self.counts}
+        if self.classes:
+            named |= {"classes.means": self.classes.means, "classes.counts": self.classes.counts}
+        if not whole:
+            return named
+        return {
+            **named,
             **self.state.views(),
             **{f"fast.{name}": each for name, each in self.copies.items()},
             **{f"sum.{name}": self.state.plane(name, 0) for name in self.state.planes},
-            "counts": self.counts,
+            "first.ranges": self.first_ranges,
+            "books": self.books,
             "replay.samples": self.replay_samples,
             "replay.labels": self.replay_labels,
             "replay.recent": self.recent_labels,

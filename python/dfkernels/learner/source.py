@@ -11,10 +11,21 @@ from torch import Tensor
 
 from ..backends.cpu import CpuKernels, kernel_of
 from ..backends.cpu.call import Context
+from ..input_stage import REACH
 from ..method.model import Model
 from ..network import storage
-from . import options
-from .program import Normalise, Pass, Program
+from . import classes, inputs, options
+from .program import Keep, Normalise, Pass, Program
+
+_OF_CLASSES = "LEAST MEASURED MEAN_SPAN LESSONS RECENT SOFTNESS LEAD LEAST_MARGIN FAVOUR FLOOR"
+# These give a tensor its ``Entry::Kind`` and its ``Entry::Role``, by the first pattern that fits.
+_ENTRIES = (
+    {"Squares": r"\.square\.|running_var", "Halves": r"replay\.samples"}
+    | {"Whole": r"classes\.counts|books", "Counts": r"\.counts|\.step"}
+    | {"KeptLabels": r"replay\.labels", "RecentLabels": r"replay\.recent", "Floats": ""},
+    {"Weights": r"input_stage|\.classes\.", "Network": r"^(?!training)|training\.counts"}
+    | {"Feedback": r"\.feedback\.", "Training": ""},
+)
 
 
 class Passes:
@@ -26,24 +37,38 @@ class Passes:
         model: Model = like.average.map(lambda each: each.to("cpu", copy=True))
         model = replace(model, architecture=replace(model.architecture, layers=shapes))
         rows = like.buffers.micro_batch.rows
-        self.program = Program(model, like.decode, like.options, max(rows, 2))
+        self.program = Program(
+            model, like.decode, like.options, rows, like.first_ranges.numel() > 0
+        )
+        self.program.has_stage = like.has_stage
         self.library, self.alignment = library, 4 * multiple
         self.starts: dict[int, int] = {}  # by the address of each storage
         self.size = 0
+        self.in_flash: dict[int, str] = {}  # the array of each frozen tensor, by its address
 
-    def source(self, table: Mapping[str, int], starts: Mapping[str, str]) -> str:
-        """``table`` has each tensor's place in the file, and ``starts`` its first values."""
+    def source(self, listings: Mapping[str, str], starts: Mapping[str, str]) -> str:
+        """For each tensor of the file in turn, ``listings`` has its place in the header, and
+        ``starts`` the array of its first values."""
         program, lines = self.program, list[str]()
+        saved = program.weights() | {storage.TRAINING + k: x for k, x in program.training().items()}
+        self.in_flash = {saved[name].data_ptr(): starts[name] for name in program.frozen()}
         for name in ("learning", "stepping", "predicting"):
             lines += _function(name, map(self._call, getattr(program, name)()))
         pairs = (f"m.average({self._spans(each)});" for each in program.averaged())
         lines += _function("averaging", pairs)
         lines += _function("clearing", (f"m.clear({self._spans([s])});" for s in program.sums()))
-        rows = (f"body({self._spans([each])});" for each in program.by_class())
-        lines += ["template <class Body>", *_function("by_class", rows, ", const Body& body")]
-        saved = program.average.tensors()
-        saved |= {storage.TRAINING + name: each for name, each in program.training().items()}
-        entries = (self._entry(name, saved[name], table[name], starts[name]) for name in table)
+        growing = program.by_class() if program.options.spare_classes else []
+        rows = (f"body({self._spans([each])});" for each in growing)
+        lines += [
+            "template <class Body>",
+            *_function("by_class", rows, ", [[maybe_unused]] const Body& body"),
+        ]
+        first = self._spans(program.fast.layers[0][2:4])
+        kind = "std::pair<Span<float>, Span<float>>"
+        lines += [f"{kind} first_statistics([[maybe_unused]] Machine& m) {{ return {{{first}}}; }}"]
+        blocks = map(self._block, program.classes.blocks) if program.classes else ["{}"]
+        lines += [f"const Block kBlocks[] = {braces(blocks)};"]
+        entries = (self._entry(name, saved[name], listings, starts[name]) for name in listings)
         lines += ["const Entry kEntries[] = {", *entries, "};", ""]
         constants = self._constants()
         return "\n".join(
@@ -53,13 +78,21 @@ class Passes:
     def _constants(self) -> dict[str, int]:
         program, buffers = self.program, self.program.buffers
         step_state, first = program.state.step_state, program.average.shapes[0]
-        scores = torch.empty(program.average.architecture.classes)
+        scores = torch.empty(2, program.average.architecture.classes)
         tensors = {
             **{"Pixels": buffers.pixels, "Labels": buffers.labels, "Goodness": buffers.goodness},
             **{"Step": step_state.step, "Rates": step_state.rate, "Fault": step_state.fault},
             **{"KeptSamples": program.replay_samples, "KeptLabels": program.replay_labels},
             **{"RecentLabels": program.recent_labels, "Counts": program.counts, "Scores": scores},
         }
+        tensors |= {
+            "Stage": program.stage,
+            "Books": program.books,
+            "FirstRanges": program.first_ranges,
+        }
+        own = program.classes
+        kept = (own.features, own.means, own.counts) if own else [scores] * 3
+        tensors |= zip(("LastFeatures", "Means", "Seen"), kept, strict=True)
         found = {f"k{name}": self._place(each) for name, each in tensors.items()}
         strides = (first.height * first.width, 1) if first.planar else (1, first.in_padded)
         found |= {"kChannelStride": strides[0], "kPixelStride": strides[1]}
@@ -75,7 +108,7 @@ class Passes:
         program.buffers.pixels.zero_(), program.buffers.labels.zero_()
         ops: Pass = [*program.predicting(), *program.learning(), *program.stepping()]
         for op in ops:
-            for launch in () if isinstance(op, Normalise) else kernels.launches(op):
+            for launch in () if isinstance(op, Normalise | Keep) else kernels.launches(op):
                 launch()
         return context.scratch_bytes
 
@@ -87,16 +120,22 @@ class Passes:
         return self.starts[memory.data_ptr()] + int(tensor.storage_offset()) * tensor.itemsize
 
     def _span(self, tensor: Tensor | None, element: str = "float") -> str:
-        return (
-            "{}" if tensor is None else f"m.at<{element}>({self._place(tensor)}, {tensor.numel()})"
-        )
+        if tensor is None:
+            return "{}"
+        if array := self.in_flash.get(tensor.data_ptr()):
+            return f"m.frozen<{element}>({array}, {tensor.numel()})"
+        return f"m.at<{element}>({self._place(tensor)}, {tensor.numel()})"
+
+    def _block(self, copies: list[tuple[Tensor, Tensor]]) -> str:
+        places = (braces(map(self._place, each)) for each in zip(*copies, strict=True))
+        return braces([copies[0][0].shape[1], *places])
 
     def _spans(self, tensors: Iterable[Tensor | None]) -> str:
         return ", ".join(map(self._span, tensors))
 
     def _call(self, op: Any) -> str:
-        if isinstance(op, Normalise):
-            return f"m.normalise({self._spans(vars(op).values())});"
+        if isinstance(op, Normalise | Keep):
+            return f"m.{type(op).__name__.lower()}({self._spans(vars(op).values())});"
         parts = (
             f"\n      /*{f.name}*/ {self._value(f.type, getattr(op, f.name))}" for f in fields(op)
         )
@@ -119,21 +158,16 @@ class Passes:
         parts = (self._value(each.type, getattr(value, each.name)) for each in fields(kind))
         return "{" + ", ".join(parts) + "}"
 
-    def _entry(self, name: str, view: Tensor, in_file: int, start: str) -> str:
-        kinds = {
-            "Squares": r"\.square\.|running_var",
-            "Halves": r"replay\.samples",
-            "Counts": r"\.counts",
-            "Step": r"\.step",
-            "KeptLabels": r"replay\.labels",
-            "RecentLabels": r"replay\.recent",
-            "Floats": "",
-        }
-        kind = next(kind for kind, pattern in kinds.items() if re.search(pattern, name))
+    def _entry(self, name: str, view: Tensor, listings: Mapping[str, str], start: str) -> str:
+        kind, role = (next(k for k, x in each.items() if re.search(x, name)) for each in _ENTRIES)
+        role = "Frozen" if (frozen := name in self.program.frozen()) else role
+        original = name.removeprefix(storage.TRAINING + "fast.")
+        like = list(listings).index(original) if original != name else -1
         view = (view.view(-1) if view.is_contiguous() else view)[None, None, None]
         sizes, strides = view.shape[-4:], [each * view.itemsize for each in view.stride()[-4:]]
-        places = in_file, self._place(view), view.itemsize, braces(sizes), braces(strides)
-        return f"    {braces([f'Entry::k{kind}', *places, start])},  // {name}"
+        places = 0 if frozen else self._place(view), view.itemsize, braces(sizes), braces(strides)
+        parts = f"Entry::k{kind}", f"Entry::k{role}", listings[name], like, *places, start
+        return f"    {braces(parts)},  // {name}"
 
 
 def braces(values: Iterable[Any]) -> str:
@@ -164,5 +198,13 @@ def settings_of(program: Program) -> str:
         "std::int64_t kStatisticsSpan": options.STATISTICS_SPAN,
         "std::int64_t kAverageSpan": options.AVERAGE_SPAN,
         "std::int64_t kSamplesANegative": options.SAMPLES_A_NEGATIVE,
+        "std::int64_t kTrainedAge": options.TRAINED_AGE,
+        "int kFirstSamples": program.first_ranges.shape[2],
+        "int kFeatures": len(program.classes.features) if program.classes else 0,
+        "float kReach": REACH,
     }
+    for module, names in (inputs, "LARGEST_SIZE TINY"), (classes, _OF_CLASSES):
+        for name in names.split():
+            kind = "std::int32_t" if isinstance(value := getattr(module, name), int) else "float"
+            constants[f"{kind} k{name.title().replace('_', '')}"] = value
     return "".join(f"constexpr {name} = {value};\n" for name, value in constants.items())

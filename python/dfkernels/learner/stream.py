@@ -3,8 +3,9 @@
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -17,25 +18,30 @@ from ..backends.operands import Launch
 from ..checks import check_integer, check_pixels, check_scores
 from ..checks.arrays import as_tensor
 from ..checks.declarations import check_names, options_of
+from ..checks.doubts import allowing
+from ..data.labels import whole_number
 from ..device_copy import on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.binding import bind_kernels
 from ..engines.fused.faults import error_of
 from ..engines.fused.workspace import load_pixels
-from ..input_stage import InputStage
+from ..input_stage import NAME, InputStage, as_floats
 from ..method.architecture import BY_CLASS
 from ..method.draws import draw_bits
 from ..method.equations import EPSILON
 from ..method.model import Model
 from ..method.step_options import Options
 from ..network import Network, load, storage
-from ..network.classifier import as_saved
+from ..network.classifier import as_saved, check_scale
 from ..network.module import take_classes
 from ..trainer import habits
-from . import export
+from . import classes as adding
+from . import export, inputs
 from . import options as declared
 from .options import LearnerOptions
-from .program import ASLEEP, EMPTY, Normalise, Pass, Program
+from .program import ASLEEP, EMPTY, Keep, Normalise, Pass, Program
+
+_AS_IT_IS = InputStage()
 
 
 class Learner:
@@ -43,66 +49,92 @@ class Learner:
 
     It normalises by running statistics, and steps on the mean gradient of a few samples. The
     network holds a running average of the weights, which is what predicts. The keywords are in
-    ``docs/device.md``: ``replay``, ``spare_classes``, ``lr``, ``window``, ``freeze``,
-    ``accumulate``, ``optimizer`` and a few more.
+    ``docs/device.md``: ``replay``, ``spare_classes``, ``labels``, ``lr``, ``freeze``,
+    ``optimizer`` and a few more.
     """
 
     @on_host
     def __init__(self, net: Network, **keywords: Any) -> None:
         check_names(LearnerOptions, keywords)
-        self.net, self._options = net, LearnerOptions(**keywords)
-        _check_fits(net, self._options, keywords)
-        model = habits.trainable_model(net, Options(freeze=self._options.freeze))
+        options = LearnerOptions(**keywords)
+        _check_fits(net, options, keywords)
+        is_new = bool((net.layers[-1].running_var == 1).all())
+        if options.optimizer == "sgd" and options.lr is None and not is_new:
+            options = replace(options, lr=declared.TRAINED_SGD_RATE)
+        means = net.class_energies
+        self._start(net, options, options.spare_names, is_new)
+        if means is not None and (own := self._program.classes):
+            blocks = means.split(
+                [net.architecture.layers[k].features for k in net.architecture.tops], 1
+            )
+            own.means[: len(means)] = torch.cat([blocks[k] for k in net.decode_layers], dim=1)
+            own.seen[: len(means)] = adding.MEASURED
+
+    def _start(self, net: Network, options: LearnerOptions, spare: list[Any], is_new: bool) -> None:
+        self.net, self._options, self._spare = net, options, spare
+        model = habits.trainable_model(net, Options(freeze=options.freeze))
         habits.warn_of_hooks(net)
-        self._backend = choose_backend(model, self._options.backend, "fp32")
+        self._backend = choose_backend(model, options.backend, "fp32")
         if not self._backend.fused:
             raise backends.BackendUnavailableError("a Learner needs the fused kernels")
         self._kernels = bind_kernels(self._backend, model, range(len(model.layers)))
-        self._names = _with_spare_names(net.class_names, self._options.spare_classes)
-        average = _with_spare_rows(model.map(Tensor.detach), len(self._names))
-        self._program = program = Program(
-            average, net.decode_layers, self._options, net.num_classes
-        )
-        self._counts, self._lock = program.counts.numpy(), threading.Lock()
+        average = _with_spare_rows(model.map(Tensor.detach), net.num_classes + len(spare))
+        rows = 1 if net.form == "anchored" else min(1 + options.negatives, net.num_classes)
+        self._program = program = Program(average, net.decode_layers, options, rows, is_new)
+        self._counts, self._books = program.counts.numpy(), program.books.numpy()
         self._learning, self._predicting, self._stepping = (
             self._bind(each()) for each in (program.learning, program.predicting, program.stepping)
         )
-        self._tick = [*self._kernels.launches(program.state.step_state)]
+        self._tick, self._lock = (
+            [*self._kernels.launches(program.state.step_state)],
+            threading.Lock(),
+        )
+        self._is_scale_checked = is_new
         net.temperature = None  # it would not stay calibrated
-        self._show_classes()
+        self._show(net.class_names)
 
     @property
     def backend(self) -> str:
         return self._backend.name
 
     @on_host
-    def learn(self, sample: Any, label: int) -> None:
+    def learn(self, sample: Any, label: int | str) -> None:
         """Learns from one sample, which has the network's ``input_shape``. The label is a class's
-        index, and ``net.num_classes`` takes the next spare class. Bad input changes nothing."""
+        index, and ``net.num_classes`` takes the next spare class. With ``labels="names"`` it is a
+        name, and a new name does. Bad input changes nothing."""
         with self._lock:
-            pixels, classes, label = self._pixels(sample), int(self._counts[0]), _index(label)
-            if label > min(classes, len(self._names) - 1):
-                spare = f", or {classes} for a new one" if classes < len(self._names) else ""
-                raise ValueError(
-                    f"label is {label}, but the classes are 0 to {classes - 1}{spare}"
-                    + ". A new one needs spare_classes" * (not spare)
-                )
-            if label == classes:
-                self._wake(int(self._scores(pixels).argmax()))
-            self._take(pixels, label)
-            if self._options.replay:
-                self._rehearse(label, self._remember(pixels, label))
+            program, own, image = self._program, self._program.classes, self._read(sample)
+            index, new_name = self._index_of(label)
+            if new_name is not None:
+                self._wake(new_name)
+            if 0 < self._books[0] <= program.first_ranges.shape[2]:
+                self._note_units(image)
+            values = self.net.stage(image.to(program.average.device))
+            values = inputs.bound(values, program.fast.layers[0]) if self._counts[1] else values
+            steps = own is None or own.may_step(index, int(self._counts[0]))
+            kept = self._remember(values, index) if self._options.replay else 0
+            if steps:
+                self._take(values, index)
+            elif own:
+                self._run(self._predicting, values, [index])
+                own.add(index, stepped=False)
+            if own and own.lessons[index]:
+                own.fit(index, with_fast=new_name is not None or not steps)
+            if steps and kept:
+                self._rehearse(index, kept)
 
     @on_host
-    def predict(self, sample: Any) -> int:
-        """Returns the index of one sample's class."""
+    def predict(self, sample: Any) -> Any:
+        """Returns the index of one sample's class or, with ``labels="names"``, its name."""
         with self._lock:
-            return int(self._scores(self._pixels(sample)).argmax())
+            best = int(self._scores(self.net.stage(self._read(sample))).argmax())
+            return self.net.class_names[best] if self._options.labels == "names" else best
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes one file, which :meth:`load` resumes and :func:`dfkernels.load` opens."""
+    def save(self, path: str | os.PathLike[str], *, weights_only: bool = False) -> None:
+        """Writes one file, which :meth:`load` resumes and :func:`dfkernels.load` opens.
+        ``weights_only`` leaves out the optimiser's state and the replay memory."""
         with self._lock:
-            storage.write(Path(path).expanduser(), self._saved())
+            storage.write(Path(path).expanduser(), self._saved(not weights_only))
 
     @classmethod
     @on_host
@@ -111,15 +143,18 @@ class Learner:
         saved = storage.read(path := Path(path).expanduser())
         if saved.learner is None:
             raise ValueError(f"{path} holds no Learner: make one from dfkernels.load of it")
-        net = load(path)
+        net, self, found = load(path), cls.__new__(cls), saved.training
         net.to(backends.training_device(backend, torch.device("cpu")))
         with storage.naming_errors(path):
-            spare = len(saved.arguments["class_names"]) - net.num_classes
-            self = cls(net, **{**saved.learner, "spare_classes": spare, "backend": backend})
+            options = LearnerOptions(**{"labels": "indices", **saved.learner, "backend": backend})
+            spare = list(saved.arguments["class_names"][net.num_classes :])
+            _check_fits(net, options, {})
+            self._start(net, options, spare, found.get("first.ranges", torch.ones(0)).numel() > 0)
+            self._program.stage.copy_(saved.weights.get(NAME, self._program.stage))
             for name, view in self._program.training().items():
-                if (found := saved.training[name]).shape != view.shape:
-                    raise ValueError(f"{name} has shape {tuple(found.shape)}")
-                view.copy_(found)
+                if found.get(name, view).shape != view.shape:
+                    raise ValueError(f"{name} has shape {tuple(found[name].shape)}")
+                view.copy_(found.get(name, view))
             labels, pending = self._program.replay_labels, self._counts[2]
             if ((labels < EMPTY) | (labels >= net.num_classes)).any() or min(self._counts) < 0:
                 raise ValueError("a count or a label is out of range")
@@ -128,16 +163,17 @@ class Learner:
         return self
 
     @on_host
-    def export(self, folder: str | os.PathLike[str]) -> None:
+    def export(self, folder: str | os.PathLike[str], name: str | None = None) -> None:
         """Writes a new folder of C and C++ that goes on from this state, with no Python. Its
-        ``README.md`` says how to build it."""
+        ``README.md`` says how to build it. A ``name`` such as "imu" gives ``imu.h`` and
+        ``imu_learn``, in place of ``learner.h`` and ``df_learn``, so that several link together."""
         with self._lock:
-            export.write(Path(folder).expanduser(), self._program, self._saved())
+            export.write(Path(folder).expanduser(), self._program, self._saved, name)
 
     def __reduce__(self) -> Any:
         raise TypeError("a Learner cannot be copied or pickled: use its save and Learner.load")
 
-    def _saved(self) -> storage.SavedNetwork:
+    def _saved(self, whole: bool = True) -> storage.SavedNetwork:
         self._check_unchanged()
         saved, program = as_saved(self.net), self._program
         own = {name: each for name, each in asdict(self._options).items() if name != "backend"}
@@ -147,24 +183,24 @@ class Learner:
             for name, each in options_of(LearnerOptions).items()
             if each.form in (None, self.net.form)
         ]
+        names = _with_spare_names(self.net.class_names, self._spare)
         return replace(
             saved,
-            arguments={
-                **saved.arguments,
-                "num_classes": len(self._names),
-                "class_names": self._names,
-            },
-            weights=program.average.tensors(),
-            training=program.training(),
+            arguments={**saved.arguments, "num_classes": len(names), "class_names": names},
+            weights=program.weights(),
+            training=program.training(whole),
             learner={name: each for name, each in own.items() if name in kept},
         )
 
     def _bind(self, ops: Pass) -> list[Launch]:
-        launches: list[Launch] = []
+        launches: list[Any] = []
         before = None
         for op in ops:
             if isinstance(op, Normalise):
                 launches.append(self._normaliser(op))
+            elif isinstance(op, Keep):
+                scale = len(op.features) ** -0.5
+                launches.append(partial(torch.mul, op.energy, scale, out=op.features))
             else:
                 launches += self._kernels.launches(op, before)
                 before = op
@@ -177,10 +213,9 @@ class Learner:
 
         def normalise() -> None:
             if measured:
-                rate, gap = (
-                    1 / min(int(self._counts[1]) + 2, declared.STATISTICS_SPAN),
-                    measured[0] - mean,
-                )
+                age = int(self._counts[1])  # the first sample sets them
+                rate = 1 / min(age + 2, declared.STATISTICS_SPAN) if age else 1
+                gap = measured[0] - mean
                 mean.add_(gap, alpha=rate)
                 variance.lerp_(torch.addcmul(measured[1], gap, gap, value=1 - rate), rate)
             means.copy_(mean)
@@ -188,17 +223,17 @@ class Learner:
 
         return normalise
 
-    def _show_classes(self) -> None:
-        """Gives the network the classes that are awake, as views of the average."""
+    def _show(self, names: Sequence[str | int]) -> None:
+        """Gives the network these classes, which are awake, as views of the average."""
         tensors = self._program.average.tensors()
-        rows = {name: each for name, each in tensors.items() if name.endswith(BY_CLASS)}
-        take_classes(self.net, rows, self._names[: int(self._counts[0])])
-        self._tensors = list(self.net.state_dict(keep_vars=True).values())
+        take_classes(self.net, {k: x for k, x in tensors.items() if k.endswith(BY_CLASS)}, names)
+        self._counts[0] = len(names)
+        self._tensors = [*self.net.parameters(), *self.net.buffers()]
         self._marks = self._mark()
 
     def _mark(self) -> list[Any]:
         marks = [(each.data_ptr(), each._version) for each in self._tensors]
-        return [*marks, self.net.decode_layers, self.net.mirror]
+        return [*marks, self.net.decode_layers, self.net.mirror, self.net.stage]
 
     def _check_unchanged(self) -> None:
         if self._mark() != self._marks:
@@ -206,8 +241,8 @@ class Learner:
                 "the network was changed or moved after its Learner was made: make a new Learner"
             )
 
-    def _pixels(self, sample: Any) -> Tensor:
-        """Checks a sample, and returns it as (1, C, H, W) in float32."""
+    def _read(self, sample: Any) -> Tensor:
+        """Checks a sample, and returns it as (1, C, H, W)."""
         self._check_unchanged()
         shape, given = self.net.architecture.input_shape, as_tensor("sample", sample)
         is_batch = given.shape == (1, *self.net.input_shape)
@@ -220,13 +255,52 @@ class Learner:
                 f"sample has shape {tuple(given.shape)}, but one sample is {self.net.input_shape}"
             ) from None
         check_pixels(image)
-        return self.net.stage(image)
+        if not self._is_scale_checked:  # once is enough
+            with allowing(self.net.allow):
+                check_scale(self.net, image, "the sample")
+            self._is_scale_checked = True
+        return image
+
+    def _index_of(self, label: Any) -> tuple[int, str | int | None]:
+        """Returns a label's index and, if its class is new, the name for that."""
+        names, meaning = self.net.class_names, self._options.labels
+        label = label.item() if getattr(label, "shape", None) in ((), (1,)) else label
+        if meaning == "names":
+            label = label if isinstance(label, str) else check_integer("label", label, -(2**63))
+            index = [*map(str, names), str(label)].index(str(label))
+        else:
+            index = check_integer("label", label, 0)
+            if meaning is None and _are_other_numbers(names):
+                raise ValueError(
+                    f"the classes' names, such as {names[:3]}, are other numbers than their "
+                    "indices: give the Learner labels='names' or labels='indices'"
+                )
+        if index < len(names):
+            return index, None
+        if index > len(names) or not self._spare:
+            spare = (
+                f", or {len(names)} for a new one"
+                if self._spare
+                else ". A new one needs spare_classes"
+            )
+            raise ValueError(
+                f"label is {label!r}, but the classes are 0 to {len(names) - 1}{spare}"
+            )
+        return index, label if meaning == "names" else _with_spare_names(names, self._spare)[index]
+
+    def _note_units(self, image: Tensor) -> None:
+        program, stage = self._program, self.net.stage
+        self._books[0] -= 1
+        ranges = program.first_ranges[..., : inputs.FIRST_SAMPLES - self._books[0]]
+        inputs.note_units(program.stage, ranges, as_floats(image.cpu(), torch.float32))
+        self.net.stage = replace(stage, table=program.stage.clone())
+        self._marks = self._mark()
 
     def _draw(self, position: int, count: int) -> int:
         return draw_bits(self._program.key, int(self._counts[1]), position) % count
 
     def _run(self, launches: list[Launch], pixels: Tensor, labels: list[int]) -> None:
-        load_pixels(self._program.buffers.pixels, pixels, InputStage())
+        load_pixels(self._program.buffers.pixels, pixels, _AS_IT_IS)
         self._program.buffers.labels.copy_(torch.tensor(labels))
         for launch in launches:
             launch()
@@ -245,12 +319,27 @@ class Learner:
 
         return check_scores(program.average.with_mirror(score, pixels))
 
-    def _wake(self, nearest: int) -> None:
-        """A new class starts as a copy of the one that its first sample is taken for."""
+    def _wake(self, name: str | int) -> None:
+        """A new class starts as the mean of the others, which hardly ever wins."""
+        count, own = int(self._counts[0]), self._program.classes
+        kept = self._program.replay_labels
+        known = kept[kept != EMPTY].bincount(minlength=count).numpy()
+        known = (
+            (own.seen + own.lessons)[:count] if own else known
+        )  # a young class never holds it up
+        if self._counts[1] >= declared.TRAINED_AGE and known.min() < adding.LEAST:
+            room = "" if own else f", with replay={adding.LEAST * (count + 1)} or more"
+            raise ValueError(
+                f"a new class would wipe out old ones, such as "
+                f"{self.net.class_names[known.argmin()]!r}, of which the learner has no memory: "
+                f"first learn {adding.LEAST} samples of each{room}"
+            )
         for tensor in self._program.by_class():
-            tensor.data[int(self._counts[0])] = tensor.data[nearest]
-        self._counts[0] += 1
-        self._show_classes()
+            tensor.data[count] = tensor.data[:count].mean(dim=0)
+        if own:
+            own.lessons[count] = adding.LESSONS
+        del self._spare[0]
+        self._show((*self.net.class_names, name))
 
     def _take(self, pixels: Tensor, label: int) -> None:
         program, (classes, age, _) = self._program, self._counts.tolist()
@@ -263,6 +352,8 @@ class Learner:
             self._drop_sums()
             raise error_of(code)
         self._counts[1:] += 1
+        if own := program.classes:
+            own.add(label, stepped=True)
         if self._counts[2] == self._options.batch:
             for launch in self._tick + self._stepping if program.copies else ():
                 launch()
@@ -270,6 +361,8 @@ class Learner:
             for average, fast in program.averaged():
                 average.data.lerp_(fast, min(1, self._options.batch / span))
             self._drop_sums()
+        for young in own.lessons.nonzero()[0] if own and (age + 1) % adding.RECENT == 0 else ():
+            own.fit(int(young), with_fast=False)  # type: ignore[union-attr]
 
     def _drop_sums(self) -> None:
         self._counts[2] = 0
@@ -300,10 +393,10 @@ class Learner:
             )
 
 
-def _index(label: Any) -> int:
-    return check_integer(
-        "label", label.item() if getattr(label, "shape", None) in ((), (1,)) else label, 0
-    )
+@lru_cache(maxsize=16)
+def _are_other_numbers(names: tuple[str | int, ...]) -> bool:
+    numbers = [whole_number(str(name)) for name in names]
+    return None not in numbers and numbers != list(range(len(names)))
 
 
 def _check_fits(net: Network, options: LearnerOptions, given: dict[str, Any]) -> None:
@@ -314,7 +407,7 @@ def _check_fits(net: Network, options: LearnerOptions, given: dict[str, Any]) ->
     for name in given:
         if options_of(LearnerOptions)[name].form not in (None, net.form):
             raise ValueError(f"{name} has no meaning in the {net.form} form: leave it out")
-    if net.num_classes + options.spare_classes > declared.MOST_CLASSES:
+    if net.num_classes + len(options.spare_names) > declared.MOST_CLASSES:
         raise ValueError(
             f"a Learner has at most {declared.MOST_CLASSES} classes, spare ones included"
         )
@@ -324,11 +417,15 @@ def _check_fits(net: Network, options: LearnerOptions, given: dict[str, Any]) ->
         )
 
 
-def _with_spare_names(names: tuple[str | int, ...], spare: int) -> tuple[str | int, ...]:
-    """A spare class is named by its index, or by the next number that is free."""
-    taken = set(map(str, names))
-    free = [n for n in range(len(names), 2 * len(names) + spare) if str(n) not in taken]
-    return *names, *free[:spare]
+def _with_spare_names(names: Sequence[str | int], spare: Sequence[Any]) -> tuple[str | int, ...]:
+    """A spare class with no name of its own, or one that is taken, gets the next free number."""
+    found, taken = list(names), set(map(str, names))
+    for name in spare:
+        while name is None or str(name) in taken:
+            name = name + 1 if isinstance(name, int) else len(found)
+        found.append(name)
+        taken.add(str(name))
+    return tuple(found)
 
 
 def _with_spare_rows(model: Model, classes: int) -> Model:

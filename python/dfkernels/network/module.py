@@ -1,5 +1,6 @@
 """Defines ``Network``, the stack of layers that the fused kernels train."""
 
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -128,6 +129,23 @@ class Network(Classifier):
         more = more * self.architecture.anchored + f", block_size={blocks}" * (max(blocks) > 1)
         return f"{self.input_shape}, {self.num_classes}, {text!r}{more}"
 
+    @property
+    def class_energies(self) -> Tensor | None:
+        """Returns each class's mean energies (K, features of all blocks), by which a ``Learner``
+        adds classes. ``train`` measures them, and any change to the layers drops them."""
+        mark, means = vars(self).get("_energies", (0, None))
+        fits = means is not None and len(means) == self.num_classes
+        return means if fits and math.isclose(mark, _mark_of(model_of(self).tensors())) else None
+
+    @class_energies.setter
+    def class_energies(self, means: Tensor) -> None:
+        self._energies = _mark_of(model_of(self).tensors()), means
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *more: Any) -> None:
+        if (means := state.pop(prefix + "class_energies", None)) is not None:
+            self._energies = _mark_of(state), means
+        super()._load_from_state_dict(state, prefix, *more)
+
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
         embedding = self.embedding if self.head is None else None
         h = equations.make_rows(pixels, labels, embedding).flatten(0, 1)
@@ -185,8 +203,14 @@ class Network(Classifier):
         arguments |= {"block_size": self.architecture.blocks, "head": self.head is not None}
         # These are the weights in effect, so a pruned network is saved as a plain one with zeros.
         weights = {name: each.detach() for name, each in model_of(self).tensors().items()}
-        weights |= {} if self.stage.table is None else {NAME: self.stage.table}
+        more = {NAME: self.stage.table, "class_energies": self.class_energies}
+        weights |= {name: each for name, each in more.items() if each is not None}
         return storage.SavedNetwork(arguments, weights, self.stage, self.allow, self.temperature)
+
+
+def _mark_of(tensors: Mapping[str, Tensor]) -> float:
+    layers = (t for name, t in tensors.items() if name.endswith(("weight", "bias", "mean", "var")))
+    return sum(float(each.detach().cpu().double().abs().sum()) for each in layers)
 
 
 def hooked_layers(net: Network) -> list[str]:

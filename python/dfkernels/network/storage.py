@@ -4,6 +4,7 @@
 """
 
 import json
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,7 @@ from ..method.architecture import BY_CLASS
 FORMAT_VERSION: Final = 5
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
 TRAINING: Final = "training."  # starts the name of each tensor that is not the network's
+CHECKSUM: Final = TRAINING + "checksum"  # a learner's file ends in its CRC-32
 _EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
 _STAGE: Final = "pixels", "binary", "unit_range"
@@ -96,7 +98,14 @@ def to_bytes(saved: SavedNetwork) -> bytes:
     # Each is a copy, since the format cannot hold tensors that share memory.
     layout: dict[str, Any] = {"memory_format": torch.contiguous_format, "copy": True}
     tensors = {name: tensor.detach().to("cpu", **layout) for name, tensor in named.items()}
-    return safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)})
+    if saved.learner is None:
+        return safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)})
+    tensors[CHECKSUM] = torch.zeros(4, dtype=torch.uint8)  # the narrowest type comes last
+    return _with_checksum(safetensors.torch.save(tensors, {"dfkernels": json.dumps(description)}))
+
+
+def _with_checksum(file: bytes) -> bytes:
+    return file[:-4] + zlib.crc32(file[:-4]).to_bytes(4, "little")
 
 
 @contextmanager
@@ -138,6 +147,9 @@ def read(path: Path) -> SavedNetwork:
     training = {name.removeprefix(TRAINING): tensors.pop(name) for name in rest}
     with naming_errors(path):
         preprocessing = (description := upgrades.description(description))["preprocessing"]
+        checked = training.pop("checksum", None) is not None
+        if checked and (content := path.read_bytes()) != _with_checksum(content):
+            raise ValueError("its checksum is wrong, as after a save that was cut off")
         if preprocessing["fit"] != _FIT:
             raise ValueError(f"unknown preprocessing {preprocessing}")
         local, frozen = "local_network" in description, description["frozen"]

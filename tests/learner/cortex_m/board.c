@@ -1,4 +1,5 @@
-/* Starts the example on QEMU's mps2-an386, and measures df_learn. Its files are the host's. */
+/* Starts the example on QEMU's mps2-an386, measures df_learn, and loads what it saved. Its files
+ * are the host's. */
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -16,8 +17,10 @@ int __real_df_learn(df_learner* learner, const float* sample, int label);
 #define COUNTER (*(volatile uint32_t*)0x40028018)
 enum { kInstructionsATick = 40, kUnused = 0xa5 };
 static uint32_t ticks, calls;
+static df_learner* used;
 
 int __wrap_df_learn(df_learner* learner, const float* sample, int label) {
+  used = learner;
   const uint32_t start = COUNTER;
   const int status = __real_df_learn(learner, sample, label);
   ticks += COUNTER - start, ++calls;
@@ -33,9 +36,14 @@ void _fini(void) {}
 
 static void fault(void) { _Exit(3); }
 
+static int read_piece(void* file, size_t offset, void* bytes, size_t size) {
+  return fseek(file, offset, SEEK_SET) || fread(bytes, size, 1, file) != 1;
+}
+
 __attribute__((noinline)) static void run(void) {
   initialise_monitor_handles();
-  const int status = main(3, (char*[]){"example", "samples", "c.safetensors"});
+  int status = main(3, (char*[]){"example", "samples", "c.safetensors"});
+  if (!status) status = df_read(used, read_piece, fopen("c.safetensors", "rb"), DF_FILE_BYTES);
   const char* deepest = stack_bottom;
   while (*deepest == kUnused) ++deepest;
   printf("stack %d, instructions %lu\n", stack_top - deepest, ticks / calls * kInstructionsATick);

@@ -6,7 +6,6 @@
    stream is made up. SAVED gets the state at the end, which dfkernels.load opens. */
 #include <stdint.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "learner.h"
 
@@ -27,13 +26,15 @@ static int make_up(long seen, int32_t* label) {
   return seen < 400;
 }
 
+static int write_piece(void* file, size_t offset, const void* bytes, size_t size) {
+  (void)offset; /* the pieces come in order */
+  return fwrite(bytes, size, 1, file) != 1;
+}
+
 static int save(const df_learner* learner, const char* path) {
-  void* buffer = malloc(DF_FILE_BYTES);
-  FILE* file = buffer ? fopen(path, "wb") : NULL;
-  int done = file && fwrite(buffer, df_save(learner, buffer, DF_FILE_BYTES), 1, file) == 1;
-  done = file && fclose(file) == 0 && done;
-  free(buffer);
-  return done;
+  FILE* file = fopen(path, "wb");
+  const int written = file && df_write(learner, write_piece, file) == DF_OK;
+  return file && fclose(file) == 0 && written;
 }
 
 int main(int argc, char** argv) {

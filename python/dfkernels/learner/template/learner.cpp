@@ -1,5 +1,9 @@
 // Keeps the books of a stream, as dfkernels.Learner does. The arithmetic is in the kernels, which
 // the generated passes call.
+#include "learner.h"
+
+#include <numeric>
+
 #include "fusion/draws.h"
 #include "learner_machine.h"
 
@@ -27,7 +31,6 @@ std::uint16_t to_half(float value) {
   return std::uint16_t((bits + 0x7fff + (bits >> 16 & 1)) >> 16);
 }
 
-float to_float(float value) { return value; }
 float to_float(std::uint16_t half) {
   const std::uint32_t bits = std::uint32_t(half) << 16;
   float value;
@@ -35,27 +38,36 @@ float to_float(std::uint16_t half) {
   return value;
 }
 
+#include "learner_classes.inc"
+#include "learner_file.inc"
+
+Machine machine_in(void* memory) {
+  auto* arena = static_cast<unsigned char*>(memory);
+  return {arena, {1, Product::kFloat32, arena + kScratch, kScratchBytes, 0, {}}};
+}
+
 class Learner : Machine {
  public:
-  explicit Learner(void* memory)
-      : Machine{static_cast<unsigned char*>(memory),
-                {1, Product::kFloat32, nullptr, kScratchBytes, 0, {}}} {
-    context.scratch = arena + kScratch;
-  }
+  explicit Learner(void* memory) : Machine(machine_in(memory)) {}
 
   int learn(const float* sample, int label) {
     if (label < 0 || label > counts_.classes || label >= DF_MOST_CLASSES) return DF_BAD_LABEL;
-    if (label == counts_.classes) {  // it starts as a copy of the class that it is taken for
-      const int nearest = predict(sample);
-      if (nearest < 0) return nearest;
-      by_class(*this, [&](Span<float> rows) {
-        const Index size = rows.count / DF_MOST_CLASSES;
-        std::copy_n(&rows[nearest * size], size, &rows[label * size]);
-      });
-      ++counts_.classes;
+    const bool is_new = label == counts_.classes;
+    if (is_new && is_too_early()) return DF_TOO_EARLY;
+    if (is_new) wake(label);
+    note_units(sample);
+    load(sample, false);
+    if (counts_.age) bound();
+    const bool steps = !kFeatures || classes_.may_step(label, int(counts_.classes));
+    const int filled = kReplay ? remember(label) : 0;
+    if (steps) {
+      if (const int status = take(label)) return status;
+    } else {
+      predicting(*this);
+      classes_.add(label, false);
     }
-    if (const int status = take(sample, label); status || !kReplay) return status;
-    return rehearse(label, remember(sample, label));
+    if (classes_.is_young(label)) classes_.fit(label, is_new || !steps);
+    return refused ? DF_BAD_BUILD : steps && kReplay ? rehearse(label, filled) : DF_OK;
   }
 
   int predict(const float* sample) {
@@ -82,26 +94,90 @@ class Learner : Machine {
   float* scores() const { return place<float>(kScores); }
 
  private:
-  template <class T>
-  T* place(Index offset) const {
-    return reinterpret_cast<T*>(arena + offset);
-  }
-
   int draw(std::uint32_t position, int count) const {
     return int(hash(kKey, std::uint32_t(counts_.age), position) % std::uint32_t(count));
   }
 
-  template <class T>
-  void load(const T* sample, bool mirrored) {
-    float* pixels = place<float>(kPixels);
+  // Calls body(channel, the first layer's input there) for each value of a sample, in its order.
+  template <class Body>
+  void each_value(bool mirrored, const Body& body) const {
     for (int c = 0; c < DF_CHANNELS; ++c) {
       for (int y = 0; y < DF_HEIGHT; ++y) {
         for (int x = 0; x < DF_WIDTH; ++x) {
           const int pixel = y * DF_WIDTH + (mirrored ? DF_WIDTH - 1 - x : x);
-          pixels[c * kChannelStride + pixel * kPixelStride] = to_float(*sample++);
+          body(c, place<float>(kPixels)[c * kChannelStride + pixel * kPixelStride]);
         }
       }
     }
+  }
+
+  // Takes a sample through the input stage.
+  void load(const float* sample, bool mirrored) {
+    const float *offsets = place<float>(kStage), *gains = offsets + DF_CHANNELS;
+    const float* bounds = gains + DF_CHANNELS;
+    each_value(mirrored, [&](int c, float& value) {
+      value = std::max(-bounds[c], std::min((*sample++ - offsets[c]) * gains[c], bounds[c]));
+    });
+  }
+
+  // These two are dfkernels.learner.inputs, which has the reasons.
+  void note_units(const float* sample) {
+    std::int32_t& left = place<std::int32_t>(kBooks)[0];
+    if (!left || left > kFirstSamples) return;
+    constexpr int kPixelsEach = DF_HEIGHT * DF_WIDTH;
+    const int count = kFirstSamples - --left;
+    for (int c = 0; c < DF_CHANNELS; ++c, sample += kPixelsEach) {
+      float *lows = place<float>(kFirstRanges) + 2 * c * kFirstSamples,
+            *highs = lows + kFirstSamples;
+      lows[count - 1] = *std::min_element(sample, sample + kPixelsEach);
+      highs[count - 1] = *std::max_element(sample, sample + kPixelsEach);
+      float sorted[std::max(kFirstSamples, 1)];
+      for (int i = 0; i < count; ++i) sorted[i] = (lows[i] + highs[i]) / 2;
+      std::sort(sorted, sorted + count);
+      const float offset = place<float>(kStage)[c] = sorted[(count - 1) / 2];
+      for (int i = 0; i < count; ++i) sorted[i] = std::max(highs[i] - offset, offset - lows[i]);
+      std::sort(sorted, sorted + count);
+      const float second = sorted[std::max(count - 2, 0)],
+                  reach = second ? second : sorted[count - 1];
+      place<float>(kStage)[DF_CHANNELS + c] = reach > kTiny ? kReach / reach : 1;
+    }
+  }
+
+  void bound() {
+    const auto [mean, variance] = first_statistics(*this);
+    float weights[DF_CHANNELS], size = 0;
+    for (int c = 0; c < DF_CHANNELS; ++c) weights[c] = 1 / (variance[c] + float(kEpsilon));
+    const float* means = mean.data;
+    each_value(false, [&](int c, float value) {
+      size += (value - means[c]) * (value - means[c]) * weights[c];
+    });
+    const float kept = kLargestSize * std::sqrt(DF_SAMPLE_VALUES / size);
+    if (kept < 1) each_value(false, [&](int c, float& x) { x = means[c] + kept * (x - means[c]); });
+  }
+
+  // A trained network must know something of each old class, or a new one would wipe it out.
+  bool is_too_early() const {
+    if (counts_.age < kTrainedAge) return false;
+    if (kAnchored) return classes_.knows_too_few(int(counts_.classes));
+    const std::int32_t* kept = place<std::int32_t>(kKeptLabels);
+    for (int k = 0; k < counts_.classes; ++k) {
+      if (std::count(kept, kept + kReplay, k) < kLeast) return true;
+    }
+    return false;
+  }
+
+  // A new class starts as the mean of the others, which hardly ever wins.
+  void wake(int label) {
+    by_class(*this, [&](Span<float> rows) {
+      const Index size = rows.count / DF_MOST_CLASSES;
+      for (Index i = 0; i < size; ++i) {
+        float sum = 0;
+        for (int k = 0; k < label; ++k) sum += rows[k * size + i];
+        rows[label * size + i] = sum / label;
+      }
+    });
+    if (kFeatures) classes_.wake(label);
+    ++counts_.classes;
   }
 
   // Counts a step and sets its rates, as StepState has them.
@@ -115,34 +191,38 @@ class Learner : Machine {
     rates[1] = float(1 / std::sqrt(1 - std::pow(0.999, step)));
   }
 
-  template <class T>
-  int take(const T* sample, int label) {
+  // Learns from the sample that is loaded.
+  int take(int label) {
     const int classes = int(counts_.classes), first = draw(0, classes - 1);
     const std::int64_t distinct = 1 + counts_.age / kSamplesANegative;
     labels_[0] = label;
     for (int k = 0; k + 1 < kRows; ++k) {
       labels_[k + 1] = (label + 1 + (first + k % distinct) % (classes - 1)) % classes;
     }
-    load(sample, false);
     if (!kAdam) tick();
-    rate = 1 / float(std::min(counts_.age + 2, kStatisticsSpan));
+    rate = counts_.age ? 1 / float(std::min(counts_.age + 2, kStatisticsSpan)) : 1;
     learning(*this);
     if (std::exchange(*place<std::int32_t>(kFault), 0) || refused) {
       counts_.waiting = 0, clearing(*this);
       return refused ? DF_BAD_BUILD : DF_DIVERGED;
     }
     ++counts_.age;
-    if (++counts_.waiting < kBatch) return DF_OK;
-    if (kAdam) tick(), stepping(*this);
-    rate = std::min(1.0f, float(kBatch) / float(std::min(1 + counts_.age / 8, kAverageSpan)));
-    averaging(*this);
-    counts_.waiting = 0, clearing(*this);
+    if (kFeatures) classes_.add(label, true);
+    if (++counts_.waiting == kBatch) {
+      if (kAdam) tick(), stepping(*this);
+      rate = std::min(1.0f, float(kBatch) / float(std::min(1 + counts_.age / 8, kAverageSpan)));
+      averaging(*this);
+      counts_.waiting = 0, clearing(*this);
+    }
+    for (int k = 0; k < classes && counts_.age % kRecent == 0; ++k) {
+      if (classes_.is_young(k)) classes_.fit(k, false);
+    }
     return refused ? DF_BAD_BUILD : DF_OK;
   }
 
-  // Keeps a sample, in place of one of the largest class or, among equals, of its own. It returns
-  // how many are kept.
-  int remember(const float* sample, int label) {
+  // Keeps the loaded sample, in place of one of the largest class or, among equals, of its own. It
+  // returns how many are kept.
+  int remember(int label) {
     std::int32_t *kept = place<std::int32_t>(kKeptLabels), *end = kept + kReplay;
     const int filled = int(std::find(kept, end, kEmpty) - kept);
     int slot = filled;
@@ -156,7 +236,8 @@ class Learner : Machine {
       for (int left = draw(1, most); left >= 0;) left -= kept[++slot] == largest;
     }
     kept[slot] = label;
-    std::transform(sample, sample + DF_SAMPLE_VALUES, kept_sample(slot), to_half);
+    std::uint16_t* halves = kept_sample(slot);
+    each_value(false, [&](int, float value) { *halves++ = to_half(value); });
     return std::min(filled + 1, kReplay);
   }
 
@@ -167,8 +248,9 @@ class Learner : Machine {
     for (int i = 0; i < kRehearse; ++i) recent[i] = i + 1 < kRehearse ? recent[i + 1] : label;
     for (; count; --count) {
       const int slot = draw(2, filled);
-      if (const int status = take(kept_sample(slot), int(place<std::int32_t>(kKeptLabels)[slot])))
-        return status;
+      const std::uint16_t* halves = kept_sample(slot);
+      each_value(false, [&](int, float& value) { value = to_float(*halves++); });
+      if (const int status = take(int(place<std::int32_t>(kKeptLabels)[slot]))) return status;
     }
     return DF_OK;
   }
@@ -177,6 +259,7 @@ class Learner : Machine {
     return place<std::uint16_t>(kKeptSamples) + slot * DF_SAMPLE_VALUES;
   }
 
+  Classes classes_{*this};
   Counts& counts_ = *place<Counts>(kCounts);
   std::int64_t* const labels_ = place<std::int64_t>(kLabels);
 };
@@ -187,74 +270,13 @@ int check_call(const df_learner* learner, const float* sample) {
   return std::all_of(sample, sample + DF_SAMPLE_VALUES, fits) ? DF_OK : DF_BAD_SAMPLE;
 }
 
-template <class T>
-T read(const unsigned char* bytes, Index i = 0) {
-  T value;
-  std::memcpy(&value, bytes + i * sizeof value, sizeof value);
-  return value;
-}
-
-bool is_sound(const Entry& entry, const unsigned char* data, std::int64_t classes) {
-  constexpr std::int64_t kLongest = std::int64_t(1) << 62;
-  const unsigned char* bytes = data + entry.in_file;
-  const auto holds = [&](Index i) {
-    switch (entry.kind) {
-      case Entry::kFloats:
-        return std::isfinite(read<float>(bytes, i));
-      case Entry::kSquares:
-        return std::isfinite(read<float>(bytes, i)) && read<float>(bytes, i) >= 0;
-      case Entry::kHalves:
-        return std::isfinite(to_float(read<std::uint16_t>(bytes, i)));
-      case Entry::kCounts:
-        return read<std::int64_t>(bytes, i) >= 0 &&
-               read<std::int64_t>(bytes, i) < (i == 2 ? kBatch : kLongest);
-      case Entry::kStep:
-        return read<std::int64_t>(bytes) >= 0 && read<std::int64_t>(bytes) < kLongest;
-      default:  // labels. The memory fills from its start
-        const bool ended =
-            entry.kind == Entry::kKeptLabels && i && read<std::int32_t>(bytes, i - 1) == kEmpty;
-        return read<std::int32_t>(bytes, i) >= kEmpty &&
-               read<std::int32_t>(bytes, i) < (ended ? 0 : classes);
-    }
-  };
-  for (Index i = 0; i < entry.count(); ++i) {
-    if (!holds(i)) return false;
-  }
-  return true;
-}
-
-// Returns the data of a file that describes this network and lists these tensors, or else null.
-// The rest of its header may differ, as the rate or the version of dfkernels may.
-const unsigned char* data_of(const unsigned char* file, std::size_t size) {
-  constexpr std::size_t kDataBytes = DF_FILE_BYTES - sizeof kHeader;
-  if (size < kDataBytes + 8 || read<std::uint64_t>(file) != size - kDataBytes - 8) return nullptr;
-  const unsigned char *begin = file + 8, *data = file + size - kDataBytes;
-  for (const auto& [from, to] : kIdentity) {
-    if (std::search(begin, data, kHeader + from, kHeader + to) == data) return nullptr;
-  }
-  const std::int64_t classes = read<Counts>(data + kCountsInFile).classes;
-  if (classes < 2 || classes > DF_MOST_CLASSES) return nullptr;
-  const auto sound = [&](const Entry& entry) { return is_sound(entry, data, classes); };
-  return std::all_of(std::begin(kEntries), std::end(kEntries), sound) ? data : nullptr;
-}
-
-void copy_in(const Entry& entry, const void* tensor, void* arena) {
-  entry.each([&](std::uint32_t place, std::uint32_t within) {
-    std::memcpy(static_cast<char*>(arena) + place, static_cast<const char*>(tensor) + within,
-                entry.item);
-  });
-}
-
 }  // namespace
 }  // namespace df
 
 df_learner* df_start(void* memory, size_t size) {
   if (!memory || size < DF_LEARNER_BYTES || reinterpret_cast<std::uintptr_t>(memory) % 8)
     return nullptr;
-  std::memset(memory, 0, df::kScratch);
-  for (const df::Entry& entry : df::kEntries) {
-    if (entry.start) df::copy_in(entry, entry.start, memory);
-  }
+  df::restart(df::machine_in(memory), true);
   return static_cast<df_learner*>(memory);
 }
 
@@ -273,8 +295,8 @@ int df_predict(df_learner* learner, const float* sample, float* scores) {
 
 int df_classes(const df_learner* learner) {
   if (!learner) return DF_BAD_ARGUMENT;
-  return int(
-      df::read<df::Counts>(reinterpret_cast<const unsigned char*>(learner) + df::kCounts).classes);
+  const auto* counts = reinterpret_cast<const char*>(learner) + df::kCounts;
+  return int(reinterpret_cast<const df::Counts*>(counts)->classes);
 }
 
 const char* df_class_name(int label) {
@@ -283,22 +305,30 @@ const char* df_class_name(int label) {
 
 size_t df_save(const df_learner* learner, void* buffer, size_t capacity) {
   if (!buffer) return DF_FILE_BYTES;
-  if (!learner || capacity < DF_FILE_BYTES) return 0;
-  char* data =
-      static_cast<char*>(std::memcpy(buffer, df::kHeader, sizeof df::kHeader)) + sizeof df::kHeader;
-  for (const df::Entry& entry : df::kEntries) {
-    entry.each([&](std::uint32_t place, std::uint32_t within) {
-      std::memcpy(data + entry.in_file + within, reinterpret_cast<const char*>(learner) + place,
-                  entry.item);
-    });
-  }
-  return DF_FILE_BYTES;
+  const auto copy = [](void* file, size_t offset, const void* bytes, size_t size) {
+    std::memcpy(static_cast<char*>(file) + offset, bytes, size);
+    return 0;
+  };
+  return capacity >= DF_FILE_BYTES && df_write(learner, copy, buffer) == DF_OK ? DF_FILE_BYTES : 0;
 }
 
 int df_load(df_learner* learner, const void* buffer, size_t size) {
-  if (!learner || !buffer) return DF_BAD_ARGUMENT;
-  const unsigned char* data = df::data_of(static_cast<const unsigned char*>(buffer), size);
-  if (!data) return DF_BAD_FILE;
-  for (const df::Entry& entry : df::kEntries) df::copy_in(entry, data + entry.in_file, learner);
-  return DF_OK;
+  const auto copy = [](void* file, size_t offset, void* bytes, size_t count) {
+    std::memcpy(bytes, static_cast<const char*>(file) + offset, count);
+    return 0;
+  };
+  return buffer ? df_read(learner, copy, const_cast<void*>(buffer), size) : DF_BAD_ARGUMENT;
+}
+
+int df_write(const df_learner* learner, df_writer* write, void* context) {
+  return df::write_file(learner, true, write, context);
+}
+
+int df_write_weights(const df_learner* learner, df_writer* write, void* context) {
+  return df::write_file(learner, false, write, context);
+}
+
+int df_read(df_learner* learner, df_reader* read, void* context, size_t size) {
+  if (!learner || !read) return DF_BAD_ARGUMENT;
+  return df::File(read, context, size).load(df::machine_in(learner));
 }

@@ -4,6 +4,8 @@
 
 #include <stddef.h>
 
+#include "kernels/standalone.h"
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -14,31 +16,23 @@ extern "C" {
 #define DF_SAMPLE_VALUES (DF_CHANNELS * DF_HEIGHT * DF_WIDTH)
 #define DF_MOST_CLASSES $classes
 #define DF_FILE_BYTES $file
+#define DF_WEIGHTS_BYTES $weights
 #ifndef DF_SMALL
 #define DF_LEARNER_BYTES $usual
 #else
 #define DF_LEARNER_BYTES $small
 #endif
 
-/* A call that returns one of the first four errors has changed nothing. */
-enum {
-  DF_OK = 0,
-  DF_BAD_ARGUMENT = -1, /* a pointer is NULL */
-  DF_BAD_LABEL = -2,    /* it is no class, and not the next spare one */
-  DF_BAD_SAMPLE = -3,   /* a value is not finite, or is beyond 1e15 */
-  DF_BAD_FILE = -4,     /* it is cut short, damaged, or of another network */
-  DF_DIVERGED = -5,     /* the scores are not finite: load an earlier state, and lower the rate */
-  DF_BAD_BUILD = -6     /* the kernels were built with other options than CMakeLists.txt has */
-};
-
+/* Calls return DF_OK or a result, or else one of the errors in kernels/standalone.h. */
 typedef struct df_learner df_learner;
 
 /* Starts from the exported state, in memory that is aligned to 8 bytes, or for speed to 64.
    It returns NULL if that is not so, or if `size` is under DF_LEARNER_BYTES. */
 df_learner* df_start(void* memory, size_t size);
 
-/* A sample has DF_SAMPLE_VALUES floats in (channel, line, column) order, with pixels from 0 to 1.
-   The label df_classes(learner) takes the next spare class. */
+/* A sample has DF_SAMPLE_VALUES floats in (channel, line, column) order, in the units of the
+   training data: 8-bit pixels go from 0 to 1. The label is a class's index, and
+   df_classes(learner) takes the next spare class. */
 int df_learn(df_learner* learner, const float* sample, int label);
 
 /* Returns the best class, or an error. Unless it is NULL, `scores` gets a value for each class. */
@@ -56,6 +50,20 @@ size_t df_save(const df_learner* learner, void* buffer, size_t capacity);
 
 /* Takes a file from df_save, or from Learner.save in Python, of this network and these sizes. */
 int df_load(df_learner* learner, const void* buffer, size_t size);
+
+/* Moves up to 256 bytes at this offset of a file, and returns 0 if it could. */
+typedef int df_writer(void* context, size_t offset, const void* bytes, size_t size);
+typedef int df_reader(void* context, size_t offset, void* bytes, size_t size);
+
+/* Writes the file of df_save in order, with no buffer. Every piece but the last has 256 bytes. */
+int df_write(const df_learner* learner, df_writer* write, void* context);
+
+/* Writes a file of DF_WEIGHTS_BYTES, without the optimiser's state and the replay memory. */
+int df_write_weights(const df_learner* learner, df_writer* write, void* context);
+
+/* Takes either kind of file, which has this size. It reads all of it to check it, and then again.
+ */
+int df_read(df_learner* learner, df_reader* read, void* context, size_t size);
 
 #ifdef __cplusplus
 }

@@ -6,15 +6,28 @@
 #include <cstring>
 
 #include "fusion/normalise.h"
-#include "learner.h"
 
 namespace df {
 
-// Says where a tensor of the file lies in the arena, and what it may hold.
+// Is a stretch of the exported file's header.
+struct Text {
+  std::uint32_t from, to;
+};
+
+// Says where a tensor of the file lies in memory, and what it may hold.
 struct Entry {
-  enum Kind { kFloats, kSquares, kHalves, kCounts, kStep, kKeptLabels, kRecentLabels } kind;
-  std::uint32_t in_file, in_arena, item, sizes[4], strides[4];  // all but the sizes are in bytes
-  const void* start;                                            // as in the file; null for zeros
+  enum Kind { kFloats, kSquares, kHalves, kCounts, kWhole, kKeptLabels, kRecentLabels } kind;
+  enum Role {
+    kFrozen,    // it stays in flash
+    kNetwork,   // every file has it
+    kWeights,   // a file of the weights alone has it, unless that is of format 4
+    kTraining,  // without it, its values are zeros, or those of the entry `like`
+    kFeedback,  // without it, its values are the exported ones
+  } role;
+  Text listing;  // its name, type and shape
+  int like;
+  std::uint32_t in_arena, item, sizes[4], strides[4];  // all but the sizes are in bytes
+  const void* start;                                   // as in the file; null for zeros
 
   std::uint32_t count() const { return sizes[0] * sizes[1] * sizes[2] * sizes[3]; }
 
@@ -30,6 +43,11 @@ struct Entry {
   }
 };
 
+// Holds the places in the arena of a block that decodes: its average first, and then what learns.
+struct Block {
+  std::uint32_t size, anchors[2], offsets[2];
+};
+
 struct Machine {
   unsigned char* const arena;
   Context context;
@@ -37,8 +55,19 @@ struct Machine {
   bool refused = false;
 
   template <class T>
+  T* place(Index offset) const {
+    return reinterpret_cast<T*>(arena + offset);
+  }
+
+  template <class T>
   Span<T> at(Index offset, Index count) const {
-    return {reinterpret_cast<T*>(arena + offset), count, kTypeOf<T>};
+    return {place<T>(offset), count, kTypeOf<T>};
+  }
+
+  // The kernels never write to a frozen tensor.
+  template <class T>
+  static Span<T> frozen(const float* values, Index count) {
+    return {const_cast<float*>(values), count, Type::kFloat32};
   }
 
   template <class Op>
@@ -57,6 +86,11 @@ struct Machine {
       }
       table[c] = mean[c], table[stride + c] = 1 / std::sqrt(variance[c] + float(kEpsilon));
     }
+  }
+
+  static void keep(Span<float> energy, Span<float> features) {
+    const float scale = 1 / std::sqrt(float(features.count));
+    for (Index i = 0; i < features.count; ++i) features[i] = scale * energy[i];
   }
 
   void average(Span<float> average, Span<float> fast) const {

@@ -12,7 +12,8 @@ from ...data.augment import Padding, alternate_flips, augment, draw_cuts
 from ...data.inspection import problems, summary
 from ...data.splits.base import ArraySplit, BatchOrder, IndexedSplit, Split
 from ...device_copy import upload
-from ...network import LocalNetwork, Network
+from ...learner.classes import measure_means
+from ...network import LocalNetwork, Network, model_of
 from ...tasks import evaluation
 from ..config import make_network, open_splits
 from .base import TrainingLoop
@@ -89,6 +90,9 @@ class ImageLoop(TrainingLoop):
         return iter(self.held_out.batches(plan))
 
     def _finish(self) -> float | None:
+        if isinstance(self.net, Network) and self.net.form == "anchored" and self.net.head is None:
+            sample, backend = self.training.sample(), self.engine.backend
+            self.net.class_energies = measure_means(model_of(self.net), *sample, backend)
         chooses = self.settings.decode_layers == "validation" and self.net.head is None
         if self.held_out is not None and (chooses or not self.evaluation):  # it had ended before
             self._evaluate()
