@@ -37,10 +37,10 @@ class InputStage:
     pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
     binary: bool = False  # the training pixels were only the integers 0 and 1
     unit_range: bool = True  # they lay within 0 to 1
-    _copies: dict[torch.device, Tensor] = field(default_factory=dict, init=False, repr=False)
+    _rows: dict[torch.device, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_copies": {}}
+        return vars(self) | {"_rows": {}}
 
     @cached_property
     def keeps_bytes(self) -> bool:
@@ -56,18 +56,21 @@ class InputStage:
     def __call__(self, images: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         if self.table is None or (images.dtype == torch.uint8 and self.keeps_bytes):
             return as_floats(images, dtype)
-        values, bounds = self._unbounded(images, torch.promote_types(dtype, torch.float32))
-        return values.clamp(-bounds, bounds).to(dtype)
+        offsets, gains, lows, highs = self._rows_on(images.device)
+        values = as_floats(images, torch.promote_types(dtype, torch.float32))
+        if not self.keeps_bytes:
+            values = (values - offsets).mul_(gains)
+        return as_floats(values.clamp(lows, highs), dtype)
 
-    def _unbounded(self, images: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        if (table := self.table) is None:
-            return as_floats(images, dtype), images.new_zeros(())
-        if not images.is_cpu:
-            if images.device not in self._copies:  # which is kept, as a CUDA graph may point to it
-                self._copies[images.device] = upload(table, images.device)
-            table = self._copies[images.device]
-        offsets, gains, bounds = table[..., None, None]
-        return (as_floats(images, dtype) - offsets) * gains, bounds
+    def _rows_on(self, device: torch.device) -> tuple[Tensor, ...]:
+        """Returns the offsets, gains and both bounds. They are kept for CUDA graphs to point to."""
+        if (rows := self._rows.get(device)) is None:
+            table = torch.tensor([[0.0], [1], [0]]) if self.table is None else self.table
+            with torch.inference_mode(False):
+                offsets, gains, bounds = upload(table.clone(), device)[..., None, None]
+                rows = offsets, gains, -bounds, bounds
+            self._rows.update({} if torch.compiler.is_compiling() else {device: rows})
+        return rows
 
     def fitted(self, sample: Tensor, are_images: bool) -> "InputStage":
         """Returns the stage for training data of which this is a fair sample."""
@@ -109,7 +112,8 @@ class InputStage:
 
     def _gap(self, some: Tensor, is_unit: bool, mean: Tensor, variance: Tensor) -> str | None:
         """A few wild values are no gap, and neither is one quiet row."""
-        values, bounds = self._unbounded(some, torch.float32)
+        offsets, gains, _, bounds = self._rows_on(some.device)
+        values = (as_floats(some, torch.float32) - offsets) * gains
         sizes = (values - mean[:, None, None]).abs() * (variance + EPSILON).rsqrt()[:, None, None]
         far = (sizes > 16) & (values.abs() > bounds * (bounds < LARGEST_PIXEL))
         shares = far.float().mean(dim=(2, 3)).median(dim=0).values
@@ -127,8 +131,8 @@ class InputStage:
             return "it varies over 30 times less"
         if not are_images:
             return None
-        offsets, gains = (0, 1) if self.table is None else self.table[:2]
-        centres, spreads = offsets + mean / gains, variance.sqrt() / gains
+        centres = offsets.flatten() + mean / gains.flatten()
+        spreads = variance.sqrt() / gains.flatten()
         was_wide = bool(((centres - 0.5).abs() + spreads > 0.75).all())
         if is_unit and was_wide and not self.unit_range and len(ratios):
             return "its pixels go from 0 to 1, or are uint8, and those went beyond"
@@ -139,6 +143,8 @@ class InputStage:
 
 
 def as_floats(images: Tensor, dtype: torch.dtype) -> Tensor:
+    if images.dtype == dtype:
+        return images
     return images.to(dtype) / 255 if images.dtype == torch.uint8 else images.to(dtype)
 
 

@@ -91,7 +91,8 @@ def check_pixels(images: Tensor, first: int = 0) -> None:
     """Refuses NaN, infinite and huge pixels. The error numbers the images from ``first``."""
     if not images.is_floating_point():
         return
-    if images.amin().item() >= -LARGEST_PIXEL and images.amax().item() <= LARGEST_PIXEL:
+    low, high = images.aminmax() if images.is_contiguous() else (images.amin(), images.amax())
+    if low.item() >= -LARGEST_PIXEL and high.item() <= LARGEST_PIXEL:
         return
     largest = images.abs().amax(dim=(2, 3)).double()
     index, channel = (~(largest <= LARGEST_PIXEL)).nonzero()[0].tolist()

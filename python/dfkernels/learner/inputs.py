@@ -1,12 +1,12 @@
 """Keeps any one sample from deciding a learner's units or its statistics."""
 
-from typing import Final
+import math
+from typing import Any, Final
 
 import torch
 from torch import Tensor
 
 from ..input_stage import EPSILON, REACH
-from ..method.model import LayerTensors
 
 FIRST_SAMPLES: Final = 16  # from which a new network takes its input stage
 LARGEST_SIZE: Final = 3.0  # of a sample that is learned: its root mean square, once normalised
@@ -25,12 +25,14 @@ def note_units(table: Tensor, ranges: Tensor, sample: Tensor) -> None:
     table[1] = torch.where(reaches > TINY, REACH / reaches, 1)
 
 
-def bound(values: Tensor, first: LayerTensors) -> Tensor:
+def bound(values: Any, mean: Any, variance: Any) -> Any:
     """Draws an outsized sample towards the mean. Its shape stays, so a narrow spike survives."""
-    channels = values.shape[1]
-    mean = first.running_mean.data[:channels, None, None]
     gaps = values - mean
-    squares = torch.linalg.vector_norm(gaps, dim=(0, 2, 3)).square_()
-    size = float((squares / (first.running_var.data[:channels] + EPSILON)).sum())
-    most = LARGEST_SIZE**2 * values.numel()
+    size = float((gaps * gaps / (variance + EPSILON)).sum())
+    most = LARGEST_SIZE**2 * math.prod(values.shape)
     return values if size <= most else mean + (most / size) ** 0.5 * gaps
+
+
+def as_array(tensor: Tensor) -> Any:
+    """Views a CPU's tensor in NumPy, whose small operations take a third of the time."""
+    return tensor.data.numpy() if tensor.is_cpu else tensor.data

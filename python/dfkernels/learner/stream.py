@@ -9,6 +9,7 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
@@ -38,6 +39,7 @@ from ..trainer import habits
 from . import classes as adding
 from . import export, inputs
 from . import options as declared
+from .inputs import as_array
 from .options import LearnerOptions
 from .program import ASLEEP, EMPTY, Keep, Normalise, Pass, Program
 
@@ -89,7 +91,10 @@ class Learner:
             [*self._kernels.launches(program.state.step_state)],
             threading.Lock(),
         )
-        self._is_scale_checked = is_new
+        self._is_scale_checked, colours = is_new, slice(net.input_shape[0])
+        self._first_statistics = [
+            as_array(x[colours, None, None]) for x in program.fast.layers[0][2:4]
+        ]
         net.temperature = None  # it would not stay calibrated
         self._show(net.class_names)
 
@@ -110,7 +115,8 @@ class Learner:
             if 0 < self._books[0] <= program.first_ranges.shape[2]:
                 self._note_units(image)
             values = self.net.stage(image.to(program.average.device))
-            values = inputs.bound(values, program.fast.layers[0]) if self._counts[1] else values
+            if self._counts[1]:
+                values = torch.as_tensor(inputs.bound(as_array(values), *self._first_statistics))
             steps = own is None or own.may_step(index, int(self._counts[0]))
             kept = self._remember(values, index) if self._options.replay else 0
             if steps:
@@ -208,18 +214,18 @@ class Learner:
 
     def _normaliser(self, op: Normalise) -> Callable[[], None]:
         used = slice(len(op.mean))
-        (means, inverses, _), mean, variance = op.table[0, :, used], op.mean.data, op.variance.data
-        measured = None if op.measured is None else tuple(op.measured[0, ::2, used])
+        means, inverses, _ = as_array(op.table[0, :, used])
+        mean, variance = as_array(op.mean), as_array(op.variance)
+        measured = None if op.measured is None else tuple(as_array(op.measured[0, ::2, used]))
 
         def normalise() -> None:
             if measured:
                 age = int(self._counts[1])  # the first sample sets them
                 rate = 1 / min(age + 2, declared.STATISTICS_SPAN) if age else 1
                 gap = measured[0] - mean
-                mean.add_(gap, alpha=rate)
-                variance.lerp_(torch.addcmul(measured[1], gap, gap, value=1 - rate), rate)
-            means.copy_(mean)
-            torch.rsqrt(variance + EPSILON, out=inverses)
+                mean[:] += rate * gap
+                variance[:] += rate * (measured[1] + (1 - rate) * gap * gap - variance)
+            means[:], inverses[:] = mean, (variance + EPSILON) ** -0.5
 
         return normalise
 
@@ -301,7 +307,7 @@ class Learner:
 
     def _run(self, launches: list[Launch], pixels: Tensor, labels: list[int]) -> None:
         load_pixels(self._program.buffers.pixels, pixels, _AS_IT_IS)
-        self._program.buffers.labels.copy_(torch.tensor(labels))
+        self._program.buffers.labels.copy_(torch.from_numpy(np.array(labels)))
         for launch in launches:
             launch()
 
@@ -314,7 +320,7 @@ class Learner:
             for first in [0] if self.net.form == "anchored" else range(0, classes, rows):
                 labels = [min(first + row, classes - 1) for row in range(rows)]
                 self._run(self._predicting, view, labels)
-                parts.append(program.buffers.goodness[decode, 0].sum(dim=0))
+                parts.append(torch.as_tensor(as_array(program.buffers.goodness)[decode, 0].sum(0)))
             return torch.cat(parts)[:classes]
 
         return check_scores(program.average.with_mirror(score, pixels))
