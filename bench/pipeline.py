@@ -3,7 +3,7 @@
     python -m bench.pipeline [--workload deep] [--form anchored]
 
 Ranks are joined by gloo. Contenders take turns, and each time is a median. Memory is the peak
-resident size of a fresh rank, above its imports. The estimates of ``models.pipeline`` follow.
+resident size of a fresh rank, above its imports.
 """
 
 import argparse
@@ -36,7 +36,6 @@ from .baselines.distance_forward import GROUP_SIZE
 from .harness.report import RESULTS, describe_machine, report_table
 from .harness.timing import Work, has_bfloat16, keep_freed_memory, take_turns
 from .harness.workloads import LR, WORKLOADS, Workload
-from .models import pipeline as pipeline_model
 
 Contender = Callable[[Workload], tuple[Work, Work]]  # a step, and the wait for its end
 
@@ -176,7 +175,6 @@ def main() -> None:
         [arguments.workload, "images/s", "over one rank", "MB a rank"],
         rows,
     )
-    pipeline_model.report(workload)
 
 
 if __name__ == "__main__":

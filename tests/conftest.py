@@ -2,7 +2,9 @@ import gc
 import importlib.util
 import os
 import random
+import shutil
 import signal
+import subprocess
 import sys
 import types
 from collections import defaultdict
@@ -46,17 +48,25 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
+def _commit(root):
+    if not shutil.which("git"):
+        return ""
+    return subprocess.run(["git", "rev-parse", "HEAD"], cwd=root, capture_output=True).stdout.hex()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """The interpreter takes seconds a case, so a seeded sample stands for each sweep on it."""
+    """The interpreter takes seconds a case, so a sample stands for each sweep on it. Each commit
+    draws another."""
     sweeps = defaultdict(list)
     for item in () if config.getoption("exhaustive") or torch.cuda.is_available() else items:
         if item.get_closest_marker("sweep") and "triton" in item.callspec.params.values():
             sweeps[item.originalname].append(item)
     slow = [item for item in items if item.get_closest_marker("exhaustive")]
     left_out = [] if config.getoption("exhaustive") else slow
+    commit = _commit(config.rootpath)
     for name, cases in sweeps.items():
-        random.Random(name).shuffle(cases)
+        random.Random(name + commit).shuffle(cases)
         left_out += cases[cases[0].get_closest_marker("sweep").args[0] :]
     config.hook.pytest_deselected(items=left_out)
     items[:] = [item for item in items if item not in left_out]

@@ -11,11 +11,12 @@ from dataclasses import fields
 from pathlib import Path
 
 from ..harness.report import RESULTS, write_json
-from . import ablations, accuracy, alignment, cascade, critical_path, ladder, robustness
+from . import ablations, accuracy, alignment, cascade, critical_path, gpu_table, ladder, robustness
 from .trials import Bench
 
 EXPERIMENTS = {
     "accuracy": accuracy.table,
+    "gpu-table": gpu_table.run,
     "depth": accuracy.by_depth,
     "negatives": ablations.negatives,
     "reg": ablations.reg,

@@ -50,9 +50,9 @@ def paper_figures(row: str) -> dict[str, float]:
     return dict(zip(("DF-O", "DF-R", "backpropagation"), PAPER[ROWS[row].data], strict=True))
 
 
-def _measure(bench: Bench, seeds: int) -> dict[str, list[dict[str, Any]]]:
+def measure(bench: Bench, row: Row, seeds: int) -> dict[str, list[dict[str, Any]]]:
     """Trains each rule of the row, and scores it on the test split once, at the end."""
-    row, results = ROWS[bench.row], dict[str, list[dict[str, Any]]]()
+    results = dict[str, list[dict[str, Any]]]()
     training, test = bench.splits(row.data, next(iter(row.runs.values())).get("image_size"))
     images = len(training[1])
     rows = torch.randperm(images, generator=torch.Generator().manual_seed(0))[:TRAINING_SAMPLE]
@@ -75,7 +75,7 @@ def _measure(bench: Bench, seeds: int) -> dict[str, list[dict[str, Any]]]:
 
 
 def table(bench: Bench) -> Outcome:
-    results = _measure(bench, bench.seeds or 1)
+    results = measure(bench, ROWS[bench.row], bench.seeds or 1)
     _, figure = compare(bench.row, {k: [run["accuracy"] for run in v] for k, v in results.items()})
     print("\nMinutes:", ", ".join(f"{k} {runs[0]['minutes']:.1f}" for k, runs in results.items()))
     paper = paper_figures(bench.row)
@@ -85,7 +85,11 @@ def table(bench: Bench) -> Outcome:
 
 def by_depth(bench: Bench) -> Outcome:
     """Plots each layer's accuracy and separation, for the accuracy table's first seed."""
-    last = {rule: runs[0] for rule, runs in _measure(bench, 1).items() if rule != "backpropagation"}
+    last = {
+        rule: runs[0]
+        for rule, runs in measure(bench, ROWS[bench.row], 1).items()
+        if rule != "backpropagation"
+    }
     rules = list(last)
     figure, panels = new_figure(2)
     kinds = {"layer_accuracy": ("test accuracy, %", 100), "separation": ("separation", 1)}

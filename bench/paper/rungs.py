@@ -36,6 +36,7 @@ LADDERS: Final[dict[str, list[list[Settings]]]] = {
         [
             _run(_DIGITS, "32p,48p,64,64p,96,96", 6),
             _run(_DIGITS, "32p,48p,64,64p,96,96", 6, crop=1),
+            _run(_DIGITS, "32p,48p,64,64p,96,96", 6, rotate=15),
             _run(
                 _DIGITS, "32p,48p,64,64p,96,96", 6, batch_size=128, group_size=128, cascade=(3, 2)
             ),

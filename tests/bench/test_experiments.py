@@ -14,7 +14,16 @@ from bench import pipeline, precision, race
 from bench.harness.report import RESULTS
 from bench.harness.workloads import Workload
 from bench.paper import __main__ as paper
-from bench.paper import accuracy, alignment, cascade, critical_path, ladder, trials, validation
+from bench.paper import (
+    accuracy,
+    alignment,
+    cascade,
+    critical_path,
+    gpu_table,
+    ladder,
+    trials,
+    validation,
+)
 from dfkernels.data import open_data
 from dfkernels.method import initial
 from dfkernels.runner import recipes
@@ -51,7 +60,11 @@ def run(tmp_path, monkeypatch):
     "names",
     [
         pytest.param(["rules", "accuracy", "sensors", "alignment"], id="some"),
-        pytest.param(list(paper.EXPERIMENTS), id="all", marks=pytest.mark.exhaustive),
+        pytest.param(
+            [k for k in paper.EXPERIMENTS if k != "gpu-table"],
+            id="all",
+            marks=pytest.mark.exhaustive,
+        ),
     ],
 )
 def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
@@ -62,6 +75,15 @@ def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
     assert list(first["rules"]["results"]) == ["DF-O", "DF-R", "greedy", "backpropagation"]
     monkeypatch.setattr(dfkernels.Trainer, "step", lambda *_: pytest.fail("it trained again"))
     assert run("rules", "accuracy", "sensors") == first
+
+
+def test_the_table_for_a_gpu_has_greedy_learning_beside_feedback(run, tmp_path, monkeypatch):
+    row = gpu_table.sized(accuracy.ROWS["cifar10"], (3, 32, 32), 10, 50_000)
+    assert 20 < row.runs["DF-O"]["epochs"] < 100
+    monkeypatch.setattr(gpu_table, "LAYERS", "16,16p,16")
+    found = run("gpu-table", "--row", "cifar10-feedback", "--epochs", "1")["gpu-table"]["results"]
+    assert list(found) == ["cifar10-feedback, DF-R", "cifar10-feedback, greedy"]
+    assert (tmp_path / "gpu" / "accuracy-cifar10-feedback.json").exists()
 
 
 def test_a_ladder_is_climbed_on_held_out_images_and_only_once(run, tmp_path, monkeypatch):
@@ -97,13 +119,6 @@ def test_a_row_s_record_is_of_its_recipe_as_that_stands():
         ((record,),) = json.loads(text)["results"]["runs"].values()
         assert record["settings"].pop("precision", "auto") == "auto"  # which is the default
         assert record["settings"] == json.loads(json.dumps(recipes.EMBEDDED[row])), row
-
-
-def test_a_ladder_extrapolates_from_its_last_point():
-    points = [{"multiply_adds": 4**i, "accuracy": 1 - 0.4 / 2**i} for i in range(3)]
-    assert ladder.extrapolate(points, 0.975) == pytest.approx((-0.5, 16))
-    worse = {"multiply_adds": 9, "accuracy": 0.5}
-    assert ladder.extrapolate([points[0], worse], 0.9)[1] is None
 
 
 def test_fixed_feedback_counts_as_a_product_over_channels_alone():

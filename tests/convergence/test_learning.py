@@ -40,7 +40,7 @@ def test_the_ramp_saves_hard_data_from_collapse():
     assert ramped.accuracy > 0.5 > plain.accuracy
 
 
-@pytest.mark.sweep(0)
+@pytest.mark.sweep(1)
 def test_the_loss_curve_follows_the_reference(fused):
     training = open_data(SAMPLE)[0]
     images = training.images[:160, :, 1::2, 1::2]  # half the size, for the interpreter's sake

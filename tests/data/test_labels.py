@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import dfkernels
-from dfkernels.data.augment import augment
+from dfkernels.data.augment import ANGLES, augment, rotated
 
 from ..cases import same_bits
 
@@ -67,6 +68,19 @@ def test_evaluate_matches_names_and_refuses_another_scale():
         dfkernels.evaluate(net, (IMAGES.astype(float), chosen))
     with pytest.raises(ValueError, match="found 'z', expected one of 'a', 'b', 'c'"):
         dfkernels.evaluate(net, (IMAGES, ["z"] * 12))
+
+
+def test_a_rotation_is_pillow_s_and_is_padded_with_the_ground():
+    ramp = torch.arange(12)[:, None] * 9 + torch.arange(20) * 6
+    images, picture = ramp.byte()[None, None], Image.fromarray(ramp.byte().numpy())
+    found = rotated(images, torch.tensor([ANGLES // 2]), 30, torch.tensor([[[255]]]).byte())[0, 0]
+    expected = torch.tensor(np.array(picture.rotate(15, Image.Resampling.BILINEAR)))
+    assert (found.int() - expected)[3:-3, 3:-3].abs().max() <= 1
+    assert found[0, 0] == 255
+    many = augment(images.expand(50, -1, -1, -1), 0, False, 0, rotate=15)
+    assert len(many.unique(dim=0)) > 40
+    with pytest.raises(ValueError, match=r"rotate=15.0 is for images"):
+        dfkernels.train((IMAGES, INDICES), signal=True, rotate=15)
 
 
 def test_augmentation_gives_every_crop_and_flip_and_nothing_else():

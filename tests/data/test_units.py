@@ -1,5 +1,7 @@
 """Signals and features give the same result in any units, types and layouts."""
 
+import json
+
 import numpy as np
 import pytest
 import torch
@@ -162,6 +164,14 @@ def test_small_maps_get_enough_values_by_default():
     assert chosen("8fc,8fc") == chosen("8s2,8s2,8") == ("all", 64)
     assert chosen("8p,8p,8") == chosen("8fc,8fc", "anchored") == ("positives", 64)
     assert chosen("8fc,8fc", norm="positives", group_size=4) == ("positives", 4)
+
+
+@pytest.mark.parametrize("given", [{}, {"loss": "threshold", "window": 1, "negatives": 1}], ids=str)
+def test_every_dense_layer_learns_in_the_embedded_form(given, tmp_path):
+    run = dfkernels.train(layers="128fc,128fc", epochs=2, out=tmp_path, progress=False, **given)
+    assert min(run.history[-1]["layer_accuracy"]) > 0.65
+    saved = json.loads((tmp_path / "settings.json").read_text())
+    assert (saved["settings"]["batch_size"], saved["options"]["lr"]) == (64, 1e-3)
 
 
 def test_the_estimator_goes_by_the_user_s_labels_and_a_grid_can_search_it():

@@ -9,7 +9,7 @@ from torch import nn
 
 import dfkernels
 from dfkernels import ops
-from dfkernels.ops import layers
+from dfkernels.ops import chains, layers
 
 from ..cases import assert_close
 from ..engines.test_fusion import spy_on_launches
@@ -149,6 +149,13 @@ def test_a_known_class_with_other_code_is_not_fused(make_model, monkeypatch):
     other.__module__ = kind.__module__
     monkeypatch.setattr(kind, "forward", other)
     assert_same(model[:5], plain[:5], images())
+
+
+def test_an_unknown_version_is_not_fused(make_model, torchvision, monkeypatch):
+    block = dfkernels.accelerate(make_model())[3]
+    assert chains.links_of(block)
+    monkeypatch.setattr(torchvision, "__version__", "1.0.0")
+    assert chains.links_of(block) is None
 
 
 def test_it_is_copied_pickled_and_undone(make_model):

@@ -1,11 +1,12 @@
 """The public operations agree with float64 PyTorch, and obey torch.library's rules."""
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 
 import dfkernels
-from dfkernels import ops
+from dfkernels import Network, ops
 
 from ..cases import assert_close
 from ..engines.test_fusion import Operators, spy_on_launches
@@ -168,3 +169,18 @@ def test_the_paper_s_method_in_a_few_lines_is_the_trainer_s():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(*draw((2, 3, 4, 4), (5, 3, 3, 3)))
+
+
+def test_strides_and_paddings_are_read_as_pytorch_reads_them():
+    x, weight = torch.randn(1, 4, 8, 8), torch.randn(4, 4, 3, 3)
+    found = ops.conv2d(x, weight, stride=np.int64(2), padding=(1,))
+    torch.testing.assert_close(found, F.conv2d(x, weight, None, 2, 1), atol=1e-4, rtol=1e-4)
+    with pytest.raises(ValueError, match="one integer or two"):
+        ops.conv2d(x, weight, padding=(1, 1, 0, 0))
+
+
+def test_a_filter_past_the_limit_is_refused():
+    with pytest.raises(ValueError, match="over 4,096 taps"):
+        ops.conv2d(torch.zeros(1, 1, 65, 65), torch.zeros(1, 1, 65, 65))
+    with pytest.raises(ValueError, match="over 4096 taps"):
+        Network((1, 8, 8), 2, "4k65")

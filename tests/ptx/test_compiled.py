@@ -106,10 +106,11 @@ def test_folded_weights_and_tiles_of_one_pixel(form, batch):
     assert "fold" in {each.name for each in backend.launches}
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("precision", ["bf16", "fp32"])
-@pytest.mark.parametrize("rule", ["df-o", "df-r"])
-@pytest.mark.parametrize("form", ["embedded", "anchored"])
+@pytest.mark.parametrize("precision", ["bf16", pytest.param("fp32", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("rule", ["df-o", pytest.param("df-r", marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "form", ["embedded", pytest.param("anchored", marks=pytest.mark.exhaustive)]
+)
 def test_the_default_network(form, rule, precision):
     # Without `reg`, the positive's and the negative's terms cancel, and leave mostly rounding.
     more = (("reg", 1.0),) if form == "embedded" else ()
@@ -147,7 +148,7 @@ def test_each_kind_of_layer(name):
 def test_the_public_operations(monkeypatch):
     def block(backend, x, weight, scale):
         y = ops.conv3x3(x, weight, backend=backend)
-        y = ops.batch_norm(y, scale, residual=x, relu=True, group_size=2, backend=backend)
+        y = ops.batch_norm(y, scale, residual=x, activation="relu", group_size=2, backend=backend)
         y = ops.conv2d(y, weight[:, :1], None, 1, 1, 20, backend=backend)
         y = ops.batch_norm(y, scale, activation="silu", backend=backend)
         y = ops.conv2d(y, weight[:, :, :1], None, 2, (0, 2), backend=backend)

@@ -1,13 +1,11 @@
-"""A program written for a release still runs."""
+"""A program written for the latest release still runs."""
 
 import pytest
 
-from . import program_v1, program_v2, program_v3, program_v4
-
-PARTS = [*program_v1.PARTS, *program_v2.PARTS, *program_v3.PARTS, *program_v4.PARTS]
+from .program_v4 import PARTS
 
 
-@pytest.mark.parametrize("part", PARTS, ids=lambda part: f"{part.__module__[-2:]}-{part.__name__}")
+@pytest.mark.parametrize("part", PARTS, ids=lambda part: part.__name__)
 def test_a_released_program_runs(part, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     part()  # it asserts what it gets

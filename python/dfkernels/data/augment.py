@@ -1,9 +1,11 @@
-"""Crops and flips a whole batch at random, in one gather."""
+"""Crops and flips a whole batch at random, in one gather, and rotates it."""
 
 import functools
+import math
 from typing import Final
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..device_copy import upload
@@ -13,27 +15,47 @@ PADDINGS: Final = ("zeros", "reflect")
 Padding = Tensor | int | None
 
 
+ANGLES: Final = 1024  # steps on either side of upright
+
+
 def augment(
-    images: Tensor, crop: int, flip: bool | Tensor, seed: int, padding: Padding = 0
+    images: Tensor,
+    crop: int,
+    flip: bool | Tensor,
+    seed: int,
+    padding: Padding = 0,
+    rotate: float = 0,
 ) -> Tensor:
     """Pads by ``crop`` pixels and cuts the same size out at random; mirrors half of the images,
-    or those that a mask ``flip`` marks."""
-    if not crop and flip is False:
+    or those that a mask ``flip`` marks; and rotates each by up to ``rotate`` degrees."""
+    if not (crop or rotate) and flip is False:
         return images
-    return cut(
-        images, upload(draw_cuts(len(images), crop, flip, seed), images.device), crop, padding
-    )
+    cuts = upload(draw_cuts(len(images), crop, flip, seed), images.device)
+    return rotated(cut(images, cuts, crop, padding), cuts[2], rotate, padding)
 
 
 def draw_cuts(count: int, crop: int, flip: bool | Tensor, seed: int) -> Tensor:
-    """Returns (2, count): each image's shift down, and its shift across, which counts on past the
-    last if the image is mirrored."""
+    """Returns (3, count): each image's shift down; its shift across, which counts on past the last
+    if the image is mirrored; and its angle."""
     generator = torch.Generator().manual_seed(seed)
     cuts = torch.randint(2 * crop + 1, (2, count), generator=generator)
     if flip is not False:
         chosen = torch.rand(count, generator=generator) < 0.5 if flip is True else flip
         cuts[1].add_(chosen, alpha=2 * crop + 1)
-    return cuts
+    return torch.cat([cuts, torch.randint(-ANGLES, ANGLES + 1, (1, count), generator=generator)])
+
+
+def rotated(images: Tensor, angles: Tensor, most: float, padding: Padding) -> Tensor:
+    """Rotates images about their centres, bilinearly. 8-bit pixels stay 8-bit."""
+    if not most:
+        return images
+    radians, aspect = angles * (math.radians(most) / ANGLES), images.shape[2] / images.shape[3]
+    cos, sin, zero = radians.cos(), radians.sin(), torch.zeros_like(radians)
+    matrices = torch.stack([cos, -sin * aspect, zero, sin / aspect, cos, zero], dim=1)
+    grid = F.affine_grid(matrices.view(-1, 2, 3), list(images.shape), align_corners=False)
+    ground, mode = (0, "reflection") if padding is None else (padding, "zeros")
+    found = F.grid_sample(images.float() - ground, grid, "bilinear", mode, False) + ground
+    return (found if images.is_floating_point() else found.round()).to(images.dtype)
 
 
 def cut(images: Tensor, cuts: Tensor, crop: int, padding: Padding) -> Tensor:

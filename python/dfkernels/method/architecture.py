@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 from typing import Any, Final
 
 from ..checks import check_choice, check_integer
-from .geometry import CHANNEL_MULTIPLE, Geometry, pad_channels
+from .geometry import CHANNEL_MULTIPLE, MOST_TAPS, Geometry, pad_channels
 from .layers import Conv, Dense, Layers, geometry_of, parse, spell
 
 FORMS: Final = ("embedded", "anchored")
@@ -96,6 +96,11 @@ class Architecture:
     @property
     def signal(self) -> bool:
         return self.layers[0].signal
+
+    @property
+    def has_dense_rows(self) -> bool:
+        """Tells whether the embedded form's rows go through a dense layer."""
+        return not self.anchored and any(shape.dense for shape in self.layers)
 
     @property
     def takes_images(self) -> bool:
@@ -216,6 +221,10 @@ def _shapes_of(
         own.update(signal=signal, cells=cells)
         planar = _reads_planes(index, channels, cells) and not (cells and own.get("depthwise"))
         shape = LayerShape(channels, height=height, width=width, planar=planar, index=index, **own)
+        if shape.taps > MOST_TAPS and not shape.dense:
+            raise ValueError(
+                f"layers={text!r}: layer {index} has a filter of over {MOST_TAPS} taps"
+            )
         if shape.depthwise and (planar or channels != shape.out_channels):
             raise ValueError(
                 f"layers={text!r}: layer {index} is depthwise, so it must keep its {channels} "

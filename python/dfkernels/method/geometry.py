@@ -5,6 +5,7 @@ from typing import Final
 
 # Kernels keep channels last and pad them to one 64-byte line of float32.
 CHANNEL_MULTIPLE: Final = 16
+MOST_TAPS: Final = 4096  # of a convolution's filter: scratch memory and compiled loops grow with it
 
 
 def pad_channels(channels: int, multiple: int = CHANNEL_MULTIPLE) -> int:

@@ -28,6 +28,7 @@ LOSSES: Final = {"embedded": ("margin", "threshold", "symba"), "anchored": ("sof
 NO_CASCADE: Final = {"norm": "all", "mining": "mean", "rule": "bp"}
 SMALL_MAP: Final = 4  # pixels
 SMALL_MAPS_GROUP: Final = 64
+DENSE_RATE: Final = 1e-3  # at the usual rate, the embedded form's dense units all die in a long run
 
 
 def _check_class_weights(name: str, given: Any) -> Any:
@@ -144,7 +145,9 @@ class Options(Checked):
         choices=OPTIMIZERS,
         takes_function=True,
     )
-    lr: float = OPTIMISER(4e-3, "This is Adam's peak learning rate.")
+    lr: float = OPTIMISER(
+        4e-3, "Adam's peak learning rate. With a dense layer, the embedded form's default is 0.001."
+    )
     muon_lr_scale: float = OPTIMISER(12.0, "Muon's rate is lr times this.")
     embedding_lr_scale: float = OPTIMISER(
         10.0, "The embedding's rate is lr times this.", form="embedded"
@@ -229,6 +232,8 @@ class Options(Checked):
                     "have: leave cascade out, or give norm='positives' all the same"
                 )
             chosen |= {"norm": "all", "cascade": None}
+        if architecture.has_dense_rows and self.optimizer == "adam" and "lr" not in given:
+            chosen["lr"] = min(self.lr, DENSE_RATE)
         return replace(self, **chosen)
 
     def window_in(self, architecture: Architecture) -> int:

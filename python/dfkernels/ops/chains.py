@@ -5,7 +5,8 @@ Those are ``nn.Sequential`` and the ResNets of torchvision and timm. Nothing is 
 """
 
 import operator
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Final, NamedTuple
 
 from torch import Tensor, nn
@@ -13,19 +14,6 @@ from torch import Tensor, nn
 from . import layers
 from .functional import ACTIVATIONS, constant_when_compiled
 
-# These are the names that each class's code uses, in order. A version whose code has other names is
-# not known. "downsample" stands for the shortcut's sum, and torchvision's blocks end in "relu".
-_TORCHVISION: Final = {
-    "BasicBlock": "conv1 bn1 relu conv2 bn2 downsample relu",
-    "Bottleneck": "conv1 bn1 relu conv2 bn2 relu conv3 bn3 downsample relu",
-    "ResNet": "conv1 bn1 relu maxpool layer1 layer2 layer3 layer4 avgpool torch flatten fc",
-}
-_TIMM: Final = {
-    "BasicBlock": "conv1 bn1 drop_block act1 aa conv2 bn2 se drop_path downsample act2",
-    "Bottleneck": "conv1 bn1 act1 conv2 bn2 drop_block act2 aa conv3 bn3 se drop_path "
-    "downsample act3",
-}
-_KNOWN: Final = {"torchvision.models.resnet": _TORCHVISION, "timm.models.resnet": _TIMM}
 _ACTIVATIONS: Final[dict[type, str]] = {
     nn.ReLU: "relu",
     nn.ReLU6: "relu6",
@@ -40,11 +28,50 @@ class Shortcut(NamedTuple):
     downsample: nn.Module | None
 
 
+def _torchvision_basic(m: Any) -> list[Any]:
+    return [m.conv1, m.bn1, m.relu, m.conv2, m.bn2, Shortcut(m.downsample), m.relu]
+
+
+def _torchvision_bottleneck(m: Any) -> list[Any]:
+    narrow = [m.conv1, m.bn1, m.relu, m.conv2, m.bn2, m.relu]
+    return [*narrow, m.conv3, m.bn3, Shortcut(m.downsample), m.relu]
+
+
+def _torchvision_resnet(m: Any) -> list[Any]:
+    stages = [m.layer1, m.layer2, m.layer3, m.layer4]
+    return [m.conv1, m.bn1, m.relu, m.maxpool, *stages, m.avgpool, _flatten, m.fc]
+
+
+def _timm_basic(m: Any) -> list[Any]:
+    first = [m.conv1, m.bn1, m.drop_block, m.act1, m.aa]
+    return [*first, m.conv2, m.bn2, m.se, m.drop_path, Shortcut(m.downsample), m.act2]
+
+
+def _timm_bottleneck(m: Any) -> list[Any]:
+    narrow = [m.conv1, m.bn1, m.act1, m.conv2, m.bn2, m.drop_block, m.act2, m.aa]
+    return [*narrow, m.conv3, m.bn3, m.se, m.drop_path, Shortcut(m.downsample), m.act3]
+
+
+_FORWARDS: Final[dict[str, Callable[[Any], list[Any]]]] = {
+    "torchvision.models.resnet.BasicBlock": _torchvision_basic,
+    "torchvision.models.resnet.Bottleneck": _torchvision_bottleneck,
+    "torchvision.models.resnet.ResNet": _torchvision_resnet,
+    "timm.models.resnet.BasicBlock": _timm_basic,
+    "timm.models.resnet.Bottleneck": _timm_bottleneck,
+}
+# Those are the forward passes of the versions that start so. Any other runs as it is written.
+_VERSIONS: Final = {"torchvision": ("0.26.", "0.27.", "0.28.", "0.29."), "timm": ("1.0.",)}
+
+
 @constant_when_compiled
-def _names_in(kind: Any) -> tuple[str, ...] | None:
-    names = _KNOWN.get(kind.__module__, {}).get(kind.__qualname__, "").split()
-    code = getattr(getattr(kind, "_forward_impl", kind.forward), "__code__", None)
-    return tuple(names) if names and code and code.co_names == (*dict.fromkeys(names),) else None
+def _known_name(kind: Any) -> str | None:
+    """Returns a class's key in ``_FORWARDS``, unless someone has replaced its forward pass."""
+    if (name := f"{kind.__module__}.{kind.__qualname__}") not in _FORWARDS:
+        return None
+    library, file = name.partition(".")[0], sys.modules[kind.__module__].__file__
+    passes = kind.forward, getattr(kind, "_forward_impl", kind.forward)
+    own = all(hasattr(each, "__code__") and each.__code__.co_filename == file for each in passes)
+    return name if own and sys.modules[library].__version__.startswith(_VERSIONS[library]) else None
 
 
 def _flatten(x: Tensor) -> Tensor:
@@ -71,12 +98,8 @@ def links_of(module: Any) -> list[Any] | None:
     """Returns what a call of the module would run in turn, or None if that is not known."""
     if _is_sequential(module):
         return _opened(module)
-    if not (names := _names_in(type(module))):
-        return None
-    special: Any = {"torch": None, "flatten": _flatten}
-    special["downsample"] = Shortcut(getattr(module, "downsample", None))
-    links = [special[name] if name in special else getattr(module, name) for name in names]
-    return _opened([each for each in links if each is not None])
+    name = _known_name(type(module))
+    return _opened(x for x in _FORWARDS[name](module) if x is not None) if name else None
 
 
 def fused_at(links: Sequence[Any], index: int) -> tuple[int, int]:

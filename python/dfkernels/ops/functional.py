@@ -1,6 +1,7 @@
 """Checks the arguments of the public operations, and sends each to its back end."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Final, TypeVar
 
@@ -13,6 +14,7 @@ from .. import backends
 from ..backends.operands import Activation
 from ..checks import check_choice, check_integer
 from ..method import equations, step_options
+from ..method.geometry import MOST_TAPS
 from . import convolution, fused_layer, normalisation
 from .binding import PRECISIONS
 from .convolution import Pair
@@ -169,6 +171,8 @@ def why_not_geometry(shape: Sequence[int], stride: Pair, padding: Pair, groups: 
     """Returns why no kernel covers a convolution with a weight of this shape, or None."""
     if not shape[2] % 2 == shape[3] % 2 == 1:
         return f"its kernel of {shape[2]}x{shape[3]} is not odd"
+    if shape[2] * shape[3] > MOST_TAPS:
+        return f"its kernel of {shape[2]}x{shape[3]} has over {MOST_TAPS:,} taps"
     if not {*stride} <= {1, 2}:
         return f"its stride of {tuple(stride)} is not 1 or 2"
     if not (0 <= padding[0] < shape[2] and 0 <= padding[1] < shape[3]):
@@ -182,7 +186,10 @@ def as_pair(value: Any, kernel: Sequence[int]) -> tuple[int, int]:
     """Reads a stride or a padding as PyTorch does."""
     if isinstance(value, str):
         return (kernel[0] // 2, kernel[1] // 2) if value == "same" else (0, 0)
-    return (value, value) if isinstance(value, int) else (value[0], value[-1])
+    sides = value if isinstance(value, Sequence) else [value]
+    if len(sides) not in (1, 2):
+        raise ValueError(f"a stride or a padding is one integer or two, found {value!r}")
+    return operator.index(sides[0]), operator.index(sides[-1])
 
 
 def conv2d(
@@ -198,9 +205,9 @@ def conv2d(
 ) -> Tensor:
     """Returns ``F.conv2d(x, weight, bias, stride, padding, groups=groups)``.
 
-    The kernel is odd, a stride is 1 or 2, the padding is under the kernel's size, and ``groups`` is
-    1 or the channels. Anything else is refused. ``precision`` is that of the products of a float32
-    x, as for :class:`dfkernels.Trainer`. The result has x's type.
+    The kernel is odd and has at most 4,096 taps, a stride is 1 or 2, the padding is under the
+    kernel's size, and ``groups`` is 1 or the channels. Anything else is refused. ``precision`` is
+    that of the products of a float32 x, as for :class:`dfkernels.Trainer`. The result has x's type.
     """
     x, backend, precision = _prepare(x, backend, precision)
     if weight.ndim != 4 or weight.shape[1] * check_integer("groups", groups, 1) != x.shape[1]:
@@ -231,7 +238,6 @@ def batch_norm(
     shift: Tensor | None = None,
     *,
     residual: Tensor | None = None,
-    relu: bool = False,
     activation: str | None = None,
     running_mean: Tensor | None = None,
     running_var: Tensor | None = None,
@@ -240,8 +246,8 @@ def batch_norm(
 ) -> Tensor:
     """Returns ``activation?(normalise(x) * scale + shift + residual)``, with an epsilon of 1e-5.
 
-    ``activation`` is ``"relu"``, for which ``relu=True`` is short, or else, without a residual,
-    ``"relu6"``, ``"silu"`` or ``"hardswish"``.
+    ``activation`` is ``"relu"`` or else, without a residual, ``"relu6"``,
+    ``"silu"`` or ``"hardswish"``.
 
     The statistics are those of the whole batch, or of each ``group_size`` images (ghost batch
     norm). If running statistics are given they are used in their place, and are not changed.
@@ -251,9 +257,8 @@ def batch_norm(
     )
     _check_fits("residual", residual, tuple(x.shape), x)
     moments, size = _moments(running_mean, running_var), _group_size(group_size, x)
-    allowed = ["relu"] if relu or residual is not None else list(ACTIVATIONS)
-    name = "relu" if relu else None
-    name = name if activation is None else check_choice("activation", activation, allowed)
+    allowed = ["relu"] if residual is not None else list(ACTIVATIONS)
+    name = None if activation is None else check_choice("activation", activation, allowed)
     if backend != "reference":
         residual = None if residual is None else residual.to(x.dtype)
         operands = x, _float(scale), _float(shift), residual, moments

@@ -15,7 +15,7 @@ from ..data.labels import choose_classes
 from ..data.published import catalogue
 from ..data.splits.base import IndexedSplit, Split
 from ..input_stage import InputStage, moments_of
-from ..method.step_options import Options, of_form
+from ..method.step_options import SMALL_MAPS_GROUP, Options, of_form
 from ..network import Classifier, LocalNetwork, Network, local, storage, whitening
 from ..network.classifier import check_scale, is_untrained, reading_of
 from ..tasks import kind_of
@@ -107,10 +107,12 @@ class RunConfig(Arguments):
 
     def for_network(self, net: Classifier, training: Any) -> "RunConfig":
         """Fills in what depends on the network, and on the data's length and classes."""
-        settings, steps = self.settings, training.steps(self.settings.batch_size)
-        options = self.options
+        settings, options = self.settings, self.options
         if isinstance(net, Network) and self.chooses:
             options = options.suited_to(net.architecture, self.given)
+            if options != self.options and not self.recipe and "batch_size" not in self.given:
+                settings = replace(settings, batch_size=max(settings.batch_size, SMALL_MAPS_GROUP))
+        steps = training.steps(settings.batch_size)
         if options.class_weights is not None:
             options = class_weights.resolve(options, net.class_names, training.counts().tolist())
         if options.rule == "bp" and not isinstance(net, Network):
@@ -165,6 +167,8 @@ def make_network(config: RunConfig, training: Split, held_out: Split | None = No
     shape = training.input_shape[:: 2 if settings.signal else 1]
     if settings.crop >= min(shape[1:]):
         raise ValueError(f"crop={settings.crop} would move {shape} images out of view")
+    if settings.rotate and (settings.rotate > 180 or training.input_shape[1] == 1):
+        raise ValueError(f"rotate={settings.rotate} is for images, and at most 180 degrees")
     if shape[1:] == (1, 1) and settings.form == "embedded" and config.chooses:
         raise ValueError(
             "features leave the embedded form one number to tell the labels apart by, which is too "

@@ -134,9 +134,11 @@ class Settings(TableOptions):
         parse=one_or_more,
     )
     crop: int = DATA(0, "Images are padded by so many pixels, and cropped at random.")
+    rotate: float = DATA(0.0, "Images are rotated at random by up to this many degrees.")
     crop_padding: str = DATA(
         "zeros",
-        "A crop is padded with each channel's median, its 'zeros', or it may 'reflect' the image.",
+        "How crops and rotations are padded: 'zeros' takes each channel's median, which is zero "
+        "after the input stage, and 'reflect' mirrors the image.",
         choices=PADDINGS,
     )
     flip: bool | str = DATA(

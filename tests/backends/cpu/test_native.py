@@ -163,7 +163,7 @@ def test_the_calls_of_the_public_operations_are_checked_too(monkeypatch):
             torch.rand(5, 5, 3, 3, requires_grad=True),
         )
         dfkernels.ops.batch_norm(
-            dfkernels.ops.conv3x3(x, weight), residual=x, relu=True
+            dfkernels.ops.conv3x3(x, weight), residual=x, activation="relu"
         ).sum().backward()
     assert len({call.name for call in calls}) == 5
     for call in calls:

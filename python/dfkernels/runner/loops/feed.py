@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...data.augment import Padding, cut
+from ...data.augment import Padding, cut, rotated
 from ...data.splits.base import ArraySplit
 from ...device_copy import upload
 from ...engines.protocol import Drawn
@@ -20,8 +20,8 @@ class Feed:
     def __init__(self, split: ArraySplit, settings: Settings, padding: Padding) -> None:
         self.padding = padding
         self.split, self.settings, device = split, settings, split.images.device
-        # Each image that is still to come has its row, its label and its two cuts here.
-        self.table = torch.zeros(4, split.size(), dtype=torch.int64, device=device)
+        # Each image that is still to come has its row, its label and its three draws here.
+        self.table = torch.zeros(5, split.size(), dtype=torch.int64, device=device)
         largest = min(split.size(), settings.batch_size + split.least_batch)
         self.next = self.table.new_zeros(largest)  # the places of the next batch in the table
 
@@ -46,4 +46,4 @@ class Feed:
         images = images * 255 if self.split.binary else images
         if settings.crop or settings.flip:
             images = cut(images, drawn[2:], settings.crop, self.padding)
-        return images, drawn[1]
+        return rotated(images, drawn[4], settings.rotate, self.padding), drawn[1]

@@ -57,7 +57,9 @@ class ImageLoop(TrainingLoop):
         return net
 
     def _padding(self) -> Padding:
-        if self.settings.crop_padding == "reflect" or not self.settings.crop:
+        if self.settings.crop_padding == "reflect" or not (
+            self.settings.crop or self.settings.rotate
+        ):
             return None
         if self.config.version < 5:
             return 0
@@ -82,7 +84,7 @@ class ImageLoop(TrainingLoop):
             for number, (images, labels) in enumerate(batches, taken):
                 if self.reads:
                     images = upload(images, device)
-                    images = augment(images, *draws(number), self.padding)
+                    images = augment(images, *draws(number), self.padding, settings.rotate)
                 yield images, upload(labels, device)
 
     def _held_out_batches(self) -> Iterator[Any]:

@@ -1,1 +1,0 @@
-"""These modules estimate times on hardware that was not measured."""
