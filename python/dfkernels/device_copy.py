@@ -43,6 +43,11 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
     return _start_upload(tensor.detach(), device) if crosses else tensor.to(device)
 
 
+def as_array(tensor: Tensor) -> Any:
+    """Views a CPU's tensor in NumPy, whose small operations take a third of the time."""
+    return tensor.data.numpy() if tensor.is_cpu and tensor.dtype != torch.bfloat16 else tensor.data
+
+
 class AsyncCopy:
     """Copies a tensor's present value to the host, without waiting for it."""
 

@@ -4,10 +4,12 @@ Training, prediction, ONNX and the learner all take their input through one ``In
 ``docs/data.md`` describes it under "Units".
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Final
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,17 +98,18 @@ class InputStage:
             self, table=torch.stack([mean, gains, torch.full_like(mean, LARGEST_PIXEL)]).cpu()
         )
 
-    def check_scale(self, images: Tensor, moments: Tensor, what: str = "the input") -> None:
-        """Refuses a batch that is in other units than the training data. ``moments`` (2, channels)
-        are the mean and the variance of that data, as it leaves this stage."""
+    def check_scale(
+        self, images: Tensor, moments: Callable[[], Tensor], what: str = "the input"
+    ) -> None:
+        """Refuses a batch that is in other units than the training data. ``moments`` gives
+        the mean and the variance (2, channels) of that data, as it leaves this stage."""
         some = images[:: -(-len(images) // LOOKED_AT)]
-        is_unit = self.pixels and in_unit_range(some)
-        is_usual = is_unit and self.unit_range and self.keeps_bytes
-        if is_usual and (some.dtype == torch.uint8 or some.amax() > 0.1):
+        if self.unit_range and self.keeps_bytes and self.pixels and _are_plain_pixels(some):
             return
-        mean, variance = moments.detach().float().cpu()
+        mean, variance = moments().detach().float().cpu()
         if not mean.any() and (variance == 1).all():  # the network has never been trained
             return
+        is_unit = self.pixels and in_unit_range(some)
         if gap := self._gap(some.detach().cpu(), is_unit, mean, variance):
             refuse("scale", f"{what} is on another scale than the training data: {gap}")
 
@@ -153,8 +156,15 @@ def moments_of(values: Tensor) -> Tensor:
     return torch.stack(torch.var_mean(values, dim=(0, 2, 3), correction=0)[::-1])
 
 
+def _are_plain_pixels(images: Tensor) -> bool:
+    if images.dtype == torch.uint8:
+        return True
+    return images.amin().item() >= 0 and 0.1 < images.amax().item() <= 1
+
+
 def _reach(extents: Tensor) -> float:
     """Takes each row's greatest distance from the median. Equal distances count once, so neither a
     logger's mark for a missing value nor the zeros of sparse data decide, however common."""
-    distinct = extents[extents > 0].unique()
+    ordered = np.sort(extents.numpy())
+    distinct = ordered[np.diff(ordered, prepend=0) > 0]
     return float(distinct[int(ROWS_WITHIN * (len(distinct) - 1))]) if len(distinct) else 0

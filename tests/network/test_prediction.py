@@ -1,6 +1,8 @@
 """Every way of asking for a prediction gives the same answer."""
 
+import gc
 import json
+import weakref
 
 import numpy as np
 import pytest
@@ -121,3 +123,23 @@ def test_the_command_line_gives_the_likeliest_classes(net, tmp_path, capsys):
     best = net.predict_proba(IMAGES[:1])[0].topk(2)
     assert [row["class"] for row in rows] == best.indices.tolist()
     assert [row["probability"] for row in rows] == pytest.approx(best.values.tolist(), abs=1e-6)
+
+
+@pytest.mark.parametrize("form", ["embedded", "anchored"])
+def test_one_image_at_a_time_follows_every_change_and_keeps_no_network_alive(form):
+    net, images, labels, _ = Case(form=form, batch=20).draw()
+    weight = weakref.ref(net.layers[0].weight)
+    other = Case(form=form).draw(seed=1)[0].state_dict()
+    for change in (
+        lambda: dfkernels.Trainer(net, lr=0.3).step(images, labels),
+        lambda: net.layers[1].running_mean.add_(2),
+        lambda: setattr(net, "decode_layers", [0]),
+        lambda: net.load_state_dict(other, assign=True),
+    ):
+        with torch.inference_mode():
+            net.predict(images[:1])
+        net.predict(images[:1])
+        change()
+        assert torch.cat([net.predict(each[None]) for each in images]).equal(net.predict(images))
+    gc.collect()
+    assert weight() is None

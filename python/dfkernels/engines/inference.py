@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .. import backends
 from ..backends.operands import Epilogue, Forward, Input, Launch, MicroBatch, Selection
@@ -15,6 +17,9 @@ from ..checks import check_scores
 from ..method.model import Model
 from .fused.binding import anchors_of, bind_kernels
 from .fused.workspace import bytes_per_image, input_layout, load_pixels, load_statistics
+
+FEW_IMAGES: Final = 16
+_SCORERS: Any = WeakIdKeyDictionary()  # by the first weight of their network
 
 
 def goodness(model: Model, images: Tensor, backend: backends.Backend) -> Tensor:
@@ -27,15 +32,48 @@ def predict(
     model: Model, decode: list[int], images: Tensor, backend: backends.Backend, cascade: Any
 ) -> Tensor:
     """The ``cascade`` has been checked, and drops some labels."""
-    if model.architecture.anchored:
-        model, decode = _only_blocks(model, decode), list(range(len(decode)))
-    scorer, answers = Scorer(model, len(images), decode[-1] + 1, backend), []
+    with _scorer_for(model, len(images), tuple(decode), backend) as scorer:
+        blocks = list(range(len(decode))) if model.architecture.anchored else decode
+        return _choose(scorer, blocks, images, cascade)
+
+
+@contextmanager
+def _scorer_for(
+    model: Model, images: int, decode: tuple[int, ...], backend: backends.Backend
+) -> Iterator["Scorer"]:
+    """For a few images, binding takes longer than the kernels do, so the last scorer is kept."""
+    first, layers = model.layers[0].weight, range(len(model.layers))
+    key = (
+        model.architecture,
+        model.mirror,
+        images,
+        decode,
+        backend,
+        torch.is_inference_mode_enabled(),
+    )
+    kept, scorer = _SCORERS.pop(first, (None, None))  # so that no other thread can take it
+    if kept == (key, model.addresses(layers)):
+        scorer.load_statistics()
+    else:
+        bind_kernels(backend, model, layers)  # which makes its tensors contiguous
+        own = model.map(Tensor.detach)  # which holds on to the memory, and not to `first`
+        own = _only_blocks(own, list(decode)) if model.architecture.anchored else own
+        scorer = Scorer(
+            own, images, len(decode) if own.architecture.anchored else decode[-1] + 1, backend
+        )
+    yield scorer
+    if images <= FEW_IMAGES:
+        _SCORERS[first] = (key, model.addresses(layers)), scorer
+
+
+def _choose(scorer: "Scorer", decode: list[int], images: Tensor, cascade: Any) -> Tensor:
+    answers = []
     for part in scorer.parts():
         scores = check_scores(scorer.all_labels(images[part], (cascade or [scorer.depth])[0]))
         if cascade:
             labels = scores[..., -1].topk(cascade[1], dim=1).indices.sort(dim=1).values
             scores = check_scores(scorer.kept_labels(images[part], labels, scores))
-        best = scores[..., decode].sum(dim=2).argmax(dim=1)
+        best = (scores if len(decode) == scorer.depth else scores[..., decode]).sum(dim=2).argmax(1)
         answers.append(labels.gather(1, best[:, None])[:, 0] if cascade else best)
     return torch.cat(answers).to(images.device)
 
@@ -86,9 +124,12 @@ class Scorer:
         self.goodness = new(depth * rows * self.classes // per_image)
         self.energy = {top: new(rows * shapes[top].features_padded) for top in self.tops}
         self.statistics = [new(1, 3, shape.in_padded).zero_() for shape in shapes]
-        for table, layer in zip(self.statistics, model.layers, strict=False):
-            load_statistics(table, layer)
         self.launches: dict[tuple[int, int, range], list[Launch]] = {}
+        self.load_statistics()
+
+    def load_statistics(self) -> None:
+        for table, layer in zip(self.statistics, self.model.layers, strict=False):
+            load_statistics(table, layer)
 
     def parts(self) -> Iterator[slice]:
         size = -(-self.count // -(-self.count // len(self.pixels)))  # equal parts reuse launches

@@ -7,10 +7,11 @@ from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..backends import Backend
-from ..device_copy import upload
+from ..device_copy import as_array, upload
 from ..method.model import Model
 from ..method.step_options import Options
 
@@ -42,10 +43,10 @@ def count_correct(
 ) -> Tensor:
     """Counts how many positive rows beat all their negatives, with the goodness of ``blocks``
     summed. The anchored form has no such rows, and needs the ``labels``."""
-    scores = reduce(add, (result.goodness[..., index] for index in blocks))
+    scores = reduce(add, (as_array(result.goodness)[..., index] for index in blocks))
     if labels is None:
-        return (scores[:, 0] > scores[:, 1:].amax(dim=1)).sum()
-    return (scores.argmax(dim=1) == upload(labels, scores.device)).sum()
+        return torch.as_tensor((scores[:, :1] > scores[:, 1:]).all(1).sum())
+    return (torch.as_tensor(scores.argmax(1)) == upload(labels, result.loss.device)).sum()
 
 
 class Engine(ABC):

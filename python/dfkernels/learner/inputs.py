@@ -31,8 +31,3 @@ def bound(values: Any, mean: Any, variance: Any) -> Any:
     size = float((gaps * gaps / (variance + EPSILON)).sum())
     most = LARGEST_SIZE**2 * math.prod(values.shape)
     return values if size <= most else mean + (most / size) ** 0.5 * gaps
-
-
-def as_array(tensor: Tensor) -> Any:
-    """Views a CPU's tensor in NumPy, whose small operations take a third of the time."""
-    return tensor.data.numpy() if tensor.is_cpu else tensor.data

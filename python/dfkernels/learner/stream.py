@@ -21,7 +21,7 @@ from ..checks.arrays import as_tensor
 from ..checks.declarations import check_names, options_of
 from ..checks.doubts import allowing
 from ..data.labels import whole_number
-from ..device_copy import on_host
+from ..device_copy import as_array, on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.binding import bind_kernels
 from ..engines.fused.faults import error_of
@@ -39,7 +39,6 @@ from ..trainer import habits
 from . import classes as adding
 from . import export, inputs
 from . import options as declared
-from .inputs import as_array
 from .options import LearnerOptions
 from .program import ASLEEP, EMPTY, Keep, Normalise, Pass, Program
 

@@ -8,7 +8,7 @@ from typing import Final
 import torch
 from torch import Tensor
 
-STEPS_AN_OCTAVE: Final = 12
+STEPS_AN_OCTAVE: Final = 2
 TEMPERATURES: Final = [
     2 ** (step / STEPS_AN_OCTAVE) for step in range(-14 * STEPS_AN_OCTAVE, 10 * STEPS_AN_OCTAVE)
 ]
@@ -33,6 +33,9 @@ def best_temperature(totals: Tensor, images: int) -> float:
     probabilities of 1."""
     smoothing = 1 / (images + 2)
     target = (1 - smoothing) * totals[-2] + smoothing * totals[-1]
-    return float(
-        TEMPERATURES[int((totals[:-2] - target / totals.new_tensor(TEMPERATURES)).argmin())]
-    )
+    losses = totals[:-2] - target / totals.new_tensor(TEMPERATURES)
+    best = min(max(int(losses.argmin()), 1), len(losses) - 2)
+    below, at, above = losses[best - 1 : best + 2].tolist()
+    curve = below - 2 * at + above  # of the parabola through those three, whose lowest point counts
+    shift = min(max((below - above) / (2 * curve), -1), 1) if curve > 0 else -1
+    return float(TEMPERATURES[best] * 2 ** (shift / STEPS_AN_OCTAVE))

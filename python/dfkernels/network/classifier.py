@@ -336,7 +336,7 @@ def as_saved(net: Classifier) -> storage.SavedNetwork:
 
 
 def check_scale(net: Classifier, batch: Tensor, what: str = "the input") -> None:
-    net.stage.check_scale(batch, net._input_moments(), what)
+    net.stage.check_scale(batch, net._input_moments, what)
 
 
 def reading_of(net: Classifier) -> dict[str, Any]:

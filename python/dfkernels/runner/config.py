@@ -4,6 +4,7 @@ import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Final
 
@@ -193,8 +194,10 @@ def make_network(config: RunConfig, training: Split, held_out: Split | None = No
     net.allow = settings.allow
     _set_stage(net, config, training)
     if held_out is not None:
-        moments = moments_of(net.stage(training.sample()[0]))
-        net.stage.check_scale(held_out.sample()[0], moments, "the held-out data")
+        staged = net.stage(training.sample()[0])
+        net.stage.check_scale(
+            held_out.sample()[0], partial(moments_of, staged), "the held-out data"
+        )
     if settings.whiten:
         whitening.whiten_first_layer(net, training.sample()[0], frozen=options.freeze > 0)
     if init:

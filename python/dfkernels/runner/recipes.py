@@ -78,7 +78,7 @@ GPU_IMAGES: Final = 100_000
 _LARGE: Final[Values] = {"batch_size": 128, "group_size": 64, "schedule": "linear"}
 ON_GPU: Final[dict[str, Values]] = {
     "embedded": _LARGE | {"lr": 8e-3, "warmup": 0.05},
-    "anchored": _LARGE | {"lr": 5e-3},
+    "anchored": _LARGE | {"optimizer": "muon"},  # with half as many steps, Adam loses 0.6 points
 }
 NAMES: Final = tuple(ANCHORED | EMBEDDED)
 _NEVER_RUN: Final = {

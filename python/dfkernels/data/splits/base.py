@@ -108,7 +108,7 @@ class Split(ABC):
         return images * 255 if self.binary else images, labels
 
     def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
-        """Moves the images to a GPU, if they are in memory and it has room."""
+        """Keeps the images where a run on this device gets them fastest, if there is room."""
 
     def relabel(self, classes: Sequence[Label], what: str = "labels") -> None:
         """Makes the labels index ``classes``, by name."""
@@ -234,7 +234,7 @@ class ArraySplit(IndexedSplit):
         self.rows = torch.arange(len(self.images))
 
     def read(self, rows: Tensor) -> Tensor:
-        return self.images[upload(rows, self.images.device)]
+        return self.images.index_select(0, upload(rows, self.images.device))
 
     def fingerprint(self) -> str:
         return f"{super().fingerprint()}, in all {digest_of(map(self.read, self.rows.split(256)))}"

@@ -1,9 +1,10 @@
 """Holds a split as a list of image files, which are decoded when they are used."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, Final
 
 import torch
 from torch import Tensor
@@ -14,8 +15,12 @@ from ..image_survey import ImageSurvey
 from ..labels import encode
 from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape, Size
 
+MOST_KEPT_BYTES: Final = 1 << 30  # of decoded images, which a run then need not decode again
+
 
 class FileSplit(IndexedSplit):
+    kept: Tensor | None = None
+
     def __init__(
         self, files: Sequence[images.Source], labels: Any, shape: Shape | None, size: Size | None
     ) -> None:
@@ -31,7 +36,19 @@ class FileSplit(IndexedSplit):
             self.integers, self.unit_range = False, in_unit_range(self.sample()[0])
 
     def read(self, rows: Tensor) -> Tensor:
+        if self.kept is None:
+            return self._decode(rows)
+        if len(missing := rows[~self.is_kept[rows]]):
+            self.kept[missing], self.is_kept[missing] = self._decode(missing), True
+        return self.kept.index_select(0, rows)
+
+    def _decode(self, rows: Tensor) -> Tensor:
         return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)
+
+    def keep_on(self, device: torch.device) -> None:
+        if 4 * len(self.rows) * math.prod(self.input_shape) <= MOST_KEPT_BYTES:
+            self.kept = torch.empty(len(self.paths), *self.input_shape, dtype=torch.float32)
+            self.is_kept = torch.zeros(len(self.paths), dtype=torch.bool)
 
     def digests(self) -> list[int]:
         return [images.digest(self.paths[row]) for row in self.rows.tolist()]
@@ -39,6 +56,9 @@ class FileSplit(IndexedSplit):
     def _batches(self, plan: BatchOrder) -> Batches:
         """Threads decode the next batches while this one trains: Pillow and the kernels both
         release the interpreter's lock."""
+        if self.kept is not None and self.is_kept[self.rows].all():
+            yield from super()._batches(plan)
+            return
         workers = min(max(torch.get_num_threads() // 2, 1), 8)
 
         def load(indices: Tensor) -> Batch:

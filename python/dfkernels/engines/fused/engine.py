@@ -102,6 +102,8 @@ class FusedEngine(Engine):
         self.synchronize(stepped=False)
 
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
+        if self.options.norm == "positives" and self.backend.name == "cpu":  # a GPU would compile
+            negatives = min(negatives, 1)
         average_moments(self.model, batches, partial(self.moments, negatives=negatives))
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ...backends.operands import Input, MicroBatch, Selection
-from ...device_copy import upload
+from ...device_copy import as_array, upload
 from ...input_stage import InputStage
 from ...method.architecture import LayerShape
 from ...method.equations import EPSILON
@@ -206,5 +206,5 @@ def load_pixels(pixels: Tensor, images: Tensor, stage: InputStage) -> None:
 
 def load_statistics(table: Tensor, layer: LayerTensors) -> None:
     """Writes a layer's running statistics into every group's entry."""
-    table[:, 0, : len(layer.running_mean)] = layer.running_mean
-    table[:, 1, : len(layer.running_var)] = (layer.running_var + EPSILON).rsqrt()
+    found, mean, variance = map(as_array, (table, layer.running_mean, layer.running_var))
+    found[:, 0, : len(mean)], found[:, 1, : len(mean)] = mean, (variance + EPSILON) ** -0.5

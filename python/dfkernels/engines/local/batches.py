@@ -71,6 +71,8 @@ def lengths_in(value: Any) -> list[int]:
 
 
 def count_rows(*batch: Any) -> int:
+    if isinstance(batch[0], Tensor) and batch[0].ndim:  # the usual case, with no walk of a tree
+        return len(batch[0])
     return next(iter(lengths_in(batch)), 1)
 
 

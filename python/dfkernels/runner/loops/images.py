@@ -31,6 +31,8 @@ class ImageLoop(TrainingLoop):
         self.reads = not self.stage or self.job.leads  # the later ranks of a pipeline need no pixel
         if self.reads:
             self.training.keep_on(self.task.device)
+        if self.held_out is not None:
+            self.held_out.keep_on(torch.device("cpu"))
         data, self.feed, self.padding = self.training, None, self._padding()
         fused = self.trainer.backend == "triton" and isinstance(self.net, Network)
         if fused and self.job.ranks.count == 1 and isinstance(data, ArraySplit):
