@@ -59,7 +59,7 @@ def train(workload: Workload, steps: int, variants: Variants) -> Iterator[Race]:
     images, labels = _pixels(workload, steps // 4 * workload.batch)
     bare = partial(workload.trainer(precision="auto").step, *_pixels(workload, workload.batch))
     rivals: dict[str, Work] = {BARE: lambda: [bare() for _ in range(steps)]}
-    settings = {"layers": workload.layers, "form": workload.form, "batch_size": workload.batch}
+    settings: Any = {"layers": workload.layers, "form": workload.form, "batch_size": workload.batch}
     run: Any = partial(dfkernels.train, **settings, epochs=4, progress=False)
     yield "train on arrays", partial(run, (images, labels)), rivals
     with tempfile.TemporaryDirectory() as room:
@@ -152,7 +152,7 @@ def estimator(workload: Workload, steps: int, variants: Variants) -> Iterator[Ra
     net, batch = rows.network(), rows.data()
 
     def rival(**how: Any) -> Work:
-        plain = Backpropagation(net, **how)
+        plain: Any = Backpropagation(net, **how)
         return lambda: [plain.step(*batch) for _ in range(1000)]
 
     ours = DFClassifier(layers=rows.layers, batch_size=rows.batch, epochs=4, optimizer="adam")
@@ -179,7 +179,7 @@ def main() -> None:
     parser.add_argument("--compile", action="store_true", help="PyTorch also tries torch.compile")
     parser.add_argument("--out", type=Path, default=RESULTS)
     arguments = parser.parse_args()
-    casts = [{}, {"autocast": torch.bfloat16}][: 1 + has_bfloat16()]
+    casts: Variants = [{}, {"autocast": torch.bfloat16}][: 1 + has_bfloat16()]
     variants = [*casts, *(each | {"compiled": True} for each in casts if arguments.compile)]
     keep_freed_memory()
     warnings.simplefilter("ignore", UserWarning)  # the data is noise

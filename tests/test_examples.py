@@ -129,7 +129,8 @@ def test_spoken_digits_are_told_by_their_pitch(tmp_path, monkeypatch, capsys):
     for digit, take in itertools.product(range(3), range(12)):
         with wave.open(str(tmp_path / f"{digit}_{'ab'[take % 2]}_{take}.wav"), "wb") as file:
             file.setparams((1, 2, 8000, 0, "NONE", ""))
-            sound = 9000 * np.sin(np.arange(2000 + 900 * take) * (0.2 + 0.5 * digit + take / 300))
+            mixed = (5 * take + 1) % 12  # the test takes, 0 to 4, lie among the others
+            sound = 9000 * np.sin(np.arange(2000 + 900 * mixed) * (0.2 + digit / 2 + mixed / 300))
             file.writeframes(sound.astype("<i2").tobytes())
     assert "accuracy 100.0%" in run("spoken_digits", monkeypatch, capsys, tmp_path)[1]
     monkeypatch.chdir(tmp_path)

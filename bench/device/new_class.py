@@ -28,7 +28,7 @@ def main() -> None:
     arguments = parser.parse_args()
     splits: Any = open_data(arguments.data, signal=arguments.signal)
     (x, labels), (test, truths) = ((each.read(each.rows), each.labels) for each in splits)
-    settings = USUAL | {"epochs": 2} if not arguments.signal else KEYWORDS | {"epochs": 20}
+    settings: Any = USUAL | {"epochs": 2} if not arguments.signal else KEYWORDS | {"epochs": 20}
     later, rows = slice(FIRST if len(x) > FIRST else 0, None), list[list[Any]]()
     for new in (1, 5, 8):  # none of these was among the classes that the method was tuned on
         y, truth = (torch.where(k == new, 9, k - (k > new).long()) for k in (labels, truths))

@@ -79,7 +79,7 @@ def test_an_experiment_writes_json_and_a_plot_and_is_not_trained_twice(
 
 def test_the_table_for_a_gpu_has_greedy_learning_beside_feedback(run, tmp_path, monkeypatch):
     row = gpu_table.sized(accuracy.ROWS["cifar10"], (3, 32, 32), 10, 50_000)
-    assert 20 < row.runs["DF-O"]["epochs"] < 100
+    assert row.runs["DF-O"]["epochs"] == 20
     monkeypatch.setattr(gpu_table, "LAYERS", "16,16p,16")
     found = run("gpu-table", "--row", "cifar10-feedback", "--epochs", "1")["gpu-table"]["results"]
     assert list(found) == ["cifar10-feedback, DF-R", "cifar10-feedback, greedy"]

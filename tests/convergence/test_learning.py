@@ -44,6 +44,10 @@ def test_the_ramp_saves_hard_data_from_collapse():
 def test_the_loss_curve_follows_the_reference(fused):
     training = open_data(SAMPLE)[0]
     images = training.images[:160, :, 1::2, 1::2]  # half the size, for the interpreter's sake
+    # On a plain ground a pool's inputs tie, and NumPy's products round by their place in a tile.
+    images = images / 255 + 0.05 * torch.rand(
+        images.shape, generator=torch.Generator().manual_seed(0)
+    )
 
     def curve(backend):
         net = dfkernels.Network((1, 14, 14), 10, "8p,8", seed=0)

@@ -26,7 +26,7 @@ from dfkernels.engines import selfcheck
 from dfkernels.engines.fused import faults
 from dfkernels.engines.fused.engine import FusedEngine
 from dfkernels.ops import layers, racing
-from dfkernels.runner import job, recipes
+from dfkernels.runner import job
 
 from ..cases import Case, assert_close, engine_for, same_bits
 
@@ -106,7 +106,7 @@ def test_the_compiler_is_adjusted_for_a_launch_s_first_run_only(quick_gpu, monke
     ("count", "given", "batch", "group", "lr"),
     [
         (34_000, {}, 128, 64, 8e-3),
-        (34_000, {"form": "anchored"}, 128, 64, recipes.ON_GPU["anchored"]["lr"]),
+        (34_000, {"form": "anchored"}, 128, 64, 3e-3),
         (34_000, {"lr": 1e-3, "group_size": 32}, 128, 32, 1e-3),
         (34_000, {"batch_size": 200}, 200, 16, 4e-3),
         (34_000, {"recipe": "embedded"}, 64, 64, 4e-3),

@@ -190,7 +190,7 @@ def test_a_last_image_joins_the_batch_before(data):
     block = nn.Sequential(nn.Flatten(), nn.Linear(IMAGES[0].numel(), 8), nn.BatchNorm1d(8))
     net, sizes = network([block]), []
     block.register_forward_hook(lambda _, x, y: sizes.append(len(y)) if y.requires_grad else None)
-    dfkernels.train(data, model=net, flip="alternate", **QUIET)
+    dfkernels.train(data, model=net, flip="alternate", allow="mirror", **QUIET)
     assert sizes == [16, 17] * 2
     dfkernels.Trainer(net).calibrate(IMAGES[:33], LABELS[:33], 16)
 

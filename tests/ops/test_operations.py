@@ -80,7 +80,12 @@ def test_batch_norm_with_a_mean_that_dwarfs_the_spread(each_kernel_set, relu, re
     x, *rest = draw(size, (70,), (70,), *[size] * residual)
 
     def ours(x, scale, shift, other=None):
-        more = {"residual": other, "relu": relu, "group_size": 5, "backend": each_kernel_set}
+        more = {
+            "residual": other,
+            "activation": "relu" if relu else None,
+            "group_size": 5,
+            "backend": each_kernel_set,
+        }
         return ops.batch_norm(x, scale, shift, **more)
 
     def plain(x, scale, shift, other=0):

@@ -102,7 +102,7 @@ class Learner:
         return self._backend.name
 
     @on_host
-    def learn(self, sample: Any, label: int | str) -> None:
+    def learn(self, sample: Any, label: Any) -> None:
         """Learns from one sample, which has the network's ``input_shape``. The label is a class's
         index, and ``net.num_classes`` takes the next spare class. With ``labels="names"`` it is a
         name, and a new name does. Bad input changes nothing."""
@@ -117,7 +117,6 @@ class Learner:
             if self._counts[1]:
                 values = torch.as_tensor(inputs.bound(as_array(values), *self._first_statistics))
             steps = own is None or own.may_step(index, int(self._counts[0]))
-            kept = self._remember(values, index) if self._options.replay else 0
             if steps:
                 self._take(values, index)
             elif own:
@@ -125,6 +124,7 @@ class Learner:
                 own.add(index, stepped=False)
             if own and own.lessons[index]:
                 own.fit(index, with_fast=new_name is not None or not steps)
+            kept = self._remember(values, index) if self._options.replay else 0
             if steps and kept:
                 self._rehearse(index, kept)
 

@@ -59,7 +59,6 @@ class Learner : Machine {
     load(sample, false);
     if (counts_.age) bound();
     const bool steps = !kFeatures || classes_.may_step(label, int(counts_.classes));
-    const int filled = kReplay ? remember(label) : 0;
     if (steps) {
       if (const int status = take(label)) return status;
     } else {
@@ -67,6 +66,7 @@ class Learner : Machine {
       classes_.add(label, false);
     }
     if (classes_.is_young(label)) classes_.fit(label, is_new || !steps);
+    const int filled = kReplay ? remember(label) : 0;
     return refused ? DF_BAD_BUILD : steps && kReplay ? rehearse(label, filled) : DF_OK;
   }
 
