@@ -2,7 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 from torch.utils._pytree import tree_map
 
@@ -39,6 +40,15 @@ def check_flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, found {value!r}")
     return value
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Says in which file, or on which line, bad input was found."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def describe(value: object) -> str:

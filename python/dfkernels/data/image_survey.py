@@ -79,12 +79,8 @@ class ImageSurvey:
         long = Counter({k: self.sizes[k] for k, r in ratios.items() if min(r, 1 / r) < LEAST_KEPT})
         if long.total() > MOST_CROPPED * self.sizes.total():
             (height, width), _ = long.most_common(1)[0]
-            refuse(
-                "crop",
-                f"cropping to {shape[1]}x{shape[2]} cuts over half off {long.total()} image(s), as "
-                f"those of {height}x{width}: pad them, or train with an image_size of "
-                "their proportions",
-            )
+            loss = f"cropping to {shape[1]}x{shape[2]} cuts over half off {long.total()} image(s)"
+            refuse("crop", f"{loss}, as those of {height}x{width}: pad them, or give image_size")
 
 
 def _losses(found: Opened) -> Iterator[tuple[str, str]]:

@@ -12,7 +12,6 @@ def check_claim(name: object, shape: Sequence[int], itemsize: int) -> int:
     """Returns the bytes of an array of this shape, and raises if they are over the limit."""
     size = math.prod(shape) * itemsize
     if size > LARGEST_BYTES:
-        raise ValueError(
-            f"{name} claims shape {tuple(shape)}, {size:,} bytes; the limit is {LARGEST_BYTES:,}"
-        )
+        claim = f"{name} claims shape {tuple(shape)}, {size:,} bytes"
+        raise ValueError(f"{claim}; the limit is {LARGEST_BYTES:,}")
     return size

@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from ..checks import as_images
+from ..checks import as_images, naming
 from . import images
 from .formats import arrays, directories, idx, parquet, pixel_csv, tables
 from .image_survey import ImageSurvey
@@ -29,10 +29,8 @@ def read_unlabelled(
     if not path.exists():
         raise FileNotFoundError(f"there is no file or folder {path}")
     if (array := _array(path, shape, reading)) is not None:
-        try:
+        with naming(path):
             batch = as_images(array, shape, reading.pixels)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{path}: {error}") from None
         yield [f"{path}:{number + 1}" for number in range(len(batch))], batch
         return
     files: Sequence[images.Source] = directories.image_files(path) if path.is_dir() else [str(path)]

@@ -43,14 +43,8 @@ def _scorer_for(
 ) -> Iterator["Scorer"]:
     """For a few images, binding takes longer than the kernels do, so the last scorer is kept."""
     first, layers = model.layers[0].weight, range(len(model.layers))
-    key = (
-        model.architecture,
-        model.mirror,
-        images,
-        decode,
-        backend,
-        torch.is_inference_mode_enabled(),
-    )
+    inference = torch.is_inference_mode_enabled()  # whose buffers cannot be written outside it
+    key = model.architecture, model.mirror, images, decode, backend, inference
     kept, scorer = _SCORERS.pop(first, (None, None))  # so that no other thread can take it
     if kept == (key, model.addresses(layers)):
         scorer.load_statistics()
@@ -58,9 +52,7 @@ def _scorer_for(
         bind_kernels(backend, model, layers)  # which makes its tensors contiguous
         own = model.map(Tensor.detach)  # which holds on to the memory, and not to `first`
         own = _only_blocks(own, list(decode)) if model.architecture.anchored else own
-        scorer = Scorer(
-            own, images, len(decode) if own.architecture.anchored else decode[-1] + 1, backend
-        )
+        scorer = Scorer(own, images, min(decode[-1] + 1, len(own.architecture.tops)), backend)
     yield scorer
     if images <= FEW_IMAGES:
         _SCORERS[first] = (key, model.addresses(layers)), scorer
@@ -80,10 +72,8 @@ def _choose(scorer: "Scorer", decode: list[int], images: Tensor, cascade: Any) -
 
 def energies(model: Model, images: Tensor, backend: backends.Backend) -> list[Tensor]:
     """Returns the energies (images, features) of each block of the anchored form."""
-    scorer = Scorer(
-        replace(model, mirror=False), len(images), len(model.architecture.tops), backend
-    )
-    parts = []
+    model, parts = replace(model, mirror=False), []
+    scorer = Scorer(model, len(images), len(model.architecture.tops), backend)
     for some in (images[part] for part in scorer.parts()):
         scorer.all_labels(some, scorer.depth)
         parts.append([scorer.energy_of(top, len(some)).clone() for top in scorer.tops])

@@ -44,7 +44,7 @@ class Watch:
         self.scale_noted = True
         if not is_untrained(net):
             return images
-        binary = not images.is_floating_point() and is_binary(images) and bool(images.any())
+        binary = not images.is_floating_point() and is_binary(images)
         net.stage = replace(net.stage, binary=binary, unit_range=in_unit_range(images))
         images = images * 255 if binary else images
         net.stage = net.stage.begun(images) if isinstance(net, Network) else net.stage

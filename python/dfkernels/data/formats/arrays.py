@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from ...checks import naming
 from ...extras import require
 from .. import flat_rows
 from ..limits import check_claim
@@ -105,11 +106,10 @@ def _choose(path: Path, members: Members, count: int, only: str | None) -> list[
 @contextmanager
 def _naming_errors(path: Path) -> Iterator[None]:
     try:
-        yield
+        with naming(path):
+            yield
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short, or is no {path.suffix} file ({error})") from None
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def _open(path: Path) -> AbstractContextManager[Members]:

@@ -18,6 +18,7 @@ from .tables import Row
 _NUMBER: Final = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I | re.A)
 _COLOUR: Final = re.compile(r"(?<![a-z])([rgb])(ed|reen|lue)?(?![a-z])")
 _PACKED: Final = re.compile(r"\[?\s*([-+.\deE]+[\s,]+){3}[-+.\d]")
+_UNCLEAR: Final = "either end could hold the labels. Give label_column, such as 0 or -1"
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ def _likelier_end(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:
     if last > first + 0.3 and total > 4:
         return numeric[-1]
     if first < last + 0.3 and total > 4:
-        raise _unclear_ends(path)
+        raise ValueError(f"{path}: {_UNCLEAR}")
     return numeric[0]
 
 
@@ -162,15 +163,8 @@ def _end_with_classes(path: Path, numeric: list[int], rows: Iterator[Row]) -> in
     for _, cells in islice(rows, 1000):
         ends = {c for c in ends if c < len(cells) and whole_number(cells[c]) is not None}
     if len(ends) != 1:
-        raise _unclear_ends(path)
+        raise ValueError(f"{path}: {_UNCLEAR}")
     return ends.pop()
-
-
-def _unclear_ends(path: Path) -> ValueError:
-    return ValueError(
-        f"{path}: it is not clear which column has the labels. Give label_column, such as 0 for "
-        "the first or -1 for the last"
-    )
 
 
 def _kind(cell: str) -> str:

@@ -8,6 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from ...checks import naming
 from ..labels import Label, normalise, whole_number
 from ..table_options import Reading
 from . import tables
@@ -124,7 +125,7 @@ def _read(path: Path, index: dict[str, str | None], reading: Reading) -> Listing
     files, labels, uses = [], [], []
     for line, cells in chain(start, rest):
         cells += [""] * (width - len(cells))
-        with tables.naming_errors(path, line):
+        with naming(f"{path}, line {line}"):
             if (file := index.get(key := _key(cells[column], index))) is None:
                 why = "names several files" if key in index else "is not there"
                 raise ValueError(f"the image {cells[column]!r} {why}")

@@ -49,10 +49,8 @@ def _read(files: list[Path], shape: Shape | None, size: Size | None, how: Readin
     """Returns the splits that these files hold, or none if they have no labels."""
     images, cells, classes = _rows(files, how)
     how.used.update(map(str, files))
-    if not cells or set(labels := next(iter(cells.values()))) <= {
-        None,
-        -1,
-    }:  # as `datasets` hides them
+    labels = next(iter(cells.values()), [])
+    if set(labels) <= {None, -1}:  # as `datasets` hides them
         return []
     whole = FileSplit(images, labels, shape, size)
     if classes:

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ...checks import naming
 from .. import flat_rows
 from ..labels import Label
 from ..splits.base import Shape, Size, Splits, arrays_of, shape_of
@@ -54,7 +55,7 @@ def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | Non
     pick, pixels = itemgetter(*found.pixels), _Values(reading.are_images)
     labels, uses = list[str](), list[str]()
     for line, cells in read()[2]:
-        with tables.naming_errors(path, line):
+        with naming(f"{path}, line {line}"):
             if not needed - (found.label == needed - 1) <= len(cells) <= max(width, len(header)):
                 raise ValueError(f"expected {width} cells, found {len(cells)}")
             cells += [""] * (max(width, len(header)) - len(cells))
@@ -64,10 +65,8 @@ def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | Non
     names = [header[column] for column in found.pixels] if header else []
     if reading.are_images and set(map(columns.colour_of, names)) == {0, 1, 2}:
         reading = replace(reading, channel_order="planar")  # as they were taken
-    try:
+    with naming(path):
         images = flat_rows.arrange(pixels.finish(), shape, size, reading)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     if found.label is None:
         return Table(images, None, [])
     title = header[of_split] if header and of_split is not None else ""
@@ -76,7 +75,7 @@ def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | Non
 
 
 class _Values:
-    """Collects rows in a temporary file. Pixels are kept as bytes while all are whole numbers."""
+    """Collects rows in a temporary file. Pixels become bytes if all are whole numbers."""
 
     def __init__(self, are_pixels: bool) -> None:
         self.spool, self.count, self.largest = Spool(), 0, 0.0
@@ -100,19 +99,16 @@ class _Values:
                 "numbers, give signal=True or features=True"
             )
         self.largest = max(self.largest, values.max())
-        if self.whole and (values % 1).any():
-            self.whole = False
-            self._rewrite(np.uint8, 1)
-        self.spool.add(values.astype(np.uint8 if self.whole else np.float32).tobytes())
+        self.whole = self.whole and not (values % 1).any()
+        self.spool.add(values.astype(np.float32).tobytes())
 
     def finish(self) -> NDArray[Any]:
         if self.commas.keys() == {True} and not self.are_pixels:
             raise ValueError(f"the comma of {self.commas[True]!r} may mark decimals or thousands")
-        if self.are_pixels and not self.whole and self.largest > 1:
-            self._rewrite(np.float32, 255)
-        return self.spool.finish(np.uint8 if self.whole else np.float32).reshape(-1, self.count)
-
-    def _rewrite(self, stored: type, divisor: int) -> None:
-        old, self.spool = self.spool.finish(stored), Spool()
-        for start in range(0, len(old), 1 << 20):
-            self.spool.add((old[start : start + (1 << 20)] / np.float32(divisor)).tobytes())
+        values = self.spool.finish(np.float32)
+        if self.whole or (self.are_pixels and self.largest > 1):
+            spool, kind = Spool(), np.uint8 if self.whole else np.float32
+            for some in np.array_split(values, len(values) // 2**14 + 1):
+                spool.add((some if self.whole else some / 255).astype(kind).tobytes())
+            values = spool.finish(kind)
+        return values.reshape(-1, self.count)

@@ -1,13 +1,11 @@
 """Splits a table into cells, however it was saved, and reads the cells that are labels."""
 
-import codecs
 import csv
 import io
 import re
 import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
 from typing import Final
@@ -35,25 +33,13 @@ def is_table(path: Path) -> bool:
     return path.name.lower().removesuffix(".gz").endswith(SUFFIXES)
 
 
-@contextmanager
-def naming_errors(path: Path, line: int) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}, line {line}: {error}") from None
-
-
-def _encoding(path: Path) -> str:
-    with unzipped(path) as file:
-        start = file.read(4)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
-    return "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-
-
 def _lines(path: Path, encoding: str | None) -> Iterator[str]:
     """Yields the lines of a file. Undecodable bytes are kept, since they matter only in a label."""
-    total, name = 0, encoding or _encoding(path)
+    with unzipped(path) as start:
+        total, mark = 0, start.read(4)
+    if mark in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{path} is a workbook or an archive, not text: save it as CSV")
+    name = encoding or ("utf-16" if mark[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     with unzipped(path) as raw, io.TextIOWrapper(raw, name, "surrogateescape", newline="") as file:
         while line := file.readline(_LONGEST_LINE):
             total = check_claim(path, [total + len(line)], 1)

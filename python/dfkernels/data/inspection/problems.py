@@ -20,9 +20,7 @@ def resolve_labels_and_scale(split: Split, spellings: str | None) -> None:
     """Merges the spellings of a class, and finds out whether the pixels are only 0 and 1."""
     if spellings != "keep":
         _join_spellings(split, asked=spellings == "join")
-    images = split.sample()[0]
-    may_be = split.integers and is_binary(images) and bool(images.any())
-    split.binary = may_be and split.all_binary()
+    split.binary = split.integers and is_binary(split.sample()[0])
 
 
 def _join_spellings(split: Split, asked: bool) -> None:
@@ -58,7 +56,9 @@ def check_before_training(training: Split, held_out: Split | None) -> None:
     if 2 * (counts >= 5).sum() >= len(counts):
         lone = [name for name, count in zip(training.names, counts, strict=True) if count == 1]
         if lone and isinstance(lone[0], str):
-            _warn(f"{len(lone)} class(es) have only one image, as {lone[0]!r}: is that a slip?")
+            warnings.warn(
+                f"{len(lone)} class(es) have only one image, as {lone[0]!r}", stacklevel=2
+            )
     _refuse_odd_labels([str(name) for name in training.names])
     _refuse_masks(training)
     digests = training.digests()
@@ -67,9 +67,8 @@ def check_before_training(training: Split, held_out: Split | None) -> None:
     if held_out is not None:
         copies = sum(map(set(digests).__contains__, held_out.digests()))
         if copies > MOST_COPIES * held_out.size() and training.input_shape[2] > 1:
-            _warn(
-                f"{copies} held-out image(s) are copies of training images: accuracy will flatter"
-            )
+            message = f"{copies} held-out image(s) are copies of training images"
+            warnings.warn(f"{message}: accuracy will flatter", stacklevel=2)
 
 
 def _refuse_odd_labels(names: list[str]) -> None:
@@ -114,10 +113,8 @@ def warn_of_untrained_classes(training: Split, held_out: Split | None) -> None:
     untrained = ((training.counts() == 0) & (held_out.counts() > 0)).nonzero()[:, 0].tolist()
     if untrained:
         names = ", ".join(repr(training.names[index]) for index in untrained[:10])
-        _warn(
-            f"{len(untrained)} class(es) have no training image, and are only in the held-out "
-            f"data: {names}"
-        )
+        message = f"{len(untrained)} class(es) have no training image"
+        warnings.warn(f"{message}, and are only in the held-out data: {names}", stacklevel=2)
 
 
 def check_mirror(training: Split) -> None:
@@ -128,7 +125,3 @@ def check_mirror(training: Split) -> None:
             f"a mirror seems to turn the classes {first!r} and {second!r} into each other, so "
             "flips will confuse them: give flip=False and mirror=False",
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=6)

@@ -26,11 +26,9 @@ def headlines(training: Split, held_out: Split | None) -> list[str]:
 def _pixels(split: Split) -> str:
     if split.binary:
         return "integers 0 and 1, of which 1 is white"
-    images = split.sample()[0]
-    low, high = (float(each) for each in images.aminmax())
     if split.integers:
         return "integers, divided by their full scale"
-    return f"numbers from about {low:.3g} to {high:.3g}"
+    return "numbers from about {:.3g} to {:.3g}".format(*split.sample()[0].aminmax())
 
 
 def describe(split: Split) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Fetches a data set's files, and unpacks an archive. A result is whole or not there."""
 
-import shutil
 import tarfile
 import tempfile
 import zlib
@@ -57,11 +56,7 @@ def unpack(path: Path, target: Path) -> None:
                     if name.anchor or ".." in name.parts or not (member.isfile() or member.isdir()):
                         raise ValueError(f"{path} is unsafe to unpack: it holds {member.name!r}")
                     total = check_claim(path, [total + member.size], 1)
-                    if source := archive.extractfile(member):
-                        file = Path(draft, *name.parts)
-                        file.parent.mkdir(parents=True, exist_ok=True)
-                        with file.open("wb") as copy:
-                            shutil.copyfileobj(source, copy)
+                    archive.extract(member, draft, set_attrs=False)
         except (tarfile.TarError, zlib.error, EOFError) as error:
             raise ValueError(f"{path} is cut short or damaged ({error}): delete it") from None
         if not Path(draft, target.name).is_dir():

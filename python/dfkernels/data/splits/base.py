@@ -14,16 +14,16 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from ...checks import as_images, check_pixels
-from ...checks.scale import in_unit_range, is_binary
+from ...checks import as_images, check_pixels, naming
+from ...checks.scale import in_unit_range, scale_binary
 from ...device_copy import has_room, upload
-from .. import labels as naming
 from ..flat_rows import Size as Size
 from ..images import Shape
-from ..labels import Label
+from ..labels import Label, encode, find
 
 Batch = tuple[Tensor, Tensor]
 Batches = Generator[Batch, None, None]
+SAMPLE_SEED: Final = 0  # gives each image a key. The lowest make the sample, in any kind of source
 SAMPLE_IMAGES: Final = 2048
 SAMPLE_VALUES: Final = 1 << 16  # of each channel, so that a rare feature shows
 SAMPLE_BYTES: Final = 32 << 20
@@ -87,10 +87,6 @@ class Split(ABC):
         """Returns a summary that shows whether a run is resumed on the data that it began with."""
 
     @abstractmethod
-    def all_binary(self) -> bool:
-        """Tells whether every pixel is 0 or 1, as it is stored."""
-
-    @abstractmethod
     def _batches(self, plan: BatchOrder) -> Batches: ...
 
     @abstractmethod
@@ -100,12 +96,12 @@ class Split(ABC):
         """Yields images (B, C, H, W) and their labels (B,)."""
         with closing(self._batches(plan)) as batches:
             for images, labels in batches:
-                yield images * 255 if self.binary else images, labels
+                yield scale_binary(images) if self.binary else images, labels
 
     def sample(self) -> Batch:
         """Returns some images and their labels, on the CPU and shuffled, the same every time."""
         images, labels = self._sample()
-        return images * 255 if self.binary else images, labels
+        return scale_binary(images) if self.binary else images, labels
 
     def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
         """Keeps the images where a run on this device gets them fastest, if there is room."""
@@ -115,14 +111,14 @@ class Split(ABC):
         if self.numbered and list(classes) == list(range(len(self.names))):
             self.names = classes  # they have no names to match, and there are as many
         used, codes = self.labels.unique(return_inverse=True)
-        places = naming.find([self.names[index] for index in used.tolist()], classes, what)
+        places = find([self.names[index] for index in used.tolist()], classes, what)
         self.labels, self.names = torch.tensor(places)[codes], classes
 
     def name_numbers(self, classes: Sequence[Label], what: str = "labels") -> None:
         """Declares that the source's labels are indices into ``classes``."""
         used, codes = self.labels.unique(return_inverse=True)
         numbers = [self.names[index] for index in used.tolist()]
-        self.labels = torch.tensor(naming.find(numbers, range(len(classes)), what))[codes]
+        self.labels = torch.tensor(find(numbers, range(len(classes)), what))[codes]
         self.names, self.numbered = classes, True
 
 
@@ -132,12 +128,6 @@ Splits = tuple[Split, Split | None]  # the main one, and any held-out one
 def sample_size(shape: Sequence[int]) -> int:
     rows = max(SAMPLE_IMAGES, SAMPLE_VALUES // math.prod(shape[1:]))
     return max(16, min(rows, SAMPLE_BYTES // (4 * math.prod(shape))))
-
-
-def sample_generator() -> np.random.Generator:
-    """Returns the generator that gives each image a random key. The lowest keys make the sample, so
-    it is the same for every kind of source."""
-    return np.random.default_rng(0)
 
 
 class IndexedSplit(Split):
@@ -158,12 +148,9 @@ class IndexedSplit(Split):
     def counts(self) -> Tensor:
         return self.labels.bincount(minlength=len(self.names))
 
-    def all_binary(self) -> bool:
-        return all(is_binary(self.read(some)) for some in self.rows.split(256))
-
     def _sample(self) -> Batch:
         if self._sampled is None:
-            order = sample_generator().random(len(self.rows)).argsort()
+            order = np.random.default_rng(SAMPLE_SEED).random(len(self.rows)).argsort()
             indices = torch.from_numpy(order[: sample_size(self.input_shape)])
             self._sampled = self.read(self.rows[indices]).cpu(), indices
         return self._sampled[0], self.labels[self._sampled[1]]
@@ -227,7 +214,7 @@ def shape_of(images: Tensor) -> Shape:
 class ArraySplit(IndexedSplit):
     def __init__(self, images: Any, labels: Any, input_shape: Shape | None = None) -> None:
         self.images = as_images(images, input_shape)
-        self.names, self.labels = naming.encode(labels, len(self.images))
+        self.names, self.labels = encode(labels, len(self.images))
         check_pixels(self.images)
         self.input_shape, self.unit_range = shape_of(self.images), in_unit_range(self.images)
         self.integers = self.images.dtype == torch.uint8
@@ -246,7 +233,5 @@ class ArraySplit(IndexedSplit):
 
 def arrays_of(source: object, images: Any, labels: Any, shape: Shape | None = None) -> ArraySplit:
     """Makes an ``ArraySplit``, and names the ``source`` file in any error."""
-    try:
+    with naming(source):
         return ArraySplit(images, labels, shape)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{source}: {error}") from None

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, Final
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils import data as loading
 
 from ...checks import as_tensor, check_pixels
-from ...checks.scale import in_unit_range, is_binary
+from ...checks.scale import in_unit_range
 from .. import images as decoding
 from .. import labels as naming
 from ..flat_rows import arrange
@@ -31,11 +32,11 @@ class _Reservoir:
 
     def __init__(self) -> None:
         self.heap: list[tuple[float, int, Tensor, Label]] = []  # the highest lot first
-        self.seen, self.sample_generator = 0, base.sample_generator()
+        self.seen, self.keys = 0, np.random.default_rng(base.SAMPLE_SEED)
 
     def add(self, images: Tensor, labels: list[Label]) -> None:
         size = base.sample_size(images.shape[1:])
-        for index, lot in enumerate(self.sample_generator.random(len(labels)).tolist()):
+        for index, lot in enumerate(self.keys.random(len(labels)).tolist()):
             self.seen += 1
             if len(self.heap) < size or lot < -self.heap[0][0]:
                 entry = -lot, self.seen, images[index].to("cpu", copy=True), labels[index]
@@ -84,9 +85,6 @@ class StreamSplit(Split):
     def fingerprint(self) -> str:
         return f"{self.size()} images"
 
-    def all_binary(self) -> bool:
-        return self.only_binary
-
     def _sample(self) -> Batch:
         return self.sampled[0], self._indices(self.sampled[1])
 
@@ -105,13 +103,12 @@ class StreamSplit(Split):
 
     def _check(self) -> None:
         self.tally: Counter[Label] = Counter()
-        self.loader_batches, self.only_binary, self.hashes = 0, True, list[int]()
+        self.loader_batches, self.hashes = 0, list[int]()
         reservoir, changes, last = _Reservoir(), -1, None
         for images, labels in self._read(BatchOrder(256)):
             check_pixels(images, first=reservoir.seen)
             self.input_shape = self.fixed_shape = base.shape_of(images)
             self.unit_range &= in_unit_range(images)
-            self.only_binary = self.only_binary and is_binary(images)
             self.loader_batches += 1
             self.tally.update(labels)
             reservoir.add(images, labels)
