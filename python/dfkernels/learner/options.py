@@ -61,20 +61,18 @@ class LearnerOptions(Checked):
     )
     freeze: int = RUN(
         0,
-        "So many first layers keep their weights and statistics. With all of them, the anchored "
-        "form learns only the anchors that decode.",
+        "The number of first layers that keep their weights and statistics. With all of them, the "
+        "anchored form learns only the anchors that decode.",
     )
     window: int | None = METHOD(
         None,
-        "Each loss reaches this many layers: by default the longest block and one more.",
+        "Layers that each loss reaches: by default one more than the longest block.",
         least=1,
     )
     rule: str = METHOD(
         "df-o", "The gradient goes down exactly, or by fixed projections.", choices=("df-o", "df-r")
     )
-    negatives: int = METHOD(
-        3, "A sample gets up to so many wrong labels.", least=1, form="embedded"
-    )
+    negatives: int = METHOD(3, "The most wrong labels per sample.", least=1, form="embedded")
     margin: float = METHOD(0.4, "The true label's goodness should win by this.", form="embedded")
     optimizer: str = OPTIMISER(
         "adam",
@@ -88,7 +86,7 @@ class LearnerOptions(Checked):
     )
     accumulate: int | None = OPTIMISER(
         None,
-        f"Adam steps on the mean gradient of so many samples: by default {ACCUMULATE}.",
+        f"Samples per step of Adam: by default {ACCUMULATE}.",
         least=1,
     )
     seed: int = RUN(

@@ -84,8 +84,8 @@ class Options(Checked):
     )
     window: int | None = METHOD(
         None,
-        "Each loss reaches this many layers, so 1 is greedy. The default is the longest block and "
-        "one more.",
+        "Layers that each loss reaches, so 1 is greedy. The default is one more than the longest "
+        "block.",
         least=1,
     )
     loss: str | Callable[[Any, Any], Any] | Sequence[Any] = METHOD(
@@ -97,12 +97,10 @@ class Options(Checked):
         choices=dict.fromkeys(LOSSES["embedded"] + LOSSES["anchored"]),
     )
     margin: float = METHOD(0.2, "The true label's goodness should win by this much.")
-    threshold: float = METHOD(3.0, "The threshold loss has this threshold.", form="embedded")
-    alpha: float = METHOD(4.0, "SymBa's loss has this steepness.", form="embedded")
-    smoothing: float = METHOD(0.0, "The softmax loss smooths labels by this.", form="anchored")
-    negatives: int = METHOD(
-        9, "An image gets up to so many wrong labels.", least=1, form="embedded"
-    )
+    threshold: float = METHOD(3.0, "The threshold of the threshold loss.", form="embedded")
+    alpha: float = METHOD(4.0, "The steepness of SymBa's loss.", form="embedded")
+    smoothing: float = METHOD(0.0, "Label smoothing in the softmax loss.", form="anchored")
+    negatives: int = METHOD(9, "The most wrong labels per image.", least=1, form="embedded")
     cascade: tuple[int, int] | None = METHOD(
         None,
         "With (depth, keep), only each image's keep hardest wrong labels go on past the first "
@@ -117,7 +115,9 @@ class Options(Checked):
         choices=("max", "mean"),
         form="embedded",
     )
-    reg: float = METHOD(0.002, "This weighs a penalty on the negatives' goodness.", form="embedded")
+    reg: float = METHOD(
+        0.002, "The weight of a penalty on the negatives' goodness.", form="embedded"
+    )
     # Once an engine has the options, this is a tuple with a weight for each class.
     class_weights: str | Iterable[float] | Mapping[Any, float] | None = METHOD(
         None,
@@ -153,13 +153,13 @@ class Options(Checked):
         10.0, "The embedding's rate is lr times this.", form="embedded"
     )
     anchor_lr_scale: float = OPTIMISER(32.0, "The anchors' rate is lr times this.", form="anchored")
-    momentum: float = OPTIMISER(0.8, "This is Muon's momentum.")
-    weight_decay: float = OPTIMISER(0.0, "The weights decay by this, as in AdamW.")
-    warmup_steps: int = OPTIMISER(0, "The rate rises linearly over so many steps.")
+    momentum: float = OPTIMISER(0.8, "Muon's momentum.")
+    weight_decay: float = OPTIMISER(0.0, "Weight decay, as in AdamW.")
+    warmup_steps: int = OPTIMISER(0, "Steps over which the rate rises linearly.")
     total_steps: int | None = OPTIMISER(
         None,
-        "The rate falls to zero over so many steps: by default the whole run, and in a Trainer "
-        "never.",
+        "Steps over which the rate falls to zero. The default is the whole run, and in a Trainer "
+        "the rate does not fall.",
         least=1,
     )
     schedule: str = OPTIMISER(
@@ -171,15 +171,15 @@ class Options(Checked):
         None, "A LocalNetwork's gradients are scaled down to this total norm.", has_flag=False
     )
     accumulate: int = OPTIMISER(
-        1, "A LocalNetwork steps on the mean gradient of so many batches.", least=1, has_flag=False
+        1, "Batches whose mean gradient makes one step of a LocalNetwork.", least=1, has_flag=False
     )
     gradient_noise: float = OPTIMISER(
         0.0, "Each gradient value gets Gaussian noise of this size, relative to its own."
     )
-    freeze: int = RUN(0, "So many first layers keep their weights and statistics.")
+    freeze: int = RUN(0, "The number of first layers that keep their weights and statistics.")
     seed: int = RUN(
         0,
-        "This fixes every random draw.",
+        "The seed of every random draw.",
         check=lambda name, value: check_integer(name, value, 0) % 2**63,
     )
     backend: str = KERNELS(

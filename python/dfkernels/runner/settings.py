@@ -70,10 +70,8 @@ def share_or_data(text: str) -> float | str:
 class Settings(TableOptions):
     """Holds what a run saves of ``train``'s keywords, besides the options of a step."""
 
-    epochs: int = RUN(recipes.EPOCHS, "The run passes over the data so many times.", least=1)
-    batch_size: int = RUN(
-        16, "A step takes so many images. A DataLoader keeps its own batches.", least=1
-    )
+    epochs: int = RUN(recipes.EPOCHS, "Passes over the training data.", least=1)
+    batch_size: int = RUN(16, "Images per step. A DataLoader keeps its own batches.", least=1)
     layers: str | Sequence[Conv | Dense] = METHOD(
         architecture.DEFAULT_LAYERS,
         "These are widths, each with any of k5 or k1x7 for its kernel, s2, dw and p for a pool, or "
@@ -87,13 +85,13 @@ class Settings(TableOptions):
     )
     cells: int | None = METHOD(
         None,
-        f"The energy has so many cells along each side, or else {architecture.CELLS}.",
+        f"Cells along each side of the energy's grid: by default {architecture.CELLS}.",
         least=1,
         form="anchored",
     )
     block_size: int | Sequence[int] = METHOD(
         architecture.DEFAULT_BLOCK_SIZE,
-        "So many layers share one loss. It may list each block's size.",
+        "Layers that share one loss, or a list of each block's size.",
         check=lambda name, value: architecture.check_block_size(value),
         parse=one_or_more,
     )
@@ -111,12 +109,12 @@ class Settings(TableOptions):
     )
     ramp: float = METHOD(
         0.5,
-        "This share of the run has fewer negatives, or hard data could collapse.",
+        "The share of the run with fewer negatives, which keeps hard data from collapsing.",
         check=check_share,
         form="embedded",
     )
     warmup: float = OPTIMISER(
-        0.0, "This gives warmup_steps as a share of the run.", check=check_share
+        0.0, "The share of the run over which the rate rises.", check=check_share
     )
     num_classes: int | None = DATA(
         None, "Labels are indices below this. Otherwise those that occur are classes.", least=2
@@ -133,7 +131,7 @@ class Settings(TableOptions):
         check=_check_size,
         parse=one_or_more,
     )
-    crop: int = DATA(0, "Images are padded by so many pixels, and cropped at random.")
+    crop: int = DATA(0, "Pixels of padding before a random crop.")
     rotate: float = DATA(0.0, "Images are rotated at random by up to this many degrees.")
     crop_padding: str = DATA(
         "zeros",
@@ -147,7 +145,7 @@ class Settings(TableOptions):
         check=_check_flip,
     )
     mirror: bool = DATA(False, "Prediction scores an image together with its mirror image.")
-    checkpoint_seconds: float = KEEPING(60.0, "Checkpoints come at least this often.")
+    checkpoint_seconds: float = KEEPING(60.0, "The longest time between two checkpoints.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
