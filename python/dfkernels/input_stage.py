@@ -58,13 +58,13 @@ class InputStage:
     def __call__(self, images: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
         if self.table is None or (images.dtype == torch.uint8 and self.keeps_bytes):
             return as_floats(images, dtype)
-        offsets, gains, lows, highs = self._rows_on(images.device)
+        offsets, gains, lows, highs = self.rows_on(images.device)
         values = as_floats(images, torch.promote_types(dtype, torch.float32))
         if not self.keeps_bytes:
             values = (values - offsets).mul_(gains)
         return as_floats(values.clamp(lows, highs), dtype)
 
-    def _rows_on(self, device: torch.device) -> tuple[Tensor, ...]:
+    def rows_on(self, device: torch.device) -> tuple[Tensor, ...]:
         """Returns the offsets, gains and both bounds. They are kept for CUDA graphs to point to."""
         if (rows := self._rows.get(device)) is None:
             table = torch.tensor([[0.0], [1], [0]]) if self.table is None else self.table
@@ -86,6 +86,15 @@ class InputStage:
         gains = torch.where(reaches > 0, REACH / reaches.clamp(min=1e-37), 0)
         bounds = torch.full_like(gains, BOUND * REACH)
         return replace(self, table=torch.stack([offsets, gains, bounds]))
+
+    def take_moments(self, old: "InputStage", mean: Tensor, variance: Tensor) -> None:
+        """Converts statistics of another stage's output to those of this one's, in place."""
+        (offsets, gains), (old_offsets, old_gains) = (
+            (row.flatten() for row in each.rows_on(mean.device)[:2]) for each in (self, old)
+        )
+        ratios = torch.where(old_gains > 0, gains / old_gains, 0)
+        mean.mul_(ratios).add_((old_offsets - offsets) * gains)
+        variance.mul_(ratios.square())
 
     def begun(self, batch: Tensor) -> "InputStage":
         """Returns the stage for data of which only one batch is known. That cannot tell an outlier
@@ -115,7 +124,7 @@ class InputStage:
 
     def _gap(self, some: Tensor, is_unit: bool, mean: Tensor, variance: Tensor) -> str | None:
         """A few wild values are no gap, and neither is one quiet row."""
-        offsets, gains, _, bounds = self._rows_on(some.device)
+        offsets, gains, _, bounds = self.rows_on(some.device)
         values = (as_floats(some, torch.float32) - offsets) * gains
         sizes = (values - mean[:, None, None]).abs() * (variance + EPSILON).rsqrt()[:, None, None]
         far = (sizes > 16) & (values.abs() > bounds * (bounds < LARGEST_PIXEL))

@@ -120,6 +120,15 @@ def test_one_channel_in_other_units_is_refused(factor):
         net.predict(values)
 
 
+def test_a_model_still_predicts_after_its_run_is_refused():
+    values, labels = draw("features")
+    net = train("features", values, labels).model
+    before = net.predict(values)
+    with pytest.raises(ValueError, match="another scale"):
+        dfkernels.train((values + 0.5, labels), model=net, val=(values * 1e4, labels))
+    assert (net.predict(values) == before).float().mean() > 0.95
+
+
 def test_axes_that_could_be_read_two_ways_are_settled_by_an_option():
     values, labels = draw("signals")
     with pytest.raises(ValueError, match="channel_order='interleaved'"):

@@ -215,6 +215,10 @@ def _set_stage(net: Any, config: RunConfig, training: Split) -> None:
         check_scale(given, sample, "the data")
         net.stage = given.stage
         return
-    net.stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
+    stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
     if isinstance(net, Network) and config.version >= 5:
-        net.stage = net.stage.fitted(sample, net.architecture.takes_images)
+        stage = stage.fitted(sample, net.architecture.takes_images)
+        if not is_untrained(net):  # a user's model must still predict if the run is refused
+            first, own = net.layers[0], slice(net.input_shape[0])
+            stage.take_moments(net.stage, first.running_mean[own], first.running_var[own])
+    net.stage = stage

@@ -41,8 +41,8 @@ class Watch:
 
     def note_scale(self, net: Any, images: Tensor) -> Tensor:
         """Gives a new network its input stage from its first batch, and returns that as read."""
-        self.scale_noted = True
-        if not is_untrained(net):
+        self.scale_noted = bool(images.isfinite().all())  # on a GPU, only the kernels have checked
+        if not (self.scale_noted and is_untrained(net)):
             return images
         binary = not images.is_floating_point() and is_binary(images)
         net.stage = replace(net.stage, binary=binary, unit_range=in_unit_range(images))
