@@ -52,7 +52,7 @@ def _measure(bench: Bench, data: str, settings: dict[str, Any]) -> dict[str, Any
 
 
 def _path(bench: Bench, data: str, settings: dict[str, Any]) -> Path:
-    text = json.dumps(settings, sort_keys=True)
+    text = json.dumps({"precision": "auto"} | settings, sort_keys=True)  # the default counts too
     return (
         bench.out / "validation" / f"{data}-{hashlib.sha256(text.encode()).hexdigest()[:10]}.json"
     )

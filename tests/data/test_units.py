@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import dfkernels
+from dfkernels.data import open_data
 from dfkernels.method.step_options import Options
 
 pytestmark = pytest.mark.filterwarnings("error:(?!.*interpreter)")
@@ -161,6 +162,13 @@ def test_an_ambiguous_table_of_numbers_is_refused(text, message, tmp_path):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         dfkernels.train(tmp_path / "a.csv", features=True)
+
+
+@pytest.mark.parametrize("cell", ["1,473,200.5", "1.473.200,5", "1 473 200,5", "1473200,5"])
+def test_thousands_are_read_where_they_are_clear(cell, tmp_path):
+    (tmp_path / "a.csv").write_text(f"label;a;b\nx;{cell};3\ny;{cell};4.5\n")
+    split = open_data(tmp_path / "a.csv", features=True, pixels=False)[0]
+    assert split.images.flatten().tolist() == [1473200.5, 3, 1473200.5, 4.5]
 
 
 def test_small_maps_get_enough_values_by_default():

@@ -16,6 +16,10 @@ from . import tables
 from .tables import Row
 
 _NUMBER: Final = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I | re.A)
+# Thousands are clear if a space parts them, or if another mark comes before the decimals.
+_GROUPED: Final = re.compile(
+    r"[-+]?\d{1,3}([,.\s])\d{3}(\1\d{3})*((?!\1)[.,]\d*|(?<=\s...)|\1\d{3})"
+)
 _COLOUR: Final = re.compile(r"(?<![a-z])([rgb])(ed|reen|lue)?(?![a-z])")
 _PACKED: Final = re.compile(r"\[?\s*([-+.\deE]+[\s,]+){3}[-+.\d]")
 _UNCLEAR: Final = "either end could hold the labels. Give label_column, such as 0 or -1"
@@ -33,12 +37,17 @@ def colour_of(name: str) -> int:
     return "rgb".index(match[1]) if (match := _COLOUR.search(name.lower())) else -1
 
 
+def _digits(cell: str) -> str:
+    grouped = _GROUPED.fullmatch(text := tables.plain(cell))
+    return text.replace(grouped[1], "") if grouped else text
+
+
 def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(tables.plain(cell)))
+    return bool(_NUMBER.fullmatch(_digits(cell)))
 
 
 def as_number(cell: str) -> float:
-    return float(tables.plain(cell).replace(",", "."))
+    return float(_digits(cell).replace(",", "."))
 
 
 def unpack(cell: str) -> list[str]:
@@ -106,7 +115,7 @@ def find_columns(
     label, split = (reading.find(kind, path, header, width) for kind in ("label", "split"))
     free = [c for c in range(width) if cells[c] and c not in (label, split)]
     free = [c for c in free if not names or names[c] not in INDEX_NAMES]
-    packed = [c for c in free if _PACKED.match(cells[c][0])]
+    packed = [c for c in free if _PACKED.match(cells[c][0]) and not reading.features]
     numeric = [c for c in free if 2 * sum(map(is_number, cells[c])) >= len(cells[c])]
     numbered = [c for c in _numbered(names) if c in free]
 

@@ -57,7 +57,7 @@ def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | Non
     for line, cells in read()[2]:
         with naming(f"{path}, line {line}"):
             if not needed - (found.label == needed - 1) <= len(cells) <= max(width, len(header)):
-                raise ValueError(f"expected {width} cells, found {len(cells)}")
+                raise ValueError(f"expected {width} cells, found {len(cells)}: {cells[:3]}")
             cells += [""] * (max(width, len(header)) - len(cells))
             labels += [] if found.label is None else [tables.as_label(cells[found.label])]
             uses += [] if of_split is None else [cells[of_split]]
