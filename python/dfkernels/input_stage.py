@@ -76,10 +76,11 @@ class InputStage:
 
     def fitted(self, sample: Tensor, are_images: bool) -> "InputStage":
         """Returns the stage for training data of which this is a fair sample."""
-        values = as_floats(sample.cpu(), torch.float32).movedim(1, 0).flatten(2)
+        floats = as_floats(sample.cpu(), torch.float32)
+        values = floats.movedim(1, 0).flatten(2)
         if are_images and self.unit_range and values.flatten(1).std(dim=1).min() >= LEAST_SPREAD:
             return replace(self, table=torch.tensor([[0.0, 1, BOUND]] * len(values)).T.contiguous())
-        offsets = values.flatten(1).median(dim=1).values
+        offsets = medians_of(floats)
         reaches = torch.tensor(
             [*map(_reach, (values - offsets[:, None, None]).abs().amax(dim=2))], dtype=torch.float32
         )
@@ -116,7 +117,7 @@ class InputStage:
         if self.unit_range and self.keeps_bytes and self.pixels and _are_plain_pixels(some):
             return
         mean, variance = moments().detach().float().cpu()
-        if not mean.any() and (variance == 1).all():  # the network has never been trained
+        if are_initial(mean, variance):
             return
         is_unit = self.pixels and in_unit_range(some)
         if gap := self._gap(some.detach().cpu(), is_unit, mean, variance):
@@ -163,6 +164,16 @@ def as_floats(images: Tensor, dtype: torch.dtype) -> Tensor:
 def moments_of(values: Tensor) -> Tensor:
     """Returns the mean and the variance of each channel, as (2, channels)."""
     return torch.stack(torch.var_mean(values, dim=(0, 2, 3), correction=0)[::-1])
+
+
+def medians_of(images: Tensor) -> Tensor:
+    """Returns the median of each channel."""
+    return images.movedim(1, 0).flatten(1).median(dim=1).values
+
+
+def are_initial(mean: Tensor, variance: Tensor) -> bool:
+    """Tells whether running statistics are still those of a network that was never trained."""
+    return bool(not mean.any() and (variance == 1).all())
 
 
 def _are_plain_pixels(images: Tensor) -> bool:

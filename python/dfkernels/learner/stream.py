@@ -327,11 +327,11 @@ class Learner:
     def _wake(self, name: str | int) -> None:
         """A new class starts as the mean of the others, which hardly ever wins."""
         count, own = int(self._counts[0]), self._program.classes
-        kept = self._program.replay_labels
-        known = kept[kept != EMPTY].bincount(minlength=count).numpy()
-        known = (
-            (own.seen + own.lessons)[:count] if own else known
-        )  # a young class never holds it up
+        if own:  # its lessons count, so that a young class never holds up a new one
+            known = (own.seen + own.lessons)[:count]
+        else:
+            kept = self._program.replay_labels
+            known = kept[kept != EMPTY].bincount(minlength=count).numpy()
         if self._counts[1] >= declared.TRAINED_AGE and known.min() < adding.LEAST:
             room = "" if own else f", with replay={adding.LEAST * (count + 1)} or more"
             raise ValueError(

@@ -22,7 +22,7 @@ from ..checks.scale import scale_binary
 from ..data import unlabelled
 from ..data.table_options import Reading
 from ..device_copy import on_host
-from ..input_stage import NAME, InputStage
+from ..input_stage import NAME, InputStage, are_initial
 from ..method.architecture import Architecture
 from . import hub, restoring, storage
 from .export import write_onnx
@@ -346,8 +346,7 @@ def reading_of(net: Classifier) -> dict[str, Any]:
 
 
 def is_untrained(net: Classifier) -> bool:
-    mean, variance = net._input_moments()
-    return net.stage.table is None and bool(not mean.any() and (variance == 1).all())
+    return net.stage.table is None and are_initial(*net._input_moments())
 
 
 def measure_scores(net: Classifier, batch: Tensor, backend: str, precision: str) -> Tensor:

@@ -12,6 +12,7 @@ from ...data.augment import Padding, alternate_flips, augment, draw_cuts
 from ...data.inspection import problems, summary
 from ...data.splits.base import ArraySplit, BatchOrder, IndexedSplit, Split
 from ...device_copy import upload
+from ...input_stage import medians_of
 from ...learner.classes import measure_means
 from ...network import LocalNetwork, Network, model_of
 from ...tasks import evaluation
@@ -65,7 +66,7 @@ class ImageLoop(TrainingLoop):
             return None
         if self.config.version < 5:
             return 0
-        medians = self.training.sample()[0].movedim(1, 0).flatten(1).median(dim=1).values
+        medians = medians_of(self.training.sample()[0])
         return upload(medians[:, None, None], self.task.device)
 
     def _batches(self, epoch: int, seeds: Sequence[int]) -> Generator[tuple[Any, Any], None, None]:
