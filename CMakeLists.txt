@@ -28,7 +28,7 @@ file(GLOB_RECURSE SOURCES CONFIGURE_DEPENDS dfkernels/*.cpp)
 function(add_kernels name)
   set(target dfkernels_${name})
   if(name STREQUAL small)
-    list(FILTER SOURCES EXCLUDE REGEX "(winograd|first_layer)/[^/]*$|(muon|batch_norm|spectra).cpp$")
+    list(FILTER SOURCES EXCLUDE REGEX "(winograd|first_layer)/[^/]*$|(muon|batch_norm|spectra|lines).cpp$")
   endif()
   add_library(${target} MODULE ${SOURCES})
   set_target_properties(${target} PROPERTIES

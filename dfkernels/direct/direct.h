@@ -5,6 +5,7 @@
 #pragma once
 
 #include "direct/gemm.h"
+#include "direct/lines.h"
 #include "direct/patches.h"
 #include "fusion/grad_output.h"
 
@@ -114,15 +115,21 @@ class DirectUpdate {
   Range out_channels(Index block) const;
   void correlate(const GradOutputLoader& grad_output, Range positions, Index all, Index block,
                  int thread, float* part) const;
+  // These two are in lines.cpp. The second does as correlate() does, for some tiles.
+  Index room_for_lines() const;
+  void correlate_lines(const GradOutputLoader& grad_output, Range some, Index block, int thread,
+                       float* part) const;
   void finish(Index block, Range channels, const float* parts) const;
 
   const Update& op_;
   const Call& call_;
   const LiveRows live_;
+  const bool by_lines_;
   const Index in_, out_, across_, blocks_, splits_, part_size_;
   const Correlation correlation_;
   const EmbeddingUpdate embedding_;
   float* const parts_;
+  PerThread<float> lines_{};
 };
 
 // Holds what the three depthwise paths share. They keep a few padded lines of a map in a ring, for

@@ -31,6 +31,7 @@ DirectUpdate::DirectUpdate(const Update& op, Call& call)
     : op_(op),
       call_(call),
       live_(op, call),
+      by_lines_(goes_by_lines(op.geometry, live_.most())),
       in_(part_of(op.geometry.in_padded(),
                   (op.geometry.taps() > 1 ? 5 * kSide / 4 : kSide) / op.geometry.taps(),
                   op.geometry.planar ? 1 : kLine)),
@@ -41,9 +42,13 @@ DirectUpdate::DirectUpdate(const Update& op, Call& call)
                        ceil_div(live_.most() * op.geometry.used_height() * op.geometry.used_width(),
                                 kSplitPixels))),
       part_size_((Patch{op.geometry, {0, in_}}.size() + 1) * out_),
-      correlation_(call, Patch{op.geometry, {0, in_}}.stride(), out_),
+      correlation_(call, by_lines_ ? in_ | kLine : Patch{op.geometry, {0, in_}}.stride(), out_),
       embedding_(op, live_, call),
-      parts_(call.scratch((splits_ > 1 ? splits_ * blocks_ : call.threads()) * part_size_)) {}
+      parts_(call.scratch((splits_ > 1 ? splits_ * blocks_ : call.threads()) * part_size_)) {
+  if constexpr (!kSmall) {
+    if (by_lines_) lines_ = call.scratch_per_thread(room_for_lines());
+  }
+}
 
 Range DirectUpdate::in_channels(Index block) const {
   return {block / across_ * in_, std::min((block / across_ + 1) * in_, op_.geometry.in_padded())};
@@ -56,7 +61,9 @@ Range DirectUpdate::out_channels(Index block) const {
 
 void DirectUpdate::run(const GradOutputLoader& grad_output) const {
   const Index rows = live_.find(grad_output), pieces = ceil_div(out_, Adam::kBlockOut);
-  const Index count = rows * op_.geometry.used_height() * op_.geometry.used_width();
+  const LineTiles tiles{op_.geometry.taps(), op_.geometry.used_width()};
+  const Index count =
+      rows * op_.geometry.used_height() * (by_lines_ ? tiles.per_line() : tiles.width);
   if (op_.input.embedding) embedding_.find_grad_inputs(grad_output, rows);
   const auto finish_piece = [&](Index block, Index piece, const float* parts) {
     const Range out = out_channels(block);
@@ -79,6 +86,9 @@ void DirectUpdate::run(const GradOutputLoader& grad_output) const {
 // Leaves in `part` the bias's gradient, and then the block's as [place in the patch][channel].
 void DirectUpdate::correlate(const GradOutputLoader& grad_output, Range positions, Index all,
                              Index block, int thread, float* part) const {
+  if constexpr (!kSmall) {
+    if (by_lines_) return correlate_lines(grad_output, positions, block, thread, part);
+  }
   const Geometry& geometry = op_.geometry;
   const Patch patch{geometry, in_channels(block)};
   const Range out = out_channels(block);

@@ -223,6 +223,8 @@ void feedback(const Feedback& op, Call& call) {
   if (op.geometry.depthwise) return run<DepthwiseFeedback>(op, call);
   if constexpr (!kSmall) {
     if (op.geometry.is_usual()) return run<TransposedConvolution>(op, call);
+    const Index rows = op.micro_batch.images * op.grad_output.live_rows(op.micro_batch);
+    if (goes_by_lines(op.geometry, rows)) return run<LineFeedback>(op, call);
   }
   run<DirectFeedback>(op, call);
 }

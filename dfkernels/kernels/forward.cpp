@@ -186,6 +186,8 @@ void forward(const Forward& op, Call& call) {
   if constexpr (!kSmall) {
     if (op.geometry.is_usual())
       return op.geometry.planar ? run<FirstForward>(op, call) : run<HiddenForward>(op, call);
+    if (goes_by_lines(op.geometry, op.micro_batch.images * op.micro_batch.rows))
+      return run<LineForward>(op, call);
   }
   run<DirectForward>(op, call);
 }

@@ -24,6 +24,10 @@ CASES = {
     "muon": Case(layers="5k5,5dw,6fc", group_size=None, more=(("optimizer", "muon"),)),
     "cascade": Case(layers="5k1,6s2,6dw", negatives=3, more=(("cascade", (1, 2)),)),
     "anchored": Case((3, 9, 8), layers="3dw,20k5s2,7k1p,6fc", form="anchored", group_size=None),
+    "long signal": Case((2, 131), layers="5,6k5p,7k7,6k3p", window=3),
+    "long signal, by signs": Case(
+        (2, 70), layers="5,6k5", rule="df-r", more=(("feedback", "sign"),)
+    ),
     "anchored signal": Case((17, 13), layers="6k5p,7s2,5k1", form="anchored", block_size=2),
 }
 
@@ -89,6 +93,24 @@ def test_integers_are_closer_than_bfloat16_and_threads_change_no_bit(
     for count in 1, 3:
         threads(count)
         outcomes.append(results_of(ops.conv2d, tensors, **sizes, precision="int16"))
+    assert all(each.equal(outcomes[1][name]) for name, each in outcomes[0].items())
+    assert_close(outcomes[0], expected, 2**-9)
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_filters_along_long_lines_match_pytorch(each_instruction_set, seed, threads):
+    """These take Winograd's method on one axis, with ragged tiles and every padding."""
+    draw, generator = random.Random(seed), torch.Generator().manual_seed(seed)
+    taps, (inputs, outputs) = 3 + seed % 3 * 2, (draw.randint(8, 280) for _ in range(2))
+    maps = draw.randint(16, 20), inputs, draw.randint(1, 2), draw.randint(22, 60)
+    shapes, padding = (maps, (outputs, inputs, 1, taps), (outputs,)), (0, draw.randrange(taps))
+    tensors = [torch.randn(shape, generator=generator) for shape in shapes]
+    expected = results_of(F.conv2d, [each.double() for each in tensors], padding=padding)
+    assert_close(results_of(ops.conv2d, tensors, padding=padding), expected)
+    outcomes = []
+    for count in 1, 3:
+        threads(count)
+        outcomes.append(results_of(ops.conv2d, tensors, padding=padding, precision="int16"))
     assert all(each.equal(outcomes[1][name]) for name, each in outcomes[0].items())
     assert_close(outcomes[0], expected, 2**-9)
 

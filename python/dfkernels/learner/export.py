@@ -23,7 +23,7 @@ TEMPLATE: Final = Path(__file__).with_name("template")
 # Each build has a library that reserves as much scratch, and its channel padding.
 BUILDS: Final = {"usual": ("portable", CHANNEL_MULTIPLE), "small": ("small", 4)}
 UNUSED: Final = "muon.cpp", "batch_norm.cpp", "processor.cpp", "wgrad_int16.cpp"
-NOT_SMALL: Final = "winograd/*.cpp", "first_layer/*.cpp", "fusion/spectra.cpp"
+NOT_SMALL: Final = "winograd/*.cpp", "first_layer/*.cpp", "fusion/spectra.cpp", "*/lines.cpp"
 # A learner's own name takes the place of "df" in these.
 PUBLIC: Final = re.compile(
     r"\b(df(?=_(learner|start|learn|predict|classes|class_name|save|load|write\w*|read\w*)\b)"
