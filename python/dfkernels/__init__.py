@@ -1,6 +1,6 @@
 """Distance-Forward learning (Wu et al., arXiv:2408.14925) on fused Triton and C++ kernels."""
 
-from . import callbacks, hardware, moved, ops, plots  # noqa: F401
+from . import callbacks, hardware, old_pickles, ops, plots  # noqa: F401
 from .engines.protocol import StepResult
 from .learner import Learner
 from .method.layers import Conv, Dense

@@ -92,9 +92,7 @@ def as_callbacks(given: Any) -> list[Callback]:
     items = list(given) if isinstance(given, Iterable) else [given]
     for item in items:
         if isinstance(item, type) or not (isinstance(item, Callback) or callable(item)):
-            raise TypeError(
-                f"each callback must be a Callback object or a function, found {item!r}"
-            )
+            raise TypeError(f"each callback must be a Callback object or a function, not {item!r}")
     return [item if isinstance(item, Callback) else _Function(item) for item in items]
 
 

@@ -52,10 +52,7 @@ class AsyncCopy:
     """Copies a tensor's present value to the host, without waiting for it."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._event: Any
-        self._value, self._event = (
-            (tensor.clone(), None) if tensor.is_cpu else _start_download(tensor)
-        )
+        self._value, self._event = _start_download(tensor)
 
     def ready(self) -> bool:
         return self._event is None or self._event.query()
@@ -98,7 +95,7 @@ def _start_upload(tensor: Tensor, device: torch.device) -> Tensor:
 
 def _start_download(tensor: Tensor) -> tuple[Tensor, Any]:
     if not tensor.is_cuda:
-        return tensor.cpu(), None
+        return tensor.to("cpu", copy=True), None
     pinned = torch.empty(tensor.shape, dtype=tensor.dtype, pin_memory=True)
     pinned.copy_(tensor, non_blocking=True)
     return pinned, torch.cuda.current_stream(tensor.device).record_event()

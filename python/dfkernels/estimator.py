@@ -1,8 +1,8 @@
 """Offers :func:`dfkernels.train` as a scikit-learn classifier. It needs the ``sklearn`` extra."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ __all__ = ["DFClassifier"]
 _OWN = "image_shape", "options"
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class DFClassifier(ClassifierMixin, BaseEstimator):
     """Classifies images by Distance-Forward learning, in a pipeline or a grid search.
 
@@ -41,41 +42,29 @@ class DFClassifier(ClassifierMixin, BaseEstimator):
         history_: the record of each epoch.
     """
 
-    # An estimator that an earlier release pickled lacks these.
-    batch_size = group_size = block_size = window = rule = optimizer = weight_decay = None
-    class_weights = signal = crop = flip = backend = precision = None
-    image_shape: Any
-    options: Any
-    columns_: Any = slice(None)  # of the network's classes, which may include some that y lacked
-
-    def __init__(
-        self,
-        *,
-        image_shape: Sequence[int] | None = None,
-        recipe: str | None = "fast",
-        layers: str | None = None,
-        form: str | None = None,
-        epochs: int | None = None,
-        lr: float | None = None,
-        batch_size: int | None = None,
-        group_size: int | None = None,
-        block_size: int | Sequence[int] | None = None,
-        window: int | None = None,
-        rule: str | None = None,
-        optimizer: str | None = None,
-        weight_decay: float | None = None,
-        class_weights: Any = None,
-        signal: bool | None = None,
-        crop: int | None = None,
-        flip: bool | str | None = None,
-        backend: str | None = None,
-        precision: str | None = None,
-        options: Mapping[str, Any] | None = None,
-        random_state: Any = None,
-    ) -> None:
-        for name, value in {**locals()}.items():
-            if name != "self":
-                setattr(self, name, value)
+    image_shape: Sequence[int] | None = None
+    recipe: str | None = "fast"
+    layers: str | None = None
+    form: str | None = None
+    epochs: int | None = None
+    lr: float | None = None
+    batch_size: int | None = None
+    group_size: int | None = None
+    block_size: int | Sequence[int] | None = None
+    window: int | None = None
+    rule: str | None = None
+    optimizer: str | None = None
+    weight_decay: float | None = None
+    class_weights: Any = None
+    signal: bool | None = None
+    crop: int | None = None
+    flip: bool | str | None = None
+    backend: str | None = None
+    precision: str | None = None
+    options: Mapping[str, Any] | None = None
+    random_state: Any = None
+    # These are the columns of y's classes among the network's, which may have more.
+    columns_ = cast(Any, slice(None))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -93,9 +82,8 @@ class DFClassifier(ClassifierMixin, BaseEstimator):
         given["features"] = X.ndim == 2 and self.image_shape is None and not given.get("signal")
         names = _names(self.classes_).tolist()
         if isinstance(weights := given.get("class_weights"), Mapping):
-            given["class_weights"] = dict(
-                zip(_names([*weights]).tolist(), weights.values(), strict=True)
-            )
+            keys = _names([*weights]).tolist()
+            given["class_weights"] = dict(zip(keys, weights.values(), strict=True))
         elif isinstance(weights, list | tuple | np.ndarray) and len(weights) == len(names):
             given["class_weights"] = dict(zip(names, weights, strict=True))
         if isinstance(val := given.get("val"), tuple):
@@ -110,10 +98,8 @@ class DFClassifier(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         X = validate_data(self, X, allow_nd=True, reset=False)
         X = X if self.network_.architecture.takes_images else X.astype(np.float32, copy=False)
-        found = (
-            self.network_.predict_proba(self._shaped(X)).cpu().double().numpy()[:, self.columns_]
-        )
-        return found / found.sum(axis=1, keepdims=True)
+        found = self.network_.predict_proba(self._shaped(X))[:, self.columns_].cpu().double()
+        return (found / found.sum(dim=1, keepdim=True)).numpy()
 
     def predict(self, X: Any) -> NDArray[Any]:
         best = self.predict_proba(X).argmax(axis=1)

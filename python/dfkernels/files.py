@@ -1,8 +1,8 @@
 """Writes a file whole or not at all."""
 
-import contextlib
 import os
 import secrets
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 
@@ -16,21 +16,13 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
-        _flush_folder(path.parent)
+        with suppress(OSError), ExitStack() as stack:  # so that the rename outlasts a power cut
+            stack.callback(os.close, folder := os.open(path.parent, os.O_RDONLY))
+            os.fsync(folder)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
-
-
-def _flush_folder(folder: Path) -> None:
-    """Makes a rename outlast a power cut, on the systems that can."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 def remove_drafts(folder: Path) -> None:

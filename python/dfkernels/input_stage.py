@@ -77,13 +77,14 @@ class InputStage:
     def fitted(self, sample: Tensor, are_images: bool) -> "InputStage":
         """Returns the stage for training data of which this is a fair sample."""
         floats = as_floats(sample.cpu(), torch.float32)
-        values = floats.movedim(1, 0).flatten(2)
-        if are_images and self.unit_range and values.flatten(1).std(dim=1).min() >= LEAST_SPREAD:
-            return replace(self, table=torch.tensor([[0.0, 1, BOUND]] * len(values)).T.contiguous())
+        if are_images and self.unit_range:
+            variances = floats.square().mean(dim=(0, 2, 3)) - floats.mean(dim=(0, 2, 3)).square()
+            if variances.min() >= LEAST_SPREAD**2:
+                table = torch.tensor([[0.0], [1], [BOUND]]).repeat(1, len(variances))
+                return replace(self, table=table)
         offsets = medians_of(floats)
-        reaches = torch.tensor(
-            [*map(_reach, (values - offsets[:, None, None]).abs().amax(dim=2))], dtype=torch.float32
-        )
+        extents = (floats - offsets[:, None, None]).abs_().amax(dim=(2, 3)).T.contiguous()
+        reaches = floats.new_tensor([*map(_reach, extents)])
         gains = torch.where(reaches > 0, REACH / reaches.clamp(min=1e-37), 0)
         bounds = torch.full_like(gains, BOUND * REACH)
         return replace(self, table=torch.stack([offsets, gains, bounds]))
@@ -104,9 +105,8 @@ class InputStage:
         if ((spread == 0) | (spread >= LEAST_SPREAD * mean.abs().clamp(min=1))).all():
             return self
         gains = torch.where(spread > 0, 1 / spread.clamp(min=1e-37), 1)
-        return replace(
-            self, table=torch.stack([mean, gains, torch.full_like(mean, LARGEST_PIXEL)]).cpu()
-        )
+        bounds = torch.full_like(mean, LARGEST_PIXEL)
+        return replace(self, table=torch.stack([mean, gains, bounds]).cpu())
 
     def check_scale(
         self, images: Tensor, moments: Callable[[], Tensor], what: str = "the input"
@@ -133,9 +133,7 @@ class InputStage:
         if values[:, 0].numel() >= 16 and shares.max() > 0.05:
             row = int(far[:, channel := int(shares.argmax())].flatten(1).any(dim=1).byte().argmax())
             size = as_floats(some[row, channel], torch.float32).abs().max()
-            return (
-                f"channel {channel} lies far outside of it in most rows, with sizes of {size:.3g}"
-            )
+            return f"channel {channel} lies far outside it in most rows, with sizes of {size:.3g}"
         ratios = values.var(dim=(0, 2, 3), correction=0) / variance
         ratios, are_features = ratios[ratios > 0], some[0, 0].numel() == 1  # which may be sparse
         are_images = self.pixels and len(mean) <= MOST_COLOURS and min(some.shape[2:]) > 1
@@ -156,8 +154,6 @@ class InputStage:
 
 
 def as_floats(images: Tensor, dtype: torch.dtype) -> Tensor:
-    if images.dtype == dtype:
-        return images
     return images.to(dtype) / 255 if images.dtype == torch.uint8 else images.to(dtype)
 
 
@@ -168,7 +164,7 @@ def moments_of(values: Tensor) -> Tensor:
 
 def medians_of(images: Tensor) -> Tensor:
     """Returns the median of each channel."""
-    return images.movedim(1, 0).flatten(1).median(dim=1).values
+    return images.movedim(1, 0).flatten(1).contiguous().median(dim=1).values
 
 
 def are_initial(mean: Tensor, variance: Tensor) -> bool:

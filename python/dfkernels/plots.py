@@ -36,8 +36,7 @@ def plot_history(
     if not history:
         raise ValueError("the history is empty")
     by_layer = dict([each for each in _BY_LAYER.items() if history[-1].get(each[0])][:2])
-    size = 8, 6 if by_layer else 3
-    figure = require("matplotlib.figure", "plots").Figure(figsize=size, layout="constrained")
+    figure = _figure(8, 6 if by_layer else 3)
     panels = figure.subplots(2 if by_layer else 1, 2).flatten()
     epochs = [record["epoch"] for record in history]
 
@@ -55,9 +54,8 @@ def plot_history(
     shown = history[:: -max(1, -(-len(history) // 4))][::-1]  # the last, and a few before it
     for panel, (name, label) in zip(panels[2:], by_layer.items(), strict=False):
         for record in shown:
-            panel.plot(
-                np.array(record.get(name, []), float), marker=".", label=f"epoch {record['epoch']}"
-            )
+            values = np.array(record.get(name, []), float)
+            panel.plot(values, marker=".", label=f"epoch {record['epoch']}")
         panel.set(xlabel="layer", ylabel=f"{label}, held out")
         panel.legend()
     for panel in panels[2 + len(by_layer) :]:
@@ -72,13 +70,12 @@ def plot_comparison(comparison: Any, path: str | os.PathLike[str] | None = None)
 
     Returns a matplotlib Figure, and saves it if there is a ``path``.
     """
-    figure = require("matplotlib.figure", "plots").Figure(figsize=(7, 4), layout="constrained")
+    figure = _figure(7, 4)
     axes, lines = figure.subplots(), []
     for histories in comparison.histories.values():
-        ended = [each for each in histories if each]  # a run that diverged has no history
-        epochs = [
-            [r.get(comparison.score, np.nan) for r in each] for each in zip(*ended, strict=False)
-        ]
+        # A run that diverged has no history.
+        runs = ([r.get(comparison.score, np.nan) for r in each] for each in histories if each)
+        epochs = list(zip(*runs, strict=False))
         x = range(1, len(epochs) + 1)
         lines += axes.plot(x, [*map(np.mean, epochs)], marker=".")
         colour = lines[-1].get_color()
@@ -105,17 +102,15 @@ def plot_confusion(
     names = [str(name) for name in (range(count) if class_names is None else class_names)]
     if not count or {len(names), *map(len, confusion)} != {count}:
         raise ValueError("confusion must be a square matrix, with a row for each of class_names")
-    figure = require("matplotlib.figure", "plots").Figure(figsize=(7, 6), layout="constrained")
+    figure = _figure(7, 6)
     axes = figure.subplots()
     starts = np.arange(0, count, step := -(-count // MOST_CELLS))
     cells = np.zeros((len(starts),) * 2)
     for index, row in enumerate(confusion):
         cells[index // step] += np.add.reduceat(np.asarray(row), starts)
     shares, edges = cells / cells.sum(axis=1, keepdims=True).clip(min=1), (-0.5, count - 0.5)
-    figure.colorbar(
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, extent=(*edges, *edges[::-1])),
-        label="share of the true class",
-    )
+    image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, extent=(*edges, *edges[::-1]))
+    figure.colorbar(image, label="share of the true class")
     axes.set(xlabel="predicted class", ylabel="true class")
     if count <= MOST_NAMES:
         short = [_printable(name)[:20] for name in names]
@@ -126,6 +121,10 @@ def plot_confusion(
             colour = "white" if shares[y][x] > 0.5 else "black"
             axes.text(x, y, each or "", ha="center", va="center", color=colour, fontsize=8)
     return _saved(figure, path)
+
+
+def _figure(*size: int) -> Any:
+    return require("matplotlib.figure", "plots").Figure(figsize=size, layout="constrained")
 
 
 def _printable(name: object) -> str:

@@ -83,7 +83,7 @@ def test_kaggle_s_test_folder_is_left_out_though_it_has_the_same_file_names(tmp_
 def test_an_unclear_or_wrong_table_is_explained(tmp_path):
     table = write(tmp_path, "a b c") / "labels.csv"
     table.write_text("file,kind,age\na,cat,1\nb,dog,2\nc,cat,3")
-    with pytest.raises(ValueError, match=r"give label_column.*kind, age"):
+    with pytest.raises(ValueError, match=r"give label_column.*'kind', 'age'"):
         read(tmp_path)
     with pytest.warns(UserWarning, match="'kind'.* left out"):
         assert read(tmp_path, label_column="age") == [{0: 1, 1: 2, 2: 3}]

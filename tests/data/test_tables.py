@@ -70,19 +70,17 @@ def test_forms_that_spreadsheets_save(write, form):
 
 def test_a_column_of_notes_and_a_stray_label_are_named(write):
     with pytest.warns(UserWarning, match=r"\['Notes'\] are left out"):
-        images, *_ = read_csv(
-            write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), None, Reading()
-        )
+        images, *_ = read_csv(write(f"Notes,{HEADER}a,7,0,10,200,255\nb,3,1,5,3,0\n"), Reading())
     assert images[:, 0].tolist() == PIXELS
     with pytest.raises(ValueError, match="except for 'about 3'"):
-        read_csv(write(CLEAN + "about 3,1,5,3,0\n"), None, Reading())
+        read_csv(write(CLEAN + "about 3,1,5,3,0\n"), Reading())
 
 
 def test_words_fractions_oblongs_and_no_labels(write):
-    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), (1, 3), Reading())
+    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), Reading(size=(1, 3)))
     assert (images[:, 0].tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
     unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
-    assert read_csv(unlabelled, None, Reading())[0][:, 0].tolist() == PIXELS
+    assert read_csv(unlabelled, Reading())[0][:, 0].tolist() == PIXELS
     with pytest.raises(ValueError, match="no column of labels"):
         open_data(unlabelled)
 
@@ -179,7 +177,7 @@ def test_a_table_is_read_in_bounded_memory(write):
     def peak(rows):
         path = write(as_csv([[n % 2, *[200] * 256] for n in range(rows)]))
         tracemalloc.start()
-        read_csv(path, None, Reading())
+        read_csv(path, Reading())
         try:
             return tracemalloc.get_traced_memory()[1]
         finally:

@@ -120,7 +120,7 @@ def test_operations(gpu, dtype):
     expected = results_of(partial(block, "reference"), tensors, torch.float64)
     found = results_of(partial(block, "auto"), [each.cuda() for each in tensors])
     assert_close(found, expected, BF16 if dtype == torch.bfloat16 else 1e-3)
-    assert {"forward", "dgrad", "wgrad", "normalise_backward"} <= set(gpu.launches)
+    assert {"forward", "dgrad", "wgrad", "normalise"} <= set(gpu.launches)
     assert_no_hazard(gpu)
 
 

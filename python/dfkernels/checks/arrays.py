@@ -154,7 +154,7 @@ def check_wrong_labels(wrong_labels: Tensor, labels: Tensor, classes: int) -> No
 
 def check_scores(scores: Tensor) -> Tensor:
     """Refuses to choose a class from scores that are NaN or infinite."""
-    if not scores.isfinite().all():
+    if not (math.isfinite(scores.sum()) or scores.isfinite().all()):
         raise FloatingPointError(
             "the network's scores are not finite, so there is no prediction: its weights or "
             "statistics hold a NaN, or the images are on far too large a scale"

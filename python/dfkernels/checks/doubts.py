@@ -32,8 +32,8 @@ def allowing(kinds: Any) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def refuse(kind: str, message: str) -> None:
-    if kind in (allowed := _allowed.get()):
+def refuse(kind: str, message: str, net: Any = None) -> None:
+    if kind in (allowed := (*_allowed.get(), *check_allowed("allow", getattr(net, "allow", ())))):
         return
     if "all" not in allowed:
         raise ValueError(

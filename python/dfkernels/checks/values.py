@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 from torch.utils._pytree import tree_map
@@ -57,3 +57,11 @@ def describe(value: object) -> str:
         lambda each: tuple(each.shape) if hasattr(each, "shape") else type(each).__name__, value
     )
     return str(shapes)[:200]
+
+
+def some_of(names: Sequence[object]) -> str:
+    return ", ".join(map(repr, names[:10])) + ", ..." * (len(names) > 10)
+
+
+def check_seed(name: str, value: object) -> int:
+    return check_integer(name, value, 0) % 2**63

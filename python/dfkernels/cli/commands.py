@@ -20,7 +20,6 @@ from ..files import write_atomically
 from ..learner import Learner
 from ..method.step_options import Options
 from ..network import Network, load, model_of, storage
-from ..network.classifier import reading_of
 from ..runner import run_folder
 from ..runner.job import join
 from ..runner.settings import Settings
@@ -29,6 +28,7 @@ from . import doctor as examination
 from .spreadsheet import write_csv
 
 Result = tuple[dict[str, Any], str]
+_KERNELS: Final = "backend", "precision"
 
 NEXT: Final = """
 
@@ -42,11 +42,7 @@ To try next:
 def train(resume: str | None = None, **arguments: Any) -> Result:
     run, folder = _resume(resume, **arguments) if resume else _start(**arguments)
     accuracy = "no held-out data" if run.accuracy is None else f"accuracy {run.accuracy:.2%}"
-    result: dict[str, Any] = {
-        "backend": run.backend,
-        "accuracy": run.accuracy,
-        "history": run.history,
-    }
+    result = {name: getattr(run, name) for name in ("backend", "accuracy", "history")}
     result["evaluation"] = run.evaluation and vars(run.evaluation)
     text = f"trained on the {run.backend} back end: {accuracy}. The run is in {folder}"
     if not resume and "data" not in arguments and arguments.get("recipe") != "fast":
@@ -85,26 +81,18 @@ def _resume(folder: str, **arguments: Any) -> tuple[runner.Run, Path]:
     return runner.resume(folder, **arguments), Path(folder)
 
 
-def _open(model: str, backend: str, precision: str) -> tuple[Network, backends.Backend]:
-    net = load(model)
-    net.to(backends.training_device(backend, model_of(net).device))
-    return net, choose_backend(model_of(net), backend, precision)
+def _open(model: str, keywords: dict[str, Any]) -> tuple[Network, backends.Backend, dict[str, Any]]:
+    """Takes the back end and the precision out of the keywords, and returns them as chosen."""
+    net, (name, precision) = load(model), (keywords.pop(k, getattr(Options, k)) for k in _KERNELS)
+    net.to(backends.training_device(name, model_of(net).device))
+    chosen = choose_backend(model_of(net), name, precision)
+    return net, chosen, {"backend": chosen.name, "precision": precision}
 
 
-def evaluate(
-    model: str,
-    data: str,
-    root: str | None = None,
-    backend: str = "auto",
-    precision: str = "fp32",
-    confusion: Path | None = None,
-    **reading: Any,
-) -> Result:
+def evaluate(model: str, data: str, confusion: Path | None = None, **keywords: Any) -> Result:
     _check_new(confusion)
-    net, chosen = _open(model, backend, precision)
-    found = evaluation.evaluate(
-        net, data, root=root, backend=chosen.name, precision=precision, **reading
-    )
+    net, chosen, how = _open(model, keywords)
+    found = evaluation.evaluate(net, data, **how, **keywords)
     lines = [f"accuracy {found.accuracy:.2%} on {chosen}"]
     for row in zip(net.architecture.tops, found.layer_accuracy, found.separation, strict=False):
         lines.append("layer {}: accuracy {:.2%}, separation {:.4f}".format(*row))
@@ -120,42 +108,32 @@ def predict(
     csv: Path | None = None,
     cascade: tuple[int, int] | None = None,
     top: int | None = None,
-    backend: str = "auto",
-    precision: str = "fp32",
     **reading: Any,
 ) -> Result:
     _check_new(csv)
     if top is not None and check_integer("--top", top, 1) and cascade:
         raise ValueError("--top needs every label's score, so it cannot go with --cascade")
-    net, chosen = _open(model, backend, precision)
+    net, chosen, how = _open(model, reading)
     print(f"predicting on {chosen}", file=sys.stderr)
     if top and net.temperature is None:
-        warnings.warn(
-            "the run had no held-out images, so the probabilities are not calibrated", stacklevel=1
-        )
-    how: dict[str, Any] = {"backend": chosen.name, "precision": precision}
+        warnings.warn("with no held-out images, the probabilities are not calibrated", stacklevel=1)
     rows: list[tuple[Any, ...]] = []
-    options, shape = Reading(**reading | reading_of(net)), net.architecture.input_shape
+    options = Reading(net.architecture.input_shape, **reading | net.reading)
     with allowing(net.allow), allowing(options.allow):
-        for names, images in (each for p in paths for each in read_unlabelled(p, shape, options)):
+        for names, images in (each for path in paths for each in read_unlabelled(path, options)):
             if top:
                 best = net.predict_proba(images, **how).topk(min(top, net.num_classes))
-                for name, chances, indices in zip(
-                    names, *(each.tolist() for each in best), strict=True
-                ):
-                    rows += [
-                        (name, net.class_names[i], round(p, 6))
-                        for i, p in zip(indices, chances, strict=True)
-                    ]
+                for name, *row in zip(names, *(each.tolist() for each in best), strict=True):
+                    pairs = zip(*row, strict=True)
+                    rows += [(name, net.class_names[index], round(p, 6)) for p, index in pairs]
             else:
                 found = net.predict(images, cascade=cascade, **how).tolist()
                 rows += zip(names, (net.class_names[index] for index in found), strict=True)
     header = ("file", "class", "probability")[: 3 if top else 2]
+    lines = ["\t".join(map(str, row)) for row in rows]
     if csv:
         write_csv(csv, [header, *rows])
-    lines = (
-        [f"wrote {len(rows)} rows to {csv}"] if csv else ["\t".join(map(str, row)) for row in rows]
-    )
+        lines = [f"wrote {len(rows)} rows to {csv}"]
     predictions = [dict(zip(header, row, strict=True)) for row in rows]
     return {"backend": chosen.name, "predictions": predictions}, "\n".join(lines)
 
@@ -180,12 +158,7 @@ def export(model: str, path: Path, learner: bool = False, **options: Any) -> Res
     return {"path": str(path), **shapes}, f"wrote {path}"
 
 
-def inspect(
-    data: str,
-    root: str | None = None,
-    sheet: Path | None = None,
-    **reading: Any,
-) -> Result:
+def inspect(data: str, root: Any = None, sheet: Path | None = None, **reading: Any) -> Result:
     if sheet is None:
         names = (Path(f"contact-sheet{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
         sheet = next(name for name in names if not name.exists())
@@ -193,7 +166,7 @@ def inspect(
     with warnings.catch_warnings(record=True) as caught, allowing("all"):
         warnings.simplefilter("always", UserWarning)
         settings = Settings(**reading)
-        training, held_out = open_data(data, root, size=settings.size, **settings.reading)
+        training, held_out = open_data(data, root, size=settings.image_size, **settings.reading)
         if held_out is not None:
             try:
                 held_out.relabel(training.names, "held-out labels")
@@ -208,9 +181,8 @@ def inspect(
     for name, split in found.items():
         lines += ["", f"{name}: {split['images']:,} images; {split['pixels']}"]
         if sizes := split.get("file_sizes"):
-            lines.append(
-                "  the commonest sizes: " + ", ".join(f"{k} ({n:,})" for k, n in sizes.items())
-            )
+            listed = ", ".join(f"{size} ({count:,})" for size, count in sizes.items())
+            lines.append(f"  the commonest sizes: {listed}")
         lines += [f"  {count:>9,}  {label!r}" for label, count in split["classes"].items()]
     lines += ["", *(f"note: {note}" for note in notes), f"a contact sheet is in {sheet}"]
     return {"splits": found, "notes": notes, "sheet": str(sheet)}, "\n".join(lines)

@@ -40,9 +40,8 @@ def needed(arch: str, data: Any = SAMPLE, **arguments: Any) -> tuple[str, list[K
         dry_run.train(recorder, model, config.options, batch, levels)
     for batch in set(batch_sizes(held_out.size() if held_out else 0, evaluation.BATCH_SIZE)):
         dry_run.score(recorder, model, batch)
-    return precision, list(
-        {SpecialisedKernel(each).key: each for each in recorder.launches}.values()
-    )
+    distinct = {SpecialisedKernel(each).key: each for each in recorder.launches}
+    return precision, [*distinct.values()]
 
 
 def examine(arch: str, progress: bool = True, **arguments: Any) -> dict[str, Any]:

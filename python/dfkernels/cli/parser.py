@@ -1,7 +1,7 @@
 """Declares the commands and their flags. A flag that is not given is left to the API's default."""
 
 import argparse
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, Final
 
@@ -49,11 +49,7 @@ def _add_flag(group: Any, option: Option) -> None:
     group.add_argument("--" + option.name.replace("_", "-"), help=option.describe(), **more)
 
 
-def _add_flags(
-    parser: argparse.ArgumentParser,
-    names: Collection[str],
-    declared: Mapping[str, Option] | None = None,
-) -> dict[str, Any]:
+def _add_flags(parser: Any, names: Collection[str], declared: Any = None) -> dict[str, Any]:
     """Adds the flags of these options, and returns the groups that they are in, by title."""
     groups = {section.title: parser.add_argument_group(section.title) for section in SECTIONS}
     for option in (declared or _OPTIONS).values():
@@ -98,8 +94,8 @@ def make_parser() -> argparse.ArgumentParser:
     train = command(commands.train, "train a network, or resume a run")
     train.usage = "%(prog)s [data] [options]"
     add = _add_training_flags(train, _OPTIONS)[KEEPING.title].add_argument
-    add("--resume", help="This run goes on, with its own settings.", metavar="FOLDER")
-    add("--patience", help="The run stops after so many epochs without a gain.", type=int)
+    add("--resume", help="The folder of a run to continue.", metavar="FOLDER")
+    add("--patience", help="Epochs without a gain after which the run stops.", type=int)
     add("--tensorboard", help="The run's folder gets TensorBoard events.", action="store_true")
     build = command(commands.compile, "build the Triton kernels of a first run, with no GPU")
     build.usage = "%(prog)s --target ARCH [data] [options of train]"
@@ -112,30 +108,20 @@ def make_parser() -> argparse.ArgumentParser:
         sub.add_argument("model", help="a saved network, a checkpoint, or a run's folder")
     export.add_argument("path", type=Path, help="a new .onnx file or, with --learner, a new folder")
     group = export.add_argument_group("learning on a device")
-    group.add_argument(
-        "--learner", action="store_true", help="C sources that go on learning are written."
-    )
-    group.add_argument("--name", help="This replaces 'learner' and 'df' in its files and symbols.")
+    group.add_argument("--learner", action="store_true", help="write C that goes on learning")
+    group.add_argument("--name", help="a name to replace 'learner' and 'df' in files and symbols")
     for name, option in options_of(LearnerOptions).items():
         if name != "backend" and option.has_flag:
             _add_flag(group, option)
-    evaluate.add_argument("data", help=f"{_DATA}. Its held-out split is used, if it has one")
-    evaluate.add_argument("--split", choices=SPLITS, help="score this split instead")
-    evaluate.add_argument(
-        "--confusion", type=Path, metavar="FILE", help="plot the confusion matrix in this new file"
-    )
+    add = evaluate.add_argument
+    add("data", help=f"{_DATA}. Its held-out split is used, if it has one")
+    add("--split", choices=SPLITS, help="score this split instead")
+    add("--confusion", type=Path, metavar="FILE", help="plot the confusion matrix in this new file")
     add = predict.add_argument
     add("paths", nargs="+", type=Path, help="images, folders of them, or .csv, .npz or IDX files")
     add("--csv", type=Path, metavar="FILE", help="write the answers to this new file")
-    add(
-        "--top",
-        type=int,
-        metavar="K",
-        help="give the K likeliest classes, with their probabilities",
-    )
-    add(
-        "--cascade", type=integers, metavar="DEPTH,KEEP", help="drop hopeless labels early; inexact"
-    )
+    add("--top", type=int, metavar="K", help="give the K likeliest classes, with probabilities")
+    add("--cascade", type=integers, metavar="DEPTH,KEEP", help="drop unlikely labels early")
     inspect = command(commands.inspect, "show what is understood of some data, before training")
     add = inspect.add_argument
     add("data", help=_DATA)

@@ -92,6 +92,5 @@ def _reflect(places: Tensor, size: int) -> Tensor:
 def alternate_flips(count: int, seed: int, epoch: int) -> Tensor:
     """Marks a random half of the images, and in the next epoch the other half, so that no two
     epochs in a row repeat an image (Jordan, arXiv:2404.00498)."""
-    return (
-        torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed)) + epoch
-    ) % 2 == 1
+    halves = torch.randint(2, (count,), generator=torch.Generator().manual_seed(seed))
+    return (halves + epoch) % 2 == 1

@@ -34,22 +34,22 @@ class Header(NamedTuple):
     white: int = 65535
     inverted: bool = False  # zero is white
     orientation: int = 1
+    is_png: bool = False
 
 
 def read_header(file: IO[bytes]) -> Header | None:
     """Describes a TIFF or a 16-bit PNG of several bands, and returns None for any other file."""
     start = file.read(26)
-    file.seek(0)
     if start.startswith(_PNG) and len(start) == 26 and start[24] == 16 and start[25] in _PNG_BANDS:
         image = Image.open(file, formats=["PNG"])
         turn = image.getexif().get(Base.Orientation, 1)
-        return Header(image.height, image.width, *_PNG_BANDS[start[25]], orientation=turn)
+        return Header(
+            image.height, image.width, *_PNG_BANDS[start[25]], orientation=turn, is_png=True
+        )
     if not start.startswith(_TIFF):
         return None
-    import tifffile
-
-    with tifffile.TiffFile(file, name="image") as tiff:
-        page: Any = tiff.pages[0]
+    with _tiff(file) as tiff:
+        page = tiff.pages[0]
         pages = sum(not p.aspage().is_reduced and not p.aspage().is_mask for p in tiff.pages)
         alpha = page.extrasamples[0] if len(page.extrasamples) == 1 else 0
         bands, kind = page.samplesperpixel - bool(alpha), page.dtype.kind if page.dtype else "u"
@@ -70,15 +70,23 @@ def read_values(file: IO[bytes], header: Header) -> tuple[NDArray[Any], Any]:
         raise ValueError(f"it has over {LARGEST_IMAGE:,} pixels")
     size = header.height, header.width, header.bands + bool(header.alpha)
     check_claim("it", size, 8)
-    file.seek(0)
-    is_png = file.read(len(_PNG)) == _PNG
-    file.seek(0)
-    if not is_png:
-        return _read_tiff(file), None
-    import png
+    if header.is_png:
+        import png
 
-    _, _, rows, info = png.Reader(file=file).read()
-    return np.array(list(rows), np.uint16).reshape(size), info.get("transparent")
+        file.seek(0)
+        _, _, rows, info = png.Reader(file=file).read()
+        return np.array(list(rows), np.uint16).reshape(size), info.get("transparent")
+    with _tiff(file) as tiff:
+        check_claim("it", (page := tiff.pages[0]).shaped, 8)
+        planes = page.asarray().reshape(page.shaped)[:, 0]  # (planes, H, W, samples)
+    return np.concatenate(list(planes), axis=2), None
+
+
+def _tiff(file: IO[bytes]) -> Any:
+    import tifffile
+
+    file.seek(0)
+    return tifffile.TiffFile(file, name="image")
 
 
 def as_shown(values: NDArray[Any], clear: Any, header: Header) -> NDArray[np.float32]:
@@ -87,9 +95,7 @@ def as_shown(values: NDArray[Any], clear: Any, header: Header) -> NDArray[np.flo
     if not np.abs(bands).max() <= LARGEST_PIXEL:
         raise ValueError("it has NaN, infinite or huge values, as may mark missing data: fill them")
     if not header.floats and np.abs(bands).max() > 1:
-        raise ValueError(
-            "its SampleFormat is signed, and it has values beyond 16 bits: save floats"
-        )
+        raise ValueError("its SampleFormat is signed, with values beyond 16 bits: save floats")
     bands, alpha = (bands[:-1], bands[-1]) if header.alpha else (bands, None)
     alpha = alpha if clear is None else (values != clear).any(axis=2).astype(np.float32)
     if alpha is not None and header.alpha == 1:
@@ -101,14 +107,3 @@ def as_shown(values: NDArray[Any], clear: Any, header: Header) -> NDArray[np.flo
     turn = header.orientation
     bands = bands.swapaxes(1, 2) if turn in TRANSPOSED else bands
     return bands[:, :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1]
-
-
-def _read_tiff(file: IO[bytes]) -> NDArray[Any]:
-    """Returns the first page as (H, W, bands), whether its bands are planes or interleaved."""
-    import tifffile
-
-    with tifffile.TiffFile(file, name="image") as tiff:
-        page: Any = tiff.pages[0]
-        check_claim("it", page.shaped, 8)
-        planes = page.asarray().reshape(page.shaped)[:, 0]  # (planes, H, W, samples)
-    return np.concatenate(list(planes), axis=2)

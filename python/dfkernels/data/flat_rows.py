@@ -8,20 +8,19 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..checks import as_images, as_tensor
-from .images import Shape
 from .table_options import Reading
 
 Size = tuple[int, int]
 _NO_SQUARE = "a square: give image_size=(height, width), or signal=True, or features=True"
 
 
-def arrange(value: Any, shape: Shape | None, size: Size | None, how: Reading) -> Tensor:
-    """``shape`` is the network's, or that of earlier rows. Only images are ever guessed at."""
-    given = as_tensor("images", value)
+def arrange(value: Any, how: Reading) -> Tensor:
+    """Only images are ever guessed at."""
+    given, shape = as_tensor("images", value), how.shape
     if how.features and given.ndim in (2, 4):
         shape = shape or (given[:1].numel(), 1, 1)
     elif how.signal and given.ndim in (2, 3):
-        given = _channels_first(given[:, None] if given.ndim == 2 else given, shape, how)
+        given = _channels_first(given[:, None] if given.ndim == 2 else given, how)
         shape = shape or (given.shape[1], 1, given.shape[2])
     elif how.features or (how.signal and (given.ndim != 4 or given.shape[2] > 1)):
         kind = "features=True needs (rows, features)"
@@ -29,7 +28,7 @@ def arrange(value: Any, shape: Shape | None, size: Size | None, how: Reading) ->
         raise ValueError(f"{kind}, found shape {tuple(given.shape)}")
     elif given.ndim == 2 and given.numel():
         rows = (given.float() if given.is_floating_point() else given).cpu().numpy()
-        given = as_tensor("images", unflatten("the array", rows, size, how.channel_order))
+        given = as_tensor("images", _unflatten(rows, how.size, how.channel_order))
         shape = 1 if given.ndim == 3 else 3, given.shape[-2], given.shape[-1]
     elif given.ndim == 3 and how.signal is None and shape is None and _may_be_signals(given):
         raise ValueError(
@@ -39,11 +38,11 @@ def arrange(value: Any, shape: Shape | None, size: Size | None, how: Reading) ->
     return as_images(given, shape, how.pixels)
 
 
-def _channels_first(signals: Tensor, shape: Shape | None, how: Reading) -> Tensor:
+def _channels_first(signals: Tensor, how: Reading) -> Tensor:
     _, first, second = signals.shape
     if how.channel_order == "interleaved" and first == second:
         raise ValueError("these signals have as many channels as steps: transpose them yourself")
-    if how.channel_order is None and shape is None and first >= 2 * second:
+    if how.channel_order is None and how.shape is None and first >= 2 * second:
         raise ValueError(
             f"signals of {tuple(signals.shape)} could have {first} channels or {second}: give "
             "channel_order='interleaved' for (rows, length, channels), or 'planar' for (rows, "
@@ -70,12 +69,10 @@ def wanted(size: Size | None) -> str:
     return "{}x{}".format(*size) if size else _NO_SQUARE
 
 
-def unflatten(
-    source: object, rows: NDArray[Any], size: Size | None, order: str | None
-) -> NDArray[Any]:
+def _unflatten(rows: NDArray[Any], size: Size | None, order: str | None) -> NDArray[Any]:
     """Returns the images, as (B, H, W) or (B, 3, H, W)."""
     if not fits(count := rows.shape[1], size):
-        raise ValueError(f"{source} has shape {rows.shape}: {count} pixels are not {wanted(size)}")
+        raise ValueError(f"the array has shape {rows.shape}: {count} pixels are not {wanted(size)}")
     grey = count == (math.prod(size) if size else math.isqrt(count) ** 2)
     size = size or (math.isqrt(count if grey else count // 3),) * 2
     if grey:
@@ -89,7 +86,7 @@ def unflatten(
         order = min(rough, key=rough.__getitem__)
         if rough[order] > 0.9 * max(rough.values()):
             raise ValueError(
-                f"{source} has colour pixels in an unclear order: give channel_order='planar' for "
+                "the array has colour pixels in an unclear order: give channel_order='planar' for "
                 "all the reds first, or 'interleaved' for each pixel's three together"
             )
     return views[order]

@@ -1,8 +1,7 @@
 """Looks over a set of image files, to choose an input shape and to find what that shape loses."""
 
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
 from typing import Final
 
 import numpy as np
@@ -16,15 +15,14 @@ LONGEST_DEFAULT_SIDE: Final = 128  # time grows with the area, and photographs a
 LEAST_KEPT, MOST_CROPPED = 0.5, 0.1  # of an image's area, and of the images
 
 
-@dataclass
 class ImageSurvey:
-    sizes: Counter[tuple[int, int]] = field(default_factory=Counter)
-    colour: bool = False
-    floats: list[Source] = field(default_factory=list)  # the files of floating-point values
-    bands: int = 0  # the most that a file has, if they are not just grey or colour
-    losses: dict[tuple[str, str], list[Source]] = field(
-        default_factory=dict
-    )  # the files, by what they lose
+    def __init__(self, files: Iterable[Source] = (), colour: bool = False) -> None:
+        self.sizes, self.colour = Counter[tuple[int, int]](), colour
+        self.floats: list[Source] = []  # the files of floating-point values
+        self.bands = 0  # the most that a file has, if they are not just grey or colour
+        self.losses: dict[tuple[str, str], list[Source]] = {}  # the files, by what they lose
+        for file in files:
+            self.add(file)
 
     def add(self, source: Source) -> None:
         """Checks an image's header, and counts it."""
@@ -35,7 +33,6 @@ class ImageSurvey:
             for loss in _losses(found):
                 self.losses.setdefault(loss, []).append(source)
             if image is None:
-                assert header is not None
                 turned = header.orientation in TRANSPOSED
                 self.sizes[header[1::-1] if turned else header[:2]] += 1
                 self.colour |= header.bands == 3
@@ -72,9 +69,7 @@ class ImageSurvey:
         for (kind, loss), files in self.losses.items():
             refuse(kind, f"{len(files)} file(s), as {files[0]}, {loss}")
         if self.bands > shape[0]:
-            refuse(
-                "bands", f"files have up to {self.bands} bands, and the network takes {shape[0]}"
-            )
+            refuse("bands", f"files have up to {self.bands} bands; the network takes {shape[0]}")
         ratios = {(h, w): h * shape[2] / (w * shape[1]) for h, w in self.sizes}
         long = Counter({k: self.sizes[k] for k, r in ratios.items() if min(r, 1 / r) < LEAST_KEPT})
         if long.total() > MOST_CROPPED * self.sizes.total():

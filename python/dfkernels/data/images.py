@@ -2,8 +2,8 @@
 
 import io
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import IO, Final, NamedTuple
+from contextlib import contextmanager
+from typing import IO, Any, Final, NamedTuple
 
 import numpy as np
 import torch
@@ -39,24 +39,12 @@ class EncodedImage(NamedTuple):
 Source = str | EncodedImage | Image.Image
 
 
-@contextmanager
-def naming_errors(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except Image.DecompressionBombError as error:
-        raise ValueError(f"{source} is too large: the limit is {LARGEST_IMAGE:,} pixels") from error
-    except Exception as error:  # a decoder may raise anything on a damaged file
-        raise ValueError(
-            f"{source} is not a readable image ({error}): replace or remove it"
-        ) from None
-
-
 class Opened(NamedTuple):
     """Holds an image whose pixels have not been read yet."""
 
     image: Image.Image | None  # None if Pillow would not read it whole
-    header: Header | None = None
-    file: IO[bytes] | None = None
+    header: Any = None  # a `Header`, if it is a TIFF or a deep PNG
+    file: Any = None
 
     def bands(self, channels: int) -> Sequence[Image.Image]:
         """Returns the channels, with white at 255."""
@@ -64,8 +52,6 @@ class Opened(NamedTuple):
             if channels not in (1, 3):
                 raise ValueError(f"files like it give 1 or 3 channels, and {channels} are needed")
             return _bands(self.image, channels)
-        assert self.file is not None
-        assert self.header is not None
         bands = as_shown(*deep_images.read_values(self.file, self.header), self.header)
         if len(bands) == 1:
             bands = bands.repeat(channels if channels == 3 else 1, axis=0)
@@ -82,20 +68,28 @@ def _file_of(source: str | EncodedImage) -> IO[bytes]:
 
 @contextmanager
 def opened(source: Source) -> Iterator[Opened]:
-    with naming_errors(source), ExitStack() as stack:
-        header = None
+    try:
         if isinstance(source, Image.Image):
-            image = source.copy()
-        else:
-            file = stack.enter_context(_file_of(source))
+            yield Opened(_checked(source).copy())
+            return
+        with _file_of(source) as file:
             if (header := deep_images.read_header(file)) and header.deep:
                 yield Opened(None, header, file)
                 return
-            file.seek(0)
-            image = stack.enter_context(Image.open(file, formats=FORMATS))
-        if image.width * image.height > LARGEST_IMAGE:
-            raise Image.DecompressionBombError(f"{image.width}x{image.height}")
-        yield Opened(image, header)
+            with Image.open(file, formats=FORMATS) as image:
+                yield Opened(_checked(image), header)
+    except Image.DecompressionBombError as error:
+        raise ValueError(f"{source} is too large: the limit is {LARGEST_IMAGE:,} pixels") from error
+    except Exception as error:  # a decoder may raise anything on a damaged file
+        raise ValueError(
+            f"{source} is not a readable image ({error}): replace or remove it"
+        ) from None
+
+
+def _checked(image: Image.Image) -> Image.Image:
+    if image.width * image.height > LARGEST_IMAGE:
+        raise Image.DecompressionBombError(f"{image.width}x{image.height}")
+    return image
 
 
 def is_grey(image: Image.Image) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import as_labels, check_integer, check_label_range
+from ..checks import as_labels, check_integer, check_label_range, some_of
 
 Label = int | str
 
@@ -103,8 +103,6 @@ def find(names: Sequence[Label], classes: Sequence[Label], what: str) -> list[in
     """Returns each name's index in ``classes``, and raises if one is missing."""
     places = match(names, classes)
     if -1 in places:
-        known = ", ".join(map(repr, classes[:10])) + ", ..." * (len(classes) > 10)
-        raise ValueError(
-            f"{what} are out of range: found {names[places.index(-1)]!r}, expected one of {known}"
-        )
+        found = f"found {names[places.index(-1)]!r}, expected one of {some_of(classes)}"
+        raise ValueError(f"{what} are out of range: {found}")
     return places

@@ -26,12 +26,14 @@ def warn_of_columns(source: object, unused: Sequence[Any]) -> None:
         )
 
 
-def column(text: str) -> str | int:
-    return int(text) if text.removeprefix("-").isdecimal() else text
+def _column(help: str) -> Any:
+    def column(text: str) -> str | int:
+        return int(text) if text.removeprefix("-").isdecimal() else text
 
+    def check(name: str, value: Any) -> str | int:
+        return value if isinstance(value, str) else check_integer(name, value, -(2**31))
 
-def _check_column(name: str, value: Any) -> str | int:
-    return value if isinstance(value, str) else check_integer(name, value, -(2**31))
+    return TABLES(None, help, check=check, parse=column)
 
 
 def _check_encoding(name: str, value: str) -> str:
@@ -44,23 +46,14 @@ def _check_encoding(name: str, value: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class TableOptions(Checked):
-    label_column: str | int | None = TABLES(
-        None,
-        "This column, or key of a sample, has the labels: a name, or a number from 0, or -1 for "
-        "the last.",
-        check=_check_column,
-        parse=column,
+    label_column: str | int | None = _column(
+        "The column, or key of a sample, with the labels: a name, a number from 0, or -1."
     )
-    split_column: str | int | None = TABLES(
-        None,
-        "This column says train, val or test, or is true or false under a name such as is_valid.",
-        check=_check_column,
-        parse=column,
+    split_column: str | int | None = _column(
+        "The column that says train, val or test, or true or false under a name such as is_valid."
     )
     encoding: str | None = TABLES(
-        None,
-        "The code page of a table that is not Unicode, such as 'cp1252'.",
-        check=_check_encoding,
+        None, "The code page of a table that is not Unicode, as 'cp1252'.", check=_check_encoding
     )
     channel_order: str | None = TABLES(
         None,
@@ -96,25 +89,36 @@ class TableOptions(Checked):
             raise ValueError(f"{source} has several label columns, {which}: give label_column")
         return found[0] if found else None
 
-    def check_not_coordinate(self, source: object, label: str, unused: list[str]) -> None:
-        """Refuses to guess that ``y`` has the labels, if an ``x`` beside it is not the image."""
-        if self.label_column is None and label.lower() == "y" and "x" in map(str.lower, unused):
+    def check_label(self, source: object, label: Any, others: Sequence[Any]) -> None:
+        """Takes the names of the label's column, if one was found, and of those beside it."""
+        if label is None and len(others) > 1:
+            raise ValueError(
+                f"{source}: give label_column, to say which of {others[:8]} has the labels"
+            )
+        beside = (str(each).lower() for each in others)
+        if self.label_column is None and label in ("y", "Y") and "x" in beside:
             raise ValueError(
                 f"{source}: its x and y look like coordinates. Give label_column, to say which of "
-                f"{[*unused[:8], label]} has the labels"
+                f"{[*others[:8], label]} has the labels"
             )
 
 
 @dataclass(frozen=True)
 class Reading(TableOptions):
-    """Adds the kind of input, and the held-out split that is wanted. Without one, that is the
-    first kind that there is."""
+    """Is all that a reader is told: the kind of input, its shape, and the held-out split that is
+    wanted. Without a ``split``, that is the first kind that there is."""
 
+    shape: Any = None  # (channels, height, width), if a network or earlier rows have fixed it
+    size: Any = None  # (height, width), which follows from any shape
     split: str | None = None
     signal: bool | None = None
     features: bool = False
     pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
     used: set[str] = field(default_factory=set)  # readers add the files that they take
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "size", self.shape[1:] if self.shape else self.size)
 
     @property
     def are_images(self) -> bool:

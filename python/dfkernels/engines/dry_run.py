@@ -47,5 +47,5 @@ def score(recorder: Recorder, model: Model, batch: int) -> None:
     model = model.map(lambda tensor: tensor.to("meta"))
     images = torch.empty(batch, *model.architecture.input_shape, device="meta")
     scorer = Scorer(model, batch, len(model.architecture.tops), recorder)
-    for part in scorer.parts():
-        scorer.all_labels(images[part], scorer.depth)
+    for some in scorer.parts(images):
+        scorer.all_labels(some)

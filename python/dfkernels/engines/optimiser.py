@@ -1,5 +1,6 @@
 """Steps named parameters by AdamW or Muon, in stock PyTorch."""
 
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..method.rates import lr_share, treatments
 from ..method.step_options import Options
 
 Gradients = Mapping[str, Tensor | None]
+_ADAM: Any = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8, "amsgrad": False, "maximize": False}
 
 
 def _values(tensor: Tensor) -> Tensor:
@@ -22,7 +24,7 @@ def _values(tensor: Tensor) -> Tensor:
 
 
 def norm_of(tensors: Gradients) -> Tensor:
-    return get_total_norm([_values(each) for each in tensors.values() if each is not None])
+    return get_total_norm([_values(x) for x in tensors.values() if x is not None])
 
 
 def not_finite(tensors: Gradients) -> list[str]:
@@ -61,13 +63,14 @@ class Optimiser:
         """A parameter that has no gradient stays as it is. The caller counts the step."""
         taken, linear = int(self.steps), options.schedule == "linear"
         rate = options.lr * lr_share(taken, options.decay_steps, options.warmup_steps, linear)
+        alike, narrow = defaultdict[Any, list[Any]](list), []  # Adam takes those in one call
         for name, state in self.state.items():
             if (gradient := gradients[name]) is None:
                 state["skipped"] += 1
                 continue
             weight = master = self.parameters[name]
             if weight.dtype != state["mean"].dtype:  # a user may have changed the weight since
-                master = state["master"]
+                narrow.append((weight, master := state["master"]))
                 master.copy_(master.where(master.to(weight.dtype) == weight, weight))
             rule, gradient = self.rules[name], gradient.to_dense().to(master.dtype)
             lr, mean = rate * rule.lr_scale, state["mean"]
@@ -77,16 +80,17 @@ class Optimiser:
                 mean.mul_(options.momentum).add_(gradient)
                 change = orthogonalise(gradient + options.momentum * mean)
                 master.mul_(1 - lr * rule.weight_decay).sub_(lr * change)
-            else:
-                fused = self.own_modules and master.is_floating_point()
-                count = taken - int(state.get("skipped", 0))
-                step = torch.full((), float(count), device=master.device if fused else "cpu")
-                tensors = [master], [laid_out_like(master, gradient)], [mean], [state["square"]]
-                usual: dict[str, Any] = {"beta1": 0.9, "beta2": 0.999, "eps": 1e-8}
-                usual |= {"amsgrad": False, "maximize": False, "fused": fused or None}
-                adamw(*tensors, [], [step], lr=lr, weight_decay=rule.weight_decay, **usual)
-            if master is not weight:
-                weight.copy_(master)
+                continue
+            fused = self.own_modules and master.is_floating_point()
+            count = float(taken - int(state.get("skipped", 0)))
+            step = torch.full((), count, device=master.device if fused else "cpu")
+            tensors = master, laid_out_like(master, gradient), mean, state["square"], step
+            alike[lr, rule.weight_decay, fused or None].append(tensors)
+        for (lr, decay, fused), some in alike.items():
+            *lists, steps = map(list, zip(*some, strict=True))
+            adamw(*lists, [], steps, fused=fused, lr=lr, weight_decay=decay, **_ADAM)  # type: ignore[call-arg,misc,arg-type]
+        for weight, master in narrow:
+            weight.copy_(master)
 
     def views(self) -> dict[str, Tensor]:
         named = {f"{k}.{name}": t for name, state in self.state.items() for k, t in state.items()}

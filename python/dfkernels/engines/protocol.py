@@ -53,6 +53,7 @@ class Engine(ABC):
     """Takes training steps. ``labels`` is (B,), and ``negatives`` is either the wrong labels (B, N)
     or how many to draw, which is 0 in the anchored form."""
 
+    model: Model
     options: Options
     backend: Backend
     checks_on_device = False  # it finds a bad label or pixel without the host's reading them
@@ -71,9 +72,19 @@ class Engine(ABC):
     @abstractmethod
     def gradients(self, images: Tensor, labels: Tensor, negatives: Any) -> dict[str, Tensor]: ...
 
-    @abstractmethod
     def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
         """Sets the running statistics to those of these batches of images and labels."""
+        count, totals = sum(len(labels) for _, labels in batches), dict[int, Any]()
+        for images, labels in batches:
+            share, found = len(labels) / count, self.moments(images, labels, negatives)
+            totals = {index: totals.get(index, 0) + share * each for index, each in found.items()}
+        for index, (mean, variance) in totals.items():
+            self.model.layers[index].running_mean.copy_(mean)
+            self.model.layers[index].running_var.copy_(variance)
+
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
+        """Returns the mean and the variance (2, channels) of each learning layer's input."""
+        raise NotImplementedError
 
     @abstractmethod
     def views(self) -> dict[str, Tensor]:
@@ -89,11 +100,8 @@ class Engine(ABC):
     def synchronize(self) -> None:  # noqa: B027
         """Waits for the steps so far, and raises what went wrong in them and was not yet raised."""
 
-    def set_lr(self, lr: float) -> None:
-        self.options = replace(self.options, lr=lr)
-
-    def set_weight_decay(self, weight_decay: float) -> None:
-        self.options = replace(self.options, weight_decay=weight_decay)
+    def set_rates(self, lr: float, weight_decay: float) -> None:
+        self.options = replace(self.options, lr=lr, weight_decay=weight_decay)
 
     def describe(self) -> str:
         return self.backend.described
@@ -101,17 +109,6 @@ class Engine(ABC):
     def group(self, batch: int) -> int | None:
         """Returns how many images batch norm sees at once, or None if there is no batch norm."""
         return min(batch, self.options.group_size or batch)
-
-
-def average_moments(model: Model, batches: Sequence[Any], moments: Callable[..., Any]) -> None:
-    """Sets the running statistics of the layers for which ``moments`` gives (mean, variance)."""
-    count, totals = sum(len(labels) for _, labels in batches), dict[int, Any]()
-    for images, labels in batches:
-        share, found = len(labels) / count, moments(images, labels)
-        totals = {index: totals.get(index, 0) + share * each for index, each in found.items()}
-    for index, (mean, variance) in totals.items():
-        model.layers[index].running_mean.copy_(mean)
-        model.layers[index].running_var.copy_(variance)
 
 
 def non_finite_loss(index: int | None) -> FloatingPointError:

@@ -1,7 +1,5 @@
 """Trains in stock PyTorch, with autograd and ``torch.optim.AdamW``, by DF or backpropagation."""
 
-from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +13,7 @@ from ..method.model import Model
 from ..method.step_options import Options
 from .autograd import AutogradEngine
 from .optimiser import Optimiser, check_gradients
-from .protocol import StepResult, average_moments, non_finite_loss
+from .protocol import StepResult, non_finite_loss
 from .ranks import Ranks
 
 MOMENTUM = 0.1  # of the running statistics, as in nn.BatchNorm2d
@@ -55,9 +53,6 @@ class ReferenceEngine(AutogradEngine):
     def gradients(self, images: Tensor, labels: Tensor, negatives: Any) -> dict[str, Tensor]:
         found = self._measure(images, labels, negatives, self.ranks)[1]
         return dict(zip(self._learning(), found, strict=True))
-
-    def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
-        average_moments(self.model, batches, partial(self.moments, negatives=negatives))
 
     def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         found = self._measure(images, labels, negatives, Ranks())[2]

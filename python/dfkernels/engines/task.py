@@ -67,15 +67,6 @@ class Task(ABC):
         """Returns a checked batch as the blocks and the loss take it."""
         return inputs, targets
 
-    def first_input(self, inputs: Any, targets: Any) -> Any:
-        return inputs
-
-    @abstractmethod
-    def run_block(self, index: int, x: Any) -> Any: ...
-
-    @abstractmethod
-    def head(self, index: int, h: Any) -> Any: ...
-
     def goodness(self, index: int, h: Any, output: Any = None) -> list[Tensor]:
         """Returns a block's goodness if it has one, which is its head's ``output``."""
         return []

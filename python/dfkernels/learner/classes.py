@@ -5,7 +5,7 @@ at first: its anchors are computed, as a linear discriminant between its mean en
 the classes that it resembles, and its samples are stepped on only among other classes' samples.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Final
 
 import torch
@@ -37,23 +37,22 @@ def measure_means(model: Model, images: Tensor, labels: Tensor, backend: Backend
     members = torch.nn.functional.one_hot(labels, model.architecture.classes)
     chosen = (members.cumsum(dim=0) * members).sum(dim=1) <= MEASURED
     if backend.fused:
-        blocks = inference.energies(model, images[chosen], backend)
+        features = inference.energies(model, images[chosen], backend).float().cpu()
     else:
-        parts = (_energies(model, some) for some in images[chosen].split(MEASURED))
-        blocks = [torch.cat(each) for each in zip(*parts, strict=True)]
-    features = torch.cat([each / each.shape[1] ** 0.5 for each in blocks], dim=1).float().cpu()
+        features = torch.cat([_energies(model, some) for some in images[chosen].split(MEASURED)])
     members = members[chosen].T.float()
     members[members.sum(dim=1) == 0] = 1
     return members @ features / members.sum(dim=1, keepdim=True)
 
 
 @torch.no_grad()
-def _energies(model: Model, images: Tensor) -> Iterator[Tensor]:
-    h = model.stage(images.to(model.device), model.dtype)[:, None]
+def _energies(model: Model, images: Tensor) -> Tensor:
+    h, blocks = model.stage(images.to(model.device), model.dtype)[:, None], []
     for shape in model.shapes:
         h = equations.infer_layer(model, shape.index, h)
         if shape.scored:
-            yield equations.energy(h, shape.grid).flatten(1)
+            blocks.append(equations.energy(h, shape.grid).flatten(1) / shape.features**0.5)
+    return torch.cat(blocks, dim=1).float().cpu()
 
 
 class Classes:

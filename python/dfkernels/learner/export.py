@@ -45,13 +45,8 @@ def write(folder: Path, program: Program, save: Saver, name: str | None) -> None
     if reason := library.why_unavailable():
         raise BackendUnavailableError(f"a learner cannot be exported, because {reason}")
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise FileExistsError(
-            f"{folder} exists and is not empty: remove it, or choose another name"
-        )
-    if (
-        sum(each.nbytes for each in (*saved.weights.values(), *saved.training.values()))
-        > MOST_BYTES
-    ):
+        raise FileExistsError(f"{folder} exists and is not empty: remove it, or choose another")
+    if sum(x.nbytes for x in (*saved.weights.values(), *saved.training.values())) > MOST_BYTES:
         raise ValueError(f"the learner's state is over {MOST_BYTES >> 20} MiB, too large to export")
     if not all(each.isfinite().all() for each in saved.weights.values()):
         raise ValueError("the network's weights are not finite")
@@ -72,9 +67,7 @@ def write(folder: Path, program: Program, save: Saver, name: str | None) -> None
             file.write_text(text, encoding="utf-8")
         for path, text in texts.items():
             (draft / path).write_text(text, encoding="utf-8")
-        if (
-            folder.exists()
-        ):  # it may be someone's working directory, so it is filled and not replaced
+        if folder.exists():  # it may be a working directory, so it is filled and not replaced
             shutil.copytree(draft, folder, dirs_exist_ok=True)
         else:
             draft.rename(folder)
@@ -92,15 +85,13 @@ def _generate(
     for name, each in sorted(listed.items(), key=lambda pair: pair[1]["data_offsets"]):
         # Equal tensors share their first values, and zeros need none unless they stay in flash.
         key = each["dtype"], data[slice(*each["data_offsets"])]
-        needed = any(key[1]) or name in program.frozen()
+        needed = any(key[1]) or name in program.frozen
         starts[name] = arrays.setdefault(key, f"kStart{len(arrays)}") if needed else "nullptr"
         first = header.index(f'"{name}":{{"dtype"'.encode())
         listings[name] = braces([first, header.index(_OFFSETS, first) + len(_OFFSETS)])
 
     # The network's arguments tell this learner's files from others.
-    pairs = [
-        json.dumps(json.dumps(dict([each])))[2:-2].encode() for each in saved.arguments.items()
-    ]
+    pairs = (json.dumps(json.dumps({k: v}))[2:-2].encode() for k, v in saved.arguments.items())
     identity = (braces([at := header.index(pair), at + len(pair)]) for pair in pairs)
     state = [
         settings_of(program),
@@ -124,10 +115,8 @@ def _generate(
 
 def _literal(text: str) -> str:
     """Returns a C string. All but letters and digits is escaped, so a name cannot become code."""
-    bytes_ = text.encode("utf-8", "replace")
-    return '"{}"'.format(
-        "".join(chr(b) if chr(b).isalnum() and b < 128 else f"\\{b:03o}" for b in bytes_)
-    )
+    codes = text.encode("utf-8", "replace")
+    return '"' + "".join(chr(b) if bytes([b]).isalnum() else f"\\{b:03o}" for b in codes) + '"'
 
 
 def _values(name: str, dtype: str, values: bytes) -> str:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
-from ..checks import check_integer
 from ..checks.declarations import KERNELS, METHOD, OPTIMISER, RUN, Checked
+from ..checks.values import check_integer, check_seed
 from ..method.architecture import Architecture
 from ..method.plan import Plan, Stream
 from ..method.step_options import BACKENDS, Options, make_options, of_form
@@ -89,11 +89,7 @@ class LearnerOptions(Checked):
         f"Samples per step of Adam: by default {ACCUMULATE}.",
         least=1,
     )
-    seed: int = RUN(
-        0,
-        "This fixes the wrong labels, and what is forgotten and rehearsed.",
-        check=lambda name, value: check_integer(name, value, 0) % 2**63,
-    )
+    seed: int = RUN(0, "The seed of the wrong labels and of the replay memory.", check=check_seed)
     backend: str = KERNELS("auto", "The kernels are 'triton' or 'cpu'.", choices=BACKENDS[:3])
 
     def __post_init__(self) -> None:

@@ -4,6 +4,7 @@ Python runs these passes, and an export writes them out as C++.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Final
 
 import torch
@@ -59,14 +60,8 @@ class Program:
         self.average, self.decode, self.options = average, decode, options
         self.key = draw_key(options.seed)
         tensors = average.tensors()
-        learned = [
-            name
-            for name in tensors
-            if layer_of(name) in plan.learning
-            and (not plan.only_anchors or name.endswith(BY_CLASS))
-            and options.optimizer != "sgd"
-        ]
-        self.copies = {name: tensors[name].clone() for name in learned}
+        learning = (name for name in tensors if self._learns(name) and options.optimizer != "sgd")
+        self.copies = {name: tensors[name].clone() for name in learning}
         self.fast = average.with_tensors(self.copies)
         self.state = TrainingState(self.fast, plan, torch.float32)
 
@@ -90,9 +85,8 @@ class Program:
             tops = [architecture.tops[block] for block in decode]
             blocks = [(average.layers[top], self.fast.layers[top]) for top in tops]
             self.classes = Classes(blocks, self.books)
-            self._kept = dict(
-                zip(tops, self.classes.features.split(self.classes.sizes), strict=True)
-            )
+            parts = self.classes.features.split(self.classes.sizes)
+            self._kept = dict(zip(tops, parts, strict=True))
         size = options.replay, *architecture.input_shape
         self.replay_samples = torch.zeros(size, dtype=torch.bfloat16)
         self.replay_labels = torch.full(size[:1], EMPTY, dtype=torch.int32)
@@ -134,12 +128,9 @@ class Program:
         return found
 
     def _keep(self, index: int) -> Pass:
-        energy, features = self.buffers.layers[index].energy, self._kept.get(index)
-        return (
-            []
-            if energy is None or features is None
-            else [Keep(energy[0, : len(features)], features)]
-        )
+        energy: Any = self.buffers.layers[index].energy
+        features = self._kept.get(index)
+        return [] if features is None else [Keep(energy[0, : len(features)], features)]
 
     def _normalise(self, model: Model, index: int, measured: Tensor | None) -> Normalise:
         table, layer = self.buffers.inputs[index].statistics, model.layers[index]
@@ -159,16 +150,15 @@ class Program:
         named = [*self.average.tensors().items(), *self.copies.items()]
         return [tensor for name, tensor in named if name.endswith(BY_CLASS)]
 
+    @cached_property
     def frozen(self) -> set[str]:
         """Returns the names of the network's tensors that never change."""
-        plan, grows = self.plan, bool(self.options.spare_classes)
-        return {
-            name
-            for name in self.average.tensors()
-            if not (grows and name.endswith(BY_CLASS))
-            if layer_of(name) not in plan.learning
-            or (plan.only_anchors and not name.endswith(BY_CLASS))
-        }
+        fixed = {name for name in self.average.tensors() if not self._learns(name)}
+        return {k for k in fixed if not (self.options.spare_classes and k.endswith(BY_CLASS))}
+
+    def _learns(self, name: str) -> bool:
+        is_fixed = self.plan.only_anchors and not name.endswith(BY_CLASS)
+        return layer_of(name) in self.plan.learning and not is_fixed
 
     def weights(self) -> dict[str, Tensor]:
         return self.average.tensors() | ({NAME: self.stage} if self.has_stage else {})

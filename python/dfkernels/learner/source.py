@@ -36,10 +36,8 @@ class Passes:
         shapes = tuple(replace(each, channel_multiple=multiple) for each in like.average.shapes)
         model: Model = like.average.map(lambda each: each.to("cpu", copy=True))
         model = replace(model, architecture=replace(model.architecture, layers=shapes))
-        rows = like.buffers.micro_batch.rows
-        self.program = Program(
-            model, like.decode, like.options, rows, like.first_ranges.numel() > 0
-        )
+        rows, is_new = like.buffers.micro_batch.rows, like.first_ranges.numel() > 0
+        self.program = Program(model, like.decode, like.options, rows, is_new)
         self.program.has_stage = like.has_stage
         self.library, self.alignment = library, 4 * multiple
         self.starts: dict[int, int] = {}  # by the address of each storage
@@ -51,7 +49,7 @@ class Passes:
         ``starts`` the array of its first values."""
         program, lines = self.program, list[str]()
         saved = program.weights() | {storage.TRAINING + k: x for k, x in program.training().items()}
-        self.in_flash = {saved[name].data_ptr(): starts[name] for name in program.frozen()}
+        self.in_flash = {saved[name].data_ptr(): starts[name] for name in program.frozen}
         for name in ("learning", "stepping", "predicting"):
             lines += _function(name, map(self._call, getattr(program, name)()))
         pairs = (f"m.average({self._spans(each)});" for each in program.averaged())
@@ -59,10 +57,8 @@ class Passes:
         lines += _function("clearing", (f"m.clear({self._spans([s])});" for s in program.sums()))
         growing = program.by_class() if program.options.spare_classes else []
         rows = (f"body({self._spans([each])});" for each in growing)
-        lines += [
-            "template <class Body>",
-            *_function("by_class", rows, ", [[maybe_unused]] const Body& body"),
-        ]
+        body = ", [[maybe_unused]] const Body& body"
+        lines += ["template <class Body>", *_function("by_class", rows, body)]
         first = self._spans(program.fast.layers[0][2:4])
         kind = "std::pair<Span<float>, Span<float>>"
         lines += [f"{kind} first_statistics([[maybe_unused]] Machine& m) {{ return {{{first}}}; }}"]
@@ -70,10 +66,8 @@ class Passes:
         lines += [f"const Block kBlocks[] = {braces(blocks)};"]
         entries = (self._entry(name, saved[name], listings, starts[name]) for name in listings)
         lines += ["const Entry kEntries[] = {", *entries, "};", ""]
-        constants = self._constants()
-        return "\n".join(
-            [*(f"constexpr Index {k} = {v};" for k, v in constants.items()), "", *lines]
-        )
+        constants = (f"constexpr Index {k} = {value};" for k, value in self._constants().items())
+        return "\n".join([*constants, "", *lines])
 
     def _constants(self) -> dict[str, int]:
         program, buffers = self.program, self.program.buffers
@@ -84,11 +78,7 @@ class Passes:
             **{"Step": step_state.step, "Rates": step_state.rate, "Fault": step_state.fault},
             **{"KeptSamples": program.replay_samples, "KeptLabels": program.replay_labels},
             **{"RecentLabels": program.recent_labels, "Counts": program.counts, "Scores": scores},
-        }
-        tensors |= {
-            "Stage": program.stage,
-            "Books": program.books,
-            "FirstRanges": program.first_ranges,
+            **{"Stage": program.stage, "Books": program.books, "FirstRanges": program.first_ranges},
         }
         own = program.classes
         kept = (own.features, own.means, own.counts) if own else [scores] * 3
@@ -136,10 +126,9 @@ class Passes:
     def _call(self, op: Any) -> str:
         if isinstance(op, Normalise | Keep):
             return f"m.{type(op).__name__.lower()}({self._spans(vars(op).values())});"
-        parts = (
-            f"\n      /*{f.name}*/ {self._value(f.type, getattr(op, f.name))}" for f in fields(op)
-        )
-        return f"m.run(df_{kernel_of(op)}, {{{','.join(parts)}}});"
+        values = ((f.name, self._value(f.type, getattr(op, f.name))) for f in fields(op))
+        parts = ",".join(f"\n      /*{name}*/ {value}" for name, value in values)
+        return f"m.run(df_{kernel_of(op)}, {{{parts}}});"
 
     def _value(self, kind: Any, value: Any) -> str:
         """Returns an initialiser of the C++ type that ``backends/cpu/layout.py`` gives ``kind``."""
@@ -160,7 +149,7 @@ class Passes:
 
     def _entry(self, name: str, view: Tensor, listings: Mapping[str, str], start: str) -> str:
         kind, role = (next(k for k, x in each.items() if re.search(x, name)) for each in _ENTRIES)
-        role = "Frozen" if (frozen := name in self.program.frozen()) else role
+        role = "Frozen" if (frozen := name in self.program.frozen) else role
         original = name.removeprefix(storage.TRAINING + "fast.")
         like = list(listings).index(original) if original != name else -1
         view = (view.view(-1) if view.is_contiguous() else view)[None, None, None]

@@ -18,22 +18,20 @@ from .. import backends
 from ..backends.operands import Launch
 from ..checks import check_integer, check_pixels, check_scores
 from ..checks.arrays import as_tensor
-from ..checks.declarations import check_names, options_of
+from ..checks.declarations import check_names
 from ..checks.doubts import allowing
 from ..data.labels import whole_number
 from ..device_copy import as_array, on_host
 from ..engines.backend_choice import choose_backend
 from ..engines.fused.binding import bind_kernels
 from ..engines.fused.faults import error_of
-from ..engines.fused.workspace import load_pixels
+from ..engines.fused.workspace import load_pixels, statistics_loader
 from ..input_stage import NAME, InputStage, as_floats
 from ..method.architecture import BY_CLASS
 from ..method.draws import draw_bits
-from ..method.equations import EPSILON
-from ..method.model import Model
-from ..method.step_options import Options
+from ..method.model import Model, mirrored
+from ..method.step_options import Options, check_form, of_form
 from ..network import Network, load, storage
-from ..network.classifier import as_saved, check_scale
 from ..network.module import take_classes
 from ..trainer import habits
 from . import classes as adding
@@ -65,9 +63,7 @@ class Learner:
         means = net.class_energies
         self._start(net, options, options.spare_names, is_new)
         if means is not None and (own := self._program.classes):
-            blocks = means.split(
-                [net.architecture.layers[k].features for k in net.architecture.tops], 1
-            )
+            blocks = means.split([x.features for x in net.architecture.layers if x.scored], dim=1)
             own.means[: len(means)] = torch.cat([blocks[k] for k in net.decode_layers], dim=1)
             own.seen[: len(means)] = adding.MEASURED
 
@@ -86,14 +82,10 @@ class Learner:
         self._learning, self._predicting, self._stepping = (
             self._bind(each()) for each in (program.learning, program.predicting, program.stepping)
         )
-        self._tick, self._lock = (
-            [*self._kernels.launches(program.state.step_state)],
-            threading.Lock(),
-        )
-        self._is_scale_checked, colours = is_new, slice(net.input_shape[0])
-        self._first_statistics = [
-            as_array(x[colours, None, None]) for x in program.fast.layers[0][2:4]
-        ]
+        self._tick = [*self._kernels.launches(program.state.step_state)]
+        self._lock, self._is_scale_checked = threading.Lock(), is_new
+        first, colours = program.fast.layers[0], slice(net.input_shape[0])
+        self._first_statistics = [as_array(x[colours, None, None]) for x in first[2:4]]
         net.temperature = None  # it would not stay calibrated
         self._show(net.class_names)
 
@@ -180,21 +172,16 @@ class Learner:
 
     def _saved(self, whole: bool = True) -> storage.SavedNetwork:
         self._check_unchanged()
-        saved, program = as_saved(self.net), self._program
+        saved, program = self.net.as_saved(), self._program
         own = {name: each for name, each in asdict(self._options).items() if name != "backend"}
         own["negatives"] = program.buffers.micro_batch.rows - 1  # or new classes would add some
-        kept = [
-            name
-            for name, each in options_of(LearnerOptions).items()
-            if each.form in (None, self.net.form)
-        ]
         names = _with_spare_names(self.net.class_names, self._spare)
         return replace(
             saved,
             arguments={**saved.arguments, "num_classes": len(names), "class_names": names},
             weights=program.weights(),
             training=program.training(whole),
-            learner={name: each for name, each in own.items() if name in kept},
+            learner=of_form(own, self.net.form, LearnerOptions),
         )
 
     def _bind(self, ops: Pass) -> list[Launch]:
@@ -212,8 +199,7 @@ class Learner:
         return launches
 
     def _normaliser(self, op: Normalise) -> Callable[[], None]:
-        used = slice(len(op.mean))
-        means, inverses, _ = as_array(op.table[0, :, used])
+        used, load = slice(len(op.mean)), statistics_loader(op.table, op.mean, op.variance)
         mean, variance = as_array(op.mean), as_array(op.variance)
         measured = None if op.measured is None else tuple(as_array(op.measured[0, ::2, used]))
 
@@ -224,7 +210,7 @@ class Learner:
                 gap = measured[0] - mean
                 mean[:] += rate * gap
                 variance[:] += rate * (measured[1] + (1 - rate) * gap * gap - variance)
-            means[:], inverses[:] = mean, (variance + EPSILON) ** -0.5
+            load()
 
         return normalise
 
@@ -262,7 +248,7 @@ class Learner:
         check_pixels(image)
         if not self._is_scale_checked:  # once is enough
             with allowing(self.net.allow):
-                check_scale(self.net, image, "the sample")
+                self.net.check_scale(image, "the sample")
             self._is_scale_checked = True
         return image
 
@@ -283,14 +269,10 @@ class Learner:
         if index < len(names):
             return index, None
         if index > len(names) or not self._spare:
-            spare = (
-                f", or {len(names)} for a new one"
-                if self._spare
-                else ". A new one needs spare_classes"
-            )
-            raise ValueError(
-                f"label is {label!r}, but the classes are 0 to {len(names) - 1}{spare}"
-            )
+            spare = f", or {len(names)} for a new one" * bool(self._spare)
+            spare = spare or ". A new one needs spare_classes"
+            known = f"the classes are 0 to {len(names) - 1}"
+            raise ValueError(f"label is {label!r}, but {known}{spare}")
         return index, label if meaning == "names" else _with_spare_names(names, self._spare)[index]
 
     def _note_units(self, image: Tensor) -> None:
@@ -322,7 +304,7 @@ class Learner:
                 parts.append(torch.as_tensor(as_array(program.buffers.goodness)[decode, 0].sum(0)))
             return torch.cat(parts)[:classes]
 
-        return check_scores(program.average.with_mirror(score, pixels))
+        return check_scores(mirrored(score, pixels, program.average.mirror))
 
     def _wake(self, name: str | int) -> None:
         """A new class starts as the mean of the others, which hardly ever wins."""
@@ -393,9 +375,8 @@ class Learner:
         recent[:] = [*recent, label][1:]
         for _ in range(count):
             place = self._draw(2, kept)
-            self._take(
-                program.replay_samples[place, None].float(), int(program.replay_labels[place])
-            )
+            sample = program.replay_samples[place, None].float()
+            self._take(sample, int(program.replay_labels[place]))
 
 
 @lru_cache(maxsize=16)
@@ -409,17 +390,11 @@ def _check_fits(net: Network, options: LearnerOptions, given: dict[str, Any]) ->
         raise TypeError(f"a Learner takes a Network, found {type(net).__name__}")
     if net.head is not None:
         raise ValueError("a network with a head was trained by rule='bp', which a Learner lacks")
-    for name in given:
-        if options_of(LearnerOptions)[name].form not in (None, net.form):
-            raise ValueError(f"{name} has no meaning in the {net.form} form: leave it out")
-    if net.num_classes + len(options.spare_names) > declared.MOST_CLASSES:
-        raise ValueError(
-            f"a Learner has at most {declared.MOST_CLASSES} classes, spare ones included"
-        )
-    if options.replay * math.prod(net.input_shape) > declared.MOST_REPLAY_VALUES:
-        raise ValueError(
-            f"replay={options.replay} would hold over {declared.MOST_REPLAY_VALUES} values"
-        )
+    check_form(given, net.form, LearnerOptions)
+    if net.num_classes + len(options.spare_names) > (most := declared.MOST_CLASSES):
+        raise ValueError(f"a Learner has at most {most} classes, spare ones included")
+    if options.replay * math.prod(net.input_shape) > (most := declared.MOST_REPLAY_VALUES):
+        raise ValueError(f"replay={options.replay} would hold over {most} values")
 
 
 def _with_spare_names(names: Sequence[str | int], spare: Sequence[Any]) -> tuple[str | int, ...]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Final
+from typing import Final
 
 from ..checks import check_choice, check_integer
 from .geometry import CHANNEL_MULTIPLE, MOST_TAPS, Geometry, pad_channels
@@ -33,11 +33,6 @@ class LayerShape(Geometry):
     scored: bool = True  # it ends a block, so it has a goodness and a loss
     dense: bool = False
     signal: bool = False  # the network's input is one
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Takes pickles of the first three releases too, which lack ``planar``."""
-        planar = _reads_planes(state["index"], state["in_channels"], state.get("cells", 0))
-        vars(self).update({"planar": planar} | state)
 
     @property
     def weight_shape(self) -> tuple[int, ...]:
@@ -75,11 +70,6 @@ class LayerShape(Geometry):
         return pad_channels(self.features, self.channel_multiple) | self.channel_multiple
 
 
-def _reads_planes(index: int, in_channels: int, cells: int) -> bool:
-    """A first layer reads planes, unless it has many channels and no label's among them."""
-    return index == 0 and not (cells and in_channels >= CHANNEL_MULTIPLE)
-
-
 @dataclass(frozen=True)
 class Architecture:
     """Holds everything that fixes the shapes of a network's tensors."""
@@ -96,11 +86,6 @@ class Architecture:
     @property
     def signal(self) -> bool:
         return self.layers[0].signal
-
-    @property
-    def has_dense_rows(self) -> bool:
-        """Tells whether the embedded form's rows go through a dense layer."""
-        return not self.anchored and any(shape.dense for shape in self.layers)
 
     @property
     def takes_images(self) -> bool:
@@ -162,11 +147,15 @@ def make_architecture(
     """Checks the arguments of ``Network``, and returns the architecture that they describe."""
     channels, height, width = check_input_shape(input_shape)
     cells, signal = check_cells(form, cells) or 0, len(input_shape) == 2
-    shapes = tuple(
-        _shapes_of(parse(layers), (channels + (not cells), height, width), cells, signal)
-    )
-    ends = _block_ends(check_block_size(block_size), len(shapes))
-    shapes = tuple(replace(s, scored=s.index + 1 in ends) for s in shapes)
+    listed, sizes = parse(layers), check_block_size(block_size)
+    ends = range(sizes, len(listed), sizes) if isinstance(sizes, int) else [*accumulate(sizes)]
+    if isinstance(sizes, tuple) and sum(sizes) != len(listed):
+        raise ValueError(
+            f"block_size={list(sizes)} adds up to {sum(sizes)} layers, but the network "
+            f"has {len(listed)}"
+        )
+    found = _shapes_of(listed, (channels + (not cells), height, width), cells, signal)
+    shapes = tuple(replace(s, scored=s.index + 1 in (*ends, len(listed))) for s in found)
     return Architecture((channels, height, width), check_classes(num_classes), shapes)
 
 
@@ -201,17 +190,6 @@ def check_block_size(block_size: int | Iterable[int]) -> int | tuple[int, ...]:
     return check_integer("block_size", block_size, 1)
 
 
-def _block_ends(block_size: int | tuple[int, ...], depth: int) -> set[int]:
-    if isinstance(block_size, int):
-        return {*range(block_size, depth, block_size), depth}
-    if sum(block_size) != depth:
-        raise ValueError(
-            f"block_size={list(block_size)} adds up to {sum(block_size)} layers, but the network "
-            f"has {depth}"
-        )
-    return set(accumulate(block_size))
-
-
 def _shapes_of(
     layers: Sequence[Conv | Dense], size: tuple[int, int, int], cells: int, signal: bool
 ) -> Iterator[LayerShape]:
@@ -219,7 +197,9 @@ def _shapes_of(
     for index, layer in enumerate(layers):
         own = geometry_of(layer, height, width, signal)
         own.update(signal=signal, cells=cells)
-        planar = _reads_planes(index, channels, cells) and not (cells and own.get("depthwise"))
+        # A first layer reads planes, unless it has many channels and no label's among them.
+        is_wide = channels >= CHANNEL_MULTIPLE or own.get("depthwise")
+        planar = index == 0 and not (cells and is_wide)
         shape = LayerShape(channels, height=height, width=width, planar=planar, index=index, **own)
         if shape.taps > MOST_TAPS and not shape.dense:
             raise ValueError(

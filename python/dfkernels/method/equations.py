@@ -263,17 +263,14 @@ def group_gradients(
             target = take_rows(target, kept) if lower <= cut < top else target
             if options.projects:
                 span = model.architecture.span(lower, top)
-                sent = project(
-                    grad_output, projections[top, lower].to(grad_output), span, target.shape[3:]
-                )
+                matrix = projections[top, lower].to(grad_output)
+                sent = project(grad_output, matrix, span, target.shape[3:])
             else:
                 sent = send_by_signs(model, top, target, grad_output)
             objectives.append((target * sent).sum())  # its gradient at the target is `sent`
         losses.append(each.detach())
         g = g.detach()
-        scores.append(
-            g if kept is None else torch.full_like(scores[0], -torch.inf).scatter(1, kept, g)
-        )
+        scores.append(g if kept is None else (scores[0] - torch.inf).scatter(1, kept, g))
         if top == cut and options.rows_kept(g.shape[1]) < g.shape[1]:
             kept = hardest_rows(g, options.rows_kept(g.shape[1]))
 

@@ -77,9 +77,8 @@ class Geometry:
 
     @property
     def conv_height(self) -> int:
-        return (
-            self.height + 2 * self.padding_height - self.kernel_height
-        ) // self.stride_height + 1
+        room = self.height + 2 * self.padding_height - self.kernel_height
+        return room // self.stride_height + 1
 
     @property
     def conv_width(self) -> int:
@@ -87,15 +86,15 @@ class Geometry:
 
     @property
     def pool_down(self) -> bool:
-        return self.pool and self.conv_height > 1
+        return bool(self.pool and self.conv_height > 1)
 
     @property
     def out_height(self) -> int:
-        return self.conv_height >> self.pool_down
+        return self.conv_height // (1 + self.pool_down)
 
     @property
     def out_width(self) -> int:
-        return self.conv_width >> self.pool
+        return self.conv_width // (1 + self.pool)
 
     @property
     def span(self) -> tuple[int, int]:

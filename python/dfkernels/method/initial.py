@@ -32,9 +32,8 @@ def draw_model(architecture: Architecture, shortcuts: bool, seed: int | None) ->
         names = f"layers.{shape.index}.anchors", f"layers.{shape.index}.offsets"
         scoring = (torch.zeros(sizes[name]) for name in names if name in sizes)
         statistics = torch.zeros(shape.in_channels), torch.ones(shape.in_channels)
-        layers.append(
-            LayerTensors(*_draw_layer(shape, shortcuts, generator), *statistics, *scoring)
-        )
+        drawn = _draw_layer(shape, shortcuts, generator)
+        layers.append(LayerTensors(*drawn, *statistics, *scoring))
     return Model(architecture, embedding, layers)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Final
 
-from ..checks import check_flag, check_integer
+from ..checks.values import check_flag, check_integer
 
 PRESETS: Final = {"default": "32p,64p,128,128", "paper": "64,64p,128,128,128p,256,256,256p,256,256"}
 _SPELLING: Final = re.compile(
@@ -112,8 +112,5 @@ def _read(layers: str, item: str) -> Conv | Dense:
         )
     width, dense, down, across, stride, depthwise, pool = match.groups()
     kernel = int(down or 3), int(across or down or 3)
-    return (
-        Dense(int(width))
-        if dense
-        else Conv(int(width), kernel, int(stride or 1), bool(pool), bool(depthwise))
-    )
+    options = kernel, int(stride or 1), bool(pool), bool(depthwise)
+    return Dense(int(width)) if dense else Conv(int(width), *options)

@@ -55,28 +55,20 @@ class Model:
     def addresses(self, layers: range) -> list[int]:
         """Returns the addresses of some layers' tensors, which show if one was replaced."""
         parts = [[self.embedding] * (0 in layers), *self.layers[layers.start : layers.stop]]
-        tensors = (each for part in parts for each in part)
-        return [id(self.stage.table), *(each.data_ptr() for each in tensors if each is not None)]
-
-    def with_mirror(self, score: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
-        """Scores the images and, if ``mirror`` is set, averages with their mirror images."""
-        return (score(images) + score(images.flip(3))) / 2 if self.mirror else score(images)
+        return [id(self.stage.table)] + [x.data_ptr() for xs in parts for x in xs if x is not None]
 
     def with_tensors(self, named: Mapping[str, Tensor]) -> "Model":
-        """Returns the model with some tensors of its layers, or its embedding, replaced."""
-        tensors = self.tensors() | dict(named)
-        layers = [
-            LayerTensors._make(
-                tensors.get(f"layers.{index}.{name}") for name in LayerTensors._fields
-            )
-            for index in range(len(self.layers))
-        ]
-        return replace(self, embedding=tensors.get("embedding"), layers=layers)
+        """Returns the model with some of its tensors replaced."""
+        get, fields = (self.tensors() | dict(named)).get, LayerTensors._fields
+        prefixes = (f"layers.{index}." for index in range(len(self.layers)))
+        layers = [LayerTensors._make(get(prefix + name) for name in fields) for prefix in prefixes]
+        head: Any = self.head and (get("head.weight"), get("head.bias"))
+        return replace(self, embedding=get("embedding"), layers=layers, head=head)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Model":
-        def changed(tensor: Tensor | None) -> Any:
-            return None if tensor is None else change(tensor)
+        return self.with_tensors({name: change(each) for name, each in self.tensors().items()})
 
-        layers = [LayerTensors(*map(changed, layer)) for layer in self.layers]
-        head = self.head and (change(self.head[0]), change(self.head[1]))
-        return replace(self, embedding=changed(self.embedding), layers=layers, head=head)
+
+def mirrored(score: Callable[[Tensor], Tensor], images: Tensor, mirror: bool) -> Tensor:
+    """Scores the images and, with ``mirror``, averages with their mirror images."""
+    return (score(images) + score(images.flip(3))) / 2 if mirror else score(images)

@@ -6,18 +6,9 @@ from typing import Any, Final
 
 from torch import nn
 
-from ..checks import check_choice, check_integer, check_number
-from ..checks.declarations import (
-    KERNELS,
-    METHOD,
-    OPTIMISER,
-    RUN,
-    Checked,
-    check_names,
-    integers,
-    options_of,
-    pick,
-)
+from ..checks import declarations
+from ..checks.declarations import KERNELS, METHOD, OPTIMISER, RUN, Checked, options_of
+from ..checks.values import check_choice, check_integer, check_number, check_seed
 from .architecture import Architecture, layer_of
 
 OPTIMIZERS: Final = ("adam", "muon")
@@ -107,7 +98,7 @@ class Options(Checked):
         "depth blocks.",
         form="embedded",
         check=check_cascade,
-        parse=integers,
+        parse=declarations.integers,
     )
     mining: str = METHOD(
         "max",
@@ -177,11 +168,7 @@ class Options(Checked):
         0.0, "Each gradient value gets Gaussian noise of this size, relative to its own."
     )
     freeze: int = RUN(0, "The number of first layers that keep their weights and statistics.")
-    seed: int = RUN(
-        0,
-        "The seed of every random draw.",
-        check=lambda name, value: check_integer(name, value, 0) % 2**63,
-    )
+    seed: int = RUN(0, "The seed of every random draw.", check=check_seed)
     backend: str = KERNELS(
         "auto", "The kernels are 'triton', 'cpu' or PyTorch's, the 'reference'.", choices=BACKENDS
     )
@@ -232,7 +219,8 @@ class Options(Checked):
                     "have: leave cascade out, or give norm='positives' all the same"
                 )
             chosen |= {"norm": "all", "cascade": None}
-        if architecture.has_dense_rows and self.optimizer == "adam" and "lr" not in given:
+        dense = not architecture.anchored and any(shape.dense for shape in architecture.layers)
+        if dense and self.optimizer == "adam" and "lr" not in given:
             chosen["lr"] = min(self.lr, DENSE_RATE)
         return replace(self, **chosen)
 
@@ -288,16 +276,18 @@ def of_form(values: Mapping[str, Any], form: str, declared: Any = Options) -> di
     return {name: value for name, value in values.items() if name not in foreign}
 
 
+def check_form(given: Mapping[str, Any], form: str, declared: Any) -> None:
+    for name in sorted(given.keys() - of_form(given, form, declared).keys()):
+        advice = f"leave it out, or take form={options_of(declared)[name].form!r}"
+        raise ValueError(f"{name} has no meaning in the {form} form: {advice}")
+
+
 def make_options(given: Mapping[str, Any], form: str, declared: Any = Options) -> Options:
     """Checks keywords for a network of this form. ``declared`` may have more than a step's."""
-    check_names(declared, given)
-    for name in sorted(given.keys() - of_form(given, form, declared).keys()):
-        other = options_of(declared)[name].form
-        raise ValueError(
-            f"{name} has no meaning in the {form} form: leave it out, or take form={other!r}"
-        )
+    declarations.check_names(declared, given)
+    check_form(given, form, declared)
     losses = LOSSES[form]
-    options = Options(**pick(Options, {"loss": losses[0], **given}))
+    options = Options(**declarations.pick(Options, {"loss": losses[0], **given}))
     if options.loss not in losses and not callable(options.loss):
         raise ValueError(
             f"the {form} form has no loss={options.loss!r}: choose from {', '.join(losses)}"

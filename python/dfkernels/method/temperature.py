@@ -18,12 +18,9 @@ SIZE: Final = len(TEMPERATURES) + 2
 def sums(scores: Tensor, labels: Tensor) -> Tensor:
     """Returns the ``SIZE`` sums over a batch of scores (B, K) that ``best_temperature`` needs."""
     gaps = (scores - scores.amax(dim=1, keepdim=True)).float()
-    parts = torch.tensor(TEMPERATURES).split(max(1, (1 << 20) // gaps.numel()))
+    parts = torch.tensor(TEMPERATURES)[:, None, None].split(max(1, (1 << 20) // gaps.numel()))
     # Terms under exp(-40) change nothing, and would be slow denormal numbers.
-    totals = [
-        (gaps / some[:, None, None]).clamp_(min=-40).exp_().sum(dim=2).log().sum(dim=1)
-        for some in parts
-    ]
+    totals = [(gaps * (1 / x)).clamp_(min=-40).exp_().sum(dim=2).log().sum(dim=1) for x in parts]
     true, mean = gaps.gather(1, labels[:, None]).sum(), gaps.mean(dim=1).sum()
     return torch.cat([*totals, true[None], mean[None]]).double()
 

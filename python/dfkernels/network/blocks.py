@@ -25,22 +25,23 @@ class Probe(NamedTuple):
     widest: int = 0  # the most values that any module within them returns for one row
 
 
-@contextmanager
-def naming_errors(kind: str, index: int, module: nn.Module, x: Any) -> Iterator[None]:
+def _name(kind: str, modules: Any, index: int) -> str:
+    return f"{kind} {index} ({kind}s.{index}, a {type(modules[index]).__name__})"
+
+
+def call_any(kind: str, modules: Any, index: int, x: Any) -> Any:
     try:
-        yield
+        return modules[index](x)
     except torch.OutOfMemoryError:
         raise
     except _MISTAKES as error:
-        name = f"{kind} {index} ({kind}s.{index}, a {type(module).__name__})"
+        name = _name(kind, modules, index)
         raise ValueError(f"{name} fails on an input of {describe(x)}: {error}") from error
 
 
-def call(block: nn.Module, index: int, x: Tensor) -> Tensor:
+def call(blocks: nn.ModuleList, index: int, x: Tensor) -> Tensor:
     """Calls a block whose output must have a goodness."""
-    name = f"block {index} (blocks.{index}, a {type(block).__name__})"
-    with naming_errors("block", index, block, x):
-        h = block(x)
+    h, name = call_any("block", blocks, index, x), _name("block", blocks, index)
     if not isinstance(h, Tensor):
         raise TypeError(f"{name} must return one tensor, found a {type(h).__name__}. Or give heads")
     if h.ndim not in (2, 3, 4) or not h.is_floating_point() or 0 in h.shape[1:]:
@@ -80,11 +81,11 @@ def probe(blocks: nn.ModuleList, shape: Sequence[int]) -> Probe:
 def _trial(blocks: nn.ModuleList, x: Tensor) -> tuple[tuple[tuple[int, ...], ...], list[bool]]:
     shapes, in_place = [], []
     compiles = "torch._dynamo" in sys.modules  # and a trial is not worth compiling for
-    for index, block in enumerate(blocks):
+    for index in range(len(blocks)):
         given = x.clone()
         version = given._version
         with torch.compiler.set_stance("force_eager") if compiles else nullcontext():
-            x = call(block, index, given)
+            x = call(blocks, index, given)
         shapes.append(tuple(x.shape[1:]))
         in_place.append(given._version != version)
     return tuple(shapes), in_place

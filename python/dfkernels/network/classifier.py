@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import Self
 
-from .. import checks, upgrades
+from .. import checks
 from ..checks import as_images, check_integer, check_number, check_scores
 from ..checks.doubts import allowing
 from ..checks.scale import scale_binary
@@ -24,6 +24,7 @@ from ..data.table_options import Reading
 from ..device_copy import on_host
 from ..input_stage import NAME, InputStage, are_initial
 from ..method.architecture import Architecture
+from ..method.model import mirrored
 from . import hub, restoring, storage
 from .export import write_onnx
 
@@ -80,9 +81,6 @@ class Classifier(nn.Module, ABC):
             self.stage = replace(self.stage, table=None)
         super()._load_from_state_dict(state, prefix, *more)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(upgrades.network(state))
-
     @property
     def form(self) -> str:
         return self.architecture.form
@@ -136,14 +134,14 @@ class Classifier(nn.Module, ABC):
         elif not (images.is_floating_point() and images.shape[1:] == self.architecture.input_shape):
             images = as_images(images, self.architecture.input_shape, self.stage.pixels)
         pixels = self._pixels(scale_binary(images) if self.stage.binary else images)
-        return self._mirrored(self._class_scores, pixels)
+        return mirrored(self._class_scores, pixels, self.mirror)
 
     @on_host
     def goodness(self, images: Any, *, backend: str = "auto", precision: str = "fp32") -> Tensor:
         """Returns the goodness (B, K, blocks) of every label, with running statistics."""
         if self.head is not None:
             raise ValueError("a network with a head has no goodness: call it for its scores")
-        return self._over(images, lambda batch: self._measure(batch, backend, precision))
+        return self._over(images, lambda batch: self.measure(batch, backend, precision))
 
     @on_host
     def predict(
@@ -203,12 +201,12 @@ class Classifier(nn.Module, ABC):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes one safetensors file, which :func:`dfkernels.load` opens."""
-        storage.write(Path(path).expanduser(), self._saved())
+        storage.write(Path(path).expanduser(), self.as_saved())
 
     def save_pretrained(self, folder: str | os.PathLike[str]) -> None:
         """Writes a folder in the Hugging Face layout: ``model.safetensors``, ``config.json`` and,
         if there is none, a ``README.md``. ``huggingface_hub.upload_folder`` publishes it."""
-        hub.write(Path(folder).expanduser(), self._saved())
+        hub.write(Path(folder).expanduser(), self.as_saved())
 
     @classmethod
     def from_pretrained(
@@ -244,15 +242,32 @@ class Classifier(nn.Module, ABC):
         """Returns the goodness of one block's output: of each row, or of each image and class."""
 
     @abstractmethod
-    def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
+    def measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         """Returns the goodness (B, K, blocks), or the scores (B, K, 1) of a head."""
 
     @abstractmethod
-    def _saved(self) -> storage.SavedNetwork: ...
+    def as_saved(self) -> storage.SavedNetwork: ...
 
     @abstractmethod
     def _input_moments(self) -> Tensor:
         """Returns the mean and the variance (2, channels) of the training data, after the stage."""
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Returns what the network settles about how its data is read."""
+        signal, images = self.architecture.signal, self.architecture.takes_images
+        return {"signal": signal, "features": not (signal or images), "pixels": self.stage.pixels}
+
+    @property
+    def scoring_blocks(self) -> list[int]:
+        """Returns the columns of ``measure`` that choose a label. A head is the only one."""
+        return list(self.decode_layers) if self.head is None else [0]
+
+    def is_untrained(self) -> bool:
+        return self.stage.table is None and are_initial(*self._input_moments())
+
+    def check_scale(self, batch: Tensor, what: str = "the input") -> None:
+        self.stage.check_scale(batch, self._input_moments, what)
 
     def _arguments(self) -> dict[str, Any]:
         """Returns those that both kinds of network take."""
@@ -269,13 +284,12 @@ class Classifier(nn.Module, ABC):
         return self._scores(batch, backend, precision).argmax(dim=1)
 
     def _scores(self, batch: Tensor, backend: str, precision: str) -> Tensor:
-        blocks = list(self.decode_layers) if self.head is None else [0]
-        return check_scores(self._measure(batch, backend, precision)[..., blocks].sum(dim=2))
+        goodness = self.measure(batch, backend, precision)
+        return check_scores(goodness[..., self.scoring_blocks].sum(dim=2))
 
     def _class_scores(self, pixels: Tensor) -> Tensor:
         labels = torch.arange(self.num_classes, device=pixels.device)
-        goodness = self._label_goodness(pixels, labels)
-        return goodness[..., list(self.decode_layers) if self.head is None else [0]].sum(dim=2)
+        return self._label_goodness(pixels, labels)[..., self.scoring_blocks].sum(dim=2)
 
     def _label_goodness(self, pixels: Tensor, labels: Tensor) -> Tensor:
         """Returns the goodness (B, labels, blocks). Only the embedded form looks at ``labels``."""
@@ -288,7 +302,7 @@ class Classifier(nn.Module, ABC):
 
     @torch.no_grad()
     def _measure_in_modules(self, batch: Tensor) -> Tensor:
-        """Does ``_measure`` in bounded memory, for any number of images and classes."""
+        """Does ``measure`` in bounded memory, for any number of images and classes."""
         rows, parts = self._rows_at_once(), []
         embeds = self.embedding is not None and self.head is None
         labels = torch.arange(self.num_classes if embeds else 1)
@@ -298,7 +312,7 @@ class Classifier(nn.Module, ABC):
             return torch.cat([self._label_goodness(pixels, some) for some in chunks], dim=1)
 
         for some in batch.split(max(1, rows // len(labels))):
-            parts.append(self._mirrored(score, self._pixels(some)).to(batch.device))
+            parts.append(mirrored(score, self._pixels(some), self.mirror).to(batch.device))
         return torch.cat(parts)
 
     def _rows_at_once(self) -> int:
@@ -307,17 +321,14 @@ class Classifier(nn.Module, ABC):
     def _widest_row(self) -> int:
         return max(math.prod(self.input_shape), *(each.size for each in self.architecture.layers))
 
-    def _mirrored(self, score: Callable[[Tensor], Tensor], pixels: Tensor) -> Tensor:
-        return (score(pixels) + score(pixels.flip(3))) / 2 if self.mirror else score(pixels)
-
     def _pixels(self, batch: Tensor) -> Tensor:
         like = next(self.parameters())
         return self.stage(batch.to(like.device), like.dtype)
 
     def _batches(self, images: Any) -> Iterator[Tensor]:
         if unlabelled.are_pictures(images):
-            reading = Reading(**reading_of(self))
-            return unlabelled.read_pictures(images, self.architecture.input_shape, reading)
+            shape = self.architecture.input_shape
+            return unlabelled.read_pictures(images, Reading(shape=shape, **self.reading))
         return iter([images])
 
     def _over(self, images: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
@@ -326,29 +337,6 @@ class Classifier(nn.Module, ABC):
         with allowing(self.allow):
             for given in self._batches(images):
                 checks.check_pixels(batch := self.stage.read(given, self.architecture.input_shape))
-                check_scale(self, batch)
+                self.check_scale(batch)
                 results.append(function(batch))
         return results[0] if len(results) == 1 else torch.cat(results)
-
-
-def as_saved(net: Classifier) -> storage.SavedNetwork:
-    return net._saved()
-
-
-def check_scale(net: Classifier, batch: Tensor, what: str = "the input") -> None:
-    net.stage.check_scale(batch, net._input_moments, what)
-
-
-def reading_of(net: Classifier) -> dict[str, Any]:
-    """Returns what a network settles about how its data is read."""
-    signal, images = net.architecture.signal, net.architecture.takes_images
-    return {"signal": signal, "features": not (signal or images), "pixels": net.stage.pixels}
-
-
-def is_untrained(net: Classifier) -> bool:
-    return net.stage.table is None and are_initial(*net._input_moments())
-
-
-def measure_scores(net: Classifier, batch: Tensor, backend: str, precision: str) -> Tensor:
-    """Returns the goodness (B, K, blocks) of a checked batch. A head counts as the only block."""
-    return net._measure(batch, backend, precision)

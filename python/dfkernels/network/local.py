@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import backends
-from ..checks import check_integer
+from ..checks.values import check_seed
 from ..engines.local.module_state import Frozen, in_mode, plain_name
 from ..method import architecture as shaping
 from ..method import equations
@@ -21,7 +21,7 @@ from ..ops import layers
 from ..ops.acceleration import accelerate, accelerated
 from ..ops.functional import check_precision
 from . import storage
-from .blocks import call, probe
+from .blocks import call, call_any, probe
 from .classifier import Classifier
 from .heads import goodness
 
@@ -99,9 +99,8 @@ class LocalNetwork(Classifier):
         self.anchors = nn.ParameterList(anchors)
         self.offsets = nn.ParameterList(like.new_zeros(classes) for _ in self.anchors)
         if not cells:
-            generator = None if seed is None else torch.Generator()
-            if generator:
-                generator.manual_seed(check_integer("seed", seed, 0) % 2**63)
+            seed = None if seed is None else check_seed("seed", seed)
+            generator = None if seed is None else torch.Generator().manual_seed(seed)
             drawn = torch.randn(classes, 1, height, width, generator=generator, device="cpu")
             self.embedding = nn.Parameter((EMBEDDING_STD * drawn).to(like))
         moments = torch.stack([like.new_zeros(colours), like.new_ones(colours)])
@@ -142,6 +141,29 @@ class LocalNetwork(Classifier):
         head = self.heads[index].parameters() if with_head and self.heads else own
         return [*weights, *head] if with_head else weights
 
+    def first_input(self, inputs: Any, labels: Any) -> Any:
+        """Returns the first block's input. A form makes it of pixels and (images, rows) labels."""
+        if self.heads:
+            return inputs
+        x = equations.make_rows(inputs, labels, self.embedding).flatten(0, 1)
+        layout = torch.channels_last if self._probe.channels_last else torch.contiguous_format
+        return (x[:, :, 0] if self.architecture.signal else x).contiguous(memory_format=layout)
+
+    def run_block(self, index: int, x: Any) -> Any:
+        if self.heads:
+            return call_any("block", self.blocks, index, x)
+        h = call(self.blocks, index, x.clone() if self._probe.in_place[index] else x)
+        if h.shape[1:] != (expected := self._probe.shapes[index]):
+            raise ValueError(f"block {index} gives rows of {tuple(h.shape[1:])}, not {expected}")
+        return h
+
+    def run_head(self, index: int, h: Any, lean: bool = True) -> Any:
+        """A form's head gives the goodness."""
+        if self.heads:
+            return call_any("head", self.heads, index, h)
+        anchors, offsets = (each[index] if each else None for each in (self.anchors, self.offsets))
+        return goodness(h, self.input_moments.dtype, anchors, offsets, lean)
+
     @contextmanager
     def running_on(self, backend: backends.Backend) -> Iterator[None]:
         """Lends the blocks to one thread, on a back end's kernels, and leaves them as they were."""
@@ -173,16 +195,16 @@ class LocalNetwork(Classifier):
         return super()._batches(images)
 
     def _outputs(self, pixels: Tensor, labels: Tensor) -> Iterator[Tensor]:
-        h = first_input(self, pixels, labels)
+        h = self.first_input(pixels, labels)
         for index, block in enumerate(self.blocks):
             with _lock_of(self), in_mode(block, False):
-                h = run_block(self, index, h)
+                h = self.run_block(index, h)
             yield h
 
     def _block_goodness(self, block: int, h: Tensor) -> Tensor:
-        return goodness_of(self, block, h)
+        return self.run_head(block, h, lean=False)
 
-    def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
+    def measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
         chosen = choose_backend(backend, precision, self.input_moments.device)
         with self.running_on(chosen), in_mode(self.blocks, False):
             return self._measure_in_modules(batch)
@@ -197,7 +219,7 @@ class LocalNetwork(Classifier):
     def _input_moments(self) -> Tensor:
         return self.input_moments
 
-    def _saved(self) -> storage.SavedNetwork:
+    def as_saved(self) -> storage.SavedNetwork:
         arguments = self._arguments()
         if self.heads:
             arguments = {"heads": [each is not None for each in self.heads]}
@@ -230,25 +252,6 @@ def least_batch(net: Classifier | None) -> int:
     """Returns the fewest images that we may leave for a last batch. PyTorch's batch norm refuses
     one row of features."""
     return 2 if isinstance(net, LocalNetwork) else 1
-
-
-def first_input(net: LocalNetwork, pixels: Tensor, labels: Tensor) -> Tensor:
-    """Returns the first block's input, for (images, rows) labels."""
-    x = equations.make_rows(pixels, labels, net.embedding).flatten(0, 1)
-    layout = torch.channels_last if net._probe.channels_last else torch.contiguous_format
-    return (x[:, :, 0] if net.architecture.signal else x).contiguous(memory_format=layout)
-
-
-def run_block(net: LocalNetwork, index: int, x: Tensor) -> Tensor:
-    h = call(net.blocks[index], index, x.clone() if net._probe.in_place[index] else x)
-    if h.shape[1:] != (expected := net._probe.shapes[index]):
-        raise ValueError(f"block {index} gives rows of {tuple(h.shape[1:])}, not {expected}")
-    return h
-
-
-def goodness_of(net: LocalNetwork, block: int, h: Tensor, lean: bool = False) -> Tensor:
-    anchors, offsets = (each[block] if each else None for each in (net.anchors, net.offsets))
-    return goodness(h, net.input_moments.dtype, anchors, offsets, lean)
 
 
 def choose_backend(name: str, precision: str, device: torch.device) -> backends.Backend:

@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from torch.nn.utils.prune import BasePruningMethod
 
 from ..backends import Backend
-from ..checks import check_choice, check_integer, check_scores
+from ..checks import check_choice, check_scores
+from ..checks.values import check_seed
 from ..engines import inference
 from ..engines.backend_choice import choose_backend
 from ..input_stage import NAME
@@ -51,6 +51,11 @@ class Layer(nn.Module):
         x = equations.normalise(x, self.running_mean[used], self.running_var[used])
         z = equations.convolve(self.shape, x, self.weight, self.bias)
         return equations.pool_and_relu(z, self.pool)
+
+    def tensor(self, name: str) -> Any:
+        """Is ``getattr``, without its slow way to a plain parameter or buffer."""
+        own: Any = self._parameters if name in self._parameters else self._buffers
+        return own[name] if name in own else getattr(self, name)
 
     def extra_repr(self) -> str:
         return str(self.shape)
@@ -113,7 +118,7 @@ class Network(Classifier):
     ) -> None:
         architecture = make_architecture(input_shape, num_classes, layers, form, cells, block_size)
         super().__init__(architecture, decode_layers, class_names, mirror)
-        seed = None if seed is None else check_integer("seed", seed, 0) % 2**63
+        seed = None if seed is None else check_seed("seed", seed)
         device = torch.get_default_device()
         # A seed gives the same weights on every device, since they are drawn on the CPU.
         with torch.device("meta" if device.type == "meta" else "cpu"):
@@ -157,13 +162,13 @@ class Network(Classifier):
     def _block_goodness(self, block: int, h: Tensor) -> Tensor:
         return equations.goodness(_tensors_of(self), self.architecture.tops[block], h[:, None])
 
-    def _measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
-        if kernels := self._kernels(backend, precision):
-            return inference.goodness(model_of(self), batch, kernels)
+    def measure(self, batch: Tensor, backend: str, precision: str) -> Tensor:
+        if kernels := self._kernels(model := model_of(self), backend, precision):
+            return inference.goodness(model, batch, kernels)
         return self._measure_in_modules(batch)
 
     def _predict(self, batch: Tensor, backend: str, precision: str, cascade: Any) -> Tensor:
-        decode = list(self.decode_layers) if self.head is None else [0]
+        decode = self.scoring_blocks
         if cascade is not None:
             if self.head is not None or self.architecture.anchored:
                 raise ValueError("cascade is not for the anchored form or a head, which score once")
@@ -171,15 +176,15 @@ class Network(Classifier):
             if depth > decode[-1]:
                 raise ValueError(f"the cascade's depth must be under {decode[-1] + 1}, not {depth}")
         cascade = cascade if cascade and keep < self.num_classes else None
-        if kernels := self._kernels(backend, precision):
-            return inference.predict(model_of(self), decode, batch, kernels, cascade)
+        if kernels := self._kernels(model := model_of(self), backend, precision):
+            return inference.predict(model, decode, batch, kernels, cascade)
         goodness = check_scores(self._measure_in_modules(batch))
         if cascade:
             dropped = goodness[..., depth - 1].argsort(dim=1, descending=True)[:, keep:]
             goodness[torch.arange(len(batch))[:, None], dropped] = -torch.inf
         return goodness[..., decode].sum(dim=2).argmax(dim=1)
 
-    def _kernels(self, backend: str, precision: str) -> Backend | None:
+    def _kernels(self, model: Model, backend: str, precision: str) -> Backend | None:
         """Returns the fused back end that predicts, or None if the layers are called."""
         if (hooked := hooked_layers(self)) and backend != "reference":
             auto = check_choice("backend", backend, BACKENDS) == "auto"
@@ -187,7 +192,7 @@ class Network(Classifier):
             warnings.warn(f"{hooked[0]} has a forward hook, {outcome}", stacklevel=2)
         if hooked and backend in ("auto", "reference"):
             return None
-        chosen = choose_backend(model_of(self), backend, precision)
+        chosen = choose_backend(model, backend, precision)
         return chosen if chosen.fused else None
 
     def _plain_copy(self) -> nn.Module:
@@ -198,7 +203,7 @@ class Network(Classifier):
         first = self.layers[0]
         return torch.stack([first.running_mean, first.running_var])[:, : self.input_shape[0]]
 
-    def _saved(self) -> storage.SavedNetwork:
+    def as_saved(self) -> storage.SavedNetwork:
         arguments = self._arguments() | {"layers": self.architecture.text}
         arguments |= {"block_size": self.architecture.blocks, "head": self.head is not None}
         # These are the weights in effect, so a pruned network is saved as a plain one with zeros.
@@ -215,9 +220,12 @@ def _mark_of(tensors: Mapping[str, Tensor]) -> float:
 
 def hooked_layers(net: Network) -> list[str]:
     """Returns the names of the layers that have a forward hook, other than pruning's."""
-    hooks = ([*x._forward_hooks.values(), *x._forward_pre_hooks.values()] for x in net.layers)
-    own = (any(not isinstance(hook, BasePruningMethod) for hook in some) for some in hooks)
-    return [f"layers.{index}" for index, hooked in enumerate(own) if hooked]
+    return [
+        f"layers.{index}"
+        for index, layer in enumerate(net.layers)
+        for hook in (*layer._forward_hooks.values(), *layer._forward_pre_hooks.values())
+        if not isinstance(hook, BasePruningMethod)
+    ]
 
 
 def model_of(net: Network) -> Model:
@@ -231,7 +239,7 @@ def model_of(net: Network) -> Model:
 
 
 def _tensors_of(net: Network) -> Model:
-    layers = [LayerTensors(*attrgetter(*LayerTensors._fields)(layer)) for layer in net.layers]
+    layers = [LayerTensors._make(map(layer.tensor, LayerTensors._fields)) for layer in net.layers]
     head = None if net.head is None else (net.head.weight, net.head.bias)
     return Model(net.architecture, net.embedding, layers, head, net.mirror, net.stage)
 

@@ -17,7 +17,6 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 from torch.nn.parameter import is_lazy
 
-from .. import upgrades
 from ..checks.doubts import check_allowed
 from ..engines.local import literals
 from ..engines.local.module_state import Frozen
@@ -31,6 +30,9 @@ TRAINING: Final = "training."  # starts the name of each tensor that is not the 
 CHECKSUM: Final = TRAINING + "checksum"  # a learner's file ends in its CRC-32
 _EXTRA: Final = "extra_state."  # and this one, of each tensor within a module's extra state
 _FIT: Final = "cover, then centre crop"  # how data/images.py resizes
+# Earlier formats lack these. Their networks go on warning where a new one refuses.
+_LACKING: Final[dict[str, Any]] = {"shared": {}, "extra_state": {}, "allow": "all"}
+_LACKING.update(temperature=None, frozen=None, learner=None)
 _STAGE: Final = "pixels", "binary", "unit_range"
 
 
@@ -146,7 +148,8 @@ def read(path: Path) -> SavedNetwork:
     rest = [name for name in tensors if name.startswith(TRAINING)]
     training = {name.removeprefix(TRAINING): tensors.pop(name) for name in rest}
     with naming_errors(path):
-        preprocessing = (description := upgrades.description(description))["preprocessing"]
+        description = _LACKING | description
+        preprocessing = {"binary": False, "pixels": True} | description["preprocessing"]
         checked = training.pop("checksum", None) is not None
         if checked and (content := path.read_bytes()) != _with_checksum(content):
             raise ValueError("its checksum is wrong, as after a save that was cut off")

@@ -5,7 +5,6 @@ the fast format for inputs. ``backend="auto"`` takes the C++ kernels for CPU ten
 kernels for GPU tensors, and ``backend="reference"`` computes the same in stock PyTorch.
 """
 
-from . import released  # noqa: F401
 from .acceleration import report
 from .functional import batch_norm, conv2d, conv3x3, goodness, layer, margin_loss
 

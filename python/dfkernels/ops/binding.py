@@ -48,8 +48,9 @@ class Queue:
         return self.made[-1]
 
     def add(self, op: Operands) -> None:
-        self.launches += self.kernels.launches(op, self._last)
-        self._last = op
+        if not _local.is_fake:
+            self.launches += self.kernels.launches(op, self._last)
+            self._last = op
 
 
 def new_map(like: Tensor, *size: int) -> Tensor:
@@ -61,15 +62,8 @@ def new_map(like: Tensor, *size: int) -> Tensor:
 class _Program:
     """Holds a body's launches. It is built on stand-ins, so no two of its tensors overlap."""
 
-    def __init__(
-        self,
-        body: Body,
-        backend: str,
-        precision: str,
-        device: torch.device,
-        _: Any,
-        *signature: Any,
-    ) -> None:
+    def __init__(self, body: Body, place: tuple[Any, ...], *signature: Any) -> None:
+        backend, precision, device, _ = place
         arguments = [
             torch.empty_strided(*each[1:3], dtype=each[0], device=device)
             if type(each) is tuple and type(each[0]) is torch.dtype
@@ -94,7 +88,7 @@ class _Local(threading.local):
     """Keeps, for each thread, the C++ kernels' scratch memory and the programs that use it."""
 
     def __init__(self) -> None:
-        self.context = Context()
+        self.context, self.is_fake = Context(), False
         self.program = functools.lru_cache(MOST_PROGRAMS)(_Program)
 
 
@@ -106,12 +100,23 @@ def scratch_bytes() -> int:
     return _local.context.scratch_bytes
 
 
+def fake(operation: Body, *arguments: Any) -> Results:
+    """Runs an operation without its kernels, which gives the shapes of its results."""
+    _local.is_fake = True
+    try:
+        return operation(*arguments)
+    finally:
+        _local.is_fake = False
+
+
 def launch(body: Body, backend: str, precision: str, *arguments: Any) -> Any:
     """Runs the launches that ``body(queue, *arguments)`` adds, and returns the tensors it names.
 
     The first argument is a tensor. A body may only view its arguments, and make tensors with the
     queue: it is not called again for arguments of the same shapes.
     """
+    if _local.is_fake:
+        return body(Queue(backend, precision, arguments[0]), *arguments)
     tensors = [each for each in arguments if isinstance(each, Tensor)]
     device = tensors[0].device
     if not all([each.device == device for each in tensors]):  # noqa: C419
@@ -121,4 +126,4 @@ def launch(body: Body, backend: str, precision: str, *arguments: Any) -> Any:
         for each in arguments
     ]
     code = library.instruction_set() if backend == "cpu" else None
-    return _local.program(body, backend, precision, device, code, *signature)(tensors)
+    return _local.program(body, (backend, precision, device, code), *signature)(tensors)

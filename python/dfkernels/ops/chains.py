@@ -124,9 +124,7 @@ def run(links: Sequence[Any], given: Any) -> Any:
         if isinstance(shortcut, Shortcut) and residual is None:
             residual = given if shortcut.downsample is None else shortcut.downsample(given)
         kernels = layers.batch_norm_kernels(link, x, residual) if count else None
-        after = (
-            links[index + count] if kernels and count < 3 and index + count < len(links) else None
-        )
+        after = links[index + count] if count < min(3, len(links) - index) else None
         if not kernels:
             x, count = operator.iadd(x, residual) if isinstance(link, Shortcut) else link(x), 1
         elif (y := layers.convolve(after, x, link, activation)) is not None:

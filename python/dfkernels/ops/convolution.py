@@ -20,37 +20,23 @@ from ..backends.operands import (
 )
 from ..method.geometry import CHANNEL_MULTIPLE, Geometry
 from . import normalisation
-from .binding import Queue, Results, launch, new_map
+from .binding import Queue, Results, launch
 from .normalisation import factors_of, fixed_statistics
-from .registration import LIBRARY, cropped, groups_of, padded, register, stored
+from .registration import cropped, groups_of, padded, register, stored
 
 Pair = Sequence[int]  # down and across
 GROUP_SIZE: Final = 16  # where no statistics set one; it only cuts the work into parts
 
 
 def geometry_of(
-    queue: Queue,
-    channels: int,
-    x: Tensor,
-    weight: Tensor,
-    stride: Pair,
-    padding: Pair,
-    **more: Any,
+    queue: Queue, channels: int, x: Tensor, weight: Tensor, *sizes: Pair, **more: Any
 ) -> Geometry:
-    """Also tells the queue of the convolution. A weight of too few input channels is depthwise."""
-    sizes: Any = (
-        channels,
-        len(weight),
-        *x.shape[2:],
-        False,
-        False,
-        *weight.shape[2:],
-        *stride,
-        *padding,
-    )
-    geometry = replace(Geometry(*sizes), depthwise=weight.shape[1] < channels, **more)
-    queue.convolution = geometry, weight
-    return geometry
+    """Takes the stride and the padding, and also tells the queue of the convolution. A weight of
+    too few input channels is depthwise."""
+    plain: Any = channels, weight.shape[0], *x.shape[2:], False, False, *weight.shape[2:]
+    geometry = Geometry(*plain, *sizes[0], *sizes[1], depthwise=bool(weight.shape[1] < channels))  # type: ignore[misc]
+    queue.convolution = replace(geometry, **more), weight
+    return queue.convolution[0]
 
 
 def add_backward(
@@ -65,7 +51,7 @@ def add_backward(
         queue.add(Feedback(geometry, geometry, groups, grad_output, Input(place), place, weight))
     if not wanted[1]:
         return grad_x, None, None
-    found = Gradients(queue.new(*weight.shape), queue.new(len(weight)))
+    found = Gradients(queue.new(*weight.shape), queue.new(weight.shape[0]))
     geometry = replace(geometry, planar=source.x.ndim == 4)
     queue.add(Update(geometry, groups, source, grad_output, found))
     return grad_x, found.weight, found.bias
@@ -80,14 +66,6 @@ def as_results(x: Tensor, weight: Tensor, found: Results) -> Any:
     """Returns the gradient of x and the other results as an operation must."""
     grad_x = x.new_empty(0) if found[0] is None else cropped(found[0], x.shape[1])
     return grad_x, *[weight.new_empty(0) if each is None else each for each in found[1:]]
-
-
-def fake_gradients(x: Tensor, weight: Tensor, of_input: bool, of_weight: bool) -> Any:
-    return (
-        new_map(x, *x.shape) if of_input else x.new_empty(0),
-        weight.new_empty(weight.shape if of_weight else 0),
-        weight.new_empty(weight.shape[0] if of_weight else 0),
-    )
 
 
 def _is_wanted(context: Any, index: int) -> bool:
@@ -143,9 +121,9 @@ def _forward(queue: Queue, x: Tensor, weight: Tensor, *rest: Any) -> Results:
         groups, table = groups_of(x, GROUP_SIZE), None
         source = Input(x if planar else stored(x), statistics)
     else:
-        norm = normalisation.describe(queue, x, scale, shift, statistics, len(x), activation)
+        norm = normalisation.describe(queue, x, scale, shift, statistics, x.shape[0], activation)
         groups, table, source = norm.micro_batch, norm.statistics, _source(queue, norm, x)
-    y = queue.new_map(len(x), geometry.out_padded, geometry.out_height, geometry.out_width)
+    y = queue.new_map(x.shape[0], geometry.out_padded, geometry.out_height, geometry.out_width)
     queue.add(Forward(geometry, groups, source, weight, stored(y), Epilogue(bias)))
     return y, table
 
@@ -172,13 +150,6 @@ def _conv2d(
     return cropped(y, weight.shape[0]), statistics if normalise else weight.new_empty(0)
 
 
-def _fake(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
-    axes = zip(x.shape[2:], weight.shape[2:], *rest[6:8], strict=True)
-    sides = [(side + 2 * padding - taps) // stride + 1 for side, taps, stride, padding in axes]
-    statistics = normalisation.fake_statistics(x, x.shape[0]) if rest[4] else weight.new_empty(0)
-    return new_map(x, x.shape[0], weight.shape[0], *sides), statistics
-
-
 def _backward(queue: Queue, x: Tensor, weight: Tensor, *rest: Any) -> Results:
     scale, shift, statistics, channels, grad_y, wanted, measured, activation, *sizes = rest
     geometry_of(queue, channels, x, weight, *sizes)
@@ -186,7 +157,7 @@ def _backward(queue: Queue, x: Tensor, weight: Tensor, *rest: Any) -> Results:
         source = Input(stored(x)) if statistics is None else Input(x, statistics)
         groups = groups_of(x, GROUP_SIZE)
         return *add_backward(queue, groups, source, received(grad_y), wanted), None
-    norm = normalisation.describe(queue, x, scale, shift, statistics, len(x), activation)
+    norm = normalisation.describe(queue, x, scale, shift, statistics, x.shape[0], activation)
     source = _source(queue, norm, x, loads=wanted[1])
     grad_x, *own = add_backward(queue, norm.micro_batch, source, received(grad_y), wanted)
     if grad_x is None:
@@ -218,12 +189,6 @@ def _conv2d_backward(
     return as_results(x, weight, found)
 
 
-def _fake_backward(grad_y: Tensor, x: Tensor, weight: Tensor, *rest: Any) -> Any:
-    statistics, of_input, of_weight = rest[2:5]
-    size = (1, 2, statistics.shape[2]) if of_input and statistics is not None else (0,)
-    return *fake_gradients(x, weight, of_input, of_weight), weight.new_empty(size)
-
-
 def _save(context: Any, inputs: Any, output: Any) -> None:
     x, weight, _, scale, shift, moments, normalise, *rest = inputs
     context.save_for_backward(x, weight, scale, shift, output[1] if normalise else None)
@@ -244,22 +209,11 @@ def _differentiate(context: Any, grad_y: Tensor | None, _: Any) -> tuple[Tensor 
     return *own, *factors, *[None] * 7
 
 
-conv2d = register(_conv2d, _fake, _save, _differentiate)
-conv2d_backward = register(_conv2d_backward, _fake_backward)
+conv2d = register(_conv2d, _save, _differentiate)
+conv2d_backward = register(_conv2d_backward)
 
 
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, *rest: Any) -> Tensor:
     """Is ``conv2d`` without a prologue."""
     result: Tensor = conv2d(x, weight, bias, None, None, None, False, 0, *rest)[0]
     return result
-
-
-def _conv3x3(
-    x: Tensor, weight: Tensor, bias: Tensor | None, backend: str, precision: str = "fp32"
-) -> Tensor:
-    """The third release had this operation, and programs that were exported with it name it."""
-    return convolve(x, weight, bias, (1, 1), (1, 1), backend, precision)
-
-
-LIBRARY.define("conv3x3" + torch.library.infer_schema(_conv3x3, mutates_args=()))
-LIBRARY.impl("conv3x3", _conv3x3, "CompositeImplicitAutograd")

@@ -138,11 +138,9 @@ def _float(tensor: Tensor | None) -> Tensor | None:
 
 
 def _moments(mean: Tensor | None, variance: Tensor | None) -> Tensor | None:
-    if mean is None and variance is None:
-        return None
-    if mean is None or variance is None:
+    if (mean is None) != (variance is None):
         raise ValueError("running_mean and running_var go together: give both or neither")
-    return torch.stack([mean, variance]).detach()
+    return None if mean is None or variance is None else torch.stack([mean, variance]).detach()
 
 
 def _group_size(group_size: int | None, x: Tensor) -> int:
@@ -302,15 +300,8 @@ def layer(
         raise ValueError(f"pool=True needs a map of at least 2x2, found {tuple(x.shape[2:])}")
     moments, size = _moments(running_mean, running_var), _group_size(group_size, x)
     if backend == "reference" or scale is not None or shift is not None:
-        x = batch_norm(
-            x,
-            scale,
-            shift,
-            running_mean=running_mean,
-            running_var=running_var,
-            group_size=group_size,
-            backend=backend,
-        )
+        fixed: Any = {"running_mean": running_mean, "running_var": running_var}
+        x = batch_norm(x, scale, shift, **fixed, group_size=group_size, backend=backend)
         if backend == "reference":
             h = equations.pool_and_relu(F.conv2d(x, weight, bias, padding=1), pool)
             return h, goodness(h)
@@ -324,12 +315,8 @@ def layer(
 def goodness(h: Tensor) -> Tensor:
     """Returns the mean of ``h`` squared over all dimensions but the first, in float32 or wider."""
     if h.ndim < 2:
-        raise ValueError(
-            f"h must have a batch dimension and at least one more, found {tuple(h.shape)}"
-        )
-    return (
-        h.to(torch.promote_types(h.dtype, torch.float32)).square().mean(dim=tuple(range(1, h.ndim)))
-    )
+        raise ValueError(f"h must have a batch dimension and at least one more, found {h.shape}")
+    return h.to(torch.promote_types(h.dtype, torch.float32)).square().mean([*range(1, h.ndim)])
 
 
 def margin_loss(g: Tensor, margin: float = 1.0, reg: float = 0.0) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backends.operands import Cells, Epilogue, Forward, Input
 from ..method.geometry import pad_channels
 from . import convolution, normalisation
-from .binding import Queue, Results, launch, new_map
+from .binding import Queue, Results, launch
 from .convolution import geometry_of
 from .registration import cropped, padded, per_channel, register, stored
 
@@ -23,8 +23,8 @@ def _forward(queue: Queue, x: Tensor, weight: Tensor, ones: Tensor, *rest: Any) 
     bias, statistics, group_size, pool = rest
     geometry = geometry_of(queue, weight.shape[1], x, weight, (1, 1), (1, 1), pool=pool)
     queue.add(norm := normalisation.describe(queue, x, ones, ones, statistics, group_size, 0))
-    h = queue.new_map(len(x), geometry.out_padded, geometry.out_height, geometry.out_width)
-    goodness = queue.new(len(x))
+    h = queue.new_map(x.shape[0], geometry.out_padded, geometry.out_height, geometry.out_width)
+    goodness = queue.new(x.shape[0])
     indices = queue.new(*stored(h).shape, dtype=torch.uint8) if pool else None
     epilogue = Epilogue(bias, True, indices, goodness=goodness[:, None])
     source = Input(norm.x, norm.statistics)
@@ -48,18 +48,7 @@ def _layer(
     rest = None if bias is None else bias.contiguous(), fixed, group_size, pool
     h, goodness, indices, table = launch(_forward, backend, precision, *_operands(x, weight), *rest)
     indices = indices if pool else x.new_empty(0, dtype=torch.uint8)
-    return cropped(h, len(weight)), goodness, indices, table
-
-
-def _fake(x: Tensor, weight: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    group_size, pool = rest[2:4]
-    images, channels, sides = x.shape[0], weight.shape[0], [n // (1 + pool) for n in x.shape[2:]]
-    return (
-        new_map(x, images, channels, *sides),
-        weight.new_empty(images),
-        x.new_empty((images, 1, *sides, pad_channels(channels)) if pool else 0, dtype=torch.uint8),
-        normalisation.fake_statistics(x, group_size),
-    )
+    return cropped(h, weight.shape[0]), goodness, indices, table
 
 
 def _backward(queue: Queue, x: Tensor, weight: Tensor, ones: Tensor, *rest: Any) -> Results:
@@ -115,7 +104,5 @@ def _differentiate(context: Any, grad_h: Tensor, grad_goodness: Tensor, *_: Any)
     return *own, *[None] * (len(needs) - 3)
 
 
-layer = register(_layer, _fake, _save, _differentiate)
-layer_backward = register(
-    _layer_backward, lambda *given: convolution.fake_gradients(*given[2:4], *given[9:11])
-)
+layer = register(_layer, _save, _differentiate)
+layer_backward = register(_layer_backward)

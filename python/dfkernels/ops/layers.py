@@ -76,13 +76,11 @@ def is_watched() -> bool:
         return True
     if torch.compiler.is_dynamo_compiling():
         return _is_exporting()
-    modes = (
-        torch._C._len_torch_function_stack() and torch.overrides._get_current_function_mode_stack()
-    )
+    modes = torch.overrides._get_current_function_mode_stack()
     return (
         torch.jit.is_tracing()
         or torch._C._len_torch_dispatch_stack() > 0
-        or any(type(each).__name__ != "DeviceContext" for each in modes or ())  # a default device
+        or any(type(each).__name__ != "DeviceContext" for each in modes)  # a default device
     )
 
 
@@ -143,17 +141,12 @@ def is_ours(module: Any, *kinds: type[nn.Module]) -> bool:
 def may_gain(module: Any, x: Tensor) -> bool:
     """Turns most calls that cannot gain away at once, since the full checks would slow them."""
     if type(module) in CONVOLUTIONS and module.groups == 1:
-        return bool(
-            x.numel() * module.out_channels * math.prod(module.kernel_size) >= LEAST_PRODUCTS
-        )
+        return bool(x.numel() * module.weight.numel() >= LEAST_PRODUCTS * module.in_channels)
     if isinstance(module, CONVOLUTIONS):
         return x.numel() >= LEAST_VALUES and math.prod(module.kernel_size) > 9
     widening = 1 if isinstance(module, KINDS) else 8  # that a chain's layers may bring
-    return (
-        x.ndim == 4
-        and x.numel() * widening >= LEAST_VALUES
-        and (x.stride(1) == 1 or x.shape[1] < LEAST_CHANNELS)
-    )
+    large = x.ndim == 4 and x.numel() * widening >= LEAST_VALUES
+    return large and (x.stride(1) == 1 or x.shape[1] < LEAST_CHANNELS)
 
 
 def is_dense(x: Any) -> bool:
@@ -300,10 +293,8 @@ def batch_norm_kernels(module: Any, x: Any, residual: Any = None) -> Kernels | N
         and _is_channels_last(residual)
     ):
         return None
-    own, channels = (
-        [module.weight, module.bias, module.running_mean, module.running_var],
-        x.shape[1],
-    )
+    own = [module.weight, module.bias, module.running_mean, module.running_var]
+    channels = x.shape[1]
     large = x.numel() >= LEAST_VALUES and x.numel() > channels
     fits = large and channels == module.num_features and _fit(own, channels, torch.float32, x)
     kernels = _kernels_for(module, x) if fits else None

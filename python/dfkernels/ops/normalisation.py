@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ..backends.operands import Activation, BatchNorm, BatchNormBackward
 from ..method.equations import EPSILON
-from ..method.geometry import pad_channels
-from .binding import Queue, Results, launch, new_map
+from .binding import Queue, Results, launch
 from .registration import cropped, groups_of, padded, per_channel, register, stored
 
 
@@ -17,14 +16,9 @@ def fixed_statistics(moments: Tensor | None, x: Tensor, group_size: int) -> Tens
     """Returns the kernels' table of statistics for a (2, C) mean and variance, if there is one."""
     if moments is None:
         return None
-    mean, variance = (per_channel(each, len(each), 0, each) for each in moments)
+    mean, variance = (per_channel(each, each.shape[0], 0, each) for each in moments)
     table = torch.stack([mean, (variance + EPSILON).rsqrt(), variance])
     return table.repeat(groups_of(x, group_size).groups, 1, 1)
-
-
-def fake_statistics(x: Tensor, group_size: int) -> Tensor:
-    groups = (x.shape[0] + group_size - 1) // group_size
-    return x.new_empty(groups, 3, pad_channels(x.shape[1]), dtype=torch.float32)
 
 
 def factors_of(x: Tensor, scale: Tensor | None, shift: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -122,12 +116,6 @@ def _batch_norm_backward(
     return cropped(grad_x, x.shape[1]), sums, grad_residual
 
 
-def _fake_backward(grad_y: Tensor, x: Tensor, *rest: Any) -> tuple[Tensor, Tensor, Tensor]:
-    y, statistics = rest[2:4]
-    sums = statistics.new_empty(statistics.shape[0], 2, statistics.shape[2])
-    return new_map(x, *x.shape), sums, x.new_empty(0) if y is None else new_map(x, *x.shape)
-
-
 def _save(context: Any, inputs: Any, output: Any) -> None:
     x, scale, shift, residual, moments, group_size, activation, backend = inputs
     # Without a residual, the activation's input is worked out again from x.
@@ -144,10 +132,5 @@ def _differentiate(context: Any, grad_y: Tensor, _: Any) -> tuple[Tensor | None,
     return *(each if needed else None for each, needed in pairs), None, None, None, None
 
 
-batch_norm = register(
-    _batch_norm,
-    lambda x, *rest: (new_map(x, *x.shape), fake_statistics(x, rest[4])),
-    _save,
-    _differentiate,
-)
-batch_norm_backward = register(_batch_norm_backward, _fake_backward)
+batch_norm = register(_batch_norm, _save, _differentiate)
+batch_norm_backward = register(_batch_norm_backward)

@@ -5,6 +5,7 @@ An operation cannot return ``None``, so a result that is missing is a tensor of 
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, Final, NoReturn
 
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from ..backends.operands import MicroBatch
 from ..method.geometry import CHANNEL_MULTIPLE, pad_channels
-from .binding import new_map
+from .binding import fake, new_map
 
 LIBRARY: Final = torch.library.Library("dfkernels", "FRAGMENT")
 
@@ -27,7 +28,6 @@ def _refuse_second_derivative(context: Any, *gradients: Tensor) -> NoReturn:
 
 def register(
     body: Callable[..., Any],
-    fake: Callable[..., Any],
     save: Callable[[Any, Any, Any], None] = lambda *_: None,
     differentiate: Callable[..., Any] = _refuse_second_derivative,
 ) -> Any:
@@ -36,7 +36,7 @@ def register(
     name = body.__name__.lstrip("_")
     LIBRARY.define(name + torch.library.infer_schema(body, mutates_args=()))
     LIBRARY.impl(name, body, "CompositeExplicitAutograd")
-    torch.library.register_fake(f"dfkernels::{name}", fake, lib=LIBRARY)
+    torch.library.register_fake(f"dfkernels::{name}", partial(fake, body), lib=LIBRARY)
     op = getattr(torch.ops.dfkernels, name).default
 
     def below_autograd(*inputs: Any) -> Any:
@@ -77,7 +77,7 @@ def cropped(x: Tensor, channels: int) -> Tensor:
     """Undoes ``padded``. The result is no view, so that autograd lets it change in place."""
     if x.shape[1] == channels:
         return x
-    return new_map(x, len(x), channels, *x.shape[2:]).copy_(x[:, :channels])
+    return new_map(x, x.shape[0], channels, *x.shape[2:]).copy_(x[:, :channels])
 
 
 def stored(x: Tensor) -> Tensor:
@@ -96,4 +96,4 @@ def per_channel(values: Tensor | None, channels: int, default: float, like: Tens
 
 
 def groups_of(x: Tensor, group_size: int) -> MicroBatch:
-    return MicroBatch(len(x), 1, min(group_size, len(x)), 1)
+    return MicroBatch(x.shape[0], 1, torch.sym_min(group_size, x.shape[0]), 1)

@@ -18,7 +18,6 @@ from ..data.splits.base import IndexedSplit, Split
 from ..input_stage import InputStage, moments_of
 from ..method.step_options import SMALL_MAPS_GROUP, Options, of_form
 from ..network import Classifier, LocalNetwork, Network, local, storage, whitening
-from ..network.classifier import check_scale, is_untrained, reading_of
 from ..tasks import kind_of
 from ..trainer import class_weights, habits
 from . import own_model, warm_start
@@ -72,7 +71,7 @@ class RunConfig(Arguments):
         """Returns how the data is read. Before format 5, every integer was a pixel."""
         given = self.init or self.model
         reading = self.settings.reading | ({"pixels": True} if self.version < 5 else {})
-        return reading | (reading_of(given) if given else {})
+        return reading | (given.reading if given else {})
 
     def describe(self, fingerprint: str) -> dict[str, Any]:
         """Returns the contents of the run's ``settings.json``."""
@@ -131,7 +130,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
     """Returns the training and the held-out split, whose labels both index the training classes."""
     settings, val, init = config.settings, config.val, config.init
     given = init or config.model
-    shape, size = (given.architecture.input_shape, None) if given else (None, settings.size)
+    shape, size = (given.architecture.input_shape, None) if given else (None, settings.image_size)
     training, held_out = open_data(config.data, config.root, shape, size, **config.reading)
     if len(present := training.labels.unique()) < 2 and not init:
         raise ValueError(
@@ -157,7 +156,7 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
         held_out.relabel(training.names, "validation labels")
     training.least_batch = local.least_batch(given)
     problems.check_before_training(training, held_out)
-    if not init:  # which has warned of its own classes
+    if held_out and not init:  # which has warned of its own classes
         problems.warn_of_untrained_classes(training, held_out)
     return training, held_out
 
@@ -194,10 +193,8 @@ def make_network(config: RunConfig, training: Split, held_out: Split | None = No
     net.allow = settings.allow
     _set_stage(net, config, training)
     if held_out is not None:
-        staged = net.stage(training.sample()[0])
-        net.stage.check_scale(
-            held_out.sample()[0], partial(moments_of, staged), "the held-out data"
-        )
+        moments = partial(moments_of, net.stage(training.sample()[0]))
+        net.stage.check_scale(held_out.sample()[0], moments, "the held-out data")
     if settings.whiten:
         whitening.whiten_first_layer(net, training.sample()[0], frozen=options.freeze > 0)
     if init:
@@ -211,14 +208,14 @@ def _set_stage(net: Any, config: RunConfig, training: Split) -> None:
     """Fits the input stage. A frozen layer keeps the one that its statistics belong to, and a
     user's own modules get their input as it is."""
     given, sample = config.init or config.model, training.sample()[0]
-    if given and config.options.freeze and not is_untrained(given):
-        check_scale(given, sample, "the data")
+    if given and config.options.freeze and not given.is_untrained():
+        given.check_scale(sample, "the data")
         net.stage = given.stage
         return
     stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
     if isinstance(net, Network) and config.version >= 5:
         stage = stage.fitted(sample, net.architecture.takes_images)
-        if not is_untrained(net):  # a user's model must still predict if the run is refused
+        if not net.is_untrained():  # a user's model must still predict if the run is refused
             first, own = net.layers[0], slice(net.input_shape[0])
             stage.take_moments(net.stage, first.running_mean[own], first.running_var[own])
     net.stage = stage

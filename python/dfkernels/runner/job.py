@@ -78,7 +78,7 @@ def join(distributed: bool | None, backend: str) -> Job:
         if gpus:
             torch.cuda.set_device(_local_gpu())
         dist.init_process_group("cpu:gloo,cuda:nccl" if gpus else "gloo")
-        atexit.register(_leave)
+        atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
     return Job(Ranks.current())
 
 
@@ -91,8 +91,3 @@ def _local_gpu() -> int:
             "lower --nproc-per-node, or take backend='cpu'"
         )
     return rank
-
-
-def _leave() -> None:
-    if dist.is_initialized():
-        dist.destroy_process_group()

@@ -88,11 +88,8 @@ _NEVER_RUN: Final = {
 
 
 def form_of(given: Mapping[str, Any], recipe: str | None) -> str:
-    form = given.get(
-        "form", "anchored" if recipe == "fast" or given.get("features") else DEFAULT_FORM
-    )
-    check_choice("form", form, FORMS)
-    return str(form)
+    usual = "anchored" if recipe == "fast" or given.get("features") else DEFAULT_FORM
+    return check_choice("form", given.get("form", usual), FORMS)
 
 
 def values_of(

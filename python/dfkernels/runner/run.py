@@ -10,7 +10,6 @@ import torch
 from torch import nn
 
 from .. import callbacks as hooks
-from .. import upgrades
 from ..backends import takes_gpu
 from ..checks.declarations import takes
 from ..checks.doubts import allowing
@@ -96,7 +95,7 @@ def resume(
     """
     path = Path(folder).expanduser()
     path = path.parent if path.name == storage.CHECKPOINT else path
-    earlier = upgrades.run(run_folder.read_settings(path))
+    earlier = run_folder.read_settings(path)
     functions = {"loss": loss, "optimizer": optimizer, "metric": metric}
     for name, function in functions.items():
         if ({**earlier, **earlier.get("options", {})}.get(name) == IN_MEMORY) != bool(function):

@@ -2,10 +2,10 @@
 
 import json
 import os
-import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, Final
 
@@ -27,7 +27,11 @@ def read_settings(folder: Path) -> dict[str, Any]:
             f"{folder} is not a run's folder: it has no {SETTINGS}. If a run was stopped before it "
             "wrote one, train again"
         )
-    return storage.check_version(path, path.read_text(encoding="utf-8-sig", errors="replace"))
+    saved = storage.check_version(path, path.read_text(encoding="utf-8-sig", errors="replace"))
+    if saved["version"] < 5:  # this settles what those releases guessed
+        saved["settings"] |= {"allow": "all", "spellings": "join", "features": False}
+        saved["settings"]["signal"] = bool(saved["settings"].get("signal"))
+    return saved
 
 
 def check_unused(folder: Path) -> None:
@@ -43,22 +47,29 @@ def check_unused(folder: Path) -> None:
 def new_folder(parent: Path, stem: str) -> Path:
     """Makes ``stem-1``, or the first after it that does not exist."""
     parent.mkdir(parents=True, exist_ok=True)
-    number = 1
-    while True:
-        try:
-            (parent / f"{stem}-{number}").mkdir()
-            return parent / f"{stem}-{number}"
-        except FileExistsError:
-            number += 1
+    for folder in (parent / f"{stem}-{number}" for number in count(1)):
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
 
 
 @contextmanager
 def holding(
     folder: Path, new_settings: Mapping[str, Any] | None, start: storage.SavedNetwork | None = None
 ) -> Iterator[None]:
-    """Keeps other processes out, and starts the folder if there are ``new_settings``."""
+    """Keeps other processes out, and starts the folder if there are ``new_settings``. The system
+    frees the lock when its process dies, so none is ever stale."""
     folder.mkdir(parents=True, exist_ok=True)
-    with _locked(folder):
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (ImportError, OSError) as error:  # Windows and some network drives have no locks
+            if isinstance(error, BlockingIOError):
+                raise FileExistsError(f"another process is training in {folder}") from None
         if new_settings is None:
             remove_drafts(folder)
         else:
@@ -70,27 +81,6 @@ def holding(
             text = json.dumps({"version": storage.FORMAT_VERSION, **new_settings}, indent=2)
             write_atomically(folder / SETTINGS, f"{text}\n".encode())
         yield
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Locks a folder. The system frees the lock when its process dies, so none is ever stale."""
-    if sys.platform == "win32":
-        yield
-        return
-    import fcntl
-
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise FileExistsError(f"another process is training in {folder}") from None
-        except OSError:  # some network file systems have no locks
-            pass
-        yield
-    finally:
-        os.close(descriptor)
 
 
 def write_metrics(folder: Path, history: Sequence[Mapping[str, Any]]) -> None:

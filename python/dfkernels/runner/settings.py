@@ -9,8 +9,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Final
 
-from ..checks import check_choice, check_integer, check_share, declarations
+from ..checks import declarations
 from ..checks.declarations import DATA, KEEPING, KERNELS, METHOD, OPTIMISER, RUN, Checked, pick
+from ..checks.values import check_choice, check_integer, check_share
 from ..data.augment import PADDINGS
 from ..data.published.catalogue import SAMPLE
 from ..data.splits.base import Split
@@ -152,11 +153,6 @@ class Settings(TableOptions):
         object.__setattr__(self, "cells", architecture.check_cells(self.form, self.cells))
         if self.features and self.signal:
             raise ValueError("signal=True and features=True exclude each other: give one")
-
-    @property
-    def size(self) -> Any:
-        """Returns the checked ``image_size``, which is (height, width) or None."""
-        return self.image_size
 
     @property
     def reading(self) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from ..data.labels import match
 from ..data.splits.base import Split
 from ..method.architecture import make_architecture
 from ..network import Network, load, model_of
-from ..network.classifier import as_saved
 
 
 def open_init(init: Any) -> Network:
@@ -28,7 +27,7 @@ def open_init(init: Any) -> Network:
 
 def settings_of(init: Network, given: Mapping[str, Any], role: str = "init") -> dict[str, Any]:
     """Returns the caller's keywords together with those that ``init`` fixes, which must agree."""
-    saved = as_saved(init).arguments
+    saved = init.as_saved().arguments
     fixed = {name: saved[name] for name in ("form", "layers", "cells", "block_size") if saved[name]}
     for name in sorted(given.keys() & fixed.keys()):
         shape = init.input_shape, init.num_classes

@@ -7,12 +7,11 @@ from typing import Any, Final
 import torch
 from torch import Tensor
 
-from ..checks import as_labels, check_label_range, check_pixels, check_wrong_labels
+from ..checks.arrays import as_labels, check_label_range, check_pixels, check_wrong_labels
 from ..engines.protocol import Drawn
 from ..engines.ranks import Ranks
 from ..engines.task import Task
 from ..method import equations
-from ..network import local
 from . import evaluation
 
 RECORDED: Final = "accuracy", "layer_accuracy", "separation", "balanced_accuracy"  # in each epoch
@@ -23,7 +22,7 @@ class Classifying(Task):
 
     @property
     def decode_layers(self) -> Sequence[int]:
-        return self.net.decode_layers if self.net.head is None else [0]
+        return list(self.net.scoring_blocks)
 
     @property
     def negatives(self) -> int:
@@ -57,18 +56,9 @@ class Classifying(Task):
         rows = draw(targets, classes=self.net.num_classes, device=like.device)
         return self.net.stage(inputs.to(like.device), like.dtype), rows
 
-    def first_input(self, inputs: Any, targets: Any) -> Tensor:
-        return local.first_input(self.net, inputs, targets)
-
-    def run_block(self, index: int, x: Any) -> Tensor:
-        return local.run_block(self.net, index, x)
-
-    def head(self, index: int, h: Any) -> Tensor:
-        return local.goodness_of(self.net, index, h, lean=True)
-
     @torch.no_grad()
     def goodness(self, index: int, h: Any, output: Any = None) -> list[Tensor]:
-        return [self.head(index, h) if output is None else output.detach()]
+        return [self.net.run_head(index, h) if output is None else output.detach()]
 
     def loss(self, index: int, output: Any, targets: Any) -> tuple[dict[str, Tensor], bool]:
         g, labels, options = output.view(len(targets), -1), targets[:, 0], self.options

@@ -5,13 +5,15 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import accumulate
 from statistics import fmean
 from typing import Any, Final
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..checks import check_scores
+from ..checks import check_scores, some_of
 from ..checks.declarations import pick, takes
 from ..checks.doubts import allowing
 from ..confusion import counts_in, matrix_of
@@ -24,7 +26,6 @@ from ..engines.ranks import Ranks
 from ..method import temperature
 from ..method.step_options import Options
 from ..network import Classifier, Network, model_of
-from ..network.classifier import check_scale, measure_scores, reading_of
 from ..network.local import check_classifies
 from ..network.module import hooked_layers
 
@@ -85,10 +86,10 @@ def evaluate(net: Classifier, data: Any, **keywords: Any) -> Evaluation:
     if isinstance(net, Network) and not hooked_layers(net):  # any warning comes once, and early
         backend = choose_backend(model_of(net), backend, precision).name
     with allowing(net.allow), allowing(given.allow):
-        shape, reading = net.architecture.input_shape, reading | reading_of(net)
+        shape, reading = net.architecture.input_shape, reading | net.reading
         chosen = open_split(data, given.split, given.root, shape, **reading)
         chosen.relabel(net.class_names)
-        check_scale(net, chosen.sample()[0], "the data")
+        net.check_scale(chosen.sample()[0], "the data")
     found = measure(net, chosen.batches(BatchOrder(BATCH_SIZE)), backend, precision, Ranks())
     warn_of_missed_classes(found, net.class_names)
     return found
@@ -110,18 +111,17 @@ def measure(
         images, labels = images[mine], labels[mine]
         if not len(labels):
             continue
-        goodness = measure_scores(net, images, backend, precision).cpu()
-        scores = goodness[..., list(net.decode_layers) if depth else [0]].sum(dim=2)
+        goodness = net.measure(images, backend, precision).cpu()
+        scores = goodness[..., net.scoring_blocks].sum(dim=2)
         answers[-1][mine] = scores.argmax(dim=1)
         entropies += temperature.sums(scores, labels)
-        if not depth:
-            continue
+        by_block, true = goodness.permute(2, 0, 1).float().numpy().copy(), labels.numpy()
         for first in range(depth):
-            spans[first, first:] += _right(goodness[..., first:].cumsum(dim=2), labels)
-        true = torch.arange(len(labels)), labels
-        separation += goodness[true].sum(dim=0)
-        goodness[true] = -torch.inf
-        separation -= goodness.amax(dim=1).sum(dim=0)
+            sums = accumulate(by_block[first:])
+            spans[first, first:] += torch.tensor([(each.argmax(1) == true).sum() for each in sums])
+        own = np.s_[:depth, np.arange(len(true)), true]
+        positives, by_block[own] = by_block[own].sum(axis=1), -np.inf
+        separation += torch.from_numpy(positives - by_block[:depth].max(axis=2).sum(axis=1))
     count, predictions = len(truths), torch.cat(answers)
     for each in (totals, predictions) if ranks.count > 1 else ():
         # Only then must they be on the device, which may lack float64.
@@ -158,10 +158,9 @@ def warn_of_missed_classes(found: Evaluation, names: Sequence[str | int]) -> Non
         or (row.get(index, 0) <= LEAST_RECALL * images and found.accuracy > 0.5)
     ]
     if missed:
-        some = ", ".join(map(repr, missed[:10])) + ", ..." * (len(missed) > 10)
         warnings.warn(
-            f"{len(missed)} class(es) are never or hardly ever predicted: {some}. Train for "
-            "longer or, if they are rare, with class_weights='balanced'",
+            f"{len(missed)} class(es) are never or hardly ever predicted: {some_of(missed)}. "
+            "Train for longer or, if they are rare, with class_weights='balanced'",
             stacklevel=4,
         )
 
@@ -174,7 +173,3 @@ def describe_classes(found: Evaluation, names: Sequence[str | int], most: int | 
         title, recalls = "lowest recall", sorted(recalls, key=lambda pair: pair[1])[:most]
     listed = ", ".join(f"{name} {each:.1%}" for name, each in recalls)
     return f"balanced accuracy {found.balanced_accuracy:.2%}; {title}: {listed}"
-
-
-def _right(scores: Tensor, labels: Tensor) -> Tensor:
-    return (scores.argmax(dim=1) == labels[:, None]).sum(dim=0)

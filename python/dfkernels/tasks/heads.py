@@ -18,7 +18,6 @@ from ..engines.task import Task
 from ..method.equations import loss_terms
 from ..method.step_options import ByBlock, Options
 from ..network import local
-from ..network.blocks import naming_errors
 
 # A metric of one of these names gets a prefix.
 _RECORDED: Final = "epoch", "loss", "images_per_second", "val_loss"
@@ -43,14 +42,6 @@ class OwnHeads(Task):
         if wrong is not None:
             raise ValueError("wrong_labels has no meaning with heads")
         return inputs, targets, 0
-
-    def run_block(self, index: int, x: Any) -> Any:
-        with naming_errors("block", index, self.net.blocks[index], x):
-            return self.net.blocks[index](x)
-
-    def head(self, index: int, h: Any) -> Any:
-        with naming_errors("head", index, self.net.heads[index], h):
-            return self.net.heads[index](h)
 
     def loss(self, index: int, output: Any, targets: Any) -> tuple[dict[str, Tensor], bool]:
         terms = loss_terms(self.options.loss, output, targets, index)
@@ -98,9 +89,9 @@ class OwnHeads(Task):
         One metric serves every head whose output has the shape of the last one's."""
         outputs, last = dict[int, Any](), len(self.net.blocks) - 1
         for index, head in enumerate(self.net.heads):
-            x = self.run_block(index, x)
+            x = self.net.run_block(index, x)
             if head is not None and (index == last or self.options.rule != "bp"):
-                outputs[index] = self.head(index, map_tensors(Tensor.clone, x))
+                outputs[index] = self.net.run_head(index, map_tensors(Tensor.clone, x))
         for index, output in outputs.items():
             terms, counts = self.loss(index, output, targets)
             for name, value in terms.items():

@@ -1,7 +1,6 @@
 """Meets PyTorch's habits: it refuses what the kernels would ignore."""
 
 import warnings
-from typing import Any
 
 from torch import nn
 
@@ -10,12 +9,6 @@ from ..method.model import Model
 from ..method.step_options import Options
 from ..network import Network, model_of
 from ..network.module import hooked_layers
-
-
-class RateHandle:
-    """Receives the optimiser in a trainer that the third release pickled. It had only a rate."""
-
-    param_groups: list[dict[str, Any]]
 
 
 def check_plain(net: Network) -> dict[str, nn.Parameter]:

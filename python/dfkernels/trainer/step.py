@@ -11,8 +11,8 @@ from torch import Tensor
 from typing_extensions import Self
 
 from .. import backends
-from ..checks import check_integer, check_number, check_share
 from ..checks.declarations import METHOD, RUN, takes
+from ..checks.values import check_integer, check_number, check_share
 from ..data.splits.base import batch_sizes
 from ..device_copy import is_capturing, on_host, without_autocast
 from ..engines.backend_choice import choose_backend
@@ -28,7 +28,7 @@ from ..method.step_options import ByBlock, Options, make_options
 from ..network import LocalNetwork, Network, local, model_of, module
 from ..tasks import kind_of
 from . import class_weights
-from .habits import RateHandle, trainable_model, warn_of_hooks
+from .habits import trainable_model, warn_of_hooks
 from .optimizer import TrainerOptimizer
 from .ramp import Ramp
 from .watch import Watch
@@ -153,11 +153,8 @@ class Trainer:
         self.load_state_dict(saved["state"])
         vars(self).update(saved["kept"])
         self._engine.seeds = saved.get("seeds", True)
-        if isinstance(old := saved["kept"].get("_handle"), RateHandle):
-            group = old.param_groups[0]
-            old.__class__ = TrainerOptimizer  # type: ignore[assignment]  # a scheduler may hold it
-            TrainerOptimizer.__init__(old, self, group["lr"], saved["options"].weight_decay)  # type: ignore[arg-type]
-            old.param_groups[0].update({k: each for k, each in group.items() if k != "params"})
+        if hasattr(self._handle, "upgrade"):  # it is an earlier release's
+            self._handle.upgrade(self, saved["options"].weight_decay)  # type: ignore[union-attr]
 
     @property
     def backend(self) -> str:
@@ -178,7 +175,7 @@ class Trainer:
 
     @lr.setter
     def lr(self, value: float) -> None:
-        self._engine.set_lr(check_number("lr", value))
+        self._engine.set_rates(check_number("lr", value), self._engine.options.weight_decay)
         if self._handle is not None:
             self._handle.param_groups[0]["lr"] = self._engine.options.lr
 
@@ -283,14 +280,10 @@ class Trainer:
         if not (self._watch.scale_noted or is_capturing(self._task.device)):
             images = self._watch.note_scale(self.net, images)
         if self._handle is not None:
-            self.lr, weight_decay = self._handle.rates()
-            if weight_decay != self._engine.options.weight_decay:
-                self._engine.set_weight_decay(weight_decay)
+            self._engine.set_rates(*self._handle.rates())
         warn_of_hooks(self.net)
         options, rows = self._engine.options, count_rows(images, labels)
-        self._watch.count(
-            self.net, options.decay_steps, options.accumulate, self._engine.group(rows)
-        )
+        self._watch.count(self.net, options, self._engine.group(rows))
         with self._running():
             result = step(images, labels, negatives)
         if self._ramp:

@@ -6,10 +6,10 @@ from typing import Any, Final
 
 from torch import Tensor
 
-from ..checks.doubts import allowing, refuse
+from ..checks.doubts import refuse
 from ..checks.scale import in_unit_range, is_binary
+from ..method.step_options import Options
 from ..network import Network
-from ..network.classifier import is_untrained
 
 LEAST_GROUP: Final = 4
 PATIENCE: Final = 8  # small steps in a row, so that the last batch of an epoch is not refused
@@ -21,20 +21,18 @@ class Watch:
     small_steps: int = 0
     scale_noted: bool = False
 
-    def count(self, net: Any, total_steps: int | None, accumulate: int, group: int | None) -> None:
+    def count(self, net: Any, options: Options, group: int | None) -> None:
         """Counts a step that is to come, in which any batch norm sees ``group`` images at once."""
-        planned = (total_steps or 0) * accumulate
+        planned = (options.decay_steps or 0) * options.accumulate
         small = self.small_steps + 1 if group is not None and group < LEAST_GROUP else 0
-        past = f"this step is past total_steps={total_steps}, where the learning rate is 0"
+        past = f"this step is past total_steps={options.total_steps}, where the learning rate is 0"
         if planned and self.steps == planned:
             warnings.warn(f"{past}, so nothing more is learned", stacklevel=6)
         if planned and self.steps == 2 * planned + PATIENCE:
-            with allowing(net.allow):
-                refuse("steps", f"{past}, and so were most before it. It counts steps, not epochs")
+            refuse("steps", f"{past}, and so were most before it. It counts steps, not epochs", net)
         erases = f"batch norm sees only {group} image(s) at once, and erases what tells them apart"
         if small == PATIENCE and group == 1:
-            with allowing(net.allow):
-                refuse("groups", f"{erases}: use a larger batch and group_size")
+            refuse("groups", f"{erases}: use a larger batch and group_size", net)
         elif small == PATIENCE:
             warnings.warn(f"{erases}: a larger batch and group_size learn better", stacklevel=6)
         self.steps, self.small_steps = self.steps + 1, small
@@ -42,7 +40,7 @@ class Watch:
     def note_scale(self, net: Any, images: Tensor) -> Tensor:
         """Gives a new network its input stage from its first batch, and returns that as read."""
         self.scale_noted = bool(images.isfinite().all())  # on a GPU, only the kernels have checked
-        if not (self.scale_noted and is_untrained(net)):
+        if not (self.scale_noted and net.is_untrained()):
             return images
         binary = not images.is_floating_point() and is_binary(images)
         net.stage = replace(net.stage, binary=binary, unit_range=in_unit_range(images))

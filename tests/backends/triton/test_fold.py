@@ -19,7 +19,8 @@ def test_a_hidden_layer_reads_the_one_below_as_it_is_stored():
     launches = record(WORKLOADS["big"], TARGETS["sm_80"], "bf16", group_size=64)
     hidden = [each for each in launches if each.name == "forward"][1:]
     assert [each.arguments["x"] is each.op.input.x for each in hidden] == [True] * 9
-    assert Counter(type(x.op).__name__ for x in launches if x.name == "normalise") == {"Update": 9}
+    copies = (x for x in launches if x.arguments.get("PASS") == "forward")
+    assert Counter(type(x.op).__name__ for x in copies) == {"Update": 9}
 
 
 def test_a_copy_of_the_input_is_made_where_it_is_smaller_than_the_folded_weights():

@@ -4,10 +4,10 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import IO, Any, Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.lib import format as npy
@@ -17,7 +17,7 @@ from ...checks import naming
 from ...extras import require
 from .. import flat_rows
 from ..limits import check_claim
-from ..splits.base import ArraySplit, Shape, Size, Splits, shape_of
+from ..splits.base import ArraySplit, Splits, shape_of
 from ..table_options import Reading
 from .split_names import split_kind
 
@@ -41,33 +41,27 @@ def holds_npy_files(folder: Path) -> bool:
     return bool(_find(members, (), 2) or _find(members, ("train",), 2))
 
 
-def as_split(
-    images: Any, labels: Any, shape: Shape | None, size: Size | None, reading: Reading
-) -> ArraySplit:
+def as_split(images: Any, labels: Any, reading: Reading) -> ArraySplit:
     """Makes a split of arrays. The images may be flat rows, and the labels one-hot."""
-    images = flat_rows.arrange(images, shape, size, reading)
+    images = flat_rows.arrange(images, reading)
     return ArraySplit(images, labels, shape_of(images))
 
 
-def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:
-    with _naming_errors(path), _open(path) as members:
+def read_splits(path: Path, reading: Reading) -> Splits:
+    with _open(path) as members:
         names = _choose(path, members, 2, reading.split)
-        main, *rest = (as_split(members[x](), members[y](), shape, size, reading) for x, y in names)
+        splits = [as_split(members[x](), members[y](), reading) for x, y in names]
         unused = sorted(members.keys() - {name for pair in names for name in pair})
-    if unused and path.suffix.lower() != ".npy" and reading.split is None:
+    if unused and not _is_npy(path) and reading.split is None:
         warnings.warn(f"{path}: the arrays {', '.join(unused[:8])} are not used", stacklevel=2)
-    return main, next(iter(rest), None)
+    return splits
 
 
-def read_images(path: Path, shape: Shape, reading: Reading) -> Any:
+def read_images(path: Path, reading: Reading) -> Any:
     """Returns the held-out images if there are any, and otherwise the main ones."""
-    with _naming_errors(path):
-        if path.suffix.lower() == ".npy":
-            images = _read_file(path)
-        else:
-            with _open(path) as members:
-                images = members[_choose(path, members, 1, None)[-1][0]]()
-        return flat_rows.arrange(images, shape, shape[1:], reading)
+    with _open(path) as members:
+        name = path.stem.lower() if _is_npy(path) else _choose(path, members, 1, None)[-1][0]
+        return flat_rows.arrange(members[name](), reading)
 
 
 def _pairs(words: tuple[str, ...]) -> list[list[str]]:
@@ -83,7 +77,7 @@ def _find(members: Members, words: tuple[str, ...], count: int) -> list[list[str
 
 def _choose(path: Path, members: Members, count: int, only: str | None) -> list[list[str]]:
     """Returns the names of the main split's arrays, and then those of any held-out split."""
-    if path.suffix.lower() == ".npy":  # it names one split's images, and the labels lie beside it
+    if _is_npy(path):  # it names one split's images, and the labels lie beside it
         pairs = _pairs(()) + _pairs(("train", *_HELD_OUT))
         if found := [pair for pair in pairs if pair[0] == path.stem.lower() and pair[1] in members]:
             return found[:1]
@@ -103,53 +97,45 @@ def _choose(path: Path, members: Members, count: int, only: str | None) -> list[
     )
 
 
+def _is_npy(path: Path) -> bool:
+    return path.suffix.lower() == ".npy"
+
+
 @contextmanager
-def _naming_errors(path: Path) -> Iterator[None]:
+def _open(path: Path) -> Iterator[Members]:
     try:
         with naming(path):
-            yield
+            if path.is_dir() or _is_npy(path):
+                yield _npy_files(path) if path.is_dir() else _npy_files(path.parent, path)
+            else:
+                yield from (_npz if path.suffix.lower() == ".npz" else _hdf5)(path)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short, or is no {path.suffix} file ({error})") from None
 
 
-def _open(path: Path) -> AbstractContextManager[Members]:
-    if path.is_dir() or path.suffix.lower() == ".npy":
-        return nullcontext(_npy_files(path if path.is_dir() else path.parent))
-    return _npz(path) if path.suffix.lower() == ".npz" else _hdf5(path)
+def _read(member: Path | zipfile.Path, size: int) -> NDArray[Any]:
+    with member.open("rb") as file:
+        old = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+        if dtype.hasobject:
+            raise ValueError(f"{member.name} holds pickled objects: save numbers or strings")
+        if check_claim(member.name, shape, dtype.itemsize) > size:
+            raise ValueError(f"{member.name} claims shape {shape}, but is too short for it")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
 
 
-def _read(file: IO[bytes], name: str, size: int) -> NDArray[Any]:
-    old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise ValueError(f"{name} holds pickled objects: save numbers or strings")
-    if check_claim(name, shape, dtype.itemsize) > size:
-        raise ValueError(f"{name} claims shape {shape}, but is too short for it")
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+def _npy_files(folder: Path, *more: Path) -> Members:
+    files = [path for path in folder.glob("*.npy") if path.name[0] != "." and path.exists()]
+    return {x.stem.lower(): partial(_read, x, x.stat().st_size) for x in (*files, *more)}
 
 
-def _read_file(path: Path) -> NDArray[Any]:
-    with path.open("rb") as file:
-        return _read(file, path.name, path.stat().st_size)
-
-
-def _npy_files(folder: Path) -> Members:
-    files = (path for path in folder.glob("*.npy") if path.name[0] != ".")
-    return {path.stem.lower(): partial(_read_file, path) for path in files}
-
-
-@contextmanager
 def _npz(path: Path) -> Iterator[Members]:
-    def read(member: zipfile.ZipInfo) -> NDArray[Any]:
-        with archive.open(member) as file:
-            return _read(file, member.filename, member.file_size)
-
     with zipfile.ZipFile(path) as archive:
-        yield {m.filename.removesuffix(".npy").lower(): partial(read, m) for m in archive.filelist}
+        found = ((zipfile.Path(archive, m.filename), m.file_size) for m in archive.filelist)
+        yield {x.at.removesuffix(".npy").lower(): partial(_read, x, size) for x, size in found}
 
 
-@contextmanager
 def _hdf5(path: Path) -> Iterator[Members]:
     """Names the data set ``train/images`` as ``train_images``."""
     h5py, members = require("h5py", "hdf5"), {}

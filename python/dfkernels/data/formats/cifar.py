@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..limits import check_claim
-from ..splits.base import ArraySplit, arrays_of
+from ..splits.base import ArraySplit, Splits
 
 _NUMPY = "_reconstruct", "_frombuffer", "ndarray", "dtype"
 
@@ -51,11 +51,6 @@ def _text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def _images(batch: dict[str, Any]) -> Any:
-    x = _array(batch["data"])
-    return x.transpose(0, 3, 1, 2) if x.shape[1:] == (32, 32, 3) else x.reshape(-1, 3, 32, 32)
-
-
 class _SafeUnpickler(pickle.Unpickler):
     """Imports nothing, so a pickle has nothing to call but the stand-ins."""
 
@@ -86,19 +81,21 @@ def _contents(path: Path, names: list[str]) -> dict[str, bytes]:
     return found
 
 
-def read_splits(path: Path, hundred: bool) -> tuple[ArraySplit, ArraySplit]:
+def read_splits(path: Path, hundred: bool) -> Splits:
     training = ["train"] if hundred else [f"data_batch_{number}" for number in range(1, 6)]
     test, meta = ("test", "meta") if hundred else ("test_batch", "batches.meta")
     prefix = "fine_" if hundred else ""
     try:
         contents = _contents(path, [*training, test, meta])
         names = _unpickle(contents[meta])[prefix + "label_names"]
-        classes = [_text(name) for name in names]
-        pairs = []
+        splits = []
         for files in (training, [test]):
             batches = [_unpickle(contents.pop(name)) for name in files]
             labels = [label for batch in batches for label in _array(batch[prefix + "labels"])]
-            pairs.append((np.concatenate([_images(batch) for batch in batches]), labels))
+            x = np.concatenate([_array(batch["data"]) for batch in batches])
+            x = x if x.shape[1:] == (32, 32, 3) else x.reshape(-1, 3, 32, 32)
+            splits.append(ArraySplit(x, labels, (3, 32, 32)))
+            splits[-1].name_numbers([_text(name) for name in names])
     except KeyError as error:
         raise ValueError(f"{path} is not a whole copy of CIFAR: it lacks {error}") from None
     except (
@@ -106,7 +103,4 @@ def read_splits(path: Path, hundred: bool) -> tuple[ArraySplit, ArraySplit]:
         *(AttributeError, IndexError, MemoryError, TypeError, ValueError),
     ) as error:
         raise ValueError(f"{path} is damaged, or is not CIFAR: {error}") from None
-    first, second = (arrays_of(path, *pair) for pair in pairs)
-    first.name_numbers(classes, f"the labels in {path}")
-    second.name_numbers(classes, f"the labels in {path}")
-    return first, second
+    return splits

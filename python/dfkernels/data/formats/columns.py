@@ -1,15 +1,15 @@
 """Works out which columns of a table of values are which."""
 
+import math
 import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import chain, islice, pairwise
 from pathlib import Path
-from typing import Final
+from typing import Any, Final, NamedTuple
 
-from ..flat_rows import Size, fits, wanted
+from ..flat_rows import fits, wanted
 from ..labels import whole_number
 from ..table_options import INDEX_NAMES, LABEL_NAMES, Reading, warn_of_columns
 from . import tables
@@ -25,8 +25,7 @@ _PACKED: Final = re.compile(r"\[?\s*([-+.\deE]+[\s,]+){3}[-+.\d]")
 _UNCLEAR: Final = "either end could hold the labels. Give label_column, such as 0 or -1"
 
 
-@dataclass(frozen=True)
-class Columns:
+class Columns(NamedTuple):
     label: int | None
     pixels: list[int]  # one column may hold them all
     split: int | None
@@ -98,17 +97,10 @@ def _numbered(names: Sequence[str]) -> list[int]:
 
 
 def find_columns(
-    path: Path,
-    header: Sequence[str],
-    width: int,
-    start: list[list[str]],
-    rows: Callable[[], Iterator[Row]],
-    size: Size | None,
-    reading: Reading,
-    width_wanted: int | None,
+    path: Path, header: Sequence[str], width: int, rows: Callable[[], Any], reading: Reading
 ) -> Columns:
-    """Finds the columns of labels, pixels and splits. ``start`` holds the first rows, and
-    ``rows()`` reads them all. A network may have fixed how many values a row has."""
+    """Finds the columns of labels, pixels and splits. Each call of ``rows`` reads from the top."""
+    start, size = [cells for _, cells in islice(rows(), 16)], reading.size
     width = max(width, len(header))
     names = [name.lower() for name in header] + [""] * (width - len(header)) if header else []
     cells = [[row[c] for row in start if c < len(row) and row[c]] for c in range(width)]
@@ -125,7 +117,8 @@ def find_columns(
     if len(packed) == 1:
         pixels = packed
     elif not reading.are_images:
-        if label is None and len(numeric) == len(free) != width_wanted:
+        values = reading.shape and math.prod(reading.shape)  # that a network takes
+        if label is None and len(numeric) == len(free) != values:
             label = _end_with_classes(path, numeric, rows())
         is_numbered = reading.signal and 2 * len(numbered) > len(numeric)
         pixels = [c for c in (numbered if is_numbered else numeric) if c != label]
@@ -141,11 +134,8 @@ def find_columns(
         raise ValueError(f"{path} has {count} columns of pixels, which is not {wanted(size)}")
     others = [c for c in sorted({*free} - {*pixels}) if c != label]
     titles = [header[c] if header else c for c in others]
-    if label is None and len(others) > 1:
-        raise ValueError(f"{path}: give label_column, to say which of {titles} has the labels")
-    if label is not None and header:
-        beside = others if reading.are_images else free
-        reading.check_not_coordinate(path, header[label], [header[c] for c in beside])
+    beside = titles if reading.are_images or label is None else [header[c] for c in free if header]
+    reading.check_label(path, None if label is None else header[label] if header else label, beside)
     warn_of_columns(path, () if label is None else titles)
     return Columns(others[0] if label is None and others else label, pixels, split)
 

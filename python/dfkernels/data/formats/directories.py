@@ -41,8 +41,8 @@ def unzipped(path: Path) -> Iterator[Any]:
             raise ValueError(f"{path} is cut short or damaged ({error})") from None
 
 
-def is_image(path: Path) -> bool:
-    return path.name.lower().endswith(images.SUFFIXES)
+def is_image(path: str | Path) -> bool:
+    return os.fspath(path).lower().endswith(images.SUFFIXES)
 
 
 def _walk(path: str, above: tuple[str, ...] = ()) -> Iterator[str]:
@@ -57,7 +57,7 @@ def _walk(path: str, above: tuple[str, ...] = ()) -> Iterator[str]:
 
 def image_files(folder: Path) -> list[str]:
     """Lists a folder's image files, at any depth and in a fixed order."""
-    return [file for file in _walk(os.fspath(folder)) if file.lower().endswith(images.SUFFIXES)]
+    return [*filter(is_image, _walk(os.fspath(folder)))]
 
 
 def unread(folder: Path, used: Callable[[str], bool]) -> str:

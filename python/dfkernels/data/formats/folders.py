@@ -3,11 +3,12 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ...checks.doubts import refuse
 from ..labels import normalise
-from ..splits.base import Shape, Size, Splits
+from ..splits.base import Splits
 from ..splits.image_files import FileSplit
 from ..table_options import Reading, warn_of_columns
 from . import label_table
@@ -18,17 +19,16 @@ from .split_names import TRAINING, by_split, split_kind
 _PART = re.compile(r"(?i)(.*[-_ .])?(part|batch|chunk|shard|fold|images|imgs|vol|disk)[-_ .]?\d+")
 
 
-def read_splits(folder: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:
-    return as_splits(_arrange(folder, reading), shape, size, reading)
+def read_splits(folder: Path, reading: Reading) -> Splits:
+    return as_splits(_arrange(folder, reading), reading)
 
 
-def as_splits(listing: Listing, shape: Shape | None, size: Size | None, how: Reading) -> Splits:
-    training, held_out = listing
-    for each in filter(None, listing):
+def as_splits(listing: Listing, how: Reading) -> Splits:
+    for each in listing:
         how.used.update(each.files, [str(each.table)])
         warn_of_columns(each.table, each.unused)
-    main = FileSplit(*training[:2], shape, size)
-    return main, FileSplit(*held_out[:2], main.input_shape, None) if held_out else None
+    main = FileSplit(*listing[0][:2], how)
+    return [main, *(FileSplit(*x[:2], replace(how, shape=main.input_shape)) for x in listing[1:])]
 
 
 def _arrange(folder: Path, reading: Reading) -> Listing:
@@ -42,16 +42,21 @@ def _arrange(folder: Path, reading: Reading) -> Listing:
     deeper = [subfolders(each) for each in inside]
     if len(inside) > 1 and all(map(_are_splits, deeper)):  # cat/train, cat/test, dog/train, ...
         first, others = by_split(((p.name, p) for some in deeper for p in some), reading.split)
-        main, *rest = (_labelled([(p.parent.name, p) for p in ps]) for ps in (first, *others[:1]))
-        return main, next(iter(rest), None)
-    _refuse_if_alike(folder, inside, deeper)
+        return [_labelled([(p.parent.name, p) for p in ps]) for ps in (first, *others[:1])]
+    names = [{path.name for path in some} for some in deeper]
+    if len(names) > 1 and len(shared := sorted(set.intersection(*names))) > 1:
+        refuse(
+            "folders",
+            f"the folders in {folder} would be the classes, though each holds {shared[0]} and "
+            f"{shared[1]}. If they are splits, train on {inside[0]} and give another as val",
+        )
     found = _labelled([(each.name, each) for each in inside])
     if not found.files:
         raise ValueError(
             f"there are no images in class folders of {folder}: expected a folder for each "
             f"class, as in {folder / 'cat' / '1.png'}, or a table of file names and labels"
         )
-    return found, None
+    return [found]
 
 
 def _tables_win(classes: Sequence[Path], reading: Reading) -> bool:
@@ -72,25 +77,24 @@ def _are_splits(folders: Sequence[Path]) -> bool:
 
 
 def _by_split(folder: Path, inside: list[Path], reading: Reading) -> Listing:
-    def read(parts: list[Path]) -> Listing | None:
+    def read(parts: list[Path]) -> Listing:
         classes = [each for part in parts for each in subfolders(_innermost(part))]
-        for part, place in ((each, place) for each in parts for place in (each, folder)):
-            if _tables_win(classes, reading) and (
-                found := label_table.search(part, place, reading)
-            ):
-                return found
+        for part in parts if _tables_win(classes, reading) else ():
+            for place in part, folder:
+                if found := label_table.search(part, place, reading):
+                    return found
         labelled = _labelled([(each.name, each) for each in classes if each.name != "images"])
-        return (labelled, None) if labelled.files else None
+        return [labelled] if labelled.files else []
 
     training, others = by_split(((each.name, each) for each in inside), reading.split)
-    if (main := read(training)) is None:
+    if not (main := read(training)):
         raise ValueError(
             f"{training[0]} is a split, but has no labels: expected class folders in it, or a "
             ".csv table of its file names and labels beside it"
         )
-    for parts in others if main[1] is None else ():
+    for parts in others if len(main) == 1 else ():
         if held_out := read(parts):
-            return main[0], held_out[0]
+            return [main[0], held_out[0]]
         warnings.warn(f"not measuring on {parts[0]}: it has no class folders", stacklevel=2)
     return main
 
@@ -105,13 +109,3 @@ def _innermost(folder: Path) -> Path:
 def _labelled(classes: Sequence[tuple[str, Path]]) -> Labelled:
     found = [(file, normalise(name)) for name, path in classes for file in image_files(path)]
     return Labelled([file for file, _ in found], [name for _, name in found])
-
-
-def _refuse_if_alike(folder: Path, inside: list[Path], deeper: list[list[Path]]) -> None:
-    names = [{path.name for path in some} for some in deeper]
-    if len(names) > 1 and len(shared := sorted(set.intersection(*names))) > 1:
-        refuse(
-            "folders",
-            f"the folders in {folder} would be the classes, though each holds {shared[0]} and "
-            f"{shared[1]}. If they are splits, train on {inside[0]} and give another as val",
-        )

@@ -4,7 +4,7 @@ import gzip
 import re
 import struct
 from pathlib import Path
-from typing import IO, Any, Final
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,26 +14,21 @@ from ..splits.base import ArraySplit, arrays_of
 from .directories import loose_files, unzipped
 
 _TYPES: Final = {0x08: "u1", 0x09: "i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
-_IMAGES: Final = re.compile(r"(?P<split>.*)images(?P<dot>[-._])idx[34](?P<rest>.*?)(\.gz)?", re.I)
+_IMAGES: Final = re.compile(r"(?P<split>.*)images(?P<dot>[-._])idx[34](?P<rest>.*?)(\.gz)?$", re.I)
 
 
 def read_idx(path: Path) -> NDArray[Any]:
     with unzipped(path) as file:
-        return _read(file, path)
-
-
-def _read(file: IO, path: Path) -> NDArray[Any]:
-    zero, code, ndim = struct.unpack(">HBB", file.read(4))
-    if zero or code not in _TYPES or not 1 <= ndim <= 4:
-        raise ValueError(f"{path} is not an IDX file: it does not start with an IDX header")
-    shape = struct.unpack(f">{ndim}I", file.read(4 * ndim))
-    dtype = np.dtype(_TYPES[code])
-    size = check_claim(path, shape, dtype.itemsize)
-    if size and not isinstance(file, gzip.GzipFile) and path.stat().st_size == file.tell() + size:
-        return np.memmap(path, dtype, "r", file.tell(), shape)  # it may be larger than memory
-    data = bytearray()  # read a piece at a time, so that a false claim allocates nothing
-    while len(data) <= size and (piece := file.read(1 << 20)):
-        data += piece
+        zero, code, ndim = struct.unpack(">HBB", file.read(4))
+        if zero or code not in _TYPES or not 1 <= ndim <= 4:
+            raise ValueError(f"{path} is not an IDX file: it does not start with an IDX header")
+        shape, dtype = struct.unpack(f">{ndim}I", file.read(4 * ndim)), np.dtype(_TYPES[code])
+        size = check_claim(path, shape, dtype.itemsize)
+        if not isinstance(file, gzip.GzipFile) and 0 < size == path.stat().st_size - file.tell():
+            return np.memmap(path, dtype, "r", file.tell(), shape)  # it may be larger than memory
+        data = bytearray()  # read a piece at a time, so that a false claim allocates nothing
+        while len(data) <= size and (piece := file.read(1 << 20)):
+            data += piece
     if len(data) != size:
         found = f"only {len(data):,}" if len(data) < size else "more"
         raise ValueError(f"{path} claims shape {shape}, {size:,} bytes, but holds {found}")
@@ -56,9 +51,7 @@ def labels_of(images: Path) -> Path | None:
 
 
 def _labels_name(images: Path) -> str:
-    match = _IMAGES.fullmatch(images.name)
-    assert match is not None
-    return f"{match['split']}labels{match['dot']}idx1{match['rest']}"
+    return _IMAGES.sub(r"\g<split>labels\g<dot>idx1\g<rest>", images.name)
 
 
 def read_split(images: Path) -> ArraySplit:

@@ -24,7 +24,7 @@ class Labelled(NamedTuple):
     unused: Sequence[str] = ()  # of its columns
 
 
-Listing = tuple[Labelled, Labelled | None]  # the main split, and any held-out one
+Listing = list[Labelled]  # the main split, and then any that is held out
 
 
 def search(images: Path, place: Path, reading: Reading) -> Listing | None:
@@ -43,7 +43,7 @@ def search(images: Path, place: Path, reading: Reading) -> Listing | None:
     training, others = by_split(((path.name, rows) for path, rows in read.items()), reading.split)
     if len(training) != 1:
         raise ValueError(f"{' and '.join(map(str, read))} each list images: give the path of one")
-    return training[0][0], others[0][0][0] if others else training[0][1]
+    return [training[0][0], others[0][0][0]] if others else training[0]
 
 
 def read_table(path: Path, reading: Reading) -> Listing | None:
@@ -75,9 +75,8 @@ def _key(cell: str, index: dict[str, str | None]) -> str:
     """A full path, perhaps from another machine, must end in the whole path below the table."""
     key = normalise(tables.plain(cell)).replace("\\", "/").removeprefix("./").lower()
     ends = (key[i:] for i, each in enumerate(key) if each == "/")
-    return (
-        next((end for end in ends if end in index), key) if re.match(r"/|[a-z]:/|~/", key) else key
-    )
+    is_full = re.match(r"/|[a-z]:/|~/", key)
+    return next((end for end in ends if is_full and end in index), key)
 
 
 def _mark(cell: str) -> int | None:
@@ -112,15 +111,13 @@ def _read(path: Path, index: dict[str, str | None], reading: Reading) -> Listing
     filled, width = width, max(width, len(header))  # the last columns may be mostly empty
     label, of_split = (reading.find(kind, path, header, width) for kind in ("label", "split"))
     others = [c for c in range(filled) if c not in (column, of_split)]
-    if label is not None and header:
-        reading.check_not_coordinate(path, header[label], [header[c] for c in others if c != label])
-    marks = [cells[c] for _, cells in start for c in others if c < len(cells)]
-    one_hot = (
-        label is None and bool(header) and len(others) > 1 and set(map(_mark, marks)) == {0, 1}
-    )
-    if label is None and header and len(others) != 1 and not one_hot:
-        names = ", ".join(header[c] for c in others[:8])
-        raise ValueError(f"{path}: give label_column, to say which of {names} has the labels")
+    marks = {_mark(cells[c]) for _, cells in start for c in others if c < len(cells)}
+    one_hot = label is None and bool(header) and len(others) > 1 and marks == {0, 1}
+    if header and not one_hot:
+        name = None if label is None else header[label]
+        reading.check_label(path, name, [header[c] for c in others if c != label])
+    if label is None and not others:
+        raise ValueError(f"{path} has no column of labels: give label_column")
     label = others[0] if label is None else label
     files, labels, uses = [], [], []
     for line, cells in chain(start, rest):
@@ -143,12 +140,8 @@ def _read(path: Path, index: dict[str, str | None], reading: Reading) -> Listing
         reading.used.update(beside)
     named = tables.finish_labels(path, labels, reading)
     taken = {column, of_split, *(others if one_hot else [label])}
-    unused = [
-        header[c] if c < len(header) else f"number {c}" for c in sorted({*range(width)} - taken)
-    ]
-    title = header[of_split] if header and of_split is not None else ""
-    main, *held_out = (
+    unused = [(header[c:] or [f"number {c}"])[0] for c in range(width) if c not in taken]
+    return [
         Labelled([files[i] for i in rows], [named[i] for i in rows], path, unused)
-        for rows in tables.rows_by_split(path, title, uses, reading.split)
-    )
-    return main, next(iter(held_out), None)
+        for rows in tables.rows_by_split(path, header, of_split, uses, reading.split)
+    ]

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 from ...extras import require
 from ..images import EncodedImage
 from ..limits import check_claim
-from ..splits.base import Shape, Size, Split, Splits
+from ..splits.base import Split, Splits
 from ..splits.image_files import FileSplit
 from ..table_options import IMAGE_NAMES, Reading, warn_of_columns
 from . import split_names, tables
@@ -25,38 +26,36 @@ def find_files(folder: Path) -> list[Path]:
     return sorted(path for path in found if path.name[0] != ".")
 
 
-def read_splits(
-    folder: Path, files: list[Path], shape: Shape | None, size: Size | None, reading: Reading
-) -> Splits:
+def read_splits(folder: Path, files: list[Path], reading: Reading) -> Splits:
     named = ((str(file.relative_to(folder)), file) for file in files)
     training, others = split_names.by_split(named, reading.split)
     if not training and len(others) > 1:
         raise ValueError(f"{folder} has several splits and none to train on: give one file's path")
-    if not (main := _read(training or files, shape, size, reading)):
+    if not (main := _read(training or files, reading)):
         raise ValueError(f"{(training or files)[0]} has no labelled images")
     for some in others if training and len(main) == 1 else ():
-        if held_out := _read(some, main[0].input_shape, None, reading):
+        if held_out := _read(some, replace(reading, shape=main[0].input_shape)):
             return main[0], held_out[0]
         warnings.warn(f"not measuring on {some[0]}: it has no labels", stacklevel=2)
-    return main[0], next(iter(main[1:]), None)
+    return main
 
 
 def read_images(path: Path) -> list[EncodedImage]:
     return _rows([path], None)[0]
 
 
-def _read(files: list[Path], shape: Shape | None, size: Size | None, how: Reading) -> list[Split]:
+def _read(files: list[Path], how: Reading) -> list[Split]:
     """Returns the splits that these files hold, or none if they have no labels."""
     images, cells, classes = _rows(files, how)
     how.used.update(map(str, files))
     labels = next(iter(cells.values()), [])
     if set(labels) <= {None, -1}:  # as `datasets` hides them
         return []
-    whole = FileSplit(images, labels, shape, size)
+    whole = FileSplit(images, labels, how)
     if classes:
         whole.name_numbers(classes, f"the labels in {files[0]}")
     for title in list(cells)[1:]:
-        parts = tables.rows_by_split(files[0], title, list(map(str, cells[title])), how.split)
+        parts = tables.rows_by_split(files[0], [title], 0, [*map(str, cells[title])], how.split)
         return [whole.part(torch.tensor(rows)) for rows in parts]
     return [whole]
 
@@ -98,8 +97,7 @@ def _columns(path: Path, names: list[str], reading: Reading | None) -> list[str]
         return [image]
     label, split = (reading.find(kind, path, names, len(names)) for kind in ("label", "split"))
     others = [name for index, name in enumerate(names) if name != image and index != split]
-    if label is None and len(others) > 1:
-        raise ValueError(f"{path}: give label_column, to say which of {others} has the labels")
+    reading.check_label(path, None if label is None else names[label], others)
     chosen = others if label is None else [names[label]]
     warn_of_columns(path, [name for name in others if name not in chosen])
     return [image, *chosen, *([names[split]] if chosen and split is not None else [])]

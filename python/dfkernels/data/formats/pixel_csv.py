@@ -1,10 +1,8 @@
 """Reads a table whose rows each have a label, and pixels, a signal's steps or features."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +15,7 @@ from torch import Tensor
 from ...checks import naming
 from .. import flat_rows
 from ..labels import Label
-from ..splits.base import Shape, Size, Splits, arrays_of, shape_of
+from ..splits.base import Splits, arrays_of, shape_of
 from ..table_options import Reading
 from . import columns, tables
 from .spool import Spool
@@ -31,26 +29,22 @@ class Table(NamedTuple):
     parts: list[list[int]]  # the rows of each split
 
 
-def read_splits(path: Path, shape: Shape | None, size: Size | None, reading: Reading) -> Splits:
-    table = read_csv(path, size, reading, shape)
+def read_splits(path: Path, reading: Reading) -> Splits:
+    table = read_csv(path, reading)
     if table.labels is None:
         raise ValueError(f"{path} has pixels but no column of labels")
     whole = arrays_of(path, table.images, table.labels, shape_of(table.images))
-    main, *rest = [whole.part(torch.tensor(rows)) for rows in table.parts] or [whole]
-    return main, next(iter(rest), None)
+    return [whole.part(torch.tensor(rows)) for rows in table.parts] or [whole]
 
 
-def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | None = None) -> Table:
+def read_csv(path: Path, reading: Reading) -> Table:
     def read() -> tuple[int, list[str], Iterator[tables.Row]]:
         width, rows = tables.read_rows(path, reading, least=2)
         header, rows = columns.skip_heading(path, width, rows)
         return width, header, (row for row in rows if row[1] != header)  # files may be joined
 
-    width, header, rows = read()
-    start = [cells for _, cells in islice(rows, 16)]
-    found = columns.find_columns(
-        path, header, width, start, lambda: read()[2], size, reading, shape and math.prod(shape)
-    )
+    width, header, _ = read()
+    found = columns.find_columns(path, header, width, lambda: read()[2], reading)
     needed, of_split = 1 + max(*found.pixels, found.label or 0), found.split
     pick, pixels = itemgetter(*found.pixels), _Values(reading.are_images)
     labels, uses = list[str](), list[str]()
@@ -66,11 +60,10 @@ def read_csv(path: Path, size: Size | None, reading: Reading, shape: Shape | Non
     if reading.are_images and set(map(columns.colour_of, names)) == {0, 1, 2}:
         reading = replace(reading, channel_order="planar")  # as they were taken
     with naming(path):
-        images = flat_rows.arrange(pixels.finish(), shape, size, reading)
+        images = flat_rows.arrange(pixels.finish(), reading)
     if found.label is None:
         return Table(images, None, [])
-    title = header[of_split] if header and of_split is not None else ""
-    parts = tables.rows_by_split(path, title, uses, reading.split)
+    parts = tables.rows_by_split(path, header, of_split, uses, reading.split)
     return Table(images, tables.finish_labels(path, labels, reading), parts)
 
 

@@ -102,9 +102,7 @@ def finish_labels(path: Path, labels: list[str], reading: TableOptions) -> Seque
     if not words:
         return [numbers[text] or 0 for text in labels]
     if all(counts[text] == 1 for text in words) and len(labels) > 2 * len(words):
-        refuse(
-            "labels", f"{path}: the labels are integers, except for {words[0]!r}, which occurs once"
-        )
+        refuse("labels", f"{path}: the labels are integers, except for {words[0]!r}, seen once")
     for text in words:
         if re.search("[\udc80-\udcff]", text):
             raise ValueError(
@@ -115,16 +113,15 @@ def finish_labels(path: Path, labels: list[str], reading: TableOptions) -> Seque
 
 
 def rows_by_split(
-    path: Path, column: str, uses: Sequence[str], only: str | None
+    path: Path, header: Sequence[str], place: int | None, uses: Sequence[str], only: str | None
 ) -> list[list[int]]:
-    """Returns the training rows and then, if there are any, the held-out rows."""
+    """Returns the training rows and then any held-out rows, by the ``uses`` in one column."""
+    column = header[place] if header and place is not None else ""
     words = {use: use if any(uses) else "train" for use in set(uses)}
     if (kind := split_kind(column)) is not None:  # as is_valid, which is true or false
         flags = ("test" if kind == TRAINING else "train"), column
-        words = {
-            use: flags[_FLAGS[k]] if (k := spelling(use).lower()) in _FLAGS else use
-            for use in words
-        }
+        marks = {use: _FLAGS.get(spelling(use).lower()) for use in words}
+        words = {use: use if mark is None else flags[mark] for use, mark in marks.items()}
     training, others = by_split(((words[use], use) for use in words), only)
     if unknown := sorted(use for use in words if split_kind(words[use]) is None):
         raise ValueError(

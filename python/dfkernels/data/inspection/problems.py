@@ -5,6 +5,7 @@ import re
 import warnings
 from collections import Counter, defaultdict
 
+from ...checks import some_of
 from ...checks.doubts import refuse
 from ...checks.scale import MOST_COLOURS, is_binary
 from ..labels import Label, spelling
@@ -56,9 +57,8 @@ def check_before_training(training: Split, held_out: Split | None) -> None:
     if 2 * (counts >= 5).sum() >= len(counts):
         lone = [name for name, count in zip(training.names, counts, strict=True) if count == 1]
         if lone and isinstance(lone[0], str):
-            warnings.warn(
-                f"{len(lone)} class(es) have only one image, as {lone[0]!r}", stacklevel=2
-            )
+            message = f"{len(lone)} class(es) have only one image, as {lone[0]!r}"
+            warnings.warn(message, stacklevel=2)
     _refuse_odd_labels([str(name) for name in training.names])
     _refuse_masks(training)
     digests = training.digests()
@@ -79,10 +79,7 @@ def _refuse_odd_labels(names: list[str]) -> None:
         alone, every = {p[0] for p in parts if len(p) == 1}, set[str]().union(*parts)
         for name, some in zip(names, parts, strict=True):
             if len(some) > 1 and (alone >= {*some} or len(every) < len(names)):
-                refuse(
-                    "labels", f"{name!r} looks like several labels in one, but would be one class"
-                )
-                return
+                return refuse("labels", f"{name!r} looks like several labels in one class")
 
 
 def _refuse_masks(split: Split) -> None:
@@ -90,9 +87,8 @@ def _refuse_masks(split: Split) -> None:
     files = [each for each in getattr(split, "paths", ()) if isinstance(each, str)]
     start = len(os.path.commonpath(files)) if files else 0
     words = {f: re.findall(r"[^\W\d_]+|\d+", os.path.splitext(f)[0][start:].lower()) for f in files}
-    rest = {
-        f: tuple(w for w in words[f] if w not in (*_MASK, "image", "images", "img")) for f in files
-    }
+    ignored = {*_MASK, "image", "images", "img"}
+    rest = {f: tuple(w for w in words[f] if w not in ignored) for f in files}
     plain = {rest[f] for f in files if _MASK.isdisjoint(words[f])}
     if masks := [f for f in files if not _MASK.isdisjoint(words[f]) and rest[f] in plain]:
         refuse("masks", f"{len(masks)} file(s) look like masks, as {masks[0]}: move them")
@@ -106,15 +102,14 @@ def _refuse_repeated_class(split: IndexedSplit, digests: list[int]) -> None:
         refuse("copies", f"the class {name!r} only repeats others, as if unpacked twice")
 
 
-def warn_of_untrained_classes(training: Split, held_out: Split | None) -> None:
+def warn_of_untrained_classes(training: Split, held_out: Split) -> None:
     """Names the classes that are held out, and have no training image."""
-    if held_out is None:
-        return
-    untrained = ((training.counts() == 0) & (held_out.counts() > 0)).nonzero()[:, 0].tolist()
-    if untrained:
-        names = ", ".join(repr(training.names[index]) for index in untrained[:10])
+    lacking = (training.counts() == 0) & (held_out.counts() > 0)
+    if untrained := [training.names[index] for index in lacking.nonzero()[:, 0].tolist()]:
         message = f"{len(untrained)} class(es) have no training image"
-        warnings.warn(f"{message}, and are only in the held-out data: {names}", stacklevel=2)
+        warnings.warn(
+            f"{message}, and are only in the held-out data: {some_of(untrained)}", stacklevel=2
+        )
 
 
 def check_mirror(training: Split) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Final
 import torch
 from PIL import Image, ImageDraw
 
+from ...checks import some_of
 from ..splits.base import Split
 from ..splits.image_files import FileSplit
 
@@ -15,11 +16,10 @@ COLUMNS, LINES = 8, 12
 
 def headlines(training: Split, held_out: Split | None) -> list[str]:
     other = "none held out" if held_out is None else f"{held_out.size():,} held out"
-    names = ", ".join(map(repr, training.names[:10])) + ", ..." * (len(training.names) > 10)
     shape = "x".join(map(str, training.input_shape))
     return [
         f"{training.size():,} training images and {other}: {shape}, {_pixels(training)}",
-        f"{len(training.names):,} classes: {names}",
+        f"{len(training.names):,} classes: {some_of(training.names)}",
     ]
 
 

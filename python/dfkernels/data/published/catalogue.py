@@ -8,14 +8,11 @@ from typing import Final
 
 from ...extras import require
 from ..formats import cifar, folders, idx, svhn
-from ..splits.base import Shape, Size, Splits
+from ..splits.base import Splits
 from ..table_options import Reading
 from . import download, recognition
 
-# Given a folder, a shape that the images must have, and a size for those that can be resized, a
-# reader returns None if the data is not there.
-Reader = Callable[[Path, Shape | None, Size | None], Splits | None]
-
+Reader = Callable[[Path, Reading], Splits | None]  # gives None if the folder lacks the data
 SAMPLE: Final = "fashion-mnist-sample"
 SYSTEM_FOLDER = Path("/usr/share/datasets")  # where Debian's packages install
 _CIFAR_FOLDERS: Final = {10: "cifar-10-batches-py", 100: "cifar-100-python"}
@@ -43,15 +40,14 @@ def _read_cifar(folder: Path, *_: object, classes: int) -> Splits | None:
     return None
 
 
-def _read_imagenette(folder: Path, shape: Shape | None, size: Size | None) -> Splits | None:
+def _read_imagenette(folder: Path, how: Reading) -> Splits | None:
     copies = [folder / f"imagenette2{suffix}" for suffix in ("-160", "-320", "")]
-    path = next(filter(Path.is_dir, copies), None)
-    if path is None:
-        path = next((each for each in copies if Path(f"{each}.tgz").exists()), None)
-        if path is None:
-            return None
-        download.unpack(Path(f"{path}.tgz"), path)
-    return folders.read_splits(path, shape or (3, *(size or (64, 64))), None, Reading())
+    for path in sorted(copies, key=lambda each: not each.is_dir()):
+        if not path.is_dir() and Path(f"{path}.tgz").exists():
+            download.unpack(Path(f"{path}.tgz"), path)
+        if path.is_dir():
+            return folders.read_splits(path, Reading(how.shape or (3, *(how.size or (64, 64)))))
+    return None
 
 
 @dataclass(frozen=True)
@@ -132,8 +128,8 @@ def canonical(data: object) -> str | None:
     return next((name for name in NAMES if letters(name) == letters(data)), None)
 
 
-def open_named(name: str, root: Path | None, shape: Shape | None, size: Size | None) -> Splits:
-    places, target = [Path(__file__).parents[1] / "sample"], None
+def open_named(name: str, root: Path | None, how: Reading) -> Splits:
+    places = [Path(__file__).parents[1] / "sample"]
     if name == SAMPLE:
         name = "fashion-mnist"
     else:
@@ -145,16 +141,13 @@ def open_named(name: str, root: Path | None, shape: Shape | None, size: Size | N
     if name == "svhn":
         require("scipy.io", "svhn")  # before the download
     for place in filter(Path.is_dir, places):
-        if splits := source.read(place, shape, size):
-            for split in filter(None, splits):
+        if splits := source.read(place, how):
+            for split in splits:
                 vouched = _as_published(place, source) or recognition.check_copy(split, name, place)
                 recognition.name_classes(split, name if vouched else None)
             return splits
-    assert target is not None
-    download.fetch(source.url, source.files, target)
-    splits = source.read(target, shape, size)
-    assert splits is not None
-    for split in filter(None, splits):
+    download.fetch(source.url, source.files, places[-1])
+    for split in (splits := source.read(places[-1], how) or ()):
         recognition.name_classes(split, name)
     return splits
 
@@ -174,4 +167,4 @@ def open_copy(path: Path) -> Splits | None:
             return cifar.read_splits(path, hundred=classes == 100)
     if path.is_dir():
         return _read_svhn(path) or _read_cifar(path, classes=10) or _read_cifar(path, classes=100)
-    return (svhn.read_split(path), None) if path.suffix.lower() == ".mat" else None
+    return [svhn.read_split(path)] if path.suffix.lower() == ".mat" else None

@@ -17,7 +17,6 @@ from typing_extensions import Self
 from ...checks import as_images, check_pixels, naming
 from ...checks.scale import in_unit_range, scale_binary
 from ...device_copy import has_room, upload
-from ..flat_rows import Size as Size
 from ..images import Shape
 from ..labels import Label, encode, find
 
@@ -116,13 +115,11 @@ class Split(ABC):
 
     def name_numbers(self, classes: Sequence[Label], what: str = "labels") -> None:
         """Declares that the source's labels are indices into ``classes``."""
-        used, codes = self.labels.unique(return_inverse=True)
-        numbers = [self.names[index] for index in used.tolist()]
-        self.labels = torch.tensor(find(numbers, range(len(classes)), what))[codes]
+        self.relabel(range(len(classes)), what)
         self.names, self.numbered = classes, True
 
 
-Splits = tuple[Split, Split | None]  # the main one, and any held-out one
+Splits = Sequence[Split]  # the main one, and then any that is held out
 
 
 def sample_size(shape: Sequence[int]) -> int:
@@ -173,7 +170,7 @@ class IndexedSplit(Split):
                 f"val={share} must be a share of the {len(self.rows)} images, between 0 and 1, "
                 "that leaves some on each side"
             )
-        indices = torch.cat(tuple(BatchOrder(len(self.rows), seed=0).order(len(self.rows))))
+        (indices,) = BatchOrder(len(self.rows), seed=0).order(len(self.rows))
         if stratified:
             # An image's turn is the share of its class that it would complete, at its midpoint.
             labels, counts = self.labels[indices], self.counts()

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Final
 
@@ -13,7 +13,8 @@ from ...checks.scale import in_unit_range
 from .. import images
 from ..image_survey import ImageSurvey
 from ..labels import encode
-from .base import Batch, Batches, BatchOrder, IndexedSplit, Shape, Size
+from ..table_options import Reading
+from .base import Batch, Batches, BatchOrder, IndexedSplit
 
 MOST_KEPT_BYTES: Final = 1 << 30  # of decoded images, which a run then need not decode again
 
@@ -21,13 +22,9 @@ MOST_KEPT_BYTES: Final = 1 << 30  # of decoded images, which a run then need not
 class FileSplit(IndexedSplit):
     kept: Tensor | None = None
 
-    def __init__(
-        self, files: Sequence[images.Source], labels: Any, shape: Shape | None, size: Size | None
-    ) -> None:
-        self.paths, self.survey = files, ImageSurvey()
-        for file in files:
-            self.survey.add(file)
-        self.input_shape = shape or self.survey.shape(size)
+    def __init__(self, files: Sequence[images.Source], labels: Any, how: Reading) -> None:
+        self.paths, self.survey = files, ImageSurvey(files)
+        self.input_shape = how.shape or self.survey.shape(how.size)
         self.names, self.labels = encode(labels, len(files))
         self.rows = torch.arange(len(files))
         self.survey.check_one_scale(self.input_shape)
@@ -68,9 +65,8 @@ class FileSplit(IndexedSplit):
             return pixels, self.labels[indices]
 
         pending: deque[Future[Batch]] = deque()
-        order: Iterator[Tensor] = iter(plan.order(len(self.rows))[plan.skip :])
         with ThreadPoolExecutor(workers, "dfkernels-decode") as pool:
-            for indices in order:
+            for indices in plan.order(len(self.rows))[plan.skip :]:
                 pending.append(pool.submit(load, indices))
                 if len(pending) > workers:
                     yield pending.popleft().result()

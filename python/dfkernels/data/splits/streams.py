@@ -1,8 +1,9 @@
 """Holds a split that is a Dataset, a sequence of samples, or a DataLoader with its own batches."""
 
-import heapq
+from bisect import insort
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain, islice
 from typing import Any, Final
 
@@ -16,48 +17,26 @@ from ...checks import as_tensor, check_pixels
 from ...checks.scale import in_unit_range
 from .. import images as decoding
 from .. import labels as naming
-from ..flat_rows import arrange
+from ..flat_rows import Size, arrange
 from ..image_survey import ImageSurvey
 from ..labels import Label
 from ..table_options import Reading
 from . import base, dataset_items
-from .base import Batch, Batches, BatchOrder, Shape, Size, Split
+from .base import Batch, Batches, BatchOrder, Shape, Split
 
 LONG_RUN: Final = 16  # of one class: a whole group of images, whose statistics then erase it
 _PICTURES: Final = Image.Image, decoding.EncodedImage, str
 
 
-class _Reservoir:
-    """Keeps a uniform sample of a stream of unknown length."""
-
-    def __init__(self) -> None:
-        self.heap: list[tuple[float, int, Tensor, Label]] = []  # the highest lot first
-        self.seen, self.keys = 0, np.random.default_rng(base.SAMPLE_SEED)
-
-    def add(self, images: Tensor, labels: list[Label]) -> None:
-        size = base.sample_size(images.shape[1:])
-        for index, lot in enumerate(self.keys.random(len(labels)).tolist()):
-            self.seen += 1
-            if len(self.heap) < size or lot < -self.heap[0][0]:
-                entry = -lot, self.seen, images[index].to("cpu", copy=True), labels[index]
-                (heapq.heappush if len(self.heap) < size else heapq.heapreplace)(self.heap, entry)
-
-    def finish(self) -> tuple[Tensor, list[Label]]:
-        kept = sorted(self.heap, reverse=True)
-        return torch.stack([entry[2] for entry in kept]), [entry[3] for entry in kept]
-
-
 class StreamSplit(Split):
     """Reads its source through once at the start, to check it and to find its labels and length."""
 
-    def __init__(
-        self, source: Any, shape: Shape | None, size: Size | None, reading: Reading
-    ) -> None:
-        self.source, self.reading, self.fixed_shape = source, reading, shape
+    def __init__(self, source: Any, reading: Reading) -> None:
+        self.source, self.reading = source, reading
         self.is_loader = isinstance(source, loading.DataLoader)
         self.generator = source.generator if self.is_loader else None
-        if shape is None and not self.is_loader:
-            self.fixed_shape = self._shape_of_pictures(size)
+        if reading.shape is None and not self.is_loader:
+            self.reading = replace(reading, shape=self._shape_of_pictures(reading.size))
         self._check()
         found = sorted({*self.tally, *self._unsampled()}, key=lambda name: (str(type(name)), name))
         if len({type(name) for name in found}) > 1:
@@ -104,20 +83,25 @@ class StreamSplit(Split):
     def _check(self) -> None:
         self.tally: Counter[Label] = Counter()
         self.loader_batches, self.hashes = 0, list[int]()
-        reservoir, changes, last = _Reservoir(), -1, None
+        lots, changes, last = np.random.default_rng(base.SAMPLE_SEED), -1, None
+        kept: list[tuple[float, Tensor, Label]] = []  # the images of the lowest lots so far
         for images, labels in self._read(BatchOrder(256)):
-            check_pixels(images, first=reservoir.seen)
-            self.input_shape = self.fixed_shape = base.shape_of(images)
+            check_pixels(images, first=self.size())
+            self.input_shape = base.shape_of(images)
+            self.reading = replace(self.reading, shape=self.input_shape)
             self.unit_range &= in_unit_range(images)
             self.loader_batches += 1
             self.tally.update(labels)
-            reservoir.add(images, labels)
             self.hashes += base.digests_of(images)
             changes += sum(a != b for a, b in zip([last, *labels], labels, strict=False))
-            last = labels[-1]
-        if not (count := reservoir.seen):
+            last, size = labels[-1], base.sample_size(self.input_shape)
+            highest = kept[-1][0] if len(kept) == size else 1
+            for i in np.flatnonzero((drawn := lots.random(len(labels))) < highest):
+                insort(kept, (drawn[i], images[i].to("cpu", copy=True), labels[i]))
+            del kept[size:]
+        if not (count := self.size()):
             raise ValueError(f"there are no images in the {type(self.source).__name__}")
-        self.sampled = reservoir.finish()
+        self.sampled = torch.stack([each[1] for each in kept]), [each[2] for each in kept]
         by_chance = count * (1 - sum((n / count) ** 2 for n in self.tally.values()))
         own_order = self.is_loader or isinstance(self.source, loading.IterableDataset)
         self.in_class_order = own_order and 0 < changes <= min(count / LONG_RUN, by_chance / 5)
@@ -182,7 +166,7 @@ class StreamSplit(Split):
     def _stack(self, samples: list[tuple[Any, Any]]) -> tuple[Tensor, list[Label]]:
         pictures = [image for image, _ in samples]
         labels = [label.tolist() if isinstance(label, Tensor) else label for _, label in samples]
-        shape, first = self.fixed_shape, pictures[0]
+        shape, first = self.reading.shape, pictures[0]
         if shape and isinstance(first, _PICTURES if shape[0] in (1, 3) else _PICTURES[1:]):
             return decoding.decode_all(pictures, shape), _names(labels, len(labels))
         images = [as_tensor("an image", image) for image in pictures]
@@ -191,9 +175,7 @@ class StreamSplit(Split):
         return self._labelled(torch.stack(images), labels)
 
     def _labelled(self, images: Any, labels: Any) -> tuple[Tensor, list[Label]]:
-        images = arrange(
-            images, self.fixed_shape, self.fixed_shape and self.fixed_shape[1:], self.reading
-        )
+        images = arrange(images, self.reading)
         self.integers &= images.dtype == torch.uint8
         return images, _names(labels, len(images))
 

@@ -1,9 +1,9 @@
 """Replays a step from a CUDA graph, so that the host makes one launch in place of dozens."""
 
 import gc
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Final, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
+from typing import Final
 
 import torch
 from torch import Tensor
@@ -15,19 +15,13 @@ MOST_GRAPHS: Final = 8  # a run has two batch sizes; a loader of every size must
 Step = Callable[..., StepResult]
 
 
-class CapturedStep(NamedTuple):
-    replay: Callable[[], None]
-    inputs: Sequence[Tensor]
-    result: StepResult
-
-
 class GraphCache:
     """Keeps a CUDA graph for each shape of batch. The first such step runs eagerly, to compile and
     allocate, and the second is captured."""
 
     def __init__(self) -> None:
         self._seen: set[Hashable] = set()
-        self._captured: dict[Hashable, CapturedStep] = {}
+        self._captured: dict[Hashable, Step] = {}
 
     def clear(self) -> None:
         """Forgets every graph, which is needed once the memory that they use has moved."""
@@ -43,29 +37,25 @@ class GraphCache:
                 self._seen.add(kind)
                 return result
             self._captured[kind] = capture(step, [each.detach().clone() for each in inputs], device)
-        graph = self._captured[kind]
-        for place, each in zip(graph.inputs, inputs, strict=True):
-            place.copy_(each.detach())
-        graph.replay()
-        return StepResult(*(each.clone() for each in graph.result))
+        return self._captured[kind](*inputs)
 
 
-def capture(step: Step, inputs: Sequence[Tensor], device: torch.device) -> CapturedStep:
+def capture(step: Step, places: Sequence[Tensor], device: torch.device) -> Step:
+    """Returns what copies a batch to its ``places``, and replays the step on it."""
     graph, stream = torch.cuda.CUDAGraph(), torch.cuda.Stream(device)
     # Other threads, such as a DataLoader's, may go on using the GPU.
     recording = torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local")
-    with _collector_paused(), torch.cuda.device(device), recording:
-        result = step(*inputs)
-    return CapturedStep(graph.replay, inputs, result)
+    with ExitStack() as stack:
+        if gc.isenabled():  # if it destroyed an old graph, that would abort the capture
+            gc.disable()
+            stack.callback(gc.enable)
+        with torch.cuda.device(device), recording:
+            result = step(*places)
 
+    def replay(*inputs: Tensor) -> StepResult:
+        for place, each in zip(places, inputs, strict=True):
+            place.copy_(each.detach())
+        graph.replay()
+        return StepResult(*(each.clone() for each in result))
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Keeps the garbage collector from destroying an old graph, which would abort a capture."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return replay

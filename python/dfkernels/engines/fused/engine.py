@@ -5,7 +5,7 @@ never waits for the device either.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -22,18 +22,20 @@ from ...method.model import Model
 from ...method.plan import Plan
 from ...method.rates import treatments
 from ...method.step_options import Options
-from ..protocol import Drawn, Engine, StepResult, average_moments
+from ..protocol import Drawn, Engine, StepResult
 from ..ranks import Ranks
 from .binding import OperandBinder, bind_kernels
 from .cuda_graphs import GraphCache
 from .faults import FaultMonitor
 from .own_losses import OwnLoss, weigh
 from .state import TrainingState
-from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, load_statistics
+from .workspace import Buffers, Workspace, bytes_per_image, load_pixels, statistics_loader
 
 
 class FusedEngine(Engine):
     slots = 1  # micro-batches in flight
+    launches: dict[Hashable, list[Launch]]
+    forward_only = False  # a batch only leaves the moments of each layer's input
 
     def __init__(
         self,
@@ -101,25 +103,24 @@ class FusedEngine(Engine):
         self._raise_own_error(stepped=False)
         self.synchronize(stepped=False)
 
-    def calibrate(self, batches: Sequence[tuple[Tensor, Tensor]], negatives: int) -> None:
+    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
         if self.options.norm == "positives" and self.backend.name == "cpu":  # a GPU would compile
             negatives = min(negatives, 1)
-        average_moments(self.model, batches, partial(self.moments, negatives=negatives))
-
-    def moments(self, images: Tensor, labels: Tensor, negatives: int) -> dict[int, Tensor]:
-        self._measure(images, labels, negatives, Ranks())
+        self.forward_only = True
+        try:
+            self._measure(images, labels, negatives, Ranks())
+        finally:
+            self.forward_only = False
         return {index: each.clone() for index, each in self.state.moments.items()}
 
-    def set_lr(self, lr: float) -> None:
-        super().set_lr(lr)
+    def set_rates(self, lr: float, weight_decay: float) -> None:
+        decayed = self.options.weight_decay
+        super().set_rates(lr, weight_decay)
         self.state.step_state.settings[:1].fill_(lr)
-
-    def set_weight_decay(self, weight_decay: float) -> None:
-        """Binds the launches anew, since they hold it as a constant."""
-        super().set_weight_decay(weight_decay)
-        self.state.treatments = treatments(self.model.parameters(), self.options)
-        self.launches: dict[Hashable, list[Launch]] = {}
-        self.graphs.clear()
+        if weight_decay != decayed:  # the launches hold it as a constant
+            self.state.treatments = treatments(self.model.parameters(), self.options)
+            self.launches = {}
+            self.graphs.clear()
 
     def synchronize(self, stepped: bool = True) -> None:
         self.faults.check_now(stepped)
@@ -163,9 +164,8 @@ class FusedEngine(Engine):
         architecture, step_state = self.model.architecture, self.state.step_state
         count = negatives if isinstance(negatives, int) else negatives.shape[1]
         largest = self._reserve(batch, count)
-        assert self.space is not None
-        for index, table in self.space.fixed.items():
-            load_statistics(table, self.model.layers[index])
+        for load in self.loaders:
+            load()
         if apply:
             self._launch("tick", lambda: self.kernels.launches(step_state))
         loss = step_state.rate.new_empty(len(architecture.tops), batch)
@@ -235,6 +235,8 @@ class FusedEngine(Engine):
             self.graphs.clear()
             place = self.kernels.dtype, self.state.device, self.slots, self.kernels.overlaps
             self.space = Workspace(self.plan, micro_batch, *place)
+            fixed, layers = self.space.fixed.items(), self.model.layers
+            self.loaders = [statistics_loader(table, *layers[index][2:4]) for index, table in fixed]
         self.reserved_for, self.reserved = (batch, negatives), micro_batch
         return micro_batch
 
@@ -266,11 +268,13 @@ class FusedEngine(Engine):
     ) -> None:
         def build() -> Iterable[Launch]:
             binder = OperandBinder(self.plan, self.state, buffers, batch, accumulate, apply)
-            before = None
-            for action in self.phases[phase]:
+            before, actions = None, self.phases[phase]
+            for action in (x for x in actions if x.kind == "forward" or not self.forward_only):
                 op = binder.of(action)
                 yield from self.kernels.launches(op, before)
-                if isinstance(op, Forward) and op.epilogue.loss:
+                if self.forward_only:
+                    yield partial(self.state.add_moments, action.layer, op, batch, accumulate)
+                elif isinstance(op, Forward) and op.epilogue.loss:
                     if callable(function := self.options.loss):
                         shape = self.model.shapes[action.layer]
                         yield OwnLoss(function, op, shape, buffers.labels, self.model)
@@ -280,7 +284,7 @@ class FusedEngine(Engine):
                     yield partial(self._send, action.layer)
                 before = op
 
-        self._launch((phase, buffers, batch, accumulate, apply, send), build)
+        self._launch((phase, buffers, batch, accumulate, apply, send, self.forward_only), build)
 
     def _launch(self, key: Hashable, build: Callable[[], Iterable[Launch]]) -> None:
         if key not in self.launches:

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...backends.operands import Parameters, ParameterState, StepState
+from ...device_copy import as_array
 from ...method.architecture import layer_of
 from ...method.initial import draw_projections
 from ...method.model import Model
@@ -47,9 +48,10 @@ class TrainingState:
             rate=zeros(3),
             fault=zeros(1, dtype=torch.int32),
         )
+        pad = model.shapes[0].channel_multiple
         self.projections = {
-            pair: _pad_matrix(matrix, model.shapes[0].channel_multiple).to(device, dtype)
-            for pair, matrix in draw_projections(model.architecture, options).items()
+            pair: F.pad(x, (0, -x.shape[1] % pad, 0, -len(x) % pad)).to(device, dtype)
+            for pair, x in draw_projections(model.architecture, options).items()
             if pair[0] in plan.layers
         }
 
@@ -87,6 +89,19 @@ class TrainingState:
         """Returns a layer's gradients and moments as contiguous tensors, for the ranks to add."""
         return [*(self.planes[name][0] for name in self.names(index)), self.moments[index]]
 
+    def add_moments(self, index: int, op: Any, batch: int, accumulate: bool) -> None:
+        """Adds the statistics that a forward kernel has read to the batch's, as an update would."""
+        if (moments := self.moments.get(index)) is None:
+            return
+        moments, table, part = as_array(moments), as_array(op.input.statistics), op.micro_batch
+        moments[:] = moments if accumulate else 0
+        for group, first in enumerate(range(0, part.images, part.group_size)):
+            images = min(part.group_size, part.images - first)
+            mean, _, variance = table[group, :, : op.geometry.in_channels]
+            count = images * part.statistics_rows * op.geometry.height * op.geometry.width
+            moments[0] += images / batch * mean
+            moments[1] += images / batch * count / max(count - 1, 1) * variance
+
     def views(self) -> dict[str, Tensor]:
         shapes, views = self.model.shapes, {"step": self.step_state.step}
         for (top, lower), matrix in self.projections.items():
@@ -106,8 +121,3 @@ class TrainingState:
                 tensors[name].detach().view((old := self.plane(name, 0)).shape).copy_(old)
             self.model.layers[index].running_mean.copy_(self.moments[index][0])
             self.model.layers[index].running_var.copy_(self.moments[index][1])
-
-
-def _pad_matrix(matrix: Tensor, multiple: int) -> Tensor:
-    rows, columns = matrix.shape
-    return F.pad(matrix, (0, -columns % multiple, 0, -rows % multiple))

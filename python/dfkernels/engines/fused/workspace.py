@@ -6,7 +6,7 @@ batch size adds to it.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Final
@@ -19,7 +19,6 @@ from ...device_copy import as_array, upload
 from ...input_stage import InputStage
 from ...method.architecture import LayerShape
 from ...method.equations import EPSILON
-from ...method.model import LayerTensors
 from ...method.plan import Action, Plan
 from .memory import Arena, TensorSpec
 
@@ -204,7 +203,12 @@ def load_pixels(pixels: Tensor, images: Tensor, stage: InputStage) -> None:
         pixels.copy_(stage(images))
 
 
-def load_statistics(table: Tensor, layer: LayerTensors) -> None:
-    """Writes a layer's running statistics into every group's entry."""
-    found, mean, variance = map(as_array, (table, layer.running_mean, layer.running_var))
-    found[:, 0, : len(mean)], found[:, 1, : len(mean)] = mean, (variance + EPSILON) ** -0.5
+def statistics_loader(table: Tensor, mean: Tensor, variance: Tensor) -> Callable[[], None]:
+    """Returns what writes a layer's running statistics into every group's entry of a table."""
+    means, inverses, _ = map(as_array, table[..., : len(mean)].unbind(1))
+    mean, variance = as_array(mean), as_array(variance)
+
+    def load() -> None:
+        means[:], inverses[:] = mean, (variance + EPSILON) ** -0.5
+
+    return load

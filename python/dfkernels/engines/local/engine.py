@@ -42,8 +42,10 @@ def _plan_of(net: Any, options: Options) -> Plan:
     return Plan(replace(net.architecture, layers=layers), replace(options, window=None))
 
 
-def _norms(module: nn.Module) -> list[Any]:
-    return [each for each in module.modules() if isinstance(each, _BATCH_NORMS)]
+def _norms(*modules: nn.Module) -> list[Any]:
+    return [
+        each for module in modules for each in module.modules() if isinstance(each, _BATCH_NORMS)
+    ]
 
 
 class LocalEngine(AutogradEngine):
@@ -230,9 +232,9 @@ class LocalEngine(AutogradEngine):
                     seen += len(images)
                     for each in norms:
                         each.train().momentum = len(images) / seen
-                    x = task.first_input(*task.as_rows(images, labels, draw))
+                    x = net.first_input(*task.as_rows(images, labels, draw))
                     for index in range(len(net.blocks)):
-                        x = task.run_block(index, x)
+                        x = net.run_block(index, x)
         finally:
             for each, (momentum, count) in zip(norms, before, strict=True):
                 each.momentum = momentum
@@ -244,7 +246,7 @@ class LocalEngine(AutogradEngine):
     def _training(self) -> Iterator[None]:
         """Leaves each module in its own mode, unless the whole network is in evaluation mode. The
         batch norms of frozen blocks keep their statistics, even where another block shares them."""
-        net, norms = self.net, nn.ModuleList(_norms(self.net.blocks[: self.options.freeze]))
+        net, norms = self.net, _norms(*[*self.net.blocks][: self.options.freeze])
         with net.running_on(self.backend):  # noqa: SIM117 (the mode is read under its lock)
             with nullcontext() if net.training else in_mode(net, True), in_mode(norms, False):
                 yield

@@ -30,11 +30,13 @@ def _set_modes(modes: Mapping[nn.Module, bool]) -> None:
 
 
 @contextmanager
-def in_mode(module: nn.Module, training: bool) -> Iterator[None]:
+def in_mode(module: nn.Module | list[nn.Module], training: bool) -> Iterator[None]:
     """Gives each part of a module its own mode back at the end."""
-    modes = {each: each.training for each in module.modules()}
+    modules = module if isinstance(module, list) else [module]
+    modes = {part: part.training for each in modules for part in each.modules()}
     try:
-        module.train(training)
+        for each in modules:
+            each.train(training)
         yield
     finally:
         _set_modes(modes)
@@ -65,14 +67,15 @@ class Frozen(NamedTuple):
 
 
 @contextmanager
-def keeping_buffers(module: nn.Module) -> Iterator[list[Any]]:
-    """Puts a module's buffers back at the end, unless the list that it yields has been cleared. An
+def keeping_buffers(*modules: nn.Module | None) -> Iterator[list[Any]]:
+    """Puts modules' buffers back at the end, unless the list that it yields has been cleared. An
     expanded or a sparse one is never written in place."""
+    owners = {part for module in modules if module is not None for part in module.modules()}
     saved = [
         (owner, name, each, each.layout == torch.strided and all(each.stride()) and [each.clone()])
-        for owner in module.modules()
-        for name, each in owner.named_buffers(recurse=False)
-        if not is_lazy(each)
+        for owner in owners
+        for name, each in owner._buffers.items()
+        if each is not None and not is_lazy(each)
     ]
     try:
         yield saved

@@ -34,11 +34,8 @@ class Objective:
         self.terms: dict[str, Tensor] = {}  # each has a value for each block, over all ranks
         self.scores: list[Tensor] = []
 
-    def modules(self, blocks: range) -> nn.Module:
-        return nn.ModuleList(self.task.net.blocks[index] for index in blocks)
-
-    def first_input(self) -> Any:
-        return self.task.first_input(self.inputs, self.targets)
+    def modules(self, blocks: range) -> list[nn.Module]:
+        return [*self.task.net.blocks][blocks.start : blocks.stop]
 
     @contextmanager
     def _forward_pass(self) -> Iterator[None]:
@@ -51,7 +48,7 @@ class Objective:
     def forward(self, blocks: range, tops: Collection[int], value: Any) -> Any:
         with self._forward_pass():
             for index in blocks:
-                value = self.task.run_block(index, value)
+                value = self.task.net.run_block(index, value)
                 if index not in tops:
                     self.scores += self.task.goodness(index, value)
         return value
@@ -59,7 +56,7 @@ class Objective:
     def loss(self, index: int, h: Any) -> Tensor | None:
         """Returns this rank's part of a block's loss, or None if all its targets are ignored."""
         with self._forward_pass():
-            output = self.task.head(index, h)
+            output = self.task.net.run_head(index, h)
             self.scores += self.task.goodness(index, h, output)
             terms, counts = self.task.loss(index, output, self.targets)
         rows, like = self.own_rows * counts, terms["loss"].new_empty(0)

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from ...method.equations import as_map
 from ...method.plan import Plan
@@ -73,7 +74,8 @@ class Windows:
 
     def run(self, objective: Objective) -> Iterator[int]:
         """Yields the block of each loss, once the windows that end with it have been closed."""
-        value, alive, sole = objective.first_input(), list[_Segment](), len(self.tops) == 1
+        value = objective.task.net.first_input(objective.inputs, objective.targets)
+        alive, sole = list[_Segment](), len(self.tops) == 1
         for losses, members in groupby(range(len(self.reaching)), self.reaching.__getitem__):
             blocks = range((listed := list(members))[0], listed[-1] + 1)
             forward, top = partial(objective.forward, blocks, self.tops), blocks[-1]
@@ -122,7 +124,7 @@ class Windows:
         if not sole:  # the graph is kept, since a loss may use what its blocks have kept aside
             x, loss = self._cut(("head", top), partial(objective.loss, top), h, True)
             settle_compiled(nodes_of(roots := tensors_in(loss)))
-            with keeping_buffers(nn.ModuleList((objective.task.net.heads or ())[top : top + 1])):
+            with keeping_buffers(objective.task.net.heads and objective.task.net.heads[top]):
                 backward(roots, [*map(torch.ones_like, roots)], None, True)
             passing = take_gradients(x)
             del x, loss, roots
@@ -133,7 +135,7 @@ class Windows:
                 passing = [g if g is None else project(g, matrix, segment.h[0]) for g in at_top]
             sends = segment is not alive[0] and not self.projections
             # A checkpointed module runs again here, which must not move its statistics again.
-            with keeping_buffers(objective.modules(segment.blocks)):
+            with keeping_buffers(*objective.modules(segment.blocks)):
                 passing = segment.send(passing, sends, segment.losses[-1] == top)
 
 
@@ -147,11 +149,11 @@ def _check_cut(index: int, value: Any) -> None:
             )
 
 
-def _apart(blocks: nn.Module, value: Any) -> Any:
+def _apart(blocks: list[nn.Module], value: Any) -> Any:
     """Copies any weight that a block hands on, since it may be stepped while this is in use."""
 
     def memory(tensor: Tensor) -> int | None:
         return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else None
 
-    weights = {memory(each) for each in blocks.parameters() if not nn.parameter.is_lazy(each)}
+    weights = {memory(x) for block in blocks for x in block.parameters() if not is_lazy(x)}
     return map_tensors(lambda each: each.clone() if memory(each) in weights else each, value)

@@ -20,7 +20,6 @@ import torch
 
 from ...engines.protocol import StepResult
 from ...network import Network, storage
-from ...network.classifier import as_saved
 from ...network.restoring import restore
 from ...tasks import kind_of
 from ...tasks.evaluation import Evaluation
@@ -51,7 +50,7 @@ class TrainingLoop(ABC):
         ramps = self.task.negatives and not (self.options.rule == "bp" and isinstance(net, Network))
         self.ramp = Ramp(self.settings.ramp, self.steps, self.settings.epochs) if ramps else None
         keeps_start = (config.init or config.model) and self.folder and config.chooses
-        self.start = copy.deepcopy(as_saved(net)) if keeps_start else None
+        self.start = copy.deepcopy(net.as_saved()) if keeps_start else None
         kind = PipelineTrainer if self.staged else Trainer
         self.trainer = kind.from_options(net, self.options, self.ramp, job.ranks)
         self.engine = self.trainer._engine  # noqa: SLF001
@@ -236,7 +235,7 @@ class TrainingLoop(ABC):
             tensors["loader"] = self.loader_state
         if self.meter is not None:
             self.meter.note(self.position)
-        saved = replace(as_saved(self.net), training=tensors, progress=asdict(self.position))
+        saved = replace(self.net.as_saved(), training=tensors, progress=asdict(self.position))
         storage.write(folder / storage.CHECKPOINT, saved)
         if self.meter is None:
             run_folder.write_metrics(folder, self.position.history)

@@ -50,19 +50,14 @@ class ImageLoop(TrainingLoop):
             print(*lines, sep="\n", file=sys.stderr)
         if leads and (settings.flip or settings.mirror) and config.chooses:
             problems.check_mirror(data)
-        if (
-            leads
-            and isinstance(data, IndexedSplit)
-            and isinstance(net, Network)
-            and not self.staged
-        ):
+        by_groups = isinstance(data, IndexedSplit) and isinstance(net, Network) and not self.staged
+        if leads and by_groups:
             self.job.ranks.warn_if_idle(settings.batch_size, config.options.group_size)
         return net
 
     def _padding(self) -> Padding:
-        if self.settings.crop_padding == "reflect" or not (
-            self.settings.crop or self.settings.rotate
-        ):
+        settings = self.settings
+        if settings.crop_padding == "reflect" or not (settings.crop or settings.rotate):
             return None
         if self.config.version < 5:
             return 0

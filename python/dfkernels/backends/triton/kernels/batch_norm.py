@@ -99,53 +99,10 @@ def normalise_kernel(
     shift_ptr: Read,
     hardest_ptr: Read,
     kept_ptr: Read,
-    residual_ptr: Read,
-    y_ptr: Written,
-    images: Size,
-    rows: Size,
-    group_size: Size,
-    x_rows: Size,
-    slots: Size,
-    pixels: Size,
-    runs: Size,
-    channels: Channels,
-    BLOCK: constexpr,
-    FORM: constexpr,
-    ACTIVATION: constexpr,
-) -> None:
-    group, _run, begin, end, c = find_run(images, group_size, slots * pixels, runs, channels, BLOCK)
-    mean, gain, shift = 0.0, 1.0, 0.0
-    if FORM.has_statistics:
-        mean, gain = load_statistics(statistics_ptr, group, c, channels)
-    if FORM.affine:
-        gain, shift = (
-            gain * load_line(scale_ptr, 0, c, channels),
-            load_line(shift_ptr, 0, c, channels),
-        )
-    for start in range(begin, end, BLOCK.positions):
-        position = (start + tl.arange(0, BLOCK.positions))[:, None]
-        sizes = images, rows, group_size, x_rows, slots, pixels
-        source, own = gather(position, position < end, group, (hardest_ptr, kept_ptr), sizes, FORM)
-        own, mask = own * channels + c[None, :], (position < end) & (c < channels)[None, :]
-        x = tl.load(x_ptr + source * channels + c[None, :], mask, other=0.0)
-        z = (x.to(tl.float32) - mean) * gain + shift
-        if FORM.has_residual:
-            z += tl.load(residual_ptr + own, mask, other=0.0).to(tl.float32)
-        tl.store(y_ptr + own, activate(z, ACTIVATION).to(y_ptr.dtype.element_ty), mask)
-
-
-@kernel("hardest_ptr")
-def normalise_backward_kernel(
-    x_ptr: Read,
-    statistics_ptr: Read,
-    scale_ptr: Read,
-    shift_ptr: Read,
-    hardest_ptr: Read,
-    kept_ptr: Read,
-    y_ptr: Read,
+    residual_ptr: Read,  # in a backward pass, y in its place
     grad_y_ptr: Read,
     sums_ptr: Read,  # (groups, 2, channels): of the gradient, and of that times the normalised x
-    out_ptr: Written,  # the parts of those sums, or grad_x
+    out_ptr: Written,  # y, the parts of those sums, or grad_x
     grad_residual_ptr: Written,
     images: Size,
     rows: Size,
@@ -158,11 +115,14 @@ def normalise_backward_kernel(
     BLOCK: constexpr,
     FORM: constexpr,
     ACTIVATION: constexpr,
-    PASS: constexpr,  # "sums"; then "batch" if the statistics were measured on x, or else "fixed"
+    PASS: constexpr,
 ) -> None:
+    """The pass is "forward", or "sums" for the gradients' sums. Those are followed by "batch" if
+    the statistics were measured on x, and otherwise by "fixed"."""
     group, run, begin, end, c = find_run(images, group_size, slots * pixels, runs, channels, BLOCK)
-    mean, inverse_std = load_statistics(statistics_ptr, group, c, channels)
-    scale, shift = 1.0, 0.0
+    mean, inverse_std, scale, shift = 0.0, 1.0, 1.0, 0.0
+    if FORM.has_statistics:
+        mean, inverse_std = load_statistics(statistics_ptr, group, c, channels)
     if FORM.affine:
         scale, shift = load_line(scale_ptr, 0, c, channels), load_line(shift_ptr, 0, c, channels)
     plain = tl.full([BLOCK.positions, BLOCK.channels], 0.0, tl.float32)
@@ -177,23 +137,29 @@ def normalise_backward_kernel(
         source, own = gather(position, position < end, group, (hardest_ptr, kept_ptr), sizes, FORM)
         own, mask = own * channels + c[None, :], (position < end) & (c < channels)[None, :]
         centred = tl.load(x_ptr + source * channels + c[None, :], mask, 0.0).to(tl.float32) - mean
-        z = tl.load(y_ptr + own, mask, other=0.0) if FORM.has_residual else centred * gain + shift
-        grad = tl.load(grad_y_ptr + own, mask, other=0.0).to(tl.float32)
-        grad = activation_backward(grad, z.to(tl.float32), ACTIVATION)
-        if PASS == "sums":
-            plain, weighted = plain + grad, weighted + grad * centred * inverse_std
+        z = centred * gain + shift
+        if FORM.has_residual:
+            other = tl.load(residual_ptr + own, mask, other=0.0).to(tl.float32)
+            z = z + other if PASS == "forward" else other
+        if PASS == "forward":
+            tl.store(out_ptr + own, activate(z, ACTIVATION).to(out_ptr.dtype.element_ty), mask)
         else:
-            grad_x = gain * (grad - plain - weighted * centred * inverse_std)
-            tl.store(out_ptr + own, grad_x.to(out_ptr.dtype.element_ty), mask)
-            if FORM.has_residual:
-                tl.store(grad_residual_ptr + own, grad.to(out_ptr.dtype.element_ty), mask)
+            grad = tl.load(grad_y_ptr + own, mask, other=0.0).to(tl.float32)
+            grad = activation_backward(grad, z, ACTIVATION)
+            if PASS == "sums":
+                plain, weighted = plain + grad, weighted + grad * centred * inverse_std
+            else:
+                grad_x = gain * (grad - plain - weighted * centred * inverse_std)
+                tl.store(out_ptr + own, grad_x.to(out_ptr.dtype.element_ty), mask)
+                if FORM.has_residual:
+                    tl.store(grad_residual_ptr + own, grad.to(out_ptr.dtype.element_ty), mask)
     if PASS == "sums":
         tl.store(out_ptr + 2 * run * channels + c, tl.sum(plain, axis=0), c < channels)
         tl.store(out_ptr + (2 * run + 1) * channels + c, tl.sum(weighted, axis=0), c < channels)
 
 
 class Rows:
-    """Holds what those two kernels share: an input, its prologue, and its live rows."""
+    """Holds what the passes share: an input, its prologue, and its live rows."""
 
     def __init__(
         self, builder: Builder, source: Input, batch: MicroBatch, live: Any, residual: bool = False
@@ -210,18 +176,13 @@ class Rows:
         sizes = *sizes_of(batch)[:3], x_rows, slots, pixels, runs, channels
         self.rest = *sizes, block, form, source.activation.name.lower()
 
-    def normalise(self, y: Tensor, residual: Tensor | None = None) -> None:
-        self.builder.launch(
-            normalise_kernel, self.programs, [*self.reads, residual], [y], *self.rest
-        )
-
-    def backward(self, name: str, reads: Any, writes: Any) -> None:
+    def launch(self, name: str, reads: Any, writes: Any) -> None:
         pointers = [*self.reads, *reads], writes
-        self.builder.launch(normalise_backward_kernel, self.programs, *pointers, *self.rest, name)
+        self.builder.launch(normalise_kernel, self.programs, *pointers, *self.rest, name)
 
     def add_sums(self, y: Tensor | None, grad_y: Tensor, sums: Tensor | None) -> None:
         parts = self.builder.scratch("norm sums", *self.parts)
-        self.backward("sums", [y, grad_y, None], [parts, None])
+        self.launch("sums", [y, grad_y, None], [parts, None])
         statistics.add_parts(self.builder, parts, sums)
 
 
@@ -234,14 +195,15 @@ def forward(op: BatchNorm, builder: Builder) -> None:
     if op.batch_statistics:
         statistics.merge(builder, *measure(builder, op.x, op.micro_batch, op.pixels), op.statistics)
     if op.y is not None:
-        _rows_of(op, builder, op.residual).normalise(op.y, op.residual)
+        rows = _rows_of(op, builder, op.residual)
+        rows.launch("forward", [op.residual, None, None], [op.y, None])
 
 
 def backward(op: BatchNormBackward, builder: Builder) -> None:
     rows = _rows_of(op.forward, builder, op.grad_residual)
     rows.add_sums(op.forward.y, op.grad_y, op.sums)
     name = "batch" if op.forward.batch_statistics else "fixed"
-    rows.backward(name, [op.forward.y, op.grad_y, op.sums], [op.grad_x, op.grad_residual])
+    rows.launch(name, [op.forward.y, op.grad_y, op.sums], [op.grad_x, op.grad_residual])
 
 
 def sum_feedback(op: Feedback, builder: Builder) -> None:
@@ -257,5 +219,6 @@ def normalised_input(op: Forward | Update, builder: Builder) -> Tensor:
         return source.x
     places = op.micro_batch.images * slots
     out = builder.operand(f"input of {type(op).__name__}", places, *source.x.shape[2:])
-    Rows(builder, source, op.micro_batch, (slots, hardest)).normalise(out)
+    rows = Rows(builder, source, op.micro_batch, (slots, hardest))
+    rows.launch("forward", [None] * 3, [out, None])
     return out

@@ -111,10 +111,8 @@ def gradient(op: Update, builder: Builder, weight: Tensor, grad_output: Tensor) 
     sent = builder.scratch("grad_input of the labels", batch.images * slots, pixels, 1)
     dgrad(Feedback(shape, shape, batch, op.grad_output, source, sent, weight), builder, grad_output)
     block = builder.block(128, pixels)
-    programs, rest = (
-        classes * triton.cdiv(pixels, block),
-        (classes, pixels, shape.in_channels, block),
-    )
+    programs = classes * triton.cdiv(pixels, block)
+    rest = classes, pixels, shape.in_channels, block
     by_label = builder.scratch("by label", batch.groups, classes, pixels)
     parts = builder.scratch("sums by label", batch.groups * programs, 2)
     reads = sent, source.labels, hardest, source.embedding, source.statistics

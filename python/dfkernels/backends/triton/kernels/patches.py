@@ -47,9 +47,8 @@ def patches_kernel(
     y = position // OUTPUT.width % OUTPUT.height * INPUT.step_down - FILTER.padding_down
     x = position % OUTPUT.width * INPUT.step_across - FILTER.padding_across
     y, x, valid = y + k // FILTER.across % FILTER.down, x + k % FILTER.across, place < places
-    mask = (
-        valid & (channel < C) & (y.to(tl.uint32) < INPUT.height) & (x.to(tl.uint32) < INPUT.width)
-    )
+    mask = valid & (y.to(tl.uint32) < INPUT.height) & (x.to(tl.uint32) < INPUT.width)
+    mask &= channel < C
     if APART:
         image, label = place, (place - images) % classes
         group = tl.where(place < images, place // group_size, (place - images) // classes)

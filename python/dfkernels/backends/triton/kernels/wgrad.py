@@ -89,17 +89,12 @@ def wgrad_kernel(
 
 def wgrad(geometry: Geometry, builder: Builder, x: Tensor, grad_output: Tensor) -> Tensor:
     """Returns the splits of the gradient."""
-    (source, taps), output, rows = (
-        operand_of(geometry),
-        Map(*grad_output.shape[1:]),
-        len(grad_output),
-    )
+    source, taps = operand_of(geometry)
+    output, rows = Map(*grad_output.shape[1:]), len(grad_output)
     tile, count, splits = wgrad_tile(builder, source, output, rows, taps)
     parts = builder.scratch("splits", splits, *geometry.packed)
-    reads = (
-        boxes_of(x, source, tile, tile.inputs),
-        boxes_of(grad_output, output, tile, tile.outputs),
-    )
+    inputs = boxes_of(x, source, tile, tile.inputs)
+    reads = inputs, boxes_of(grad_output, output, tile, tile.outputs)
     shapes = source, output, taps, tile, geometry.packed[1], geometry.taps if geometry.planar else 1
     builder.launch(wgrad_kernel, count * splits, reads, [parts], rows, splits, *shapes)
     return parts

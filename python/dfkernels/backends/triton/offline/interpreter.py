@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -22,7 +23,6 @@ import triton.language as tl
 from triton.runtime import interpreter
 from triton.runtime.jit import JITFunction
 
-from ..runtime import overrides
 from ..runtime.launch import KernelLaunch
 
 _lock = threading.Lock()  # the interpreter patches triton.language while it runs
@@ -81,8 +81,8 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
     # A GPU is silent about overflow and NaN, and the kernels test for both themselves.
     with _lock, np.errstate(all="ignore"), warnings.catch_warnings(), ExitStack() as stack:
         warnings.filterwarnings("ignore", "All-NaN")
-        stack.enter_context(overrides.attributes(JITFunction, __call__=_call_helper))
-        stack.enter_context(overrides.attributes(interpreter, _patch_lang_tensor=_patch_tensor))
+        stack.enter_context(patch.multiple(JITFunction, __call__=_call_helper))
+        stack.enter_context(patch.multiple(interpreter, _patch_lang_tensor=_patch_tensor))
         # tl.sum and its like call tl.core directly.
         stack.callback(interpreter._patch_lang(tl.sum.fn).restore)
         changes = {
@@ -94,7 +94,7 @@ def interpret(kernel: Any, programs: int, arguments: dict[str, Any]) -> None:
             "create_splat": _splat,
             "get_bf16": lambda value: _cast(_builder.get_fp32(value), tl.bfloat16),
         }
-        stack.enter_context(overrides.attributes(_builder, **changes))
+        stack.enter_context(patch.multiple(_builder, create=True, **changes))
         _interpreted(kernel.fn)[(programs,)](**arguments)
 
 

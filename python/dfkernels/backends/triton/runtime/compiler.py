@@ -12,14 +12,15 @@ Triton turns that pass off for sm_80, and we do for all of NVIDIA's GPUs.
 """
 
 import functools
+import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Final
+from unittest.mock import patch
 
 from triton.backends.nvidia.compiler import get_ptxas, llvm
 
-from . import overrides
 from .targets import Target
 
 MENDED: Final = 13, 3
@@ -39,12 +40,12 @@ def safe_compiler(target: Target, from_registers: bool = False) -> Iterator[None
     with ExitStack() as stack:
         if assembler_is_faulty(target):
             if from_registers:  # Triton caches this code apart
-                stack.enter_context(overrides.environment_variable("DISABLE_MMA_V3", "1"))
+                stack.enter_context(patch.dict(os.environ, DISABLE_MMA_V3="1"))
             unpacked = functools.partial(_without_packed_additions, llvm.translate_to_asm)
-            stack.enter_context(overrides.attributes(llvm, translate_to_asm=unpacked))
+            stack.enter_context(patch.multiple(llvm, translate_to_asm=unpacked))
         if target.capability:
             without = functools.partial(_without_slp, llvm.optimize_module)
-            stack.enter_context(overrides.attributes(llvm, optimize_module=without))
+            stack.enter_context(patch.multiple(llvm, optimize_module=without))
         yield
 
 

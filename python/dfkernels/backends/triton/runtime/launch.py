@@ -60,27 +60,24 @@ class KernelLaunch:
 
 
 def run(launch: KernelLaunch) -> None:
-    guard = (
-        nullcontext() if launch.compiled else safe_compiler(launch.target, launch.from_registers)
-    )
+    guard = safe_compiler(launch.target, launch.from_registers)
     # Triton launches on the current device, not on the one that holds the data.
-    with torch.cuda.device(launch.device), guard:
+    with torch.cuda.device(launch.device), nullcontext() if launch.compiled else guard:
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
     launch.compiled = True
 
 
+@dataclass(eq=False)
 class Builder:
     """Collects the launches of one operation after another, which share its scratch memory."""
 
-    def __init__(
-        self,
-        precision: str,
-        device: torch.device,
-        target: Target,
-        runner: Callable[[KernelLaunch], None],
-    ) -> None:
-        self.precision, self.device, self.target, self.runner = precision, device, target, runner
-        self.dtype = DTYPES[precision]
+    precision: str
+    device: torch.device
+    target: Target
+    runner: Callable[[KernelLaunch], None]
+
+    def __post_init__(self) -> None:
+        self.dtype = DTYPES[self.precision]
         self.pools: dict[str, Tensor] = {}
         self.launches: list[Launch] = []
         self.op: Any = None

@@ -150,10 +150,8 @@ def convolution_tile(
     values = batch.images * batch.rows * math.prod(result[:3])
     wide = result.channels % 256 == 0 and values >= machine.target.processors * 128 * 256
     shape = shape_for(machine, wide, result.channels <= 64, depthwise)
-    rows, tma = (
-        min(batch.group_size, batch.images) * batch.rows,
-        _has_tma(machine) and not depthwise,
-    )
+    rows = min(batch.group_size, batch.images) * batch.rows
+    tma = _has_tma(machine) and not depthwise
     box, outputs = box_for(shape.m, rows, result, pool), block_for(shape.n, result.channels)
     if box[:2] != (1, 1):
         # The outputs are then the left operand, which needs 64 for a wgmma. The copy engine takes
