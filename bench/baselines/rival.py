@@ -179,7 +179,7 @@ def train(
     autocast: torch.dtype | None = None,
     seed: int = 0,
 ) -> Rival:
-    """Trains for just so many ``seconds``: its rate follows the clock. ``images`` are uint8, and
+    """Trains for exactly ``seconds``: its rate follows the clock. ``images`` are uint8, and
     are shrunk for the first ``small_share`` of the time."""
     started = time.perf_counter()
     torch.manual_seed(seed)

@@ -1,5 +1,5 @@
-/* Learns from so many samples, and prints as JSON their rate, the whole process's peak MB, and the
-   monotonic time at which the first step ended. */
+/* Learns from a number of samples, and prints as JSON their rate, the whole process's peak MB, and
+   the monotonic time at which the first step ended. */
 #include <stdio.h>
 #include <stdlib.h>
 #include <time.h>

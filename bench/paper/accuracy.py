@@ -42,7 +42,7 @@ ROWS: Final = {
     # This recipe fits its flips and its crop to the data.
     "paper": Row("cifar10", {"DF-O": MIRRORED | EMBEDDED["paper"] | {"crop": 4}}),
 }
-# The training accuracy is that of so many images, as they are, with every label scored.
+# The training accuracy is that of this many unaugmented images, with every label scored.
 TRAINING_SAMPLE: Final = 2000
 
 

@@ -33,7 +33,7 @@ struct Sum {
   }
 };
 
-// Holds the transforms for polynomials of so many coefficients.
+// Holds the transforms for polynomials with a given number of coefficients.
 struct Polynomials {
   Sum value_at[kLinePoints];     // takes the coefficients to the value at a point
   Sum coefficient[kLinePoints];  // is its transpose, which takes the points' products to a result

@@ -13,7 +13,7 @@ namespace df {
 
 constexpr Index kLinePoints = 8;
 
-// Tells whether so many rows go this way. With few pixels, the filter's transform would not pay.
+// Tells whether a call takes this method. With few pixels, the filter's transform would not pay.
 inline bool goes_by_lines(const Geometry& geometry, Index rows) {
   const Index taps = geometry.taps(), width = geometry.used_width();
   return !kSmall && !geometry.planar && !geometry.depthwise && !geometry.pool_down() &&

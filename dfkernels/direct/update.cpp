@@ -4,7 +4,7 @@
 namespace df {
 namespace {
 
-// A block of the gradient has up to so many lines and columns, and then stays in the L2 cache.
+// A block of the gradient has up to this many lines and columns, and then stays in the L2 cache.
 constexpr Index kSide = kSmall ? 64 : 256;
 constexpr Index kTasks = kSmall ? 1 : 8,
                 kSplitPixels = 512;  // enough to balance threads, and to pay for a part

@@ -13,7 +13,7 @@ class WinogradWgrad {
   static constexpr Index kWidestIn = kLanes < 16 ? 128 : 64, kWidestOut = kWidestIn;
   static constexpr Index kBatch = 24;  // tiles that are transformed at a time
 
-  // Blocks have up to so many channels, and a run up to so many rows.
+  // `in_block` and `out_block` bound the channels of a block, and `rows` the rows of a run.
   WinogradWgrad(Call& call, const Tiles& grid, Index in_block, Index out_block, Index rows);
 
   // Writes taps[input channel][tap][output channel].

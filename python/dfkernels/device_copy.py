@@ -65,8 +65,7 @@ class AsyncCopy:
 
 
 def has_room(device: torch.device, size: int) -> bool:
-    """Tells whether a GPU has room for so many bytes of data, beside a network and
-    its workspace."""
+    """Tells whether a GPU has room for ``size`` bytes, beside a network and its workspace."""
     return device.type == "cuda" and size <= torch.cuda.mem_get_info(device)[0] // 4
 
 

@@ -60,7 +60,7 @@ def _may_be_signals(given: Tensor) -> bool:
 
 
 def fits(count: int, size: Size | None) -> bool:
-    """Tells whether so many pixels make a grey or a colour image."""
+    """Tells whether ``count`` values make a grey or a colour image."""
     planes = [count // channels for channels in (1, 3) if count > 0 and count % channels == 0]
     return any(n == (math.prod(size) if size else math.isqrt(n) ** 2) for n in planes)
 

@@ -84,7 +84,7 @@ def _head(memory: Tensor, *shape: int) -> Tensor:
 
 class Scorer:
     """Takes a few images at a time through the first ``depth`` blocks. The forward kernels
-    alternate between two buffers of so many ``rows``."""
+    alternate between two buffers that each hold ``rows`` rows."""
 
     def __init__(self, model: Model, images: int, depth: int, backend: Backend) -> None:
         self.model, self.depth = model, depth

@@ -34,7 +34,7 @@ class StepResult(NamedTuple):
 class Drawn(NamedTuple):
     """Stands for a batch that a GPU draws itself, as the first part of the step's graph."""
 
-    take: Callable[[int], tuple[Tensor, Tensor]]  # gives so many images, and their labels
+    take: Callable[[int], tuple[Tensor, Tensor]]  # gives that many images, and their labels
     images: int
 
 

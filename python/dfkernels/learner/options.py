@@ -14,11 +14,11 @@ RATES: Final = {"adam": 1e-3, "sgd": 2e-3}
 TRAINED_SGD_RATE: Final = 1e-4  # with no average to smooth its steps, a higher one loses accuracy
 ACCUMULATE: Final = 16
 WARMUP_STEPS: Final = 8  # Adam's first steps would be as large as the rate, whatever the gradient
-# Running statistics are those of about so many samples, and the weights that predict are the
-# average over about so many. A network that has seen fewer takes shorter spans.
+# These spans count the samples behind the running statistics, and behind the averaged weights
+# that predict. A network that has seen fewer takes shorter spans.
 STATISTICS_SPAN: Final = 256
 AVERAGE_SPAN: Final = 1024
-TRAINED_AGE: Final = 4096  # a network that was trained before counts as having seen so many
+TRAINED_AGE: Final = 4096  # a network that was trained before counts as having seen this many
 # A new network would collapse under all its wrong labels, so it gets one more every so often.
 SAMPLES_A_NEGATIVE: Final = 2048
 MOST_CLASSES: Final = 1 << 16

@@ -174,8 +174,8 @@ class LocalNetwork(Classifier):
             yield
 
     def describe(self, backend: backends.Backend, rows: int | None) -> str:
-        """Says how many convolutions take the kernels with so many rows. With heads, the sizes of
-        their inputs are not known."""
+        """Says how many convolutions take the kernels in a batch of ``rows``. With heads, the sizes
+        of their inputs are not known."""
         sizes, taken, count = {} if self.heads else self._probe.map_sizes, 0, 0
         for name, each in (self if self.heads else self.blocks).named_modules():
             if name in sizes or (self.heads and isinstance(each, layers.CONVOLUTIONS)):

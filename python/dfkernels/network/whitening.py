@@ -44,7 +44,7 @@ def obstacle(architecture: Architecture) -> str | None:
 
 
 def has_room_for_carriers(architecture: Architecture, frozen: bool = False) -> bool:
-    """Frozen carriers may be most of the layer. Learning would blur so many at once."""
+    """Frozen carriers may be most of the layer. Learning would blur that many at once."""
     rest = architecture.layers[0].out_channels - architecture.classes
     return rest >= max(LEAST_CHANNELS, 0 if frozen else architecture.classes)
 

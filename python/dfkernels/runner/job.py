@@ -31,7 +31,7 @@ class Job:
             self.control = None
 
     def anyone(self, wants: bool, lag: int = 0) -> bool:
-        """Tells whether any rank ``wants`` something. With a ``lag`` it answers for so many calls
+        """Tells whether any rank ``wants`` something. With a ``lag`` it answers for that many calls
         ago, so that ranks need not wait for each other. A rank must keep asking, since a call with
         no lag cancels earlier votes."""
         if self.control is None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..device_copy import AsyncCopy
 from ..engines.protocol import StepResult, count_correct
 
-# The ramp ends early once this share of so many images in a row have beaten their negatives.
+# The ramp ends early once EASY_SHARE of EASY_IMAGES in a row have beaten their negatives.
 EASY_IMAGES: Final = 800
 EASY_SHARE: Final = 0.93
 LEVELS: Final = 1, 3  # negatives in the first fifth of the ramp, and in the rest

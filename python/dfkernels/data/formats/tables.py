@@ -68,7 +68,7 @@ def _split(path: Path, delimiter: str, encoding: str | None) -> Iterator[Row]:
 def read_rows(path: Path, reading: TableOptions, least: int) -> tuple[int, Iterator[Row]]:
     """Returns the number of columns, and the rows that are not blank.
 
-    The delimiter is the first that gives most rows at least so many cells.
+    The delimiter is the first that gives most rows enough cells.
     """
     failure = ValueError(f"{path} has no rows of cells, with , ; | tabs or spaces between them")
     for delimiter in _DELIMITERS:

@@ -7,8 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 KEPT: Final = 0.85
-# A class is compared with the others if the sample has so many of it. An effect is clear at so many
-# standard errors, and two classes are twins only if four effects are clear at once.
+# A class is compared with the others if the sample has LEAST_IMAGES of it. An effect is clear at
+# CLEAR standard errors, and two classes are twins only if four effects are clear at once.
 LEAST_IMAGES, CLEAR = 4, 2.0
 
 

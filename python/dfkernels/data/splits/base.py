@@ -29,7 +29,7 @@ SAMPLE_BYTES: Final = 32 << 20
 
 
 def batch_sizes(count: int, size: int, least: int = 1) -> list[int]:
-    """Cuts so many images into batches. A last one of under ``least`` joins the one before."""
+    """Cuts ``count`` images into batches. A last one of under ``least`` joins the one before."""
     whole, rest = divmod(count, size)
     joins = whole > 0 and rest < least
     return [size] * (whole - joins) + [rest + size * joins] * (count > 0)

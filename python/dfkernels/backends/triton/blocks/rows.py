@@ -47,8 +47,8 @@ def find_run(
     BLOCK: constexpr,
 ) -> Block:
     """Gives a program that is bound by memory one of the runs into which each group is cut, and a
-    block of channels. Each image has so many positions. It returns the group, the run's number
-    among all, its two ends within the group, and the channels."""
+    block of channels. ``positions`` counts those of one image. It returns the group, the run's
+    number among all, its two ends within the group, and the channels."""
     columns = tl.cdiv(channels, BLOCK.channels)
     length = tl.cdiv(group_size * positions, runs * BLOCK.positions) * BLOCK.positions
     run = tl.program_id(0) // columns

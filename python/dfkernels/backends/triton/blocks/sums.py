@@ -13,7 +13,7 @@ from .signature import Block
 
 @triton.jit
 def add_up(first: Block, mask: Block, parts: Block, stride: Block, BLOCK: constexpr) -> Block:
-    """Returns the sum of so many matrices, ``stride`` apart, given pointers into the first."""
+    """Returns the sum of ``parts`` matrices, ``stride`` apart, given pointers into the first."""
     total = tl.zeros((BLOCK, first.shape[0], first.shape[1]), tl.float32)
     for start in range(0, parts, BLOCK):
         part = (start + tl.arange(0, BLOCK))[:, None, None]

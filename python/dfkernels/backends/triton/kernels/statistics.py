@@ -48,7 +48,7 @@ def statistics_kernel(
     fault_ptr: Written,
     parts: Size,
     parts_in_group: Size,
-    colours: Size,  # with CHECKS_PIXELS, so many channels must have finite statistics
+    colours: Size,  # with CHECKS_PIXELS, this many channels must have finite statistics
     channels: Channels,
     BLOCK_P: constexpr,
     BLOCK_C: constexpr,

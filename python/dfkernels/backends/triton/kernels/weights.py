@@ -69,8 +69,8 @@ def pack(
     flipped: bool = False,
     mean_size: Tensor | None = None,
 ) -> Tensor:
-    """Returns the weight padded to so many channels. If its ``mean_size`` is wanted, only its signs
-    are kept."""
+    """Returns the weight padded to the given channels. If its ``mean_size`` is wanted, only its
+    signs are kept."""
     shape, taps = (outputs, weight.shape[2], inputs), min(16, next_power_of_2(weight.shape[2]))
     block = builder.block(64 // taps, outputs), taps, builder.block(64, inputs)
     programs = cdiv(outputs, block[0]) * cdiv(shape[1], taps) * cdiv(inputs, block[2])

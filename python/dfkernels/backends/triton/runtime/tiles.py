@@ -40,7 +40,7 @@ class Filter(NamedTuple):
     padding_down: int = 0
     padding_across: int = 0
     depthwise: bool = False
-    gap_down: int = 1  # in a dgrad, the filter meets a pixel only at every so many taps
+    gap_down: int = 1  # in a dgrad, the filter meets a pixel only once in this many taps
     gap_across: int = 1
     shared: bool = False  # all taps have the same weights
 
@@ -125,7 +125,7 @@ def block_for(most: int, extent: int) -> int:
 
 
 def box_for(lanes: int, rows: int, covered: Map, least: tuple[int, int]) -> tuple[int, int, int]:
-    """Returns the lines, columns and rows of the box of so many lanes that wastes the least."""
+    """Returns the lines, columns and rows of the box of ``lanes`` lanes that wastes the least."""
     sides = rows, cdiv(covered.height, covered.step_down), cdiv(covered.width, covered.step_across)
     lanes = block_for(lanes, math.prod(map(next_power_of_2, sides)))
     powers = [1 << power for power in range(lanes.bit_length())]
@@ -205,7 +205,7 @@ class Run(NamedTuple):
 
 
 def runs_of(machine: Machine, batch: MicroBatch, size: int, channels: int) -> tuple[int, int, Run]:
-    """Cuts groups whose images have so many positions, as ``blocks.rows.find_run`` takes them. It
+    """Cuts groups whose images have ``size`` positions, as ``blocks.rows.find_run`` takes them. It
     returns the programs, the runs in a group, and the block."""
     if (positions := size * min(batch.group_size, batch.images)) >= 2**30:
         raise ValueError("a group has too many pixels for the Triton kernels: use a smaller one")
