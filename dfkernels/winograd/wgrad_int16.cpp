@@ -37,7 +37,7 @@ DF_INLINE void round_line(const float* in, Index stride, Index tiles, Pair* out)
 }
 
 // Describes the product of a line of input channels and a panel of output channels, at one point.
-struct Correlation {
+struct PairOperands {
   const Pair *input, *grad_outputs;
   Index line_size, depth, width;
   float* sums;
@@ -45,7 +45,7 @@ struct Correlation {
 
 // Takes `Lines` input channels from `first` on, and prefetches a line from `ahead` for each pair.
 template <int Lines, int Vecs, bool Vnni>
-DF_INLINE void correlate_some(const Correlation& product, int first, const void* ahead) {
+DF_INLINE void correlate_some(const PairOperands& product, int first, const void* ahead) {
   IntegerBlock<Lines, Vecs, Vnni> block;
   const auto offset = [&](int c) DF_LAMBDA { return c / kLine * product.line_size + c % kLine; };
   const Pair *left = product.input + first, *right = product.grad_outputs;
@@ -64,7 +64,7 @@ DF_INLINE void correlate_some(const Correlation& product, int first, const void*
 
 // Takes a line of 16 input channels, as 6 + 5 + 5.
 template <int Vecs, bool Vnni>
-__attribute__((noinline)) void correlate_pairs(const Correlation& product, const Pair* next,
+__attribute__((noinline)) void correlate_pairs(const PairOperands& product, const Pair* next,
                                                Prefetches& prefetches) {
   const auto soon = [&]() DF_LAMBDA -> const void* {
     const Index size = product.depth * kLine;
@@ -103,12 +103,12 @@ void IntegerWgrad::multiply(const TileOrder& order, Lines input, Lines grad_outp
   for (Index point = 0, at = 0; point < kPoints; ++point, sums += kSums) {
     const Index tiles = order.places_needing(point).size(), next = at + point_size(tiles);
     for (Index c = 0; c < width; c += kPanel) {
-      const Correlation product{input.data + at,
-                                grad_outputs.from(c).data + at + c % kLine,
-                                grad_outputs.size,
-                                ceil_div(tiles, 2),
-                                width,
-                                sums + c};
+      const PairOperands product{input.data + at,
+                                 grad_outputs.from(c).data + at + c % kLine,
+                                 grad_outputs.size,
+                                 ceil_div(tiles, 2),
+                                 width,
+                                 sums + c};
       with_vnni([&](auto vnni) DF_LAMBDA {
         with_constant<kBlockVecs>((width - c) / kLanes, [&](auto vecs) DF_LAMBDA {
           correlate_pairs<vecs, vnni>(product, input.data + next, prefetches);
