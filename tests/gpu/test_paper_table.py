@@ -5,6 +5,8 @@ import json
 import numpy as np
 import pytest
 
+pytest.importorskip("matplotlib.figure")
+
 from bench.paper import __main__ as paper
 from bench.paper import gpu_table
 from dfkernels.engines import selfcheck

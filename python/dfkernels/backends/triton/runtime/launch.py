@@ -60,9 +60,10 @@ class KernelLaunch:
 
 
 def run(launch: KernelLaunch) -> None:
-    guard = safe_compiler(launch.target, launch.from_registers)
+    settings = launch.target, launch.from_registers
+    guard = nullcontext() if launch.compiled else safe_compiler(*settings)
     # Triton launches on the current device, not on the one that holds the data.
-    with torch.cuda.device(launch.device), nullcontext() if launch.compiled else guard:
+    with torch.cuda.device(launch.device), guard:
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
     launch.compiled = True
 
