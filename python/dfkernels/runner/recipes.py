@@ -54,7 +54,7 @@ EMBEDDED: Final[dict[str, Values]] = {
     # The first layer has a frozen carrier for each class, and a large group holds most classes.
     "cifar100": _PAPERS
     | _MIRRORED
-    | {"layers": "128p,160p,192,192p,256", "freeze": 1, "epochs": 18, "cascade": (2, 3)}
+    | {"layers": "128p,192p,320,320p,384", "freeze": 1, "epochs": 23, "cascade": (2, 3)}
     | {"batch_size": 256, "group_size": 256, "lr": 6e-3, "ramp": 0.1}
     | {"crop": 2, "crop_padding": "reflect"},
     "imagenette": _PAPERS
