@@ -45,7 +45,7 @@ void check(const Update& op) {
 // In a small map, a tap may meet grad_output only over padding. Its gradient is then exactly zero,
 // but the transform leaves the other taps' rounding in it, which Adam would magnify into a whole
 // step. The first line of taps and the first column round worst.
-DF_INLINE void restore_zeros(const Geometry& geometry, Vec (&taps)[kTaps]) {
+[[maybe_unused]] DF_INLINE void restore_zeros(const Geometry& geometry, Vec (&taps)[kTaps]) {
   Vec largest{};
   for (const Vec& tap : taps) largest = abs(tap) > largest ? abs(tap) : largest;
   DF_UNROLL for (int tap = 0; tap < kTaps; ++tap) {
