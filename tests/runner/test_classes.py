@@ -105,6 +105,20 @@ def test_a_share_takes_alike_from_each_class_and_never_its_last_image():
     assert held_out([2, 2, 1, 5], 0.9) == [1, 1, 0, 4]
 
 
+@pytest.mark.parametrize("each", [4, 10, 20])
+def test_no_pair_of_a_hundred_classes_is_mirrored_by_chance(each):
+    images = open_data("fashion-mnist-sample")[0].sample()[0][: 100 * each].clone()
+    labels = torch.arange(len(images)) % 100
+    for seed in range(5):
+        noise = torch.rand(len(labels), 3, 16, 16, generator=torch.Generator().manual_seed(seed))
+        assert flips.mirror_twins(noise, labels) is None
+    bar = torch.zeros_like(images[0])
+    bar[..., 3:6] = 255
+    images[labels == 7] = bar + images[:each] // 8 * (bar == 0)
+    images[labels == 8] = (bar + images[each : 2 * each] // 8 * (bar == 0)).flip(3)
+    assert flips.mirror_twins(images, labels) == (7, 8)
+
+
 def test_a_small_pair_of_mirrored_classes_stops_the_flips():
     images, labels = open_data("fashion-mnist-sample")[0].sample()
     turned = torch.rand(len(labels), generator=torch.Generator().manual_seed(0)) < 0.5

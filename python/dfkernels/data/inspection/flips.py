@@ -1,5 +1,6 @@
 """Tests whether a mirror image keeps its class, as a photograph's does and a digit's does not."""
 
+import math
 from typing import Final
 
 import torch
@@ -54,6 +55,10 @@ def mirror_twins(images: Tensor, labels: Tensor) -> tuple[int, int] | None:
 
     turned = torch.minimum(clearness(features), -clearness(_edges(images.flip(3))))
     turned[counts < LEAST_IMAGES] = 0
+    # Among many small classes, some pair would pass by chance. This allowance covers the largest
+    # chance effects that we measured on noise and on photographs, with up to 100 classes.
+    chance = max(0, math.log(len(classes)) - CLEAR) * (LEAST_IMAGES / counts).sqrt()
+    turned -= chance[:, None]
     both = torch.minimum(turned, turned.T).fill_diagonal_(0)
     first, second = divmod(int(both.argmax()), len(classes))
     return (int(classes[first]), int(classes[second])) if both.max() > CLEAR else None
