@@ -8,6 +8,7 @@ import torch
 
 import dfkernels
 from dfkernels.data import open_data
+from dfkernels.data.splits import base
 from dfkernels.method.step_options import Options
 
 pytestmark = pytest.mark.filterwarnings("error:(?!.*interpreter)")
@@ -128,6 +129,21 @@ def test_a_model_still_predicts_after_its_run_is_refused():
     with pytest.raises(ValueError, match="another scale"):
         dfkernels.train((values + 0.5, labels), model=net, val=(values * 1e4, labels))
     assert (net.predict(values) == before).float().mean() > 0.95
+
+
+@pytest.mark.parametrize("as_stream", [False, True])
+def test_one_grey_image_outside_the_sample_makes_the_data_grey(as_stream):
+    images = torch.randint(2, (3000, 1, 8, 8), dtype=torch.uint8)
+    labels = torch.arange(3000) % 2
+    last = np.random.default_rng(base.SAMPLE_SEED).random(3000).argmax()
+
+    def is_binary():
+        data = images, labels
+        return open_data(torch.utils.data.TensorDataset(*data) if as_stream else data)[0].binary
+
+    assert is_binary()
+    images[last, 0, 0, 0] = 200
+    assert not is_binary()
 
 
 def test_axes_that_could_be_read_two_ways_are_settled_by_an_option():

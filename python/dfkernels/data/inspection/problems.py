@@ -21,7 +21,7 @@ def resolve_labels_and_scale(split: Split, spellings: str | None) -> None:
     """Merges the spellings of a class, and finds out whether the pixels are only 0 and 1."""
     if spellings != "keep":
         _join_spellings(split, asked=spellings == "join")
-    split.binary = split.integers and is_binary(split.sample()[0])
+    split.binary = split.integers and is_binary(split.sample()[0]) and split.all_binary()
 
 
 def _join_spellings(split: Split, asked: bool) -> None:

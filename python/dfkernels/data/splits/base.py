@@ -15,7 +15,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from ...checks import as_images, check_pixels, naming
-from ...checks.scale import in_unit_range, scale_binary
+from ...checks.scale import are_binary, in_unit_range
 from ...device_copy import has_room, upload
 from ..images import Shape
 from ..labels import Label, encode, find
@@ -86,6 +86,10 @@ class Split(ABC):
         """Returns a summary that shows whether a run is resumed on the data that it began with."""
 
     @abstractmethod
+    def all_binary(self) -> bool:
+        """Tells whether every pixel is 0 or 1, as it is stored."""
+
+    @abstractmethod
     def _batches(self, plan: BatchOrder) -> Batches: ...
 
     @abstractmethod
@@ -95,12 +99,12 @@ class Split(ABC):
         """Yields images (B, C, H, W) and their labels (B,)."""
         with closing(self._batches(plan)) as batches:
             for images, labels in batches:
-                yield scale_binary(images) if self.binary else images, labels
+                yield images * 255 if self.binary else images, labels
 
     def sample(self) -> Batch:
         """Returns some images and their labels, on the CPU and shuffled, the same every time."""
         images, labels = self._sample()
-        return scale_binary(images) if self.binary else images, labels
+        return images * 255 if self.binary else images, labels
 
     def keep_on(self, device: torch.device) -> None:  # noqa: B027 (most sources stay where they are)
         """Keeps the images where a run on this device gets them fastest, if there is room."""
@@ -144,6 +148,9 @@ class IndexedSplit(Split):
 
     def counts(self) -> Tensor:
         return self.labels.bincount(minlength=len(self.names))
+
+    def all_binary(self) -> bool:
+        return all(are_binary(self.read(some)).all() for some in self.rows.split(256))
 
     def _sample(self) -> Batch:
         if self._sampled is None:

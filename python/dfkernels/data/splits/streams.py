@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils import data as loading
 
 from ...checks import as_tensor, check_pixels
-from ...checks.scale import in_unit_range
+from ...checks.scale import are_binary, in_unit_range
 from .. import images as decoding
 from .. import labels as naming
 from ..flat_rows import Size, arrange
@@ -64,6 +64,9 @@ class StreamSplit(Split):
     def fingerprint(self) -> str:
         return f"{self.size()} images"
 
+    def all_binary(self) -> bool:
+        return self.only_binary
+
     def _sample(self) -> Batch:
         return self.sampled[0], self._indices(self.sampled[1])
 
@@ -82,7 +85,7 @@ class StreamSplit(Split):
 
     def _check(self) -> None:
         self.tally: Counter[Label] = Counter()
-        self.loader_batches, self.hashes = 0, list[int]()
+        self.loader_batches, self.only_binary, self.hashes = 0, True, list[int]()
         lots, changes, last = np.random.default_rng(base.SAMPLE_SEED), -1, None
         kept: list[tuple[float, Tensor, Label]] = []  # the images of the lowest lots so far
         for images, labels in self._read(BatchOrder(256)):
@@ -90,6 +93,7 @@ class StreamSplit(Split):
             self.input_shape = base.shape_of(images)
             self.reading = replace(self.reading, shape=self.input_shape)
             self.unit_range &= in_unit_range(images)
+            self.only_binary = self.only_binary and bool(are_binary(images).all())
             self.loader_batches += 1
             self.tally.update(labels)
             self.hashes += base.digests_of(images)

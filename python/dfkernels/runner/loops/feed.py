@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from ...checks.scale import scale_binary
 from ...data.augment import Padding, cut, rotated
 from ...data.splits.base import ArraySplit
 from ...device_copy import upload
@@ -44,7 +43,7 @@ class Feed:
         drawn, settings = self.table[:, self.next[:count]], self.settings
         self.next.add_(count)
         images = self.split.images[drawn[0]]
-        images = scale_binary(images) if self.split.binary else images
+        images = images * 255 if self.split.binary else images
         if settings.crop or settings.flip:
             images = cut(images, drawn[2:], settings.crop, self.padding)
         return rotated(images, drawn[4], settings.rotate, self.padding), drawn[1]
