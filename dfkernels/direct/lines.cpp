@@ -6,7 +6,7 @@
 namespace df {
 namespace {
 
-// So many tiles at a time keep a task's pixels and products in the L2 cache.
+// This many tiles at a time keep a task's pixels and products in the L2 cache.
 constexpr Index kLineTiles = 24, kUpdateTiles = 64;
 constexpr Index kFinite = kLinePoints - 1, kAtOne = 1;  // the last point is infinity
 constexpr double kPlaces[kFinite] = {0, 1, -1, 2, -2, 0.5, -0.5};

@@ -99,7 +99,7 @@ def test_what_cannot_cascade_is_refused(options, message):
 
 def test_only_an_embedded_network_cascades():
     blocks = [torch.nn.Conv2d(2, 2, 1), torch.nn.Conv2d(2, 2, 1)]
-    with pytest.raises(ValueError, match="is for a Network"):
+    with pytest.raises(ValueError, match=r"cascade=\(1, 1\) is for a Network"):
         dfkernels.Trainer(dfkernels.LocalNetwork(blocks, (1, 4, 4), 3), cascade=(1, 1))
     with pytest.raises(ValueError, match="cascade has no meaning in the anchored form"):
         dfkernels.Trainer(dfkernels.Network((1, 4, 4), 3, "4,4", form="anchored"), cascade=(1, 1))

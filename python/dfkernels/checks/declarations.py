@@ -73,6 +73,10 @@ DATA, TABLES, RUN, METHOD, OPTIMISER, KERNELS, KEEPING = SECTIONS = tuple(
 )
 
 
+def truth(name: str, value: object) -> bool:
+    return bool(value)
+
+
 def integers(text: str) -> tuple[int, ...]:
     return tuple(int(part) for part in text.lower().replace("x", ",").split(","))
 

@@ -30,12 +30,11 @@ def examine() -> dict[str, Any]:
     except backends.BackendUnavailableError as error:
         chosen = f"none: {error}"
     reasons = {"cpu": library.why_unavailable(), "triton": backends.why_no_triton()}
-    installed = {each.name: each.version for each in importlib.metadata.distributions()}
     return {
         "versions": {
             "dfkernels": __version__,
             "python": platform.python_version(),
-            **{name: installed.get(name, "not installed") for name in ("torch", "triton", "numpy")},
+            **{name: _version(name) for name in ("torch", "triton", "numpy")},
         },
         "devices": {
             "cpu": f"{platform.machine()}, {torch.get_num_threads()} threads",
@@ -97,3 +96,10 @@ def _name(gpu: torch.device) -> str:
         return torch.cuda.get_device_name(gpu)
     except (AssertionError, RuntimeError) as error:  # GPUs are counted without the driver
         return f"its driver does not load: {error}"
+
+
+def _version(name: str) -> str:
+    try:
+        return importlib.metadata.version(name)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"

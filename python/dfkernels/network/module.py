@@ -220,12 +220,9 @@ def _mark_of(tensors: Mapping[str, Tensor]) -> float:
 
 def hooked_layers(net: Network) -> list[str]:
     """Returns the names of the layers that have a forward hook, other than pruning's."""
-    return [
-        f"layers.{index}"
-        for index, layer in enumerate(net.layers)
-        for hook in (*layer._forward_hooks.values(), *layer._forward_pre_hooks.values())
-        if not isinstance(hook, BasePruningMethod)
-    ]
+    hooks = ([*x._forward_hooks.values(), *x._forward_pre_hooks.values()] for x in net.layers)
+    own = (any(not isinstance(hook, BasePruningMethod) for hook in some) for some in hooks)
+    return [f"layers.{index}" for index, hooked in enumerate(own) if hooked]
 
 
 def model_of(net: Network) -> Model:

@@ -176,7 +176,7 @@ class Arguments(Checked):
     out: PathLike | None = KEEPING(None, "The run's files go in this new folder.")
     callbacks: Iterable[Any] = KEEPING((), "These are called as the run goes on.", has_flag=False)
     progress: bool = KEEPING(
-        True, "A progress bar is shown.", check=lambda _, value: bool(value), has_flag=False
+        True, "A progress bar is shown.", check=declarations.truth, has_flag=False
     )
     recipe: str | None = RUN(
         None,
@@ -200,7 +200,7 @@ class Arguments(Checked):
     distributed: bool | None = RUN(
         None,
         "Processes share the work. By default they do under torchrun.",
-        check=lambda _, value: bool(value),
+        check=declarations.truth,
         has_flag=False,
     )
     parallel: str = RUN(

@@ -68,7 +68,7 @@ def read_csv(path: Path, reading: Reading) -> Table:
 
 
 class _Values:
-    """Collects rows in a temporary file. Pixels become bytes if all are whole numbers."""
+    """Collects rows in a temporary file. Pixels are kept as bytes while all are whole numbers."""
 
     def __init__(self, are_pixels: bool) -> None:
         self.spool, self.count, self.largest = Spool(), 0, 0.0
@@ -92,16 +92,19 @@ class _Values:
                 "numbers, give signal=True or features=True"
             )
         self.largest = max(self.largest, values.max())
-        self.whole = self.whole and not (values % 1).any()
-        self.spool.add(values.astype(np.float32).tobytes())
+        if self.whole and (values % 1).any():
+            self.whole = False
+            self._rewrite(np.uint8, 1)
+        self.spool.add(values.astype(np.uint8 if self.whole else np.float32).tobytes())
 
     def finish(self) -> NDArray[Any]:
         if self.commas.keys() == {True} and not self.are_pixels:
             raise ValueError(f"the comma of {self.commas[True]!r} may mark decimals or thousands")
-        values = self.spool.finish(np.float32)
-        if self.whole or (self.are_pixels and self.largest > 1):
-            spool, kind = Spool(), np.uint8 if self.whole else np.float32
-            for some in np.array_split(values, len(values) // 2**14 + 1):
-                spool.add((some if self.whole else some / 255).astype(kind).tobytes())
-            values = spool.finish(kind)
-        return values.reshape(-1, self.count)
+        if self.are_pixels and not self.whole and self.largest > 1:
+            self._rewrite(np.float32, 255)
+        return self.spool.finish(np.uint8 if self.whole else np.float32).reshape(-1, self.count)
+
+    def _rewrite(self, stored: type, divisor: int) -> None:
+        old, self.spool = self.spool.finish(stored), Spool()
+        for start in range(0, len(old), 1 << 20):
+            self.spool.add((old[start : start + (1 << 20)] / np.float32(divisor)).tobytes())

@@ -33,12 +33,14 @@ class FileSplit(IndexedSplit):
             self.integers, self.unit_range = False, in_unit_range(self.sample()[0])
 
     def read(self, rows: Tensor) -> Tensor:
-        missing = rows if self.kept is None else rows[~self.is_kept[rows]]
-        decoded = images.decode_all([self.paths[row] for row in missing.tolist()], self.input_shape)
         if self.kept is None:
-            return decoded
-        self.kept[missing], self.is_kept[missing] = decoded, True
+            return self._decode(rows)
+        if len(missing := rows[~self.is_kept[rows]]):
+            self.kept[missing], self.is_kept[missing] = self._decode(missing), True
         return self.kept.index_select(0, rows)
+
+    def _decode(self, rows: Tensor) -> Tensor:
+        return images.decode_all([self.paths[row] for row in rows.tolist()], self.input_shape)
 
     def keep_on(self, device: torch.device) -> None:
         if 4 * len(self.rows) * math.prod(self.input_shape) <= MOST_KEPT_BYTES:

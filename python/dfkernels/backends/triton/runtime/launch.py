@@ -60,8 +60,9 @@ class KernelLaunch:
 
 
 def run(launch: KernelLaunch) -> None:
-    settings = launch.target, launch.from_registers
-    guard = nullcontext() if launch.compiled else safe_compiler(*settings)
+    guard = (
+        nullcontext() if launch.compiled else safe_compiler(launch.target, launch.from_registers)
+    )
     # Triton launches on the current device, not on the one that holds the data.
     with torch.cuda.device(launch.device), guard:
         launch.kernel[(launch.programs,)](**launch.arguments, **launch.options)
