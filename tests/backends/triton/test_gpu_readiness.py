@@ -163,6 +163,16 @@ def test_a_faulty_assembler_is_kept_only_from_what_it_gets_wrong(precision, matr
     assert len(machine_code.hazards(exposed, hopper)) == 2
 
 
+@pytest.mark.parametrize("before", [{}, {"DISABLE_MMA_V3": "0"}])
+def test_the_guard_leaves_the_rest_of_the_environment_to_other_threads(before, monkeypatch):
+    monkeypatch.setattr(compiler, "assembler_is_faulty", lambda _: True)
+    monkeypatch.setattr(os, "environ", dict(before))
+    with compiler.safe_compiler(TARGETS["sm_90"], from_registers=True):
+        assert os.environ["DISABLE_MMA_V3"] == "1"
+        os.environ["SET_MEANWHILE"] = "1"
+    assert os.environ == before | {"SET_MEANWHILE": "1"}
+
+
 def test_a_packed_addition_is_rewritten_to_the_same_sums():
     ptx = compiler._without_packed_additions(str, "add.s16x2 \t%r3, %r1, %r2;")  # noqa: SLF001
     registers = {"%r1": 0x7FFF_FFFE, "%r2": 0x0003_0005, "0xffff0000": 0xFFFF0000}

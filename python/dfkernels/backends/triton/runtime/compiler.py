@@ -24,6 +24,7 @@ from triton.backends.nvidia.compiler import get_ptxas, llvm
 from .targets import Target
 
 MENDED: Final = 13, 3
+_NO_WGMMA: Final = "DISABLE_MMA_V3"
 
 
 @functools.cache
@@ -40,13 +41,22 @@ def safe_compiler(target: Target, from_registers: bool = False) -> Iterator[None
     with ExitStack() as stack:
         if assembler_is_faulty(target):
             if from_registers:  # Triton caches this code apart
-                stack.enter_context(patch.dict(os.environ, DISABLE_MMA_V3="1"))
+                stack.callback(_set_variable, os.environ.get(_NO_WGMMA))
+                _set_variable("1")
             unpacked = functools.partial(_without_packed_additions, llvm.translate_to_asm)
             stack.enter_context(patch.multiple(llvm, translate_to_asm=unpacked))
         if target.capability:
             without = functools.partial(_without_slp, llvm.optimize_module)
             stack.enter_context(patch.multiple(llvm, optimize_module=without))
         yield
+
+
+def _set_variable(value: str | None) -> None:
+    """``patch.dict`` would empty the whole environment for a moment, under other threads."""
+    if value is None:
+        os.environ.pop(_NO_WGMMA, None)
+    else:
+        os.environ[_NO_WGMMA] = value
 
 
 def _without_slp(optimise: Any, *arguments: Any, **options: Any) -> None:
