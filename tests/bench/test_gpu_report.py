@@ -58,7 +58,6 @@ def bare(tmp_path_factory):
     )
 
 
-@pytest.mark.exhaustive
 def test_it_runs_with_the_other_packages_hidden(bare, tmp_path):
     assert "platformdirs" in bare("-c", "import platformdirs").stderr
     only = "Training|Operations, bf16"

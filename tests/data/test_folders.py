@@ -145,11 +145,11 @@ def test_the_next_batch_is_decoded_while_this_one_is_used(tmp_path, monkeypatch)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.exhaustive
-def test_memory_does_not_follow_the_number_of_images(tmp_path):
+def test_past_the_cache_memory_does_not_follow_the_number_of_images(tmp_path):
     code = (
         "import sys, dfkernels; "
-        "dfkernels.train(sys.argv[1], layers='2p', epochs=1, batch_size=16, backend='cpu'); "
+        "dfkernels.data.splits.image_files.MOST_KEPT_BYTES >>= 6; "
+        "dfkernels.train(sys.argv[1], layers='2p', epochs=1, backend='cpu', allow='blank,copies'); "
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
 

@@ -1,5 +1,6 @@
 """Opens the data sets that are known by name, from a local copy or else from a download."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -155,7 +156,8 @@ def open_named(name: str, root: Path | None, how: Reading) -> Splits:
 def _as_published(place: Path, source: Source) -> bool:
     """Tells whether a folder holds the published IDX files, by their checksums."""
     return source.read is _read_idx and all(
-        (place / name).is_file() and download.md5_of(place / name) == md5
+        (place / name).is_file()
+        and hashlib.md5((place / name).read_bytes(), usedforsecurity=False).hexdigest() == md5
         for name, md5 in source.files.items()
     )
 

@@ -39,12 +39,6 @@ def fetch(mirrors: str | Sequence[str], files: Mapping[str, str], folder: Path) 
             )
 
 
-def md5_of(path: Path) -> str:
-    import pooch
-
-    return str(pooch.file_hash(path, "md5"))
-
-
 def unpack(path: Path, target: Path) -> None:
     """Unpacks the archive's folder of the same name as ``target``: plain files only, no links."""
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".unpacking-") as draft:
