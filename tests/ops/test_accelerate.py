@@ -177,10 +177,19 @@ def test_torch_compile_takes_it_whole(make_model, monkeypatch):
     assert (launches["forward"], launches["batch_norm_backward"]) == (4, 6)
 
 
-@pytest.mark.parametrize(("precision", "expected"), [("fp32", "PyTorch"), ("int16", "dfkernels")])
-def test_signals_gain_only_from_integers_and_the_report_says_so(precision, expected):
+@pytest.mark.parametrize(
+    ("channels", "stride", "precision", "expected"),
+    [
+        (16, 1, "fp32", "dfkernels"),
+        (20, 1, "fp32", "PyTorch"),
+        (16, 2, "fp32", "PyTorch"),
+        (20, 2, "int16", "dfkernels"),
+    ],
+)
+def test_signals_gain_from_winograd_or_from_integers(channels, stride, precision, expected):
     torch.manual_seed(0)
-    plain, x = nn.Sequential(nn.Conv1d(20, 32, 5, 2, 1), nn.Dropout(0.0)), torch.randn(3, 20, 31)
+    plain = nn.Sequential(nn.Conv1d(channels, 32, 5, stride, 1), nn.Dropout(0.0))
+    x = torch.randn(3, channels, 401)
     model = dfkernels.accelerate(copy.deepcopy(plain), precision=precision)
     assert ops.report(model, x)["0"].startswith(expected)
     assert model(x).is_contiguous()

@@ -31,6 +31,7 @@ KINDS: Final = *CONVOLUTIONS, nn.BatchNorm2d
 # Winograd tile covers 4x4 pixels, and each call transforms the weights and passes through Python.
 LEAST_CHANNELS: Final = 16
 LEAST_TILES: Final = 8  # and 16 times as many if the map is under 3 pixels a side
+LEAST_LINE, LEAST_PIXELS = 16, 512  # in a line and in a call, for a filter along one axis
 LEAST_PRODUCTS: Final = 1 << 25
 LEAST_VALUES: Final = 1 << 18  # in a batch norm or a depthwise convolution
 LEAST_WORK: Final = 48  # products for each value that is read or written
@@ -205,9 +206,14 @@ def _gains(sizes: Sizes, x: Tensor, narrow: bool, fused: bool) -> bool:
     if (shape[2:], stride, padding) == ((3, 3), (1, 1), (1, 1)):
         tiles = images * ((height + 3) // 4) * ((width + 3) // 4)
         return large and tiles >= LEAST_TILES * (1 if min(height, width) > 2 else 16)
+    is_padded = channels % LEAST_CHANNELS or shape[0] % LEAST_CHANNELS
+    is_line = shape[2:] in ((1, 3), (1, 5), (1, 7)) and stride == (1, 1) and width >= LEAST_LINE
+    by_winograd = is_line and pixels >= LEAST_PIXELS and not (is_padded or x.is_cuda)
+    if by_winograd and large and work >= 2 * LEAST_WORK:
+        return True
     if fused and x.numel() >= 2 * LEAST_VALUES:
         return True
-    if not is_last or channels % LEAST_CHANNELS or shape[0] % LEAST_CHANNELS:  # it takes copies
+    if not is_last or is_padded:  # it takes copies
         return large and narrow and work >= 8 * LEAST_WORK
     return large and (work >= LEAST_WORK if narrow else taps == 1 and work >= 2 * LEAST_WORK)
 
