@@ -97,6 +97,7 @@ def grad_output_kernel(
             line = 2 * (tl.cdiv(images, group_size) * loss + group)
             lift += load_line(sums_ptr, line, channel, channels) / n
             tilt += load_line(sums_ptr, line + 1, channel, channels) * gain / n
+        lift -= tilt * mean  # so that the loop need not hold the means
 
     total = tl.full([BLOCK.positions, BLOCK.channels], 0.0, tl.float32)
     for start in range(begin, end, BLOCK.positions):
@@ -118,7 +119,7 @@ def grad_output_kernel(
                 sent = pair * size + within
             grad += tl.load(grad_inputs_ptr + sent, live & real, other=0.0).to(tl.float32)
         if TERMS.has_sums:
-            grad -= tl.where(row < statistics_rows, lift + tilt * (h - mean), 0.0)
+            grad -= tl.where(row < statistics_rows, lift + tilt * h, 0.0)
         if TERMS.normalised:
             grad *= gain
         if TERMS.by_cell:

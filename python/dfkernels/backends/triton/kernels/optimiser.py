@@ -84,7 +84,7 @@ def step_kernel(
             else:
                 square = tl.load(state + 2 * plane, mask, other=0.0)
                 mean, square = mean + 0.1 * (grad - mean), square + 0.001 * (grad * grad - square)
-                deviation = tl.sqrt_rn(square) * tl.load(rate_ptr + 1) + 1e-8
+                deviation = tl.sqrt(square) * tl.load(rate_ptr + 1) + 1e-8
                 new = old * (1 - decay * lr) - lr_scale * tl.load(rate_ptr) * mean / deviation
                 tl.debug_barrier()
                 tl.store(state + 2 * plane, square, mask)
@@ -108,7 +108,7 @@ def step(
         splits, tall, wide = (16, 8, 32) if len(parts) > 8 else (2, 32, 32)
         tall = builder.block(tall, lines, most=512)
     else:
-        splits, tall, wide = (128, 1, 16) if len(parts) > 1 else (1, 1, 512)
+        splits, tall, wide = (128, 1, 8) if len(parts) > 1 else (1, 1, 512)
     blocks = Blocks(splits, tall, builder.block(wide, shape[2]))
     kind = "sgd" if own.state is None else "adam" if own.direction is None else "muon"
     state = op and op.parameters.step_state
@@ -134,8 +134,11 @@ def tick_kernel(settings_ptr: Read, fault_ptr: Read, step_ptr: Written, rate_ptr
         return
     taken, peak, total = tl.load(step_ptr), tl.load(settings_ptr), tl.load(settings_ptr + 1)
     progress = tl.where(total > 0, tl.minimum(taken / tl.maximum(total, 1.0), 1.0), 0.0)
-    # This is (1 + cos(pi p)) / 2 as a squared sine, which float32 gives accurately to the very end.
-    sine = tl.sin((1.5707963267948966 * (1 - progress)).to(tl.float32))
+    # (1 + cos(pi p)) / 2 is a squared sine. Taylor's series, unlike tl.sin, needs no local memory.
+    angle = 1.5707963267948966 * (1 - progress)
+    sine = angle
+    for k in tl.static_range(8):
+        sine = angle - sine * angle * angle / ((16 - 2 * k) * (17 - 2 * k))
     now = (taken + 1).to(tl.float64)
     warmth = tl.minimum(now / tl.maximum(tl.load(settings_ptr + 2), 1.0), 1.0)
     lr = tl.where(tl.load(settings_ptr + 3) > 0, peak * (1 - progress), peak * sine * sine) * warmth
