@@ -41,7 +41,8 @@ EMBEDDED: Final[dict[str, Values]] = {
     | {"layers": "80p,160p,256,256p,320,320", "epochs": 9, "cascade": (2, 3), "crop": 1},
     "fashion-mnist-feedback": _EAGER
     | _MIRRORED
-    | {"rule": "df-r", "layers": "48p,96p,128,128p,192,192", "epochs": 8, "cascade": (2, 3)},
+    | {"rule": "df-r", "layers": "64p,128p,192,192p,256,256", "epochs": 18, "cascade": (2, 3)}
+    | {"crop": 1},
     "cifar10-feedback": _EAGER
     | _MIRRORED
     | {"rule": "df-r", "layers": "64p,128p,256,256p,384,384", "epochs": 18, "cascade": (2, 3)}
