@@ -39,6 +39,7 @@ class InputStage:
     pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
     binary: bool = False  # the training pixels were only the integers 0 and 1
     unit_range: bool = True  # they lay within 0 to 1
+    columns: tuple[str, ...] = ()  # the features' names, by which a table's columns are ordered
     _rows: dict[torch.device, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:

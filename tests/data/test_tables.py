@@ -9,6 +9,7 @@ import zipfile
 import numpy as np
 import pytest
 
+import dfkernels
 from dfkernels.data import open_data
 from dfkernels.data.formats.pixel_csv import read_csv
 from dfkernels.data.table_options import Reading
@@ -220,3 +221,26 @@ def test_a_bad_npz_file_is_explained(tmp_path, save, message):
     save(tmp_path / "d.npz")
     with pytest.raises(ValueError, match=rf"d\.npz.*{message}"):
         open_data(tmp_path / "d.npz")
+
+
+def test_features_go_by_their_names_in_every_later_table(tmp_path):
+    x = np.random.default_rng(0).normal(size=(256, 3)).round(3) * [1, 10, 100]
+    named = {"a": x[:, 0], "b": x[:, 1], "c": x[:, 2], "label": (x[:, 0] > 0).astype(int)}
+
+    def write(order, header=None):
+        rows = np.stack([named[name] for name in order.split(",")], axis=1)
+        path = tmp_path / f"{header or order}.csv"
+        np.savetxt(path, rows, "%g", ",", header=header or order, comments="")
+        return path
+
+    first, turned = write("a,b,c,label"), write("c,label,a,b")
+    run = dfkernels.train(first, features=True, val=turned, epochs=20, out=tmp_path / "run")
+    net = dfkernels.load(tmp_path / "run")
+    assert 0.9 < run.accuracy == dfkernels.evaluate(net, turned).accuracy
+    again = dfkernels.train(turned, init=net, epochs=1, lr=1e-6).model
+    for each in (net, again):
+        for path in (first, write("b,c,a"), write("a,b,c", header="A,y2,z")):
+            assert each.predict(path).tolist() == each.predict(x).tolist()
+    assert (again.predict(x) == net.predict(x)).float().mean() > 0.9
+    with pytest.raises(ValueError, match="the feature 'b' in another place"):
+        net.predict(write("b,a,c", header="b,x1,c"))

@@ -114,6 +114,7 @@ class Reading(TableOptions):
     signal: bool | None = None
     features: bool = False
     pixels: bool = True  # integers are divided by their full scale, and are not plain numbers
+    columns: Sequence[str] = ()  # the features' names, if a network or an earlier table has them
     used: set[str] = field(default_factory=set)  # readers add the files that they take
 
     def __post_init__(self) -> None:

@@ -256,7 +256,8 @@ class Classifier(nn.Module, ABC):
     def reading(self) -> dict[str, Any]:
         """Returns what the network settles about how its data is read."""
         signal, images = self.architecture.signal, self.architecture.takes_images
-        return {"signal": signal, "features": not (signal or images), "pixels": self.stage.pixels}
+        kind = {"signal": signal, "features": not (signal or images)}
+        return kind | {"pixels": self.stage.pixels, "columns": self.stage.columns}
 
     @property
     def scoring_blocks(self) -> list[int]:

@@ -81,11 +81,12 @@ def to_bytes(saved: SavedNetwork) -> bytes:
     others = [name for name in saved.weights if name not in named]
     shared = aliases_in(named) if saved.local else {}
     named = {name: each for name, each in named.items() if name not in shared}
+    stage = {name: getattr(saved.stage, name) for name in (*_STAGE, "columns")}
     description = {
         "version": FORMAT_VERSION,
         "local_network" if saved.local else "network": saved.arguments,
         "temperature": saved.temperature,
-        "preprocessing": {"fit": _FIT} | {name: getattr(saved.stage, name) for name in _STAGE},
+        "preprocessing": {"fit": _FIT, **stage},
         "allow": check_allowed("allow", saved.allow),
         "progress": saved.progress,
         "learner": saved.learner,
@@ -159,10 +160,14 @@ def read(path: Path) -> SavedNetwork:
         tensors |= {name: tensors[first] for name, first in description["shared"].items()}
         for name, text in description["extra_state"].items():
             tensors[name] = literals.unpack(text, _EXTRA, tensors)
+        flags, columns = (
+            {k: bool(preprocessing[k]) for k in _STAGE},
+            preprocessing.get("columns", ()),
+        )
         return SavedNetwork(
             description["local_network" if local else "network"],
             {name: each for name, each in tensors.items() if not name.startswith(_EXTRA)},
-            InputStage(None, *(bool(preprocessing[name]) for name in _STAGE)),
+            InputStage(None, **flags, columns=tuple(map(str, columns))),
             check_allowed("allow", description["allow"]),
             description["temperature"],
             local,

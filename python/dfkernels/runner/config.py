@@ -149,7 +149,8 @@ def open_splits(config: RunConfig) -> tuple[Split, Split | None]:
             raise TypeError("a share cannot be held out of a Dataset or DataLoader: give val data")
         training, held_out = training.hold_out(float(val), config.version > 2)
     elif val is not None:
-        reading = config.reading | {"split_column": None}  # which is the training data's
+        # The column of splits is the training data's alone.
+        reading = config.reading | {"split_column": None, "columns": training.columns}
         main, test = open_data(val, config.root, training.input_shape, **reading)
         held_out = test or main
     if held_out is not None:
@@ -213,6 +214,7 @@ def _set_stage(net: Any, config: RunConfig, training: Split) -> None:
         net.stage = given.stage
         return
     stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
+    stage = replace(stage, columns=tuple(training.columns or config.reading.get("columns", ())))
     if isinstance(net, Network) and config.version >= 5:
         stage = stage.fitted(sample, net.architecture.takes_images)
         if not net.is_untrained():  # a user's model must still predict if the run is refused

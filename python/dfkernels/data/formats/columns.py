@@ -9,6 +9,7 @@ from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
+from ...checks import some_of
 from ..flat_rows import fits, wanted
 from ..labels import whole_number
 from ..table_options import INDEX_NAMES, LABEL_NAMES, Reading, warn_of_columns
@@ -138,6 +139,22 @@ def find_columns(
     reading.check_label(path, None if label is None else header[label] if header else label, beside)
     warn_of_columns(path, () if label is None else titles)
     return Columns(others[0] if label is None and others else label, pixels, split)
+
+
+def in_order(
+    path: Path, header: Sequence[str], found: list[int], known: Sequence[str]
+) -> list[int]:
+    """Puts the columns of features in the order of the ``known`` names. If those are not this
+    table's names, the columns go by their places, which no name may contradict."""
+    ours, theirs = [header[column].lower() for column in found], [name.lower() for name in known]
+    if sorted(ours) == sorted(theirs) == sorted(set(theirs)):
+        return [found[ours.index(name)] for name in theirs]
+    if moved := {a for a, b in zip(ours, theirs, strict=False) if a != b} & {*theirs}:
+        raise ValueError(
+            f"{path} has the feature {min(moved)!r} in another place than the training data, and "
+            f"its other names differ: expected {some_of(known)}"
+        )
+    return found
 
 
 def _likelier_end(path: Path, numeric: list[int], rows: Iterator[Row]) -> int:

@@ -27,6 +27,7 @@ class Table(NamedTuple):
     images: Tensor
     labels: Sequence[Label] | None
     parts: list[list[int]]  # the rows of each split
+    columns: Sequence[str] = ()  # the features' names
 
 
 def read_splits(path: Path, reading: Reading) -> Splits:
@@ -34,6 +35,7 @@ def read_splits(path: Path, reading: Reading) -> Splits:
     if table.labels is None:
         raise ValueError(f"{path} has pixels but no column of labels")
     whole = arrays_of(path, table.images, table.labels, shape_of(table.images))
+    whole.columns = table.columns
     return [whole.part(torch.tensor(rows)) for rows in table.parts] or [whole]
 
 
@@ -45,6 +47,8 @@ def read_csv(path: Path, reading: Reading) -> Table:
 
     width, header, _ = read()
     found = columns.find_columns(path, header, width, lambda: read()[2], reading)
+    if reading.features and header:
+        found = found._replace(pixels=columns.in_order(path, header, found.pixels, reading.columns))
     needed, of_split = 1 + max(*found.pixels, found.label or 0), found.split
     pick, pixels = itemgetter(*found.pixels), _Values(reading.are_images)
     labels, uses = list[str](), list[str]()
@@ -64,7 +68,8 @@ def read_csv(path: Path, reading: Reading) -> Table:
     if found.label is None:
         return Table(images, None, [])
     parts = tables.rows_by_split(path, header, of_split, uses, reading.split)
-    return Table(images, tables.finish_labels(path, labels, reading), parts)
+    features = (reading.columns or names) if reading.features else ()
+    return Table(images, tables.finish_labels(path, labels, reading), parts, tuple(features))
 
 
 class _Values:
