@@ -78,7 +78,7 @@ def test_a_column_of_notes_and_a_stray_label_are_named(write):
 
 
 def test_words_fractions_oblongs_and_no_labels(write):
-    images, labels, _ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), Reading(size=(1, 3)))
+    images, labels, *_ = read_csv(write("chat noir,0,.5,1\n猫,0.25,0,0\n"), Reading(size=(1, 3)))
     assert (images[:, 0].tolist(), labels) == ([[[0, 0.5, 1]], [[0.25, 0, 0]]], ["chat noir", "猫"])
     unlabelled = write("pixel0,pixel1,pixel2,pixel3\n0,10,200,255\n1,5,3,0\n")
     assert read_csv(unlabelled, Reading())[0][:, 0].tolist() == PIXELS
