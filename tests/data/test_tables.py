@@ -242,5 +242,7 @@ def test_features_go_by_their_names_in_every_later_table(tmp_path):
         for path in (first, write("b,c,a"), write("a,b,c", header="A,y2,z")):
             assert each.predict(path).tolist() == each.predict(x).tolist()
     assert (again.predict(x) == net.predict(x)).float().mean() > 0.9
+    arrays = dfkernels.train((x, named["label"]), init=net, val=turned, epochs=1, lr=1e-6)
+    assert 0.9 < arrays.accuracy == dfkernels.evaluate(arrays.model, first).accuracy
     with pytest.raises(ValueError, match="the feature 'b' in another place"):
         net.predict(write("b,a,c", header="b,x1,c"))

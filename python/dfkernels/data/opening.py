@@ -59,6 +59,7 @@ def open_data(
                 "needed. Only image files are resized"
             )
         problems.resolve_labels_and_scale(split, how.spellings)
+        split.columns = how.columns or split.columns
     return splits[0], splits[1] if len(splits) > 1 else None
 
 

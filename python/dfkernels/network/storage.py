@@ -150,7 +150,9 @@ def read(path: Path) -> SavedNetwork:
     training = {name.removeprefix(TRAINING): tensors.pop(name) for name in rest}
     with naming_errors(path):
         description = _LACKING | description
-        preprocessing = {"binary": False, "pixels": True} | description["preprocessing"]
+        preprocessing = {"binary": False, "pixels": True, "columns": ()} | description[
+            "preprocessing"
+        ]
         checked = training.pop("checksum", None) is not None
         if checked and (content := path.read_bytes()) != _with_checksum(content):
             raise ValueError("its checksum is wrong, as after a save that was cut off")
@@ -160,14 +162,11 @@ def read(path: Path) -> SavedNetwork:
         tensors |= {name: tensors[first] for name, first in description["shared"].items()}
         for name, text in description["extra_state"].items():
             tensors[name] = literals.unpack(text, _EXTRA, tensors)
-        flags, columns = (
-            {k: bool(preprocessing[k]) for k in _STAGE},
-            preprocessing.get("columns", ()),
-        )
+        flags = {name: bool(preprocessing[name]) for name in _STAGE}
         return SavedNetwork(
             description["local_network" if local else "network"],
             {name: each for name, each in tensors.items() if not name.startswith(_EXTRA)},
-            InputStage(None, **flags, columns=tuple(map(str, columns))),
+            InputStage(None, **flags, columns=tuple(map(str, preprocessing["columns"]))),
             check_allowed("allow", description["allow"]),
             description["temperature"],
             local,

@@ -214,7 +214,7 @@ def _set_stage(net: Any, config: RunConfig, training: Split) -> None:
         net.stage = given.stage
         return
     stage = InputStage(None, config.reading["pixels"], training.binary, training.unit_range)
-    stage = replace(stage, columns=tuple(training.columns or config.reading.get("columns", ())))
+    stage = replace(stage, columns=tuple(training.columns))
     if isinstance(net, Network) and config.version >= 5:
         stage = stage.fitted(sample, net.architecture.takes_images)
         if not net.is_untrained():  # a user's model must still predict if the run is refused

@@ -148,7 +148,8 @@ def in_order(
     table's names, the columns go by their places, which no name may contradict."""
     ours, theirs = [header[column].lower() for column in found], [name.lower() for name in known]
     if sorted(ours) == sorted(theirs) == sorted(set(theirs)):
-        return [found[ours.index(name)] for name in theirs]
+        places = dict(zip(ours, found, strict=True))
+        return [places[name] for name in theirs]
     if moved := {a for a, b in zip(ours, theirs, strict=False) if a != b} & {*theirs}:
         raise ValueError(
             f"{path} has the feature {min(moved)!r} in another place than the training data, and "

@@ -68,8 +68,8 @@ def read_csv(path: Path, reading: Reading) -> Table:
     if found.label is None:
         return Table(images, None, [])
     parts = tables.rows_by_split(path, header, of_split, uses, reading.split)
-    features = (reading.columns or names) if reading.features else ()
-    return Table(images, tables.finish_labels(path, labels, reading), parts, tuple(features))
+    features = names if reading.features else ()
+    return Table(images, tables.finish_labels(path, labels, reading), parts, features)
 
 
 class _Values:

@@ -64,7 +64,7 @@ class Split(ABC):
     generator: torch.Generator | None = None  # a DataLoader's own, which a checkpoint must keep
     is_loader = False  # a DataLoader, which cuts its own batches
     least_batch = 1  # of a training run
-    columns: Sequence[str] = ()  # the features' names, if they came from a table with a header
+    columns: Sequence[str] = ()  # the features' names, from a network or else from a table's header
     unread = ""  # names the files that were found beside it, and not used
 
     @abstractmethod
